@@ -1,0 +1,68 @@
+"""Amortized Bayesian inference for simulators that already exist."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pyprob_like import distributions
+from pyprob_like.errors import (
+    ArgumentError,
+    Error,
+    FileFormatError,
+    InferenceError,
+    InferenceWarning,
+    ObservationError,
+    SimulatorError,
+    UnknownNameError,
+)
+from pyprob_like.execution import Limits, Model, simulate
+from pyprob_like.inference import Posterior, infer
+from pyprob_like.loading import load
+from pyprob_like.primitives import factor, observe, sample, tag
+from pyprob_like.traces import Traces
+
+if TYPE_CHECKING:
+    from pyprob_like.nn import Architecture, Network
+    from pyprob_like.training import Optimizer, train
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Architecture",
+    "ArgumentError",
+    "Error",
+    "FileFormatError",
+    "InferenceError",
+    "InferenceWarning",
+    "Limits",
+    "Model",
+    "Network",
+    "ObservationError",
+    "Optimizer",
+    "Posterior",
+    "SimulatorError",
+    "Traces",
+    "UnknownNameError",
+    "distributions",
+    "factor",
+    "infer",
+    "load",
+    "observe",
+    "sample",
+    "simulate",
+    "tag",
+    "train",
+]
+
+# These need torch, which takes a second to import and which a simulator's process never needs.
+_LAZY = {"Architecture": "nn", "Network": "nn", "Optimizer": "training", "train": "training"}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _LAZY:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,36 @@
+"""Names for the arrays that pass between layers, and how a simulator's values become one."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Shape: TypeAlias = tuple[int, ...]
+
+
+def object_array(values: Sequence[Any]) -> Array:
+    """Shape (n,), whatever the values are."""
+    return np.fromiter(values, dtype=object, count=len(values))
+
+
+def stack_values(values: Sequence[Any]) -> Array:
+    """Numbers of one shape as an array of shape (n, ...); anything else as an array of n objects."""
+    if any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, values))):
+        return object_array(values)
+    try:
+        array = np.array(values)
+    except (ValueError, TypeError, RuntimeError):
+        return object_array(values)
+    if array.dtype.kind not in "biuf":
+        return object_array(values)
+    return array.astype(np.float64, copy=False) if array.dtype.kind == "f" else array
+
+
+def join_values(parts: Sequence[Array]) -> Array:
+    """What `stack_values` would give for the rows of all its results in `parts`."""
+    parts = [part for part in parts if len(part)] or parts[:1]
+    if len({part.shape[1:] for part in parts}) == 1:
+        return np.concatenate(parts)
+    return object_array([row for part in parts for row in part])

@@ -1,0 +1,25 @@
+"""Distributions. Names and argument order follow pyprob and `torch.distributions`."""
+
+from pyprob_like.distributions.base import Distribution
+from pyprob_like.distributions.bernoulli import Bernoulli
+from pyprob_like.distributions.beta import Beta
+from pyprob_like.distributions.binomial import Binomial
+from pyprob_like.distributions.categorical import Categorical
+from pyprob_like.distributions.cauchy import Cauchy
+from pyprob_like.distributions.discrete_uniform import DiscreteUniform
+from pyprob_like.distributions.exponential import Exponential
+from pyprob_like.distributions.gamma import Gamma
+from pyprob_like.distributions.geometric import Geometric
+from pyprob_like.distributions.half_cauchy import HalfCauchy
+from pyprob_like.distributions.half_normal import HalfNormal
+from pyprob_like.distributions.laplace import Laplace
+from pyprob_like.distributions.log_normal import LogNormal
+from pyprob_like.distributions.negative_binomial import NegativeBinomial
+from pyprob_like.distributions.normal import Normal
+from pyprob_like.distributions.poisson import Poisson
+from pyprob_like.distributions.student_t import StudentT
+from pyprob_like.distributions.truncated_normal import TruncatedNormal
+from pyprob_like.distributions.uniform import Uniform
+from pyprob_like.distributions.weibull import Weibull
+
+__all__ = ['Bernoulli', 'Beta', 'Binomial', 'Categorical', 'Cauchy', 'DiscreteUniform', 'Distribution', 'Exponential', 'Gamma', 'Geometric', 'HalfCauchy', 'HalfNormal', 'Laplace', 'LogNormal', 'NegativeBinomial', 'Normal', 'Poisson', 'StudentT', 'TruncatedNormal', 'Uniform', 'Weibull']

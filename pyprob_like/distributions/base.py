@@ -1,0 +1,188 @@
+"""What every distribution shares: a constructor that only stores, and maths on whole arrays."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyprob_like.arrays import Array, Shape
+from pyprob_like.distributions.constraints import Constraint
+from pyprob_like.errors import ArgumentError
+
+#: Draws of counts are int64, and stop here.
+LARGEST_COUNT = 2**62
+
+
+class Distribution:
+    """One value or an array of independent ones, in the shape to which the parameters broadcast.
+
+    A simulator builds one for every draw, so the constructor only fills `params`. A *batch* is an instance of the
+    same class with one row per execution, made by `stack`; checks and maths happen there, once for all rows.
+
+    A family states its `names` and `constraints`, and writes its maths as static methods of the `arrays`.
+    """
+
+    #: The parameters as they were given, and their names. Some families accept more than one set of names.
+    params: tuple[Any, ...]
+    names: tuple[str, ...]
+    constraints: ClassVar[dict[str, Constraint]]
+    discrete: ClassVar[bool] = False
+
+    #: Every family by its name, which is how files refer to it.
+    families: ClassVar[dict[str, type["Distribution"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        Distribution.families.setdefault(cls.__name__, cls)
+
+    # The maths of a family.
+
+    @staticmethod
+    def _convert(*args: Any, **given: Any) -> tuple[Array, ...]:
+        """The arrays that the maths takes, from the parameters by name."""
+        return tuple(given.values())
+
+    @staticmethod
+    def _relations(*args: Any, **given: Any) -> Iterator[tuple[Array, str]]:
+        """Conditions that tie parameters together: where each holds, and its words."""
+        return iter(())
+
+    @staticmethod
+    def _support(*arrays: Any, **kwargs: Any) -> tuple[Any, Any]:
+        """The lowest and the highest value."""
+        return -np.inf, np.inf
+
+    @staticmethod
+    def _log_prob(*arrays: Any, **kwargs: Any) -> Array:
+        """Takes the value and then the arrays. Only its result within the support is used."""
+        raise NotImplementedError
+
+    @classmethod
+    def _draw(cls, *arrays: Any, **kwargs: Any) -> Array:
+        """Takes a generator and then the arrays."""
+        raise NotImplementedError
+
+    # For users.
+
+    def sample(self, rng: np.random.Generator | None = None) -> Any:
+        """A float, an int or an array. Without `rng`, it comes from NumPy's global generator."""
+        value = self.draw(np.random.Generator(np.random.get_bit_generator()) if rng is None else rng)
+        return value if value.ndim else value.item()
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        """The log density or log mass of each element: minus infinity outside the support."""
+        x = np.asarray(value, dtype=np.float64)
+        with np.errstate(all="ignore"):
+            low, high = self._support(*self.arrays)
+            possible = (x >= low) & (x <= high) & np.isfinite(x)
+            if self.discrete:
+                possible &= x == np.floor(x)
+            return np.where(possible, self._log_prob(x, *self.arrays), np.where(np.isnan(x), np.nan, -np.inf))[()]
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of a draw."""
+        first = self.given[0]
+        return first.shape[: first.ndim - self.constraints[self.names[0]].rank]
+
+    def __getattr__(self, name: str) -> Any:
+        if name in self.constraints and name in self.names:
+            return self.params[self.names.index(name)]
+        raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
+
+    def __repr__(self) -> str:
+        with np.printoptions(threshold=12, edgeitems=3):
+            shown = ", ".join(f"{name}={value}" for name, value in zip(self.names, self.params, strict=True))
+        return f"{type(self).__name__}({shown})"
+
+    # For batches.
+
+    @classmethod
+    def of(cls, names: tuple[str, ...], given: Sequence[Array]) -> Self:
+        """An instance from float64 arrays that already have a common shape."""
+        self = cls.__new__(cls)
+        self.names = names
+        self.params = self.given = tuple(given)
+        return self
+
+    @classmethod
+    def stack(cls, names: tuple[str, ...], rows: Sequence[tuple[Any, ...]]) -> Self:
+        """A batch from the `params` of several instances. A `ValueError` if their shapes differ."""
+        columns = [np.array(column, dtype=np.float64) for column in zip(*rows, strict=True)]
+        return cls.of(names, cls._broadcast(names, columns))
+
+    @classmethod
+    def concatenate(cls, batches: Sequence[Self]) -> Self:
+        """One batch with the rows of several that have the same `names`."""
+        columns = zip(*(batch.given for batch in batches), strict=True)
+        return cls.of(batches[0].names, [np.concatenate(column) for column in columns])
+
+    def take(self, rows: Any) -> Self:
+        """Some rows of a batch."""
+        return self.of(self.names, [array[rows] for array in self.given])
+
+    @classmethod
+    def _broadcast(cls, names: tuple[str, ...], columns: list[Array]) -> list[Array]:
+        """Give every column of shape (n, ...) the shape (n, *shape of a draw, *its own last axes)."""
+        cuts = [column.ndim - cls.constraints[name].rank for name, column in zip(names, columns, strict=True)]
+        if min(cuts) < 1:
+            raise ArgumentError(f"{names[cuts.index(min(cuts))]} must be a sequence, not one number")
+        shapes = [column.shape[1:cut] for column, cut in zip(columns, cuts, strict=True)]
+        if len(set(shapes)) == 1:
+            return columns
+        try:
+            shape = np.broadcast_shapes(*shapes)
+        except ValueError:
+            raise ArgumentError(f"the shapes {' and '.join(map(str, shapes))} do not broadcast") from None
+        return [
+            np.broadcast_to(
+                np.expand_dims(column, tuple(range(1, len(shape) - cut + 2))),
+                (len(column), *shape, *column.shape[cut:]),
+            )
+            for column, cut in zip(columns, cuts, strict=True)
+        ]
+
+    @cached_property
+    def given(self) -> tuple[Array, ...]:
+        """`params` as float64 arrays of a common shape."""
+        try:
+            return tuple(column[0, ...] for column in self.stack(self.names, [self.params]).given)
+        except (TypeError, ValueError, OverflowError) as error:
+            raise ArgumentError(f"{self!r} is invalid: {error}") from None
+
+    @cached_property
+    def faults(self) -> list[tuple[Array, str]]:
+        """Each rule that some element breaks: where, in the shape of a draw, and the rule's words."""
+        given = dict(zip(self.names, self.given, strict=True))
+        with np.errstate(all="ignore"):
+            rules = [(self.constraints[name], name) for name in self.names]
+            checks = [(rule.holds(given[name]), f"{name} must be {rule.text}") for rule, name in rules]
+            checks.extend(self._relations(**given))
+        return [(~holds, text) for holds, text in checks if not holds.all()]
+
+    @cached_property
+    def arrays(self) -> tuple[Array, ...]:
+        """The checked parameters, in the one form that the family's maths takes."""
+        if self.faults:
+            raise ArgumentError(f"{self!r} is invalid: {self.faults[0][1]}")
+        with np.errstate(all="ignore"):
+            return self._convert(**dict(zip(self.names, self.given, strict=True)))
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """One draw as an array of `shape`: int64 if the family is discrete, else float64."""
+        with np.errstate(all="ignore"):
+            return self._settle(self._draw(rng, *self.arrays))
+
+    def _settle(self, x: Array) -> Array:
+        """Give a computed value its type, and undo any rounding that took it out of the support."""
+        if self.discrete:
+            return np.asarray(np.minimum(x, LARGEST_COUNT), dtype=np.int64)
+        low, high = self._interior()
+        return np.asarray(np.minimum(np.maximum(x, low), high), dtype=np.float64)
+
+    def _interior(self) -> tuple[Array, Array]:
+        """The floats just inside the support, so that a positive draw is never 0 and can be divided by."""
+        low, high = self._support(*self.arrays)
+        tiny = np.finfo(np.float64).tiny
+        return np.maximum(np.nextafter(low, high), low + tiny), np.minimum(np.nextafter(high, low), high - tiny)

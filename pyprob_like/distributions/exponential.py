@@ -1,0 +1,34 @@
+"""The Exponential family."""
+
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from pyprob_like.arrays import Array
+from pyprob_like.distributions.constraints import POSITIVE
+from pyprob_like.distributions.kinds import Positive
+from pyprob_like.distributions.special import z_from_hazard
+
+
+class Exponential(Positive):
+    """The exponential distribution, with mean 1 / rate."""
+
+    names = ("rate",)
+    constraints: ClassVar = {"rate": POSITIVE}
+
+    def __init__(self, rate: ArrayLike) -> None:
+        self.params = (rate,)
+
+    @staticmethod
+    def _log_prob(x: Array, rate: Array) -> Array:
+        return np.log(rate) - rate * x
+
+    @staticmethod
+    def _to_z(x: Array, rate: Array) -> Array:
+        return z_from_hazard(rate * x)
+
+    @staticmethod
+    def _from_z(z: Array, rate: Array) -> Array:
+        return -special.log_ndtr(-z) / rate

@@ -1,0 +1,40 @@
+"""The Gamma family."""
+
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from pyprob_like.arrays import Array
+from pyprob_like.distributions.constraints import POSITIVE
+from pyprob_like.distributions.kinds import Inverted, Positive
+from pyprob_like.distributions.special import log_poisson, gamma_z
+
+
+class Gamma(Positive, Inverted):
+    """The gamma distribution, with mean concentration / rate."""
+
+    names = ("concentration", "rate")
+    constraints: ClassVar = {"concentration": POSITIVE, "rate": POSITIVE}
+
+    def __init__(self, concentration: ArrayLike, rate: ArrayLike) -> None:
+        self.params = (concentration, rate)
+
+    @staticmethod
+    def _log_prob(x: Array, a: Array, rate: Array) -> Array:
+        inside = log_poisson(a, rate * x, np.log(rate) + np.log(x)) + np.log(a) - np.log(x)
+        return np.where(x > 0, inside, special.xlogy(a - 1, 0) + np.log(rate))
+
+    @classmethod
+    def _draw(cls, rng: np.random.Generator, a: Array, rate: Array) -> Array:
+        return rng.standard_gamma(a) / rate
+
+    @staticmethod
+    def _to_z(x: Array, a: Array, rate: Array) -> Array:
+        return gamma_z(a, np.asarray(rate * x))
+
+    @staticmethod
+    def _from_z(z: Array, a: Array, rate: Array) -> Array:
+        tail = special.ndtr(-np.abs(z))
+        return np.where(z < 0, special.gammaincinv(a, tail), special.gammainccinv(a, tail)) / rate

@@ -1,0 +1,36 @@
+"""The HalfCauchy family."""
+
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from pyprob_like.arrays import Array
+from pyprob_like.distributions.constraints import POSITIVE
+from pyprob_like.distributions.kinds import Positive
+from pyprob_like.distributions.special import LOG_TWO, z_from_tails
+from pyprob_like.distributions.cauchy import Cauchy
+
+
+class HalfCauchy(Positive):
+    """|X|, where X is Cauchy(0, scale)."""
+
+    names = ("scale",)
+    constraints: ClassVar = {"scale": POSITIVE}
+
+    def __init__(self, scale: ArrayLike) -> None:
+        self.params = (scale,)
+
+    @staticmethod
+    def _log_prob(x: Array, scale: Array) -> Array:
+        return LOG_TWO + Cauchy._log_prob(x, np.zeros(()), scale)
+
+    @staticmethod
+    def _to_z(x: Array, scale: Array) -> Array:
+        return z_from_tails(np.log(np.arctan2(x, scale) * 2 / np.pi), np.log(np.arctan2(scale, x) * 2 / np.pi))
+
+    @staticmethod
+    def _from_z(z: Array, scale: Array) -> Array:
+        tangent = np.tan(np.pi / 2 * special.ndtr(-np.abs(z)))
+        return np.where(z < 0, scale * tangent, scale / tangent)

@@ -1,0 +1,144 @@
+"""The three kinds of distribution. A family's kind decides how the network proposes for it."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from pyprob_like.arrays import Array
+from pyprob_like.distributions import inversion
+from pyprob_like.distributions.base import Distribution
+
+
+class Ordered(Distribution):
+    """A family with a CDF F, and so with the coordinate z = probit(F(x)), in which the prior is N(0, 1)."""
+
+    @staticmethod
+    def _to_z(*arrays: Any, **kwargs: Any) -> Array:
+        """Takes the value and then the arrays. It must keep its precision in both tails."""
+        raise NotImplementedError
+
+    @staticmethod
+    def _from_z(*arrays: Any, **kwargs: Any) -> Array:
+        """Takes z and then the arrays. A search corrects it for `Count` and `Inverted` families."""
+        raise NotImplementedError
+
+    @classmethod
+    def _draw(cls, *args: Any, **kwargs: Any) -> Array:
+        rng, *arrays = args
+        return cls._quantile(rng.standard_normal(arrays[0].shape), *arrays)
+
+    @classmethod
+    def _quantile(cls, z: Array, *arrays: Array) -> Array:
+        return cls._from_z(z, *arrays)
+
+    @classmethod
+    def _z(cls, x: Array, *arrays: Array) -> Array:
+        """`_to_z` for any x, inside the support or not."""
+        low, high = cls._support(*arrays)
+        below = x < low if cls.discrete else x <= low
+        return np.where(below, -np.inf, np.where(x >= high, np.inf, cls._to_z(np.clip(x, low, high), *arrays)))
+
+    def to_z(self, value: ArrayLike) -> Array:
+        """probit(F(value))."""
+        x = np.asarray(value, dtype=np.float64)
+        with np.errstate(all="ignore"):
+            return self._z(*np.broadcast_arrays(np.floor(x) if self.discrete else x, *self.arrays))
+
+    def from_z(self, z: ArrayLike) -> Array:
+        """The smallest value x with probit(F(x)) ≥ z."""
+        with np.errstate(all="ignore"):
+            return self._settle(self._quantile(*np.broadcast_arrays(np.asarray(z, dtype=np.float64), *self.arrays)))
+
+    def z_interval(self, value: Array) -> tuple[Array, Array]:
+        """The ends of the range of z that `from_z` takes to this value."""
+        raise NotImplementedError
+
+    def log_cdf(self, value: ArrayLike) -> Array:
+        """log P(X ≤ value)."""
+        return special.log_ndtr(self.to_z(value))
+
+    def log_sf(self, value: ArrayLike) -> Array:
+        """log P(X > value)."""
+        return special.log_ndtr(-self.to_z(value))
+
+
+class Continuous(Ordered):
+    """A family of real numbers."""
+
+    def z_interval(self, value: Array) -> tuple[Array, Array]:
+        # Gamma(0.001, 1) has half of its mass below the smallest float, which therefore stands for a whole tail.
+        z, (low, high) = self.to_z(value), self._interior()
+        return np.where(value <= low, -np.inf, z), np.where(value >= high, np.inf, z)
+
+
+class Positive(Continuous):
+    """A family of positive real numbers."""
+
+    @staticmethod
+    def _support(*arrays: Array) -> tuple[float, float]:
+        return 0.0, np.inf
+
+
+class Inverted(Continuous):
+    """A continuous family whose `_from_z` is a library's numerical inverse, and can miss in the far tails."""
+
+    @classmethod
+    def _quantile(cls, z: Array, *arrays: Array) -> Array:
+        return inversion.correct_real(cls._z, z, cls._from_z(z, *arrays), arrays)
+
+
+class Count(Ordered):
+    """A family of whole numbers. Its `_from_z` need only be a guess."""
+
+    discrete = True
+
+    @staticmethod
+    def _support(*arrays: Any, **kwargs: Any) -> tuple[Any, Any]:
+        return 0.0, np.inf
+
+    @classmethod
+    def _quantile(cls, z: Array, *arrays: Array) -> Array:
+        guess = np.clip(np.rint(np.nan_to_num(cls._from_z(z, *arrays))), *cls._support(*arrays))
+        return inversion.search_integer(cls._z, z, guess, arrays)
+
+    def z_interval(self, value: Array) -> tuple[Array, Array]:
+        return self.to_z(value - 1), self.to_z(value)
+
+
+class Finite(Distribution):
+    """A family on 0, 1, ..., K - 1 with no order that matters."""
+
+    discrete = True
+
+    @property
+    def categories(self) -> int:
+        """K."""
+        raise NotImplementedError
+
+    def log_masses(self) -> Array:
+        """The log probability of each category: shape (*shape, K)."""
+        raise NotImplementedError
+
+
+class WithOdds(Distribution):
+    """A family whose last parameter is a chance, given as `probs` or as `logits`. Its maths takes logits."""
+
+    def _store(self, leading: tuple[Any, ...], probs: Any, logits: Any) -> None:
+        if (probs is None) == (logits is None):
+            raise TypeError(f"{type(self).__name__} takes either probs or logits.")
+        if logits is None:
+            self.params = (*leading, probs)
+        else:
+            self.params, self.names = (*leading, logits), (*self.names[:-1], "logits")
+
+    @staticmethod
+    def _convert(**given: Array) -> tuple[Array, ...]:
+        return tuple(special.logit(array) if name == "probs" else array for name, array in given.items())
+
+
+def choose(log_masses: Array, rng: np.random.Generator) -> Array:
+    """Draw a category along the last axis. One of probability zero is never drawn."""
+    cumulative = np.exp(log_masses).cumsum(axis=-1)
+    return (cumulative < (1.0 - rng.random((*cumulative.shape[:-1], 1))) * cumulative[..., -1:]).sum(axis=-1)

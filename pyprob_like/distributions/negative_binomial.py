@@ -1,0 +1,65 @@
+"""The NegativeBinomial family."""
+
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyprob_like.arrays import Array
+from pyprob_like.distributions.constraints import BELOW_INFINITY, POSITIVE, NON_NEGATIVE, PROBABILITY_BELOW_ONE
+from pyprob_like.distributions.kinds import Count, WithOdds
+from pyprob_like.distributions.special import z_from_tails, log_binomial, log_beta_tails
+from pyprob_like.distributions.poisson import Poisson
+
+
+class NegativeBinomial(WithOdds, Count):
+    """The number of successes before `total_count` failures, as in torch; SciPy's p is 1 - probs.
+
+    For overdispersed counts, `NegativeBinomial(phi, mean=m)` has mean m and variance m + m² / phi.
+    """
+
+    names = ("total_count", "probs")
+    constraints: ClassVar = {
+        "total_count": POSITIVE,
+        "probs": PROBABILITY_BELOW_ONE,
+        "logits": BELOW_INFINITY,
+        "mean": NON_NEGATIVE,
+    }
+
+    def __init__(
+        self,
+        total_count: ArrayLike,
+        probs: ArrayLike | None = None,
+        logits: ArrayLike | None = None,
+        *,
+        mean: ArrayLike | None = None,
+    ) -> None:
+        if (probs is None) + (logits is None) + (mean is None) != 2:
+            raise TypeError("NegativeBinomial takes one of probs, logits and mean.")
+        if mean is None:
+            self._store((total_count,), probs, logits)
+        else:
+            self.params, self.names = (total_count, mean), ("total_count", "mean")
+
+    @staticmethod
+    def _convert(**given: Array) -> tuple[Array, ...]:
+        if "mean" in given:
+            return given["total_count"], np.log(given["mean"]) - np.log(given["total_count"])
+        return WithOdds._convert(**given)
+
+    @staticmethod
+    def _log_prob(k: Array, r: Array, logits: Array) -> Array:
+        return log_binomial(k, r, logits) + np.log(r / (r + k))
+
+    @classmethod
+    def _draw(cls, rng: np.random.Generator, r: Array, logits: Array) -> Array:
+        return Poisson._draw(rng, np.exp(np.log(rng.standard_gamma(r)) + logits))
+
+    @staticmethod
+    def _to_z(k: Array, r: Array, logits: Array) -> Array:
+        return -z_from_tails(*log_beta_tails(k + 1, r, logits))
+
+    @staticmethod
+    def _from_z(z: Array, r: Array, logits: Array) -> Array:
+        mean = r * np.exp(logits)
+        return mean + np.sqrt(mean + mean * mean / r) * z

@@ -1,0 +1,33 @@
+"""The Normal family."""
+
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyprob_like.arrays import Array
+from pyprob_like.distributions.constraints import REAL, POSITIVE
+from pyprob_like.distributions.kinds import Continuous
+from pyprob_like.distributions.special import LOG_ROOT_TWO_PI
+
+
+class Normal(Continuous):
+    """The normal distribution. `scale` is the standard deviation."""
+
+    names = ("loc", "scale")
+    constraints: ClassVar = {"loc": REAL, "scale": POSITIVE}
+
+    def __init__(self, loc: ArrayLike, scale: ArrayLike) -> None:
+        self.params = (loc, scale)
+
+    @staticmethod
+    def _log_prob(x: Array, loc: Array, scale: Array) -> Array:
+        return -0.5 * ((x - loc) / scale) ** 2 - np.log(scale) - LOG_ROOT_TWO_PI
+
+    @staticmethod
+    def _to_z(x: Array, loc: Array, scale: Array) -> Array:
+        return (x - loc) / scale
+
+    @staticmethod
+    def _from_z(z: Array, loc: Array, scale: Array) -> Array:
+        return loc + scale * z

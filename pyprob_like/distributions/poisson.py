@@ -1,0 +1,43 @@
+"""The Poisson family."""
+
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyprob_like.arrays import Array
+from pyprob_like.distributions.constraints import NON_NEGATIVE
+from pyprob_like.distributions.kinds import Count
+from pyprob_like.distributions.special import log_poisson, gamma_z
+
+
+class Poisson(Count):
+    """The Poisson distribution, with mean `rate`."""
+
+    names = ("rate",)
+    constraints: ClassVar = {"rate": NON_NEGATIVE}
+
+    def __init__(self, rate: ArrayLike) -> None:
+        self.params = (rate,)
+
+    @staticmethod
+    def _log_prob(k: Array, rate: Array) -> Array:
+        return log_poisson(k, rate, np.log(rate))
+
+    @classmethod
+    def _draw(cls, rng: np.random.Generator, rate: Array) -> Array:
+        # NumPy's rejection test loses its precision at huge rates, where the normal limit is as good as exact.
+        huge = rate > 1e10
+        counts = rng.poisson(np.where(huge, 0.0, rate))
+        if not huge.any():
+            return counts
+        limit = cls._from_z(rng.standard_normal(rate.shape), np.minimum(rate, 1e30))
+        return np.where(huge, np.rint(limit), counts)
+
+    @staticmethod
+    def _to_z(k: Array, rate: Array) -> Array:
+        return -gamma_z(np.asarray(k + 1), rate)
+
+    @staticmethod
+    def _from_z(z: Array, rate: Array) -> Array:
+        return rate + np.sqrt(rate) * z + (z * z - 1) / 6

@@ -1,0 +1,50 @@
+"""The TruncatedNormal family."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from pyprob_like.arrays import Array
+from pyprob_like.distributions.constraints import REAL, BELOW_INFINITY, ABOVE_MINUS_INFINITY, POSITIVE
+from pyprob_like.distributions.kinds import Continuous
+from pyprob_like.distributions.special import log_normal_mass, z_from_tails
+from pyprob_like.distributions.normal import Normal
+
+
+class TruncatedNormal(Continuous):
+    """Normal(loc, scale) given that it lies between `low` and `high`, either of which may be infinite."""
+
+    names = ("loc", "scale", "low", "high")
+    constraints: ClassVar = {"loc": REAL, "scale": POSITIVE, "low": BELOW_INFINITY, "high": ABOVE_MINUS_INFINITY}
+
+    def __init__(self, loc: ArrayLike, scale: ArrayLike, low: ArrayLike = -np.inf, high: ArrayLike = np.inf) -> None:
+        self.params = (loc, scale, low, high)
+
+    @staticmethod
+    def _relations(low: Array, high: Array, **others: Array) -> Iterator[tuple[Array, str]]:
+        yield low < high, "low must be below high"
+
+    @staticmethod
+    def _support(loc: Array, scale: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        return low, high
+
+    @staticmethod
+    def _log_prob(x: Array, loc: Array, scale: Array, low: Array, high: Array) -> Array:
+        return Normal._log_prob(x, loc, scale) - log_normal_mass((low - loc) / scale, (high - loc) / scale)
+
+    @staticmethod
+    def _to_z(x: Array, loc: Array, scale: Array, low: Array, high: Array) -> Array:
+        a, t, b = (low - loc) / scale, (x - loc) / scale, (high - loc) / scale
+        log_mass = log_normal_mass(a, b)
+        return z_from_tails(log_normal_mass(a, t) - log_mass, log_normal_mass(t, b) - log_mass)
+
+    @staticmethod
+    def _from_z(z: Array, loc: Array, scale: Array, low: Array, high: Array) -> Array:
+        a, b = (low - loc) / scale, (high - loc) / scale
+        log_mass = log_normal_mass(a, b)
+        below = np.logaddexp(special.log_ndtr(a), special.log_ndtr(z) + log_mass)
+        above = np.logaddexp(special.log_ndtr(-b), special.log_ndtr(-z) + log_mass)
+        return loc + scale * z_from_tails(below, above)

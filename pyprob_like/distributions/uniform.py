@@ -1,0 +1,44 @@
+"""The Uniform family."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from pyprob_like.arrays import Array
+from pyprob_like.distributions.constraints import REAL
+from pyprob_like.distributions.kinds import Continuous
+from pyprob_like.distributions.special import z_from_tails
+
+
+class Uniform(Continuous):
+    """Flat between `low` and `high`."""
+
+    names = ("low", "high")
+    constraints: ClassVar = {"low": REAL, "high": REAL}
+
+    def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
+        self.params = (low, high)
+
+    @staticmethod
+    def _relations(low: Array, high: Array) -> Iterator[tuple[Array, str]]:
+        yield low < high, "low must be below high"
+
+    @staticmethod
+    def _support(low: Array, high: Array) -> tuple[Array, Array]:
+        return low, high
+
+    @staticmethod
+    def _log_prob(x: Array, low: Array, high: Array) -> Array:
+        return -np.log(high - low)
+
+    @staticmethod
+    def _to_z(x: Array, low: Array, high: Array) -> Array:
+        return z_from_tails(np.log((x - low) / (high - low)), np.log((high - x) / (high - low)))
+
+    @staticmethod
+    def _from_z(z: Array, low: Array, high: Array) -> Array:
+        inset = (high - low) * special.ndtr(-np.abs(z))
+        return np.where(z < 0, low + inset, high - inset)

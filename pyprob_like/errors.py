@@ -1,0 +1,79 @@
+"""The errors and the warning category. Each message says what was wrong, where, and what to do."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+
+class Error(Exception):
+    """The base of every error that this package raises on purpose."""
+
+
+class ObservationError(Error):
+    """The data are malformed, or are not what the simulator emits."""
+
+
+class SimulatorError(Error):
+    """An execution failed. When this ends `train`, `network` is the best one learned until then."""
+
+    network: Any = None
+
+
+class InferenceError(Error):
+    """No posterior or network can be made from this run."""
+
+
+class FileFormatError(Error):
+    """A file is damaged, of another kind, or from a newer release."""
+
+
+class ArgumentError(Error, ValueError):
+    """An option or a distribution's parameter has a value that it cannot have."""
+
+
+class UnknownNameError(Error, KeyError):
+    """Traces were asked for a name that they do not hold."""
+
+    __str__ = Exception.__str__
+
+
+class InferenceWarning(UserWarning):
+    """The category of every warning that this package gives."""
+
+
+def warn(message: str) -> None:
+    """Give an `InferenceWarning` that points at the user's own line."""
+    package, frame = str(Path(__file__).parent), sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame = frame.f_back
+    # With no registry, Python's once-per-line rule cannot hide the second unreliable posterior of a loop.
+    module = frame.f_globals.get("__name__", "")
+    warnings.warn_explicit(message, InferenceWarning, frame.f_code.co_filename, frame.f_lineno, module)
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or nothing."""
+    folded = {candidate.casefold(): candidate for candidate in known}
+    close = get_close_matches(name.casefold(), folded, n=1, cutoff=0.5)
+    return f" Did you mean {folded[close[0]]!r}?" if close else ""
+
+
+def listed(items: Iterable[str], most: int = 12) -> str:
+    """Items with commas between them, cut short when there are many."""
+    items = list(items)
+    rest = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest or "nothing"
+
+
+def require_count(name: str, value: Any, least: int = 1) -> int:
+    """`value` as an int. 1e5 is a count; 0.5 and True are not."""
+    try:
+        valid = not isinstance(value, bool) and value == int(value) and value >= least
+    except (TypeError, ValueError, OverflowError):
+        valid = False
+    if not valid:
+        raise ArgumentError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)

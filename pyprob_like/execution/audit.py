@@ -1,0 +1,85 @@
+"""The check for shared state: run some interleaved executions again alone, and compare every event."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from pyprob_like.arrays import Array
+from pyprob_like.execution import failures, messages, replay
+from pyprob_like.execution.batch import Batch
+from pyprob_like.execution.greenlets import Greenlets
+from pyprob_like.execution.interface import Interference, Step
+from pyprob_like.primitives import Message
+from pyprob_like.traces import Site
+
+_SHARE = 0.01
+_LEAST = 3
+_LEAST_ON_FIRST_USE = 8
+_MOST_FOR_NEW_SITES = 32
+
+
+def audit(fn: Callable[[], Any], batch: Batch, ids: Array, checked: set[Site]) -> None:
+    """Raise `Interference` unless the executions `ids` repeat. Adds the sites that they reached to `checked`."""
+    for i, steps in zip(ids.tolist(), batch.journal.history(ids), strict=True):
+        try:
+            with closing(Greenlets(fn, interleave=False, rng=None)) as alone:
+                _check_ending(batch, i, steps, alone.replay(i, steps))
+        except replay.Divergence as divergence:
+            raise Interference(_notice(batch.model.name, divergence, _repeats_alone(fn, steps))) from None
+        checked.update(step.events.site for step in steps)
+
+
+def choose(batch: Batch, priority: Array, checked: set[Site]) -> Array:
+    """About 1%: the heaviest, a failure, and others at random. And a visitor of each site that is not `checked`."""
+    count = min(batch.size, max(math.ceil(_SHARE * batch.size), _LEAST if checked else _LEAST_ON_FIRST_USE))
+    chosen = set(np.argsort(-priority, kind="stable")[: math.ceil(count / 3)].tolist())
+    chosen.update(list(batch.failed)[:1])
+    visitors = [ids for site, ids in batch.journal.visitors().items() if site not in checked]
+    for ids in sorted(visitors, key=len)[:_MOST_FOR_NEW_SITES]:
+        # The first and the last, because the last to write a shared variable reads back what it wrote.
+        chosen.update((int(ids[0]), int(ids[-1])))
+    for i in batch.rng.permutation(batch.size)[:count].tolist():
+        if len(chosen) < count:
+            chosen.add(i)
+    return np.array(sorted(chosen))
+
+
+def _check_ending(batch: Batch, i: int, steps: Sequence[Step], message: Message) -> None:
+    if i in batch.returned:
+        if message[0] is not messages.RETURNED or not replay.same(batch.returned[i], message[2]):
+            raise replay.Divergence("at the return value", message)
+    elif i in batch.failed:
+        again = replay.as_round(message)
+        if not (again.failed or any(map(failures.invalid_rows, again.paused))):
+            raise replay.Divergence(f"where it {batch.failed[i].reason}", message)
+
+
+def _repeats_alone(fn: Callable[[], Any], steps: Sequence[Step]) -> bool:
+    """Whether executions that each run alone agree with one another, up to where they leave the recording."""
+    endings = []
+    for _ in range(4):
+        with closing(Greenlets(fn, interleave=False, rng=None)) as alone:
+            try:
+                message = alone.replay(0, steps)
+            except replay.Divergence as divergence:
+                message = divergence.message
+            endings.append(messages.snapshot((message[0][:3], message[1], message[0] is messages.FAILED or message[2])))
+    return all(replay.same(endings[0], ending) for ending in endings[1:])
+
+
+def _notice(model: str, divergence: replay.Divergence, repeats_alone: bool) -> str:
+    if repeats_alone:
+        return (
+            f"The simulator {model} shares state between executions: one that was replayed alone differed "
+            f"{divergence}. It now runs one execution at a time, which is correct but slower. For full speed, keep "
+            "its state in local variables. Model(..., reentrant=False) skips this check and this notice."
+        )
+    return (
+        f"The simulator {model} does not repeat itself given the same draws: a replay differed {divergence}. It has "
+        "randomness that bypasses sample, or carries state from one execution to the next. Shared state cannot be "
+        "ruled out, so it now runs one execution at a time, which is slower. For full speed, draw through sample; "
+        "or, if executions share nothing but a random generator, use Model(..., reentrant=True)."
+    )

@@ -1,0 +1,152 @@
+"""Executions in lockstep, as algorithms see them: addressed, checked and recorded."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NoReturn, Self
+
+import numpy as np
+
+from pyprob_like.arrays import Array, stack_values
+from pyprob_like.errors import SimulatorError
+from pyprob_like.execution import failures
+from pyprob_like.execution.interface import Answer, Events, Failure, Round, Simulator
+from pyprob_like.execution.journal import Journal
+from pyprob_like.traces import Site, Traces
+
+#: Gives the values for each group of a round.
+Controller = Callable[[Sequence[Events]], Sequence[Array]]
+
+_EVENTS_BEFORE_SCOUTING = 250_000
+
+
+class Batch:
+    """`size` executions of a simulator, with ids from 0. A context manager."""
+
+    def __init__(self, model: Simulator, size: int, rng: np.random.Generator) -> None:
+        self.model, self.size, self.rng = model, size, rng
+        self.journal = Journal(size)
+        self.returned: dict[int, Any] = {}
+        self.failed: dict[int, Failure] = {}
+        self._steps = np.zeros(size, dtype=np.int32)
+        self._counts: dict[str, Array] = defaultdict(lambda: np.zeros(size, dtype=np.int32))
+
+    def __enter__(self) -> Self:
+        self._executions = self.model.open_executions(self.rng)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._executions.close()
+
+    def start(self) -> list[Events]:
+        """Start every execution. Returns the events at which they pause."""
+        return self._accept(self._executions.start(np.arange(self.size)))
+
+    def resume(self, answers: Sequence[Answer]) -> list[Events]:
+        """Answer some paused events. Returns the events that follow."""
+        for events, values in answers:
+            self.journal.add(events, values)
+        return self._accept(self._executions.resume(answers))
+
+    def fork(self, paused: Sequence[Events], ancestors: Array) -> list[Events]:
+        """Make execution i a copy of execution `ancestors[i]`, whether that is paused or has ended.
+
+        An execution with offspring must be its own ancestor, so that only the extra offspring cost anything.
+        `paused` are all unanswered events; the result replaces them.
+        """
+        children = np.flatnonzero(ancestors != np.arange(self.size))
+        parents = ancestors[children]
+        if (ancestors[parents] != parents).any():
+            raise ValueError("An execution with offspring must be its own ancestor.")
+        running = np.array([i not in self.returned and i not in self.failed for i in parents.tolist()], dtype=bool)
+        self._executions.kill(children)
+        self._executions.fork(parents[running], children[running], lambda ids: self.journal.history(ids, paused))
+        self.journal.fork(parents, children)
+        for array in (self._steps, *self._counts.values()):
+            array[children] = array[parents]
+        self.returned = {i: self.returned[j] for i, j in enumerate(ancestors.tolist()) if j in self.returned}
+        self.failed = {i: self.failed[j] for i, j in enumerate(ancestors.tolist()) if j in self.failed}
+        forked = []
+        for events in paused:
+            row_of = np.full(self.size, -1)
+            row_of[events.ids] = np.arange(len(events))
+            ids = np.flatnonzero(row_of[ancestors] >= 0)
+            if ids.size:
+                forked.append(replace(events.take(row_of[ancestors[ids]]), ids=ids))
+        return forked
+
+    def run(self, controller: Controller) -> None:
+        """Run every execution to its end."""
+        paused, events_run, patience = self.start(), 0, _EVENTS_BEFORE_SCOUTING
+        # No event may be paused while a back end that holds few executions still has some to start.
+        while len(self.returned) + len(self.failed) < self.size:
+            if paused and events_run > patience:
+                paused, patience = self._scout(paused, controller), 2 * events_run
+            else:
+                events_run += sum(map(len, paused))
+                paused = self._step(paused, controller)
+
+    def _step(self, paused: Sequence[Events], controller: Controller) -> list[Events]:
+        return self.resume([Answer(*pair) for pair in zip(paused, controller(paused), strict=True)])
+
+    def _scout(self, paused: list[Events], controller: Controller) -> list[Events]:
+        """Finish one execution alone, so that an endless loop meets the limit once and not a thousand times over."""
+        scout, held = paused[0].ids[0], []
+        while paused:
+            moving = []
+            for events in paused:
+                chosen = events.ids == scout
+                if chosen.any():
+                    moving.append(events if len(events) == 1 else events.take(chosen))
+                if not chosen.all():
+                    held.append(events.take(~chosen))
+            paused = self._step(moving, controller) if moving else []
+        return held
+
+    def traces(self, keep: Callable[[Site], bool] = lambda site: True, priors: bool = False) -> Traces:
+        """The traces of a batch that has ended."""
+        failed = np.zeros(self.size, dtype=bool)
+        failed[list(self.failed)] = True
+        returned = stack_values([self.returned[i] for i in np.flatnonzero(~failed).tolist()])
+        return Traces(self.journal.columns(keep, priors), failed, returned, self.model.name)
+
+    def first_failure(self) -> str | None:
+        """An account of the first execution that was discarded."""
+        return next((self._explain(i, failure) for i, failure in self.failed.items()), None)
+
+    def _accept(self, round_: Round) -> list[Events]:
+        """Give events their addresses, and take out the executions that have ended or cannot go on."""
+        self.returned.update(round_.returned)
+        self._fail(round_.failed)
+        paused = []
+        for events in round_.paused:
+            counts = self._counts[events.site.prefix]
+            events.steps, events.counts = self._steps[events.ids], counts[events.ids]
+            self._steps[events.ids], counts[events.ids] = events.steps + 1, events.counts + 1
+            if events.steps.max() >= self.model.limits.events:
+                self._raise(int(events.ids[events.steps.argmax()]), *failures.endless(events.site, self.model.limits))
+            if invalid := failures.invalid_rows(events):
+                broken = np.isin(events.ids, list(invalid))
+                self.journal.add(events.take(broken), None)
+                self._executions.kill(events.ids[broken])
+                self._fail(invalid)
+                events = events.take(~broken)
+            if len(events):
+                paused.append(events)
+        return paused
+
+    def _fail(self, failed: dict[int, Failure]) -> None:
+        if failed and self.model.on_failure == "raise":
+            self.failed.update(failed)
+            self._raise(*next(iter(failed.items())), failures.DISCARD_ADVICE)
+        # A traceback holds every frame of its execution.
+        self.failed.update((i, Failure(failure.reason)) for i, failure in failed.items())
+
+    def _raise(self, culprit: int, failure: Failure, advice: str) -> NoReturn:
+        # Interleaving may be what broke the execution, and then the cure is to start over.
+        self._executions.kill(np.arange(self.size))
+        self.model.audit_failure(self, culprit)
+        raise SimulatorError(f"{self._explain(culprit, failure)}\n{advice}") from failure.cause
+
+    def _explain(self, culprit: int, failure: Failure) -> str:
+        return failures.explain(self.model.name, failure, self.journal.history(np.array([culprit]))[0])

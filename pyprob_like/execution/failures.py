@@ -1,0 +1,65 @@
+"""Find executions that cannot go on, and say what led there."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pyprob_like.errors import warn
+from pyprob_like.execution.interface import Events, Failure, Limits, Step
+from pyprob_like.traces import FACTOR, SAMPLE, Site
+
+DISCARD_ADVICE = (
+    'Fix the simulator or narrow its priors. To give such executions weight zero, use on_failure="discard" '
+    "(--on-failure discard)."
+)
+
+_DRAWS_AT_EACH_END = 8
+
+
+def invalid_rows(events: Events) -> dict[int, Failure]:
+    """The executions whose parameters or log weight are invalid."""
+    invalid = {}
+    if events.prior is not None:
+        for where, rule in reversed(events.prior.faults):
+            for row in np.flatnonzero(where.reshape(len(events), -1).any(axis=1)):
+                reason = f"reached {events.site} with {events.prior.take(row)!r}, but {rule}"
+                invalid[int(events.ids[row])] = Failure(reason)
+    elif events.site.kind == FACTOR and events.values is not None:
+        for row in np.flatnonzero(~(events.values < np.inf)):
+            reason = f"gave {events.site} the log weight {events.values[row]}, but it must be finite or minus infinity"
+            invalid[int(events.ids[row])] = Failure(reason)
+    return invalid
+
+
+def endless(site: Site, limits: Limits) -> tuple[Failure, str]:
+    """The failure at the event limit, and the advice that goes with it."""
+    return (
+        Failure(f"reached the limit of {limits.events:,} events in one execution, at {site}"),
+        "Look for a loop that never ends. If executions really are this long, raise the limit with "
+        "limits=Limits(events=...) (--max-events).",
+    )
+
+
+def explain(model: str, failure: Failure, steps: Sequence[Step]) -> str:
+    """What went wrong, and the draws that led there."""
+    draws = [step for step in steps if step.events.site.kind == SAMPLE and step.reply is not None]
+    skipped = len(draws) - 2 * _DRAWS_AT_EACH_END
+    if skipped > 1:
+        first, last = draws[:_DRAWS_AT_EACH_END], draws[-_DRAWS_AT_EACH_END:]
+        lines = [*map(_show, first), f"... {skipped:,} more ...", *map(_show, last)]
+    else:
+        lines = list(map(_show, draws))
+    past = "\n  ".join(["The draws that led there:", *lines]) if draws else "It had drawn nothing yet."
+    return f"The simulator {model} {failure.reason}.\n{past}"
+
+
+def warn_of_failures(failed: int, total: int, first: str | None) -> None:
+    """Count discarded executions aloud."""
+    if failed:
+        warn(f"{failed:,} of {total:,} executions failed and were given weight zero. The first of them:\n{first}")
+
+
+def _show(step: Step) -> str:
+    count, value = step.events.counts[step.row], step.reply[0]
+    text = np.array2string(value, threshold=12, separator=", ") if value.ndim else str(value)
+    return f"{step.events.site.label}{f'[{count}]' if count else ''} = {text}"

@@ -1,0 +1,127 @@
+"""The Python back end: each execution is a greenlet, which pauses by switching to the controller."""
+
+import contextvars
+import traceback
+from collections import deque
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from greenlet import GreenletExit, getcurrent, greenlet
+
+from pyprob_like import primitives
+from pyprob_like.arrays import Array
+from pyprob_like.errors import InferenceError
+from pyprob_like.execution import messages, replay
+from pyprob_like.execution.global_generators import seed_global_generators
+from pyprob_like.execution.interface import Answer, Failure, History, Round, Step
+from pyprob_like.primitives import Message
+
+#: A simulator with a bare `except` can swallow the exception that ends it.
+_MOST_ATTEMPTS_TO_KILL = 100
+
+
+class Greenlets:
+    """`Executions` of a Python function: interleaved, or else one at a time from start to end."""
+
+    def __init__(self, fn: Callable[[], Any], interleave: bool, rng: np.random.Generator | None) -> None:
+        self._fn, self._interleave = fn, interleave
+        self._running: dict[int, greenlet] = {}
+        self._queue: deque[int] = deque()
+        # Executions see the caller's context variables, such as NumPy's error state, and each has its own copy.
+        self._context = contextvars.copy_context()
+        self._context.run(primitives.controller.set, getcurrent().switch)
+        self._restore_generators = seed_global_generators(rng) if rng is not None else lambda: None
+
+    def start(self, ids: Array) -> Round:
+        self._queue.extend(ids.tolist())
+        return self.resume([])
+
+    def resume(self, answers: Sequence[Answer]) -> Round:
+        round_, running = Round(), self._running
+        if answers:
+            replies = [
+                running[i].switch(value)
+                for events, values in answers
+                for i, value in zip(events.ids.tolist(), messages.scatter(values), strict=True)
+            ]
+            ids = answers[0].events.ids if len(answers) == 1 else np.concatenate([a.events.ids for a in answers])
+            self._gather(ids, replies, round_)
+        while self._queue and (self._interleave or not running):
+            starting = [self._queue.popleft() for _ in range(len(self._queue) if self._interleave else 1)]
+            self._gather(np.array(starting), [self._spawn(i).switch() for i in starting], round_)
+            if round_.failed:
+                break
+        return round_
+
+    def fork(self, parents: Array, children: Array, history: History) -> None:
+        if len(parents) and not self._interleave:
+            raise InferenceError("A simulator that runs one execution at a time cannot hold a copy of one.")
+        for child, steps in zip(children.tolist(), history(parents), strict=True):
+            try:
+                self.replay(child, steps)
+            except replay.Divergence as divergence:
+                raise InferenceError(
+                    f"A replay with the same draws went another way {divergence}. The simulator has randomness that "
+                    "bypasses sample, or keeps state between executions. Draw through sample, with control=False "
+                    "for noise."
+                ) from None
+
+    def replay(self, i: int, steps: Sequence[Step]) -> Message:
+        """Start execution `i` and take it through `steps`. Returns the message at which it then stands."""
+        execution = self._spawn(i)
+        message = execution.switch()
+        for step in steps:
+            replay.check(step, message)
+            if step.reply is not None:
+                message = execution.switch(messages.scatter(step.reply)[0])
+        return message
+
+    def kill(self, ids: Array) -> None:
+        doomed = set(ids.tolist())
+        if self._queue:
+            self._queue = deque(i for i in self._queue if i not in doomed)
+        for i in doomed:
+            self._end(i)
+
+    def close(self) -> None:
+        try:
+            for i in list(self._running):
+                self._end(i)
+        finally:
+            self._restore_generators()
+
+    def _spawn(self, i: int) -> greenlet:
+        execution = self._running[i] = greenlet(self._execute)
+        execution.gr_context = self._context.copy()
+        return execution
+
+    def _execute(self) -> Message:
+        try:
+            return messages.RETURNED, (), messages.snapshot(self._fn())
+        except (Exception, SystemExit) as error:
+            return messages.FAILED, (), Failure(_describe(error), error)
+
+    def _gather(self, ids: Array, sent: Sequence[Message], round_: Round) -> None:
+        messages.gather(ids, sent, round_)
+        for i in round_.returned:
+            self._running.pop(i, None)
+        for i in round_.failed:
+            self._end(i)
+
+    def _end(self, i: int) -> None:
+        """Unwind an execution, so that its `finally` blocks run."""
+        execution = self._running.pop(i, None)
+        for _ in range(_MOST_ATTEMPTS_TO_KILL):
+            if not execution:
+                break
+            execution.throw(GreenletExit)
+
+
+def _describe(error: BaseException) -> str:
+    package = str(Path(primitives.__file__).parent)
+    frames = [(f.f_code, line) for f, line in traceback.walk_tb(error.__traceback__)]
+    own = [(code, line) for code, line in frames if not code.co_filename.startswith(package)]
+    where = "".join(f" (in {code.co_name}, {Path(code.co_filename).name} line {line})" for code, line in own[-1:])
+    return f"raised {type(error).__name__}: {error}{where}"

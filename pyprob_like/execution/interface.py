@@ -1,0 +1,155 @@
+"""What stands between simulators and algorithms: start, resume, fork and kill, on whole batches.
+
+A back end implements `Simulator` and `Executions`. Algorithms use them through `Batch`, which adds everything that
+is the same for all back ends.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
+
+import numpy as np
+
+from pyprob_like.arrays import Array
+from pyprob_like.distributions import Distribution
+from pyprob_like.errors import require_count
+from pyprob_like.traces import Site
+
+if TYPE_CHECKING:
+    from pyprob_like.execution.batch import Batch
+
+_UNNUMBERED = np.empty(0, dtype=np.int32)
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Bounds on a simulator's executions."""
+
+    #: Statements in one execution. Reaching it is an error under either failure policy.
+    events: int = 100_000
+    #: Executions in one batch. They are all in memory at once, and a batch is one worker's unit of work.
+    batch: int = 1024
+
+    def __post_init__(self) -> None:
+        for name in ("events", "batch"):
+            object.__setattr__(self, name, require_count(f"Limits.{name}", getattr(self, name)))
+
+
+@dataclass(slots=True)
+class Events:
+    """Executions that are paused at one site: a row each."""
+
+    site: Site
+    ids: Array
+    #: The distributions of a `sample` or an `observe`, as a batch.
+    prior: Distribution | None = None
+    #: The values of a `tag` or a `factor`, or those written into an `observe` (NaN where missing).
+    values: Array | None = None
+    #: As in `Column`. `Batch` fills these in.
+    steps: Array = field(default_factory=lambda: _UNNUMBERED)
+    counts: Array = field(default_factory=lambda: _UNNUMBERED)
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def take(self, rows: Array) -> "Events":
+        prior = None if self.prior is None else self.prior.take(rows)
+        values = None if self.values is None else self.values[rows]
+        return Events(self.site, self.ids[rows], prior, values, self.steps[rows], self.counts[rows])
+
+    @property
+    def dist(self) -> Distribution:
+        """`prior`, for code that handles only `sample` and `observe`."""
+        assert self.prior is not None
+        return self.prior
+
+
+class Answer(NamedTuple):
+    """The values, shape (n, *site.shape), with which paused executions go on."""
+
+    events: Events
+    values: Array
+
+
+class Failure(NamedTuple):
+    """Why an execution ended without a result. `reason` continues the sentence "The simulator ..."."""
+
+    reason: str
+    cause: BaseException | None = None
+
+
+@dataclass(slots=True)
+class Round:
+    """What became of the executions that moved. Each is in exactly one of these."""
+
+    paused: list[Events] = field(default_factory=list)
+    returned: dict[int, Any] = field(default_factory=dict)
+    failed: dict[int, Failure] = field(default_factory=dict)
+
+
+class Step(NamedTuple):
+    """One event of one execution, as a row of `events`. `reply` is its answer's row, shape (1, ...), if it had one."""
+
+    events: Events
+    row: int
+    reply: Any
+
+
+#: Gives the steps of some executions so far, up to and including the one at which each is paused.
+History = Callable[[Array], list[list[Step]]]
+
+
+class Executions(Protocol):
+    """A set of paused executions, numbered by the caller.
+
+    An execution reports one event at a time and gets an answer to each. A back end that has no need of some answer
+    may run ahead, and hand over the events that it has queued in later rounds. One that can hold only a few
+    executions starts the others as those end. So a round need not mention every execution, and resuming with no
+    answers asks for whatever has happened since.
+    """
+
+    def start(self, ids: Array) -> Round:
+        """Run new executions to their first event."""
+
+    def resume(self, answers: Sequence[Answer]) -> Round:
+        """Run some paused executions to their next event. The others stay paused."""
+
+    def fork(self, parents: Array, children: Array, history: History) -> None:
+        """Make each child a copy of its parent, paused at the same event, by copying it or by replaying `history`."""
+
+    def kill(self, ids: Array) -> None:
+        """End executions without a result. Those that have ended already are passed over."""
+
+    def close(self) -> None:
+        """Kill every execution and release what they hold."""
+
+
+class Interference(Exception):  # noqa: N818 - a signal to start over, which never reaches the user
+    """Executions that were interleaved do not repeat when run alone. The message is the notice for the user."""
+
+
+class Simulator(ABC):
+    """Anything whose executions can be controlled."""
+
+    name: str = "simulator"
+    on_failure: Literal["raise", "discard"] = "raise"
+    limits: Limits = Limits()
+
+    @abstractmethod
+    def open_executions(self, rng: np.random.Generator) -> Executions:
+        """An empty set of executions. Randomness of the simulator's own is seeded from `rng`."""
+
+    @property
+    def needs_trial(self) -> bool:
+        """Whether a few executions should be run and audited before any real work."""
+        return False
+
+    def audit(self, batch: "Batch", log_weights: Array) -> None:  # noqa: B027 - isolated executions need no audit
+        """Raise `Interference` if the executions of a batch that has ended disturbed each other."""
+
+    def audit_failure(self, batch: "Batch", culprit: int) -> None:  # noqa: B027
+        """Raise `Interference` if this execution went wrong only because the others disturbed it."""
+
+    def isolate(self) -> None:  # noqa: B027
+        """Never interleave executions again. Called after an `Interference`."""

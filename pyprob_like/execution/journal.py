@@ -1,0 +1,79 @@
+"""The record of a batch, from which both its traces and the history of any one execution are read."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pyprob_like.arrays import Array
+from pyprob_like.execution.interface import Events, Step
+from pyprob_like.traces import SAMPLE, Column, Site
+
+
+class _Entry(NamedTuple):
+    events: Events
+    values: Array | None
+
+
+class _Fork(NamedTuple):
+    #: For each id, the execution that it continues.
+    ancestors: Array
+
+
+class Journal:
+    """Groups of events in the order they were answered. A fork copies nothing: it notes who descends from whom."""
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self._entries: list[_Entry | _Fork] = []
+
+    def add(self, events: Events, values: Array | None) -> None:
+        """Note events with their answers, or with None if the executions end there."""
+        self._entries.append(_Entry(events, values))
+
+    def fork(self, parents: Array, children: Array) -> None:
+        ancestors = np.arange(self._size)
+        ancestors[children] = parents
+        self._entries.append(_Fork(ancestors))
+
+    def visitors(self) -> dict[Site, Array]:
+        """For each site, some executions that reached it."""
+        return {entry.events.site: targets for entry, _, targets in self._select(np.arange(self._size))}
+
+    def history(self, ids: Array, paused: Sequence[Events] = ()) -> list[list[Step]]:
+        """The steps of each of `ids`, ending with the one in `paused` that it has yet to take."""
+        steps: list[list[Step]] = [[] for _ in ids]
+        for (events, values), rows, targets in self._select(ids, paused):
+            for row, target in zip(rows.tolist(), targets.tolist(), strict=True):
+                steps[target].append(Step(events, row, None if values is None else values[row : row + 1]))
+        return steps
+
+    def columns(self, keep: Callable[[Site], bool], priors: bool) -> dict[Site, Column]:
+        """The answered events at the sites to `keep`, with the `priors` of draws if those are wanted."""
+        parts: dict[Site, list[Column]] = {}
+        for (events, values), rows, targets in self._select(np.arange(self._size)):
+            if values is not None and keep(events.site):
+                prior = events.prior if priors and events.site.kind == SAMPLE else None
+                column = Column(events.ids, events.steps, events.counts, values, prior)
+                parts.setdefault(events.site, []).append(column.take(rows, targets))
+        columns = {}
+        for site, pieces in parts.items():
+            column = Column.concatenate(pieces, [0] * len(pieces))
+            order = np.argsort(column.traces, kind="stable")
+            columns[site] = column.take(order, column.traces[order])
+        return columns
+
+    def _select(self, ids: Array, paused: Sequence[Events] = ()) -> list[tuple[_Entry, Array, Array]]:
+        """Oldest first: each entry in the past of `ids`, its rows there, and whose they are as indices into `ids`."""
+        found, row_of = [], np.full(self._size, -1)
+        for entry in reversed([*self._entries, *(_Entry(events, None) for events in paused)]):
+            if isinstance(entry, _Fork):
+                ids = entry.ancestors[ids]
+                continue
+            row_of[entry.events.ids] = np.arange(len(entry.events))
+            rows = row_of[ids]
+            row_of[entry.events.ids] = -1
+            (targets,) = (rows >= 0).nonzero()
+            if targets.size:
+                found.append((entry, rows[targets], targets))
+        return found[::-1]

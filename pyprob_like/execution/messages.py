@@ -1,0 +1,124 @@
+"""Between the messages of single Python executions and the arrays of a round."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, Final
+
+import numpy as np
+
+from pyprob_like.arrays import Array, stack_values
+from pyprob_like.errors import ObservationError
+from pyprob_like.execution.interface import Events, Failure, Round
+from pyprob_like.primitives import Head, Message
+from pyprob_like.traces import FACTOR, TAG, Site, as_data
+
+#: The heads of an execution's last message, whose value is its result or its `Failure`.
+RETURNED: Final[Head] = ("return", "", None, False, None, ())
+FAILED: Final[Head] = ("failure", "", None, False, None, ())
+
+_PLAIN = frozenset((float, int, bool, np.float64, np.int64))
+_MALFORMED = (TypeError, ValueError, OverflowError, RuntimeError)
+
+
+def gather(ids: Array, messages: Sequence[Message], into: Round) -> None:
+    """Add the messages of the executions `ids` to a round, as one `Events` for each site."""
+    heads, params, values = zip(*messages, strict=True)
+    if heads.count(heads[0]) == len(heads):
+        _gather_alike(heads[0], ids, params, values, into)
+        return
+    try:
+        groups = _group(heads)
+    except TypeError:  # A name that cannot be hashed. `_events` says what is wrong with it.
+        groups = _group(range(len(heads)))
+    for rows in groups:
+        _gather_alike(heads[rows[0]], ids[rows], [params[i] for i in rows], [values[i] for i in rows], into)
+
+
+def scatter(values: Array) -> list[Any]:
+    """An answer's rows as simulators get them: floats, ints, or arrays that they are free to change."""
+    return values.tolist() if values.ndim == 1 else list(values.copy())
+
+
+def snapshot(value: Any) -> Any:
+    """A copy of arrays and containers, which the simulator may go on to change."""
+    kind = type(value)
+    if kind in _PLAIN:
+        return value
+    if isinstance(value, np.ndarray):
+        return value.copy()
+    if kind is list or kind is tuple or kind is set:
+        return kind(map(snapshot, value))
+    if kind is dict:
+        return {key: snapshot(item) for key, item in value.items()}
+    return value
+
+
+def _gather_alike(head: Head, ids: Array, params: Sequence[Any], values: Sequence[Any], into: Round) -> None:
+    if head is RETURNED or head is FAILED:
+        (into.returned if head is RETURNED else into.failed).update(zip(ids.tolist(), values, strict=True))
+        return
+    try:
+        into.paused.append(_events(head, ids, params, values))
+    except _MALFORMED as error:
+        if len(ids) == 1:
+            into.failed[int(ids[0])] = Failure(f"gave {head[0]} {head[2] or head[1]!r} a bad argument: {error}")
+            return
+        # Either the shapes differ, or some rows are malformed and must be found one by one.
+        groups = _group([tuple(map(_shape, (*row, value))) for row, value in zip(params, values, strict=True)])
+        for rows in groups if len(groups) > 1 else _group(range(len(ids))):
+            _gather_alike(head, ids[rows], [params[i] for i in rows], [values[i] for i in rows], into)
+
+
+def _events(head: Head, ids: Array, params: Sequence[Any], values: Sequence[Any]) -> Events:
+    kind, prefix, name, control, family, names = head
+    if not (isinstance(prefix, str) and isinstance(name, str | None)):
+        raise TypeError("names and addresses must be text")
+    if kind == TAG:
+        tagged = stack_values(values)
+        if tagged.dtype == object:
+            if len(set(map(_shape, values))) > 1:
+                raise ValueError("the shapes differ")
+            tagged = stack_values([snapshot(value) for value in values])
+        return Events(Site(kind, prefix, name, shape=tagged.shape[1:]), ids, values=tagged)
+    if kind == FACTOR:
+        log_weights = np.array(values, dtype=np.float64)
+        if log_weights.ndim > 1:
+            raise ValueError("the log weight must be one number, so sum it")
+        return Events(Site(kind, prefix), ids, values=log_weights)
+    prior = family.stack(names, params)
+    site = Site.of(kind, prefix, name or None, bool(control), prior)
+    return Events(site, ids, prior, _written_data(site, values))
+
+
+def _written_data(site: Site, values: Sequence[Any]) -> Array | None:
+    """The values written into `observe` statements."""
+    kinds = set(map(type, values))
+    if kinds == {type(None)}:
+        return None
+    if kinds <= _PLAIN and not site.shape and np.isfinite(data := np.array(values, dtype=np.float64)).all():
+        return data
+    # Most often every execution passes the same object.
+    read: dict[int, Array] = {id(None): np.full(site.shape, np.nan)}
+    for value in values:
+        if id(value) not in read:
+            data = read[id(value)] = as_data(site.label, value)
+            if data.shape != site.shape:
+                raise ObservationError(
+                    f"The value at {site} has shape {data.shape}, and its distribution has shape {site.shape}. "
+                    "Data are never broadcast: give the distribution's parameters the shape of the data."
+                )
+    return np.stack([read[id(value)] for value in values])
+
+
+def _group(keys: Sequence[Hashable]) -> list[list[int]]:
+    groups: dict[Hashable, list[int]] = {}
+    for row, key in enumerate(keys):
+        groups.setdefault(key, []).append(row)
+    return list(groups.values())
+
+
+def _shape(value: Any) -> Hashable:
+    """The shape of numbers, and None for anything else."""
+    if type(value) in _PLAIN:
+        return ()
+    stacked = stack_values([value])
+    return None if stacked.dtype == object else stacked.shape[1:]

@@ -1,0 +1,114 @@
+"""A simulator written in Python."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+
+from pyprob_like.arrays import Array
+from pyprob_like.errors import ArgumentError
+from pyprob_like.execution import audit
+from pyprob_like.execution.batch import Batch
+from pyprob_like.execution.greenlets import Greenlets
+from pyprob_like.execution.interface import Executions, Limits, Simulator
+from pyprob_like.traces import Site
+
+
+class Model(Simulator):
+    """A Python simulator: `Model(fn)`, or a subclass with a `forward` method. Neither takes arguments.
+
+    Args:
+        fn: The simulator. Bind any arguments with `functools.partial`.
+        reentrant: Whether executions may be interleaved, which needs them to share no changing state. By default
+            they are, some are checked, and any difference switches to one at a time. True or False skips the check.
+        on_failure: With "discard", an execution that fails gets weight zero and is counted, instead of raising.
+        limits: Events per execution, and executions per batch.
+        name: What messages and files call the simulator.
+    """
+
+    # Defaults, for a subclass whose constructor does not call this one.
+    reentrant: bool | None = None
+    _fn: Callable[[], Any] | None = None
+
+    def __init__(
+        self,
+        fn: Callable[[], Any] | None = None,
+        *,
+        reentrant: bool | None = None,
+        on_failure: Literal["raise", "discard"] = "raise",
+        limits: Limits | None = None,
+        name: str | None = None,
+    ) -> None:
+        if on_failure not in ("raise", "discard"):
+            raise ArgumentError(f'on_failure must be "raise" or "discard", not {on_failure!r}.')
+        if not isinstance(limits, Limits | None):
+            raise ArgumentError(f"limits must be a Limits, such as Limits(events=1_000_000), not {limits!r}.")
+        if type(self).forward is Model.forward:
+            _check_simulator(fn)
+            self.name = getattr(getattr(fn, "func", fn), "__name__", type(fn).__name__)
+        elif fn is not None:
+            raise ArgumentError(f"{type(self).__name__} has a forward method, so it takes no function. Use name=.")
+        self._fn, self.reentrant, self.on_failure = fn, reentrant, on_failure
+        self.limits, self.name = limits or self.limits, name or self.name
+
+    def __init_subclass__(cls) -> None:
+        if "name" not in vars(cls):
+            cls.name = cls.__name__
+
+    def forward(self) -> Any:
+        """Run the simulator once."""
+        assert self._fn is not None
+        return self._fn()
+
+    def __call__(self) -> Any:
+        return self.forward()
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name}>"
+
+    def open_executions(self, rng: np.random.Generator) -> Executions:
+        return Greenlets(self._fn or self.forward, self.reentrant is not False, rng)
+
+    @property
+    def needs_trial(self) -> bool:
+        return self.reentrant is None and not self._checked_sites
+
+    def audit(self, batch: Batch, log_weights: Array) -> None:
+        if self.reentrant is None and batch.size > 1:
+            ids = audit.choose(batch, log_weights, self._checked_sites)
+            audit.audit(self.forward, batch, ids, self._checked_sites)
+
+    def audit_failure(self, batch: Batch, culprit: int) -> None:
+        if self.reentrant is None and batch.size > 1:
+            audit.audit(self.forward, batch, np.array([culprit]), set())
+
+    def isolate(self) -> None:
+        self.reentrant = False
+
+    @property
+    def _checked_sites(self) -> set[Site]:
+        return vars(self).setdefault("_audited", set())
+
+
+def as_model(model: Simulator | Callable[[], Any]) -> Simulator:
+    """A plain function is as good as `Model(function)`."""
+    if isinstance(model, type) and issubclass(model, Simulator):
+        raise ArgumentError(f"{model.__name__} is a class. Pass an instance: {model.__name__}().")
+    return model if isinstance(model, Simulator) else Model(model)
+
+
+def _check_simulator(fn: Any) -> None:
+    if not callable(fn):
+        raise ArgumentError(f"A model is a function, or a subclass of Model with a forward method, not {fn!r:.60}.")
+    if inspect.isgeneratorfunction(fn) or inspect.iscoroutinefunction(fn) or inspect.isasyncgenfunction(fn):
+        raise ArgumentError(f"Calling {fn!r} does not run its body. Wrap it in a function that runs it to its end.")
+    try:
+        inspect.signature(fn).bind()
+    except TypeError as error:
+        raise ArgumentError(
+            f"A simulator is called with no arguments, and {getattr(fn, '__name__', fn)} cannot be: {error}. "
+            "Bind its arguments with functools.partial."
+        ) from None
+    except ValueError:
+        pass  # A compiled function may have no signature to check.

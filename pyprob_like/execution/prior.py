@@ -1,0 +1,32 @@
+"""Run a simulator forward."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyprob_like.arrays import Array
+from pyprob_like.execution.batch import Batch
+from pyprob_like.execution.interface import Events, Simulator
+from pyprob_like.traces import Traces
+
+
+class Simulated(NamedTuple):
+    traces: Traces
+    first_failure: str | None
+
+
+def answer_from_prior(events: Events, rng: np.random.Generator) -> Array:
+    """A draw for a `sample` or an `observe`; a `tag` or a `factor` keeps its own value."""
+    if events.prior is not None:
+        return events.prior.draw(rng)
+    assert events.values is not None
+    return events.values
+
+
+def simulate_batch(model: Simulator, size: int, rng: np.random.Generator) -> Simulated:
+    """The `Job` that draws latents and outputs alike from the simulator's own distributions."""
+    with Batch(model, size, rng) as batch:
+        batch.run(lambda paused: [answer_from_prior(events, rng) for events in paused])
+        traces = batch.traces(priors=True)
+        model.audit(batch, traces.log_factors)
+    return Simulated(traces, batch.first_failure())

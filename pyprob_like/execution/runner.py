@@ -1,0 +1,66 @@
+"""Split work into seeded batches, and run them here or on workers."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from typing import TypeVar
+
+import numpy as np
+
+from pyprob_like.errors import require_count, warn
+from pyprob_like.execution.interface import Interference, Simulator
+from pyprob_like.execution.workers import Job, Task, Workers, perform
+
+T = TypeVar("T")
+
+_TRIAL_SIZE = 8
+#: A small run is still split, so that it can use several workers.
+_FEWEST_BATCHES, _SMALLEST_BATCH = 8, 128
+
+
+def seed_sequence(seed: int | None) -> np.random.SeedSequence:
+    """The root of a run's randomness. Its `entropy` is a seed that repeats the run."""
+    if seed is None:
+        seed = int(np.random.default_rng().integers(2**53))  # Any JSON reader holds this exactly.
+    return np.random.SeedSequence(require_count("seed", seed, least=0))
+
+
+def child_seed(parent: np.random.SeedSequence, index: int) -> np.random.SeedSequence:
+    """An independent stream. Unlike `spawn`, asking twice gives the same one."""
+    return np.random.SeedSequence(parent.entropy, spawn_key=(*parent.spawn_key, index))
+
+
+class Runner:
+    """Runs jobs on one model. Neither the batches nor their seeds depend on the number of workers."""
+
+    def __init__(self, model: Simulator, workers: int) -> None:
+        self.model = model
+        self._workers = Workers(model, workers) if require_count("workers", workers) > 1 else None
+
+    def map(self, job: Job[T], total: int, seed: np.random.SeedSequence) -> Iterator[T]:
+        """The job's result for each batch of `total` executions, in order."""
+        if self.model.needs_trial:
+            perform(self.model, job, Task(min(_TRIAL_SIZE, self.model.limits.batch), np.random.SeedSequence(0)))
+        size = min(self.model.limits.batch, max(_SMALLEST_BATCH, math.ceil(total / _FEWEST_BATCHES)))
+        starts = range(0, total, size)
+        tasks = (Task(min(size, total - start), child_seed(seed, index)) for index, start in enumerate(starts))
+        if self._workers is None:
+            return (perform(self.model, job, task) for task in tasks)
+        return self._workers.map(job, tasks)
+
+    def close(self) -> None:
+        if self._workers is not None:
+            self._workers.close()
+
+
+def supervise(model: Simulator, workers: int, work: Callable[[Runner], T]) -> T:
+    """Do some work with a `Runner`, and start it over one execution at a time if they disturb each other."""
+    try:
+        with closing(Runner(model, workers)) as runner:
+            return work(runner)
+    except Interference as found:
+        notice = str(found)
+    model.isolate()
+    warn(notice)
+    with closing(Runner(model, workers)) as runner:
+        return work(runner)

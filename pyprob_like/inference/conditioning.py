@@ -1,0 +1,88 @@
+"""Match data to the events of a batch, and score them."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from pyprob_like.arrays import Array
+from pyprob_like.distributions.base import LARGEST_COUNT
+from pyprob_like.errors import InferenceError
+from pyprob_like.execution import Events
+from pyprob_like.inference.tally import Output, Tally
+from pyprob_like.traces import OBSERVE, SAMPLE, Observations, Site
+
+
+class Conditioner:
+    """Gives each `observe`, and each `sample` whose name has data, its datum and its log likelihood."""
+
+    def __init__(self, observations: Observations, size: int) -> None:
+        self._observations, self._size = observations, size
+        self._tally = Tally()
+        #: By name and execution: how often it was reached, how many of its values were used, and any misfit.
+        self._turns: dict[str, Array] = defaultdict(lambda: np.zeros(size, dtype=np.int64))
+        self._used: dict[str, Array] = defaultdict(lambda: np.zeros(size, dtype=np.int64))
+        self._misfit: dict[str, Array] = defaultdict(lambda: np.zeros(size, dtype=bool))
+        self._impossible: dict[str, Array] = defaultdict(lambda: np.zeros(size, dtype=bool))
+        self._drawn: set[str] = set()
+
+    def covers(self, site: Site) -> bool:
+        return site.kind == OBSERVE or (site.kind == SAMPLE and self._observations.get(site.label) is not None)
+
+    def repeats_data(self, site: Site) -> bool:
+        """Whether the values at this site are just the data, and so not worth keeping for every trace."""
+        datum = self._observations.get(site.label)
+        return site.kind == OBSERVE and (site.label not in self._drawn if datum is None else datum.complete)
+
+    def answer(self, events: Events, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The values, and Σ log p(y) over the elements y that are not missing: shapes (n, *shape) and (n,).
+
+        A missing element is drawn from its distribution, which integrates it out.
+        """
+        site, data = events.site, self._data(events)
+        missing = np.isnan(data)
+        log_probs = events.dist.log_prob(data)
+        if missing.any():
+            self._drawn.add(site.label)
+            data, log_probs = np.where(missing, events.dist.draw(rng), data), np.where(missing, 0.0, log_probs)
+        if not (log_probs < np.inf).all():
+            raise InferenceError(
+                f"The density at {site} is infinite for the datum {data[~(log_probs < np.inf)][0]}, which lies on the "
+                f"edge of the support of {site.family}. Model how the data were rounded or cut off."
+            )
+        log_likelihood = log_probs.reshape(len(events), -1).sum(axis=1)
+        self._impossible[site.label][events.ids] |= log_likelihood == -np.inf
+        if events.dist.discrete:
+            data = np.clip(data, -LARGEST_COUNT, LARGEST_COUNT).astype(np.int64)
+        return data, log_likelihood
+
+    def finish(self, failed: Array) -> tuple[Array, Tally]:
+        """Which executions emitted exactly the number and shapes of the values given, and an account of all."""
+        tally, fits = self._tally, ~failed
+        for name, datum in self._observations.items():
+            if datum is not None:
+                matches = (self._used[name] == len(datum)) & ~self._misfit[name] & ~failed
+                tally.fitting[name] = int(matches.sum())
+                fits &= matches
+        for name, output in tally.outputs.items():
+            output.turns.update(np.unique(self._turns[name][~failed]).tolist())
+            tally.impossible[name] = int(self._impossible[name].sum())
+        tally.fit_all = int(fits.sum())
+        return fits, tally
+
+    def _data(self, events: Events) -> Array:
+        site, ids = events.site, events.ids
+        name = site.label
+        self._tally.outputs.setdefault(name, Output()).shapes.add(site.shape)
+        turns = self._turns[name][ids]
+        self._turns[name][ids] = turns + 1
+        datum = self._observations.get(name)
+        if datum is not None:
+            data, used = datum.select(site.shape, turns)
+            self._used[name][ids] += used
+            self._misfit[name][ids] |= used == 0
+            return data
+        if name not in self._observations:
+            if events.values is not None:
+                return events.values
+            self._tally.without_data.add(name)
+        return np.full((len(events), *site.shape), np.nan)

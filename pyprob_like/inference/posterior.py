@@ -1,0 +1,154 @@
+"""Weighted traces, and what can be read from them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyprob_like import storage
+from pyprob_like.arrays import Array
+from pyprob_like.errors import ArgumentError, UnknownNameError, listed, require_count
+from pyprob_like.execution import seed_sequence
+from pyprob_like.inference import statistics
+from pyprob_like.inference.summary import Summary
+from pyprob_like.inference.trust import Diagnostics
+from pyprob_like.inference.weights import Weights
+from pyprob_like.traces import Traces
+
+
+class Posterior:
+    """`posterior[name]` and `results` are draws that mean nothing without their `weights`.
+
+    `mean`, `std` and `quantile` apply the weights. Each takes a name, or none for the return value, and works
+    element by element. Where only some traces have a value, they give its posterior given that it exists.
+    """
+
+    def __init__(
+        self, traces: Traces, weights: Weights, diagnostics: Diagnostics, observations: dict[str, Any]
+    ) -> None:
+        self.traces, self.diagnostics = traces, diagnostics
+        #: The data that were given, as nested lists.
+        self.observations = observations
+        self._weights = weights
+
+    def __len__(self) -> int:
+        return len(self.traces)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.traces
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.traces)
+
+    def __getitem__(self, name: str) -> Array:
+        """Shape (n,), or (n, k) for a name reached k times, and then an array's own axes. Masked where absent."""
+        if name in self.observations and name not in self.traces:
+            raise UnknownNameError(f"{name!r} was observed, so it has no draws. See posterior.observations.")
+        return self.traces[name]
+
+    def __repr__(self) -> str:
+        trust = "reliable" if self.reliable else "NOT reliable"
+        names = listed(map(repr, self.names))
+        return f"<Posterior over {names}: {len(self):,} samples by {self.method!r}, ESS {self.ess:,.0f}, {trust}>"
+
+    @property
+    def names(self) -> list[str]:
+        """The names of draws, tags and outputs with missing values."""
+        return self.traces.names
+
+    @property
+    def results(self) -> Array:
+        """The return values."""
+        return self.traces.results
+
+    @property
+    def weights(self) -> Array:
+        """Shape (n,). They sum to one."""
+        return self._weights.normalised
+
+    @property
+    def log_weights(self) -> Array:
+        """Shape (n,). Not normalised: the mean of their exponentials is the evidence."""
+        return self._weights.log
+
+    @property
+    def ess(self) -> float:
+        """The effective sample size."""
+        return self.diagnostics.ess
+
+    @property
+    def log_evidence(self) -> float:
+        """The log of an unbiased estimate of p(data)."""
+        return self.diagnostics.log_evidence
+
+    @property
+    def pareto_k(self) -> float:
+        """How heavy the tail of the weights is. See `Weights.pareto_k`."""
+        return self.diagnostics.pareto_k
+
+    @property
+    def reliable(self) -> bool:
+        """Whether the diagnostics pass. `diagnostics.concerns` says why not."""
+        return not self.diagnostics.concerns
+
+    @property
+    def method(self) -> str:
+        """The method that was used, which is never "auto"."""
+        return self.diagnostics.method
+
+    @property
+    def failures(self) -> int:
+        """How many executions were discarded."""
+        return self.diagnostics.failures
+
+    def mean(self, name: str | None = None) -> Any:
+        """Σ w̄ x."""
+        return self._reduce(name, statistics.mean)
+
+    def std(self, name: str | None = None) -> Any:
+        """√Σ w̄ (x - mean)²."""
+        return self._reduce(name, statistics.std)
+
+    def quantile(self, name: str | ArrayLike | None = None, q: ArrayLike | None = None) -> Any:
+        """`quantile("mu", 0.5)`, or `quantile(0.5)` for the return value. Several q make the first axis."""
+        if not isinstance(name, str | None):
+            name, q = (q if isinstance(q, str) else None), name
+        if q is None or isinstance(q, str) or not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
+            raise ArgumentError(f'quantile takes shares in [0, 1], as in quantile("mu", [0.05, 0.95]), not {q!r}.')
+        shares = np.asarray(q, dtype=np.float64)
+        return self._reduce(name, lambda values, weights: statistics.quantile(values, weights, shares), shares.shape)
+
+    def resample(self, n: int, *, seed: int | None = None) -> "Posterior":
+        """n traces of equal weight, in random order, drawn in proportion to their weights."""
+        n, rng = require_count("n", n), np.random.default_rng(seed_sequence(seed))
+        traces = self.traces.take(rng.permutation(self._weights.resample(n, rng)))
+        diagnostics = replace(self.diagnostics, ess=min(self.ess, float(n)))
+        return Posterior(traces, Weights(np.full(n, self.log_evidence)), diagnostics, self.observations)
+
+    def summary(self) -> Summary:
+        """The mean, spread and quantiles of every number, with the diagnostics. Print it, or call `to_dict`."""
+        return Summary.of(self.traces, self.weights, self.diagnostics)
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write an HDF5 file that `load` opens."""
+        content = {
+            "traces": self.traces.to_tree(),
+            "log_weights": self.log_weights,
+            "diagnostics": asdict(self.diagnostics),
+            "observations": self.observations,
+        }
+        storage.write_file(path, "posterior", content)
+
+    @classmethod
+    def from_tree(cls, tree: dict[str, Any]) -> Self:
+        traces, weights = Traces.from_tree(tree["traces"]), Weights(tree["log_weights"])
+        return cls(traces, weights, Diagnostics(**tree["diagnostics"]), tree["observations"])
+
+    def _reduce(self, name: str | None, statistic: Callable[[Array, Array], Any], shape: tuple[int, ...] = ()) -> Any:
+        values = self.results if name is None else self[name]
+        if values.dtype == object:
+            what = "The return values are" if name is None else f"The values of {name!r} are"
+            raise ArgumentError(f"{what} not numbers of one shape. Name one of: {listed(map(repr, self.names))}.")
+        return statistics.by_element(statistic, values, self.weights, shape)

@@ -1,0 +1,65 @@
+"""Where controlled draws come from."""
+
+from collections import Counter
+from collections.abc import Collection, Sequence
+from typing import NamedTuple, Protocol, Self, runtime_checkable
+
+import numpy as np
+
+from pyprob_like.arrays import Array
+from pyprob_like.execution import Events
+from pyprob_like.traces import Observations
+
+
+class Proposed(NamedTuple):
+    """Values x of shape (n, *site.shape), and log p(x) - log q(x) of shape (n,) for the prior p and proposal q."""
+
+    values: Array
+    log_ratio: Array
+
+
+class Proposer(Protocol):
+    """A proposal at work on one batch. It may keep state for each execution."""
+
+    #: How many draws it left to the prior because it does not know their site, by name.
+    unknown: Counter[str]
+
+    def propose(self, draws: Sequence[Events], rng: np.random.Generator) -> list[Proposed]:
+        """Answer all controlled draws of a round at once."""
+
+    def note(self, events: Events) -> None:
+        """Learn that executions have passed events of another kind."""
+
+
+@runtime_checkable
+class Proposal(Protocol):
+    """Any q that is positive wherever the prior is gives the right posterior. A good one gives it sooner."""
+
+    @property
+    def observed(self) -> Collection[str]:
+        """The names of the observations that it reads."""
+
+    def begin(self, observations: Observations, size: int) -> Proposer:
+        """Get ready for a batch of `size` executions."""
+
+
+class Prior:
+    """q = p, with which importance sampling is likelihood weighting."""
+
+    observed = ()
+
+    def __init__(self) -> None:
+        self.unknown: Counter[str] = Counter()
+
+    def begin(self, observations: Observations, size: int) -> Self:
+        return self
+
+    def propose(self, draws: Sequence[Events], rng: np.random.Generator) -> list[Proposed]:
+        return [from_prior(events, rng) for events in draws]
+
+    def note(self, events: Events) -> None:
+        pass
+
+
+def from_prior(events: Events, rng: np.random.Generator) -> Proposed:
+    return Proposed(events.dist.draw(rng), np.zeros(len(events)))

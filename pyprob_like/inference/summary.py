@@ -1,0 +1,125 @@
+"""A posterior in a few numbers, as a table or as JSON."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from pyprob_like.arrays import Array
+from pyprob_like.errors import ArgumentError
+from pyprob_like.inference import statistics
+from pyprob_like.inference.trust import Diagnostics
+from pyprob_like.text import printable, table
+from pyprob_like.traces import Traces
+
+_QUANTILES = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
+_METHODS = {"lw": "likelihood weighting", "is": "importance sampling with the network"}
+_MOST_ROWS_PER_NAME = 30
+
+Row = dict[str, float]
+
+
+@dataclass(frozen=True, repr=False)
+class Summary(Mapping[str, Row]):
+    """Maps "mu" or "state[3]" to its mean, std, q05, q50, q95, and the probability that it is `present`."""
+
+    #: The rows of each name, and those of the return value.
+    variables: dict[str, dict[str, Row]]
+    result: dict[str, Row]
+    #: Names whose values are not numbers that make one array.
+    omitted: list[str]
+    num_samples: int
+    diagnostics: Diagnostics
+
+    @classmethod
+    def of(cls, traces: Traces, weights: Array, diagnostics: Diagnostics) -> Self:
+        variables, omitted = {}, []
+        for name in traces.names:
+            try:
+                variables[name] = _rows(name, traces[name], weights)
+            except ArgumentError:
+                omitted.append(name)
+        numeric = traces.results.dtype != object
+        result = _rows("(return)", traces.results, weights) if numeric else {}
+        return cls(variables, result, omitted, len(traces), diagnostics)
+
+    def __getitem__(self, label: str) -> Row:
+        for rows in (*self.variables.values(), self.result):
+            if label in rows:
+                return rows[label]
+        raise KeyError(label)
+
+    def __iter__(self) -> Iterator[str]:
+        return (label for rows in (*self.variables.values(), self.result) for label in rows)
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything, fit for strict JSON: a number that is not finite becomes None."""
+        content = {
+            "reliable": not self.diagnostics.concerns,
+            "num_samples": self.num_samples,
+            **asdict(self.diagnostics),
+            "variables": {label: row for rows in self.variables.values() for label, row in rows.items()},
+            "result": self.result,
+            "omitted": self.omitted,
+        }
+        return _finite(content)
+
+    def __repr__(self) -> str:
+        groups = [*self.variables.values(), self.result]
+        partial = any(row["present"] < 0.9995 for rows in groups for row in rows.values())
+        lines = [["", "mean", "sd", "5%", "50%", "95%", *(["present"] if partial else [])]]
+        for rows in groups:
+            for label, row in list(rows.items())[:_MOST_ROWS_PER_NAME]:
+                numbers = [_figure(row[key], row["std"]) for key in ("mean", "std", *_QUANTILES)]
+                lines.append([label, *numbers, *([f"{row['present']:.1%}"] if partial else [])])
+            if len(rows) > _MOST_ROWS_PER_NAME:
+                lines.append([f"... {len(rows) - _MOST_ROWS_PER_NAME:,} more"])
+        found = self.diagnostics
+        notes = [
+            f"{self.num_samples:,} samples by {_METHODS[found.method]}, seed {found.seed}",
+            f"ESS {found.ess:,.0f} ({found.ess / self.num_samples:.1%}), Pareto k {found.pareto_k:.2f}, "
+            f"log evidence {found.log_evidence:.3f}",
+            f"{found.failures:,} executions failed and have weight zero" if found.failures else "",
+            printable(f"Not numbers of one shape, so not shown: {', '.join(self.omitted)}") if self.omitted else "",
+            found.verdict,
+        ]
+        return "\n".join([table(lines), "", *filter(None, notes)])
+
+
+def _rows(name: str, draws: Array, weights: Array) -> dict[str, Row]:
+    if draws.dtype == object:
+        raise ArgumentError(f"{name!r} is not numeric.")
+    rows = {}
+    for index, values, kept in statistics.elements(draws, weights):
+        if len(values):
+            quantiles = statistics.quantile(values, kept, np.array(list(_QUANTILES.values())))
+            rows[f"{name}{list(index) if index else ''}"] = {
+                "mean": statistics.mean(values, kept),
+                "std": statistics.std(values, kept),
+                **dict(zip(_QUANTILES, quantiles.tolist(), strict=True)),
+                "present": 1.0 if len(kept) == np.count_nonzero(weights) else float(kept.sum()),
+            }
+    return rows
+
+
+def _figure(value: float, spread: float) -> str:
+    """Enough digits to show the spread to three, however far from zero the value lies."""
+    if not (math.isfinite(value) and value and math.isfinite(spread) and spread):
+        return f"{value:.6g}"
+    place = math.floor(math.log10(spread)) - 2
+    if -9 <= place <= 6 and abs(value) < 1e12:
+        return f"{value:.{max(0, -place)}f}"
+    return f"{value:.{min(15, max(2, math.floor(math.log10(abs(value))) - place))}e}"
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

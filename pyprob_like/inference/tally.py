@@ -1,0 +1,87 @@
+"""What a run's executions emitted, against the data. It explains a run that could not use them."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from pyprob_like.arrays import Shape
+from pyprob_like.errors import InferenceError, ObservationError, listed, suggest, warn
+from pyprob_like.traces import Observations
+
+
+@dataclass
+class Output:
+    """The shapes that a name had, and the numbers of times that executions reached it."""
+
+    shapes: set[Shape] = field(default_factory=set)
+    turns: set[int] = field(default_factory=set)
+
+    def __str__(self) -> str:
+        low, high = min(self.turns, default=0), max(self.turns, default=0)
+        count = f"{low} to {high} values" if low < high else "1 value" if high == 1 else f"{high} values"
+        return f"{count} of shape {listed(map(str, sorted(self.shapes)), most=4)}"
+
+
+@dataclass
+class Tally:
+    outputs: dict[str, Output] = field(default_factory=dict)
+    #: The names of latent draws, which can be given data too.
+    latents: set[str] = field(default_factory=set)
+    #: Outputs that had no data, and were not said to be missing.
+    without_data: set[str] = field(default_factory=set)
+    #: By name: the executions whose values matched the data in number and shape, and those that it ruled out.
+    fitting: Counter[str] = field(default_factory=Counter)
+    impossible: Counter[str] = field(default_factory=Counter)
+    fit_all: int = 0
+
+    def add(self, other: "Tally") -> None:
+        for name, output in other.outputs.items():
+            own = self.outputs.setdefault(name, Output())
+            own.shapes |= output.shapes
+            own.turns |= output.turns
+        self.latents |= other.latents
+        self.without_data |= other.without_data
+        self.fitting.update(other.fitting)
+        self.impossible.update(other.impossible)
+        self.fit_all += other.fit_all
+
+    def check_spelling(self, observations: Observations) -> None:
+        """Stop early at a name that is nearly that of an output with no data. Any other may be on a rare branch."""
+        if any(suggest(name, self.without_data) for name in self._unknown(observations)):
+            self.check(observations)
+
+    def check(self, observations: Observations) -> None:
+        """Raise an `ObservationError` unless every name was reached and some execution fits all of the data."""
+        for name in self._unknown(observations):
+            hint = suggest(name, self.without_data) or suggest(name, [*self.outputs, *self.latents])
+            raise ObservationError(f"The simulator never emitted {name!r}.{hint} {self._emits()}")
+        if self.fit_all:
+            return
+        for name, datum in observations.items():
+            if datum is not None and not self.fitting[name]:
+                raise ObservationError(
+                    f"The observation {name!r} has {datum}, but the simulator emits {self.outputs[name]} under that "
+                    f"name. The number and shape of the values must agree exactly; mark a gap with None. {self._emits()}"
+                )
+        raise ObservationError(f"No execution emitted all of {listed(map(repr, observations))} at once. {self._emits()}")
+
+    def warn_of_unused_outputs(self) -> None:
+        if self.without_data:
+            warn(
+                f"The posterior is not conditioned on {listed(map(repr, sorted(self.without_data)))}: the simulator "
+                "emits that, but no data were given. If that is meant, give None as the observation."
+            )
+
+    def all_zero(self, total: int) -> InferenceError:
+        """The error for a run in which every weight is zero."""
+        causes = [f"the observation {name!r} ruled out {count:,}" for name, count in self.impossible.most_common(3) if count]
+        return InferenceError(
+            f"All {total:,} executions have weight zero: {listed(causes) if causes else 'a factor ruled them out'}. "
+            "Check that the data lie in the support of their distributions (counts must be whole numbers), or draw "
+            "more samples."
+        )
+
+    def _unknown(self, observations: Observations) -> list[str]:
+        return [name for name in observations if name not in self.outputs and name not in self.latents]
+
+    def _emits(self) -> str:
+        return f"It emits {listed(f'{name!r} ({output})' for name, output in self.outputs.items())}."

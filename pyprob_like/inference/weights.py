@@ -1,0 +1,71 @@
+"""All arithmetic on importance weights."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyprob_like.arrays import Array
+from pyprob_like.errors import InferenceError
+
+_FEWEST_IN_TAIL = 5
+
+
+class Weights:
+    """n weights w, from their logs. At least one must be positive."""
+
+    def __init__(self, log_weights: ArrayLike) -> None:
+        self.log = np.asarray(log_weights, dtype=np.float64)
+        largest = self.log.max()
+        if not np.isfinite(largest):
+            raise InferenceError(f"The weights cannot be normalised: the largest log weight is {largest}.")
+        with np.errstate(under="ignore"):
+            scaled = np.exp(self.log - largest)
+            total = scaled.sum()
+            #: w̄ = w / Σw, shape (n,).
+            self.normalised: Array = scaled / total
+            #: The effective sample size, (Σw)² / Σw².
+            self.ess = float(total**2 / np.square(scaled).sum())
+        #: log(Σw / n), which estimates the log evidence.
+        self.log_mean = float(largest + math.log(total / len(scaled)))
+
+    def pareto_k(self) -> float:
+        """The shape of a generalised Pareto fit to the largest weights (Vehtari et al., 2024).
+
+        Above 0.7, estimates converge too slowly to be of use. It is minus infinity when many weights tie for the
+        largest, so that there is no tail, and NaN when too few stand out from the rest to fit one.
+        """
+        from arviz_stats.base import array_stats
+
+        n = len(self.log)
+        tail = int(min(n / 5, 3 * math.sqrt(n)))
+        if tail < _FEWEST_IN_TAIL:
+            return math.nan
+        largest = np.sort(np.partition(self.normalised, n - tail - 1)[n - tail - 1 :])
+        largest /= largest[-1]
+        # Discrete models give equal weights, up to rounding. The fit is for values strictly above its threshold.
+        if largest[-_FEWEST_IN_TAIL] > 1 - 1e-9:
+            return -math.inf
+        above = largest[largest > largest[0] * (1 + 1e-9) + 1e-300]
+        if len(above) < _FEWEST_IN_TAIL:
+            return math.nan
+        # ArviZ takes the top 3√(n / r_eff) of n values as the tail, so this n and r_eff select exactly `above`.
+        padded = np.concatenate([np.full(6 * len(above), largest[0]), above])
+        r_eff = 9 * len(padded) / (len(above) + 0.5) ** 2
+        with np.errstate(all="ignore"):
+            return float(array_stats.pareto_khat(padded[None], r_eff=r_eff, tail="right"))
+
+    def resample(self, n: int, rng: np.random.Generator) -> Array:
+        """n sorted indices, by systematic resampling: index i comes ⌊n w̄ᵢ⌋ or ⌈n w̄ᵢ⌉ times."""
+        return _inverse_cdf(self.normalised, (1 - rng.random() + np.arange(n)) / n)
+
+
+def weighted_quantile(values: Array, weights: Array, q: Array) -> Array:
+    """The smallest value at which the cumulative weight reaches each share q. All weights are positive."""
+    order = np.argsort(values)
+    return values[order[_inverse_cdf(weights[order], q)]]
+
+
+def _inverse_cdf(weights: Array, shares: Array) -> Array:
+    cumulative = weights.cumsum()
+    return np.searchsorted(cumulative, shares * cumulative[-1])

@@ -1,0 +1,33 @@
+"""Find the data that are written into a simulator's `observe` statements, so that a proposal can be shown them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pyprob_like.arrays import Array
+from pyprob_like.execution import Batch, Events, Simulator
+from pyprob_like.execution.prior import answer_from_prior
+from pyprob_like.inference.conditioning import Conditioner
+from pyprob_like.traces import Observations
+
+
+def with_written_data(model: Simulator, observations: Observations, rng: np.random.Generator) -> Observations:
+    """The observations, and under their other names the values that one execution from the prior passes.
+
+    Only the proposal sees the result, so the posterior is right even if other executions pass other values.
+    """
+    conditioner = Conditioner(observations, 1)
+    written: dict[str, list[Any]] = {}
+
+    def controller(paused: Sequence[Events]) -> list[Array]:
+        (events,) = paused
+        if not conditioner.covers(events.site):
+            return [answer_from_prior(events, rng)]
+        if events.values is not None:
+            written.setdefault(events.site.label, []).append(np.ma.masked_invalid(events.values[0]))
+        return [conditioner.answer(events, rng)[0]]
+
+    with Batch(model, 1, rng) as batch:
+        batch.run(controller)
+    return Observations(written | observations.plain())

@@ -1,0 +1,75 @@
+"""The statements that a simulator calls.
+
+Under inference each one hands a message to `controller`, which pauses the execution until it has the reply.
+Otherwise the simulator is a plain function, and draws from NumPy's global generator.
+"""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from sys import _getframe
+from typing import Any
+
+from pyprob_like.call_sites import call_site
+from pyprob_like.distributions import Distribution
+from pyprob_like.errors import ArgumentError, SimulatorError
+from pyprob_like.traces import FACTOR, OBSERVE, SAMPLE, TAG
+
+#: (kind, prefix, name, control, family, parameter names). Messages with equal heads are gathered into arrays.
+Head = tuple[str, str, str | None, bool, Any, tuple[str, ...]]
+#: (head, parameters, value). Plain tuples, because this is the hottest path in the package.
+Message = tuple[Head, tuple[Any, ...], Any]
+
+controller: ContextVar[Callable[[Message], Any] | None] = ContextVar("controller", default=None)
+
+
+def sample(dist: Distribution, name: str | None = None, address: str | None = None, control: bool = True) -> Any:
+    """Draw a latent: a float, an int or an array.
+
+    With `control=False` the draw always comes from `dist`, and costs no step of the network.
+    """
+    if not isinstance(dist, Distribution):
+        raise _not_a_distribution(SAMPLE, dist)
+    send = controller.get()
+    prefix = address or name or call_site(_getframe(1))
+    if send is None:
+        return _draw(SAMPLE, name or prefix, dist)
+    return send(((SAMPLE, prefix, name, control, type(dist), dist.names), dist.params, None))
+
+
+def observe(dist: Distribution, value: Any = None, name: str | None = None, address: str | None = None) -> Any:
+    """Mark an output. Returns the datum when conditioning, and a draw when simulating.
+
+    The datum is the observation under `name` if there is one, and otherwise `value`.
+    """
+    if not isinstance(dist, Distribution):
+        raise _not_a_distribution(OBSERVE, dist)
+    send = controller.get()
+    prefix = address or name or call_site(_getframe(1))
+    if send is None:
+        return _draw(OBSERVE, name or prefix, dist)
+    return send(((OBSERVE, prefix, name, False, type(dist), dist.names), dist.params, value))
+
+
+def factor(log_weight: float) -> None:
+    """Add to the log weight of this execution. Minus infinity rules it out."""
+    send = controller.get()
+    if send is not None:
+        send(((FACTOR, call_site(_getframe(1)), None, False, None, ()), (), log_weight))
+
+
+def tag(value: Any, name: str) -> None:
+    """Record a derived quantity, to be read back as `posterior[name]`."""
+    send = controller.get()
+    if send is not None:
+        send(((TAG, name, name, False, None, ()), (), value))
+
+
+def _draw(kind: str, label: str, dist: Distribution) -> Any:
+    try:
+        return dist.sample()
+    except ArgumentError as error:
+        raise SimulatorError(f"At {kind} {label!r}, {error}.") from None
+
+
+def _not_a_distribution(kind: str, given: Any) -> TypeError:
+    return TypeError(f"{kind} takes a distribution from pyprob_like.distributions, such as Normal(0, 1), not {given!r}")

@@ -1,0 +1,45 @@
+"""A progress bar on standard error."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+_SECONDS_BETWEEN_DRAWS = 0.1
+
+
+@contextmanager
+def progress_bar(title: str, total: int, show: bool | None) -> Iterator[Callable[[int, str], None]]:
+    """Yield `update(done, note)`. With `show=None` the bar appears only in a terminal or a notebook."""
+    if show is False:
+        yield lambda done, note: None
+        return
+
+    from rich import progress
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    bar = progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(bar_width=20),
+        progress.MofNCompleteColumn(),
+        progress.TimeRemainingColumn(elapsed_when_finished=True),
+        progress.TextColumn("{task.fields[note]}", markup=False),
+        console=console,
+        auto_refresh=False,
+        redirect_stdout=False,
+        disable=not (show or console.is_terminal or console.is_jupyter),
+    )
+    task, drawn = bar.add_task(title, total=total, note=""), 0.0
+
+    def update(done: int, note: str) -> None:
+        nonlocal drawn
+        bar.update(task, completed=done, note=note)
+        if time.monotonic() - drawn > _SECONDS_BETWEEN_DRAWS:
+            bar.refresh()
+            drawn = time.monotonic()
+
+    if bar.disable:
+        yield update
+        return
+    with bar:
+        yield update

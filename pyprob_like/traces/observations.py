@@ -1,0 +1,131 @@
+"""Users' data, checked once. From here on, NaN marks a missing value."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from pyprob_like.arrays import Array, Shape
+from pyprob_like.errors import ObservationError
+
+
+class _RaggedError(ObservationError):
+    """The parts of a value have different shapes."""
+
+
+def as_data(name: str, value: Any) -> Array:
+    """A float64 array with NaN for `None` and masked entries. A NaN or an infinity of the user's is an error."""
+    if value is None:
+        return np.array(np.nan)
+    if isinstance(value, list | tuple) and not all(type(item) in (int, float) for item in value):
+        return _stack(name, [None if item is None else as_data(name, item) for item in value])
+    try:
+        array = np.ma.asarray(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ObservationError(f"The observation {name!r} cannot be read as numbers: {error}") from error
+    if array.dtype == object and array.ndim:
+        return as_data(name, array.tolist())
+    if array.dtype.kind not in "biuf":
+        raise ObservationError(f"The observation {name!r} must be real numbers, and has {value!r:.60}.")
+    data, missing = array.data.astype(np.float64), np.ma.getmaskarray(array)
+    if (bad := ~np.isfinite(data) & ~missing).any():
+        where = f" at index {', '.join(map(str, np.argwhere(bad)[0]))}" if data.ndim else ""
+        raise ObservationError(
+            f"The observation {name!r} has {data[bad][0]}{where}. Data must be finite: mark a missing value "
+            "with None or a mask (null in JSON)."
+        )
+    return np.where(missing, np.nan, data)
+
+
+def _stack(name: str, items: list[Array | None]) -> Array:
+    shapes = {item.shape for item in items if item is not None} or {()}
+    if len(shapes) > 1:
+        raise _RaggedError(f"The observation {name!r} is no array: its parts have the shapes {sorted(shapes)}.")
+    blank = np.full(shapes.pop(), np.nan)
+    return np.stack([blank if item is None else item for item in items])
+
+
+class Datum:
+    """The data under one name: one value, or a sequence of them for a name that is reached several times.
+
+    Which of the two `[8, 9]` is depends on the site that asks: a 2-vector takes it whole, a scalar takes it in turns.
+    """
+
+    def __init__(self, name: str, value: Any) -> None:
+        #: All of the data as one array, unless its values have different shapes.
+        self.whole: Array | None = None
+        #: The data as a sequence. `None` is a missing value of any shape.
+        self.items: Array | list[Array | None]
+        try:
+            self.whole = as_data(name, value)
+            self.items = np.atleast_1d(self.whole)
+        except _RaggedError:
+            self.items = [None if item is None else as_data(name, item) for item in value]
+        self.complete = all(item is not None and not np.isnan(item).any() for item in self._parts())
+
+    def _parts(self) -> list[Array | None]:
+        return list(self.items) if self.whole is None else [self.whole]
+
+    def select(self, shape: Shape, turns: Array) -> tuple[Array, Array]:
+        """The values for events of `shape` that are each the `turns`-th of their trace.
+
+        Returns values of shape (n, *shape), and how many items each one uses up: 0 where no value fits.
+        """
+        values, used = np.full((len(turns), *shape), np.nan), np.zeros(len(turns), dtype=np.int64)
+        if self.whole is not None and self.whole.shape == shape:
+            values[turns == 0], used[turns == 0] = self.whole, len(self)
+        elif isinstance(self.items, np.ndarray):
+            if self.items.shape[1:] == shape or (self.items.ndim == 1 and np.isnan(self.items).all()):
+                fits = turns < len(self)
+                used[fits] = 1
+                if self.items.shape[1:] == shape:
+                    values[fits] = self.items[turns[fits]]
+        else:
+            for turn in np.unique(turns[turns < len(self)]):
+                item = self.items[turn]
+                if item is None or item.shape == shape:
+                    values[turns == turn], used[turns == turn] = np.nan if item is None else item, 1
+        return values, used
+
+    def sequence(self, rank: int) -> list[Array | None]:
+        """The values that a site with `rank` axes would take, in order."""
+        return [self.whole] if self.whole is not None and self.whole.ndim == rank else list(self.items)
+
+    def plain(self) -> Any:
+        """The data as nested lists, with `None` where a value is missing."""
+        parts = [None if part is None else np.ma.masked_invalid(part).tolist() for part in self._parts()]
+        return parts if self.whole is None else parts[0]
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def __str__(self) -> str:
+        if self.whole is not None:
+            return f"shape {self.whole.shape}"
+        return "values of the shapes " + ", ".join(str(None if item is None else item.shape) for item in self.items)
+
+
+class Observations(Mapping[str, Datum | None]):
+    """Data by name. A name that maps to `None` is missing altogether, however often it is reached."""
+
+    def __init__(self, data: Mapping[str, Any]) -> None:
+        if not isinstance(data, Mapping):
+            raise ObservationError(f"Observations map names to values, as in {{'y': [8, 9]}}, and got {data!r:.60}.")
+        self._data: dict[str, Datum | None] = {}
+        for name, value in data.items():
+            if not isinstance(name, str):
+                raise ObservationError(f"The name of an observation must be text, not {name!r}.")
+            self._data[name] = None if value is None or value is np.ma.masked else Datum(name, value)
+
+    def __getitem__(self, name: str) -> Datum | None:
+        return self._data[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._data)
+
+    def __len__(self) -> int:
+        return len(self._data)
+
+    def plain(self) -> dict[str, Any]:
+        """The data in the form that a user would write."""
+        return {name: None if datum is None else datum.plain() for name, datum in self.items()}

@@ -1,0 +1,39 @@
+"""What events must have in common to be handled as one array."""
+
+from typing import Final, NamedTuple, Self
+
+from pyprob_like.arrays import Shape
+from pyprob_like.distributions import Distribution
+from pyprob_like.distributions.kinds import Finite
+
+SAMPLE: Final = "sample"
+OBSERVE: Final = "observe"
+FACTOR: Final = "factor"
+TAG: Final = "tag"
+
+
+class Site(NamedTuple):
+    """A statement of a simulator, with one family and one shape. An address is (`prefix`, count)."""
+
+    kind: str
+    prefix: str
+    name: str | None = None
+    control: bool = False
+    shape: Shape = ()
+    family: str = ""
+    parameters: tuple[str, ...] = ()
+    categories: int = 0
+
+    @classmethod
+    def of(cls, kind: str, prefix: str, name: str | None, control: bool, prior: Distribution) -> Self:
+        """The site of a `sample` or an `observe` whose distributions are the batch `prior`."""
+        categories = prior.categories if isinstance(prior, Finite) else 0
+        return cls(kind, prefix, name, control, prior.shape[1:], type(prior).__name__, prior.names, categories)
+
+    @property
+    def label(self) -> str:
+        """What observations and results call it: its name, or else its prefix."""
+        return self.name or self.prefix
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.label!r}"

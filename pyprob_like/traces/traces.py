@@ -1,0 +1,128 @@
+"""Many executions' events, as columns of arrays."""
+
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
+from typing import Any, Self
+
+import numpy as np
+
+from pyprob_like import storage
+from pyprob_like.arrays import Array, join_values
+from pyprob_like.errors import ArgumentError, UnknownNameError, listed, suggest
+from pyprob_like.traces.columns import Column, earlier
+from pyprob_like.traces.sites import FACTOR, Site
+
+
+class Traces:
+    """`traces[name]` holds what was drawn, observed or tagged under a name, and `results` the return values."""
+
+    def __init__(self, columns: dict[Site, Column], failed: Array, returned: Array, model: str = "") -> None:
+        self.columns = columns
+        #: Which traces were discarded as failures. They keep the events that came before the failure.
+        self.failed = failed
+        #: The return values of the others.
+        self.returned = returned
+        self.model = model
+
+    def __len__(self) -> int:
+        return len(self.failed)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} traces with {listed(map(repr, self.names))}>"
+
+    @property
+    def names(self) -> list[str]:
+        """Every name, in the order first reached. A site without one goes by its prefix."""
+        return list(dict.fromkeys(site.label for site in self.columns if site.kind != FACTOR))
+
+    @property
+    def failures(self) -> int:
+        return int(self.failed.sum())
+
+    @property
+    def results(self) -> Array:
+        """The return values: shape (n, ...), masked for failed traces."""
+        if not self.failed.any():
+            return self.returned
+        results = np.ma.MaskedArray(np.zeros((len(self), *self.returned.shape[1:]), self.returned.dtype), mask=True)
+        results[~self.failed] = self.returned
+        return results
+
+    @property
+    def log_factors(self) -> Array:
+        """The sum of each trace's `factor` statements, and minus infinity if it failed."""
+        total = np.where(self.failed, -np.inf, 0.0)
+        for site, column in self.columns.items():
+            if site.kind == FACTOR:
+                total += np.bincount(column.traces, column.values, len(self))
+        return total
+
+    def __getitem__(self, name: str) -> Array:
+        """Shape (n, *shape), or (n, k, *shape) for a name reached k times. Masked where a trace lacks a value."""
+        columns = [column for site, column in self.columns.items() if site.label == name and site.kind != FACTOR]
+        if not columns:
+            known = listed(map(repr, self.names))
+            raise UnknownNameError(f"No trace has {name!r}.{suggest(str(name), self.names)} The names are: {known}.")
+        if len({column.values.ndim for column in columns}) > 1:
+            shapes = listed(sorted({str(column.values.shape[1:]) for column in columns}))
+            raise ArgumentError(f"{name!r} has the shapes {shapes}, which make no one array. Give each its own name.")
+        turns = earlier(columns, columns)
+        largest = np.max([column.values.shape[1:] for column in columns], axis=0).astype(int)
+        shape = (len(self), 1 + max(int(turn.max()) for turn in turns), *largest)
+        values = np.zeros(shape, dtype=np.result_type(*(column.values for column in columns)))
+        absent = np.ones(shape, dtype=bool)
+        for column, turn in zip(columns, turns, strict=True):
+            where = (column.traces, turn, *map(slice, column.values.shape[1:]))
+            values[where], absent[where] = column.values, False
+        table = np.ma.MaskedArray(values, absent) if absent.any() else values
+        return table[:, 0] if shape[1] == 1 else table
+
+    def take(self, indices: Array) -> "Traces":
+        """The traces at `indices`, in that order. An index may repeat."""
+        indices, columns = np.asarray(indices, dtype=np.int32), {}
+        for site, column in self.columns.items():
+            starts = np.searchsorted(column.traces, indices)
+            lengths = np.searchsorted(column.traces, indices, side="right") - starts
+            owners = np.repeat(np.arange(len(indices)), lengths)
+            if owners.size:
+                rows = np.arange(owners.size) + (starts - lengths.cumsum() + lengths)[owners]
+                columns[site] = column.take(rows, owners)
+        failed = self.failed[indices]
+        kept = indices[~failed]
+        returned = self.returned[kept - np.searchsorted(np.flatnonzero(self.failed), kept)]
+        return Traces(columns, failed, returned, self.model)
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Traces"]) -> Self:
+        pieces: dict[Site, tuple[list[Column], list[int]]] = {}
+        for part, offset in zip(parts, accumulate(map(len, parts), initial=0), strict=False):
+            for site, column in part.columns.items():
+                columns, offsets = pieces.setdefault(site, ([], []))
+                columns.append(column)
+                offsets.append(offset)
+        return cls(
+            {site: Column.concatenate(*piece) for site, piece in pieces.items()},
+            np.concatenate([part.failed for part in parts]),
+            join_values([part.returned for part in parts]),
+            parts[0].model,
+        )
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write an HDF5 file that `load` opens."""
+        storage.write_file(path, "traces", self.to_tree())
+
+    def to_tree(self) -> dict[str, Any]:
+        columns = [{"site": site._asdict(), **column.to_tree()} for site, column in self.columns.items()]
+        return {"model": self.model, "columns": columns, "failed": self.failed, "returned": self.returned}
+
+    @classmethod
+    def from_tree(cls, tree: dict[str, Any]) -> Self:
+        sites = [(Site(**column["site"]), column) for column in tree["columns"]]
+        columns = {site: Column.from_tree(site, column) for site, column in sites}
+        return cls(columns, tree["failed"], tree["returned"], tree["model"])
