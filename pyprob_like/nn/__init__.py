@@ -1,0 +1,6 @@
+"""The proposal network."""
+
+from pyprob_like.nn.architecture import Architecture
+from pyprob_like.nn.network import Network
+
+__all__ = ["Architecture", "Network"]

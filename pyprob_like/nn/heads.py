@@ -1,0 +1,180 @@
+"""Heads turn a network's outputs and a prior p into a proposal q. Outputs of zero give q = p.
+
+Each has two sides. `loss` is torch, for training. `draw` is float64 NumPy and returns the ratio for the very q that
+it drew from, so a badly trained network costs efficiency and never correctness. The elements of an array are
+proposed independently, and n counts draws.
+"""
+
+import math
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyprob_like.arrays import Array
+from pyprob_like.distributions.kinds import Finite, Ordered, choose
+from pyprob_like.distributions.special import LOG_ROOT_TWO_PI, log_normal_mass, log_normalise
+from pyprob_like.traces import Site
+
+_LOG_SCALES = (-12.0, 3.0)
+#: Stands for an infinite z in float32.
+_FAR = 50.0
+
+
+class Drawn(NamedTuple):
+    values: Array
+    #: log q(x) - log p(x), shape (n,).
+    log_gain: Array
+    #: What later draws are told about each value, shape (n, `Head.echoes`).
+    echo: Array
+
+
+class Head(Protocol):
+    """The proposal for one site."""
+
+    outputs: int
+    echoes: int
+
+    def initial_bias(self) -> Tensor:
+        """Outputs for which q is all but p."""
+
+    def targets(self, prior: Any, values: Array) -> tuple[list[Array], Array]:
+        """The arrays with which `loss` scores these values, and their `echo`."""
+
+    def loss(self, outputs: Tensor, *targets: Any, **kwargs: Any) -> Tensor:
+        """log p(x) - log q(x), shape (n,)."""
+
+    def draw(self, outputs: Array, prior: Any, defend: Array, rng: np.random.Generator) -> Drawn:
+        """Draw from p in the rows where `defend`, and from q in the others."""
+
+
+def head_for(site: Site, components: int) -> Head:
+    size = math.prod(site.shape)
+    if site.categories:
+        return CategoricalHead(size, site.categories)
+    return MixtureHead(size, components if size == 1 else min(components, 3 if size <= 64 else 1))
+
+
+def has_head(prior: object) -> bool:
+    return isinstance(prior, Finite | Ordered)
+
+
+class CategoricalHead:
+    """q(x) ∝ p(x) exp(r[x]), where r are the outputs."""
+
+    def __init__(self, size: int, categories: int) -> None:
+        self._shape = (-1, size, categories)
+        self._one_hot = np.arange(categories)
+        self.outputs = self.echoes = size * categories
+
+    def initial_bias(self) -> Tensor:
+        return torch.zeros(self.outputs)
+
+    def targets(self, prior: Finite, values: Array) -> tuple[list[Array], Array]:
+        chosen = self._chosen(values)
+        return [prior.log_masses().reshape(self._shape), chosen], chosen.reshape(len(values), -1)
+
+    def loss(self, outputs: Tensor, log_prior: Tensor, chosen: Tensor) -> Tensor:
+        # With the categories first, the sums run along whole rows, which is several times faster for small K.
+        residual = outputs.view(self._shape)
+        log_total = (log_prior + residual).permute(2, 0, 1).contiguous().logsumexp(dim=0)
+        return log_total.sum(dim=1) - (outputs * chosen.flatten(1)).sum(dim=1)
+
+    def draw(self, outputs: Array, prior: Finite, defend: Array, rng: np.random.Generator) -> Drawn:
+        log_p = prior.log_masses().reshape(self._shape)
+        log_q = log_normalise(log_p + outputs.reshape(self._shape))
+        values = choose(np.where(defend[:, None, None], log_p, log_q), rng)
+        chosen = self._chosen(values)
+        log_gain = (log_q[chosen] - log_p[chosen]).reshape(values.shape).sum(axis=1)
+        return Drawn(values.reshape(prior.shape), log_gain, chosen.reshape(len(values), -1))
+
+    def _chosen(self, values: Array) -> Array:
+        return values.reshape(len(values), -1, 1) == self._one_hot
+
+
+class MixtureHead:
+    """A mixture of normals over z = probit(F(x)), where F is the prior's CDF and so the prior is N(0, 1).
+
+    For a real x, q(x) / p(x) = q(z) / φ(z). A count owns an interval of z, and the ratio is that of its two masses.
+    """
+
+    def __init__(self, size: int, components: int) -> None:
+        self._size, self._components = size, components
+        self.outputs, self.echoes = 3 * components * size, size
+
+    def initial_bias(self) -> Tensor:
+        # Identical components would get identical gradients, and never part.
+        bias = torch.zeros(3, self._components, self._size)
+        bias[1] = 0.1 * (torch.arange(self._components)[:, None] - (self._components - 1) / 2)
+        return bias.flatten()
+
+    def targets(self, prior: Ordered, values: Array) -> tuple[list[Array], Array]:
+        low, high = self._interval(prior, values)
+        log_prior = _log_mean_density(low, high, np.zeros(()), np.zeros(()))
+        return [(low + high) / 2, (high - low) / 2, log_prior], _echo(low, high)
+
+    def loss(self, outputs: Tensor, middle: Tensor, radius: Tensor, log_prior: Tensor) -> Tensor:
+        logits, means, log_scales = outputs.view(-1, 3, self._components, self._size).permute(1, 2, 0, 3).contiguous()
+        log_scales = log_scales.clamp(*_LOG_SCALES)
+        precision = (-log_scales).exp()
+        distance = (middle - means) * precision
+        log_density = -0.5 * distance**2 - LOG_ROOT_TWO_PI
+        if radius.any():
+            reach = radius * precision
+            wide = reach > 0.01
+            reach = torch.where(wide, reach, 1.0)
+            upper, lower = _log_ndtr(reach - distance.abs()), _log_ndtr(-reach - distance.abs())
+            log_mass = upper + (-(lower - upper).clamp(max=-1e-6).expm1()).log()
+            log_density = torch.where(wide, log_mass - (2 * reach).log(), log_density)
+        log_q = (logits + log_density - log_scales).logsumexp(dim=0) - logits.logsumexp(dim=0)
+        return (log_prior - log_q).sum(dim=1)
+
+    def draw(self, outputs: Array, prior: Ordered, defend: Array, rng: np.random.Generator) -> Drawn:
+        logits, means, log_scales = outputs.reshape(-1, 3, self._components, self._size).transpose(1, 0, 3, 2)
+        log_shares, log_scales = log_normalise(logits), np.clip(log_scales, *_LOG_SCALES)
+        component = choose(log_shares, rng)[..., None]
+        mean, log_scale = (np.take_along_axis(array, component, axis=-1)[..., 0] for array in (means, log_scales))
+        noise = rng.standard_normal(mean.shape)
+        low = high = z = np.where(defend[:, None], noise, mean + np.exp(log_scale) * noise)
+        values = prior.from_z(z.reshape(prior.shape))
+        if prior.discrete:
+            low, high = (end.reshape(z.shape) for end in prior.z_interval(values))
+            # A count too large for floats to tell from its neighbours is as good as a real number.
+            owned = (low < z) & (z <= high)
+            low, high = np.where(owned, low, z), np.where(owned, high, z)
+            # Beyond ±reach neither p nor q has any mass.
+            reach = np.maximum(np.abs(z), (np.abs(means) + _FAR * np.exp(log_scales)).max(axis=-1)) + _FAR
+            low, high = np.maximum(low, -reach), np.minimum(high, reach)
+        log_q = log_shares + _log_mean_density(low[..., None], high[..., None], means, log_scales)
+        log_gain = np.logaddexp.reduce(log_q, axis=-1) - _log_mean_density(low, high, np.zeros(()), np.zeros(()))
+        return Drawn(values, log_gain.sum(axis=1), _echo(low, high))
+
+    @staticmethod
+    def _interval(prior: Ordered, values: Array) -> list[Array]:
+        return [np.clip(end, -_FAR, _FAR).reshape(len(values), -1) for end in prior.z_interval(values)]
+
+
+def _log_mean_density(low: Array, high: Array, mean: Array, log_scale: Array) -> Array:
+    """The log of a normal's average density over [low, high], which may be a single point."""
+    scale = np.exp(log_scale)
+    a, b = (low - mean) / scale, (high - mean) / scale
+    at_middle = -0.125 * (a + b) ** 2 - LOG_ROOT_TWO_PI
+    wide = b - a > 1e-6
+    if not wide.any():
+        return at_middle - log_scale
+    with np.errstate(all="ignore"):
+        return np.where(wide, log_normal_mass(a, b) - np.log(b - a), at_middle) - log_scale
+
+
+def _echo(low: Array, high: Array) -> Array:
+    """A z within the interval: its middle, or one unit from its inner end if it is long."""
+    inner = np.minimum(np.maximum(0.0, low), high)
+    return np.clip((np.maximum(low, inner - 2) + np.minimum(high, inner + 2)) / 2, -8, 8)
+
+
+def _log_ndtr(t: Tensor) -> Tensor:
+    """log Φ(t), with a gradient that stays finite far into the tail in float32."""
+    far = t.clamp(max=-10)
+    asymptote = -0.5 * far**2 - (-far).log() - far**-2 - LOG_ROOT_TWO_PI
+    return torch.where(t < -10, asymptote, torch.special.log_ndtr(t.clamp(-10, 10)))
