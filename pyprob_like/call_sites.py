@@ -65,7 +65,5 @@ def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
             yield from _instructions(constant)
 
 
-def _span(
-    line: int | None = 0, end_line: int | None = 0, column: int | None = 0, end_column: int | None = 0
-) -> Span:
+def _span(line: int | None = 0, end_line: int | None = 0, column: int | None = 0, end_column: int | None = 0) -> Span:
     return line or 0, column or 0, end_line or 0, end_column or 0

@@ -22,4 +22,26 @@ from pyprob_like.distributions.truncated_normal import TruncatedNormal
 from pyprob_like.distributions.uniform import Uniform
 from pyprob_like.distributions.weibull import Weibull
 
-__all__ = ['Bernoulli', 'Beta', 'Binomial', 'Categorical', 'Cauchy', 'DiscreteUniform', 'Distribution', 'Exponential', 'Gamma', 'Geometric', 'HalfCauchy', 'HalfNormal', 'Laplace', 'LogNormal', 'NegativeBinomial', 'Normal', 'Poisson', 'StudentT', 'TruncatedNormal', 'Uniform', 'Weibull']
+__all__ = [
+    "Bernoulli",
+    "Beta",
+    "Binomial",
+    "Categorical",
+    "Cauchy",
+    "DiscreteUniform",
+    "Distribution",
+    "Exponential",
+    "Gamma",
+    "Geometric",
+    "HalfCauchy",
+    "HalfNormal",
+    "Laplace",
+    "LogNormal",
+    "NegativeBinomial",
+    "Normal",
+    "Poisson",
+    "StudentT",
+    "TruncatedNormal",
+    "Uniform",
+    "Weibull",
+]

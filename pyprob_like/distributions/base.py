@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import chain
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from numpy.random import mtrand
 from numpy.typing import ArrayLike
 
 from pyprob_like.arrays import Array, Shape
@@ -67,7 +69,7 @@ class Distribution:
 
     def sample(self, rng: np.random.Generator | None = None) -> Any:
         """A float, an int or an array. Without `rng`, it comes from NumPy's global generator."""
-        value = self.draw(np.random.Generator(np.random.get_bit_generator()) if rng is None else rng)
+        value = self.draw(np.random.Generator(mtrand.get_bit_generator()) if rng is None else rng)
         return value if value.ndim else value.item()
 
     def log_prob(self, value: ArrayLike) -> Array:
@@ -109,7 +111,7 @@ class Distribution:
     @classmethod
     def stack(cls, names: tuple[str, ...], rows: Sequence[tuple[Any, ...]]) -> Self:
         """A batch from the `params` of several instances. A `ValueError` if their shapes differ."""
-        columns = [np.array(column, dtype=np.float64) for column in zip(*rows, strict=True)]
+        columns = [_column([row[index] for row in rows]) for index in range(len(names))]
         return cls.of(names, cls._broadcast(names, columns))
 
     @classmethod
@@ -186,3 +188,11 @@ class Distribution:
         low, high = self._support(*self.arrays)
         tiny = np.finfo(np.float64).tiny
         return np.maximum(np.nextafter(low, high), low + tiny), np.minimum(np.nextafter(high, low), high - tiny)
+
+
+def _column(values: list[Any]) -> Array:
+    # NumPy reads one long list several times faster than many short ones.
+    if type(values[0]) is list and set(map(type, values)) == {list} and len(set(map(len, values))) == 1:
+        flat = np.array(list(chain.from_iterable(values)), dtype=np.float64)
+        return flat.reshape(len(values), len(values[0]), *flat.shape[1:])
+    return np.array(values, dtype=np.float64)

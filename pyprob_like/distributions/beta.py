@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from pyprob_like.arrays import Array
-from pyprob_like.distributions.constraints import REAL, POSITIVE
+from pyprob_like.distributions.constraints import POSITIVE, REAL
 from pyprob_like.distributions.kinds import Inverted
-from pyprob_like.distributions.special import z_from_tails, log_beta_tails
+from pyprob_like.distributions.special import log_beta_tails, z_from_tails
 
 
 class Beta(Inverted):

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from pyprob_like.arrays import Array
-from pyprob_like.distributions.constraints import EXTENDED_REAL, COUNT, PROBABILITY
+from pyprob_like.distributions.constraints import COUNT, EXTENDED_REAL, PROBABILITY
 from pyprob_like.distributions.kinds import Count, WithOdds
-from pyprob_like.distributions.special import z_from_tails, log_binomial, log_beta_tails
+from pyprob_like.distributions.special import log_beta_tails, log_binomial, z_from_tails
 
 
 class Binomial(WithOdds, Count):

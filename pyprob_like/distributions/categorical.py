@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyprob_like.arrays import Array
-from pyprob_like.distributions.constraints import WEIGHTS, LOG_WEIGHTS
+from pyprob_like.distributions.constraints import LOG_WEIGHTS, WEIGHTS
 from pyprob_like.distributions.kinds import Finite, choose
 from pyprob_like.distributions.special import log_normalise
 

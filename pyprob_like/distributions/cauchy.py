@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from pyprob_like.arrays import Array
-from pyprob_like.distributions.constraints import REAL, POSITIVE
+from pyprob_like.distributions.constraints import POSITIVE, REAL
 from pyprob_like.distributions.kinds import Continuous
 
 

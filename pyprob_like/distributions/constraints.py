@@ -1,7 +1,7 @@
 """What a parameter may be."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ class Constraint(NamedTuple):
     """`holds` tests whole arrays. The last `rank` axes belong to one parameter, and the test removes them."""
 
     text: str
-    holds: Callable[[Array], Array]
+    holds: Callable[[Array], Any]
     rank: int = 0
 
 

@@ -9,7 +9,7 @@ from scipy import special
 from pyprob_like.arrays import Array
 from pyprob_like.distributions.constraints import POSITIVE
 from pyprob_like.distributions.kinds import Inverted, Positive
-from pyprob_like.distributions.special import log_poisson, gamma_z
+from pyprob_like.distributions.special import gamma_z, log_poisson
 
 
 class Gamma(Positive, Inverted):

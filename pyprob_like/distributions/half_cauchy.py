@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from pyprob_like.arrays import Array
+from pyprob_like.distributions.cauchy import Cauchy
 from pyprob_like.distributions.constraints import POSITIVE
 from pyprob_like.distributions.kinds import Positive
 from pyprob_like.distributions.special import LOG_TWO, z_from_tails
-from pyprob_like.distributions.cauchy import Cauchy
 
 
 class HalfCauchy(Positive):

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyprob_like.arrays import Array
-from pyprob_like.distributions.constraints import BELOW_INFINITY, POSITIVE, NON_NEGATIVE, PROBABILITY_BELOW_ONE
+from pyprob_like.distributions.constraints import BELOW_INFINITY, NON_NEGATIVE, POSITIVE, PROBABILITY_BELOW_ONE
 from pyprob_like.distributions.kinds import Count, WithOdds
-from pyprob_like.distributions.special import z_from_tails, log_binomial, log_beta_tails
 from pyprob_like.distributions.poisson import Poisson
+from pyprob_like.distributions.special import log_beta_tails, log_binomial, z_from_tails
 
 
 class NegativeBinomial(WithOdds, Count):

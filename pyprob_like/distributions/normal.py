@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyprob_like.arrays import Array
-from pyprob_like.distributions.constraints import REAL, POSITIVE
+from pyprob_like.distributions.constraints import POSITIVE, REAL
 from pyprob_like.distributions.kinds import Continuous
 from pyprob_like.distributions.special import LOG_ROOT_TWO_PI
 

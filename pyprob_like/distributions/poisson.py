@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from pyprob_like.arrays import Array
 from pyprob_like.distributions.constraints import NON_NEGATIVE
 from pyprob_like.distributions.kinds import Count
-from pyprob_like.distributions.special import log_poisson, gamma_z
+from pyprob_like.distributions.special import gamma_z, log_poisson
 
 
 class Poisson(Count):

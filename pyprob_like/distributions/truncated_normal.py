@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from pyprob_like.arrays import Array
-from pyprob_like.distributions.constraints import REAL, BELOW_INFINITY, ABOVE_MINUS_INFINITY, POSITIVE
+from pyprob_like.distributions.constraints import ABOVE_MINUS_INFINITY, BELOW_INFINITY, POSITIVE, REAL
 from pyprob_like.distributions.kinds import Continuous
-from pyprob_like.distributions.special import log_normal_mass, z_from_tails
 from pyprob_like.distributions.normal import Normal
+from pyprob_like.distributions.special import log_normal_mass, z_from_tails
 
 
 class TruncatedNormal(Continuous):

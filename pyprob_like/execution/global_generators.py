@@ -6,28 +6,30 @@ put back afterwards.
 
 import random
 import sys
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
+from numpy.random import mtrand
 
 
-def seed_global_generators(rng: np.random.Generator) -> Callable[[], None]:
-    """Seed `random`, `numpy.random` and, if it is loaded, torch. Returns the function that undoes this."""
+@contextmanager
+def seeded_globals(rng: np.random.Generator) -> Iterator[None]:
+    """Seed `random`, `numpy.random` and, if it is loaded, torch."""
     python_seed, numpy_seed, torch_seed = rng.integers(2**63, size=3).tolist()
     python_state, numpy_state = random.getstate(), np.random.get_state(legacy=False)
-    numpy_generator = np.random.get_bit_generator()
+    numpy_generator = mtrand.get_bit_generator()
     random.seed(python_seed)
-    np.random.set_bit_generator(np.random.PCG64(numpy_seed))
+    mtrand.set_bit_generator(np.random.PCG64(numpy_seed))
     torch_generator = getattr(sys.modules.get("torch"), "default_generator", None)
     if torch_generator is not None:
         torch_state = torch_generator.get_state()
         torch_generator.manual_seed(torch_seed)
-
-    def restore() -> None:
+    try:
+        yield
+    finally:
         random.setstate(python_state)
-        np.random.set_bit_generator(numpy_generator)
+        mtrand.set_bit_generator(numpy_generator)
         np.random.set_state(numpy_state)
         if torch_generator is not None:
             torch_generator.set_state(torch_state)
-
-    return restore

@@ -1,9 +1,11 @@
 """The Python back end: each execution is a greenlet, which pauses by switching to the controller."""
 
 import contextvars
+import gc
 import traceback
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +16,13 @@ from pyprob_like import primitives
 from pyprob_like.arrays import Array
 from pyprob_like.errors import InferenceError
 from pyprob_like.execution import messages, replay
-from pyprob_like.execution.global_generators import seed_global_generators
+from pyprob_like.execution.global_generators import seeded_globals
 from pyprob_like.execution.interface import Answer, Failure, History, Round, Step
 from pyprob_like.primitives import Message
 
 #: A simulator with a bare `except` can swallow the exception that ends it.
 _MOST_ATTEMPTS_TO_KILL = 100
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 
 
 class Greenlets:
@@ -32,7 +35,10 @@ class Greenlets:
         # Executions see the caller's context variables, such as NumPy's error state, and each has its own copy.
         self._context = contextvars.copy_context()
         self._context.run(primitives.controller.set, getcurrent().switch)
-        self._restore_generators = seed_global_generators(rng) if rng is not None else lambda: None
+        self._settings = ExitStack()
+        if rng is not None:
+            self._settings.enter_context(seeded_globals(rng))
+            self._settings.enter_context(_patient_collector())
 
     def start(self, ids: Array) -> Round:
         self._queue.extend(ids.tolist())
@@ -86,11 +92,9 @@ class Greenlets:
             self._end(i)
 
     def close(self) -> None:
-        try:
+        with self._settings:
             for i in list(self._running):
                 self._end(i)
-        finally:
-            self._restore_generators()
 
     def _spawn(self, i: int) -> greenlet:
         execution = self._running[i] = greenlet(self._execute)
@@ -117,6 +121,17 @@ class Greenlets:
             if not execution:
                 break
             execution.throw(GreenletExit)
+
+
+@contextmanager
+def _patient_collector() -> Iterator[None]:
+    """A round's messages outnumber the collector's usual threshold, and tracing them takes a fifth of the time."""
+    young, *older = gc.get_threshold()
+    gc.set_threshold(young and max(young, _OBJECTS_BETWEEN_COLLECTIONS), *older)
+    try:
+        yield
+    finally:
+        gc.set_threshold(young, *older)
 
 
 def _describe(error: BaseException) -> str:

@@ -125,7 +125,7 @@ class Executions(Protocol):
         """Kill every execution and release what they hold."""
 
 
-class Interference(Exception):  # noqa: N818 - a signal to start over, which never reaches the user
+class Interference(Exception):
     """Executions that were interleaved do not repeat when run alone. The message is the notice for the user."""
 
 

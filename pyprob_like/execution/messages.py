@@ -21,7 +21,8 @@ _MALFORMED = (TypeError, ValueError, OverflowError, RuntimeError)
 
 def gather(ids: Array, messages: Sequence[Message], into: Round) -> None:
     """Add the messages of the executions `ids` to a round, as one `Events` for each site."""
-    heads, params, values = zip(*messages, strict=True)
+    # Not zip(*messages), which makes an iterator for every message.
+    heads, params, values = ([message[part] for message in messages] for part in range(3))
     if heads.count(heads[0]) == len(heads):
         _gather_alike(heads[0], ids, params, values, into)
         return

@@ -13,7 +13,7 @@ from pyprob_like.primitives import Message
 _DEEPEST_COMPARISON = 6
 
 
-class Divergence(Exception):  # noqa: N818 - its text is a phrase for the error or notice that the catcher makes
+class Divergence(Exception):
     """A replay did not do what the recording did. Its text says where: "at observe 'y'"."""
 
     def __init__(self, where: str, message: Message) -> None:
@@ -54,7 +54,9 @@ def _same_parameter(given: Any, recorded: Any) -> bool:
     try:
         array = np.asarray(given, dtype=np.float64)
         equal = array == recorded
-        return equal.shape == recorded.shape and bool(equal.all() or (equal | np.isnan(array) & np.isnan(recorded)).all())
+        return equal.shape == recorded.shape and bool(
+            equal.all() or (equal | np.isnan(array) & np.isnan(recorded)).all()
+        )
     except (TypeError, ValueError):
         return False
 

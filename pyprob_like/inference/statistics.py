@@ -34,8 +34,8 @@ def elements(draws: Array, weights: Array) -> Iterator[tuple[Shape, Array, Array
 
 def by_element(statistic: Callable[[Array, Array], Any], draws: Array, weights: Array, shape: Shape) -> Any:
     """A statistic of `shape` for each element: a float or an array, with NaN where no weighted trace has a value."""
-    result = np.full((*shape, *draws.shape[1:]), np.nan)
+    result = np.full((*draws.shape[1:], *shape), np.nan)
     for index, values, kept in elements(draws, weights):
         if len(values):
-            result[..., *index] = statistic(values, kept)
-    return result if result.ndim else result.item()
+            result[index] = statistic(values, kept)
+    return np.moveaxis(result, range(-len(shape), 0), range(len(shape))) if result.ndim else result.item()

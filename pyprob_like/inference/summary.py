@@ -11,6 +11,7 @@ from pyprob_like.arrays import Array
 from pyprob_like.errors import ArgumentError
 from pyprob_like.inference import statistics
 from pyprob_like.inference.trust import Diagnostics
+from pyprob_like.inference.weights import Weights
 from pyprob_like.text import printable, table
 from pyprob_like.traces import Traces
 
@@ -23,7 +24,10 @@ Row = dict[str, float]
 
 @dataclass(frozen=True, repr=False)
 class Summary(Mapping[str, Row]):
-    """Maps "mu" or "state[3]" to its mean, std, q05, q50, q95, and the probability that it is `present`."""
+    """Maps "mu" or "state[3]" to its mean, std, q05, q50 and q95, given that it exists.
+
+    A row also has the probability that it is `present`, and the `ess` of the traces that have it.
+    """
 
     #: The rows of each name, and those of the return value.
     variables: dict[str, dict[str, Row]]
@@ -72,11 +76,11 @@ class Summary(Mapping[str, Row]):
     def __repr__(self) -> str:
         groups = [*self.variables.values(), self.result]
         partial = any(row["present"] < 0.9995 for rows in groups for row in rows.values())
-        lines = [["", "mean", "sd", "5%", "50%", "95%", *(["present"] if partial else [])]]
+        lines = [["", "mean", "sd", "5%", "50%", "95%", *(["present", "ESS"] if partial else [])]]
         for rows in groups:
             for label, row in list(rows.items())[:_MOST_ROWS_PER_NAME]:
                 numbers = [_figure(row[key], row["std"]) for key in ("mean", "std", *_QUANTILES)]
-                lines.append([label, *numbers, *([f"{row['present']:.1%}"] if partial else [])])
+                lines.append([label, *numbers, *([f"{row['present']:.1%}", f"{row['ess']:,.0f}"] if partial else [])])
             if len(rows) > _MOST_ROWS_PER_NAME:
                 lines.append([f"... {len(rows) - _MOST_ROWS_PER_NAME:,} more"])
         found = self.diagnostics
@@ -102,6 +106,7 @@ def _rows(name: str, draws: Array, weights: Array) -> dict[str, Row]:
                 "mean": statistics.mean(values, kept),
                 "std": statistics.std(values, kept),
                 **dict(zip(_QUANTILES, quantiles.tolist(), strict=True)),
+                "ess": Weights(np.log(kept)).ess,
                 "present": 1.0 if len(kept) == np.count_nonzero(weights) else float(kept.sum()),
             }
     return rows
@@ -109,12 +114,12 @@ def _rows(name: str, draws: Array, weights: Array) -> dict[str, Row]:
 
 def _figure(value: float, spread: float) -> str:
     """Enough digits to show the spread to three, however far from zero the value lies."""
-    if not (math.isfinite(value) and value and math.isfinite(spread) and spread):
+    if not (math.isfinite(value) and math.isfinite(spread) and spread):
         return f"{value:.6g}"
     place = math.floor(math.log10(spread)) - 2
     if -9 <= place <= 6 and abs(value) < 1e12:
         return f"{value:.{max(0, -place)}f}"
-    return f"{value:.{min(15, max(2, math.floor(math.log10(abs(value))) - place))}e}"
+    return f"{value:.{min(15, max(2, math.floor(math.log10(abs(value) or spread)) - place))}e}"
 
 
 def _finite(value: Any) -> Any:

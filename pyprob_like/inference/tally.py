@@ -60,9 +60,12 @@ class Tally:
             if datum is not None and not self.fitting[name]:
                 raise ObservationError(
                     f"The observation {name!r} has {datum}, but the simulator emits {self.outputs[name]} under that "
-                    f"name. The number and shape of the values must agree exactly; mark a gap with None. {self._emits()}"
+                    f"name. The number and shape of the values must agree exactly; mark a gap with None. "
+                    f"{self._emits()}"
                 )
-        raise ObservationError(f"No execution emitted all of {listed(map(repr, observations))} at once. {self._emits()}")
+        raise ObservationError(
+            f"No execution emitted all of {listed(map(repr, observations))} at once. {self._emits()}"
+        )
 
     def warn_of_unused_outputs(self) -> None:
         if self.without_data:
@@ -73,7 +76,9 @@ class Tally:
 
     def all_zero(self, total: int) -> InferenceError:
         """The error for a run in which every weight is zero."""
-        causes = [f"the observation {name!r} ruled out {count:,}" for name, count in self.impossible.most_common(3) if count]
+        causes = [
+            f"the observation {name!r} ruled out {count:,}" for name, count in self.impossible.most_common(3) if count
+        ]
         return InferenceError(
             f"All {total:,} executions have weight zero: {listed(causes) if causes else 'a factor ruled them out'}. "
             "Check that the data lie in the support of their distributions (counts must be whole numbers), or draw "

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from pyprob_like.arrays import Array
 from pyprob_like.nn.architecture import Architecture
-from pyprob_like.nn.scaling import Ranking, Scaling
+from pyprob_like.nn.scaling import Magnitude, Scaling
 from pyprob_like.traces import Column, Observations, Traces
 from pyprob_like.traces.columns import earlier
 
@@ -26,7 +26,7 @@ class Output:
     size: int
     length: int
     scaling: Scaling
-    ranking: Ranking
+    magnitude: Magnitude
 
     @classmethod
     def fit(cls, name: str, columns: Sequence[Column]) -> Self:
@@ -34,11 +34,11 @@ class Output:
         size = max(math.prod(column.values.shape[1:]) for column in columns)
         length = 1 + max(int(turns.max()) for turns in earlier(columns, columns))
         rows = np.concatenate([_flat(column.values, size) for column in columns])
-        return cls(name, rank, size, length, Scaling.fit(rows), Ranking.fit(rows))
+        return cls(name, rank, size, length, Scaling.fit(rows), Magnitude.fit(rows))
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any]) -> Self:
-        return cls(**tree | {"scaling": Scaling(**tree["scaling"]), "ranking": Ranking(**tree["ranking"])})
+        return cls(**tree | {"scaling": Scaling(**tree["scaling"]), "magnitude": Magnitude(**tree["magnitude"])})
 
     def of_traces(self, size: int, columns: Sequence[Column]) -> Array:
         """Features of shape (traces, values, 2 size + 1)."""
@@ -60,7 +60,7 @@ class Output:
 
     def _features(self, values: Array) -> Array:
         present = (~np.isnan(values)).mean(axis=-1, keepdims=True, dtype=np.float32)
-        return np.concatenate([self.scaling(values), self.ranking(values), present], axis=-1)
+        return np.concatenate([self.scaling(values), self.magnitude(values), present], axis=-1)
 
 
 class Encoding(NamedTuple):
@@ -92,9 +92,7 @@ class Encoder(nn.Module):
         inputs = 1 + sum((output.length + (output.length > 1)) * (2 * output.size + 1) for output in outputs)
         wide, hidden = architecture.summary, architecture.hidden
         self.entry = nn.Linear(inputs, wide)
-        self.blocks = nn.ModuleList(
-            nn.Sequential(nn.SiLU(), nn.Linear(wide, wide), nn.SiLU(), nn.Linear(wide, wide)) for _ in range(1)
-        )
+        self.block = nn.Sequential(nn.SiLU(), nn.Linear(wide, wide), nn.SiLU(), nn.Linear(wide, wide))
         self.exit = nn.Linear(wide, hidden)
         self.windows = nn.ModuleList(
             nn.Sequential(
@@ -132,13 +130,11 @@ class Encoder(nn.Module):
             if output.length > 1:
                 parts.append(_pooled(values, output.length))
         summary = self.entry(torch.cat(parts, dim=1))
-        for block in self.blocks:
-            summary = summary + block(summary)
         views, width = [], self._architecture.window
         for group, window in zip(self.series, self.windows, strict=True):
             series = nn.functional.pad(torch.cat([features[output.name] for output in group], dim=1), (0, 0, 0, width))
             views.append(window(series.unfold(1, width, 1).flatten(2)))
-        return Encoding(self.exit(summary), views)
+        return Encoding(self.exit(summary + self.block(summary)), views)
 
 
 def _pooled(values: Tensor, length: int) -> Tensor:

@@ -20,6 +20,7 @@ from pyprob_like.traces import Site
 _LOG_SCALES = (-12.0, 3.0)
 #: Stands for an infinite z in float32.
 _FAR = 50.0
+_WIDENING = 2.2
 
 
 class Drawn(NamedTuple):
@@ -45,8 +46,8 @@ class Head(Protocol):
     def loss(self, outputs: Tensor, *targets: Any, **kwargs: Any) -> Tensor:
         """log p(x) - log q(x), shape (n,)."""
 
-    def draw(self, outputs: Array, prior: Any, defend: Array, rng: np.random.Generator) -> Drawn:
-        """Draw from p in the rows where `defend`, and from q in the others."""
+    def draw(self, outputs: Array, prior: Any, defend: Array, hedge: float, rng: np.random.Generator) -> Drawn:
+        """Draw from p in the rows where `defend`, and from q in the others. A share `hedge` of q may be widened."""
 
 
 def head_for(site: Site, components: int) -> Head:
@@ -81,7 +82,7 @@ class CategoricalHead:
         log_total = (log_prior + residual).permute(2, 0, 1).contiguous().logsumexp(dim=0)
         return log_total.sum(dim=1) - (outputs * chosen.flatten(1)).sum(dim=1)
 
-    def draw(self, outputs: Array, prior: Finite, defend: Array, rng: np.random.Generator) -> Drawn:
+    def draw(self, outputs: Array, prior: Finite, defend: Array, hedge: float, rng: np.random.Generator) -> Drawn:
         log_p = prior.log_masses().reshape(self._shape)
         log_q = log_normalise(log_p + outputs.reshape(self._shape))
         values = choose(np.where(defend[:, None, None], log_p, log_q), rng)
@@ -110,7 +111,7 @@ class MixtureHead:
         return bias.flatten()
 
     def targets(self, prior: Ordered, values: Array) -> tuple[list[Array], Array]:
-        low, high = self._interval(prior, values)
+        low, high = (np.clip(end, -_FAR, _FAR).reshape(len(values), -1) for end in prior.z_interval(values))
         log_prior = _log_mean_density(low, high, np.zeros(()), np.zeros(()))
         return [(low + high) / 2, (high - low) / 2, log_prior], _echo(low, high)
 
@@ -130,9 +131,8 @@ class MixtureHead:
         log_q = (logits + log_density - log_scales).logsumexp(dim=0) - logits.logsumexp(dim=0)
         return (log_prior - log_q).sum(dim=1)
 
-    def draw(self, outputs: Array, prior: Ordered, defend: Array, rng: np.random.Generator) -> Drawn:
-        logits, means, log_scales = outputs.reshape(-1, 3, self._components, self._size).transpose(1, 0, 3, 2)
-        log_shares, log_scales = log_normalise(logits), np.clip(log_scales, *_LOG_SCALES)
+    def draw(self, outputs: Array, prior: Ordered, defend: Array, hedge: float, rng: np.random.Generator) -> Drawn:
+        log_shares, means, log_scales = self._mixture(outputs, hedge / self._size)
         component = choose(log_shares, rng)[..., None]
         mean, log_scale = (np.take_along_axis(array, component, axis=-1)[..., 0] for array in (means, log_scales))
         noise = rng.standard_normal(mean.shape)
@@ -150,9 +150,15 @@ class MixtureHead:
         log_gain = np.logaddexp.reduce(log_q, axis=-1) - _log_mean_density(low, high, np.zeros(()), np.zeros(()))
         return Drawn(values, log_gain.sum(axis=1), _echo(low, high))
 
-    @staticmethod
-    def _interval(prior: Ordered, values: Array) -> list[Array]:
-        return [np.clip(end, -_FAR, _FAR).reshape(len(values), -1) for end in prior.z_interval(values)]
+    def _mixture(self, outputs: Array, hedge: float) -> tuple[Array, Array, Array]:
+        """Log shares, means and log scales of shape (n, size, 2 components): each component, then a wider copy."""
+        logits, means, log_scales = outputs.reshape(-1, 3, self._components, self._size).transpose(1, 0, 3, 2)
+        log_shares, log_scales = log_normalise(logits), np.clip(log_scales, *_LOG_SCALES)
+        return (
+            np.concatenate([log_shares + math.log1p(-hedge), log_shares + math.log(hedge)], axis=-1),
+            np.concatenate([means, means], axis=-1),
+            np.concatenate([log_scales, log_scales + math.log(_WIDENING)], axis=-1),
+        )
 
 
 def _log_mean_density(low: Array, high: Array, mean: Array, log_scale: Array) -> Array:

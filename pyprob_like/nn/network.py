@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from pyprob_like import storage
 from pyprob_like.errors import listed
-from pyprob_like.execution.global_generators import seed_global_generators
+from pyprob_like.execution.global_generators import seeded_globals
 from pyprob_like.inference import Proposer
 from pyprob_like.nn.architecture import Architecture
 from pyprob_like.nn.encoder import Encoder, Output
@@ -65,6 +65,10 @@ class Network(nn.Module):
                 self._register(layers.to(self.log_count.device))
                 added.extend(layers.parameters())
         return added
+
+    def shared_matrices(self) -> list[nn.Parameter]:
+        """The weight matrices that every site uses."""
+        return [p for part in (self.encoder, self.lstm, self.trunk) for p in part.parameters() if p.ndim == 2]
 
     def step_input(self, context: Tensor, counts: Tensor) -> Tensor:
         """The LSTM's input, shape (draws, hidden), from the sum of the other embeddings."""
@@ -121,10 +125,10 @@ class Network(nn.Module):
 @contextmanager
 def _seeded(rng: np.random.Generator) -> Iterator[None]:
     """Torch initialises layers from its global generator, and in its default type. Neither may leak in or out."""
-    restore, dtype = seed_global_generators(rng), torch.get_default_dtype()
+    dtype = torch.get_default_dtype()
     torch.set_default_dtype(torch.float32)
     try:
-        yield
+        with seeded_globals(rng):
+            yield
     finally:
         torch.set_default_dtype(dtype)
-        restore()

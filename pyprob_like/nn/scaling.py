@@ -1,15 +1,14 @@
 """Bring numbers of any size and unit into the range of a network. Fitted once, then frozen."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import special
 
 from pyprob_like.arrays import Array
 
 _LARGEST_INPUT = 12.0
-_KNOTS = 65
 
 
 @dataclass(frozen=True)
@@ -37,27 +36,36 @@ class Scaling:
     def __call__(self, values: Array) -> Array:
         """float32 of the same shape, finite throughout. NaN becomes 0."""
         with np.errstate(all="ignore"):
-            scaled = 2 * np.arcsinh(((values - self.center) / (2 * self.scale)).astype(np.float32))
-        scaled[np.isnan(scaled)] = 0.0
-        return np.minimum(np.maximum(scaled, -_LARGEST_INPUT), _LARGEST_INPUT)
+            return _bounded(2 * np.arcsinh(((values - self.center) / (2 * self.scale)).astype(np.float32)))
 
 
 @dataclass(frozen=True)
-class Ranking:
-    """The normal score of a value's rank, which resolves 1 from 3 as well as 100 from 300 when both are common."""
+class Magnitude:
+    """A signed logarithm, which tells 1 from 3 as well as 100 from 300 when both are common."""
 
-    knots: Array
-    scores: Array
+    #: Below this size, values count as zero.
+    unit: float
+    center: float
+    scale: float
 
     @classmethod
     def fit(cls, values: Array) -> Self:
         finite = values[np.isfinite(values)]
-        scores = np.linspace(-3, 3, _KNOTS)
-        quantiles = np.quantile(finite if finite.size else [0.0], special.ndtr(scores), method="nearest")
-        knots, tied = np.unique(quantiles, return_inverse=True)
-        shares = np.bincount(tied, special.ndtr(scores)) / np.bincount(tied)
-        return cls(knots, special.ndtri(shares))
+        sizes = np.abs(finite[finite != 0])
+        if not sizes.size:
+            return cls(1.0, 0.0, 1.0)
+        unit = float(np.quantile(sizes, 0.1, method="nearest"))
+        with np.errstate(over="ignore"):
+            low, high = np.clip(np.quantile(finite, [0.05, 0.95], method="nearest") / unit, -1e300, 1e300)
+        low, high = math.asinh(low), math.asinh(high)
+        return cls(unit, (low + high) / 2, (high - low) / 3 or 1.0)
 
     def __call__(self, values: Array) -> Array:
-        """float32 of the same shape. NaN becomes 0."""
-        return np.nan_to_num(np.interp(values, self.knots, self.scores)).astype(np.float32)
+        """float32 of the same shape, finite throughout. NaN becomes 0."""
+        with np.errstate(all="ignore"):
+            return _bounded(((np.arcsinh(values / self.unit) - self.center) / self.scale).astype(np.float32))
+
+
+def _bounded(features: Array) -> Array:
+    features[np.isnan(features)] = 0.0
+    return np.minimum(np.maximum(features, -_LARGEST_INPUT), _LARGEST_INPUT)

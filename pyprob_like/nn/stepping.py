@@ -19,6 +19,10 @@ from pyprob_like.traces import Observations
 if TYPE_CHECKING:
     from pyprob_like.nn.network import Network
 
+#: About this share of traces has a draw from a widened proposal. Real data are never quite like simulated ones, and
+#: a proposal that misses by one of its own standard deviations otherwise loses two thirds of its effective samples.
+_HEDGE = 0.3
+
 
 class Stepper:
     """A `Proposer`. Each draw comes from the prior p with probability ε and from the network's q otherwise, so
@@ -32,6 +36,7 @@ class Stepper:
         self.unknown: Counter[str] = Counter()
         self._network, self._device = network, network.log_count.device
         self._epsilon = network.architecture.defensive / max(1.0, network.draws_per_trace)
+        self._hedge = _HEDGE / max(2.0, network.draws_per_trace)
         self._passed = np.zeros((len(network.encoder.series), size), dtype=np.int64)
         with _evaluating():
             features = network.encoder.of_observations(observations)
@@ -50,7 +55,7 @@ class Stepper:
         with _evaluating():
             proposed = iter(self._step(known, rng) if known else ())
         for events in draws:
-            if events.site not in sites and math.prod(events.site.shape):
+            if events.site not in sites and 0 not in events.site.shape:
                 self.unknown[events.site.label] += len(events)
         return [next(proposed) if events.site in sites else from_prior(events, rng) for events in draws]
 
@@ -72,7 +77,7 @@ class Stepper:
             if not np.isfinite(outputs).all():
                 raise InferenceError(f"The network's output at {events.site} is not finite. Train it again.")
             with np.errstate(under="ignore"):
-                drawn = own.head.draw(outputs, events.dist, rng.random(len(events)) < self._epsilon, rng)
+                drawn = own.head.draw(outputs, events.dist, rng.random(len(events)) < self._epsilon, self._hedge, rng)
                 log_mixed = np.logaddexp(math.log1p(-self._epsilon) + drawn.log_gain, math.log(self._epsilon))
             proposed.append(Proposed(drawn.values, -log_mixed))
             told.append(own.tell(self._tensor(own.value_features(drawn.values, drawn.echo))))

@@ -44,7 +44,13 @@ class Column:
 
     def to_tree(self) -> dict[str, Any]:
         prior = None if self.prior is None else list(self.prior.given)
-        return {"traces": self.traces, "steps": self.steps, "counts": self.counts, "values": self.values, "prior": prior}
+        return {
+            "traces": self.traces,
+            "steps": self.steps,
+            "counts": self.counts,
+            "values": self.values,
+            "prior": prior,
+        }
 
     @classmethod
     def from_tree(cls, site: Site, tree: dict[str, Any]) -> Self:

@@ -78,7 +78,7 @@ class Traces:
         values = np.zeros(shape, dtype=np.result_type(*(column.values for column in columns)))
         absent = np.ones(shape, dtype=bool)
         for column, turn in zip(columns, turns, strict=True):
-            where = (column.traces, turn, *map(slice, column.values.shape[1:]))
+            where: tuple[Any, ...] = (column.traces, turn, *map(slice, column.values.shape[1:]))
             values[where], absent[where] = column.values, False
         table = np.ma.MaskedArray(values, absent) if absent.any() else values
         return table[:, 0] if shape[1] == 1 else table

@@ -17,7 +17,8 @@ from pyprob_like.nn import Architecture, Network
 from pyprob_like.progress import progress_bar
 from pyprob_like.storage import PathLike
 from pyprob_like.traces import Traces
-from pyprob_like.training.learner import Learner, Optimizer
+from pyprob_like.training.learner import Learner
+from pyprob_like.training.optimizer import Optimizer
 from pyprob_like.training.sources import Fresh, Source, Stored, in_batches, possible, require_possible
 
 _TRACES_FOR_SCALING = 2048
@@ -80,16 +81,16 @@ def _fit(source: Source, plan: _Plan, seed: np.random.SeedSequence) -> Network:
         done = 0
         try:
             for step, batch in enumerate(in_batches(blocks, size), start=1):
-                learner.step(possible(batch), done / plan.num_traces)
+                learner.step(possible(batch), plan.optimizer.rate_at(done, plan.num_traces))
                 done += len(batch)
                 if step % interval == 0 or done == plan.num_traces:
-                    log(learner.validate())
+                    log(learner.validate(done))
                 update(done, f"loss {learner.best_loss:.3f}")
         except KeyboardInterrupt:
-            log(learner.validate())
+            log(learner.validate(done))
             warn(f"Training was interrupted after {done:,} of {plan.num_traces:,} traces. The best network is kept.")
         except SimulatorError as error:
-            learner.validate()
+            learner.validate(done)
             error.network = learner.best()
             raise
     source.report()
@@ -115,7 +116,7 @@ def _prepare(source: Source, plan: _Plan, rng: np.random.Generator) -> tuple[Lea
             f"{network.model} never called observe, so the network can learn only the prior. If data will be given to "
             "a sample, name it in Architecture(observed=...)."
         )
-    return Learner(network.to(plan.device), plan.optimizer, held_out, rng), chain(first, blocks)
+    return Learner(network.to(plan.device), held_out, rng), chain(first, blocks)
 
 
 def _usable(device: str | torch.device) -> torch.device:

@@ -1,0 +1,5 @@
+"""The `pyprob-like` command."""
+
+from pyprob_like.cli.commands import main
+
+__all__ = ["main"]

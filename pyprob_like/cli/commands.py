@@ -1,0 +1,184 @@
+"""The commands and their options."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from pyprob_like import execution, inference, storage
+from pyprob_like.cli.console import INTERRUPTED, as_json, say, working
+from pyprob_like.cli.descriptions import as_text, describe_network, describe_traces
+from pyprob_like.cli.models import find_model
+from pyprob_like.cli.observation_files import read_observations
+from pyprob_like.cli.tables import Names
+from pyprob_like.errors import ArgumentError, InferenceWarning, SimulatorError
+from pyprob_like.execution import Model
+from pyprob_like.loading import load
+from pyprob_like.traces import OBSERVE, SAMPLE, Traces
+
+if TYPE_CHECKING:
+    from pyprob_like.nn import Network
+
+app = typer.Typer(
+    help="Amortized Bayesian inference for simulators that already exist.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+_TRACES_FOR_NAMES = 100
+
+
+Policy = Literal["raise", "discard"]
+ModelSpec = Annotated[str, typer.Argument(metavar="MODEL", help="The simulator: file.py:name or package.module:name.")]
+Seed = Annotated[int | None, typer.Option(help="One seed gives one result, whatever the number of workers.")]
+Workers = Annotated[int, typer.Option(help="Processes that run the simulator.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
+OnFailure = Annotated[Policy | None, typer.Option(help="With discard, a failed execution gets weight zero.")]
+MaxEvents = Annotated[int | None, typer.Option(help="The most statements in one execution.  [default: 100000]")]
+Reentrant = Annotated[
+    bool | None, typer.Option(help="Say whether executions may be interleaved, instead of having it checked.")
+]
+
+
+@app.command()
+def train(
+    model: ModelSpec,
+    output: Annotated[Path, typer.Option("--output", "-o", help="Where to save the network.")] = Path("network.h5"),
+    num_traces: Annotated[int, typer.Option(help="How many simulations to learn from.")] = 100_000,
+    seed: Seed = None,
+    workers: Workers = 1,
+    device: Annotated[str, typer.Option(help="Where torch trains, such as cuda.")] = "cpu",
+    log_dir: Annotated[Path | None, typer.Option(help="A folder for TensorBoard logs.")] = None,
+    on_failure: OnFailure = None,
+    max_events: MaxEvents = None,
+    reentrant: Reentrant = None,
+    json: Json = False,
+) -> None:
+    """Train a proposal network on fresh simulations. Ctrl-C saves the best one so far."""
+    with working():
+        _check_output(output)
+        simulator = _configure(find_model(model), on_failure, max_events, reentrant)
+        from pyprob_like import training
+
+        try:
+            network = training.train(simulator, num_traces, seed=seed, workers=workers, device=device, log_dir=log_dir)
+        except SimulatorError as error:
+            if error.network is not None:
+                _save(error.network, output.with_name(f"{output.stem}.partial{output.suffix}"))
+            raise
+        _save(network, output)
+        description = describe_network(network)
+    print(as_json(description) if json else as_text(description))
+    if description["training_traces"] < num_traces:
+        raise typer.Exit(INTERRUPTED)
+
+
+@app.command()
+def infer(
+    model: ModelSpec,
+    observations: Annotated[Path | None, typer.Option(help="The data: a JSON or a CSV file.")] = None,
+    network: Annotated[Path | None, typer.Option(help="A network from the command train.")] = None,
+    method: Annotated[str, typer.Option(help="lw, is, or auto: the network if there is one.")] = "auto",
+    num_samples: Annotated[int, typer.Option(help="Executions for each posterior.")] = 10_000,
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="Where to save the posterior.")] = None,
+    seed: Seed = None,
+    workers: Workers = 1,
+    on_failure: OnFailure = None,
+    max_events: MaxEvents = None,
+    reentrant: Reentrant = None,
+    json: Json = False,
+) -> None:
+    """Print the posterior for some observations. A JSON list of them gives a posterior for each."""
+    with working():
+        if output is not None:
+            _check_output(output, network)
+        simulator = _configure(find_model(model), on_failure, max_events, reentrant)
+        proposal = None if network is None else load(network, "network")
+        data = {} if observations is None else read_observations(observations, lambda: _names(simulator, proposal))
+        found = inference.infer(
+            simulator,
+            data,
+            network=proposal,
+            method=method,
+            num_samples=num_samples,
+            seed=seed,
+            workers=workers,
+            progress=None,
+        )
+        many = isinstance(found, list)
+        posteriors = found if isinstance(found, list) else [found]
+        summaries = [posterior.summary() for posterior in posteriors]
+    if json:
+        print(as_json([summary.to_dict() for summary in summaries] if many else summaries[0].to_dict()))
+    else:
+        print("\n\n".join(f"observations[{i}]\n{s}" if many else str(s) for i, s in enumerate(summaries)))
+    if output is not None:
+        with working():
+            for index, posterior in enumerate(posteriors):
+                _save(posterior, output.with_stem(f"{output.stem}-{index}") if many else output)
+
+
+@app.command()
+def inspect(
+    target: Annotated[str, typer.Argument(metavar="TARGET", help="A saved file, or a model as file.py:name.")],
+    num_traces: Annotated[int, typer.Option(help="How many times to run a model.")] = 1000,
+    seed: Seed = None,
+    on_failure: OnFailure = None,
+    max_events: MaxEvents = None,
+    json: Json = False,
+) -> None:
+    """Describe a saved network, posterior or set of traces, or list the sites of a model."""
+    with working():
+        if target.endswith(".py") or (":" in target and not Path(target).exists()):
+            model = _configure(find_model(target), on_failure, max_events, None)
+            description = describe_traces(execution.simulate(model, num_traces, seed=seed), "model")
+            text = as_text(description)
+        elif isinstance(saved := load(target), inference.Posterior):
+            summary = saved.summary()
+            description, text = {"kind": "posterior", "model": saved.traces.model, **summary.to_dict()}, str(summary)
+        else:
+            description = describe_traces(saved, "traces") if isinstance(saved, Traces) else describe_network(saved)
+            text = as_text(description)
+    print(as_json(description) if json else text)
+
+
+def main() -> None:
+    app(prog_name="pyprob-like")
+
+
+def _configure(model: Model, on_failure: Policy | None, max_events: int | None, reentrant: bool | None) -> Model:
+    """Options that were given override the model's own settings."""
+    if on_failure is not None:
+        model.on_failure = on_failure
+    if max_events is not None:
+        model.limits = replace(model.limits, events=max_events)
+    if reentrant is not None:
+        model.reentrant = reentrant
+    return model
+
+
+def _names(model: Model, network: "Network | None") -> Names:
+    """The names that a few executions reach, and those that the network has seen."""
+    with warnings.catch_warnings():
+        # The run itself counts its failures.
+        warnings.filterwarnings("ignore", ".* executions failed", InferenceWarning)
+        sites = execution.simulate(model, _TRACES_FOR_NAMES, seed=0).columns
+    outputs = [site.label for site in sites if site.kind == OBSERVE] + ([] if network is None else network.observed)
+    return Names(list(dict.fromkeys(outputs)), [site.label for site in sites if site.kind == SAMPLE])
+
+
+def _check_output(path: Path, keep: Path | None = None) -> None:
+    storage.check_writable(path)
+    if path.suffix.lower() in (".py", ".csv", ".tsv", ".json", ".txt"):
+        raise ArgumentError(f"The output is an HDF5 file, so {path} is the wrong name for it. End it in .h5.")
+    if keep is not None and path.exists() and path.samefile(keep):
+        raise ArgumentError(f"The output would overwrite the network {keep}. Give it another name.")
+
+
+def _save(content: "Network | inference.Posterior", path: Path) -> None:
+    content.save(path)
+    say(f"Saved {path}")

@@ -1,0 +1,81 @@
+"""Results go to standard output. Everything else, the simulator's own prints included, goes to standard error."""
+
+import json
+import os
+import sys
+import traceback
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import typer
+
+from pyprob_like.errors import Error, InferenceWarning, SimulatorError
+from pyprob_like.text import printable
+
+INTERRUPTED = 130
+
+
+def say(message: str) -> None:
+    print("\n".join(map(printable, message.split("\n"))), file=sys.stderr, flush=True)
+
+
+def as_json(content: Any) -> str:
+    return json.dumps(content, indent=2, allow_nan=False)
+
+
+@contextmanager
+def working() -> Iterator[None]:
+    """Keep standard output clean, show warnings as plain lines, and end on an error with its message alone."""
+    with warnings.catch_warnings(), _stdout_to_stderr():
+        show_other = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+            if issubclass(category, InferenceWarning):
+                say(f"Warning: {message}")
+            else:
+                show_other(message, category, *where, **more)
+
+        warnings.showwarning = show
+        try:
+            yield
+        except Error as error:
+            if isinstance(error, SimulatorError) and error.__cause__ is not None:
+                say(_own_traceback(error.__cause__))
+            say(f"Error: {error}")
+            raise typer.Exit(1) from None
+        except OSError as error:
+            say(f"Error: {error.strerror}: {error.filename}" if error.filename else f"Error: {error}")
+            raise typer.Exit(1) from None
+        except KeyboardInterrupt:
+            say("Interrupted.")
+            raise typer.Exit(INTERRUPTED) from None
+
+
+def _own_traceback(error: BaseException) -> str:
+    """The traceback without this package's frames, or the import machinery's."""
+    hidden = (str(Path(__file__).parents[1]), "<frozen")
+    report = traceback.TracebackException.from_exception(error)
+    report.stack[:] = [frame for frame in report.stack if not frame.filename.startswith(hidden)]
+    return "".join(report.format())
+
+
+@contextmanager
+def _stdout_to_stderr() -> Iterator[None]:
+    # By descriptor as well, which covers compiled code and worker processes.
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        sys.stdout.flush()
+        if os.name == "posix":
+            import ctypes
+
+            ctypes.CDLL(None).fflush(None)
+        os.dup2(saved, 1)
+        os.close(saved)

@@ -1,0 +1,40 @@
+"""Muon (Jordan et al., 2024): momentum whose update to each matrix is made nearly orthogonal.
+
+Every direction then learns at the same pace, which matters in runs of a few hundred steps. Torch's own Muon
+iterates in bfloat16, which most CPUs emulate slowly.
+"""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor, nn
+
+_MOMENTUM = 0.9
+#: x ← a x + b x³ + c x⁵ on the singular values, which takes them near 1 in few iterations.
+_A, _B, _C = 3.4445, -4.775, 2.0315
+_ITERATIONS = 5
+
+
+class Muon:
+    def __init__(self, matrices: Iterable[nn.Parameter]) -> None:
+        self.matrices = list(matrices)
+        self.momenta = [torch.zeros_like(matrix) for matrix in self.matrices]
+
+    @torch.no_grad()
+    def step(self, rate: float) -> None:
+        for matrix, momentum in zip(self.matrices, self.momenta, strict=True):
+            if matrix.grad is not None:
+                momentum.lerp_(matrix.grad, 1 - _MOMENTUM)
+                rows, columns = matrix.shape
+                update = _orthogonalise(matrix.grad.lerp(momentum, _MOMENTUM))
+                matrix.sub_(update, alpha=rate * max(1, rows / columns) ** 0.5)
+
+
+def _orthogonalise(x: Tensor) -> Tensor:
+    if x.shape[0] > x.shape[1]:
+        return _orthogonalise(x.T).T
+    x = x / (x.norm() + 1e-12)
+    for _ in range(_ITERATIONS):
+        gram = x @ x.T
+        x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=_B, alpha=_C), x, beta=_A)
+    return x

@@ -1,0 +1,35 @@
+"""The batch size and the schedule of the learning rate."""
+
+import math
+from dataclasses import dataclass
+
+from pyprob_like.errors import ArgumentError, require_count
+
+_WARM_UP = 0.1
+
+
+@dataclass(frozen=True)
+class Optimizer:
+    """Muon for the matrices that all sites share and Adam for the rest, on a one-cycle schedule."""
+
+    #: Traces in one step. By default 256, or fewer where that would leave a short run with under 150 steps.
+    batch_size: int | None = None
+    #: Adam's peak rate. By default 0.012, and lower for runs of more than 400 steps.
+    learning_rate: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.batch_size is not None:
+            object.__setattr__(self, "batch_size", require_count("Optimizer.batch_size", self.batch_size))
+        if self.learning_rate is not None and not 0 < self.learning_rate < math.inf:
+            raise ArgumentError(f"Optimizer.learning_rate must be positive, not {self.learning_rate!r}.")
+
+    def batch_for(self, num_traces: int) -> int:
+        return self.batch_size or min(256, max(16, num_traces // 150))
+
+    def rate_at(self, done: int, num_traces: int) -> float:
+        """The learning rate after `done` traces: a straight rise, then half a cosine down to zero."""
+        share, steps = done / num_traces, num_traces / self.batch_for(num_traces)
+        peak = self.learning_rate or max(0.0005, 0.012 * min(1.0, math.sqrt(400 / steps)))
+        if share < _WARM_UP:
+            return peak * (0.04 + 0.96 * share / _WARM_UP)
+        return peak * (1 + math.cos(math.pi * (share - _WARM_UP) / (1 - _WARM_UP))) / 2

@@ -1,0 +1,93 @@
+"""Run each measurement in a fresh process, alternating between the libraries, and print Markdown tables."""
+
+import argparse
+import json
+import os
+import platform
+import subprocess
+import sys
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+HERE = Path(__file__).resolve().parent
+ROOT = HERE.parents[1]
+OURS = [sys.executable, HERE / "measure_ours.py"]
+PYPROB = [ROOT / ".venv-peers/bin/python", HERE / "measure_pyprob.py"]
+WORK = {"weighting": "Likelihood weighting", "training": "Training, simulation counted", "network": "With the network"}
+
+
+def measure(command: list[Any], *arguments: Any) -> dict[str, float]:
+    """The JSON on the last line of the command's output."""
+    print(Path(command[1]).stem, *arguments, file=sys.stderr)
+    done = subprocess.run(
+        [*command, *map(str, arguments)], capture_output=True, text=True, env=os.environ | {"PYTHONPATH": str(ROOT)}
+    )
+    if done.returncode:
+        sys.exit(done.stderr)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def spread(values: list[float], form: str = ",.0f") -> str:
+    return f"{median(values):{form}} ({min(values):{form}} to {max(values):{form}})"
+
+
+def show(header: list[str], rows: list[list[str]]) -> None:
+    for row in (header, ["---"] * len(header), *rows):
+        print("|", " | ".join(row), "|")
+    print(flush=True)
+
+
+def speed(repeats: int) -> None:
+    runs = [(measure(PYPROB, seed), measure(OURS, "speed", seed)) for seed in range(repeats)]
+    rows = [
+        [
+            title,
+            spread([theirs[work] for theirs, _ in runs]),
+            spread([ours[work] for _, ours in runs]),
+            spread([ours[work] / theirs[work] for theirs, ours in runs]),
+        ]
+        for work, title in WORK.items()
+    ]
+    show(["HMM, traces per second", "pyprob", "pyprob-like", "Ratio"], rows)
+
+
+def quality(repeats: int) -> None:
+    rows = []
+    for name in ("gaussian", "marsaglia", "hmm", "influenza"):
+        runs = [measure(OURS, "quality", name, seed) for seed in range(repeats)]
+        columns = {"weighting_ess": ".1%", "network_ess": ".0%", "training_seconds": ".0f", "query_seconds": ".1f"}
+        rows.append([name, *(spread([run[key] for run in runs], form) for key, form in columns.items())])
+    show(["Model", "ESS from the prior", "ESS with the network", "Training, s", "10,000 samples, s"], rows)
+
+
+def scale(repeats: int) -> None:
+    runs = [[measure(OURS, "scale", size) for size in (100_000, 1_000_000)] for _ in range(repeats)]
+    rows = [
+        [
+            title,
+            spread([small[key] for small, _ in runs], form),
+            spread([large[key] for _, large in runs], form),
+            spread([large[key] / small[key] for small, large in runs], ".1f"),
+        ]
+        for key, title, form in (("seconds", "Seconds", ".1f"), ("megabytes", "Peak memory, MB", ",.0f"))
+    ]
+    show(["HMM with the network", "100,000 samples", "1,000,000 samples", "Ratio"], rows)
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (speed, quality, scale)}
+    parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
+    parser.add_argument("--repeats", type=int, default=3)
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"no such part: {', '.join(sorted(unknown))}")
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}.")
+    print(f"Medians of {options.repeats} runs, with their ranges.\n")
+    for name in options.parts or parts:
+        parts[name](options.repeats)
+
+
+if __name__ == "__main__":
+    main()
