@@ -12,6 +12,7 @@ from types import CodeType, FrameType
 #: Python 3.12 inlines these, so they count as part of the function around them on every version.
 _INLINED = ("<listcomp>", "<setcomp>", "<dictcomp>")
 _CALLS = ("CALL", "CALL_KW", "CALL_FUNCTION_EX")
+_ATTRIBUTES = ("LOAD_ATTR", "LOAD_METHOD")
 _MOST_CACHED = 100_000
 
 Span = tuple[int, int, int, int]
@@ -44,16 +45,19 @@ def _describe(frame: FrameType) -> str:
 
 def _callees(code: CodeType) -> dict[Span, str]:
     """The name before the parentheses of each call: the longest load that starts where the call does."""
-    loads: dict[tuple[int, int], list[tuple[Span, str]]] = {}
-    calls = set()
+    loads: dict[tuple[int, int], list[tuple[tuple[int, int], str]]] = {}
+    calls, start = set(), (0, 0)
     for instruction in _instructions(code):
         span = _span(*(instruction.positions or ()))
         if instruction.opname in _CALLS:
             calls.add(span)
         elif instruction.opname.startswith("LOAD_") and isinstance(instruction.argval, str):
-            loads.setdefault(span[:2], []).append((span, instruction.argval))
+            # An attribute on a line of its own is placed there, while its call may start at the object.
+            start = start if instruction.opname in _ATTRIBUTES else span[:2]
+            for place in {start, span[:2]}:
+                loads.setdefault(place, []).append((span[2:], instruction.argval))
     return {
-        call: max((load for load in loads.get(call[:2], ()) if load[0] < call), default=(call, "call"))[1]
+        call: max((load for load in loads.get(call[:2], ()) if load[0] < call[2:]), default=(None, "call"))[1]
         for call in calls
     }
 

@@ -1,5 +1,6 @@
 """A progress bar on standard error."""
 
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,24 +11,24 @@ _SECONDS_BETWEEN_DRAWS = 0.1
 @contextmanager
 def progress_bar(title: str, total: int, show: bool | None) -> Iterator[Callable[[int, str], None]]:
     """Yield `update(done, note)`. With `show=None` the bar appears only in a terminal or a notebook."""
-    if show is False:
+    if show is None:
+        show = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not show:
         yield lambda done, note: None
         return
 
     from rich import progress
     from rich.console import Console
 
-    console = Console(stderr=True)
     bar = progress.Progress(
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(bar_width=20),
         progress.MofNCompleteColumn(),
         progress.TimeRemainingColumn(elapsed_when_finished=True),
         progress.TextColumn("{task.fields[note]}", markup=False),
-        console=console,
+        console=Console(stderr=True),
         auto_refresh=False,
         redirect_stdout=False,
-        disable=not (show or console.is_terminal or console.is_jupyter),
     )
     task, drawn = bar.add_task(title, total=total, note=""), 0.0
 
@@ -38,8 +39,5 @@ def progress_bar(title: str, total: int, show: bool | None) -> Iterator[Callable
             bar.refresh()
             drawn = time.monotonic()
 
-    if bar.disable:
-        yield update
-        return
     with bar:
         yield update

@@ -38,7 +38,7 @@ Seed = Annotated[int | None, typer.Option(help="One seed gives one result, whate
 Workers = Annotated[int, typer.Option(help="Processes that run the simulator.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
 OnFailure = Annotated[Policy | None, typer.Option(help="With discard, a failed execution gets weight zero.")]
-MaxEvents = Annotated[int | None, typer.Option(help="The most statements in one execution.  [default: 100000]")]
+MaxEvents = Annotated[int | None, typer.Option(help="The most statements in one execution.  [default: 50000]")]
 Reentrant = Annotated[
     bool | None, typer.Option(help="Say whether executions may be interleaved, instead of having it checked.")
 ]

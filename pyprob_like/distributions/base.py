@@ -1,7 +1,7 @@
 """What every distribution shares: a constructor that only stores, and maths on whole arrays."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import chain
 from typing import Any, ClassVar, Self
 
@@ -127,6 +127,10 @@ class Distribution:
     @classmethod
     def _broadcast(cls, names: tuple[str, ...], columns: list[Array]) -> list[Array]:
         """Give every column of shape (n, ...) the shape (n, *shape of a draw, *its own last axes)."""
+        if all(
+            column.ndim == 1 and not cls.constraints[name].rank for name, column in zip(names, columns, strict=True)
+        ):
+            return columns
         cuts = [column.ndim - cls.constraints[name].rank for name, column in zip(names, columns, strict=True)]
         if min(cuts) < 1:
             raise ArgumentError(f"{names[cuts.index(min(cuts))]} must be a sequence, not one number")
@@ -158,10 +162,10 @@ class Distribution:
         """Each rule that some element breaks: where, in the shape of a draw, and the rule's words."""
         given = dict(zip(self.names, self.given, strict=True))
         with np.errstate(all="ignore"):
-            rules = [(self.constraints[name], name) for name in self.names]
-            checks = [(rule.holds(given[name]), f"{name} must be {rule.text}") for rule, name in rules]
+            rules = self.constraints
+            checks = [(rules[name].holds(given[name]), f"{name} must be {rules[name].text}") for name in given]
             checks.extend(self._relations(**given))
-        return [(~holds, text) for holds, text in checks if not holds.all()]
+        return [(~holds, text) for holds, text in checks if np.count_nonzero(holds) < holds.size]
 
     @cached_property
     def arrays(self) -> tuple[Array, ...]:
@@ -186,8 +190,16 @@ class Distribution:
     def _interior(self) -> tuple[Array, Array]:
         """The floats just inside the support, so that a positive draw is never 0 and can be divided by."""
         low, high = self._support(*self.arrays)
-        tiny = np.finfo(np.float64).tiny
+        return _fixed_interior(low, high) if type(low) is type(high) is float else _interior(low, high)
+
+
+def _interior(low: Any, high: Any) -> tuple[Array, Array]:
+    tiny = np.finfo(np.float64).tiny
+    with np.errstate(under="ignore"):
         return np.maximum(np.nextafter(low, high), low + tiny), np.minimum(np.nextafter(high, low), high - tiny)
+
+
+_fixed_interior = cache(_interior)
 
 
 def _column(values: list[Any]) -> Array:

@@ -19,11 +19,15 @@ _SHARE = 0.01
 _LEAST = 3
 _LEAST_ON_FIRST_USE = 8
 _MOST_FOR_NEW_SITES = 32
+_STEPS_OF_AN_ENDLESS_LOOP = 5000
 
 
 def audit(fn: Callable[[], Any], batch: Batch, ids: Array, checked: set[Site]) -> None:
     """Raise `Interference` unless the executions `ids` repeat. Adds the sites that they reached to `checked`."""
     for i, steps in zip(ids.tolist(), batch.journal.history(ids), strict=True):
+        if i not in batch.returned and i not in batch.failed:
+            # It was stopped at the event limit. Shared state that makes a loop endless shows well before that.
+            del steps[_STEPS_OF_AN_ENDLESS_LOOP:]
         try:
             with closing(Greenlets(fn, interleave=False, rng=None)) as alone:
                 _check_ending(batch, i, steps, alone.replay(i, steps))

@@ -28,6 +28,7 @@ class Batch:
         self.journal = Journal(size)
         self.returned: dict[int, Any] = {}
         self.failed: dict[int, Failure] = {}
+        self._rounds = 0
         self._steps = np.zeros(size, dtype=np.int32)
         self._counts: dict[str, Array] = defaultdict(lambda: np.zeros(size, dtype=np.int32))
 
@@ -95,10 +96,11 @@ class Batch:
         while paused:
             moving = []
             for events in paused:
-                chosen = events.ids == scout
-                if chosen.any():
-                    moving.append(events if len(events) == 1 else events.take(chosen))
-                if not chosen.all():
+                if len(events) == 1:
+                    (moving if events.ids[0] == scout else held).append(events)
+                else:
+                    chosen = events.ids == scout
+                    moving.extend([events.take(chosen)] if chosen.any() else [])
                     held.append(events.take(~chosen))
             paused = self._step(moving, controller) if moving else []
         return held
@@ -116,6 +118,7 @@ class Batch:
 
     def _accept(self, round_: Round) -> list[Events]:
         """Give events their addresses, and take out the executions that have ended or cannot go on."""
+        self._rounds += 1
         self.returned.update(round_.returned)
         self._fail(round_.failed)
         paused = []
@@ -123,7 +126,7 @@ class Batch:
             counts = self._counts[events.site.prefix]
             events.steps, events.counts = self._steps[events.ids], counts[events.ids]
             self._steps[events.ids], counts[events.ids] = events.steps + 1, events.counts + 1
-            if events.steps.max() >= self.model.limits.events:
+            if self._rounds > self.model.limits.events and events.steps.max() >= self.model.limits.events:
                 self._raise(int(events.ids[events.steps.argmax()]), *failures.endless(events.site, self.model.limits))
             if invalid := failures.invalid_rows(events):
                 broken = np.isin(events.ids, list(invalid))

@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
-from numpy.random import mtrand
 
 
 @contextmanager
@@ -18,9 +17,8 @@ def seeded_globals(rng: np.random.Generator) -> Iterator[None]:
     """Seed `random`, `numpy.random` and, if it is loaded, torch."""
     python_seed, numpy_seed, torch_seed = rng.integers(2**63, size=3).tolist()
     python_state, numpy_state = random.getstate(), np.random.get_state(legacy=False)
-    numpy_generator = mtrand.get_bit_generator()
     random.seed(python_seed)
-    mtrand.set_bit_generator(np.random.PCG64(numpy_seed))
+    np.random.seed(divmod(numpy_seed, 2**32))
     torch_generator = getattr(sys.modules.get("torch"), "default_generator", None)
     if torch_generator is not None:
         torch_state = torch_generator.get_state()
@@ -29,7 +27,6 @@ def seeded_globals(rng: np.random.Generator) -> Iterator[None]:
         yield
     finally:
         random.setstate(python_state)
-        mtrand.set_bit_generator(numpy_generator)
         np.random.set_state(numpy_state)
         if torch_generator is not None:
             torch_generator.set_state(torch_state)

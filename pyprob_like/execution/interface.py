@@ -27,7 +27,7 @@ class Limits:
     """Bounds on a simulator's executions."""
 
     #: Statements in one execution. Reaching it is an error under either failure policy.
-    events: int = 100_000
+    events: int = 50_000
     #: Executions in one batch. They are all in memory at once, and a batch is one worker's unit of work.
     batch: int = 1024
 

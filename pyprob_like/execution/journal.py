@@ -65,10 +65,14 @@ class Journal:
 
     def _select(self, ids: Array, paused: Sequence[Events] = ()) -> list[tuple[_Entry, Array, Array]]:
         """Oldest first: each entry in the past of `ids`, its rows there, and whose they are as indices into `ids`."""
-        found, row_of = [], np.full(self._size, -1)
+        found, row_of, only = [], np.full(self._size, -1), np.zeros(1, dtype=int)
         for entry in reversed([*self._entries, *(_Entry(events, None) for events in paused)]):
             if isinstance(entry, _Fork):
                 ids = entry.ancestors[ids]
+                continue
+            if len(ids) == len(entry.events) == 1:
+                if ids[0] == entry.events.ids[0]:
+                    found.append((entry, only, only))
                 continue
             row_of[entry.events.ids] = np.arange(len(entry.events))
             rows = row_of[ids]

@@ -162,9 +162,14 @@ class _Run:
         if traces.failures == self.size:
             raise SimulatorError(f"All {self.size:,} executions failed. The first of them:\n{first_failure}")
         warn_of_failures(traces.failures, self.size, first_failure)
-        self._tally.check(self._observations)
-        if log_weights.max() == -np.inf:
-            raise self._tally.all_zero(self.size)
+        try:
+            self._tally.check(self._observations)
+            if log_weights.max() == -np.inf:
+                raise self._tally.all_zero(self.size)
+        except (ObservationError, InferenceError) as error:
+            if method == "is":
+                error.args = (f'{error} If the data are right, the network has missed them: try the method "lw".',)
+            raise
         self._tally.warn_of_unused_outputs()
         unknown = dict(sum((batch.unknown_sites for batch in self._batches), Counter[str]()))
         if unknown:

@@ -1,9 +1,8 @@
 """Encode the observations: one summary of them all, and a close view of those that a draw is about to explain."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from typing import Any, NamedTuple, Self
+from dataclasses import asdict
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,56 +10,9 @@ from torch import Tensor, nn
 
 from pyprob_like.arrays import Array
 from pyprob_like.nn.architecture import Architecture
-from pyprob_like.nn.scaling import Magnitude, Scaling
+from pyprob_like.nn.outputs import Hiding, Output
 from pyprob_like.traces import Column, Observations, Traces
 from pyprob_like.traces.columns import earlier
-
-
-@dataclass(frozen=True)
-class Output:
-    """An observed name, as the first traces showed it. Larger values are cut to `size`; only the network sees that."""
-
-    name: str
-    #: The most axes and elements that one value had, and the most values that one trace had.
-    rank: int
-    size: int
-    length: int
-    scaling: Scaling
-    magnitude: Magnitude
-
-    @classmethod
-    def fit(cls, name: str, columns: Sequence[Column]) -> Self:
-        rank = max(column.values.ndim - 1 for column in columns)
-        size = max(math.prod(column.values.shape[1:]) for column in columns)
-        length = 1 + max(int(turns.max()) for turns in earlier(columns, columns))
-        rows = np.concatenate([_flat(column.values, size) for column in columns])
-        return cls(name, rank, size, length, Scaling.fit(rows), Magnitude.fit(rows))
-
-    @classmethod
-    def from_tree(cls, tree: dict[str, Any]) -> Self:
-        return cls(**tree | {"scaling": Scaling(**tree["scaling"]), "magnitude": Magnitude(**tree["magnitude"])})
-
-    def of_traces(self, size: int, columns: Sequence[Column]) -> Array:
-        """Features of shape (traces, values, 2 size + 1)."""
-        turns = earlier(columns, columns)
-        values = np.full((size, max([self.length, *(1 + turn.max() for turn in turns)]), self.size), np.nan)
-        for column, turn in zip(columns, turns, strict=True):
-            values[column.traces, turn] = _flat(column.values, self.size)
-        return self._features(values)
-
-    def of_observations(self, observations: Observations) -> Array:
-        """The same, for one trace that has these data."""
-        datum = observations.get(self.name)
-        items = [] if datum is None else datum.sequence(self.rank)
-        values = np.full((1, max(self.length, len(items)), self.size), np.nan)
-        for turn, item in enumerate(items):
-            if item is not None:
-                values[0, turn] = _flat(item[None], self.size)[0]
-        return self._features(values)
-
-    def _features(self, values: Array) -> Array:
-        present = (~np.isnan(values)).mean(axis=-1, keepdims=True, dtype=np.float32)
-        return np.concatenate([self.scaling(values), self.magnitude(values), present], axis=-1)
 
 
 class Encoding(NamedTuple):
@@ -89,15 +41,13 @@ class Encoder(nn.Module):
             groups.setdefault(output.name if output.length > 1 else output.size, []).append(output)
         self.series = [group for group in groups.values() if sum(output.length for output in group) > 1]
         self.series_of = {output.name: index for index, group in enumerate(self.series) for output in group}
-        inputs = 1 + sum((output.length + (output.length > 1)) * (2 * output.size + 1) for output in outputs)
+        inputs = 1 + sum((output.length + (output.length > 1)) * output.width for output in outputs)
         wide, hidden = architecture.summary, architecture.hidden
         self.entry = nn.Linear(inputs, wide)
         self.block = nn.Sequential(nn.SiLU(), nn.Linear(wide, wide), nn.SiLU(), nn.Linear(wide, wide))
         self.exit = nn.Linear(wide, hidden)
         self.windows = nn.ModuleList(
-            nn.Sequential(
-                nn.Linear(architecture.window * (2 * group[0].size + 1), hidden), nn.SiLU(), nn.Linear(hidden, hidden)
-            )
+            nn.Sequential(nn.Linear(architecture.window * group[0].width, hidden), nn.SiLU(), nn.Linear(hidden, hidden))
             for group in self.series
         )
 
@@ -108,9 +58,10 @@ class Encoder(nn.Module):
     def to_tree(self) -> list[dict[str, Any]]:
         return [asdict(output) for output in self.outputs]
 
-    def of_traces(self, traces: Traces) -> dict[str, Array]:
-        columns = _by_name(traces, self._architecture)
-        return {output.name: output.of_traces(len(traces), columns.get(output.name, [])) for output in self.outputs}
+    def of_traces(self, traces: Traces, rng: np.random.Generator | None) -> dict[str, Array]:
+        """Features by name. With `rng`, some values are hidden."""
+        columns, hide = _by_name(traces, self._architecture), None if rng is None else Hiding(len(traces), rng)
+        return {own.name: own.of_traces(len(traces), columns.get(own.name, []), hide) for own in self.outputs}
 
     def of_observations(self, observations: Observations) -> dict[str, Array]:
         return {output.name: output.of_observations(observations) for output in self.outputs}
@@ -138,7 +89,7 @@ class Encoder(nn.Module):
 
 
 def _pooled(values: Tensor, length: int) -> Tensor:
-    """The mean of the values that are present, and their number as a share of `length`."""
+    """The mean of the values that were emitted, and their number as a share of `length`."""
     total = values.sum(dim=1)
     count = total[:, -1:]
     return torch.cat([total[:, :-1] / count.clamp(min=1), count / length], dim=1)
@@ -150,11 +101,3 @@ def _by_name(traces: Traces, architecture: Architecture) -> dict[str, list[Colum
         if architecture.is_output(site) and column.values.size:
             columns.setdefault(site.label, []).append(column)
     return columns
-
-
-def _flat(values: Array, size: int) -> Array:
-    """Shape (n, size), cut or padded with NaN."""
-    given = values.reshape(len(values), -1)[:, :size]
-    rows = np.full((len(values), size), np.nan)
-    rows[:, : given.shape[1]] = given
-    return rows

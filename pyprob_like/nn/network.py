@@ -14,8 +14,9 @@ from pyprob_like.errors import listed
 from pyprob_like.execution.global_generators import seeded_globals
 from pyprob_like.inference import Proposer
 from pyprob_like.nn.architecture import Architecture
-from pyprob_like.nn.encoder import Encoder, Output
+from pyprob_like.nn.encoder import Encoder
 from pyprob_like.nn.heads import has_head
+from pyprob_like.nn.outputs import Output
 from pyprob_like.nn.site_layers import SiteLayers
 from pyprob_like.nn.stepping import Stepper
 from pyprob_like.traces import Observations, Site, Traces
@@ -73,7 +74,7 @@ class Network(nn.Module):
     def step_input(self, context: Tensor, counts: Tensor) -> Tensor:
         """The LSTM's input, shape (draws, hidden), from the sum of the other embeddings."""
         early = self.early_counts.index_select(0, counts.clamp(max=_EMBEDDED_COUNTS))
-        return nn.functional.silu(torch.addr(context + early, counts.log1p(), self.log_count))
+        return nn.functional.silu(torch.addr(context + early, counts.float().log1p(), self.log_count))
 
     def step_output(self, inputs: Tensor, states: Tensor) -> Tensor:
         """What the sites' heads read, shape (draws, hidden), from the LSTM's input and output."""

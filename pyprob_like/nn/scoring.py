@@ -13,11 +13,11 @@ from pyprob_like.traces.columns import earlier
 _SHORT = 4
 
 
-def log_ratios(network: Network, traces: Traces) -> Tensor:
+def log_ratios(network: Network, traces: Traces, rng: np.random.Generator | None = None) -> Tensor:
     """For each trace, Σ [log p(x) - log q(x | observations, earlier draws)] over the draws at known sites.
 
     Shape (traces,). Its mean over the prior is the sleep-phase loss, shifted so that the prior scores 0. It takes
-    the same steps as `Stepper`, without the defensive share.
+    the same steps as `Stepper`, without the defensive and widened shares. With `rng`, some observed values are hidden.
     """
 
     def tensor(array: Array) -> Tensor:
@@ -41,7 +41,7 @@ def log_ratios(network: Network, traces: Traces) -> Tensor:
     owners = np.concatenate([column.traces for column in columns])
     previous, buckets, order = _sequences(owners, np.concatenate(earlier(columns, columns)))
 
-    features = {name: tensor(array) for name, array in network.encoder.of_traces(traces).items()}
+    features = {name: tensor(array) for name, array in network.encoder.of_traces(traces, rng).items()}
     passed = [tensor(cursor) for cursor in network.encoder.passed(traces, columns)]
     seen = network.encoder(len(traces), features).at(tensor(owners), passed)
     recalled = torch.cat([*told, torch.zeros_like(told[0][:1])]).index_select(0, tensor(previous))

@@ -1,10 +1,9 @@
 """The file around a saved object: its kind, its format version, checksums, and an atomic write."""
 
+import io
 import json
 import os
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -41,12 +40,15 @@ def write_file(path: PathLike, kind: str, content: dict[str, Any]) -> None:
     encoder = tree.Encoder()
     text = json.dumps(encoder.encode(content), allow_nan=False)
     # HDF5 checksums its own structures from format 1.10 on, and Fletcher-32 covers the arrays.
-    with _replacing(Path(path)) as stream, h5py.File(stream, "w", libver=("v110", "v110")) as file:
+    # The file is built in memory, because HDF5 can crash when it closes one after a write has failed.
+    image = io.BytesIO()
+    with h5py.File(image, "w", libver=("v110", "v110")) as file:
         file.attrs["kind"] = np.bytes_(kind)
         file.attrs["format_version"] = FORMAT_VERSIONS[kind]
         _write_array(file, "content", np.frombuffer(text.encode(), dtype=np.uint8))
         for index, array in enumerate(encoder.arrays):
             _write_array(file, f"arrays/{index}", array)
+    _replace(Path(path), image.getbuffer())
     if encoder.foreign:
         warn(
             f"Values of type {listed(sorted(encoder.foreign))} were saved in {path} as text, because a file never "
@@ -97,12 +99,11 @@ def _write_array(file: Any, name: str, array: Array) -> None:
     file.create_dataset(name, data=array, **filters)
 
 
-@contextmanager
-def _replacing(path: Path) -> Iterator[Any]:
+def _replace(path: Path, content: memoryview) -> None:
     temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with temporary.open("w+b") as stream:
-            yield stream
+        with temporary.open("wb") as stream:
+            stream.write(content)
             stream.flush()
             os.fsync(stream.fileno())
         temporary.replace(path)

@@ -36,7 +36,7 @@ class Learner:
             self._adam.param_groups[0]["params"].extend(added)
         self._adam.param_groups[0]["lr"] = rate
         with torch.enable_grad():
-            loss = log_ratios(self.network, traces).mean()
+            loss = log_ratios(self.network, traces, self._rng).mean()
         if loss.requires_grad:
             loss.backward()
             parameters = [*self._adam.param_groups[0]["params"], *self._muon.matrices]

@@ -1,0 +1,36 @@
+from functools import cache
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import pyprob_like as pp
+from tests.models import g
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def trained():
+    """A network for a simulator, trained once in each process."""
+    return cache(lambda simulator, num_traces=10_000: pp.train(simulator, num_traces, seed=0))
+
+
+@pytest.fixture
+def g_network(trained):
+    return trained(g)
+
+
+@pytest.fixture(params=["lw", "is"])
+def posterior_of(request, trained):
+    """Infers by each method in turn."""
+
+    def infer(simulator, observations, **options):
+        network = trained(simulator) if request.param == "is" else None
+        posterior = pp.infer(simulator, observations, network=network, **{"seed": 0, **options})
+        assert all(p.method == request.param for p in (posterior if isinstance(posterior, list) else [posterior]))
+        return posterior
+
+    return infer

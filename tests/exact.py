@@ -1,0 +1,47 @@
+"""Exact answers for the reference models, computed without the package."""
+
+import numpy as np
+from scipy import integrate, special, stats
+
+from simulators.hmm import hmm
+
+
+def gaussian(data):
+    """The mean, the standard deviation and the log evidence."""
+    variance = 1 / (1 / 5 + len(data) / 2)
+    evidence = stats.multivariate_normal(np.ones(len(data)), 5 + 2 * np.eye(len(data))).logpdf(data)
+    return variance * (1 / 5 + sum(data) / 2), variance**0.5, evidence
+
+
+def forward_backward(data):
+    """P(state t = k | data) of shape (len(data) + 1, 3), and the log evidence."""
+    transitions, likelihoods = np.array(hmm.TRANSITIONS), stats.norm(hmm.LEVELS).pdf(np.array(data)[:, None])
+    forward, backward = [np.array(hmm.INITIAL)], [np.ones(3)]
+    for early, late in zip(likelihoods, likelihoods[::-1], strict=True):
+        forward.append(forward[-1] @ transitions * early)
+        backward.append(transitions @ (late * backward[-1]))
+    evidence = forward[-1].sum()
+    return np.array(forward) * np.array(backward[::-1]) / evidence, np.log(evidence)
+
+
+def influenza(counts):
+    """By quadrature: the mean and standard deviation of each quantity, and the log evidence."""
+    axes = np.linspace(1.2, 2.5, 79), np.linspace(0.25, 1.0, 61), np.linspace(np.log(0.003), np.log(3), 50)
+    beta, gamma = (grid.ravel() for grid in np.meshgrid(*axes[:2]))
+
+    def slopes(_, y):
+        s, i = y.reshape(2, -1)
+        return np.concatenate([-beta * s * i / 763, beta * s * i / 763 - gamma * i])
+
+    start = np.repeat([762.0, 1.0], len(beta))
+    infected = integrate.solve_ivp(slopes, (0, 14), start, t_eval=np.arange(1, 15), rtol=1e-9, atol=1e-9).y[len(beta) :]
+    log_prior = stats.truncnorm(-2, np.inf, 2, 1).logpdf(beta) + stats.truncnorm(-0.8, np.inf, 0.4, 0.5).logpdf(gamma)
+    inverse = np.exp(axes[2])[:, None]
+    likelihood = stats.nbinom(1 / inverse[..., None], 1 / (1 + infected * inverse[..., None])).logpmf(counts).sum(-1)
+    joint = log_prior + stats.expon(scale=0.2).logpdf(inverse) + np.log(inverse) + likelihood
+    weights = special.softmax(joint)
+    moments = {}
+    for name, values in {"beta": beta, "gamma": gamma, "overdispersion": inverse, "R0": beta / gamma}.items():
+        mean = (weights * values).sum()
+        moments[name] = mean, np.sqrt((weights * (values - mean) ** 2).sum())
+    return moments, special.logsumexp(joint) + sum(np.log(axis[1] - axis[0]) for axis in axes)

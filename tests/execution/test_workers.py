@@ -1,0 +1,73 @@
+import os
+import random
+import threading
+
+import numpy as np
+import pytest
+import torch
+
+import pyprob_like as pp
+from simulators.marsaglia import marsaglia
+from tests import settings_module
+from tests.models import g, unreliable
+
+
+@unreliable
+def test_one_seed_gives_one_result_whatever_the_workers():
+    networks = [pp.train(marsaglia.model, 2000, seed=1, workers=workers) for workers in (1, 2)]
+    assert all(map(torch.equal, networks[0].parameters(), networks[1].parameters()))
+    for network in (None, networks[0]):
+        one, three = (
+            pp.infer(marsaglia.model, [{"y": [1, 2]}] * 2, network=network, num_samples=3000, seed=1, workers=workers)
+            for workers in (1, 3)
+        )
+        for a, b in zip(one, three, strict=True):
+            assert np.array_equal(a.log_weights, b.log_weights)
+            assert np.array_equal(a["mu"], b["mu"])
+        assert len({*one[0]["mu"], *one[1]["mu"]}) == 6000
+
+
+def test_the_reported_seed_repeats_an_unseeded_run():
+    first, other = (pp.infer(g, {"y": 0}, num_samples=500) for _ in range(2))
+    again = pp.infer(g, {"y": 0}, num_samples=500, seed=first.diagnostics.seed)
+    assert first.log_evidence == again.log_evidence != other.log_evidence
+
+
+def test_global_generators_follow_the_seed_and_never_repeat():
+    model = pp.Model(lambda: (random.random(), np.random.random(), str(os.getpid())), reentrant=True)
+    here, there = (pp.simulate(model, 600, seed=0, workers=workers).results for workers in (1, 2))
+    assert [row[:2] for row in here] == [row[:2] for row in there]
+    assert len({number for row in there for number in row[:2]}) == 1200
+    assert str(os.getpid()) not in {row[2] for row in there}
+
+
+def test_a_setting_that_workers_would_miss_is_an_error(monkeypatch):
+    monkeypatch.setattr(settings_module, "NOISE", 5.0)
+    with pytest.raises(pp.SimulatorError, match="behaves differently in a worker"):
+        pp.infer(settings_module.model, {"y": 0}, workers=2)
+
+
+def test_a_crash_in_a_worker_is_an_error():
+    parent = os.getpid()
+    with pytest.raises(pp.SimulatorError, match="worker process died"):
+        pp.simulate(lambda: os.getpid() != parent and os._exit(1), 500, workers=2)
+
+
+def test_a_simulator_that_cannot_be_sent_is_explained():
+    lock = threading.Lock()
+    with pytest.raises(pp.ArgumentError, match="cannot be sent to worker"):
+        pp.simulate(lambda: lock.locked(), 500, workers=2)
+
+
+def test_threads_can_infer_at_once():
+    found = {}
+
+    def query(seed):
+        found[seed] = pp.infer(g, {"y": 1}, num_samples=5000, seed=seed).log_evidence
+
+    threads = [threading.Thread(target=query, args=(seed,)) for seed in range(3)]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+    assert found == {seed: pp.infer(g, {"y": 1}, num_samples=5000, seed=seed).log_evidence for seed in range(3)}

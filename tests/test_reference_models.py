@@ -1,0 +1,97 @@
+"""The simulators in simulators/, against their exact answers."""
+
+import itertools
+import json
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import pyprob_like as pp
+from simulators.gaussian import gaussian
+from simulators.hmm import hmm
+from simulators.influenza import influenza
+from simulators.marsaglia import marsaglia
+from tests import exact
+from tests.models import ROOT, unreliable
+from tests.monte_carlo import assert_evidence, assert_expectation, assert_moments
+
+COUNTS = np.loadtxt(ROOT / "simulators/influenza/influenza_1978.csv", delimiter=",", skiprows=1, usecols=1)
+READINGS = json.loads((ROOT / "simulators/hmm/observations.json").read_text())["y"]
+
+
+def check_gaussian(posterior):
+    mean, std, log_evidence = exact.gaussian([8, 9])
+    assert_moments(posterior, "mu", mean, std)
+    assert_moments(posterior, None, mean, std)
+    assert_evidence(posterior, log_evidence)
+
+
+def check_hmm(posterior):
+    marginals, log_evidence = exact.forward_backward(READINGS)
+    mean = marginals @ np.arange(3)
+    std = np.sqrt(marginals @ np.arange(3) ** 2 - mean**2)
+    # The error of a rare state's share cannot be estimated from the few traces that have it.
+    rare = 3 / posterior.ess
+    assert_expectation(posterior, posterior["state"], mean, rare)
+    assert_expectation(posterior, (posterior["state"] - mean) ** 2, std**2, 4 * rare)
+    assert_expectation(posterior, posterior.results[:, None] == np.arange(3), marginals[-1])
+    assert_evidence(posterior, log_evidence)
+
+
+def check_influenza(posterior):
+    moments, log_evidence = exact.influenza(COUNTS)
+    for name, (mean, std) in moments.items():
+        assert_moments(posterior, name, mean, std, slack=0.005 * std)
+    assert_evidence(posterior, log_evidence, slack=0.002)
+
+
+#: The simulator, its data, the check, and the least share of effective samples after default training.
+CASES = {
+    "gaussian": (gaussian.model, {"y": [8, 9]}, check_gaussian, 0.70),
+    "marsaglia": (marsaglia.model, {"y": [8, 9]}, check_gaussian, 0.10),
+    "hmm": (hmm.model, {"y": READINGS}, check_hmm, 0.50),
+    "influenza": (influenza.model, {"in_bed": COUNTS}, check_influenza, 0.35),
+}
+
+
+@unreliable
+@pytest.mark.parametrize("name", CASES)
+def test_likelihood_weighting_is_exact(name):
+    simulator, data, check, _ = CASES[name]
+    check(pp.infer(simulator, data, num_samples=100_000, seed=0))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_default_network_is_exact_and_efficient(name):
+    simulator, data, check, least_share = CASES[name]
+    posterior = pp.infer(simulator, data, network=pp.train(simulator, seed=0), num_samples=20_000, seed=0)
+    check(posterior)
+    assert posterior.reliable
+    assert posterior.ess / len(posterior) >= least_share
+
+
+def test_forward_backward_agrees_with_enumeration():
+    data, joint = READINGS[:5], np.zeros((6, 3))
+    for path in itertools.product(range(3), repeat=6):
+        moves = np.prod([hmm.TRANSITIONS[a][b] for a, b in itertools.pairwise(path)])
+        joint[range(6), path] += (
+            hmm.INITIAL[path[0]] * moves * stats.norm(np.take(hmm.LEVELS, path[1:])).pdf(data).prod()
+        )
+    marginals, log_evidence = exact.forward_backward(data)
+    assert marginals == pytest.approx(joint / joint[0].sum())
+    assert log_evidence == pytest.approx(np.log(joint[0].sum()))
+
+
+def test_exact_answers_are_the_known_figures():
+    assert exact.gaussian([8, 9]) == pytest.approx((7.25, 0.9129, -8.2394), abs=1e-4)
+    marginals, log_evidence = exact.forward_backward(READINGS)
+    assert (*marginals[-1], log_evidence) == pytest.approx((0.2545, 0.0611, 0.6844, -44.4251), abs=1e-4)
+    moments, log_evidence = exact.influenza(COUNTS)
+    assert (*moments["beta"], *moments["gamma"]) == pytest.approx((1.735, 0.053, 0.542, 0.046), abs=1e-3)
+    assert (moments["R0"][0], log_evidence) == pytest.approx((3.22, -67.24), abs=1e-2)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_simulators_run_as_plain_functions(name):
+    assert isinstance(CASES[name][0](), float | int | None)
