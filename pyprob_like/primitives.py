@@ -72,4 +72,5 @@ def _draw(kind: str, label: str, dist: Distribution) -> Any:
 
 
 def _not_a_distribution(kind: str, given: Any) -> TypeError:
-    return TypeError(f"{kind} takes a distribution from pyprob_like.distributions, such as Normal(0, 1), not {given!r}")
+    got = f"{type(given).__module__}.{type(given).__name__}"
+    return TypeError(f"{kind} takes a distribution from pyprob_like.distributions as its first argument, not a {got}")

@@ -72,7 +72,7 @@ def test_misuse_is_explained(statement, message):
 
 
 def test_a_name_in_the_place_of_the_value_is_refused():
-    with pytest.raises(pp.ObservationError, match="must be real numbers, and has 'y'"):
+    with pytest.raises(pp.ObservationError, match="write name='y'"):
         pp.simulate(lambda: pp.observe(Normal(0, 1), "y"), 5)
 
 

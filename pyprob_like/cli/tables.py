@@ -10,6 +10,7 @@ from pyprob_like.errors import ObservationError, listed, suggest, warn
 
 _DELIMITERS = ",;\t"
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
+_SUMMARIES = {"total", "totals", "grand total", "subtotal", "sum", "mean", "average"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
 
@@ -27,14 +28,17 @@ def read_table(path: Path, text: str, names: Names) -> dict[str, list[float | No
     """Columns that match no name are passed over with a warning. Whatever is ambiguous is refused."""
     delimiter, header, rows = _find_header(path, text, names)
     columns = _match_columns(path, header, names)
-    while rows and not any(rows[-1][1]):
+    while rows and not any(rows[-1][1]) and not len(rows[-1][1]) == len(header) == 1:
         rows.pop()
     data: dict[str, list[float | None]] = {name: [] for name in columns}
     for line, cells in rows:
-        if not any(cells):
+        # A lone pair of quotes is how a CSV writer marks a missing value in a table of one column.
+        if not any(cells) and not len(cells) == len(header) == 1:
             if sum(map(bool, header)) == len(columns):
                 raise ObservationError(f"{path}, line {line} is empty. Delete it, or write NA for a missing value.")
             continue
+        if any(cell.casefold().rstrip(":") in _SUMMARIES for cell in cells):
+            raise ObservationError(f"{path}, line {line} sums up the rows above it, and is no observation. Delete it.")
         if len(cells) <= max(columns.values()) or any(cells[len(header) :]):
             raise ObservationError(
                 f"{path}, line {line} has {len(cells)} cells, and the header has {len(header)}. "
@@ -45,6 +49,8 @@ def read_table(path: Path, text: str, names: Names) -> dict[str, list[float | No
     for name, values in data.items():
         if not values:
             raise ObservationError(f"{path} has a header but no rows.")
+        if set(values) == {None}:
+            raise ObservationError(f"The column for {name!r} in {path} has no values. Fill it in, or remove it.")
         if None in values:
             warn(f"{values.count(None)} of the {len(values)} values of {name!r} in {path} are missing.")
     return data
@@ -90,7 +96,7 @@ def _match_columns(path: Path, header: list[str], names: Names) -> dict[str, int
     if not columns:
         raise ObservationError(f"No column of {path} is one of {listed(map(repr, known))}: it has {unused}.")
     if unused:
-        warn(f"Passed over in {path}, because the simulator has no such name: {listed(map(repr, unused))}.")
+        warn(f"Passed over in {path}, because no output or latent has that name: {listed(map(repr, unused))}.")
     if pinned := [name for name in columns if name not in names.outputs]:
         warn(f"{path} has data for the latent {listed(map(repr, pinned))}, which is therefore fixed and not inferred.")
     return columns

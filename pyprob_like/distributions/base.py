@@ -203,8 +203,12 @@ _fixed_interior = cache(_interior)
 
 
 def _column(values: list[Any]) -> Array:
+    kinds = set(map(type, values))
     # NumPy reads one long list several times faster than many short ones.
-    if type(values[0]) is list and set(map(type, values)) == {list} and len(set(map(len, values))) == 1:
-        flat = np.array(list(chain.from_iterable(values)), dtype=np.float64)
+    if kinds == {list} and len(set(map(len, values))) == 1:
+        flat = _column(list(chain.from_iterable(values)))
         return flat.reshape(len(values), len(values[0]), *flat.shape[1:])
+    # NumPy would drop a mask. As NaN, a masked parameter is refused.
+    if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
+        values = [np.ma.asarray(value, dtype=np.float64).filled(np.nan) for value in values]
     return np.array(values, dtype=np.float64)

@@ -33,7 +33,9 @@ class TruncatedNormal(Continuous):
 
     @staticmethod
     def _log_prob(x: Array, loc: Array, scale: Array, low: Array, high: Array) -> Array:
-        return Normal._log_prob(x, loc, scale) - log_normal_mass((low - loc) / scale, (high - loc) / scale)
+        log_density = Normal._log_prob(x, loc, scale)
+        log_mass = log_normal_mass((low - loc) / scale, (high - loc) / scale)
+        return np.where(log_density == -np.inf, -np.inf, log_density - log_mass)
 
     @staticmethod
     def _to_z(x: Array, loc: Array, scale: Array, low: Array, high: Array) -> Array:

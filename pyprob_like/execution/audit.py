@@ -24,8 +24,9 @@ _STEPS_OF_AN_ENDLESS_LOOP = 5000
 
 def audit(fn: Callable[[], Any], batch: Batch, ids: Array, checked: set[Site]) -> None:
     """Raise `Interference` unless the executions `ids` repeat. Adds the sites that they reached to `checked`."""
+    ended = batch.ended
     for i, steps in zip(ids.tolist(), batch.journal.history(ids), strict=True):
-        if i not in batch.returned and i not in batch.failed:
+        if i not in ended:
             # It was stopped at the event limit. Shared state that makes a loop endless shows well before that.
             del steps[_STEPS_OF_AN_ENDLESS_LOOP:]
         try:
@@ -38,14 +39,15 @@ def audit(fn: Callable[[], Any], batch: Batch, ids: Array, checked: set[Site]) -
 
 def choose(batch: Batch, priority: Array, checked: set[Site]) -> Array:
     """About 1%: the heaviest, a failure, and others at random. And a visitor of each site that is not `checked`."""
-    count = min(batch.size, max(math.ceil(_SHARE * batch.size), _LEAST if checked else _LEAST_ON_FIRST_USE))
-    chosen = set(np.argsort(-priority, kind="stable")[: math.ceil(count / 3)].tolist())
+    ended = np.array(sorted(batch.ended))
+    count = max(math.ceil(_SHARE * len(ended)), _LEAST if checked else _LEAST_ON_FIRST_USE)
+    chosen = set(ended[np.argsort(-priority[ended], kind="stable")[: math.ceil(count / 3)]].tolist())
     chosen.update(list(batch.failed)[:1])
     visitors = [ids for site, ids in batch.journal.visitors().items() if site not in checked]
     for ids in sorted(visitors, key=len)[:_MOST_FOR_NEW_SITES]:
         # The first and the last, because the last to write a shared variable reads back what it wrote.
         chosen.update((int(ids[0]), int(ids[-1])))
-    for i in batch.rng.permutation(batch.size)[:count].tolist():
+    for i in batch.rng.permutation(ended)[:count].tolist():
         if len(chosen) < count:
             chosen.add(i)
     return np.array(sorted(chosen))

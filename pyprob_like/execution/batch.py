@@ -12,7 +12,7 @@ from pyprob_like.errors import SimulatorError
 from pyprob_like.execution import failures
 from pyprob_like.execution.interface import Answer, Events, Failure, Round, Simulator
 from pyprob_like.execution.journal import Journal
-from pyprob_like.traces import Site, Traces
+from pyprob_like.traces import Ending, Site, Traces
 
 #: Gives the values for each group of a round.
 Controller = Callable[[Sequence[Events]], Sequence[Array]]
@@ -28,7 +28,9 @@ class Batch:
         self.journal = Journal(size)
         self.returned: dict[int, Any] = {}
         self.failed: dict[int, Failure] = {}
+        self.ruled_out: set[int] = set()
         self._rounds = 0
+        self._stopping: list[Array] = []
         self._steps = np.zeros(size, dtype=np.int32)
         self._counts: dict[str, Array] = defaultdict(lambda: np.zeros(size, dtype=np.int32))
 
@@ -47,7 +49,25 @@ class Batch:
         """Answer some paused events. Returns the events that follow."""
         for events, values in answers:
             self.journal.add(events, values)
+        if self._stopping:
+            stopped, self._stopping = np.concatenate(self._stopping), []
+            self._executions.kill(stopped)
+            self.ruled_out.update(stopped.tolist())
+            going = [~np.isin(events.ids, stopped) for events, _ in answers]
+            answers = [Answer(a.events.take(g), a.values[g]) for a, g in zip(answers, going, strict=True) if g.any()]
         return self._accept(self._executions.resume(answers))
+
+    def stop_impossible(self, events: Events, log_weights: Array) -> None:
+        """End the executions whose log weight is minus infinity, when these events are answered.
+
+        What follows an impossible datum is a state that the simulator could never reach, and may well crash it.
+        """
+        if np.count_nonzero(impossible := log_weights == -np.inf):
+            self._stopping.append(events.ids[impossible])
+
+    @property
+    def ended(self) -> set[int]:
+        return {*self.returned, *self.failed, *self.ruled_out}
 
     def fork(self, paused: Sequence[Events], ancestors: Array) -> list[Events]:
         """Make execution i a copy of execution `ancestors[i]`, whether that is paused or has ended.
@@ -59,7 +79,7 @@ class Batch:
         parents = ancestors[children]
         if (ancestors[parents] != parents).any():
             raise ValueError("An execution with offspring must be its own ancestor.")
-        running = np.array([i not in self.returned and i not in self.failed for i in parents.tolist()], dtype=bool)
+        running = ~np.isin(parents, list(self.ended))
         self._executions.kill(children)
         self._executions.fork(parents[running], children[running], lambda ids: self.journal.history(ids, paused))
         self.journal.fork(parents, children)
@@ -67,6 +87,7 @@ class Batch:
             array[children] = array[parents]
         self.returned = {i: self.returned[j] for i, j in enumerate(ancestors.tolist()) if j in self.returned}
         self.failed = {i: self.failed[j] for i, j in enumerate(ancestors.tolist()) if j in self.failed}
+        self.ruled_out = {i for i, j in enumerate(ancestors.tolist()) if j in self.ruled_out}
         forked = []
         for events in paused:
             row_of = np.full(self.size, -1)
@@ -80,7 +101,7 @@ class Batch:
         """Run every execution to its end."""
         paused, events_run, patience = self.start(), 0, _EVENTS_BEFORE_SCOUTING
         # No event may be paused while a back end that holds few executions still has some to start.
-        while len(self.returned) + len(self.failed) < self.size:
+        while len(self.returned) + len(self.failed) + len(self.ruled_out) < self.size:
             if paused and events_run > patience:
                 paused, patience = self._scout(paused, controller), 2 * events_run
             else:
@@ -92,9 +113,10 @@ class Batch:
 
     def _scout(self, paused: list[Events], controller: Controller) -> list[Events]:
         """Finish one execution alone, so that an endless loop meets the limit once and not a thousand times over."""
-        scout, held = paused[0].ids[0], []
+        scout = paused[0].ids[0]
+        held: list[Events] = []
         while paused:
-            moving = []
+            moving: list[Events] = []
             for events in paused:
                 if len(events) == 1:
                     (moving if events.ids[0] == scout else held).append(events)
@@ -107,10 +129,10 @@ class Batch:
 
     def traces(self, keep: Callable[[Site], bool] = lambda site: True, priors: bool = False) -> Traces:
         """The traces of a batch that has ended."""
-        failed = np.zeros(self.size, dtype=bool)
-        failed[list(self.failed)] = True
-        returned = stack_values([self.returned[i] for i in np.flatnonzero(~failed).tolist()])
-        return Traces(self.journal.columns(keep, priors), failed, returned, self.model.name)
+        endings = np.full(self.size, Ending.RETURNED, dtype=np.int8)
+        endings[list(self.failed)], endings[list(self.ruled_out)] = Ending.FAILED, Ending.RULED_OUT
+        returned = stack_values([self.returned[i] for i in sorted(self.returned)])
+        return Traces(self.journal.columns(keep, priors), endings, returned, self.model.name)
 
     def first_failure(self) -> str | None:
         """An account of the first execution that was discarded."""

@@ -36,6 +36,10 @@ class Journal:
         ancestors[children] = parents
         self._entries.append(_Fork(ancestors))
 
+    def groups(self) -> list[tuple[Events, Array | None]]:
+        """Every group of events with its answers, oldest first."""
+        return [entry for entry in self._entries if isinstance(entry, _Entry)]
+
     def visitors(self) -> dict[Site, Array]:
         """For each site, some executions that reached it."""
         return {entry.events.site: targets for entry, _, targets in self._select(np.arange(self._size))}

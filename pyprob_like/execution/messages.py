@@ -1,6 +1,8 @@
 """Between the messages of single Python executions and the arrays of a round."""
 
+import copy
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from typing import Any, Final
 
 import numpy as np
@@ -40,16 +42,18 @@ def scatter(values: Array) -> list[Any]:
 
 
 def snapshot(value: Any) -> Any:
-    """A copy of arrays and containers, which the simulator may go on to change."""
+    """A copy of a value, which the simulator may go on to change."""
     kind = type(value)
     if kind in _PLAIN:
         return value
-    if isinstance(value, np.ndarray):
-        return value.copy()
-    if kind is list or kind is tuple or kind is set:
+    if kind is list or kind is tuple:
         return kind(map(snapshot, value))
     if kind is dict:
         return {key: snapshot(item) for key, item in value.items()}
+    if hasattr(value, "detach") and hasattr(value, "clone"):  # A torch tensor.
+        return value.detach().clone()
+    with suppress(Exception):  # What cannot be copied is kept as it is.
+        return copy.deepcopy(value)
     return value
 
 
@@ -101,6 +105,10 @@ def _written_data(site: Site, values: Sequence[Any]) -> Array | None:
     read: dict[int, Array] = {id(None): np.full(site.shape, np.nan)}
     for value in values:
         if id(value) not in read:
+            if isinstance(value, str):
+                raise ObservationError(
+                    f"The second argument of observe is its datum. For a name, write name={value!r}."
+                )
             data = read[id(value)] = as_data(site.label, value)
             if data.shape != site.shape:
                 raise ObservationError(

@@ -7,7 +7,7 @@ import numpy as np
 from pyprob_like.arrays import Array
 from pyprob_like.execution.batch import Batch
 from pyprob_like.execution.interface import Events, Simulator
-from pyprob_like.traces import Traces
+from pyprob_like.traces import FACTOR, Traces
 
 
 class Simulated(NamedTuple):
@@ -15,18 +15,24 @@ class Simulated(NamedTuple):
     first_failure: str | None
 
 
-def answer_from_prior(events: Events, rng: np.random.Generator) -> Array:
+def answer_from_prior(batch: Batch, events: Events) -> Array:
     """A draw for a `sample` or an `observe`; a `tag` or a `factor` keeps its own value."""
     if events.prior is not None:
-        return events.prior.draw(rng)
+        return events.prior.draw(batch.rng)
     assert events.values is not None
+    if events.site.kind == FACTOR:
+        batch.stop_impossible(events, events.values)
     return events.values
+
+
+def run_forward(batch: Batch) -> None:
+    batch.run(lambda paused: [answer_from_prior(batch, events) for events in paused])
 
 
 def simulate_batch(model: Simulator, size: int, rng: np.random.Generator) -> Simulated:
     """The `Job` that draws latents and outputs alike from the simulator's own distributions."""
     with Batch(model, size, rng) as batch:
-        batch.run(lambda paused: [answer_from_prior(events, rng) for events in paused])
+        run_forward(batch)
         traces = batch.traces(priors=True)
         model.audit(batch, traces.log_factors)
     return Simulated(traces, batch.first_failure())

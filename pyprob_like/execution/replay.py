@@ -1,5 +1,6 @@
 """Compare what a Python execution does in a replay with what was recorded."""
 
+from collections import deque
 from collections.abc import Mapping
 from numbers import Number
 from typing import Any
@@ -35,7 +36,7 @@ def check(step: Step, message: Message) -> None:
         alike = value is None
     elif alike and events.values is not None:
         again = as_round(message).paused
-        blank = np.full(site.shape, np.nan)
+        blank = np.full(site.shape, np.nan)[()]
         alike = bool(again) and same(events.values[row], blank if again[0].values is None else again[0].values[0])
     if not alike:
         raise Divergence(f"at {site}", message)
@@ -49,10 +50,10 @@ def as_round(message: Message) -> Round:
 
 
 def _same_parameter(given: Any, recorded: Any) -> bool:
-    if type(given) is float and recorded.ndim == 0 and given == recorded:
-        return True
     try:
-        array = np.asarray(given, dtype=np.float64)
+        if type(given) in (float, int) and given == recorded.tolist():
+            return True
+        array = np.ma.asarray(given, dtype=np.float64).filled(np.nan)
         equal = array == recorded
         return equal.shape == recorded.shape and bool(
             equal.all() or (equal | np.isnan(array) & np.isnan(recorded)).all()
@@ -71,12 +72,12 @@ def same(a: Any, b: Any, depth: int = 0) -> bool:
         return False
     if a is None or isinstance(a, str | bytes | set | frozenset):
         return bool(a == b)
-    if isinstance(a, list | tuple):
+    if isinstance(a, list | tuple | deque):
         return len(a) == len(b) and all(same(x, y, depth + 1) for x, y in zip(a, b, strict=True))
     if isinstance(a, Mapping):
         return same(list(a.items()), list(b.items()), depth)
     if hasattr(a, "__array__"):
-        a, b = np.asarray(a), np.asarray(b)
+        a, b = np.asarray(messages.snapshot(a)), np.asarray(messages.snapshot(b))
         if a.dtype.kind in "fc":
             return np.array_equal(a, b, equal_nan=True)
         return same(a.tolist(), b.tolist(), depth + 1)

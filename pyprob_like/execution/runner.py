@@ -9,7 +9,8 @@ import numpy as np
 
 from pyprob_like.errors import require_count, warn
 from pyprob_like.execution.interface import Interference, Simulator
-from pyprob_like.execution.workers import Job, Task, Workers, perform
+from pyprob_like.execution.jobs import Job, Task, perform
+from pyprob_like.execution.workers import Workers
 
 T = TypeVar("T")
 

@@ -49,13 +49,13 @@ class ImportanceSampling:
             answers, draws = {}, {}
             for index, events in enumerate(paused):
                 if conditioner.covers(events.site):
-                    answers[index], log_likelihood = conditioner.answer(events, rng)
+                    answers[index], log_likelihood = conditioner.answer(batch, events)
                     log_weights[events.ids] += log_likelihood
                     proposer.note(events)
                 elif events.site.control:
                     draws[index] = events
                 else:
-                    answers[index] = answer_from_prior(events, rng)
+                    answers[index] = answer_from_prior(batch, events)
                     if events.site.kind == FACTOR:
                         log_weights[events.ids] += answers[index]
             if draws:
@@ -67,7 +67,7 @@ class ImportanceSampling:
         with Batch(model, size, rng) as batch:
             batch.run(controller)
             traces = batch.traces(keep=lambda site: site.kind != FACTOR and not conditioner.repeats_data(site))
-            fits, tally = conditioner.finish(traces.failed)
+            fits, tally = conditioner.finish(traces.finished)
             log_weights[~fits] = -np.inf
             model.audit(batch, log_weights)
         tally.latents = {site.label for site in traces.columns if site.kind == SAMPLE}

@@ -152,7 +152,8 @@ class _Run:
         self._batches.append(batch)
         self._tally.add(batch.tally)
         self.size += len(batch.traces)
-        self._tally.check_spelling(self._observations)
+        if batch.traces.finished.any():
+            self._tally.check_spelling(self._observations)
 
     def posterior(self, method: str, root: np.random.SeedSequence, prefix: str) -> Posterior:
         """Join the batches, after raising or warning of whatever the user must know."""
@@ -163,9 +164,9 @@ class _Run:
             raise SimulatorError(f"All {self.size:,} executions failed. The first of them:\n{first_failure}")
         warn_of_failures(traces.failures, self.size, first_failure)
         try:
-            self._tally.check(self._observations)
-            if log_weights.max() == -np.inf:
+            if not traces.finished.any():
                 raise self._tally.all_zero(self.size)
+            self._tally.check(self._observations)
         except (ObservationError, InferenceError) as error:
             if method == "is":
                 error.args = (f'{error} If the data are right, the network has missed them: try the method "lw".',)

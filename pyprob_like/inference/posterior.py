@@ -44,7 +44,7 @@ class Posterior:
 
     def __getitem__(self, name: str) -> Array:
         """Shape (n,), or (n, k) for a name reached k times, and then an array's own axes. Masked where absent."""
-        if name in self.observations and name not in self.traces:
+        if isinstance(name, str) and name in self.observations and name not in self.traces:
             raise UnknownNameError(f"{name!r} was observed, so it has no draws. See posterior.observations.")
         return self.traces[name]
 
@@ -150,5 +150,6 @@ class Posterior:
         values = self.results if name is None else self[name]
         if values.dtype == object:
             what = "The return values are" if name is None else f"The values of {name!r} are"
-            raise ArgumentError(f"{what} not numbers of one shape. Name one of: {listed(map(repr, self.names))}.")
+            others = listed(repr(other) for other in self.names if other != name)
+            raise ArgumentError(f"{what} not numbers of one shape. The other names are: {others}.")
         return statistics.by_element(statistic, values, self.weights, shape)

@@ -34,7 +34,6 @@ class Summary(Mapping[str, Row]):
     result: dict[str, Row]
     #: Names whose values are not numbers that make one array.
     omitted: list[str]
-    num_samples: int
     diagnostics: Diagnostics
 
     @classmethod
@@ -47,7 +46,9 @@ class Summary(Mapping[str, Row]):
                 omitted.append(name)
         numeric = traces.results.dtype != object
         result = _rows("(return)", traces.results, weights) if numeric else {}
-        return cls(variables, result, omitted, len(traces), diagnostics)
+        if not numeric and any(value is not None for value in traces.returned):
+            omitted.append("(return)")
+        return cls(variables, result, omitted, diagnostics)
 
     def __getitem__(self, label: str) -> Row:
         for rows in (*self.variables.values(), self.result):
@@ -65,7 +66,6 @@ class Summary(Mapping[str, Row]):
         """Everything, fit for strict JSON: a number that is not finite becomes None."""
         content = {
             "reliable": not self.diagnostics.concerns,
-            "num_samples": self.num_samples,
             **asdict(self.diagnostics),
             "variables": {label: row for rows in self.variables.values() for label, row in rows.items()},
             "result": self.result,
@@ -85,8 +85,8 @@ class Summary(Mapping[str, Row]):
                 lines.append([f"... {len(rows) - _MOST_ROWS_PER_NAME:,} more"])
         found = self.diagnostics
         notes = [
-            f"{self.num_samples:,} samples by {_METHODS[found.method]}, seed {found.seed}",
-            f"ESS {found.ess:,.0f} ({found.ess / self.num_samples:.1%}), Pareto k {found.pareto_k:.2f}, "
+            f"{found.num_samples:,} samples by {_METHODS[found.method]}, seed {found.seed}",
+            f"ESS {found.ess:,.0f} ({found.ess / found.num_samples:.1%}), Pareto k {found.pareto_k:.2f}, "
             f"log evidence {found.log_evidence:.3f}",
             f"{found.failures:,} executions failed and have weight zero" if found.failures else "",
             printable(f"Not numbers of one shape, so not shown: {', '.join(self.omitted)}") if self.omitted else "",

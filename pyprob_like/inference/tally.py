@@ -28,9 +28,12 @@ class Tally:
     latents: set[str] = field(default_factory=set)
     #: Outputs that had no data, and were not said to be missing.
     without_data: set[str] = field(default_factory=set)
+    #: Outputs whose data are written into the simulator.
+    written: set[str] = field(default_factory=set)
     #: By name: the executions whose values matched the data in number and shape, and those that it ruled out.
     fitting: Counter[str] = field(default_factory=Counter)
     impossible: Counter[str] = field(default_factory=Counter)
+    last_impossible: dict[str, float] = field(default_factory=dict)
     fit_all: int = 0
 
     def add(self, other: "Tally") -> None:
@@ -40,13 +43,15 @@ class Tally:
             own.turns |= output.turns
         self.latents |= other.latents
         self.without_data |= other.without_data
+        self.written |= other.written
         self.fitting.update(other.fitting)
         self.impossible.update(other.impossible)
+        self.last_impossible |= other.last_impossible
         self.fit_all += other.fit_all
 
     def check_spelling(self, observations: Observations) -> None:
         """Stop early at a name that is nearly that of an output with no data. Any other may be on a rare branch."""
-        if any(suggest(name, self.without_data) for name in self._unknown(observations)):
+        if any(suggest(name, self.without_data - self.written) for name in self._unknown(observations)):
             self.check(observations)
 
     def check(self, observations: Observations) -> None:
@@ -68,16 +73,18 @@ class Tally:
         )
 
     def warn_of_unused_outputs(self) -> None:
-        if self.without_data:
+        if unused := self.without_data - self.written:
             warn(
-                f"The posterior is not conditioned on {listed(map(repr, sorted(self.without_data)))}: the simulator "
+                f"The posterior is not conditioned on {listed(map(repr, sorted(unused)))}: the simulator "
                 "emits that, but no data were given. If that is meant, give None as the observation."
             )
 
     def all_zero(self, total: int) -> InferenceError:
         """The error for a run in which every weight is zero."""
         causes = [
-            f"the observation {name!r} ruled out {count:,}" for name, count in self.impossible.most_common(3) if count
+            f"the observation {name!r} ruled out {count:,} (the last at its value {self.last_impossible[name]:g})"
+            for name, count in self.impossible.most_common(3)
+            if count
         ]
         return InferenceError(
             f"All {total:,} executions have weight zero: {listed(causes) if causes else 'a factor ruled them out'}. "

@@ -4,11 +4,14 @@ import math
 from dataclasses import dataclass, field
 from typing import Self
 
+import numpy as np
+
 from pyprob_like.inference.weights import Weights
 
 #: Below this, the Monte Carlo error of a mean exceeds a tenth of the posterior's standard deviation.
 LEAST_ESS = 100
 LARGEST_PARETO_K = 0.7
+_LEVEL_WITHIN = 10
 
 
 @dataclass(frozen=True)
@@ -16,6 +19,7 @@ class Diagnostics:
     """How a posterior was made and how well that went. Resampling its traces changes none of this."""
 
     method: str
+    num_samples: int
     ess: float
     log_evidence: float
     pareto_k: float
@@ -36,9 +40,12 @@ class Diagnostics:
             concerns.append(f"its effective sample size is {weights.ess:.1f} of {n:,}, and {LEAST_ESS} are needed")
         # A smaller sample supports only a lighter tail (Vehtari et al., 2024).
         threshold = min(LARGEST_PARETO_K, 1 - 1 / math.log10(max(n, LEAST_ESS)))
-        if k > threshold:
+        # k has no scale, so it can be large for a ripple on weights that are all but equal.
+        largest = weights.normalised.max()
+        level = largest < min(0.01, _LEVEL_WITHIN / np.count_nonzero(weights.normalised))
+        if k > threshold and not level:
             concerns.append(f"its weights have a heavy tail (Pareto k is {k:.2f}, above {threshold:.2f})")
-        return cls(method, weights.ess, weights.log_mean, k, tuple(concerns), failures, unknown_sites, seed)
+        return cls(method, n, weights.ess, weights.log_mean, k, tuple(concerns), failures, unknown_sites, seed)
 
     @property
     def verdict(self) -> str:

@@ -21,12 +21,14 @@ def with_written_data(model: Simulator, observations: Observations, rng: np.rand
     written: dict[str, list[Any]] = {}
 
     def controller(paused: Sequence[Events]) -> list[Array]:
+        if not paused:
+            return []
         (events,) = paused
         if not conditioner.covers(events.site):
-            return [answer_from_prior(events, rng)]
+            return [answer_from_prior(batch, events)]
         if events.values is not None:
             written.setdefault(events.site.label, []).append(np.ma.masked_invalid(events.values[0]))
-        return [conditioner.answer(events, rng)[0]]
+        return [conditioner.answer(batch, events)[0]]
 
     with Batch(model, 1, rng) as batch:
         batch.run(controller)

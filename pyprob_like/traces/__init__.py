@@ -3,6 +3,18 @@
 from pyprob_like.traces.columns import Column
 from pyprob_like.traces.observations import Datum, Observations, as_data
 from pyprob_like.traces.sites import FACTOR, OBSERVE, SAMPLE, TAG, Site
-from pyprob_like.traces.traces import Traces
+from pyprob_like.traces.traces import Ending, Traces
 
-__all__ = ["FACTOR", "OBSERVE", "SAMPLE", "TAG", "Column", "Datum", "Observations", "Site", "Traces", "as_data"]
+__all__ = [
+    "FACTOR",
+    "OBSERVE",
+    "SAMPLE",
+    "TAG",
+    "Column",
+    "Datum",
+    "Ending",
+    "Observations",
+    "Site",
+    "Traces",
+    "as_data",
+]

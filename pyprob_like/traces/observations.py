@@ -17,13 +17,15 @@ def as_data(name: str, value: Any) -> Array:
     """A float64 array with NaN for `None` and masked entries. A NaN or an infinity of the user's is an error."""
     if value is None:
         return np.array(np.nan)
-    if isinstance(value, list | tuple) and not all(type(item) in (int, float) for item in value):
+    if type(value) is int and abs(value) < 1e308:
+        return np.array(float(value))
+    if isinstance(value, list | tuple) and not all(type(item) is float for item in value):
         return _stack(name, [None if item is None else as_data(name, item) for item in value])
     try:
         array = np.ma.asarray(value)
     except (TypeError, ValueError, RuntimeError) as error:
         raise ObservationError(f"The observation {name!r} cannot be read as numbers: {error}") from error
-    if array.dtype == object and array.ndim:
+    if array.dtype == object and array.ndim and not isinstance(value, list | tuple):
         return as_data(name, array.tolist())
     if array.dtype.kind not in "biuf":
         raise ObservationError(f"The observation {name!r} must be real numbers, and has {value!r:.60}.")
@@ -55,37 +57,31 @@ class Datum:
         #: All of the data as one array, unless its values have different shapes.
         self.whole: Array | None = None
         #: The data as a sequence. `None` is a missing value of any shape.
-        self.items: Array | list[Array | None]
+        self.items: list[Array | None]
         try:
             self.whole = as_data(name, value)
-            self.items = np.atleast_1d(self.whole)
+            rows = np.atleast_1d(self.whole)
+            given = value if isinstance(value, list | tuple) else rows
+            gaps = np.isnan(rows) if rows.ndim == 1 else [item is None for item in given]
+            self.items = [None if gap else row for gap, row in zip(gaps, rows, strict=True)]
         except _RaggedError:
             self.items = [None if item is None else as_data(name, item) for item in value]
-        self.complete = all(item is not None and not np.isnan(item).any() for item in self._parts())
+        parts = self.items if self.whole is None else [self.whole]
+        self.complete = all(part is not None and not np.isnan(part).any() for part in parts)
 
-    def _parts(self) -> list[Array | None]:
-        return list(self.items) if self.whole is None else [self.whole]
-
-    def select(self, shape: Shape, turns: Array) -> tuple[Array, Array]:
+    def select(self, shape: Shape, turns: Array) -> tuple[Array, Array, int]:
         """The values for events of `shape` that are each the `turns`-th of their trace.
 
-        Returns values of shape (n, *shape), and how many items each one uses up: 0 where no value fits.
+        Returns values of shape (n, *shape), the rows for which one fits, and how many items such a value uses up.
         """
-        values, used = np.full((len(turns), *shape), np.nan), np.zeros(len(turns), dtype=np.int64)
-        if self.whole is not None and self.whole.shape == shape:
-            values[turns == 0], used[turns == 0] = self.whole, len(self)
-        elif isinstance(self.items, np.ndarray):
-            if self.items.shape[1:] == shape or (self.items.ndim == 1 and np.isnan(self.items).all()):
-                fits = turns < len(self)
-                used[fits] = 1
-                if self.items.shape[1:] == shape:
-                    values[fits] = self.items[turns[fits]]
-        else:
-            for turn in np.unique(turns[turns < len(self)]):
-                item = self.items[turn]
-                if item is None or item.shape == shape:
-                    values[turns == turn], used[turns == turn] = np.nan if item is None else item, 1
-        return values, used
+        values, fits = np.full((len(turns), *shape), np.nan), np.zeros(len(turns), dtype=bool)
+        whole = self.whole is not None and self.whole.shape == shape
+        items = [self.whole] if whole else self.items
+        for turn in set(turns.tolist()):
+            if turn < len(items) and ((item := items[turn]) is None or item.shape == shape):
+                rows = turns == turn
+                values[rows], fits[rows] = np.nan if item is None else item, True
+        return values, fits, len(self) if whole else 1
 
     def sequence(self, rank: int) -> list[Array | None]:
         """The values that a site with `rank` axes would take, in order."""
@@ -93,8 +89,9 @@ class Datum:
 
     def plain(self) -> Any:
         """The data as nested lists, with `None` where a value is missing."""
-        parts = [None if part is None else np.ma.masked_invalid(part).tolist() for part in self._parts()]
-        return parts if self.whole is None else parts[0]
+        if self.whole is not None and self.whole.ndim < 2:
+            return np.ma.masked_invalid(self.whole).tolist()
+        return [None if item is None else np.ma.masked_invalid(item).tolist() for item in self.items]
 
     def __len__(self) -> int:
         return len(self.items)

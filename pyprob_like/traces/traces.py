@@ -1,6 +1,7 @@
 """Many executions' events, as columns of arrays."""
 
 from collections.abc import Iterator, Sequence
+from enum import IntEnum
 from itertools import accumulate
 from typing import Any, Self
 
@@ -13,19 +14,26 @@ from pyprob_like.traces.columns import Column, earlier
 from pyprob_like.traces.sites import FACTOR, Site
 
 
+class Ending(IntEnum):
+    RETURNED = 0
+    FAILED = 1
+    #: It was stopped when its weight became zero.
+    RULED_OUT = 2
+
+
 class Traces:
     """`traces[name]` holds what was drawn, observed or tagged under a name, and `results` the return values."""
 
-    def __init__(self, columns: dict[Site, Column], failed: Array, returned: Array, model: str = "") -> None:
+    def __init__(self, columns: dict[Site, Column], endings: Array, returned: Array, model: str = "") -> None:
         self.columns = columns
-        #: Which traces were discarded as failures. They keep the events that came before the failure.
-        self.failed = failed
-        #: The return values of the others.
+        #: An `Ending` for each trace. One that did not return keeps the events that came before.
+        self.endings = endings
+        #: The return values of those that did.
         self.returned = returned
         self.model = model
 
     def __len__(self) -> int:
-        return len(self.failed)
+        return len(self.endings)
 
     def __contains__(self, name: object) -> bool:
         return name in self.names
@@ -42,22 +50,27 @@ class Traces:
         return list(dict.fromkeys(site.label for site in self.columns if site.kind != FACTOR))
 
     @property
+    def finished(self) -> Array:
+        """Which traces returned."""
+        return self.endings == Ending.RETURNED
+
+    @property
     def failures(self) -> int:
-        return int(self.failed.sum())
+        return int(np.count_nonzero(self.endings == Ending.FAILED))
 
     @property
     def results(self) -> Array:
-        """The return values: shape (n, ...), masked for failed traces."""
-        if not self.failed.any():
+        """The return values: shape (n, ...), masked for traces that failed or were ruled out."""
+        if self.finished.all():
             return self.returned
         results = np.ma.MaskedArray(np.zeros((len(self), *self.returned.shape[1:]), self.returned.dtype), mask=True)
-        results[~self.failed] = self.returned
+        results[self.finished] = self.returned
         return results
 
     @property
     def log_factors(self) -> Array:
-        """The sum of each trace's `factor` statements, and minus infinity if it failed."""
-        total = np.where(self.failed, -np.inf, 0.0)
+        """The sum of each trace's `factor` statements, and minus infinity if it did not finish."""
+        total = np.where(self.finished, 0.0, -np.inf)
         for site, column in self.columns.items():
             if site.kind == FACTOR:
                 total += np.bincount(column.traces, column.values, len(self))
@@ -93,10 +106,10 @@ class Traces:
             if owners.size:
                 rows = np.arange(owners.size) + (starts - lengths.cumsum() + lengths)[owners]
                 columns[site] = column.take(rows, owners)
-        failed = self.failed[indices]
-        kept = indices[~failed]
-        returned = self.returned[kept - np.searchsorted(np.flatnonzero(self.failed), kept)]
-        return Traces(columns, failed, returned, self.model)
+        finished = self.finished
+        kept = indices[finished[indices]]
+        returned = self.returned[kept - np.searchsorted(np.flatnonzero(~finished), kept)]
+        return Traces(columns, self.endings[indices], returned, self.model)
 
     @classmethod
     def concatenate(cls, parts: Sequence["Traces"]) -> Self:
@@ -108,7 +121,7 @@ class Traces:
                 offsets.append(offset)
         return cls(
             {site: Column.concatenate(*piece) for site, piece in pieces.items()},
-            np.concatenate([part.failed for part in parts]),
+            np.concatenate([part.endings for part in parts]),
             join_values([part.returned for part in parts]),
             parts[0].model,
         )
@@ -119,10 +132,10 @@ class Traces:
 
     def to_tree(self) -> dict[str, Any]:
         columns = [{"site": site._asdict(), **column.to_tree()} for site, column in self.columns.items()]
-        return {"model": self.model, "columns": columns, "failed": self.failed, "returned": self.returned}
+        return {"model": self.model, "columns": columns, "endings": self.endings, "returned": self.returned}
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any]) -> Self:
         sites = [(Site(**column["site"]), column) for column in tree["columns"]]
         columns = {site: Column.from_tree(site, column) for site, column in sites}
-        return cls(columns, tree["failed"], tree["returned"], tree["model"])
+        return cls(columns, tree["endings"], tree["returned"], tree["model"])

@@ -109,7 +109,9 @@ def _prepare(source: Source, plan: _Plan, rng: np.random.Generator) -> tuple[Lea
         raise ArgumentError(f"Architecture.observed has {listed(map(repr, absent))}, which the simulator never drew.")
     if not network.sites:
         raise InferenceError(
-            f"There is nothing to learn: {network.model} made no controlled draw. Mark its latents with sample."
+            f"There is nothing to learn: {network.model} made no controlled draw"
+            f"{' besides those in Architecture.observed' if plan.architecture.observed else ''}. "
+            "Mark its latents with sample."
         )
     if not network.observed:
         warn(

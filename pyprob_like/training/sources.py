@@ -40,7 +40,7 @@ class Fresh:
 
     def held_out(self) -> Traces:
         traces = Traces.concatenate(list(self._simulate(_held_out_size(self._num_traces), 0)))
-        if traces.failed.all():
+        if traces.failures == len(traces):
             raise SimulatorError(f"All {len(traces):,} executions failed. The first of them:\n{self._first_failure}")
         return traces
 

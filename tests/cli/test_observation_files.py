@@ -43,6 +43,12 @@ def test_what_is_not_plain_data_is_said_aloud(read):
     assert all(words in said for words in ("name: 'day'", "latent 'beta'", "2 of the 3 values of 'in_bed'"))
 
 
+def test_a_quoted_empty_cell_in_one_column_is_missing(read):
+    with pytest.warns(pp.InferenceWarning, match="2 of the 3"):
+        assert read('z\n""\n1\n""\n') == {"z": [None, 1, None]}
+
+
+@pytest.mark.filterwarnings("ignore:Passed over")
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -56,6 +62,8 @@ def test_what_is_not_plain_data_is_said_aloud(read):
         ("z,in_bed\n3", "line 2 has 1 cells"),
         ("z;in_bed\n1;1.234", "line 2, column 'in_bed'.*thousands"),
         ('z,in_bed\n1,"1,234"', "line 2, column 'in_bed': '1,234' is not a finite number"),
+        ("day,in_bed\n1,3\nTotal,3", "line 3 sums up"),
+        ("z,in_bed\n1,\n2,", "'in_bed' .* has no values"),
         ("in_bed\nnan", "not a finite number"),
         ("in_bed\n1_0", "not a finite number"),
         ('{"z": 1, "z": 2}', "'z' 2 times"),

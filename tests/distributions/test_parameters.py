@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 
 import pyprob_like as pp
@@ -23,6 +24,7 @@ INVALID = [
     (d.DiscreteUniform(3, 2), "low must not be above high"),
     (d.Gamma([1, -1], 1), "concentration must be positive"),
     (d.Normal([0, 0], [1, 1, 1]), r"\(2,\) and \(3,\) do not broadcast"),
+    (d.Normal(np.ma.masked_equal([1, -999], -999), 1), "loc must be finite"),
     (d.Normal("far", 1), "far"),
 ]
 

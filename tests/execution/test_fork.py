@@ -24,7 +24,7 @@ def in_place(parents):
 
 
 def advance(batch, paused):
-    return batch.resume([Answer(events, answer_from_prior(events, batch.rng)) for events in paused])
+    return batch.resume([Answer(events, answer_from_prior(batch, events)) for events in paused])
 
 
 def test_a_particle_filter_matches_the_kalman_filter():

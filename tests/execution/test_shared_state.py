@@ -1,7 +1,9 @@
 import random
+from collections import deque, namedtuple
 
 import numpy as np
 import pytest
+import torch
 
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Normal
@@ -73,15 +75,16 @@ def test_state_is_found_in_any_part_of_any_event(leak):
     assert model.reentrant is False
 
 
-def test_a_buffer_that_is_reused_for_the_result():
-    buffer = np.zeros(1)
+@pytest.mark.parametrize("buffer", [np.zeros(1), [0], deque([0]), torch.zeros(1, dtype=torch.float64)])
+@pytest.mark.parametrize("wrap", [lambda x: (x,), namedtuple("Result", "x")])
+def test_a_buffer_that_is_reused_for_the_result(buffer, wrap):
 
     def model():
         buffer[0] = pp.sample(NOISE, name="x")
-        return buffer
+        return wrap(buffer)
 
     traces = pp.simulate(model, 50, seed=0)
-    assert np.array_equal(traces.results[:, 0], traces["x"])
+    assert np.array_equal(traces.results[:, 0, 0], traces["x"])
 
 
 @pytest.mark.parametrize("workers", [1, 2])
@@ -170,3 +173,27 @@ def test_the_check_replays_about_one_percent():
     calls = []
     pp.simulate(lambda: (calls.append(1), g())[1], 20_000, seed=0)
     assert 200 <= len(calls) - 20_000 <= 300
+
+
+def test_no_false_alarm_from_a_gap_in_written_data_or_a_tensor_result():
+    weight = torch.ones(1, requires_grad=True)
+
+    def model():
+        mu = pp.sample(NOISE, name="mu")
+        if mu > 0:
+            pp.sample(NOISE, name="out of step")
+        for y in (1.0, None, 2.0):
+            pp.observe(Normal(mu, 1), y, name="y")
+        return weight * mu
+
+    assert_moments(pp.infer(model, {}, seed=0), "mu", 1, (1 / 3) ** 0.5)
+
+
+def test_a_model_that_returns_itself():
+    class Stateful(pp.Model):
+        def forward(self):
+            self.x = pp.sample(NOISE, name="x")
+            return self
+
+    traces = pp.simulate(Stateful(reentrant=False), 50, seed=0)
+    assert [result.x for result in traces.results] == traces["x"].tolist()

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import pyprob_like as pp
+from pyprob_like.execution import fidelity
 from simulators.marsaglia import marsaglia
 from tests import settings_module
 from tests.models import g, unreliable
@@ -41,8 +42,21 @@ def test_global_generators_follow_the_seed_and_never_repeat():
     assert str(os.getpid()) not in {row[2] for row in there}
 
 
-def test_a_setting_that_workers_would_miss_is_an_error(monkeypatch):
+def test_workers_get_a_global_that_was_changed(monkeypatch):
     monkeypatch.setattr(settings_module, "NOISE", 5.0)
+    one, two = (pp.infer(settings_module.model, {"y": 0}, num_samples=500, seed=0, workers=n) for n in (1, 2))
+    assert one.log_evidence == two.log_evidence < -2.5
+
+
+def test_a_generator_that_workers_would_copy_gets_a_warning():
+    rng = np.random.default_rng(0)
+    with pytest.warns(pp.InferenceWarning, match="generator of its own"):
+        pp.simulate(pp.Model(lambda: rng.random(), reentrant=True), 500, workers=2)
+
+
+def test_a_setting_that_workers_would_miss_is_an_error(monkeypatch):
+    monkeypatch.setattr(settings_module.OPTIONS, "rare_shift", 5.0)
+    monkeypatch.setattr(fidelity, "_SECONDS_FOR_FEW", 100)
     with pytest.raises(pp.SimulatorError, match="behaves differently in a worker"):
         pp.infer(settings_module.model, {"y": 0}, workers=2)
 

@@ -59,7 +59,7 @@ def test_conjugate_poisson(posterior_of):
 def with_factors():
     x = pp.sample(Normal(0, 1), name="x")
     pp.factor(0.0 if x > 0 else -math.inf)
-    pp.factor(-x)
+    pp.factor(-(math.sqrt(x) ** 2))
     pp.observe(Normal(x, 1), name="y")
 
 

@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 import pyprob_like as pp
-from pyprob_like.distributions import Bernoulli, Categorical, Gamma, Normal, Poisson, Uniform
+from pyprob_like.distributions import Bernoulli, Binomial, Categorical, DiscreteUniform, Gamma, Normal, Poisson, Uniform
 from tests.models import G_LOG_EVIDENCE, g
 from tests.monte_carlo import assert_evidence, assert_expectation, assert_moments
 
@@ -161,7 +161,9 @@ def test_impossible_data_name_the_observation():
     def model():
         pp.observe(Poisson(pp.sample(Uniform(1, 2))), name="count")
 
-    with pytest.raises(pp.InferenceError, match=r"All 100 executions have weight zero.*'count' ruled out 100"):
+    with pytest.raises(
+        pp.InferenceError, match=r"All 100 executions have weight zero.*'count' ruled out 100.*value 2.5"
+    ):
         pp.infer(model, {"count": 2.5}, num_samples=100)
 
 
@@ -175,3 +177,40 @@ def test_a_list_of_observations_gives_posteriors_in_order(posterior_of):
     assert_expectation(low, low["mu"], -2)
     assert_expectation(high, high["mu"], 2)
     assert pp.infer(g, []) == []
+
+
+def test_a_gap_may_have_any_shape():
+    def model():
+        for _ in range(2):
+            pp.observe(Normal(np.zeros(pp.sample(Poisson(1), name="n")), 1), name="y")
+
+    assert_moments(pp.infer(model, {"y": [None, [0.1, 0.2]]}, seed=0), "n", [1, 2], [1, 0])
+
+
+def test_an_empty_array_fits_empty_data():
+    def model():
+        if pp.sample(Bernoulli(0.5), name="on"):
+            pp.observe(Normal(np.zeros(pp.sample(Poisson(1))), 1), name="y")
+
+    posterior = pp.infer(model, {"y": []}, seed=0)
+    assert_expectation(posterior, posterior["on"], 1 / (1 + math.e))
+
+
+def test_an_integer_too_large_for_int64():
+    posterior = pp.infer(lambda: pp.observe(Normal(6e23, 1), name="y"), {"y": [int(6e23)]}, num_samples=100)
+    assert posterior.log_evidence == pytest.approx(stats.norm.logpdf(0))
+
+
+def removals():
+    left = pp.sample(DiscreteUniform(1, 40), name="n")
+    for _ in range(3):
+        left -= pp.observe(Binomial(left, 0.3), name="y")
+
+
+def test_an_execution_stops_at_an_impossible_datum(posterior_of):
+    n = np.arange(13, 41)
+    likelihood = stats.binom(n[:, None] - [0, 6, 10], 0.3).pmf([6, 4, 3]).prod(axis=1)
+    posterior = posterior_of(removals, {"y": [6, 4, 3]})
+    assert posterior.failures == 0
+    assert_expectation(posterior, posterior["n"], n @ likelihood / likelihood.sum())
+    assert_evidence(posterior, math.log(likelihood.sum() / 40))

@@ -51,6 +51,7 @@ def test_quantiles(posterior):
 def test_resampling_gives_equal_weights_and_keeps_the_verdict(posterior):
     drawn = posterior.resample(50_000, seed=0)
     assert len(drawn) == 50_000
+    assert drawn.diagnostics == posterior.diagnostics
     assert np.ptp(drawn.weights) == 0
     assert np.array_equal(drawn.results, -drawn["mu"])
     assert drawn["mu"].mean() == pytest.approx(posterior.mean("mu"), abs=SIGMAS * (0.5 / 50_000) ** 0.5)

@@ -64,3 +64,9 @@ def test_a_few_distinct_weights_are_no_tail():
     logs = rng.choice([0.0, 1.0, 3.0], p=[0.9, 0.09, 0.01], size=10_000) + 1e-15 * rng.normal(size=10_000)
     assert Weights(logs).pareto_k() == -math.inf
     assert concerns(logs) == ""
+
+
+def test_a_ripple_on_equal_weights_is_no_concern():
+    logs = np.log1p(np.minimum(1e-6 * np.random.default_rng(0).pareto(0.7, size=10_000), 2))
+    assert Weights(logs).pareto_k() > 1
+    assert concerns(logs) == ""

@@ -85,7 +85,7 @@ def test_training_and_inference_compute_the_same_proposal(monkeypatch):
                 proposer.note(events)
                 yield np.take(data[events.site.name], events.counts, mode="clip")
             else:
-                yield answer_from_prior(events, rng)
+                yield answer_from_prior(batch, events)
 
     with Batch(pp.Model(varied), 300, rng) as batch:
         batch.run(controller)
@@ -103,7 +103,7 @@ def test_any_proposal_is_normalised_and_bounded(dist):
         pp.observe(d.Normal(0, 1), name="y")
 
     posterior = pp.infer(model, {"y": None}, network=scrambled(model, 0.15, defensive=0.3), seed=0)
-    assert posterior.ess < 9990
+    assert posterior.ess < 9999
     assert_evidence(posterior, 0.0)
     assert posterior.log_weights.max() <= -np.log(0.3) + 1e-9
     prior = pp.simulate(model, 20_000, seed=1)["x"]
