@@ -11,6 +11,7 @@ from pyprob_like.errors import (
     InferenceError,
     InferenceWarning,
     ObservationError,
+    ProtocolError,
     SimulatorError,
     UnknownNameError,
 )
@@ -22,6 +23,7 @@ from pyprob_like.traces import Traces
 
 if TYPE_CHECKING:
     from pyprob_like.nn import Architecture, Network
+    from pyprob_like.remote import RemoteModel
     from pyprob_like.training import Optimizer, train
 
 __version__ = "0.1.0"
@@ -39,6 +41,8 @@ __all__ = [
     "ObservationError",
     "Optimizer",
     "Posterior",
+    "ProtocolError",
+    "RemoteModel",
     "SimulatorError",
     "Traces",
     "UnknownNameError",
@@ -53,8 +57,8 @@ __all__ = [
     "train",
 ]
 
-# These need torch, which takes a second to import and which a simulator's process never needs.
-_LAZY = {"Architecture": "nn", "Network": "nn", "Optimizer": "training", "train": "training"}
+# These need torch or ZeroMQ. Torch takes a second to import, and a simulator's process never needs it.
+_LAZY = {"Architecture": "nn", "Network": "nn", "Optimizer": "training", "train": "training", "RemoteModel": "remote"}
 
 if not TYPE_CHECKING:
 

@@ -22,6 +22,10 @@ class SimulatorError(Error):
     network: Any = None
 
 
+class ProtocolError(SimulatorError):
+    """The other side of a connection sent something that the protocol does not allow. It is never discarded."""
+
+
 class InferenceError(Error):
     """No posterior or network can be made from this run."""
 

@@ -1,20 +1,34 @@
 """The commands and their options."""
 
 import warnings
-from dataclasses import replace
+from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from pyprob_like import execution, inference, storage
+from pyprob_like.cli import simulator_side
 from pyprob_like.cli.console import INTERRUPTED, as_json, say, working
 from pyprob_like.cli.descriptions import as_text, describe_network, describe_traces
-from pyprob_like.cli.models import find_model
 from pyprob_like.cli.observation_files import read_observations
+from pyprob_like.cli.options import (
+    Choice,
+    Command,
+    Json,
+    KeyFile,
+    MaxEvents,
+    ModelSpec,
+    OnFailure,
+    Processes,
+    Reentrant,
+    Seed,
+    Timeout,
+    Workers,
+)
 from pyprob_like.cli.tables import Names
 from pyprob_like.errors import ArgumentError, InferenceWarning, SimulatorError
-from pyprob_like.execution import Model
+from pyprob_like.execution import Simulator
 from pyprob_like.loading import load
 from pyprob_like.traces import OBSERVE, SAMPLE, Traces
 
@@ -32,36 +46,30 @@ app = typer.Typer(
 _TRACES_FOR_NAMES = 100
 
 
-Policy = Literal["raise", "discard"]
-ModelSpec = Annotated[str, typer.Argument(metavar="MODEL", help="The simulator: file.py:name or package.module:name.")]
-Seed = Annotated[int | None, typer.Option(help="One seed gives one result, whatever the number of workers.")]
-Workers = Annotated[int, typer.Option(help="Processes that run the simulator.")]
-Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
-OnFailure = Annotated[Policy | None, typer.Option(help="With discard, a failed execution gets weight zero.")]
-MaxEvents = Annotated[int | None, typer.Option(help="The most statements in one execution.  [default: 50000]")]
-Reentrant = Annotated[
-    bool | None, typer.Option(help="Say whether executions may be interleaved, instead of having it checked.")
-]
-
-
 @app.command()
 def train(
-    model: ModelSpec,
+    model: ModelSpec = None,
     output: Annotated[Path, typer.Option("--output", "-o", help="Where to save the network.")] = Path("network.h5"),
     num_traces: Annotated[int, typer.Option(help="How many simulations to learn from.")] = 100_000,
     seed: Seed = None,
     workers: Workers = 1,
     device: Annotated[str, typer.Option(help="Where torch trains, such as cuda.")] = "cpu",
     log_dir: Annotated[Path | None, typer.Option(help="A folder for TensorBoard logs.")] = None,
+    command: Command = None,
+    processes: Processes = None,
+    timeout: Timeout = None,
+    key: KeyFile = None,
     on_failure: OnFailure = None,
     max_events: MaxEvents = None,
     reentrant: Reentrant = None,
     json: Json = False,
 ) -> None:
     """Train a proposal network on fresh simulations. Ctrl-C saves the best one so far."""
-    with working():
+    with working(), ExitStack() as stack:
         _check_output(output)
-        simulator = _configure(find_model(model), on_failure, max_events, reentrant)
+        simulator = stack.enter_context(
+            Choice(model, command, processes, timeout, key, on_failure, max_events, reentrant).open()
+        )
         from pyprob_like import training
 
         try:
@@ -79,7 +87,7 @@ def train(
 
 @app.command()
 def infer(
-    model: ModelSpec,
+    model: ModelSpec = None,
     observations: Annotated[Path | None, typer.Option(help="The data: a JSON or a CSV file.")] = None,
     network: Annotated[Path | None, typer.Option(help="A network from the command train.")] = None,
     method: Annotated[str, typer.Option(help="lw, is, or auto: the network if there is one.")] = "auto",
@@ -87,16 +95,22 @@ def infer(
     output: Annotated[Path | None, typer.Option("--output", "-o", help="Where to save the posterior.")] = None,
     seed: Seed = None,
     workers: Workers = 1,
+    command: Command = None,
+    processes: Processes = None,
+    timeout: Timeout = None,
+    key: KeyFile = None,
     on_failure: OnFailure = None,
     max_events: MaxEvents = None,
     reentrant: Reentrant = None,
     json: Json = False,
 ) -> None:
     """Print the posterior for some observations. A JSON list of them gives a posterior for each."""
-    with working():
+    with working(), ExitStack() as stack:
         if output is not None:
             _check_output(output, network)
-        simulator = _configure(find_model(model), on_failure, max_events, reentrant)
+        simulator = stack.enter_context(
+            Choice(model, command, processes, timeout, key, on_failure, max_events, reentrant).open()
+        )
         proposal = None if network is None else load(network, "network")
         data = {} if observations is None else read_observations(observations, lambda: _names(simulator, proposal))
         found = inference.infer(
@@ -124,18 +138,22 @@ def infer(
 
 @app.command()
 def inspect(
-    target: Annotated[str, typer.Argument(metavar="TARGET", help="A saved file, or a model as file.py:name.")],
+    target: Annotated[str | None, typer.Argument(metavar="[TARGET]", help="A saved file, or a model.")] = None,
     num_traces: Annotated[int, typer.Option(help="How many times to run a model.")] = 1000,
     seed: Seed = None,
+    command: Command = None,
+    processes: Processes = None,
+    timeout: Timeout = None,
+    key: KeyFile = None,
     on_failure: OnFailure = None,
     max_events: MaxEvents = None,
     json: Json = False,
 ) -> None:
     """Describe a saved network, posterior or set of traces, or list the sites of a model."""
     with working():
-        if target.endswith(".py") or (":" in target and not Path(target).exists()):
-            model = _configure(find_model(target), on_failure, max_events, None)
-            description = describe_traces(execution.simulate(model, num_traces, seed=seed), "model")
+        if target is None or command or target.endswith(".py") or (":" in target and not Path(target).exists()):
+            with Choice(target, command, processes, timeout, key, on_failure, max_events).open() as model:
+                description = describe_traces(execution.simulate(model, num_traces, seed=seed), "model")
             text = as_text(description)
         elif isinstance(saved := load(target), inference.Posterior):
             summary = saved.summary()
@@ -146,22 +164,14 @@ def inspect(
     print(as_json(description) if json else text)
 
 
+app.add_typer(simulator_side.app)
+
+
 def main() -> None:
     app(prog_name="pyprob-like")
 
 
-def _configure(model: Model, on_failure: Policy | None, max_events: int | None, reentrant: bool | None) -> Model:
-    """Options that were given override the model's own settings."""
-    if on_failure is not None:
-        model.on_failure = on_failure
-    if max_events is not None:
-        model.limits = replace(model.limits, events=max_events)
-    if reentrant is not None:
-        model.reentrant = reentrant
-    return model
-
-
-def _names(model: Model, network: "Network | None") -> Names:
+def _names(model: Simulator, network: "Network | None") -> Names:
     """The names that a few executions reach, and those that the network has seen."""
     with warnings.catch_warnings():
         # The run itself counts its failures.

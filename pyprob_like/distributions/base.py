@@ -111,7 +111,11 @@ class Distribution:
     @classmethod
     def stack(cls, names: tuple[str, ...], rows: Sequence[tuple[Any, ...]]) -> Self:
         """A batch from the `params` of several instances. A `ValueError` if their shapes differ."""
-        columns = [_column([row[index] for row in rows]) for index in range(len(names))]
+        return cls.from_columns(names, [_column([row[index] for row in rows]) for index in range(len(names))])
+
+    @classmethod
+    def from_columns(cls, names: tuple[str, ...], columns: list[Array]) -> Self:
+        """A batch from a float64 array of shape (n, ...) for each parameter."""
         return cls.of(names, cls._broadcast(names, columns))
 
     @classmethod

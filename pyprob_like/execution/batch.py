@@ -35,15 +35,20 @@ class Batch:
         self._counts: dict[str, Array] = defaultdict(lambda: np.zeros(size, dtype=np.int32))
 
     def __enter__(self) -> Self:
-        self._executions = self.model.open_executions(self.rng)
+        self.executions = self.model.open_executions(self.size, self.rng)
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._executions.close()
+        self.executions.close()
 
-    def start(self) -> list[Events]:
-        """Start every execution. Returns the events at which they pause."""
-        return self._accept(self._executions.start(np.arange(self.size)))
+    def start(self, ids: Array | None = None) -> list[Events]:
+        """Start executions, by default all. Returns the events at which they pause."""
+        return self._accept(self.executions.start(np.arange(self.size) if ids is None else ids))
+
+    def kill(self, ids: Array) -> None:
+        """End paused executions with weight zero."""
+        self.executions.kill(ids)
+        self.ruled_out.update(ids.tolist())
 
     def resume(self, answers: Sequence[Answer]) -> list[Events]:
         """Answer some paused events. Returns the events that follow."""
@@ -51,11 +56,10 @@ class Batch:
             self.journal.add(events, values)
         if self._stopping:
             stopped, self._stopping = np.concatenate(self._stopping), []
-            self._executions.kill(stopped)
-            self.ruled_out.update(stopped.tolist())
+            self.kill(stopped)
             going = [~np.isin(events.ids, stopped) for events, _ in answers]
             answers = [Answer(a.events.take(g), a.values[g]) for a, g in zip(answers, going, strict=True) if g.any()]
-        return self._accept(self._executions.resume(answers))
+        return self._accept(self.executions.resume(answers))
 
     def stop_impossible(self, events: Events, log_weights: Array) -> None:
         """End the executions whose log weight is minus infinity, when these events are answered.
@@ -80,8 +84,8 @@ class Batch:
         if (ancestors[parents] != parents).any():
             raise ValueError("An execution with offspring must be its own ancestor.")
         running = ~np.isin(parents, list(self.ended))
-        self._executions.kill(children)
-        self._executions.fork(parents[running], children[running], lambda ids: self.journal.history(ids, paused))
+        self.executions.kill(children)
+        self.executions.fork(parents[running], children[running], lambda ids: self.journal.history(ids, paused))
         self.journal.fork(parents, children)
         for array in (self._steps, *self._counts.values()):
             array[children] = array[parents]
@@ -149,11 +153,11 @@ class Batch:
             events.steps, events.counts = self._steps[events.ids], counts[events.ids]
             self._steps[events.ids], counts[events.ids] = events.steps + 1, events.counts + 1
             if self._rounds > self.model.limits.events and events.steps.max() >= self.model.limits.events:
-                self._raise(int(events.ids[events.steps.argmax()]), *failures.endless(events.site, self.model.limits))
+                self._raise(int(events.ids[events.steps.argmax()]), failures.endless(events.site, self.model.limits))
             if invalid := failures.invalid_rows(events):
                 broken = np.isin(events.ids, list(invalid))
                 self.journal.add(events.take(broken), None)
-                self._executions.kill(events.ids[broken])
+                self.executions.kill(events.ids[broken])
                 self._fail(invalid)
                 events = events.take(~broken)
             if len(events):
@@ -161,16 +165,18 @@ class Batch:
         return paused
 
     def _fail(self, failed: dict[int, Failure]) -> None:
-        if failed and self.model.on_failure == "raise":
-            self.failed.update(failed)
-            self._raise(*next(iter(failed.items())), failures.DISCARD_ADVICE)
-        # A traceback holds every frame of its execution.
-        self.failed.update((i, Failure(failure.reason)) for i, failure in failed.items())
+        for i, failure in failed.items():
+            if failure.remedy or self.model.on_failure == "raise":
+                self.failed[i] = failure
+                self._raise(i, failure)
+            # A traceback holds every frame of its execution.
+            self.failed[i] = failure._replace(cause=None)
 
-    def _raise(self, culprit: int, failure: Failure, advice: str) -> NoReturn:
+    def _raise(self, culprit: int, failure: Failure) -> NoReturn:
         # Interleaving may be what broke the execution, and then the cure is to start over.
-        self._executions.kill(np.arange(self.size))
+        self.executions.kill(np.arange(self.size))
         self.model.audit_failure(self, culprit)
+        advice = failure.remedy or failures.DISCARD_ADVICE
         raise SimulatorError(f"{self._explain(culprit, failure)}\n{advice}") from failure.cause
 
     def _explain(self, culprit: int, failure: Failure) -> str:

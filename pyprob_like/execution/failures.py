@@ -31,11 +31,11 @@ def invalid_rows(events: Events) -> dict[int, Failure]:
     return invalid
 
 
-def endless(site: Site, limits: Limits) -> tuple[Failure, str]:
-    """The failure at the event limit, and the advice that goes with it."""
-    return (
-        Failure(f"reached the limit of {limits.events:,} events in one execution, at {site}"),
-        "Look for a loop that never ends. If executions really are this long, raise the limit with "
+def endless(site: Site, limits: Limits) -> Failure:
+    """The failure at the event limit."""
+    return Failure(
+        f"reached the limit of {limits.events:,} events in one execution, at {site}",
+        remedy="Look for a loop that never ends. If executions really are this long, raise the limit with "
         "limits=Limits(events=...) (--max-events).",
     )
 
@@ -50,7 +50,7 @@ def explain(model: str, failure: Failure, steps: Sequence[Step]) -> str:
     else:
         lines = list(map(_show, draws))
     past = "\n  ".join(["The draws that led there:", *lines]) if draws else "It had drawn nothing yet."
-    return f"The simulator {model} {failure.reason}.\n{past}"
+    return f"The simulator {model} {failure.reason}.\n{past}{failure.output}"
 
 
 def warn_of_failures(failed: int, total: int, first: str | None) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.distributions import Distribution
-from pyprob_like.errors import require_count
+from pyprob_like.errors import ArgumentError, require_count
 from pyprob_like.traces import Site
 
 if TYPE_CHECKING:
@@ -30,9 +30,12 @@ class Limits:
     events: int = 50_000
     #: Executions in one batch. They are all in memory at once, and a batch is one worker's unit of work.
     batch: int = 1024
+    #: Bytes in one message from a remote simulator, and values in one of its arrays.
+    message: int = 2**28
+    tensor: int = 2**24
 
     def __post_init__(self) -> None:
-        for name in ("events", "batch"):
+        for name in ("events", "batch", "message", "tensor"):
             object.__setattr__(self, name, require_count(f"Limits.{name}", getattr(self, name)))
 
 
@@ -77,6 +80,10 @@ class Failure(NamedTuple):
 
     reason: str
     cause: BaseException | None = None
+    #: The last that the simulator printed.
+    output: str = ""
+    #: What to do about a failure that no policy may discard.
+    remedy: str = ""
 
 
 @dataclass(slots=True)
@@ -136,9 +143,16 @@ class Simulator(ABC):
     on_failure: Literal["raise", "discard"] = "raise"
     limits: Limits = Limits()
 
+    def _set_policy(self, on_failure: Literal["raise", "discard"], limits: Limits | None) -> None:
+        if on_failure not in ("raise", "discard"):
+            raise ArgumentError(f'on_failure must be "raise" or "discard", not {on_failure!r}.')
+        if not isinstance(limits, Limits | None):
+            raise ArgumentError(f"limits must be a Limits, such as Limits(events=1_000_000), not {limits!r}.")
+        self.on_failure, self.limits = on_failure, limits or self.limits
+
     @abstractmethod
-    def open_executions(self, rng: np.random.Generator) -> Executions:
-        """An empty set of executions. Randomness of the simulator's own is seeded from `rng`."""
+    def open_executions(self, size: int, rng: np.random.Generator) -> Executions:
+        """An empty set of executions, for ids below `size`. Randomness of the simulator's own is seeded from `rng`."""
 
     @property
     def needs_trial(self) -> bool:
@@ -150,6 +164,9 @@ class Simulator(ABC):
 
     def audit_failure(self, batch: "Batch", culprit: int) -> None:  # noqa: B027
         """Raise `Interference` if this execution went wrong only because the others disturbed it."""
+
+    def abort(self) -> None:  # noqa: B027
+        """Some work has ended in an error or Ctrl-C. Leave nothing running."""
 
     def isolate(self) -> None:  # noqa: B027
         """Never interleave executions again. Called after an `Interference`."""

@@ -7,7 +7,7 @@ from typing import Any, Final
 
 import numpy as np
 
-from pyprob_like.arrays import Array, stack_values
+from pyprob_like.arrays import Array, Shape, stack_values
 from pyprob_like.errors import ObservationError
 from pyprob_like.execution.interface import Events, Failure, Round
 from pyprob_like.primitives import Head, Message
@@ -110,12 +110,16 @@ def _written_data(site: Site, values: Sequence[Any]) -> Array | None:
                     f"The second argument of observe is its datum. For a name, write name={value!r}."
                 )
             data = read[id(value)] = as_data(site.label, value)
-            if data.shape != site.shape:
-                raise ObservationError(
-                    f"The value at {site} has shape {data.shape}, and its distribution has shape {site.shape}. "
-                    "Data are never broadcast: give the distribution's parameters the shape of the data."
-                )
+            check_written_shape(site, data.shape)
     return np.stack([read[id(value)] for value in values])
+
+
+def check_written_shape(site: Site, shape: Shape) -> None:
+    if shape != site.shape:
+        raise ObservationError(
+            f"The value at {site} has shape {shape}, and its distribution has shape {site.shape}. "
+            "Data are never broadcast: give the distribution's parameters the shape of the data."
+        )
 
 
 def _group(keys: Sequence[Hashable]) -> list[list[int]]:

@@ -40,17 +40,13 @@ class Model(Simulator):
         limits: Limits | None = None,
         name: str | None = None,
     ) -> None:
-        if on_failure not in ("raise", "discard"):
-            raise ArgumentError(f'on_failure must be "raise" or "discard", not {on_failure!r}.')
-        if not isinstance(limits, Limits | None):
-            raise ArgumentError(f"limits must be a Limits, such as Limits(events=1_000_000), not {limits!r}.")
+        self._set_policy(on_failure, limits)
         if type(self).forward is Model.forward:
             _check_simulator(fn)
             self.name = getattr(getattr(fn, "func", fn), "__name__", type(fn).__name__)
         elif fn is not None:
             raise ArgumentError(f"{type(self).__name__} has a forward method, so it takes no function. Use name=.")
-        self._fn, self.reentrant, self.on_failure = fn, reentrant, on_failure
-        self.limits, self.name = limits or self.limits, name or self.name
+        self._fn, self.reentrant, self.name = fn, reentrant, name or self.name
 
     def __init_subclass__(cls) -> None:
         if "name" not in vars(cls):
@@ -67,7 +63,7 @@ class Model(Simulator):
     def __repr__(self) -> str:
         return f"<Model {self.name}>"
 
-    def open_executions(self, rng: np.random.Generator) -> Executions:
+    def open_executions(self, size: int, rng: np.random.Generator) -> Executions:
         return Greenlets(self._fn or self.forward, self.reentrant is not False, rng)
 
     @property

@@ -57,11 +57,18 @@ class Runner:
 def supervise(model: Simulator, workers: int, work: Callable[[Runner], T]) -> T:
     """Do some work with a `Runner`, and start it over one execution at a time if they disturb each other."""
     try:
-        with closing(Runner(model, workers)) as runner:
-            return work(runner)
+        return _attempt(model, workers, work)
     except Interference as found:
         notice = str(found)
     model.isolate()
     warn(notice)
-    with closing(Runner(model, workers)) as runner:
-        return work(runner)
+    return _attempt(model, workers, work)
+
+
+def _attempt(model: Simulator, workers: int, work: Callable[[Runner], T]) -> T:
+    try:
+        with closing(Runner(model, workers)) as runner:
+            return work(runner)
+    except BaseException:
+        model.abort()
+        raise

@@ -1,0 +1,86 @@
+"""Options that several commands share, and the simulator that they describe."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from pyprob_like.cli.models import find_model
+from pyprob_like.errors import ArgumentError
+from pyprob_like.execution import Limits, Model, Simulator
+
+Policy = Literal["raise", "discard"]
+ModelSpec = Annotated[
+    str | None,
+    typer.Argument(
+        metavar="[MODEL]",
+        help="file.py:name, package.module:name, or addresses (tcp://..., ipc://...) with commas between them.",
+    ),
+]
+Command = Annotated[str | None, typer.Option(help="A program to launch, in place of MODEL. No shell is run.")]
+Processes = Annotated[int | None, typer.Option(help="How many copies of --command to launch.  [default: 1]")]
+Timeout = Annotated[float | None, typer.Option(help="Seconds that a remote simulator may stay silent.  [default: 60]")]
+KeyFile = Annotated[Path | None, typer.Option("--key", help="A key file from keygen, shared by both sides.")]
+Seed = Annotated[int | None, typer.Option(help="One seed gives one result, whatever the number of workers.")]
+Workers = Annotated[int, typer.Option(help="Processes that run the simulator.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
+OnFailure = Annotated[Policy | None, typer.Option(help="With discard, a failed execution gets weight zero.")]
+MaxEvents = Annotated[int | None, typer.Option(help="The most statements in one execution.  [default: 50000]")]
+Reentrant = Annotated[
+    bool | None, typer.Option(help="Say whether executions may be interleaved, instead of having it checked.")
+]
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The simulator as the command line gave it. An option that is None leaves a model's own setting alone."""
+
+    spec: str | None
+    command: str | None = None
+    processes: int | None = None
+    timeout: float | None = None
+    key: Path | None = None
+    on_failure: Policy | None = None
+    max_events: int | None = None
+    reentrant: bool | None = None
+
+    @contextmanager
+    def open(self) -> Iterator[Simulator]:
+        if (self.spec is None) == (self.command is None):
+            raise ArgumentError("Give either a model or --command.")
+        attached = self.spec is not None and "://" in self.spec
+        for option, given, fits, need in (
+            ("--processes", self.processes, self.command is not None, "--command"),
+            ("--key", self.key, attached, "an address"),
+            ("--timeout", self.timeout, attached or self.command is not None, "an address or --command"),
+        ):
+            if given is not None and not fits:
+                raise ArgumentError(f"{option} goes with {need}.")
+        if self.command is None and not attached:
+            yield self.python_model()
+            return
+
+        from pyprob_like.remote import RemoteModel
+
+        limits = None if self.max_events is None else Limits(events=self.max_events)
+        names = ("processes", "timeout", "key", "on_failure", "reentrant")
+        options: dict[str, Any] = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        if self.command is not None:
+            remote = RemoteModel.launch(self.command, limits=limits, **options)
+        else:
+            remote = RemoteModel(str(self.spec).split(","), limits=limits, **options)
+        with remote:
+            yield remote
+
+    def python_model(self) -> Model:
+        model = find_model(str(self.spec))
+        if self.on_failure is not None:
+            model.on_failure = self.on_failure
+        if self.max_events is not None:
+            model.limits = replace(model.limits, events=self.max_events)
+        if self.reentrant is not None:
+            model.reentrant = self.reentrant
+        return model

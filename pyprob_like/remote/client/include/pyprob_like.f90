@@ -1,0 +1,391 @@
+! The pyprob-like client for Fortran 2018: a thin layer over pyprob_like.h.
+!
+! Parameters and values are real(dp), as scalars or arrays. The controller sees an array with its axes reversed, and
+! categories count from 0. Fortran cannot name a call site, so every statement takes a name.
+module pyprob_like
+  use, intrinsic :: iso_c_binding
+  use, intrinsic :: iso_fortran_env, only: output_unit
+  implicit none
+  private
+  public :: dp, ppl_dist, ppl_family, ppl_main, ppl_seed, ppl_fail
+  public :: ppl_sample, ppl_sample_array, ppl_observe, ppl_observed, ppl_factor, ppl_tag, ppl_result
+  public :: ppl_normal, ppl_log_normal, ppl_half_normal, ppl_truncated_normal, ppl_cauchy
+  public :: ppl_half_cauchy, ppl_student_t, ppl_laplace, ppl_uniform, ppl_beta
+  public :: ppl_exponential, ppl_gamma, ppl_weibull, ppl_bernoulli, ppl_categorical
+  public :: ppl_poisson, ppl_binomial, ppl_negative_binomial, ppl_negative_binomial_mean, ppl_geometric
+  public :: ppl_discrete_uniform
+
+  integer, parameter :: dp = c_double, max_rank = 7, max_parameters = 4
+
+  type, bind(c) :: c_array
+    type(c_ptr) :: data = c_null_ptr
+    real(c_double) :: scalar = 0
+    integer(c_int32_t) :: rank = 0, shape(max_rank) = 0
+  end type
+
+  type, bind(c) :: c_dist
+    type(c_ptr) :: family, names
+    type(c_array) :: parameters(max_parameters)
+  end type
+
+  type, bind(c) :: c_site
+    type(c_ptr) :: name = c_null_ptr, address = c_null_ptr, file = c_null_ptr, function = c_null_ptr
+    integer(c_int32_t) :: line = 0
+  end type
+
+  type, bind(c) :: c_model
+    integer(c_size_t) :: struct_size = 0
+    type(c_ptr) :: name = c_null_ptr
+    type(c_funptr) :: run = c_null_funptr
+    type(c_ptr) :: context = c_null_ptr
+    integer(c_int32_t) :: fibers = 0
+    integer(c_size_t) :: fiber_stack = 0
+    type(c_funptr) :: unwind = c_null_funptr
+  end type
+
+  ! A copy of a scalar or an array.
+  type :: stored
+    type(c_array) :: layout
+    real(dp), allocatable :: values(:)
+  end type
+
+  type :: ppl_dist
+    private
+    character(len=64, kind=c_char) :: family, names
+    type(stored) :: parameters(max_parameters)
+  end type
+
+  abstract interface
+    subroutine simulator()
+    end subroutine
+  end interface
+  procedure(simulator), pointer :: the_simulator => null()
+
+  interface
+    subroutine sample_at(site, dist, control, out, count) bind(c, name="ppl_sample_at")
+      import
+      type(c_site), intent(in) :: site
+      type(c_dist), intent(in) :: dist
+      integer(c_int), value :: control
+      type(c_ptr), value :: out
+      integer(c_size_t), value :: count
+    end subroutine
+    subroutine observe_at(site, dist, datum, out, count) bind(c, name="ppl_observe_at")
+      import
+      type(c_site), intent(in) :: site
+      type(c_dist), intent(in) :: dist
+      type(c_ptr), value :: datum, out
+      integer(c_size_t), value :: count
+    end subroutine
+    subroutine factor_at(site, log_weight) bind(c, name="ppl_factor_at")
+      import
+      type(c_site), intent(in) :: site
+      real(c_double), value :: log_weight
+    end subroutine
+    subroutine tag_array(name, array) bind(c, name="ppl_tag_array")
+      import
+      character(kind=c_char), intent(in) :: name(*)
+      type(c_array), intent(in) :: array
+    end subroutine
+    subroutine result_array(array) bind(c, name="ppl_result_array")
+      import
+      type(c_array), intent(in) :: array
+    end subroutine
+    subroutine fail(message) bind(c, name="ppl_fail")
+      import
+      character(kind=c_char), intent(in) :: message(*)
+    end subroutine
+    ! This execution's seed. random_number is seeded from it already.
+    integer(c_int64_t) function ppl_seed() bind(c, name="ppl_seed")
+      import
+    end function
+    integer(c_int) function run(model, last_argument) bind(c, name="ppl_run")
+      import
+      type(c_model), intent(in) :: model
+      character(kind=c_char), intent(in) :: last_argument(*)
+    end function
+  end interface
+
+contains
+
+  ! The whole of a typical program. Each execution is a forked process, so module variables are safe.
+  subroutine ppl_main(name, model)
+    character(*), intent(in) :: name
+    procedure(simulator) :: model
+    character(len=len_trim(name) + 1, kind=c_char), target :: c_name
+    character(len=4096) :: last
+    type(c_model) :: description
+    last = ""
+    if (command_argument_count() > 0) call get_command_argument(command_argument_count(), last)
+    the_simulator => model
+    c_name = terminated(name)
+    description = c_model(c_sizeof(description), c_loc(c_name), c_funloc(execute))
+    flush (output_unit)
+    if (run(description, terminated(last)) /= 0) stop 1, quiet=.true.
+  end subroutine
+
+  ! Draw a latent. With control=.false. it always comes from its prior.
+  real(dp) function ppl_sample(dist, name, control) result(drawn)
+    type(ppl_dist), intent(in) :: dist
+    character(*), intent(in) :: name
+    logical, intent(in), optional :: control
+    call ppl_sample_array(dist, name, drawn, control)
+  end function
+
+  subroutine ppl_sample_array(dist, name, out, control)
+    type(ppl_dist), intent(in), target :: dist
+    character(*), intent(in) :: name
+    real(dp), intent(out), target, contiguous :: out(..)
+    logical, intent(in), optional :: control
+    character(len=len_trim(name) + 1, kind=c_char), target :: c_name
+    integer(c_int) :: controlled
+    controlled = 1
+    if (present(control)) controlled = merge(1, 0, control)
+    c_name = terminated(name)
+    call sample_at(c_site(c_loc(c_name)), dist_view(dist), controlled, c_loc(out), size(out, kind=c_size_t))
+  end subroutine
+
+  ! Mark an output. `datum` writes its value into the program.
+  subroutine ppl_observe(dist, name, datum)
+    type(ppl_dist), intent(in), target :: dist
+    character(*), intent(in) :: name
+    real(dp), intent(in), optional :: datum(..)
+    character(len=len_trim(name) + 1, kind=c_char), target :: c_name
+    type(stored), target :: copy
+    type(c_array), target :: written
+    type(c_ptr) :: given
+    given = c_null_ptr
+    if (present(datum)) then
+      copy = store(datum)
+      written = view(copy)
+      given = c_loc(written)
+    end if
+    c_name = terminated(name)
+    call observe_at(c_site(c_loc(c_name)), dist_view(dist), given, c_null_ptr, 0_c_size_t)
+  end subroutine
+
+  ! Mark an output, and get its datum when conditioning or a draw when simulating.
+  real(dp) function ppl_observed(dist, name) result(datum)
+    type(ppl_dist), intent(in), target :: dist
+    character(*), intent(in) :: name
+    character(len=len_trim(name) + 1, kind=c_char), target :: c_name
+    real(dp), target :: out
+    c_name = terminated(name)
+    call observe_at(c_site(c_loc(c_name)), dist_view(dist), c_null_ptr, c_loc(out), 1_c_size_t)
+    datum = out
+  end function
+
+  subroutine ppl_factor(log_weight)
+    real(dp), intent(in) :: log_weight
+    call factor_at(c_site(), log_weight)
+  end subroutine
+
+  subroutine ppl_tag(values, name)
+    real(dp), intent(in) :: values(..)
+    character(*), intent(in) :: name
+    type(stored), target :: copy
+    copy = store(values)
+    call tag_array(terminated(name), view(copy))
+  end subroutine
+
+  ! Set what this execution returns.
+  subroutine ppl_result(values)
+    real(dp), intent(in) :: values(..)
+    type(stored), target :: copy
+    copy = store(values)
+    call result_array(view(copy))
+  end subroutine
+
+  ! End this execution as a failure, with a message for the user.
+  subroutine ppl_fail(message)
+    character(*), intent(in) :: message
+    flush (output_unit)
+    call fail(terminated(message))
+  end subroutine
+
+  ! Any family, with any of its sets of parameters: ppl_family("Bernoulli", "logits", x).
+  type(ppl_dist) function ppl_family(family, names, a, b, c, d) result(dist)
+    character(*), intent(in) :: family, names
+    real(dp), intent(in) :: a(..)
+    real(dp), intent(in), optional :: b(..), c(..), d(..)
+    dist%family = terminated(family)
+    dist%names = terminated(names)
+    dist%parameters(1) = store(a)
+    if (present(b)) dist%parameters(2) = store(b)
+    if (present(c)) dist%parameters(3) = store(c)
+    if (present(d)) dist%parameters(4) = store(d)
+  end function
+
+  type(ppl_dist) function ppl_normal(loc, scale) result(dist)
+    real(dp), intent(in) :: loc(..), scale(..)
+    dist = ppl_family("Normal", "loc scale", loc, scale)
+  end function
+
+  type(ppl_dist) function ppl_log_normal(loc, scale) result(dist)
+    real(dp), intent(in) :: loc(..), scale(..)
+    dist = ppl_family("LogNormal", "loc scale", loc, scale)
+  end function
+
+  type(ppl_dist) function ppl_half_normal(scale) result(dist)
+    real(dp), intent(in) :: scale(..)
+    dist = ppl_family("HalfNormal", "scale", scale)
+  end function
+
+  type(ppl_dist) function ppl_truncated_normal(loc, scale, low, high) result(dist)
+    real(dp), intent(in) :: loc(..), scale(..), low(..), high(..)
+    dist = ppl_family("TruncatedNormal", "loc scale low high", loc, scale, low, high)
+  end function
+
+  type(ppl_dist) function ppl_cauchy(loc, scale) result(dist)
+    real(dp), intent(in) :: loc(..), scale(..)
+    dist = ppl_family("Cauchy", "loc scale", loc, scale)
+  end function
+
+  type(ppl_dist) function ppl_half_cauchy(scale) result(dist)
+    real(dp), intent(in) :: scale(..)
+    dist = ppl_family("HalfCauchy", "scale", scale)
+  end function
+
+  type(ppl_dist) function ppl_student_t(df, loc, scale) result(dist)
+    real(dp), intent(in) :: df(..), loc(..), scale(..)
+    dist = ppl_family("StudentT", "df loc scale", df, loc, scale)
+  end function
+
+  type(ppl_dist) function ppl_laplace(loc, scale) result(dist)
+    real(dp), intent(in) :: loc(..), scale(..)
+    dist = ppl_family("Laplace", "loc scale", loc, scale)
+  end function
+
+  type(ppl_dist) function ppl_uniform(low, high) result(dist)
+    real(dp), intent(in) :: low(..), high(..)
+    dist = ppl_family("Uniform", "low high", low, high)
+  end function
+
+  type(ppl_dist) function ppl_beta(concentration1, concentration0) result(dist)
+    real(dp), intent(in) :: concentration1(..), concentration0(..)
+    dist = ppl_family("Beta", "concentration1 concentration0", concentration1, concentration0)
+  end function
+
+  type(ppl_dist) function ppl_exponential(rate) result(dist)
+    real(dp), intent(in) :: rate(..)
+    dist = ppl_family("Exponential", "rate", rate)
+  end function
+
+  type(ppl_dist) function ppl_gamma(concentration, rate) result(dist)
+    real(dp), intent(in) :: concentration(..), rate(..)
+    dist = ppl_family("Gamma", "concentration rate", concentration, rate)
+  end function
+
+  type(ppl_dist) function ppl_weibull(scale, concentration) result(dist)
+    real(dp), intent(in) :: scale(..), concentration(..)
+    dist = ppl_family("Weibull", "scale concentration", scale, concentration)
+  end function
+
+  type(ppl_dist) function ppl_bernoulli(probs) result(dist)
+    real(dp), intent(in) :: probs(..)
+    dist = ppl_family("Bernoulli", "probs", probs)
+  end function
+
+  type(ppl_dist) function ppl_categorical(probs) result(dist)
+    real(dp), intent(in) :: probs(..)
+    dist = ppl_family("Categorical", "probs", probs)
+  end function
+
+  type(ppl_dist) function ppl_poisson(rate) result(dist)
+    real(dp), intent(in) :: rate(..)
+    dist = ppl_family("Poisson", "rate", rate)
+  end function
+
+  type(ppl_dist) function ppl_binomial(total_count, probs) result(dist)
+    real(dp), intent(in) :: total_count(..), probs(..)
+    dist = ppl_family("Binomial", "total_count probs", total_count, probs)
+  end function
+
+  type(ppl_dist) function ppl_negative_binomial(total_count, probs) result(dist)
+    real(dp), intent(in) :: total_count(..), probs(..)
+    dist = ppl_family("NegativeBinomial", "total_count probs", total_count, probs)
+  end function
+
+  type(ppl_dist) function ppl_negative_binomial_mean(total_count, mean) result(dist)
+    real(dp), intent(in) :: total_count(..), mean(..)
+    dist = ppl_family("NegativeBinomial", "total_count mean", total_count, mean)
+  end function
+
+  type(ppl_dist) function ppl_geometric(probs) result(dist)
+    real(dp), intent(in) :: probs(..)
+    dist = ppl_family("Geometric", "probs", probs)
+  end function
+
+  type(ppl_dist) function ppl_discrete_uniform(low, high) result(dist)
+    real(dp), intent(in) :: low(..), high(..)
+    dist = ppl_family("DiscreteUniform", "low high", low, high)
+  end function
+
+  subroutine execute(context) bind(c, name="")
+    type(c_ptr), value :: context
+    integer :: words, i
+    integer(c_int64_t) :: state
+    integer, allocatable :: seed(:)
+    if (c_associated(context)) return
+    call random_seed(size=words)
+    allocate (seed(words))
+    state = ior(ppl_seed(), 1_c_int64_t)
+    do i = 1, words
+      ! Xorshift spreads one seed over all the words.
+      state = ieor(state, ishft(state, 13))
+      state = ieor(state, ishft(state, -7))
+      state = ieor(state, ishft(state, 17))
+      seed(i) = int(ishft(state, -33))
+    end do
+    call random_seed(put=seed)
+    call the_simulator()
+    flush (output_unit)
+  end subroutine
+
+  function terminated(text)
+    character(*), intent(in) :: text
+    character(len=len_trim(text) + 1, kind=c_char) :: terminated
+    terminated = trim(text)//c_null_char
+  end function
+
+  type(stored) function store(x) result(copy)
+    real(dp), intent(in) :: x(..)
+    integer :: axis
+    select rank (x)
+    rank (0)
+      copy%layout%scalar = x
+    rank (1)
+      copy%values = [x]
+    rank (2)
+      copy%values = [x]
+    rank (3)
+      copy%values = [x]
+    rank (4)
+      copy%values = [x]
+    rank default
+      call ppl_fail("an array may have at most four axes")
+    end select
+    copy%layout%rank = rank(x)
+    do axis = 1, rank(x)
+      copy%layout%shape(rank(x) + 1 - axis) = size(x, axis)
+    end do
+  end function
+
+  type(c_array) function view(copy)
+    type(stored), intent(in), target :: copy
+    view = copy%layout
+    if (allocated(copy%values)) then
+      if (size(copy%values) > 0) view%data = c_loc(copy%values)
+    end if
+  end function
+
+  type(c_dist) function dist_view(dist)
+    type(ppl_dist), intent(in), target :: dist
+    integer :: i
+    dist_view%family = c_loc(dist%family(1:1))
+    dist_view%names = c_loc(dist%names(1:1))
+    do i = 1, max_parameters
+      dist_view%parameters(i) = view(dist%parameters(i))
+    end do
+  end function
+end module

@@ -1,0 +1,214 @@
+// The pyprob-like client for C++17: a thin layer over pyprob_like.h.
+#ifndef PYPROB_LIKE_HPP
+#define PYPROB_LIKE_HPP
+
+#include <algorithm>
+#include <array>
+#include <cstdint>
+#include <exception>
+#include <initializer_list>
+#include <iterator>
+#include <limits>
+#include <stdexcept>
+#include <string>
+#include <type_traits>
+#include <utility>
+#include <vector>
+
+#include "pyprob_like.h"
+
+namespace ppl {
+
+// A number, or a copy of any range of numbers.
+class Array {
+ public:
+  Array(double value = 0) : view_(ppl_scalar(value)) {}
+  Array(std::initializer_list<double> values) : Array(std::vector<double>(values)) {}
+  template <class Range, class = decltype(std::begin(std::declval<const Range &>()))>
+  Array(const Range &values) : data_(std::begin(values), std::end(values)) {
+    view_ = ppl_vector(nullptr, static_cast<int32_t>(data_.size()));
+  }
+  // Values in row-major order.
+  template <class Range>
+  Array(const Range &values, std::initializer_list<int32_t> shape) : Array(values) {
+    size_t size = 1;
+    for (int32_t length : shape) size *= static_cast<size_t>(length);
+    if (size != data_.size() || shape.size() < 1 || shape.size() > PPL_MAX_RANK)
+      throw std::invalid_argument("the shape of a ppl::Array does not fit its values");
+    view_.rank = static_cast<int32_t>(shape.size());
+    std::copy(shape.begin(), shape.end(), view_.shape);
+  }
+
+  ppl_array view() const {
+    ppl_array array = view_;
+    array.data = data_.data();
+    return array;
+  }
+
+ private:
+  std::vector<double> data_;
+  ppl_array view_;
+};
+
+// `Value` is what a draw is: double, or int64_t for counts and categories.
+template <class Value>
+struct Distribution {
+  const char *family;
+  const char *names;
+  std::array<Array, PPL_MAX_PARAMETERS> parameters;
+
+  ppl_dist view() const {
+    return {family, names, {parameters[0].view(), parameters[1].view(), parameters[2].view(), parameters[3].view()}};
+  }
+};
+using Real = Distribution<double>;
+using Whole = Distribution<int64_t>;
+
+#define PPL_ONE(Type, Family, a) \
+  inline Type Family(Array a) { return {#Family, #a, {std::move(a)}}; }
+#define PPL_TWO(Type, Family, a, b) \
+  inline Type Family(Array a, Array b) { return {#Family, #a " " #b, {std::move(a), std::move(b)}}; }
+
+PPL_TWO(Real, Normal, loc, scale)
+PPL_TWO(Real, LogNormal, loc, scale)
+PPL_ONE(Real, HalfNormal, scale)
+PPL_TWO(Real, Cauchy, loc, scale)
+PPL_ONE(Real, HalfCauchy, scale)
+PPL_TWO(Real, Laplace, loc, scale)
+PPL_TWO(Real, Uniform, low, high)
+PPL_TWO(Real, Beta, concentration1, concentration0)
+PPL_ONE(Real, Exponential, rate)
+PPL_TWO(Real, Gamma, concentration, rate)
+PPL_TWO(Real, Weibull, scale, concentration)
+PPL_ONE(Whole, Bernoulli, probs)
+PPL_ONE(Whole, Categorical, probs)
+PPL_ONE(Whole, Poisson, rate)
+PPL_TWO(Whole, Binomial, total_count, probs)
+PPL_TWO(Whole, NegativeBinomial, total_count, probs)
+PPL_ONE(Whole, Geometric, probs)
+PPL_TWO(Whole, DiscreteUniform, low, high)
+
+#undef PPL_ONE
+#undef PPL_TWO
+
+inline Real StudentT(Array df, Array loc = 0.0, Array scale = 1.0) {
+  return {"StudentT", "df loc scale", {df, loc, scale}};
+}
+inline Real TruncatedNormal(Array loc, Array scale, Array low, Array high = std::numeric_limits<double>::infinity()) {
+  return {"TruncatedNormal", "loc scale low high", {loc, scale, low, high}};
+}
+// The variance is mean + mean² / total_count.
+inline Whole NegativeBinomialMean(Array total_count, Array mean) {
+  return {"NegativeBinomial", "total_count mean", {total_count, mean}};
+}
+
+// A statement's name, if it has one, and its call site. A string converts to it.
+class Site {
+ public:
+  Site(const char *name = "", const char *file = __builtin_FILE(), const char *function = __builtin_FUNCTION(),
+       int line = __builtin_LINE())
+      : name_(name ? name : ""), file_(file), function_(function), line_(line) {}
+  Site(const std::string &name, const char *file = __builtin_FILE(), const char *function = __builtin_FUNCTION(),
+       int line = __builtin_LINE())
+      : Site(name.c_str(), file, function, line) {}
+
+  // The same, with a prefix of its own.
+  Site at(std::string address) const {
+    Site site = *this;
+    site.address_ = std::move(address);
+    return site;
+  }
+  ppl_site view() const { return {name_.c_str(), address_.c_str(), file_, function_, line_}; }
+
+ private:
+  std::string name_, address_;
+  const char *file_, *function_;
+  int line_;
+};
+
+// Draw a latent. With `control` false it always comes from its prior.
+template <class Value>
+Value sample(const Distribution<Value> &dist, const Site &site = Site(), bool control = true) {
+  return static_cast<Value>(ppl_sample_one(site.view(), dist.view(), control));
+}
+
+// The same for array parameters. The values come in row-major order.
+template <class Value>
+std::vector<Value> sample_array(const Distribution<Value> &dist, const Site &site = Site(), bool control = true) {
+  const ppl_dist family = dist.view();
+  const ppl_site where = site.view();
+  std::vector<double> values(ppl_size(&family));
+  ppl_sample_at(&where, &family, control, values.data(), values.size());
+  return {values.begin(), values.end()};
+}
+
+// Mark an output of any shape.
+template <class Value>
+void observe(const Distribution<Value> &dist, const Site &site = Site()) {
+  ppl_observe_only(site.view(), dist.view());
+}
+
+// The same, with its datum written into the program.
+template <class Value>
+void observe_value(const Distribution<Value> &dist, const Array &value, const Site &site = Site()) {
+  const ppl_dist family = dist.view();
+  const ppl_site where = site.view();
+  const ppl_array datum = value.view();
+  ppl_observe_at(&where, &family, &datum, nullptr, 0);
+}
+
+// Mark an output, and get its datum when conditioning or a draw when simulating.
+template <class Value>
+Value observed(const Distribution<Value> &dist, const Site &site = Site()) {
+  return static_cast<Value>(ppl_observe_one(site.view(), dist.view()));
+}
+
+inline void factor(double log_weight, const Site &site = Site()) { ppl_factor_here(site.view(), log_weight); }
+
+inline void tag(const Array &value, const std::string &name) {
+  const ppl_array array = value.view();
+  ppl_tag_array(name.c_str(), &array);
+}
+
+inline uint64_t seed() { return ppl_seed(); }
+
+enum class Executions {
+  forked,  // a process each: globals are safe, and a crash ends one trace
+  fibers,  // faster, for a simulator that shares nothing between executions
+};
+
+// Thrown through a fiber that the controller no longer needs, so that its destructors run. Do not swallow it.
+struct Killed {};
+
+// The whole of a typical main(). `model` returns nothing, a number or a range of them; an exception is a failure.
+template <class Model>
+int main(int argc, char **argv, const char *name, Model model, Executions executions = Executions::forked) {
+  const auto run = [](void *context) {
+    Model &simulator = *static_cast<Model *>(context);
+    // ppl_fail does not return, so nothing on this stack may still own memory when it is called.
+    static std::string failure;
+    try {
+      if constexpr (std::is_void_v<decltype(simulator())>) {
+        simulator();
+      } else {
+        const Array result(simulator());
+        const ppl_array array = result.view();
+        ppl_result_array(&array);
+      }
+      return;
+    } catch (const Killed &) {
+      return;
+    } catch (const std::exception &error) {
+      failure = error.what();
+    } catch (...) {
+      failure = "an exception that is no std::exception";
+    }
+    ppl_fail(failure.c_str());
+  };
+  const bool fibers = executions == Executions::fibers;
+  const ppl_model description = {sizeof(ppl_model), name, run, &model, fibers, 0, [] { throw Killed(); }};
+  return ppl_run(&description, argc > 1 ? argv[argc - 1] : nullptr);
+}
+
+}  // namespace ppl
+#endif

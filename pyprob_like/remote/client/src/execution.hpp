@@ -1,0 +1,87 @@
+// One run of the model, as its statements see it; and a set of them, as a protocol sees it.
+#pragma once
+
+#include <chrono>
+#include <cstdlib>
+#include <functional>
+#include <random>
+
+#include "events.hpp"
+
+namespace ppl_internal {
+
+using Clock = std::chrono::steady_clock;
+
+class Execution {
+ public:
+  virtual ~Execution() = default;
+
+  uint64_t seed = 0;
+  std::string result;  // the Return event, once the model has set one
+
+  void run(const ppl_model &model) {
+    piled_ = 0;
+    model.run(model.context);
+    if (result.empty()) write_event(result, Statement{ppx::Kind::Return});
+    outbox += result;
+    finish();
+  }
+
+  // A statement that needs no answer travels with the next one that does. `room` is the most that may pile up.
+  void say(const Statement &statement, double *answer, size_t room) {
+    write_event(outbox, statement);
+    if (statement.waits || ++piled_ > room) {
+      piled_ = 0;
+      wait(answer, statement.wants);
+    }
+  }
+
+  [[noreturn]] void fail(std::string_view message) {
+    outbox += failure_event(message);
+    finish();
+    std::abort();
+  }
+
+ protected:
+  std::string outbox;
+  // Hand over the outbox, and pause until the answer is there.
+  virtual void wait(double *answer, size_t count) = 0;
+  // Hand over the outbox for the last time.
+  [[noreturn]] virtual void finish() = 0;
+
+ private:
+  size_t piled_ = 0;
+};
+
+// The execution whose statements are running, and the limit on its events. Null when there is no controller.
+inline Execution *current = nullptr;
+inline size_t max_events = 0;
+
+inline uint64_t fresh_seed() {
+  std::random_device device;
+  return uint64_t{device()} << 32 | device();
+}
+
+// Executions by number. `start` and `resume` only queue the work, and `advance` does it.
+class Executor {
+ public:
+  // Takes what an execution said up to its next pause or its end. Returns whether there is room for more.
+  using Deliver = std::function<bool(uint32_t id, std::string_view events)>;
+
+  virtual ~Executor() = default;
+  virtual uint32_t capacity() const = 0;
+  virtual bool forks() const = 0;
+  virtual void start(uint32_t id, uint64_t seed) = 0;
+  virtual void resume(uint32_t id, std::string_view values) = 0;
+  virtual void fork(uint32_t parent, uint32_t child, uint64_t seed) = 0;
+  // Also for one that has ended, to release it. Not for one that has work queued.
+  virtual void kill(uint32_t id) = 0;
+  virtual void kill_all() = 0;
+  virtual bool busy() const = 0;
+  // Work until nothing is queued or `until` has come. An execution fails after `timeout` seconds of silence.
+  virtual void advance(const Deliver &deliver, Clock::time_point until, double timeout) = 0;
+  // Do a little work ahead of need. Returns whether there was any.
+  virtual bool prepare() { return false; }
+};
+
+}  // namespace ppl_internal

@@ -1,0 +1,231 @@
+// Executions as forked processes, seen from the process that owns the socket.
+#pragma once
+
+#include <dirent.h>
+#include <poll.h>
+#include <signal.h>
+#include <sys/prctl.h>
+#include <sys/resource.h>
+#include <sys/syscall.h>
+#include <sys/wait.h>
+
+#include <algorithm>
+#include <deque>
+#include <thread>
+#include <unordered_map>
+
+#include "child.hpp"
+
+namespace ppl_internal {
+
+class Processes final : public Executor {
+ public:
+  // Construct this before any socket: the descriptors open now are the simulator's, and children keep only those.
+  explicit Processes(const ppl_model &model) : model_(model), inherited_(open_descriptors()) {
+    rlimit limit;
+    getrlimit(RLIMIT_NOFILE, &limit);
+    limit.rlim_cur = std::max(limit.rlim_cur, std::min<rlim_t>(limit.rlim_max, 16384));
+    setrlimit(RLIMIT_NOFILE, &limit);
+    descriptors_ = static_cast<unsigned>(std::min<rlim_t>(limit.rlim_cur, 1 << 20));
+    // The copies that executions fork of themselves come to us when their parents end.
+    prctl(PR_SET_CHILD_SUBREAPER, 1);
+  }
+
+  uint32_t capacity() const override {
+    return static_cast<uint32_t>(std::clamp<long>(long{descriptors_} - 64 - static_cast<long>(inherited_.size()), 1, 16384));
+  }
+  bool forks() const override { return true; }
+  bool busy() const override { return !queue_.empty() || !running_.empty(); }
+
+  void start(uint32_t id, uint64_t seed) override {
+    put(live_[id].order, Order{Order::start, seed});
+    queue_.push_back(id);
+  }
+
+  void resume(uint32_t id, std::string_view values) override {
+    std::string &order = live_.at(id).order;
+    put(order, Order{Order::resume, 0});
+    order += values;
+    queue_.push_back(id);
+  }
+
+  void fork(uint32_t parent, uint32_t child, uint64_t seed) override {
+    int pair[2];
+    make_pair(pair);
+    Order order = {Order::fork, seed};
+    iovec part = {&order, sizeof order};
+    Parcel parcel(&part, 1);
+    cmsghdr *header = CMSG_FIRSTHDR(&parcel.message);
+    header->cmsg_level = SOL_SOCKET, header->cmsg_type = SCM_RIGHTS, header->cmsg_len = CMSG_LEN(sizeof(int));
+    std::memcpy(CMSG_DATA(header), &pair[1], sizeof(int));
+    sendmsg(live_.at(parent).socket, &parcel.message, MSG_NOSIGNAL);
+    close(pair[1]);
+    Process &copy = live_[child];
+    copy.socket = pair[0];
+    if (!receive_all(copy.socket, reinterpret_cast<char *>(&copy.pid), sizeof copy.pid))
+      throw std::runtime_error("an execution could not fork a copy of itself");
+  }
+
+  void kill(uint32_t id) override {
+    const auto found = live_.find(id);
+    if (found == live_.end()) return;
+    if (found->second.socket >= 0) close(found->second.socket);
+    if (found->second.pid > 0) ending_.push_back(found->second.pid);
+    live_.erase(found);
+  }
+
+  void kill_all() override {
+    for (uint32_t id : running_) ::kill(live_.at(id).pid, SIGKILL);
+    running_.clear();
+    queue_.clear();
+    while (!live_.empty()) kill(live_.begin()->first);
+    while (waitpid(-1, nullptr, WNOHANG) > 0) continue;
+  }
+
+  void advance(const Deliver &deliver, Clock::time_point until, double timeout) override {
+    // Only a few run at once, so that the time-out measures an execution's own time and not its wait for a core.
+    static const size_t most = 2 * std::max(1u, std::thread::hardware_concurrency());
+    std::vector<pollfd> sockets;
+    for (bool room = true; busy() && room; room &= Clock::now() < until) {
+      while (!queue_.empty() && running_.size() < most) dispatch();
+      sockets.clear();
+      for (uint32_t id : running_) sockets.push_back({live_.at(id).socket, POLLIN, 0});
+      poll(sockets.data(), sockets.size(), 20);
+      for (size_t i = sockets.size(); i-- > 0;) {
+        const uint32_t id = running_[i];
+        const std::string events = listen(live_.at(id), sockets[i].revents, timeout);
+        if (events.empty()) continue;
+        running_.erase(running_.begin() + static_cast<long>(i));
+        room &= deliver(id, events);
+      }
+    }
+  }
+
+  // Reaping and forking ahead happen while the controller is thinking.
+  bool prepare() override {
+    if (!ending_.empty()) {
+      const pid_t pid = ending_.front();
+      ending_.pop_front();
+      waitpid(pid, nullptr, WNOHANG);  // One that is still on its way out is reaped by kill_all.
+      return true;
+    }
+    return false;
+  }
+
+ private:
+  struct Process {
+    pid_t pid = 0;
+    int socket = -1;
+    std::string order, inbox;
+    Clock::time_point since;
+  };
+
+  void dispatch() {
+    Process &process = live_.at(queue_.front());
+    if (process.socket < 0) spawn(process);
+    send_all(process.socket, process.order);  // If it has died, `listen` finds out how.
+    process.order.clear();
+    process.since = Clock::now();
+    running_.push_back(queue_.front());
+    queue_.pop_front();
+  }
+
+  void spawn(Process &process) {
+    int pair[2];
+    make_pair(pair);
+    std::fflush(nullptr);
+    const pid_t pid = ::fork();
+    if (pid == 0) {
+      prctl(PR_SET_PDEATHSIG, SIGKILL);
+      close_others(pair[1]);
+      // An exception must not unwind into the server's code, of which this process has a copy.
+      [&]() noexcept { Child(pair[1]).live(model_); }();
+    }
+    const int error = errno;
+    close(pair[1]);
+    process.socket = pair[0];
+    if (pid < 0) throw exhausted("fork an execution", error);
+    process.pid = pid;
+  }
+
+  // What the process has said, once that is complete; or its failure; or nothing yet.
+  static std::string listen(Process &process, bool readable, double timeout) {
+    if (!readable) {
+      if (std::chrono::duration<double>(Clock::now() - process.since).count() <= timeout) return {};
+      ::kill(process.pid, SIGKILL);
+      char message[64];
+      std::snprintf(message, sizeof message, "it timed out after %g s", timeout);
+      return failure_event(message);
+    }
+    static char buffer[1 << 16];
+    const ssize_t got = recv(process.socket, buffer, sizeof buffer, 0);
+    if (got < 0 && errno == EINTR) return {};
+    if (got <= 0) return failure_event(obituary(process));
+    process.inbox.append(buffer, static_cast<size_t>(got));
+    const size_t prefix = sizeof(uint64_t);
+    if (process.inbox.size() < prefix || process.inbox.size() - prefix < Reader(process.inbox).get<uint64_t>()) return {};
+    std::string events = process.inbox.substr(prefix);
+    process.inbox.clear();
+    return events;
+  }
+
+  static std::string obituary(Process &process) {
+    int status;
+    ::kill(process.pid, SIGKILL);
+    if (waitpid(std::exchange(process.pid, 0), &status, 0) < 0) return "it crashed or exited";
+    if (WIFEXITED(status)) return "it exited with status " + std::to_string(WEXITSTATUS(status));
+    return "it was killed by signal " + std::to_string(WTERMSIG(status)) + " (" + strsignal(WTERMSIG(status)) + ")";
+  }
+
+  static void make_pair(int pair[2]) {
+    if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, pair)) throw exhausted("open a socket pair", errno);
+  }
+
+  // Not the fault of any one execution, so never a failure that could be discarded.
+  static std::runtime_error exhausted(const std::string &action, int error) {
+    return std::runtime_error("it cannot " + action + " (" + std::strerror(error) + "); use a smaller Limits(batch=...)");
+  }
+
+  static std::vector<unsigned> open_descriptors() {
+    std::vector<unsigned> found = {0, 1, 2};
+    DIR *folder = opendir("/proc/self/fd");
+    if (!folder) throw std::runtime_error("forked executions need /proc");
+    while (const dirent *entry = readdir(folder)) {
+      const int descriptor = std::atoi(entry->d_name);
+      if (descriptor > 2 && descriptor != dirfd(folder)) found.push_back(static_cast<unsigned>(descriptor));
+    }
+    closedir(folder);
+    std::sort(found.begin(), found.end());
+    return found;
+  }
+
+  // A child that held a sibling's socket would hide the end of it.
+  void close_others(int socket) const {
+    const unsigned own = static_cast<unsigned>(socket);
+    unsigned next = 0;
+    const auto close_up_to = [&](unsigned kept) {
+      bool closed = next >= kept;
+#ifdef SYS_close_range
+      closed = closed || syscall(SYS_close_range, next, kept - 1, 0) == 0;
+#endif
+      while (!closed && next < kept) close(static_cast<int>(next++));
+      next = kept + 1;
+    };
+    for (unsigned kept : inherited_) {
+      if (next <= own && own < kept) close_up_to(own);
+      close_up_to(kept);
+    }
+    if (next <= own) close_up_to(own);
+    close_up_to(descriptors_);
+  }
+
+  const ppl_model &model_;
+  const std::vector<unsigned> inherited_;
+  unsigned descriptors_;
+  std::unordered_map<uint32_t, Process> live_;
+  std::deque<uint32_t> queue_;
+  std::vector<uint32_t> running_;
+  std::deque<pid_t> ending_;
+};
+
+}  // namespace ppl_internal

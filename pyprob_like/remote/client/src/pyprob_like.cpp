@@ -1,0 +1,162 @@
+// The C interface. This is the library's one source file; it is C++ inside because FlatBuffers is.
+#include <utility>
+
+#include "priors.hpp"
+#include "server.hpp"
+
+using namespace ppl_internal;
+
+namespace {
+
+bool printing = false;
+
+uint64_t own_seed() {
+  static const char *const given = std::getenv("PYPROB_LIKE_SEED");
+  static const uint64_t seed = given ? std::strtoull(given, nullptr, 10) : fresh_seed();
+  return seed;
+}
+
+std::string_view text(const char *given) { return given ? given : ""; }
+
+// "file:function:line". Unlike a code offset, it is the same after a rebuild and in another folder.
+std::string address_of(const ppl_site &site) {
+  if (!text(site.address).empty() || !text(site.name).empty()) return std::string(text(site.address));
+  const std::string_view path = text(site.file);
+  if (path.empty()) return "unnamed";
+  return std::string(path.substr(path.rfind('/') + 1)) + ":" + std::string(text(site.function)) + ":" + std::to_string(site.line);
+}
+
+std::string label_of(const ppl_site &site) { return text(site.name).empty() ? address_of(site) : site.name; }
+
+void check(const ppl_array &array) {
+  const auto negative = [](int32_t length) { return length < 0; };
+  if (array.rank < 0 || array.rank > PPL_MAX_RANK || std::any_of(array.shape, array.shape + array.rank, negative))
+    throw std::runtime_error("an array has an impossible shape");
+  if (size_of(array) && !data_of(array)) throw std::runtime_error("an array has no data");
+}
+
+Shape shape_of_draw(const ppl_dist &dist) {
+  const int count = parameter_count(text(dist.names)), own_axes = text(dist.family) == "Categorical";
+  if (!dist.family || count < 1 || count > PPL_MAX_PARAMETERS) throw std::runtime_error("the distribution is not filled in");
+  Shape shape;
+  for (int i = 0; i < count; ++i) {
+    const ppl_array &array = dist.parameters[i];
+    check(array);
+    const int rank = array.rank - own_axes;
+    if (rank < 0) throw std::runtime_error("a Categorical takes an array, not one number");
+    if (static_cast<int>(shape.size()) < rank) shape.insert(shape.begin(), rank - shape.size(), 1);
+    for (int back = 1; back <= rank; ++back) {
+      int32_t &length = shape[shape.size() - back];
+      const int32_t own = array.shape[rank - back];
+      if (length == 1) length = own;
+      else if (own != 1 && own != length) throw std::runtime_error("the shapes of the parameters do not broadcast");
+    }
+  }
+  return shape;
+}
+
+// Misuse of a statement is a failure of its execution. No exception of ours crosses into C.
+template <class Work>
+auto guarded(const ppl_site &site, Work work) {
+  static std::string failure;
+  try {
+    return work();
+  } catch (const std::exception &error) {
+    failure = "at '" + label_of(site) + "', " + error.what();
+  }
+  ppl_fail(failure.c_str());
+}
+
+void print(const std::string &label, const double *values, size_t count) {
+  if (!printing) return;
+  std::printf("%s =", label.c_str());
+  for (size_t i = 0; i < count; ++i) std::printf(" %.10g", values[i]);
+  std::printf("\n");
+}
+
+void draw_alone(const ppl_site &site, const ppl_dist &dist, const Shape &shape, double *out) {
+  static Priors priors(own_seed());
+  std::vector<double> values(size_of(shape));
+  priors.draw(dist, shape, values.data());
+  print(label_of(site), values.data(), values.size());
+  if (out) std::copy(values.begin(), values.end(), out);
+}
+
+void state(const ppl_site &site, Statement statement, double *out) {
+  guarded(site, [&] {
+    if (statement.value) check(*statement.value);
+    if (!statement.dist) return;
+    const Shape shape = shape_of_draw(*statement.dist);
+    if (statement.waits && (statement.wants != size_of(shape) || (statement.wants && !out)))
+      throw std::runtime_error("a draw has " + std::to_string(size_of(shape)) + " values, and there is room for " +
+                               std::to_string(statement.wants));
+    if (!current) draw_alone(site, *statement.dist, shape, out);
+  });
+  if (!current) return;
+  static std::string address;  // not on the stack, which a killed fiber may never unwind
+  statement.address = address = address_of(site);
+  statement.name = text(site.name);
+  current->say(statement, out, max_events);
+}
+
+}  // namespace
+
+size_t ppl_size(const ppl_dist *dist) {
+  return guarded({"ppl_size", nullptr, nullptr, nullptr, 0}, [&] { return size_of(shape_of_draw(*dist)); });
+}
+
+void ppl_sample_at(const ppl_site *site, const ppl_dist *dist, int control, double *out, size_t count) {
+  state(*site, {ppx::Kind::Sample, {}, {}, dist, nullptr, control != 0, true, count}, out);
+}
+
+void ppl_observe_at(const ppl_site *site, const ppl_dist *dist, const ppl_array *value, double *out, size_t count) {
+  state(*site, {ppx::Kind::Observe, {}, {}, dist, value, false, out != nullptr, out ? count : 0}, out);
+}
+
+void ppl_factor_at(const ppl_site *site, double log_weight) {
+  const ppl_array value = ppl_scalar(log_weight);
+  state(*site, {ppx::Kind::Factor, {}, {}, nullptr, &value}, nullptr);
+}
+
+void ppl_tag_array(const char *name, const ppl_array *value) {
+  state({name, nullptr, nullptr, nullptr, 0}, {ppx::Kind::Tag, {}, {}, nullptr, value}, nullptr);
+  if (!current) print(std::string(text(name)), data_of(*value), size_of(*value));
+}
+
+void ppl_result_array(const ppl_array *value) {
+  guarded({"the result", nullptr, nullptr, nullptr, 0}, [&] { check(*value); });
+  if (!current) return print("result", data_of(*value), size_of(*value));
+  current->result.clear();
+  write_event(current->result, {ppx::Kind::Return, {}, {}, nullptr, value});
+}
+
+void ppl_fail(const char *message) {
+  if (current) current->fail(text(message));
+  std::fprintf(stderr, "The simulator failed: %s\n", message ? message : "");
+  std::exit(1);
+}
+
+uint64_t ppl_seed(void) { return current ? current->seed : own_seed(); }
+
+int ppl_serve(const ppl_model *given, const char *address) {
+  // A program built against an older header has a shorter struct, and the rest stays zero.
+  ppl_model model = {};
+  std::memcpy(&model, given, std::min(given->struct_size, sizeof model));
+  // What an execution printed just before it crashed must not be lost in a buffer.
+  std::fflush(stdout);
+  std::setvbuf(stdout, nullptr, _IOLBF, 0);
+  try {
+    if (!model.run) throw std::runtime_error("the model needs its struct_size and its run function");
+    Server(model, std::string(text(address))).serve();
+  } catch (const std::exception &error) {
+    std::fprintf(stderr, "pyprob-like: %s\n", error.what());
+  }
+  return 1;
+}
+
+int ppl_run(const ppl_model *model, const char *last_argument) {
+  if (text(last_argument).find("://") != std::string_view::npos) return ppl_serve(model, last_argument);
+  printing = true;
+  model->run(model->context);
+  return 0;
+}

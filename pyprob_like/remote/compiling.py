@@ -1,0 +1,30 @@
+"""Where the C client's sources are, and the compiler line that builds a simulator with them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from pyprob_like.errors import ArgumentError
+
+CLIENT = Path(__file__).resolve().parent / "client"
+
+_COMPILERS = {
+    **dict.fromkeys((".f90", ".f95", ".f03", ".f08", ".f", ".for"), "gfortran"),
+    **dict.fromkeys((".cpp", ".cc", ".cxx"), "c++"),
+    ".c": "cc",
+}
+
+
+def compiler_line(sources: Sequence[Path], output: Path | None = None) -> list[str]:
+    """The arguments that build `sources`, in any mix of the three languages, into one program."""
+    for source in sources:
+        if source.suffix.lower() not in _COMPILERS:
+            raise ArgumentError(
+                f"{source} is not C, C++ or Fortran: its name must end in one of {', '.join(_COMPILERS)}."
+            )
+    used = {_COMPILERS[source.suffix.lower()] for source in sources}
+    compiler = "gfortran" if "gfortran" in used else "cc" if "cc" in used else "c++"
+    module = [CLIENT / "include/pyprob_like.f90"] if compiler == "gfortran" else []
+    files = [*module, *sources, CLIENT / "src/pyprob_like.cpp"]
+    libraries = ["-lzmq", *([] if compiler == "c++" else ["-lstdc++", "-lm"])]
+    program = output or Path(sources[-1].stem)
+    return [compiler, "-O2", f"-I{CLIENT / 'include'}", *map(str, files), *libraries, "-o", str(program)]

@@ -1,0 +1,61 @@
+"""From a family's name and its parameters' names on the wire to a distribution class."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from pyprob_like.arrays import Shape
+from pyprob_like.distributions import Distribution
+from pyprob_like.errors import ProtocolError
+
+
+@dataclass(frozen=True)
+class _Given:
+    index: int
+
+
+@dataclass(frozen=True)
+class Family:
+    """A class, all the parameter `names` that it then has, and where each comes from: the wire, or a default."""
+
+    kind: type[Distribution]
+    names: tuple[str, ...]
+    sources: tuple[Any, ...]
+
+    def params(self, given: Sequence[Any], rows: int | None = None) -> tuple[Any, ...]:
+        """The parameters in the class's order. With `rows`, defaults become columns of that length."""
+        return tuple(
+            given[source.index] if isinstance(source, _Given) else source if rows is None else np.full(rows, source)
+            for source in self.sources
+        )
+
+    def shape(self, given: Sequence[Shape]) -> Shape:
+        """The shape to which parameters of these shapes broadcast, with any axes of their own."""
+        sent = [
+            (name, given[source.index])
+            for name, source in zip(self.names, self.sources, strict=True)
+            if isinstance(source, _Given)
+        ]
+        if any(len(shape) < self.kind.constraints[name].rank for name, shape in sent):
+            raise ProtocolError(f"a {self.kind.__name__} with one number where it needs an array")
+        try:
+            return np.broadcast_shapes(*(shape for _, shape in sent))
+        except ValueError:
+            raise ProtocolError(f"a {self.kind.__name__} whose shapes do not broadcast: {list(given)}") from None
+
+
+@lru_cache(maxsize=256)
+def find_family(name: str, parameters: tuple[str, ...]) -> Family:
+    kind: Any = Distribution.families.get(name)
+    if not hasattr(kind, "constraints"):
+        raise ProtocolError(f"the unknown distribution {name!r:.60}")
+    try:
+        if len(set(parameters)) < len(parameters):
+            raise TypeError("a parameter is repeated")
+        example = kind(**{parameter: _Given(index) for index, parameter in enumerate(parameters)})
+    except TypeError as error:
+        raise ProtocolError(f"a {name} with the parameters {parameters!r:.200}: {error}") from None
+    return Family(kind, example.names, example.params)

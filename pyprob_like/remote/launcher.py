@@ -1,0 +1,136 @@
+"""A simulator's process: its private socket, its output, and its end."""
+
+import os
+import select
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import weakref
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import IO
+
+from pyprob_like.errors import SimulatorError
+
+#: Leads the simulator's process group. Its input ends when the controller does, even if that is by SIGKILL.
+_GUARDIAN = """
+import os, signal, sys
+os.read(0, 1)
+try:
+    import shutil
+    shutil.rmtree(sys.argv[1], ignore_errors=True)
+finally:
+    os.killpg(0, signal.SIGKILL)
+"""
+_BYTES_KEPT, _LINES_SHOWN = 8192, 15
+#: A socket's path holds about a hundred bytes.
+_LONGEST_FOLDER = 60
+
+
+class Process:
+    """Runs `command` with an ipc address as its last argument. Stopping it stops whatever it has started."""
+
+    def __init__(self, command: Sequence[str]) -> None:
+        short = len(os.fsencode(tempfile.gettempdir())) <= _LONGEST_FOLDER
+        folder = tempfile.mkdtemp(prefix="pyprob-like-", dir=None if short else "/tmp")
+        self.address = f"ipc://{folder}/socket"
+        guardian = subprocess.Popen(
+            [sys.executable, "-I", "-S", "-c", _GUARDIAN, folder],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            process_group=0,
+        )
+        members = [guardian]
+        self.stop = weakref.finalize(self, _stop, members, folder, os.getpid())
+        # The folder already keeps others out, so the simulator needs no key.
+        environment = {key: value for key, value in os.environ.items() if key != "PYPROB_LIKE_KEY"}
+        unbuffered = {"PYTHONUNBUFFERED": "1", "GFORTRAN_UNBUFFERED_PRECONNECTED": "y"}
+        try:
+            self._simulator = subprocess.Popen(
+                [*command, self.address],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                process_group=guardian.pid,
+                env=unbuffered | environment,
+            )
+        except (OSError, ValueError) as error:
+            self.stop()
+            hint = (
+                f" For a program in this folder, write ./{command[0]}."
+                if Path(command[0]).is_file() and os.sep not in command[0]
+                else ""
+            )
+            raise SimulatorError(f"Cannot start {command[0]!r}: {getattr(error, 'strerror', error)}.{hint}") from None
+        members.append(self._simulator)
+        assert self._simulator.stdout is not None
+        self._tail = _Tail(self._simulator.stdout)
+
+    @property
+    def pid(self) -> int:
+        return self._simulator.pid
+
+    def ending(self, wait: float = 0.0) -> str | None:
+        """How the process ended, if it has."""
+        try:
+            status = self._simulator.wait(wait)
+        except subprocess.TimeoutExpired:
+            return None
+        return (
+            f"exited with status {status}"
+            if status >= 0
+            else f"was killed by signal {-status} ({signal.strsignal(-status)})"
+        )
+
+    def output(self) -> str:
+        """Its last lines, ready to follow an error message."""
+        lines = self._tail.text().splitlines()[-_LINES_SHOWN:]
+        return "\n  | ".join(["\nIts last output:", *lines]) if lines else ""
+
+
+class _Tail:
+    """Drains a pipe, so that a talkative simulator never blocks, and keeps the end of it."""
+
+    def __init__(self, pipe: IO[bytes]) -> None:
+        self._pipe, self._kept, self._lock = pipe, b"", threading.Lock()
+        os.set_blocking(pipe.fileno(), False)
+        threading.Thread(target=self._drain, daemon=True).start()
+
+    def text(self) -> str:
+        self._read()
+        return self._kept.decode(errors="replace")
+
+    def _drain(self) -> None:
+        poller = select.poll()
+        poller.register(self._pipe, select.POLLIN)
+        # Only this thread closes the pipe, so that it never waits on a descriptor that has gone to another file.
+        while self._read():
+            poller.poll()
+        with self._lock:
+            self._pipe.close()
+
+    def _read(self) -> bool:
+        """Take what is there. Returns whether more can come."""
+        with self._lock, suppress(BlockingIOError):
+            chunk = b"" if self._pipe.closed else os.read(self._pipe.fileno(), 1 << 16)
+            self._kept = (self._kept + chunk)[-_BYTES_KEPT:]
+            return bool(chunk)
+        return True
+
+
+def _stop(members: list[subprocess.Popen[bytes]], folder: str, owner: int) -> None:
+    if os.getpid() != owner:
+        return  # A fork of the controller is exiting.
+    with suppress(ProcessLookupError):
+        os.killpg(members[0].pid, signal.SIGKILL)
+    for member in members:
+        member.kill()  # In case it has left the group.
+        member.wait()
+    assert members[0].stdin is not None
+    members[0].stdin.close()
+    shutil.rmtree(folder, ignore_errors=True)

@@ -1,0 +1,157 @@
+"""A simulator in another process."""
+
+import math
+import os
+import shlex
+from collections.abc import Sequence
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from pyprob_like.arrays import Array
+from pyprob_like.errors import ArgumentError, require_count
+from pyprob_like.execution import Batch, Executions, Limits, Simulator
+from pyprob_like.remote.keys import read_key
+from pyprob_like.remote.link import Endpoint
+from pyprob_like.remote.multiplexed import MultiplexedExecutions
+from pyprob_like.remote.pool import Pool
+from pyprob_like.remote.stock import StockExecutions
+from pyprob_like.storage import PathLike
+
+_LEAST_STARTUP = 10.0
+
+
+class RemoteModel(Simulator):
+    """Simulators that are listening at some addresses, or with `launch`, ones to start. A context manager.
+
+    Args:
+        address_or_list: Such as "tcp://host:5555" or "ipc:///tmp/sim". A list is a pool of copies of one program.
+        timeout: Seconds that an execution may take from one statement to the next.
+        on_failure: With "discard", an execution that fails, crashes or times out gets weight zero and is counted.
+        limits: Events per execution, executions per batch, and the sizes of messages and arrays.
+        key: The key file of simulators that have one.
+        reentrant: With False, each process has one execution at a time. That is for one whose executions would
+            share files.
+        extension: With False, speak PPX 1.0 even to a simulator that has the batch extension.
+    """
+
+    def __init__(
+        self,
+        address_or_list: str | Sequence[str],
+        *,
+        timeout: float = 60,
+        on_failure: Literal["raise", "discard"] = "raise",
+        limits: Limits | None = None,
+        key: PathLike | None = None,
+        reentrant: bool | None = None,
+        extension: bool = True,
+    ) -> None:
+        addresses = list(address_or_list) if isinstance(address_or_list, list | tuple) else [address_or_list]
+        texts = [address for address in addresses if isinstance(address, str) and "://" in address]
+        if not addresses or len(set(texts)) < len(addresses):
+            raise ArgumentError(
+                f"RemoteModel takes an address such as 'tcp://127.0.0.1:5555', or a list of different ones, not "
+                f"{address_or_list!r}. To start a program, use RemoteModel.launch."
+            )
+        secret = None if key is None else read_key(key)
+        endpoints = [Endpoint(address, key=secret, extension=extension) for address in texts]
+        self._connect(endpoints, timeout, on_failure, limits, reentrant)
+
+    @classmethod
+    def launch(
+        cls,
+        command: str | PathLike | Sequence[str | PathLike],
+        *,
+        processes: int = 1,
+        timeout: float = 60,
+        on_failure: Literal["raise", "discard"] = "raise",
+        limits: Limits | None = None,
+        reentrant: bool | None = None,
+        extension: bool = True,
+    ) -> Self:
+        """Start `processes` copies of a program, each with a private address as its last argument.
+
+        `command` is a list of arguments, or a line that is split as a shell would; no shell is run. The processes
+        end with this model, on any error, and with this process. After an error, the next query starts them again.
+        """
+        try:
+            words = shlex.split(command) if isinstance(command, str) else command
+            arguments = [os.fspath(word) for word in ([words] if isinstance(words, os.PathLike) else words)]
+        except (ValueError, TypeError) as error:
+            raise ArgumentError(f"The command {command!r} is not a line or a list of arguments: {error}.") from None
+        if not arguments:
+            raise ArgumentError("The command is empty.")
+        self = cls.__new__(cls)
+        endpoints = [Endpoint(command=arguments, extension=extension)] * require_count("processes", processes)
+        self._connect(endpoints, timeout, on_failure, limits, reentrant)
+        return self
+
+    def close(self) -> None:
+        """Disconnect, and stop the processes that were launched. Using the model again reopens it."""
+        self._pool.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __del__(self) -> None:
+        if hasattr(self, "_pool"):
+            self.close()
+
+    def __repr__(self) -> str:
+        return f"<RemoteModel {self.name}, {len(self._endpoints)} × {self._endpoints[0]}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy in a worker launches processes of its own."""
+        if not self._endpoints[0].command:
+            raise ArgumentError(
+                "Simulators that are already listening cannot be shared by workers. List more addresses."
+            )
+        return {key: value for key, value in vars(self).items() if key != "_pool"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._pool = Pool(self, self._endpoints)
+
+    @property
+    def startup_timeout(self) -> float:
+        """A short `timeout` is about executions. A program that we launch may take longer than that to start."""
+        return max(self.timeout, _LEAST_STARTUP) if self._endpoints[0].command else self.timeout
+
+    def open_executions(self, size: int, rng: np.random.Generator) -> Executions:
+        if self._pool.acquire().extended:
+            return MultiplexedExecutions(self._pool, size, rng)
+        return StockExecutions(self._pool, rng)
+
+    def audit(self, batch: Batch, log_weights: Array) -> None:
+        if isinstance(batch.executions, MultiplexedExecutions) and not self.isolated:
+            batch.executions.audit(np.arange(batch.size), log_weights)
+
+    def audit_failure(self, batch: Batch, culprit: int) -> None:
+        if isinstance(batch.executions, MultiplexedExecutions) and not self.isolated:
+            batch.executions.audit(np.array([culprit]), np.zeros(1))
+
+    def isolate(self) -> None:
+        self.isolated = True
+
+    def abort(self) -> None:
+        if self._endpoints[0].command:
+            self.close()
+
+    def _connect(
+        self,
+        endpoints: list[Endpoint],
+        timeout: float,
+        on_failure: Literal["raise", "discard"],
+        limits: Limits | None,
+        reentrant: bool | None,
+    ) -> None:
+        if not isinstance(timeout, int | float) or not 0 < timeout <= math.inf:
+            raise ArgumentError(f"timeout must be a positive number of seconds, not {timeout!r}.")
+        self._set_policy(on_failure, limits)
+        self._endpoints, self.timeout, self.isolated = endpoints, float(timeout), reentrant is False
+        self._pool = Pool(self, endpoints)
+        self.name = self._pool.acquire().model or str(endpoints[0])
+        self._pool.release()
