@@ -21,3 +21,30 @@ make_environment() {
   "$folder/bin/python" -m pip install -qq --no-deps "$@" >&2
   echo "$stamp" >"$folder/stamp"
 }
+
+# pyprob, as a peer for benchmarks and as a real controller for tests. Its own pins are stale.
+make_peers() {
+  make_environment .venv-peers scripts/benchmarks/requirements.txt -- pyprob==1.5.0
+}
+
+# What the simulators in other languages need. Installed where apt can be used without a password, and else named.
+need_system_packages() {
+  local missing=() pair
+  for pair in c++:g++ gfortran:gfortran make:make cmake:cmake flatc:flatbuffers-compiler node:nodejs npm:npm; do
+    command -v "${pair%:*}" >/dev/null || missing+=("${pair#*:}")
+  done
+  for pair in zmq.h:libzmq3-dev flatbuffers/flatbuffers.h:libflatbuffers-dev; do
+    echo "#include <${pair%:*}>" | c++ -E -x c++ - >/dev/null 2>&1 || missing+=("${pair#*:}")
+  done
+  if [ ${#missing[@]} -gt 0 ]; then
+    local as_root=(env DEBIAN_FRONTEND=noninteractive)
+    [ "$(id -u)" = 0 ] || as_root=(sudo --non-interactive "${as_root[@]}")
+    echo "Installing ${missing[*]}." >&2
+    if ! { "${as_root[@]}" apt-get update -qq && "${as_root[@]}" apt-get install -qq --yes "${missing[@]}"; } >&2; then
+      echo "Install these system packages, given by their Debian names, and run this again: ${missing[*]}" >&2
+      return 1
+    fi
+  fi
+  local js=simulators/gaussian_js
+  [ $js/node_modules/.package-lock.json -nt $js/package-lock.json ] || npm ci --prefix $js --silent --no-audit >&2
+}

@@ -71,14 +71,10 @@ class Network(nn.Module):
         """The weight matrices that every site uses."""
         return [p for part in (self.encoder, self.lstm, self.trunk) for p in part.parameters() if p.ndim == 2]
 
-    def step_input(self, context: Tensor, counts: Tensor) -> Tensor:
-        """The LSTM's input, shape (draws, hidden), from the sum of the other embeddings."""
+    def embed_counts(self, counts: Tensor) -> Tensor:
+        """Shape (draws, hidden)."""
         early = self.early_counts.index_select(0, counts.clamp(max=_EMBEDDED_COUNTS))
-        return nn.functional.silu(torch.addr(context + early, counts.float().log1p(), self.log_count))
-
-    def step_output(self, inputs: Tensor, states: Tensor) -> Tensor:
-        """What the sites' heads read, shape (draws, hidden), from the LSTM's input and output."""
-        return nn.functional.silu(self.trunk(torch.cat([inputs, states], dim=1)))
+        return torch.addr(early, counts.float().log1p(), self.log_count)
 
     @property
     def observed(self) -> list[str]:

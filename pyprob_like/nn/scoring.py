@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import silu
 
 from pyprob_like.arrays import Array
 from pyprob_like.nn.network import Network
@@ -46,13 +47,13 @@ def log_ratios(network: Network, traces: Traces, rng: np.random.Generator | None
     seen = network.encoder(len(traces), features).at(tensor(owners), passed)
     recalled = torch.cat([*told, torch.zeros_like(told[0][:1])]).index_select(0, tensor(previous))
     counts = tensor(np.concatenate([column.counts for column in columns]))
-    inputs = network.step_input(torch.cat(asked) + seen + recalled, counts)
+    inputs = silu(torch.cat(asked) + seen + recalled + network.embed_counts(counts))
 
     states = [
         network.lstm(inputs.index_select(0, tensor(bucket.ravel())).view(*bucket.shape, -1))[0].flatten(0, 1)
         for bucket in buckets
     ]
-    outputs = network.step_output(inputs, torch.cat(states).index_select(0, tensor(order)))
+    outputs = silu(network.trunk(torch.cat([inputs, torch.cat(states).index_select(0, tensor(order))], dim=1)))
     slices = outputs.split([len(column.traces) for column in columns])
     losses = [
         layers.head.loss(layers.answer(rows), *target)

@@ -25,6 +25,7 @@ def compiler_line(sources: Sequence[Path], output: Path | None = None) -> list[s
     compiler = "gfortran" if "gfortran" in used else "cc" if "cc" in used else "c++"
     module = [CLIENT / "include/pyprob_like.f90"] if compiler == "gfortran" else []
     files = [*module, *sources, CLIENT / "src/pyprob_like.cpp"]
-    libraries = ["-lzmq", *([] if compiler == "c++" else ["-lstdc++", "-lm"])]
+    # With lazy binding, every forked execution would look up the same symbols again.
+    libraries = ["-Wl,-z,now", "-lzmq", *([] if compiler == "c++" else ["-lstdc++", "-lm"])]
     program = output or Path(sources[-1].stem)
     return [compiler, "-O2", f"-I{CLIENT / 'include'}", *map(str, files), *libraries, "-o", str(program)]

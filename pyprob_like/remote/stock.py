@@ -1,7 +1,7 @@
 """The back end for PPX 1.0: one execution in each process, and a pool of processes in lockstep."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -9,8 +9,8 @@ import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ArgumentError, InferenceError, ProtocolError
-from pyprob_like.execution import failures, messages
-from pyprob_like.execution.interface import Answer, Failure, History, Round
+from pyprob_like.execution import messages
+from pyprob_like.execution.interface import Answer, Events, Failure, History, Round
 from pyprob_like.primitives import Message
 from pyprob_like.remote import stock_codec
 from pyprob_like.remote.interrupts import Shield
@@ -20,6 +20,8 @@ from pyprob_like.traces import SAMPLE, Site
 if TYPE_CHECKING:
     from pyprob_like.remote.pool import Pool
 
+_MOST_PREPARED, _LARGEST_PREPARED = 4096, 4096
+
 
 @dataclass
 class _Run:
@@ -28,10 +30,11 @@ class _Run:
     link: Link
     #: The last message, or None before the first.
     last: Message | None = None
+    reply: bytes = b""
 
 
 class StockExecutions:
-    """Only a `Sample` needs the controller. Other messages are acknowledged at once, and queued."""
+    """Only a `Sample` needs the controller. Other messages are acknowledged at once, so both sides work on."""
 
     def __init__(self, pool: "Pool", rng: np.random.Generator) -> None:
         self._pool, self._rng = pool, np.random.default_rng(rng.integers(2**63))
@@ -39,8 +42,7 @@ class StockExecutions:
         self._runs: dict[int, _Run] = {}
         self._abandoned: list[_Run] = []
         self._unstarted: deque[int] = deque()
-        #: For each execution that has not ended for the controller, the messages that it has not been shown.
-        self._queued: dict[int, deque[Message]] = {}
+        self._prepared: dict[bytes, Events] = {}
         self._shield = Shield()
 
     def start(self, ids: Array) -> Round:
@@ -50,28 +52,25 @@ class StockExecutions:
     def resume(self, answers: Sequence[Answer]) -> Round:
         if self._unstarted:
             self._free_abandoned()
-        moved, running = [], deque[int]()
+        moved = []
         with self._shield:
             for events, values in answers:
-                for i, value in zip(events.ids.tolist(), values, strict=True):
-                    moved.append(i)
-                    if not self._queued[i]:
-                        self._runs[i].link.send(stock_codec.sample_result(value))
-                        running.append(i)
+                ids = events.ids.tolist()
+                moved.extend(ids)
+                if events.site.kind == SAMPLE:
+                    for row, i in enumerate(ids):
+                        self._runs[i].link.send(stock_codec.sample_result(values[row]))
             while self._unstarted and self._idle:
-                i, link = self._unstarted.popleft(), self._idle.popleft()
-                self._runs[i], self._queued[i] = _Run(link), deque()
-                link.send(stock_codec.RUN)
-                moved.append(i)
-                running.append(i)
-            while running:
-                if self._advance(i := running.popleft()):
-                    running.append(i)
+                moved.append(i := self._unstarted.popleft())
+                self._runs[i] = _Run(self._idle.popleft())
+                self._runs[i].link.send(stock_codec.RUN)
+            sent = [self._advance(i) for i in moved]
         round_ = Round()
-        if moved:
-            messages.gather(np.array(moved), [self._queued[i].popleft() for i in moved], round_)
-        if round_.returned or round_.failed:
-            self._forget([*round_.returned, *round_.failed])
+        if len(moved) == 1 and moved[0] in self._runs and sent[0][0] is not messages.FAILED:
+            self._gather_one(moved[0], sent[0], round_)
+        elif moved:
+            messages.gather(np.array(moved), sent, round_)
+        self._abandon(round_.failed)
         return round_
 
     def fork(self, parents: Array, children: Array, history: History) -> None:
@@ -79,14 +78,14 @@ class StockExecutions:
             raise InferenceError("A PPX 1.0 simulator runs one execution at a time, and cannot hold a copy of one.")
 
     def kill(self, ids: Array) -> None:
-        doomed = set(ids.tolist())
-        self._unstarted = deque(i for i in self._unstarted if i not in doomed)
-        self._forget(list(doomed))
+        if doomed := set(ids.tolist()) - self._runs.keys():
+            self._unstarted = deque(i for i in self._unstarted if i not in doomed)
+        self._abandon(ids.tolist())
 
     def close(self) -> None:
         """Leave every process between runs. One that we launched is quicker to replace than to run to its end."""
         try:
-            self._forget(list(self._runs))
+            self._abandon(list(self._runs))
             while self._abandoned:
                 link = self._abandoned[-1].link
                 if link.process or not self._finish(self._abandoned[-1]):
@@ -98,44 +97,44 @@ class StockExecutions:
             self._shield.remove()
             self._pool.release()
 
-    def _forget(self, ids: list[int]) -> None:
-        for i in ids:
-            self._queued.pop(i, None)
-            if i in self._runs:
-                self._abandoned.append(self._runs.pop(i))
+    def _gather_one(self, i: int, message: Message, into: Round) -> None:
+        """Checking and preparing a batch of one costs more than the round trip, and constant parameters are common."""
+        reply, ids = self._runs[i].reply, np.array([i])
+        if known := self._prepared.get(reply):
+            into.paused.append(Events(known.site, ids, known.prior, known.values))
+            return
+        messages.gather(ids, [message], into)
+        if into.paused and len(reply) <= _LARGEST_PREPARED and len(self._prepared) < _MOST_PREPARED:
+            self._prepared[reply] = into.paused[0]
 
-    def _advance(self, i: int) -> bool:
-        """Take an execution's next message. Returns whether another is on its way."""
-        run, queue = self._runs[i], self._queued[i]
+    def _abandon(self, ids: Iterable[int]) -> None:
+        """Their processes are dealt with when next needed, so that an error does not wait for that."""
+        self._abandoned.extend([self._runs.pop(i) for i in ids if i in self._runs])
+
+    def _advance(self, i: int) -> Message:
+        """An execution's next message."""
+        run = self._runs[i]
         try:
             message = self._receive(run)
         except Lost as lost:
-            site = f"after {_site(run.last)}" if run.last else "before its first statement"
-            queue.append((messages.FAILED, (), Failure(f"{lost} {site}", output=lost.output)))
-            # Its process is dealt with when it is next needed, so that an error does not wait for that.
             if run.link.process or not lost.silent or self._pool.model.on_failure == "raise":
                 run.link.close()
-            self._abandoned.append(self._runs.pop(i))
-            return False
-        kind = message[0][0]
-        if message[0] is messages.FAILED:
-            message = (messages.FAILED, (), message[2]._replace(output=run.link.output()))
-        queue.append(message)
-        if kind in stock_codec.ACKNOWLEDGEMENTS:
-            if len(queue) > self._pool.model.limits.events:
-                queue.appendleft((messages.FAILED, (), failures.endless(_site(message), self._pool.model.limits)))
-                return False
-            run.link.send(stock_codec.ACKNOWLEDGEMENTS[kind])
-            return True
-        if kind != SAMPLE:
+            where = f"after {Site(*run.last[0][:3])}" if run.last else "before its first statement"
+            return messages.FAILED, (), Failure(f"{lost} {where}", output=lost.output)
+        head = message[0]
+        if head is messages.FAILED:
+            return head, (), message[2]._replace(output=run.link.output())
+        if head is messages.RETURNED:
             self._idle.append(self._runs.pop(i).link)
-        return False
+        elif head[0] != SAMPLE:
+            run.link.send(stock_codec.ACKNOWLEDGEMENTS[head[0]])
+        return message
 
     def _receive(self, run: _Run) -> Message:
         self._shield.let_through()
-        reply = run.link.receive(self._pool.model.timeout, self._shield.let_through)
+        run.reply = run.link.receive(self._pool.model.timeout, self._shield.let_through)
         try:
-            run.last = self._pool.decoder.decode(reply)
+            run.last = self._pool.decoder.decode(run.reply)
         except ProtocolError as error:
             raise run.link.blame(error) from None
         return run.last
@@ -176,7 +175,3 @@ class StockExecutions:
             return stock_codec.sample_result(prior.draw(self._rng)[0])
         except ArgumentError:
             return stock_codec.sample_result(np.zeros(prior.shape[1:]))
-
-
-def _site(message: Message) -> Site:
-    return Site(*message[0][:3])

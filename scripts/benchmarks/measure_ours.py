@@ -70,6 +70,26 @@ def scale(size: str) -> dict[str, float]:
     return {"seconds": seconds, "megabytes": peak / 1e6}
 
 
+def remote(seed: str, program: str) -> dict[str, float]:
+    settings = {
+        "One PPX 1.0 process": (["--fibers"], {"extension": False}, 600),
+        "A pool of 32 PPX 1.0 processes": (["--fibers"], {"extension": False, "processes": 32}, 2048),
+        "Forked executions": ([], {}, 8192),
+        "Forked executions, two processes": ([], {"processes": 2}, 8192),
+        "Fibers": (["--fibers"], {}, 40_960),
+    }
+    data = {f"y{step}": value for step, value in enumerate(example("hmm")[1]["y"])}
+    with pp.RemoteModel.launch([program, "--name-each", "--fibers"]) as model:
+        network = warm_up(model, data, traces=10_000)
+    rates = {}
+    for title, (flags, options, size) in settings.items():
+        with pp.RemoteModel.launch([program, "--name-each", *flags], **options) as model:
+            rates[title] = size / timed(pp.infer, model, data, network=network, num_samples=size, seed=int(seed))[1]
+    return rates
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pp.InferenceWarning)
-    print(json.dumps({"speed": speed, "quality": quality, "scale": scale}[sys.argv[1]](*sys.argv[2:])))
+    print(
+        json.dumps({"speed": speed, "quality": quality, "scale": scale, "remote": remote}[sys.argv[1]](*sys.argv[2:]))
+    )

@@ -1,7 +1,9 @@
 """pyprob on the same HMM and data, with its default LSTM. Runs in the peers' environment, and prints JSON."""
 
 import json
+import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
@@ -37,19 +39,35 @@ def rate(work: Callable[[int], object], traces: int) -> float:
     return traces / (time.perf_counter() - started)
 
 
-def main(seed: int) -> dict[str, float]:
-    pyprob.seed(seed)
-    pyprob.set_verbosity(0)
-    model, observed = HiddenMarkov(), {f"y{step}": value for step, value in enumerate(DATA)}
+def rates(model: pyprob.Model, weighted: int, trained: int, guided: int) -> dict[str, float]:
+    observed = {f"y{step}": value for step, value in enumerate(DATA)}
     weighting = partial(model.posterior_results, observe=observed)
     training = partial(
         model.learn_inference_network,
         inference_network=pyprob.InferenceNetwork.LSTM,
         observe_embeddings={name: {"dim": 8} for name in observed},
     )
-    guided = partial(weighting, inference_engine=pyprob.InferenceEngine.IMPORTANCE_SAMPLING_WITH_INFERENCE_NETWORK)
-    return {"weighting": rate(weighting, 1000), "training": rate(training, 1280), "network": rate(guided, 300)}
+    network = partial(weighting, inference_engine=pyprob.InferenceEngine.IMPORTANCE_SAMPLING_WITH_INFERENCE_NETWORK)
+    return {
+        "weighting": rate(weighting, weighted),
+        "training": rate(training, trained),
+        "network": rate(network, guided),
+    }
+
+
+def main(seed: str, program: str | None = None) -> dict[str, float]:
+    pyprob.seed(int(seed))
+    pyprob.set_verbosity(0)
+    if program is None:
+        return rates(HiddenMarkov(), 1000, 1280, 300)
+    with tempfile.TemporaryDirectory() as folder:
+        address = f"ipc://{folder}/socket"
+        simulator = subprocess.Popen([program, "--name-each", "--fibers", address])
+        try:
+            return rates(pyprob.RemoteModel(address), 64, 64, 250)
+        finally:
+            simulator.kill()
 
 
 if __name__ == "__main__":
-    print(f"\n{json.dumps(main(int(sys.argv[1])))}")
+    print(f"\n{json.dumps(main(*sys.argv[1:]))}")

@@ -18,14 +18,14 @@ WORK = {"weighting": "Likelihood weighting", "training": "Training, simulation c
 
 
 def measure(command: list[Any], *arguments: Any) -> dict[str, float]:
-    """The JSON on the last line of the command's output."""
+    """The line of JSON in the command's output."""
     print(Path(command[1]).stem, *arguments, file=sys.stderr)
     done = subprocess.run(
         [*command, *map(str, arguments)], capture_output=True, text=True, env=os.environ | {"PYTHONPATH": str(ROOT)}
     )
     if done.returncode:
         sys.exit(done.stderr)
-    return json.loads(done.stdout.splitlines()[-1])
+    return json.loads(next(line for line in done.stdout.splitlines() if line.startswith("{")))
 
 
 def spread(values: list[float], form: str = ",.0f") -> str:
@@ -75,8 +75,22 @@ def scale(repeats: int) -> None:
     show(["HMM with the network", "100,000 samples", "1,000,000 samples", "Ratio"], rows)
 
 
+def remote(repeats: int) -> None:
+    from pyprob_like.remote.compiling import compiler_line
+
+    program = ROOT / "build/hmm"
+    program.parent.mkdir(exist_ok=True)
+    subprocess.run(compiler_line([ROOT / "simulators/hmm_cpp/hmm.cpp"], program), check=True)
+    runs = [(measure(PYPROB, seed, program), measure(OURS, "remote", seed, program)) for seed in range(repeats)]
+    rows = [["pyprob, one PPX 1.0 process", spread([theirs["network"] for theirs, _ in runs], ".1f"), "1"]]
+    for setting in runs[0][1]:
+        ratios = [ours[setting] / theirs["network"] for theirs, ours in runs]
+        rows.append([setting, spread([ours[setting] for _, ours in runs]), spread(ratios, ".1f")])
+    show(["C++ HMM with the network", "Traces per second", "Ratio"], rows)
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (speed, quality, scale)}
+    parts = {part.__name__: part for part in (speed, quality, scale, remote)}
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--repeats", type=int, default=3)

@@ -15,6 +15,8 @@ set_target_properties(pyprob_like_client PROPERTIES CXX_VISIBILITY_PRESET hidden
 target_compile_features(pyprob_like_client PUBLIC cxx_std_17)
 target_include_directories(pyprob_like_client PUBLIC include PRIVATE ${ZMQ_INCLUDE_DIR} ${FLATBUFFERS_INCLUDE_DIR})
 target_link_libraries(pyprob_like_client PRIVATE ${ZMQ_LIBRARY})
+# With lazy binding, every forked execution would look up the same symbols again.
+target_link_options(pyprob_like_client PUBLIC LINKER:-z,now)
 
 if(CMAKE_Fortran_COMPILER_LOADED)
   add_library(pyprob_like_fortran STATIC include/pyprob_like.f90)

@@ -1,0 +1,156 @@
+"""One step of the network in NumPy, for inference.
+
+A step is some forty small operations, and each costs a few times less here than in torch. Whatever is the same for
+every execution is computed once. silu(x) = u + u tanh(u) and sigmoid(x) = (1 + tanh(u)) / 2 with u = x / 2, so the
+weights that feed those functions are halved beforehand.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+from threadpoolctl import ThreadpoolController
+from torch import Tensor, nn
+
+from pyprob_like.arrays import Array
+from pyprob_like.distributions import Distribution
+from pyprob_like.nn.site_layers import SiteLayers
+from pyprob_like.traces import Observations
+
+if TYPE_CHECKING:
+    from pyprob_like.nn.network import Network
+
+#: Rows at a time, so that the gates stay in the cache.
+_BLOCK = 120
+_HALF, _ONE = np.float32(0.5), np.float32(1)
+
+
+class _Affine(NamedTuple):
+    matrix: Array
+    bias: Array
+
+    @classmethod
+    def of(cls, layer: nn.Linear, scale: float) -> "_Affine":
+        return cls(np.ascontiguousarray(_array(layer.weight).T * scale), _array(layer.bias)[None] * scale)
+
+    def __call__(self, inputs: Array) -> Array:
+        outputs = inputs @ self.matrix
+        outputs += self.bias
+        return outputs
+
+
+class Forward:
+    """The network for one set of observations.
+
+    An execution's state is a row of three parts: the embedding of its previous draw, and the LSTM's h and c.
+    """
+
+    def __init__(self, network: "Network", observations: Observations) -> None:
+        self._network, self._width = network, network.architecture.hidden
+        features = network.encoder.of_observations(observations)
+        device = network.log_count.device
+        with _evaluating():
+            encoding = network.encoder(1, {name: torch.from_numpy(x).to(device) for name, x in features.items()})
+        self._summary = _array(encoding.summary)
+        self._views = [_array(view[0]) * _HALF for view in encoding.views]
+        self._by_count = self._summary[:0]
+        self._sites: dict[SiteLayers, tuple[_Affine, _Affine, _Affine]] = {}
+        self._trunk = _Affine.of(network.trunk, 0.5)
+
+        # Torch orders the gates as input, forget, cell, output. Here the three sigmoids come first.
+        of_input, of_state, input_bias, state_bias = map(_array, network.lstm.all_weights[0])
+        order = np.arange(4 * self._width).reshape(4, -1)[[0, 1, 3, 2]].ravel()
+        scale = np.repeat(np.array([0.5, 0.5, 0.5, 1], dtype=np.float32), self._width)
+        matrix = np.ascontiguousarray(np.concatenate([of_input, of_state], axis=1)[order].T * scale)
+        self._gates = _Affine(matrix, (input_bias + state_bias)[None, order] * scale)
+
+    def initial_states(self, size: int) -> Array:
+        return np.zeros((size, 3 * self._width), dtype=np.float32)
+
+    def ask(self, layers: SiteLayers, prior: Distribution) -> Array:
+        """The embedding of a site and its priors."""
+        if layers not in self._sites:
+            self._sites[layers] = (
+                _Affine.of(layers.ask, 0.5),
+                _Affine.of(layers.answer, 1),
+                _Affine.of(layers.tell, 0.5),
+            )
+        return self._sites[layers][0](layers.prior_features(prior))
+
+    def step(self, states: Array, asked: Array, counts: Array, passed: Sequence[Array]) -> Array:
+        """Advance `states` in place, and return what the heads read. `asked` is used up."""
+        asked += self._embed(counts)
+        for view, cursor in zip(self._views, passed, strict=True):
+            asked += view.take(cursor, axis=0, mode="clip")
+        for start in range(0, len(states), _BLOCK):
+            rows = slice(start, start + _BLOCK)
+            asked[rows] = self._cell(states[rows], asked[rows])
+        return asked
+
+    def _cell(self, states: Array, asked: Array) -> Array:
+        w = self._width
+        asked += states[:, :w]
+        states[:, :w] = _silu(asked)
+        gates = self._gates(states[:, : 2 * w])
+        np.tanh(gates, out=gates)
+        sigmoids = gates[:, : 3 * w] + _ONE
+        sigmoids *= _HALF
+        cell = sigmoids[:, :w] * gates[:, 3 * w :]
+        cell += sigmoids[:, w : 2 * w] * states[:, 2 * w :]
+        states[:, 2 * w :] = cell
+        np.multiply(np.tanh(cell, out=cell), sigmoids[:, 2 * w :], out=states[:, w : 2 * w])
+        return _silu(self._trunk(states[:, : 2 * w]))
+
+    def answer(self, layers: SiteLayers, features: Array) -> Array:
+        """A head's outputs, in float64."""
+        return self._sites[layers][1](features).astype(np.float64)
+
+    def tell(self, layers: SiteLayers, value_features: Array, states: Array) -> None:
+        """Put the values just drawn into `states`."""
+        states[:, : self._width] = self._sites[layers][2](value_features)
+
+    def _embed(self, counts: Array) -> Array:
+        """The embedding of counts, with the summary of the observations."""
+        try:
+            return self._by_count.take(counts, axis=0)
+        except IndexError:
+            with _evaluating():
+                every = torch.arange(2 * int(counts.max()) + 32, device=self._network.log_count.device)
+                self._by_count = (_array(self._network.embed_counts(every)) + self._summary) * _HALF
+            return self._embed(counts)
+
+
+def _silu(halved: Array) -> Array:
+    result = np.tanh(halved)
+    result *= halved
+    result += halved
+    return result
+
+
+def _array(tensor: Tensor) -> Array:
+    return tensor.detach().cpu().numpy()
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def one_thread() -> Any:
+    """A context in which the last bits of a product do not depend on how many threads this process has."""
+    return _blas().limit(limits=1)
+
+
+@contextmanager
+def _evaluating() -> Iterator[None]:
+    """The same for torch, and no gradients."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with torch.inference_mode():
+            yield
+    finally:
+        torch.set_num_threads(threads)

@@ -1,0 +1,97 @@
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, suppress
+from functools import cache
+from pathlib import Path
+
+import pytest
+
+import pyprob_like as pp
+from pyprob_like.remote.compiling import CLIENT, compiler_line
+
+PROGRAMS = Path(__file__).parent / "programs"
+COMMAND = Path(sys.executable).with_name("pyprob-like")
+STOCK = [sys.executable, PROGRAMS / "stock_simulator.py"]
+SANITIZERS = ("-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
+
+
+@pytest.fixture(scope="session")
+def build(tmp_path_factory):
+    """Compiles a program with the printed compiler line. The library is compiled once for all of them."""
+    library = CLIENT / "src/pyprob_like.cpp"
+
+    @cache
+    def compiled(flags):
+        output = tmp_path_factory.mktemp("library") / "library.o"
+        subprocess.run(["c++", "-O2", "-Wall", "-Wextra", "-Werror", *flags, "-c", library, "-o", output], check=True)
+        return output
+
+    @cache
+    def program(source, flags=()):
+        output = tmp_path_factory.mktemp("program") / source.stem
+        line = [compiled(flags) if word == str(library) else word for word in compiler_line([source], output)]
+        subprocess.run([*line, "-Wall", *flags], check=True, cwd=output.parent)
+        return output
+
+    return program
+
+
+@pytest.fixture(scope="session")
+def cases(build):
+    return build(PROGRAMS / "cases.cpp")
+
+
+@pytest.fixture
+def launch(cases):
+    """Launches one of the test simulators, over a kind of connection."""
+    with ExitStack() as stack:
+
+        def launch(kind, name, **options):
+            if kind == "python":
+                command = [COMMAND, "serve", f"{PROGRAMS}/python_cases.py:{name}"]
+            else:
+                command = [cases, name, *["--fibers"] * (kind in ("fibers", "stock", "pool"))]
+            stock = {"extension": False, "processes": 4 if kind == "pool" else 1} if kind in ("stock", "pool") else {}
+            return stack.enter_context(pp.RemoteModel.launch(command, **stock | options))
+
+        yield launch
+
+
+@pytest.fixture
+def listening(tmp_path):
+    """Starts a simulator that no model owns. Returns its address and its process."""
+    processes = []
+
+    def start(*command, tcp=False, **options):
+        log = tmp_path / f"log{len(processes)}"
+        address = "tcp://127.0.0.1:*" if tcp else f"ipc://@pyprob-like-test-{time.monotonic_ns()}"
+        with log.open("w") as file:
+            processes.append(subprocess.Popen([*command, address], stdout=file, stderr=file, **options))
+        if tcp:
+            wait_until(lambda: "\n" in log.read_text())
+            address = log.read_text().split()[2]
+        processes[-1].log = log
+        return address, processes[-1]
+
+    yield start
+    for process in processes:
+        process.kill()
+        process.wait()
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def processes_with(word):
+    """The live processes that have this in their command line."""
+    found = []
+    for folder in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            if word.encode() in (folder / "cmdline").read_bytes():
+                found.append(int(folder.name))
+    return found

@@ -1,0 +1,128 @@
+// Simulators for the tests. Usage: cases MODEL [--fibers] [ADDRESS]
+#include <unistd.h>
+
+#include <cmath>
+#include <csignal>
+#include <cstdio>
+#include <cstdlib>
+#include <map>
+#include <pyprob_like.hpp>
+#include <random>
+#include <set>
+
+using namespace ppl;
+using Numbers = std::vector<double>;
+
+static double global = 0;
+static int alive = 0;
+struct Resource {
+  Resource() { ++alive; }
+  ~Resource() { --alive; }
+};
+
+static Numbers g(const char *name, bool control) {
+  const double mu = sample(Normal(0, 1), name, control);
+  observe(Normal(mu, 1), "y");
+  return {mu};
+}
+
+// t ~ Uniform(0, 1), with trouble above `from`.
+template <class Trouble>
+static Numbers troubled(double from, Trouble trouble) {
+  const double t = sample(Uniform(0, 1), "t");
+  if (t >= from) trouble();
+  observe(Normal(0, 1), "y");
+  return {t};
+}
+
+static Numbers families() {
+  const auto real = [](const Real &dist) { return sample(dist, dist.family); };
+  const auto whole = [](const Whole &dist) { return double(sample(dist, dist.family)); };
+  return {real(Normal(1.5, 2)), real(Uniform(-1, 3)), whole(Categorical({2, 0, 5, 3})), whole(Poisson(3.5)),
+          whole(Bernoulli(0.3)), real(Beta(2, 5)), real(Exponential(4)), real(Gamma(3, 2)), real(LogNormal(0.5, 0.8)),
+          whole(Binomial(20, 0.3)), real(Weibull(2, 1.5)), real(TruncatedNormal(0.4, 0.5, 0)), real(HalfNormal(2)),
+          real(Cauchy(1, 2)), real(HalfCauchy(2)), real(StudentT(3, 1, 2)), real(Laplace(1, 2)),
+          whole(NegativeBinomial(2.5, 0.7)), whole(Geometric(0.2)), whole(DiscreteUniform(-2, 9))};
+}
+
+static const std::map<std::string, Numbers (*)()> models = {
+    {"g", [] { return g("mu", true); }},
+    {"unnamed", [] { return g("", true); }},
+    {"uncontrolled", [] { return g("mu", false); }},
+    {"unnamed_uncontrolled", [] { return g("", false); }},
+    {"families", families},
+    {"many_families",
+     [] {
+       for (int i = 0; i < 4000; ++i) {
+         families();
+         sample(TruncatedNormal(0, 1, 50, 51), "far"), sample(TruncatedNormal(0, 1, -0.2, 0.3), "narrow");
+         sample(NegativeBinomialMean(0.3, 2000), "mean"), sample_array(Normal(Array(Numbers{0, 100}, {2, 1}), {1, 2, 3}), "grid");
+       }
+       return Numbers{};
+     }},
+    {"call_sites",
+     [] {
+       const double a = sample(Normal(0, 1));
+       const double b = sample(Normal(0, 1));
+       return Numbers{a, b, sample(Normal(0, 1), Site("c").at("elsewhere"))};
+     }},
+    {"arrays",
+     [] {
+       const Numbers x = sample_array(Normal(Array(Numbers{0, 10}, {2, 1}), {1, 1, 1}), "x");
+       observe(Normal(Array(x, {2, 3}), 1), "y");
+       observe_value(Normal({x[0], x[0]}, 1), {2, NAN}, "written");
+       tag({x[0], x[5]}, "corners");
+       factor(-1.5);
+       return x;
+     }},
+    {"large",
+     [] {
+       const Numbers x = sample_array(Normal(Numbers(100000), 1), "x");
+       return Numbers{x.front(), x.back()};
+     }},
+    {"feedback",
+     [] {
+       const double mu = sample(Normal(0, 1), "mu"), first = observed(Normal(mu, 1), "y");
+       observe(Normal(mu + first, 1), "y");
+       return Numbers{first};
+     }},
+    {"global",
+     [] {
+       global += sample(Normal(0, 1), "mu");
+       sample(Normal(0, 1), "pause");
+       observe(Normal(global, 1), "y");
+       return Numbers{global};
+     }},
+    {"walk",
+     [] {
+       Numbers path;
+       while (path.size() < 3) {
+         path.push_back(sample(Normal(path.empty() ? 0 : path.back(), 1), "x"));
+         observe(Normal(path.back(), 1), "y");
+       }
+       return path;
+     }},
+    {"hidden", [] { return Numbers{double(rand()), drand48(), double(std::mt19937_64(seed())())}; }},
+    {"resource",
+     [] {
+       const Resource held;
+       const double others = alive - 1;
+       if (sample(Bernoulli(0.5), "doomed")) factor(-INFINITY);
+       sample(Normal(0, 1), "pause");
+       return Numbers{others};
+     }},
+    {"slow", [] { return usleep(30000), g("mu", true); }},
+    {"throws", [] { return troubled(0.5, [] { throw std::runtime_error("the solver diverged"); }); }},
+    {"invalid", [] { return troubled(0.5, [] { sample(Normal(0, -1), "bad"); }); }},
+    {"crashes", [] { return troubled(0.9, [] { std::raise(SIGSEGV); }); }},
+    {"exits", [] { return troubled(0, [] { std::puts("out of fuel"), std::exit(3); }); }},
+    {"hangs", [] { return troubled(0.98, [] { pause(); }); }},
+    {"misuse", [] { return troubled(0, [] { sample(Normal({0, 0}, 1), "pair"); }); }},
+    {"endless", [] { return troubled(0, [] { for (;;) sample(Normal(0, 1), "x"); }); }},
+    {"endless_output", [] { return troubled(0, [] { for (;;) tag(0, "x"); }); }},
+};
+
+int main(int argc, char **argv) {
+  const bool fibers = std::set<std::string>(argv + 1, argv + argc).count("--fibers");
+  return ppl::main(argc, argv, argv[1], models.at(argv[1]), fibers ? Executions::fibers : Executions::forked);
+}
