@@ -38,7 +38,10 @@ def _could_be_model(value: object, module: ModuleType) -> bool:
 
 def _from_name(name: str) -> ModuleType:
     if not all(part.isidentifier() for part in name.split(".")):
-        raise ArgumentError(f"A model is given as file.py:name or package.module:name, and {name!r} is neither.")
+        raise ArgumentError(
+            f"{name!r} is not file.py:name, package.module:name or an address such as tcp://127.0.0.1:5555. "
+            "To launch a program, use --command."
+        )
     sys.path.insert(0, str(Path.cwd()))
     try:
         return importlib.import_module(name)

@@ -55,7 +55,12 @@ class Choice:
         for option, given, fits, need in (
             ("--processes", self.processes, self.command is not None, "--command"),
             ("--key", self.key, attached, "an address"),
-            ("--timeout", self.timeout, attached or self.command is not None, "an address or --command"),
+            (
+                "--timeout",
+                self.timeout,
+                attached or self.command is not None,
+                "an address (tcp://..., ipc://...) or --command",
+            ),
         ):
             if given is not None and not fits:
                 raise ArgumentError(f"{option} goes with {need}.")

@@ -42,7 +42,10 @@ def keygen(file: Annotated[Path, typer.Argument(metavar="FILE", help="A file tha
 @app.command()
 def compile_line(
     sources: Annotated[list[Path], typer.Argument(metavar="SOURCE...", help="C, C++ or Fortran files.")],
-    output: Annotated[Path | None, typer.Option("--output", "-o", help="The program to make.")] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="The program to make. By default it is named after the last source."),
+    ] = None,
 ) -> None:
     """Print the compiler line that builds a simulator with the client library."""
     with working():

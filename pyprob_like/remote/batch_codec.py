@@ -133,6 +133,7 @@ class Commands:
 class Report:
     error: str = ""
     interference: str = ""
+    notice: str = ""
     capacity: int = 0
     forks: bool = False
     audits: bool = False
@@ -150,6 +151,7 @@ class Report:
             "Report",
             error=self.error or None,
             interference=self.interference or None,
+            notice=self.notice or None,
             capacity=self.capacity,
             forks=self.forks,
             audits=self.audits,
@@ -162,12 +164,13 @@ class Report:
     def read(cls, reader: wire.Reader) -> Self:
         reader.expect("Report")
         body = reader.body
-        error, interference = (reader.text(wire.whole_text(body, slot)) for slot in (0, 9))
+        error, interference, notice = (reader.text(wire.whole_text(body, slot)) for slot in (0, 9, 10))
         sites = [Layout.read(reader, site) for site in reader.each(body.SitesLength(), body.Sites)]
         texts = [reader.text(text) for text in reader.each(body.TextsLength(), body.Texts)]
         return cls(
             error,
             interference,
+            notice,
             body.Capacity(),
             body.Forks(),
             body.Audits(),

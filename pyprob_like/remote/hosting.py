@@ -137,8 +137,11 @@ class Session:
                     now, later = np.split(np.arange(len(events)), [count])
                     self._unanswered.appendleft(Answer(events.take(later), values[later]))
                     events, values = events.take(now), values[now]
+                else:
+                    count = 0  # The next group may be at a slower statement.
                 self._settle(events.ids, self._running.resume([Answer(events, values)]))
-            count = min(8 * count, self._size) if time.monotonic() - began < _SECONDS_BETWEEN_REPORTS / 16 else count
+            quick = time.monotonic() - began < _SECONDS_BETWEEN_REPORTS / 16
+            count = max(1, min(8 * count, self._size) if quick else count)
 
     def _settle(self, ids: Array, paused: list[Events]) -> None:
         """Report events, going on past those that need no answer."""

@@ -26,7 +26,7 @@ try:
 finally:
     os.killpg(0, signal.SIGKILL)
 """
-_BYTES_KEPT, _LINES_SHOWN = 8192, 15
+_BYTES_KEPT, _LINES_SHOWN = 8192, 30
 #: A socket's path holds about a hundred bytes.
 _LONGEST_FOLDER = 60
 
@@ -90,7 +90,7 @@ class Process:
     def output(self) -> str:
         """Its last lines, ready to follow an error message."""
         lines = self._tail.text().splitlines()[-_LINES_SHOWN:]
-        return "\n  | ".join(["\nIts last output:", *lines]) if lines else ""
+        return "\n  | ".join(["\nThe last output of its process, from any execution:", *lines]) if lines else ""
 
 
 class _Tail:

@@ -9,7 +9,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from pyprob_like.arrays import Array
-from pyprob_like.errors import ArgumentError, require_count
+from pyprob_like.errors import ArgumentError, SimulatorError, require_count
 from pyprob_like.execution import Batch, Executions, Limits, Simulator
 from pyprob_like.remote.keys import read_key
 from pyprob_like.remote.link import Endpoint
@@ -26,7 +26,7 @@ class RemoteModel(Simulator):
 
     Args:
         address_or_list: Such as "tcp://host:5555" or "ipc:///tmp/sim". A list is a pool of copies of one program.
-        timeout: Seconds that an execution may take from one statement to the next.
+        timeout: Seconds that an execution may take from one draw to the next.
         on_failure: With "discard", an execution that fails, crashes or times out gets weight zero and is counted.
         limits: Events per execution, executions per batch, and the sizes of messages and arrays.
         key: The key file of simulators that have one.
@@ -106,7 +106,7 @@ class RemoteModel(Simulator):
     def __getstate__(self) -> dict[str, Any]:
         """A copy in a worker launches processes of its own."""
         if not self._endpoints[0].command:
-            raise ArgumentError(
+            raise SimulatorError(
                 "Simulators that are already listening cannot be shared by workers. List more addresses."
             )
         return {key: value for key, value in vars(self).items() if key != "_pool"}
@@ -138,7 +138,7 @@ class RemoteModel(Simulator):
 
     def abort(self) -> None:
         if self._endpoints[0].command:
-            self.close()
+            self._pool.close(wait=False)
 
     def _connect(
         self,

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pyprob_like.arrays import Array
-from pyprob_like.errors import InferenceError, ProtocolError, SimulatorError
+from pyprob_like.errors import InferenceError, ProtocolError, SimulatorError, warn
 from pyprob_like.execution.interface import Answer, Failure, History, Interference, Round
 from pyprob_like.remote import wire
 from pyprob_like.remote.backlog import Backlog
@@ -37,7 +37,7 @@ class _Session:
     report: Report | None = None
     #: The backlog's number for each site that the process has declared.
     sites: Array = field(default_factory=lambda: _NONE)
-    #: Executions to kill with the next commands.
+    #: Executions to kill before the next commands.
     doomed: list[int] = field(default_factory=list)
 
 
@@ -61,6 +61,7 @@ class MultiplexedExecutions:
         return self.resume([])
 
     def resume(self, answers: Sequence[Answer]) -> Round:
+        self._send_kills()
         commands: dict[int, Commands] = {}
         moved = [self._assign_starts(commands) if len(self._unstarted) else _NONE]
         for events, values in answers:
@@ -80,6 +81,7 @@ class MultiplexedExecutions:
         return round_
 
     def fork(self, parents: Array, children: Array, history: History) -> None:
+        self._send_kills()
         commands = {}
         for index, rows in self._by_holder(parents, self._holder[parents] != _NOWHERE):
             session = self._sessions[index]
@@ -107,6 +109,8 @@ class MultiplexedExecutions:
             for index, session in enumerate(self._sessions)
             if session.report is not None and session.report.audits and (own := self._origin[ids] == index).any()
         }
+        if commands:
+            self._send_kills()
         self._exchange(commands)
 
     def close(self) -> None:
@@ -123,6 +127,14 @@ class MultiplexedExecutions:
                         link.receive(_GRACE)
         finally:
             self._pool.release()
+
+    def _send_kills(self) -> None:
+        """On their own, so that if one crashes its process, no other execution gets the blame."""
+        commands = {}
+        for index, session in enumerate(self._sessions):
+            if session.doomed:
+                commands[index], session.doomed = Commands(session.token, kill=np.array(session.doomed)), []
+        self._exchange(commands)
 
     def _new_seeds(self, count: int) -> Array:
         return self._rng.integers(2**64, size=count, dtype=np.uint64)
@@ -166,7 +178,6 @@ class MultiplexedExecutions:
         deadlines = {}
         for index, own in commands.items():
             session = self._sessions[index]
-            own.kill, session.doomed = np.array(session.doomed, dtype=np.int64), []
             self._running[own.start] = self._running[own.resume] = True
             session.link.send(own.encode())
             # An audit replays whole executions, and has no time limit.
@@ -203,6 +214,9 @@ class MultiplexedExecutions:
             if not report.capacity:
                 raise ProtocolError("a report with a capacity of zero")
             session.report = report
+            if report.notice and report.notice not in self._pool.notices:
+                self._pool.notices.add(report.notice)
+                warn(f"The simulator {self._model.name} reports that {report.notice}")
             if report.sites:
                 session.sites = np.concatenate([session.sites, self._backlog.intern(report.sites)])
             has_failures = report.texts and any(layout.kind == FAILURE for layout in self._backlog.layouts)
@@ -223,6 +237,8 @@ class MultiplexedExecutions:
         reason += f" after {' or '.join(list(sites)[:3])}" if sites else ""
         self._holder[held], self._running[held] = _NOWHERE, False
         self._backlog.clear(held)
+        if opened and not len(held):
+            return
         if len(held) == len(running) == 1:
             self._lost[running[0]] = Failure(reason, output=lost.output)
             return

@@ -23,13 +23,20 @@ class Pool:
         self.links = [Link(endpoint, model.limits) for endpoint in endpoints]
         self.decoder = Decoder(model.limits)
         self.greeting: Greeting | None = None
-        self._lock = threading.Lock()
+        #: What the simulators have had to say, so that it is said once.
+        self.notices: set[str] = set()
+        self._lock = threading.RLock()
 
     def acquire(self) -> Greeting:
         """Wait for our turn, and open whichever links are not open."""
         self._lock.acquire()
         try:
-            self._open([link for link in self.links if not link.is_open])
+            closed = [link for link in self.links if not link.is_open]
+            if self.greeting and self.model.on_failure == "discard":
+                for link in closed:
+                    self.recover(link)
+            else:
+                self._open(closed)
         except BaseException:
             self.close()
             self.release()
@@ -52,9 +59,14 @@ class Pool:
             return False
         return True
 
-    def close(self) -> None:
-        for link in self.links:
-            link.close()
+    def close(self, wait: bool = True) -> None:
+        """Without `wait`, leave the links alone if another thread is using them."""
+        if self._lock.acquire(wait):
+            try:
+                for link in self.links:
+                    link.close()
+            finally:
+                self._lock.release()
 
     def _open(self, links: Sequence[Link]) -> None:
         for link in links:

@@ -1,9 +1,9 @@
-! A leaking reservoir with a steady inflow, gauged on five days. Its state lives in a module and is never reset,
-! as in much legacy code. That is safe here, because each execution is a fresh copy of the process.
+! A leaking reservoir with a steady inflow, gauged on five days. Its state lives in a module, as in much legacy
+! code. Executions are interleaved, but that is safe here, because each has its own copy of the process.
 module reservoir
   use pyprob_like
   implicit none
-  real(dp) :: level = 10, inflow
+  real(dp) :: level, inflow
 contains
   subroutine advance_one_day()
     level = 0.8_dp*level + inflow + ppl_sample(ppl_normal(0.0_dp, 0.5_dp), "rain")
@@ -11,6 +11,7 @@ contains
 
   subroutine simulate()
     integer :: day
+    level = 10
     inflow = ppl_sample(ppl_normal(2.0_dp, 1.0_dp), "inflow")
     do day = 1, 5
       call advance_one_day()

@@ -37,6 +37,7 @@ contains
     call ppl_observe(ppl_normal(0.0_dp, 1.0_dp), "written", 0.0_dp)
     call ppl_factor(-2.0_dp)
     if (ppl_sample(ppl_bernoulli(0.2_dp), "fails", control=.false.) > 0) call ppl_fail("dry")
+    call ppl_tag(real(rand(), dp), "legacy")
     call random_number(u)
     call ppl_result(u)
   end subroutine
@@ -96,6 +97,7 @@ def test_fortran_arrays_failures_and_random_number(build, tmp_path):
     assert np.array_equal(posterior["strided"], posterior["x"][:, ::2, 1])
     assert posterior.mean("seen") == 1
     assert posterior.log_weights.max() == pytest.approx(stats.norm.logpdf(0) - 2)
+    assert stats.kstest(posterior["legacy"].compressed(), "uniform").pvalue > 1e-4
     assert stats.kstest(posterior.results.compressed(), "uniform").pvalue > 1e-4
 
 

@@ -181,8 +181,25 @@ def test_a_served_model_keeps_its_types_and_imports_no_torch(launch):
         assert result == {"sum": pytest.approx(x.sum()), "torch": False}
 
 
-def test_each_execution_has_its_own_hidden_randomness_from_the_seed(launch):
-    model = launch("forked", "hidden")
+def test_a_generator_that_every_execution_would_share_gets_one_warning(launch):
+    with pytest.warns(pp.InferenceWarning, match="all executions get the same noise") as caught:
+        pp.simulate(launch("forked", "own_generator", processes=2), 300, seed=0)
+    assert len(caught) == 1
+
+
+@pytest.mark.filterwarnings("ignore:.*carries state")
+def test_each_execution_reads_an_open_file_for_itself(launch):
+    assert pp.simulate(launch("forked", "reads"), 20).results.tolist() == [list(b"\x7fE")] * 20
+
+
+@pytest.mark.parametrize("kind", EXTENDED)
+def test_an_execution_stops_at_a_factor_of_minus_infinity(launch, kind):
+    assert_moments(pp.infer(launch(kind, "guarded"), {}, num_samples=500, seed=0), "t", 0.25, 0.5 / 12**0.5)
+
+
+@pytest.mark.parametrize("kind", EXTENDED)
+def test_each_execution_has_its_own_hidden_randomness_from_the_seed(launch, kind):
+    model = launch(kind, "hidden", processes=2)
     first, again = (pp.simulate(model, 300, seed=0).results for _ in range(2))
     assert np.array_equal(first, again)
     assert len(np.unique(first)) == 900

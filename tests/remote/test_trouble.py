@@ -90,6 +90,7 @@ def test_a_pool_goes_on_without_a_simulator_that_stays_away(listening):
         ("crashes", "fibers", r"signal 11.*use forked executions"),
         ("hangs", "forked", r"timed out after 1 s.*t = 0\.9[89]"),
         ("hangs", "fibers", r"timed out after 1 s after sample 't'"),
+        ("threaded", "forked", "'mu' was called from another thread"),
         ("misuse", "forked fibers", "at 'pair', a draw has 2 values, and there is room for 1"),
         ("endless", "stock forked fibers", "limit of 50 events"),
         ("endless_output", "forked fibers", "limit of 50 events"),
@@ -124,6 +125,30 @@ def test_exactly_the_executions_at_fault_are_discarded(launch, name, kind, below
 @pytest.mark.parametrize("kind", ["fibers", "python"])
 def test_the_time_out_is_for_one_execution_and_not_for_the_batch(launch, kind):
     assert len(pp.simulate(launch(kind, "slow", timeout=0.5), 80)) == 80
+
+
+@unreliable
+def test_a_crash_while_one_execution_is_killed_is_not_blamed_on_the_next(launch):
+    model = launch("fibers", "unkillable", on_failure="discard", reentrant=False)
+    posterior = pp.infer(model, {"y": 1}, num_samples=20, seed=0)
+    assert posterior.failures == 0
+    assert np.array_equal(posterior.weights > 0, posterior["t"] > 1)
+
+
+def test_a_time_out_ends_the_programs_that_an_execution_started(launch, private_folder):
+    (private_folder / "helper").touch()
+    with pytest.warns(pp.InferenceWarning, match="timed out"):
+        pp.simulate(launch("forked", "waits_for_a_program", timeout=0.3, on_failure="discard"), 2)
+    wait_until(lambda: not processes_with(f"{private_folder}/helper"))
+
+
+def test_a_listening_simulator_that_died_between_queries_is_left_out(listening, cases):
+    (first, _), (second, process) = (listening(cases, "g") for _ in range(2))
+    model = pp.RemoteModel([first, second], timeout=1, on_failure="discard")
+    process.kill()
+    wait_until(lambda: not model._pool.links[1].is_open)
+    with pytest.warns(pp.InferenceWarning, match="goes on without it"):
+        assert pp.simulate(model, 200).failures == 0
 
 
 def test_a_killed_fiber_runs_its_destructors(launch):

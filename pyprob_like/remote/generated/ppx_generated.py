@@ -1800,7 +1800,14 @@ class Report(object):
             return self._tab.String(o + self._tab.Pos)
         return None
 
-def ReportStart(builder): builder.StartObject(10)
+    # Report
+    def Notice(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(24))
+        if o != 0:
+            return self._tab.String(o + self._tab.Pos)
+        return None
+
+def ReportStart(builder): builder.StartObject(11)
 def ReportAddError(builder, error): builder.PrependUOffsetTRelativeSlot(0, flatbuffers.number_types.UOffsetTFlags.py_type(error), 0)
 def ReportAddCapacity(builder, capacity): builder.PrependUint32Slot(1, capacity, 0)
 def ReportAddForks(builder, forks): builder.PrependBoolSlot(2, forks, 0)
@@ -1816,6 +1823,7 @@ def ReportStartDataVector(builder, numElems): return builder.StartVector(8, numE
 def ReportAddTexts(builder, texts): builder.PrependUOffsetTRelativeSlot(8, flatbuffers.number_types.UOffsetTFlags.py_type(texts), 0)
 def ReportStartTextsVector(builder, numElems): return builder.StartVector(4, numElems, 4)
 def ReportAddInterference(builder, interference): builder.PrependUOffsetTRelativeSlot(9, flatbuffers.number_types.UOffsetTFlags.py_type(interference), 0)
+def ReportAddNotice(builder, notice): builder.PrependUOffsetTRelativeSlot(10, flatbuffers.number_types.UOffsetTFlags.py_type(notice), 0)
 def ReportEnd(builder): return builder.EndObject()
 
 

@@ -9,11 +9,13 @@
 #include <pyprob_like.hpp>
 #include <random>
 #include <set>
+#include <thread>
 
 using namespace ppl;
 using Numbers = std::vector<double>;
 
 static double global = 0;
+static std::FILE *input;
 static int alive = 0;
 struct Resource {
   Resource() { ++alive; }
@@ -38,11 +40,26 @@ static Numbers troubled(double from, Trouble trouble) {
 static Numbers families() {
   const auto real = [](const Real &dist) { return sample(dist, dist.family); };
   const auto whole = [](const Whole &dist) { return double(sample(dist, dist.family)); };
-  return {real(Normal(1.5, 2)), real(Uniform(-1, 3)), whole(Categorical({2, 0, 5, 3})), whole(Poisson(3.5)),
-          whole(Bernoulli(0.3)), real(Beta(2, 5)), real(Exponential(4)), real(Gamma(3, 2)), real(LogNormal(0.5, 0.8)),
-          whole(Binomial(20, 0.3)), real(Weibull(2, 1.5)), real(TruncatedNormal(0.4, 0.5, 0)), real(HalfNormal(2)),
-          real(Cauchy(1, 2)), real(HalfCauchy(2)), real(StudentT(3, 1, 2)), real(Laplace(1, 2)),
-          whole(NegativeBinomial(2.5, 0.7)), whole(Geometric(0.2)), whole(DiscreteUniform(-2, 9))};
+  return {real(Normal(1.5, 2)),
+          real(Uniform(-1, 3)),
+          whole(Categorical({2, 0, 5, 3})),
+          whole(Poisson(3.5)),
+          whole(Bernoulli(0.3)),
+          real(Beta(2, 5)),
+          real(Exponential(4)),
+          real(Gamma(3, 2)),
+          real(LogNormal(0.5, 0.8)),
+          whole(Binomial(20, 0.3)),
+          real(Weibull(2, 1.5)),
+          real(TruncatedNormal(0.4, 0.5, 0)),
+          real(HalfNormal(2)),
+          real(Cauchy(1, 2)),
+          real(HalfCauchy(2)),
+          real(StudentT(3, 1, 2)),
+          real(Laplace(1, 2)),
+          whole(NegativeBinomial(2.5, 0.7)),
+          whole(Geometric(0.2)),
+          whole(DiscreteUniform(-2, 9))};
 }
 
 static const std::map<std::string, Numbers (*)()> models = {
@@ -56,7 +73,8 @@ static const std::map<std::string, Numbers (*)()> models = {
        for (int i = 0; i < 4000; ++i) {
          families();
          sample(TruncatedNormal(0, 1, 50, 51), "far"), sample(TruncatedNormal(0, 1, -0.2, 0.3), "narrow");
-         sample(NegativeBinomialMean(0.3, 2000), "mean"), sample_array(Normal(Array(Numbers{0, 100}, {2, 1}), {1, 2, 3}), "grid");
+         sample(NegativeBinomialMean(0.3, 2000), "mean"),
+             sample_array(Normal(Array(Numbers{0, 100}, {2, 1}), {1, 2, 3}), "grid");
        }
        return Numbers{};
      }},
@@ -88,7 +106,7 @@ static const std::map<std::string, Numbers (*)()> models = {
      }},
     {"global",
      [] {
-       global += sample(Normal(0, 1), "mu");
+       global = sample(Normal(0, 1), "mu");
        sample(Normal(0, 1), "pause");
        observe(Normal(global, 1), "y");
        return Numbers{global};
@@ -111,6 +129,30 @@ static const std::map<std::string, Numbers (*)()> models = {
        sample(Normal(0, 1), "pause");
        return Numbers{others};
      }},
+    {"own_generator",
+     [] {
+       static std::mt19937 engine;
+       return Numbers{sample(Normal(0, 1), "x"), double(engine())};
+     }},
+    {"threaded", [] { return std::thread([] { g("mu", true); }).join(), Numbers{}; }},
+    {"guarded",
+     [] {
+       const double t = sample(Uniform(0, 1), "t");
+       if (t > 0.5) factor(-INFINITY), std::abort();
+       return Numbers{t};
+     }},
+    {"unkillable",
+     []() noexcept {
+       observe(Uniform(0, sample(Uniform(0, 2), "t")), "y");
+       return Numbers{sample(Normal(0, 1), "pause")};
+     }},
+    {"reads",
+     [] {
+       const double first = std::fgetc(input);
+       sample(Normal(0, 1), "pause");
+       return Numbers{first, double(std::fgetc(input))};
+     }},
+    {"waits_for_a_program", [] { return Numbers{double(std::system("exec tail -f /dev/null $TMPDIR/helper"))}; }},
     {"slow", [] { return usleep(30000), g("mu", true); }},
     {"throws", [] { return troubled(0.5, [] { throw std::runtime_error("the solver diverged"); }); }},
     {"invalid", [] { return troubled(0.5, [] { sample(Normal(0, -1), "bad"); }); }},
@@ -118,11 +160,22 @@ static const std::map<std::string, Numbers (*)()> models = {
     {"exits", [] { return troubled(0, [] { std::puts("out of fuel"), std::exit(3); }); }},
     {"hangs", [] { return troubled(0.98, [] { pause(); }); }},
     {"misuse", [] { return troubled(0, [] { sample(Normal({0, 0}, 1), "pair"); }); }},
-    {"endless", [] { return troubled(0, [] { for (;;) sample(Normal(0, 1), "x"); }); }},
-    {"endless_output", [] { return troubled(0, [] { for (;;) tag(0, "x"); }); }},
+    {"endless",
+     [] {
+       return troubled(0, [] {
+         for (;;) sample(Normal(0, 1), "x");
+       });
+     }},
+    {"endless_output",
+     [] {
+       return troubled(0, [] {
+         for (;;) tag(0, "x");
+       });
+     }},
 };
 
 int main(int argc, char **argv) {
+  input = std::fopen(argv[0], "r");
   const bool fibers = std::set<std::string>(argv + 1, argv + argc).count("--fibers");
   return ppl::main(argc, argv, argv[1], models.at(argv[1]), fibers ? Executions::fibers : Executions::forked);
 }

@@ -34,6 +34,10 @@ class BatchSession {
 
  private:
   static constexpr size_t full_report = 16 << 20;
+  static constexpr const char *carried_state =
+      "it carries state from one run to the next, and every forked execution starts from the same copy of it. That is "
+      "harmless for ordinary globals. If it is a random generator, all executions get the same noise and the "
+      "posterior is wrong: seed it with ppl_seed() at the start of the simulator.";
 
   struct State {
     bool paused = false;
@@ -61,7 +65,8 @@ class BatchSession {
     const auto seeds = items_of(commands.seeds()), fork_seeds = items_of(commands.fork_seeds());
     const auto resumed = items_of(commands.resume());
     require(seeds.size() == started.size(), "each start needs a seed");
-    require(parents.size() == children.size() && parents.size() == fork_seeds.size(), "each fork needs a child and a seed");
+    require(parents.size() == children.size() && parents.size() == fork_seeds.size(),
+            "each fork needs a child and a seed");
     require(!executor_.busy() || killed.size() + parents.size() + started.size() + resumed.size() == 0,
             "new commands came before the last were reported");
 
@@ -110,6 +115,7 @@ class BatchSession {
     std::vector<uint32_t> executions, indices;
     std::vector<double> data;
     std::string key;
+    const char *notice = nullptr;
     const auto deliver = [&](uint32_t id, std::string_view events) {
       for (Reader reader(events); !reader.done();) {
         const Event event(reader);
@@ -118,11 +124,16 @@ class BatchSession {
         executions.push_back(id);
         indices.push_back(entry->second);
         append_numbers(data, event.numbers);
-        if (event.header.kind == ppx::Kind::Failure) texts.push_back(builder.CreateString(event.text.data(), event.text.size()));
+        if (event.header.kind == ppx::Kind::Failure)
+          texts.push_back(builder.CreateString(event.text.data(), event.text.size()));
+        if (event.header.carries_state) notice = carried_state;
         if (!reader.done()) continue;
-        if (event.ends()) release(id);
-        else if (event.header.waits) live_.at(id) = {true, event.header.wants};
-        else throw std::runtime_error(endless(Site(event.site)));
+        if (event.ends())
+          release(id);
+        else if (event.header.waits)
+          live_.at(id) = {true, event.header.wants};
+        else
+          throw std::runtime_error(endless(Site(event.site)));
       }
       return data.size() * sizeof(double) + executions.size() * 8 < full_report;
     };
@@ -130,7 +141,7 @@ class BatchSession {
     executor_.advance(deliver, Clock::now() + std::chrono::milliseconds(500), timeout_);
     if (data.size() * sizeof(double) > 1u << 30) throw std::runtime_error("one execution emitted more than 1 GiB");
     seal(builder, ppx::CreateReportDirect(builder, nullptr, executor_.capacity(), executor_.forks(), false, &sites,
-                                          &executions, &indices, &data, &texts));
+                                          &executions, &indices, &data, &texts, nullptr, notice));
   }
 
   static std::string endless(const Site &site) {
@@ -143,9 +154,12 @@ class BatchSession {
     std::vector<flatbuffers::Offset<ppx::Parameter>> parameters;
     for (const std::string &name : split(site.names))
       parameters.push_back(ppx::CreateParameterDirect(builder, name.c_str(), &site.shapes[parameters.size()]));
-    const auto form = site.has_value ? ppx::Form::Real : site.kind == ppx::Kind::Failure ? ppx::Form::Text : ppx::Form::Absent;
+    const auto form = site.has_value                    ? ppx::Form::Real
+                      : site.kind == ppx::Kind::Failure ? ppx::Form::Text
+                                                        : ppx::Form::Absent;
     return ppx::CreateSiteDirect(builder, site.kind, site.address.c_str(), site.name.c_str(), site.control, site.waits,
-                                 site.family.c_str(), &parameters, form, site.has_value ? &site.shapes.back() : nullptr);
+                                 site.family.c_str(), &parameters, form,
+                                 site.has_value ? &site.shapes.back() : nullptr);
   }
 
   Executor &executor_;

@@ -2,13 +2,15 @@
 // that owns the socket over a socket pair.
 #pragma once
 
+#include <fcntl.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
 #include <cerrno>
-#include <cstdio>
+#include <cstddef>
+#include <optional>
 
-#include "execution.hpp"
+#include "second_run.hpp"
 
 namespace ppl_internal {
 
@@ -51,19 +53,31 @@ struct Parcel {
 
 class Child final : public Execution {
  public:
-  explicit Child(int socket) : socket_(socket) {}
+  // `inputs` are the files that were opened for reading before the server started.
+  Child(int socket, const std::vector<int> &inputs) : socket_(socket), inputs_(inputs) {}
 
-  [[noreturn]] void live(const ppl_model &model) {
+  [[noreturn]] void live(const ppl_model &model, bool check) {
     current = this;
     obey(nullptr, 0);
+    if (check) recording_.emplace();
     run(model);
     std::abort();
   }
 
  private:
   void wait(double *answer, size_t count) override {
+    if (recording_) recording_->said(outbox);
     hand_over();
     obey(answer, count);
+    if (recording_) recording_->answered(answer, count);
+  }
+
+  void returned(const ppl_model &model) override {
+    flush_output();
+    if (!recording_) return;
+    recording_->said(outbox + result);
+    recording_->seed = seed;
+    result[offsetof(Header, carries_state)] = recording_->differs(model);
   }
 
   [[noreturn]] void finish() override {
@@ -89,7 +103,7 @@ class Child final : public Execution {
       const ssize_t got = recvmsg(socket_, &parcel.message, MSG_CMSG_CLOEXEC);
       if (got < 0 && errno == EINTR) continue;
       if (got < static_cast<ssize_t>(sizeof order)) _exit(0);
-      if (order.what == Order::start) return reseed(order.seed);
+      if (order.what == Order::start) return become_separate(order.seed);
       if (order.what == Order::resume) {
         const size_t have = static_cast<size_t>(got) - sizeof order;
         if (have < size && !receive_all(socket_, reinterpret_cast<char *>(answer) + have, size - have)) _exit(0);
@@ -109,23 +123,30 @@ class Child final : public Execution {
       close(socket);
       return;
     }
+    recording_.reset();
     close(socket_);
     socket_ = socket;
-    reseed(new_seed);
+    become_separate(new_seed);
     std::string pid;
     put(pid, getpid());
     send_all(socket_, pid);
   }
 
-  // Every child inherits the same state of the C library's generators.
-  void reseed(uint64_t new_seed) {
-    seed = new_seed;
-    std::srand(static_cast<unsigned>(seed));
-    srandom(static_cast<unsigned>(seed));
-    srand48(static_cast<long>(seed >> 32));
+  // A forked process starts with its parent's generators, and shares its parent's position in every open file.
+  void become_separate(uint64_t new_seed) {
+    seed_c_generators(seed = new_seed);
+    for (int input : inputs_) {
+      const int own = open(("/proc/self/fd/" + std::to_string(input)).c_str(), O_RDONLY);
+      if (own < 0) continue;
+      lseek(own, lseek(input, 0, SEEK_CUR), SEEK_SET);
+      dup2(own, input);
+      close(own);
+    }
   }
 
   int socket_;
+  std::optional<SecondRun> recording_;
+  const std::vector<int> &inputs_;
 };
 
 }  // namespace ppl_internal

@@ -67,8 +67,10 @@ inline int parameter_count(std::string_view names) {
 inline std::vector<std::string> split(const std::string &names) {
   std::vector<std::string> words(names.empty() ? 0 : 1);
   for (char letter : names) {
-    if (letter == ' ') words.emplace_back();
-    else words.back() += letter;
+    if (letter == ' ')
+      words.emplace_back();
+    else
+      words.back() += letter;
   }
   return words;
 }
@@ -87,7 +89,9 @@ struct Statement {
 struct Header {
   uint64_t site_bytes, number_bytes, text_bytes, wants;
   ppx::Kind kind;
-  uint8_t waits, unused[6];
+  uint8_t waits;
+  uint8_t carries_state;  // on a Return: a second run in the same process went another way
+  uint8_t unused[5];
 };
 
 // An event is its header, its site, its numbers and its text. Equal sites have equal bytes, which interns them.
@@ -116,8 +120,14 @@ inline void write_event(std::string &bytes, const Statement &statement) {
   for (int i = 0; i < count; ++i)
     if (const size_t size = size_of(*arrays[i]))
       bytes.append(reinterpret_cast<const char *>(data_of(*arrays[i])), size * sizeof(double));
-  const Header header = {numbers - site, bytes.size() - numbers, statement.text.size(), statement.wants,
-                         statement.kind, statement.waits,        {}};
+  const Header header = {numbers - site,
+                         bytes.size() - numbers,
+                         statement.text.size(),
+                         statement.wants,
+                         statement.kind,
+                         statement.waits,
+                         0,
+                         {}};
   bytes += statement.text;
   std::memcpy(&bytes[start], &header, sizeof header);
 }

@@ -1,12 +1,19 @@
 // One run of the model, as its statements see it; and a set of them, as a protocol sees it.
 #pragma once
 
+#include <pthread.h>
+
 #include <chrono>
+#include <cstdio>
 #include <cstdlib>
 #include <functional>
 #include <random>
 
 #include "events.hpp"
+
+// Present only in a program that has Fortran in it.
+extern "C" __attribute__((weak)) void _gfortran_srand(int *seed);
+extern "C" __attribute__((weak)) void _gfortran_flush_i4(int *unit);
 
 namespace ppl_internal {
 
@@ -17,15 +24,20 @@ class Execution {
   virtual ~Execution() = default;
 
   uint64_t seed = 0;
+  pthread_t thread;
   std::string result;  // the Return event, once the model has set one
 
   void run(const ppl_model &model) {
     piled_ = 0;
+    thread = pthread_self();
     model.run(model.context);
     if (result.empty()) write_event(result, Statement{ppx::Kind::Return});
-    outbox += result;
-    finish();
+    returned(model);
+    end();
   }
+
+  // End before the model has returned.
+  virtual void stop() { end(); }
 
   // A statement that needs no answer travels with the next one that does. `room` is the most that may pile up.
   void say(const Statement &statement, double *answer, size_t room) {
@@ -44,6 +56,13 @@ class Execution {
 
  protected:
   std::string outbox;
+
+  void end() {
+    if (result.empty()) write_event(result, Statement{ppx::Kind::Return});
+    outbox += result;
+    finish();
+  }
+  virtual void returned(const ppl_model &) {}
   // Hand over the outbox, and pause until the answer is there.
   virtual void wait(double *answer, size_t count) = 0;
   // Hand over the outbox for the last time.
@@ -60,6 +79,20 @@ inline size_t max_events = 0;
 inline uint64_t fresh_seed() {
   std::random_device device;
   return uint64_t{device()} << 32 | device();
+}
+
+// Every process starts with the same state of the C and Fortran libraries' generators.
+inline void seed_c_generators(uint64_t seed) {
+  std::srand(static_cast<unsigned>(seed));
+  srandom(static_cast<unsigned>(seed));
+  srand48(static_cast<long>(seed >> 32));
+  int positive = static_cast<int>(seed % 2147483646 + 1);
+  if (_gfortran_srand) _gfortran_srand(&positive);
+}
+
+inline void flush_output() {
+  std::fflush(nullptr);
+  if (_gfortran_flush_i4) _gfortran_flush_i4(nullptr);
 }
 
 // Executions by number. `start` and `resume` only queue the work, and `advance` does it.

@@ -8,6 +8,7 @@
 #include <deque>
 #include <memory>
 #include <unordered_map>
+#include <utility>
 
 #include "execution.hpp"
 
@@ -42,6 +43,11 @@ class Fiber final : public Execution {
     swapcontext(&caller_, &context_);
     current = nullptr;
     return outbox;
+  }
+
+  void stop() override {
+    if (model_.unwind) model_.unwind();
+    end();
   }
 
   void unwind() {
@@ -86,6 +92,8 @@ class Fibers final : public Executor {
   void fork(uint32_t, uint32_t, uint64_t) override { throw std::runtime_error("a fiber cannot be forked"); }
 
   void start(uint32_t id, uint64_t seed) override {
+    // Fibers share these generators, so they are seeded once for all executions of a session.
+    if (!std::exchange(seeded_, true)) seed_c_generators(seed);
     if (spare_.empty()) spare_.push_back(std::make_unique<Fiber>(model_));
     (live_[id] = std::move(spare_.back()))->reset(seed);
     spare_.pop_back();
@@ -106,6 +114,7 @@ class Fibers final : public Executor {
   }
 
   void kill_all() override {
+    seeded_ = false;
     queue_.clear();
     while (!live_.empty()) kill(live_.begin()->first);
   }
@@ -124,6 +133,7 @@ class Fibers final : public Executor {
   std::unordered_map<uint32_t, std::unique_ptr<Fiber>> live_;
   std::vector<std::unique_ptr<Fiber>> spare_;
   std::deque<uint32_t> queue_;
+  bool seeded_ = false;
 };
 
 }  // namespace ppl_internal

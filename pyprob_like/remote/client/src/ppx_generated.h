@@ -2224,7 +2224,8 @@ struct Report FLATBUFFERS_FINAL_CLASS : private flatbuffers::Table {
     VT_SITE_INDICES = 16,
     VT_DATA = 18,
     VT_TEXTS = 20,
-    VT_INTERFERENCE = 22
+    VT_INTERFERENCE = 22,
+    VT_NOTICE = 24
   };
   const flatbuffers::String *error() const {
     return GetPointer<const flatbuffers::String *>(VT_ERROR);
@@ -2256,6 +2257,9 @@ struct Report FLATBUFFERS_FINAL_CLASS : private flatbuffers::Table {
   const flatbuffers::String *interference() const {
     return GetPointer<const flatbuffers::String *>(VT_INTERFERENCE);
   }
+  const flatbuffers::String *notice() const {
+    return GetPointer<const flatbuffers::String *>(VT_NOTICE);
+  }
   bool Verify(flatbuffers::Verifier &verifier) const {
     return VerifyTableStart(verifier) &&
            VerifyOffset(verifier, VT_ERROR) &&
@@ -2277,6 +2281,8 @@ struct Report FLATBUFFERS_FINAL_CLASS : private flatbuffers::Table {
            verifier.VerifyVectorOfStrings(texts()) &&
            VerifyOffset(verifier, VT_INTERFERENCE) &&
            verifier.VerifyString(interference()) &&
+           VerifyOffset(verifier, VT_NOTICE) &&
+           verifier.VerifyString(notice()) &&
            verifier.EndTable();
   }
 };
@@ -2315,6 +2321,9 @@ struct ReportBuilder {
   void add_interference(flatbuffers::Offset<flatbuffers::String> interference) {
     fbb_.AddOffset(Report::VT_INTERFERENCE, interference);
   }
+  void add_notice(flatbuffers::Offset<flatbuffers::String> notice) {
+    fbb_.AddOffset(Report::VT_NOTICE, notice);
+  }
   explicit ReportBuilder(flatbuffers::FlatBufferBuilder &_fbb)
         : fbb_(_fbb) {
     start_ = fbb_.StartTable();
@@ -2337,8 +2346,10 @@ inline flatbuffers::Offset<Report> CreateReport(
     flatbuffers::Offset<flatbuffers::Vector<uint32_t>> site_indices = 0,
     flatbuffers::Offset<flatbuffers::Vector<double>> data = 0,
     flatbuffers::Offset<flatbuffers::Vector<flatbuffers::Offset<flatbuffers::String>>> texts = 0,
-    flatbuffers::Offset<flatbuffers::String> interference = 0) {
+    flatbuffers::Offset<flatbuffers::String> interference = 0,
+    flatbuffers::Offset<flatbuffers::String> notice = 0) {
   ReportBuilder builder_(_fbb);
+  builder_.add_notice(notice);
   builder_.add_interference(interference);
   builder_.add_texts(texts);
   builder_.add_data(data);
@@ -2363,7 +2374,8 @@ inline flatbuffers::Offset<Report> CreateReportDirect(
     const std::vector<uint32_t> *site_indices = nullptr,
     const std::vector<double> *data = nullptr,
     const std::vector<flatbuffers::Offset<flatbuffers::String>> *texts = nullptr,
-    const char *interference = nullptr) {
+    const char *interference = nullptr,
+    const char *notice = nullptr) {
   auto error__ = error ? _fbb.CreateString(error) : 0;
   auto sites__ = sites ? _fbb.CreateVector<flatbuffers::Offset<ppx::Site>>(*sites) : 0;
   auto executions__ = executions ? _fbb.CreateVector<uint32_t>(*executions) : 0;
@@ -2371,6 +2383,7 @@ inline flatbuffers::Offset<Report> CreateReportDirect(
   auto data__ = data ? _fbb.CreateVector<double>(*data) : 0;
   auto texts__ = texts ? _fbb.CreateVector<flatbuffers::Offset<flatbuffers::String>>(*texts) : 0;
   auto interference__ = interference ? _fbb.CreateString(interference) : 0;
+  auto notice__ = notice ? _fbb.CreateString(notice) : 0;
   return ppx::CreateReport(
       _fbb,
       error__,
@@ -2382,7 +2395,8 @@ inline flatbuffers::Offset<Report> CreateReportDirect(
       site_indices__,
       data__,
       texts__,
-      interference__);
+      interference__,
+      notice__);
 }
 
 struct Message FLATBUFFERS_FINAL_CLASS : private flatbuffers::Table {

@@ -24,8 +24,10 @@ class Priors {
         const ppl_array &array = dist.parameters[i];
         const size_t length = categorical ? static_cast<size_t>(array.shape[array.rank - 1]) : 1;
         const double *first = data_of(array) + length * source(element, shape, array, array.rank - categorical);
-        if (categorical) out[element] = category({first, first + length}, names[i] == "logits");
-        else given[names[i]] = *first;
+        if (categorical)
+          out[element] = category({first, first + length}, names[i] == "logits");
+        else
+          given[names[i]] = *first;
       }
       if (!categorical) out[element] = number(family, given);
     }
@@ -38,7 +40,8 @@ class Priors {
   static size_t source(size_t element, const Shape &shape, const ppl_array &array, int rank) {
     size_t index = 0, stride = 1;
     for (int back = 1; back <= rank; ++back) {
-      const size_t length = static_cast<size_t>(shape[shape.size() - back]), own = static_cast<size_t>(array.shape[rank - back]);
+      const size_t length = static_cast<size_t>(shape[shape.size() - back]),
+                   own = static_cast<size_t>(array.shape[rank - back]);
       index += stride * (element % length % own);
       element /= length, stride *= own;
     }
@@ -54,7 +57,9 @@ class Priors {
   double normal() { return std::normal_distribution<double>()(engine_); }
   double cauchy() { return std::cauchy_distribution<double>()(engine_); }
   // In logs, because a small shape gives draws below the smallest double.
-  double log_gamma(double shape) { return std::log(std::gamma_distribution<double>(shape + 1)(engine_)) - exponential() / shape; }
+  double log_gamma(double shape) {
+    return std::log(std::gamma_distribution<double>(shape + 1)(engine_)) - exponential() / shape;
+  }
   double poisson(double rate) {
     if (rate > 1e10) return std::round(rate + std::sqrt(rate) * normal());
     return rate > 0 ? static_cast<double>(std::poisson_distribution<int64_t>(rate)(engine_)) : 0;
@@ -95,7 +100,8 @@ class Priors {
     };
     const auto positive = [&](const char *name, bool or_zero = false) {
       const double value = get(name);
-      require(std::isfinite(value) && (value > 0 || (or_zero && value == 0)), std::string(name) + " must be positive and finite");
+      require(std::isfinite(value) && (value > 0 || (or_zero && value == 0)),
+              std::string(name) + " must be positive and finite");
       return value;
     };
     const auto chance = [&] {
@@ -113,7 +119,8 @@ class Priors {
     if (family == "Cauchy") return loc + positive("scale") * cauchy();
     if (family == "HalfCauchy") return positive("scale") * std::abs(cauchy());
     if (family == "Laplace") return loc + positive("scale") * (exponential() - exponential());
-    if (family == "StudentT") return loc + positive("scale") * std::student_t_distribution<double>(positive("df"))(engine_);
+    if (family == "StudentT")
+      return loc + positive("scale") * std::student_t_distribution<double>(positive("df"))(engine_);
     if (family == "Uniform") return low + (high - low) * uniform();
     if (family == "Exponential") return exponential() / positive("rate");
     if (family == "Gamma") return std::exp(log_gamma(positive("concentration"))) / positive("rate");
@@ -123,7 +130,8 @@ class Priors {
     if (family == "Geometric") return std::floor(exponential() / -std::log1p(-chance()));
     if (family == "DiscreteUniform") return low + std::floor((high - low + 1) * uniform());
     if (family == "Beta")
-      return low + (high - low) / (1 + std::exp(log_gamma(positive("concentration0")) - log_gamma(positive("concentration1"))));
+      return low + (high - low) /
+                       (1 + std::exp(log_gamma(positive("concentration0")) - log_gamma(positive("concentration1"))));
     if (family == "TruncatedNormal")
       return loc + positive("scale") * truncated((low - loc) / positive("scale"), (high - loc) / positive("scale"));
     if (family == "Binomial") {
@@ -131,7 +139,8 @@ class Priors {
       return static_cast<double>(std::binomial_distribution<int64_t>(trials, chance())(engine_));
     }
     require(family == "NegativeBinomial", "there is no family " + family);
-    const double odds = given.count("mean") ? positive("mean", true) / positive("total_count") : chance() / (1 - chance());
+    const double odds =
+        given.count("mean") ? positive("mean", true) / positive("total_count") : chance() / (1 - chance());
     return poisson(std::exp(log_gamma(positive("total_count"))) * odds);
   }
 

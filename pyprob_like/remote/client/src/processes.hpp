@@ -6,13 +6,16 @@
 #include <signal.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
 
 #include <algorithm>
 #include <deque>
+#include <fstream>
 #include <thread>
 #include <unordered_map>
+#include <utility>
 
 #include "child.hpp"
 
@@ -22,6 +25,12 @@ class Processes final : public Executor {
  public:
   // Construct this before any socket: the descriptors open now are the simulator's, and children keep only those.
   explicit Processes(const ppl_model &model) : model_(model), inherited_(open_descriptors()) {
+    for (int file : inherited_) {
+      struct stat status;
+      if (!fstat(file, &status) && S_ISREG(status.st_mode) && (fcntl(file, F_GETFL) & O_ACCMODE) == O_RDONLY)
+        inputs_.push_back(file);
+    }
+    flush_output();  // Or every child would write again what is still in a buffer.
     rlimit limit;
     getrlimit(RLIMIT_NOFILE, &limit);
     limit.rlim_cur = std::max(limit.rlim_cur, std::min<rlim_t>(limit.rlim_max, 16384));
@@ -32,7 +41,8 @@ class Processes final : public Executor {
   }
 
   uint32_t capacity() const override {
-    return static_cast<uint32_t>(std::clamp<long>(long{descriptors_} - 64 - static_cast<long>(inherited_.size()), 1, 16384));
+    return static_cast<uint32_t>(
+        std::clamp<long>(long{descriptors_} - 64 - static_cast<long>(inherited_.size()), 1, 16384));
   }
   bool forks() const override { return true; }
   bool busy() const override { return !queue_.empty() || !running_.empty(); }
@@ -75,7 +85,7 @@ class Processes final : public Executor {
   }
 
   void kill_all() override {
-    for (uint32_t id : running_) ::kill(live_.at(id).pid, SIGKILL);
+    for (uint32_t id : running_) kill_tree(live_.at(id).pid);
     running_.clear();
     queue_.clear();
     while (!live_.empty()) kill(live_.begin()->first);
@@ -101,15 +111,12 @@ class Processes final : public Executor {
     }
   }
 
-  // Reaping and forking ahead happen while the controller is thinking.
+  // Reaping happens while the controller is thinking.
   bool prepare() override {
-    if (!ending_.empty()) {
-      const pid_t pid = ending_.front();
-      ending_.pop_front();
-      waitpid(pid, nullptr, WNOHANG);  // One that is still on its way out is reaped by kill_all.
-      return true;
-    }
-    return false;
+    if (ending_.empty()) return false;
+    waitpid(ending_.front(), nullptr, WNOHANG);  // One that is still on its way out is reaped by kill_all.
+    ending_.pop_front();
+    return true;
   }
 
  private:
@@ -133,13 +140,13 @@ class Processes final : public Executor {
   void spawn(Process &process) {
     int pair[2];
     make_pair(pair);
-    std::fflush(nullptr);
+    const bool check = spawned_++ < 8;
     const pid_t pid = ::fork();
     if (pid == 0) {
       prctl(PR_SET_PDEATHSIG, SIGKILL);
       close_others(pair[1]);
       // An exception must not unwind into the server's code, of which this process has a copy.
-      [&]() noexcept { Child(pair[1]).live(model_); }();
+      [&]() noexcept { Child(pair[1], inputs_).live(model_, check); }();
     }
     const int error = errno;
     close(pair[1]);
@@ -152,7 +159,7 @@ class Processes final : public Executor {
   static std::string listen(Process &process, bool readable, double timeout) {
     if (!readable) {
       if (std::chrono::duration<double>(Clock::now() - process.since).count() <= timeout) return {};
-      ::kill(process.pid, SIGKILL);
+      kill_tree(process.pid);
       char message[64];
       std::snprintf(message, sizeof message, "it timed out after %g s", timeout);
       return failure_event(message);
@@ -163,10 +170,19 @@ class Processes final : public Executor {
     if (got <= 0) return failure_event(obituary(process));
     process.inbox.append(buffer, static_cast<size_t>(got));
     const size_t prefix = sizeof(uint64_t);
-    if (process.inbox.size() < prefix || process.inbox.size() - prefix < Reader(process.inbox).get<uint64_t>()) return {};
+    if (process.inbox.size() < prefix || process.inbox.size() - prefix < Reader(process.inbox).get<uint64_t>())
+      return {};
     std::string events = process.inbox.substr(prefix);
     process.inbox.clear();
     return events;
+  }
+
+  // A running execution may be waiting for a program that it has started.
+  static void kill_tree(pid_t pid) {
+    ::kill(pid, SIGSTOP);
+    std::ifstream children("/proc/" + std::to_string(pid) + "/task/" + std::to_string(pid) + "/children");
+    for (pid_t child; children >> child && child > 0;) kill_tree(child);
+    ::kill(pid, SIGKILL);
   }
 
   static std::string obituary(Process &process) {
@@ -183,7 +199,8 @@ class Processes final : public Executor {
 
   // Not the fault of any one execution, so never a failure that could be discarded.
   static std::runtime_error exhausted(const std::string &action, int error) {
-    return std::runtime_error("it cannot " + action + " (" + std::strerror(error) + "); use a smaller Limits(batch=...)");
+    return std::runtime_error("it cannot " + action + " (" + std::strerror(error) +
+                              "); use a smaller Limits(batch=...)");
   }
 
   static std::vector<unsigned> open_descriptors() {
@@ -221,7 +238,9 @@ class Processes final : public Executor {
 
   const ppl_model &model_;
   const std::vector<unsigned> inherited_;
+  std::vector<int> inputs_;
   unsigned descriptors_;
+  uint64_t spawned_ = 0;
   std::unordered_map<uint32_t, Process> live_;
   std::deque<uint32_t> queue_;
   std::vector<uint32_t> running_;

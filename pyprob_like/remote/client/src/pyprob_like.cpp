@@ -1,6 +1,4 @@
 // The C interface. This is the library's one source file; it is C++ inside because FlatBuffers is.
-#include <utility>
-
 #include "priors.hpp"
 #include "server.hpp"
 
@@ -23,7 +21,8 @@ std::string address_of(const ppl_site &site) {
   if (!text(site.address).empty() || !text(site.name).empty()) return std::string(text(site.address));
   const std::string_view path = text(site.file);
   if (path.empty()) return "unnamed";
-  return std::string(path.substr(path.rfind('/') + 1)) + ":" + std::string(text(site.function)) + ":" + std::to_string(site.line);
+  return std::string(path.substr(path.rfind('/') + 1)) + ":" + std::string(text(site.function)) + ":" +
+         std::to_string(site.line);
 }
 
 std::string label_of(const ppl_site &site) { return text(site.name).empty() ? address_of(site) : site.name; }
@@ -37,7 +36,8 @@ void check(const ppl_array &array) {
 
 Shape shape_of_draw(const ppl_dist &dist) {
   const int count = parameter_count(text(dist.names)), own_axes = text(dist.family) == "Categorical";
-  if (!dist.family || count < 1 || count > PPL_MAX_PARAMETERS) throw std::runtime_error("the distribution is not filled in");
+  if (!dist.family || count < 1 || count > PPL_MAX_PARAMETERS)
+    throw std::runtime_error("the distribution is not filled in");
   Shape shape;
   for (int i = 0; i < count; ++i) {
     const ppl_array &array = dist.parameters[i];
@@ -48,8 +48,10 @@ Shape shape_of_draw(const ppl_dist &dist) {
     for (int back = 1; back <= rank; ++back) {
       int32_t &length = shape[shape.size() - back];
       const int32_t own = array.shape[rank - back];
-      if (length == 1) length = own;
-      else if (own != 1 && own != length) throw std::runtime_error("the shapes of the parameters do not broadcast");
+      if (length == 1)
+        length = own;
+      else if (own != 1 && own != length)
+        throw std::runtime_error("the shapes of the parameters do not broadcast");
     }
   }
   return shape;
@@ -83,6 +85,11 @@ void draw_alone(const ppl_site &site, const ppl_dist &dist, const Shape &shape, 
 }
 
 void state(const ppl_site &site, Statement statement, double *out) {
+  if (current && !pthread_equal(current->thread, pthread_self())) {
+    std::fprintf(stderr, "pyprob-like: '%s' was called from another thread than the simulator's own\n",
+                 label_of(site).c_str());
+    _exit(1);
+  }
   guarded(site, [&] {
     if (statement.value) check(*statement.value);
     if (!statement.dist) return;
@@ -116,6 +123,7 @@ void ppl_observe_at(const ppl_site *site, const ppl_dist *dist, const ppl_array 
 void ppl_factor_at(const ppl_site *site, double log_weight) {
   const ppl_array value = ppl_scalar(log_weight);
   state(*site, {ppx::Kind::Factor, {}, {}, nullptr, &value}, nullptr);
+  if (current && log_weight == -INFINITY) current->stop();
 }
 
 void ppl_tag_array(const char *name, const ppl_array *value) {

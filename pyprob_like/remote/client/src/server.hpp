@@ -123,7 +123,8 @@ class Server {
     const std::vector<std::string> request = frames(gate_);
     const bool known = request.size() == 7 && request[5] == "CURVE" && request[6] == public_key_;
     const std::string reply[] = {"1.0", request.at(1), known ? "200" : "400", "", "", ""};
-    for (const std::string &part : reply) zmq_send(gate_, part.data(), part.size(), &part == &reply[5] ? 0 : ZMQ_SNDMORE);
+    for (const std::string &part : reply)
+      zmq_send(gate_, part.data(), part.size(), &part == &reply[5] ? 0 : ZMQ_SNDMORE);
   }
 
   const ppl_model &model_;

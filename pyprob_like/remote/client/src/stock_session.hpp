@@ -18,7 +18,8 @@ class StockSession {
 
   void answer(const ppx::Message &message, Builder &builder) {
     try {
-      if (message.body_type() != expected_ || !message.body()) throw std::runtime_error("protocol error: an unexpected message");
+      if (message.body_type() != expected_ || !message.body())
+        throw std::runtime_error("protocol error: an unexpected message");
       if (expected_ == ppx::Body::Run) start();
       if (expected_ == ppx::Body::SampleResult) resume(message.body_as_SampleResult()->result());
       tell(Event(unsent_), builder);
@@ -84,19 +85,32 @@ class StockSession {
     const flatbuffers::Offset<void> distribution(builder.EndTable(table));
     wants_ = event.header.wants;
     expected_ = site.kind == ppx::Kind::Sample ? ppx::Body::SampleResult : ppx::Body::ObserveResult;
-    if (site.kind == ppx::Kind::Sample) seal(builder, ppx::CreateSampleDirect(builder, address, name, type, distribution, site.control));
-    else seal(builder, ppx::CreateObserveDirect(builder, address, name, type, distribution, value));
+    if (site.kind == ppx::Kind::Sample)
+      seal(builder, ppx::CreateSampleDirect(builder, address, name, type, distribution, site.control));
+    else
+      seal(builder, ppx::CreateObserveDirect(builder, address, name, type, distribution, value));
   }
 
   static ppx::Distribution distribution_type(const Site &site) {
-    static const char *const parameters[] = {
-        "", "loc scale", "low high", "probs", "rate", "probs", "concentration1 concentration0", "rate",
-        "concentration rate", "loc scale", "total_count probs", "scale concentration"};
+    static const char *const parameters[] = {"",
+                                             "loc scale",
+                                             "low high",
+                                             "probs",
+                                             "rate",
+                                             "probs",
+                                             "concentration1 concentration0",
+                                             "rate",
+                                             "concentration rate",
+                                             "loc scale",
+                                             "total_count probs",
+                                             "scale concentration"};
     std::string lack = site.kind == ppx::Kind::Factor ? "factor" : site.family + "(" + site.names + ")";
-    if (site.kind == ppx::Kind::Observe && site.waits) lack = "an observe that returns its datum";
+    if (site.kind == ppx::Kind::Observe && site.waits)
+      lack = "an observe that returns its datum";
     else
       for (ppx::Distribution type : ppx::EnumValuesDistribution())
-        if (site.family == ppx::EnumNameDistribution(type) && site.names == parameters[static_cast<int>(type)]) return type;
+        if (site.family == ppx::EnumNameDistribution(type) && site.names == parameters[static_cast<int>(type)])
+          return type;
     throw std::runtime_error("the controller speaks only PPX 1.0, which cannot express " + lack + " at '" +
                              (site.name.empty() ? site.address : site.name) + "'");
   }
