@@ -5,7 +5,9 @@ every execution is computed once. silu(x) = u + u tanh(u) and sigmoid(x) = (1 + 
 weights that feed those functions are halved beforehand.
 """
 
+import os
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -23,7 +25,7 @@ from pyprob_like.traces import Observations
 if TYPE_CHECKING:
     from pyprob_like.nn.network import Network
 
-#: Rows at a time, so that the gates stay in the cache.
+#: Rows at a time, so that temporaries stay in the cache and below the size at which malloc maps fresh pages.
 _BLOCK = 120
 _HALF, _ONE = np.float32(0.5), np.float32(1)
 
@@ -54,6 +56,7 @@ class Forward:
         device = network.log_count.device
         with _evaluating():
             encoding = network.encoder(1, {name: torch.from_numpy(x).to(device) for name, x in features.items()})
+        self._threads = torch.get_num_threads()
         self._summary = _array(encoding.summary)
         self._views = [_array(view[0]) * _HALF for view in encoding.views]
         self._by_count = self._summary[:0]
@@ -80,14 +83,28 @@ class Forward:
             )
         return self._sites[layers][0](layers.prior_features(prior))
 
-    def step(self, states: Array, asked: Array, counts: Array, passed: Sequence[Array]) -> Array:
-        """Advance `states` in place, and return what the heads read. `asked` is used up."""
-        asked += self._embed(counts)
-        for view, cursor in zip(self._views, passed, strict=True):
-            asked += view.take(cursor, axis=0, mode="clip")
-        for start in range(0, len(states), _BLOCK):
-            rows = slice(start, start + _BLOCK)
-            asked[rows] = self._cell(states[rows], asked[rows])
+    def step(self, states: Array, ids: Array, asked: Array, counts: Array, passed: Sequence[Array]) -> Array:
+        """Advance the rows `ids` of `states`, and return what the heads read. `asked` is used up."""
+        by_count = self._count_table(max(counts.tolist()))
+
+        def advance(starts: range) -> None:
+            for start in starts:
+                rows = slice(start, start + _BLOCK)
+                own, inputs = states.take(ids[rows], axis=0), asked[rows]
+                inputs += by_count.take(counts[rows], axis=0)
+                for view, cursor in zip(self._views, passed, strict=True):
+                    inputs += view.take(cursor[rows], axis=0, mode="clip")
+                asked[rows] = self._cell(own, inputs)
+                states[ids[rows]] = own
+
+        starts = range(0, len(ids), _BLOCK)
+        if len(starts) < 2 or self._threads < 2:
+            advance(starts)
+        else:
+            # NumPy lets go of the GIL. The blocks are the same on any number of threads, and so are the results.
+            other_half = _helper(os.getpid()).submit(advance, starts[1::2])
+            advance(starts[::2])
+            other_half.result()
         return asked
 
     def _cell(self, states: Array, asked: Array) -> Array:
@@ -108,19 +125,17 @@ class Forward:
         """A head's outputs, in float64."""
         return self._sites[layers][1](features).astype(np.float64)
 
-    def tell(self, layers: SiteLayers, value_features: Array, states: Array) -> None:
+    def tell(self, layers: SiteLayers, value_features: Array, states: Array, ids: Array) -> None:
         """Put the values just drawn into `states`."""
-        states[:, : self._width] = self._sites[layers][2](value_features)
+        states[ids, : self._width] = self._sites[layers][2](value_features)
 
-    def _embed(self, counts: Array) -> Array:
-        """The embedding of counts, with the summary of the observations."""
-        try:
-            return self._by_count.take(counts, axis=0)
-        except IndexError:
+    def _count_table(self, largest: int) -> Array:
+        """The embedding of each count up to at least `largest`, with the summary of the observations."""
+        if largest >= len(self._by_count):
             with _evaluating():
-                every = torch.arange(2 * int(counts.max()) + 32, device=self._network.log_count.device)
+                every = torch.arange(2 * largest + 32, device=self._network.log_count.device)
                 self._by_count = (_array(self._network.embed_counts(every)) + self._summary) * _HALF
-            return self._embed(counts)
+        return self._by_count
 
 
 def _silu(halved: Array) -> Array:
@@ -132,6 +147,12 @@ def _silu(halved: Array) -> Array:
 
 def _array(tensor: Tensor) -> Array:
     return tensor.detach().cpu().numpy()
+
+
+@cache
+def _helper(pid: int) -> ThreadPoolExecutor:
+    """One for each process, because a thread does not survive a fork."""
+    return ThreadPoolExecutor(1, thread_name_prefix="pyprob-like")
 
 
 @cache

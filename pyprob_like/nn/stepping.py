@@ -63,8 +63,7 @@ class Stepper:
         forward, layers = self._forward, [self._sites[events.site] for events in draws]
         parts = [(e.ids, e.counts, forward.ask(own, e.dist)) for own, e in zip(layers, draws, strict=True)]
         ids, counts, asked = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
-        states = self._states.take(ids, axis=0)
-        features = forward.step(states, asked, counts, [passed[ids] for passed in self._passed])
+        features = forward.step(self._states, ids, asked, counts, [passed[ids] for passed in self._passed])
         proposed, start = [], 0
         for own, events in zip(layers, draws, strict=True):
             rows = slice(start, start := start + len(events))
@@ -74,6 +73,5 @@ class Stepper:
             drawn = own.head.draw(outputs, events.dist, rng.random(len(events)) < self._epsilon, self._hedge, rng)
             log_mixed = np.logaddexp(math.log1p(-self._epsilon) + drawn.log_gain, math.log(self._epsilon))
             proposed.append(Proposed(drawn.values, -log_mixed))
-            forward.tell(own, own.value_features(drawn.values, drawn.echo), states[rows])
-        self._states[ids] = states
+            forward.tell(own, own.value_features(drawn.values, drawn.echo), self._states, events.ids)
         return proposed

@@ -28,6 +28,17 @@ def test_one_seed_gives_one_result_whatever_the_workers():
         assert len({*one[0]["mu"], *one[1]["mu"]}) == 6000
 
 
+def test_the_number_of_threads_changes_no_bit(g_network):
+    found, threads = [], torch.get_num_threads()
+    try:
+        for count in (1, 2):
+            torch.set_num_threads(count)
+            found.append(pp.infer(g, {"y": 2}, network=g_network, seed=0).log_weights)
+    finally:
+        torch.set_num_threads(threads)
+    assert np.array_equal(*found)
+
+
 def test_the_reported_seed_repeats_an_unseeded_run():
     first, other = (pp.infer(g, {"y": 0}, num_samples=500) for _ in range(2))
     again = pp.infer(g, {"y": 0}, num_samples=500, seed=first.diagnostics.seed)
