@@ -25,6 +25,11 @@ class Column:
     #: The batch of priors. Only training needs it, so only simulated draws keep it.
     prior: Distribution | None = None
 
+    def stands_alone(self) -> bool:
+        """Whether no other site shares the prefix, so that `counts` run 0, 1, 2, ... in every trace."""
+        lengths = np.diff(np.searchsorted(self.traces, np.arange(self.traces[-1] + 2, dtype=self.traces.dtype)))
+        return bool(self.counts.sum(dtype=np.int64) == (lengths * (lengths - 1) // 2).sum())
+
     def take(self, rows: Array, traces: Array) -> "Column":
         """Some rows, as events of the traces numbered `traces`."""
         prior = None if self.prior is None else self.prior.take(rows)

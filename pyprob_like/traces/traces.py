@@ -85,9 +85,7 @@ class Traces:
         if len({column.values.ndim for column in columns}) > 1:
             shapes = listed(sorted({str(column.values.shape[1:]) for column in columns}))
             raise ArgumentError(f"{name!r} has the shapes {shapes}, which make no one array. Give each its own name.")
-        # A name that is its own prefix, as most are, has been counted already. That saves sorting every event.
-        counted = all((site.prefix == name) == (site.label == name and site.kind != FACTOR) for site in self.columns)
-        turns = [column.counts for column in columns] if counted else earlier(columns, columns)
+        turns = [columns[0].counts] if len(columns) == 1 and columns[0].stands_alone() else earlier(columns, columns)
         largest = np.max([column.values.shape[1:] for column in columns], axis=0).astype(int)
         shape = (len(self), 1 + max(int(turn.max()) for turn in turns), *largest)
         values = np.zeros(shape, dtype=np.result_type(*(column.values for column in columns)))

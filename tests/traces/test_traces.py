@@ -58,3 +58,12 @@ def test_an_unknown_name_gets_a_suggestion(traces):
 def test_results_of_different_shapes_are_kept_as_objects():
     traces = pp.simulate(lambda: [0] * pp.sample(DiscreteUniform(0, 2), name="n"), 300, seed=0)
     assert [len(result) for result in traces.results] == traces["n"].tolist()
+
+
+def test_a_tag_that_shares_its_name_with_data_has_no_gaps():
+    def model():
+        for turn in range(2):
+            pp.observe(Normal(0, 1), name="y")
+            pp.tag(turn, "y")
+
+    assert pp.infer(model, {"y": [0, 0]}, num_samples=100)["y"].tolist() == [[0, 1]] * 100
