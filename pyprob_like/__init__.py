@@ -16,9 +16,9 @@ from pyprob_like.errors import (
     UnknownNameError,
 )
 from pyprob_like.execution import Limits, Model, simulate
-from pyprob_like.inference import Posterior, infer
+from pyprob_like.inference import Budget, Posterior, infer
 from pyprob_like.loading import load
-from pyprob_like.primitives import factor, observe, sample, tag
+from pyprob_like.primitives import factor, observe, sample, scan, tag
 from pyprob_like.traces import Traces
 
 if TYPE_CHECKING:
@@ -31,6 +31,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Architecture",
     "ArgumentError",
+    "Budget",
     "Error",
     "FileFormatError",
     "InferenceError",
@@ -52,6 +53,7 @@ __all__ = [
     "load",
     "observe",
     "sample",
+    "scan",
     "simulate",
     "tag",
     "train",

@@ -30,6 +30,22 @@ class InferenceError(Error):
     """No posterior or network can be made from this run."""
 
 
+class ReplayError(InferenceError):
+    """A method needs the simulator to repeat itself given the same draws, and it did not."""
+
+    where = ""
+
+    @classmethod
+    def at(cls, where: object) -> "ReplayError":
+        error = cls(
+            f"A replay with the same draws went another way at {where}. The simulator has hidden randomness, which "
+            "bypasses sample, or keeps state from one execution to the next. SMC and MH must replay it. Draw through "
+            'sample, with control=False for noise, or use the method "lw" or "is".'
+        )
+        error.where = f"at {where}"
+        return error
+
+
 class FileFormatError(Error):
     """A file is damaged, of another kind, or from a newer release."""
 

@@ -7,11 +7,11 @@ Otherwise the simulator is a plain function, and draws from NumPy's global gener
 from collections.abc import Callable
 from contextvars import ContextVar
 from sys import _getframe
-from typing import Any
+from typing import Any, TypeVar
 
 from pyprob_like.call_sites import call_site
 from pyprob_like.distributions import Distribution
-from pyprob_like.errors import ArgumentError, SimulatorError
+from pyprob_like.errors import ArgumentError, SimulatorError, require_count
 from pyprob_like.traces import FACTOR, OBSERVE, SAMPLE, TAG
 
 #: (kind, prefix, name, control, family, parameter names). Messages with equal heads are gathered into arrays.
@@ -20,6 +20,10 @@ Head = tuple[str, str, str | None, bool, Any, tuple[str, ...]]
 Message = tuple[Head, tuple[Any, ...], Any]
 
 controller: ContextVar[Callable[[Message], Any] | None] = ContextVar("controller", default=None)
+#: Runs the loop of a `scan` for an execution that may be forked.
+scanner: ContextVar[Callable[[Callable[[Any, int], Any], Any, int], Any] | None] = ContextVar("scanner", default=None)
+
+State = TypeVar("State")
 
 
 def sample(dist: Distribution, name: str | None = None, address: str | None = None, control: bool = True) -> Any:
@@ -62,6 +66,20 @@ def tag(value: Any, name: str) -> None:
     send = controller.get()
     if send is not None:
         send(((TAG, name, name, False, None, ()), (), value))
+
+
+def scan(step: Callable[[State, int], State], state: State, n: int) -> State:
+    """Run `state = step(state, t)` for `t` in `range(n)`, and return the last state.
+
+    SMC forks such a loop from a deep copy of its state, and not by replaying it from the start. So `step` may change
+    the state in place, but must change nothing else.
+    """
+    n = require_count("The n of scan", n, least=0)
+    if (run := scanner.get()) is not None:
+        return run(step, state, n)
+    for t in range(n):
+        state = step(state, t)
+    return state
 
 
 def _draw(kind: str, label: str, dist: Distribution) -> Any:

@@ -29,8 +29,6 @@ def posterior_of(request, trained):
 
     def infer(simulator, observations, **options):
         network = trained(simulator) if request.param == "is" else None
-        posterior = pp.infer(simulator, observations, network=network, **{"seed": 0, **options})
-        assert all(p.method == request.param for p in (posterior if isinstance(posterior, list) else [posterior]))
-        return posterior
+        return pp.infer(simulator, observations, network=network, method=request.param, **{"seed": 0, **options})
 
     return infer

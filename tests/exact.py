@@ -1,5 +1,8 @@
 """Exact answers for the reference models, computed without the package."""
 
+import math
+from functools import cache
+
 import numpy as np
 from scipy import integrate, special, stats
 
@@ -45,3 +48,48 @@ def influenza(counts):
         mean = (weights * values).sum()
         moments[name] = mean, np.sqrt((weights * (values - mean) ** 2).sum())
     return moments, special.logsumexp(joint) + sum(np.log(axis[1] - axis[0]) for axis in axes)
+
+
+def kalman(data, persistence=0.9, noise=0.3):
+    """For the random walk: the mean and standard deviation of each state given all data, and the log evidence."""
+    filtered, log_evidence, mean, variance = [], 0.0, 0.0, 0.0
+    for y in data:
+        mean, variance = persistence * mean, persistence**2 * variance + 1
+        if y is not None:
+            log_evidence += stats.norm.logpdf(y, mean, (variance + noise**2) ** 0.5)
+            gain = variance / (variance + noise**2)
+            mean, variance = mean + gain * (y - mean), variance * (1 - gain)
+        filtered.append((mean, variance))
+    smoothed = [filtered[-1]]
+    for mean, variance in reversed(filtered[:-1]):
+        ahead = persistence**2 * variance + 1
+        gain, (later_mean, later_variance) = persistence * variance / ahead, smoothed[-1]
+        smoothed.append(
+            (mean + gain * (later_mean - persistence * mean), variance + gain**2 * (later_variance - ahead))
+        )
+    means, variances = np.array(smoothed[::-1]).T
+    return means, np.sqrt(variances), log_evidence
+
+
+def mixture(data):
+    """P(components = k | data) for k from 0, and the log evidence, by summing over the partitions of the data."""
+    spread = np.geomspace(1e-4, 60, 4000)
+
+    @cache
+    def cluster(members):
+        y, n = np.take(data, members), len(members)
+        squares = y @ y - y.sum() ** 2 / (n + 1)
+        density = np.exp(-spread - squares / (2 * spread**2)) / ((2 * np.pi * spread**2) ** (n / 2) * (n + 1) ** 0.5)
+        return integrate.trapezoid(density, spread) * math.factorial(n)
+
+    partitions = [[]]
+    for i in range(len(data)):
+        joined = [[*p[:j], (*p[j], i), *p[j + 1 :]] for p in partitions for j in range(len(p))]
+        partitions = joined + [[*p, (i,)] for p in partitions]
+    joint = np.zeros(40)
+    for partition in partitions:
+        likelihood = math.prod(map(cluster, partition))
+        for k in range(len(partition), len(joint)):
+            joint[k] += likelihood * math.perm(k, len(partition)) / special.poch(k, len(data))
+    joint *= stats.poisson.pmf(np.arange(len(joint)) - 1, 3)
+    return joint / joint.sum(), np.log(joint.sum())

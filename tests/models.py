@@ -1,12 +1,15 @@
 """Small simulators that many tests share."""
 
+import itertools
 import math
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy import stats
 
 import pyprob_like as pp
-from pyprob_like.distributions import Normal, Uniform
+from pyprob_like.distributions import Bernoulli, Categorical, Normal, Poisson, Uniform
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -38,3 +41,48 @@ def g_with_global():
     pp.sample(Normal(0, 1), name="nuisance")
     pp.observe(Normal(state, 1), name="y")
     return state
+
+
+def coins():
+    """One to three coins, then more until one shows tails. Each head adds a reading on some branches only."""
+    heads = sum(pp.sample(Bernoulli(0.4), name="coin") for _ in range(1 + pp.sample(Categorical([3, 2, 1]), name="n")))
+    pp.observe(Normal(heads, 0.8), name="first")
+    extra = 0
+    while extra < 3 and pp.sample(Bernoulli(0.5), name="again", control=False):
+        extra += 1
+        pp.observe(Normal(heads, 1), 1.5)
+    if heads == 2:
+        pp.factor(-0.5)
+    pp.observe(Poisson(0.5 + extra + pp.sample(Bernoulli(0.3), name="last")), name="second")
+    return 4 * heads + extra
+
+
+COINS_DATA = {"first": 2.4, "second": 3}
+
+
+def enumerate_coins():
+    """The probability of each return value of `coins` given its data, and the log evidence."""
+    joint = np.zeros(16)
+    for n, extra, last in itertools.product(range(3), range(4), range(2)):
+        for heads in range(n + 2):
+            prior = (3 - n) / 6 * stats.binom.pmf(heads, n + 1, 0.4) * 0.5 ** min(extra + 1, 3) * (0.7, 0.3)[last]
+            readings = stats.norm.pdf(2.4, heads, 0.8) * stats.norm.pdf(1.5, heads) ** extra
+            counted = stats.poisson.pmf(3, 0.5 + extra + last)
+            joint[4 * heads + extra] += prior * readings * counted * math.exp(-0.5 * (heads == 2))
+    return joint / joint.sum(), math.log(joint.sum())
+
+
+def walk_in_a_loop(steps):
+    """The random walk of simulators/, with its state in a local variable."""
+    x = 0.0
+    for _ in range(steps):
+        x = pp.sample(Normal(0.9 * x, 1), name="x")
+        pp.observe(Normal(x, 0.3), name="y")
+    return x
+
+
+def bounded_readings():
+    """No state gives a reading of 40."""
+    for _ in range(4):
+        state = pp.sample(Uniform(0, 1), name="state")
+        pp.observe(Uniform(state - 0.1, state + 0.1), name="reading")

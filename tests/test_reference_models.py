@@ -59,13 +59,13 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_likelihood_weighting_is_exact(name):
     simulator, data, check, _ = CASES[name]
-    check(pp.infer(simulator, data, num_samples=100_000, seed=0))
+    check(pp.infer(simulator, data, method="lw", num_samples=100_000, seed=0))
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_default_network_is_exact_and_efficient(name):
     simulator, data, check, least_share = CASES[name]
-    posterior = pp.infer(simulator, data, network=pp.train(simulator, seed=0), num_samples=20_000, seed=0)
+    posterior = pp.infer(simulator, data, network=pp.train(simulator, seed=0), method="is", num_samples=20_000, seed=0)
     check(posterior)
     assert posterior.reliable
     assert posterior.ess / len(posterior) >= least_share

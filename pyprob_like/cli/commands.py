@@ -90,8 +90,12 @@ def infer(
     model: ModelSpec = None,
     observations: Annotated[Path | None, typer.Option(help="The data: a JSON or a CSV file.")] = None,
     network: Annotated[Path | None, typer.Option(help="A network from the command train.")] = None,
-    method: Annotated[str, typer.Option(help="lw, is, or auto: the network if there is one.")] = "auto",
-    num_samples: Annotated[int, typer.Option(help="Executions for each posterior.")] = 10_000,
+    method: Annotated[str, typer.Option(help="lw, is, smc, mh, or auto: each in turn until one passes.")] = "auto",
+    num_samples: Annotated[int, typer.Option(help="Samples in each posterior.")] = 10_000,
+    target_ess: Annotated[float | None, typer.Option(help="Sample until this many samples are effective.")] = None,
+    budget: Annotated[int | None, typer.Option(help="The most executions for each posterior.")] = None,
+    budget_seconds: Annotated[float | None, typer.Option(help="The most seconds for each posterior.")] = None,
+    chains: Annotated[int | None, typer.Option(help="How many chains MH runs.")] = None,
     output: Annotated[Path | None, typer.Option("--output", "-o", help="Where to save the posterior.")] = None,
     seed: Seed = None,
     workers: Workers = 1,
@@ -122,6 +126,9 @@ def infer(
             seed=seed,
             workers=workers,
             progress=None,
+            target_ess=target_ess,
+            budget=inference.Budget(budget, budget_seconds),
+            chains=chains,
         )
         many = isinstance(found, list)
         posteriors = found if isinstance(found, list) else [found]

@@ -72,6 +72,11 @@ class Continuous(Ordered):
         z, (low, high) = self.to_z(value), self._interior()
         return np.where(value <= low, -np.inf, z), np.where(value >= high, np.inf, z)
 
+    def at_edge(self, value: Array) -> bool:
+        """Whether some element is such a float, or lies beyond one."""
+        low, high = self._interior()
+        return bool(np.count_nonzero((value <= low) | (value >= high)))
+
 
 class Positive(Continuous):
     """A family of positive real numbers."""

@@ -11,7 +11,7 @@ from pyprob_like.arrays import Array
 from pyprob_like.execution import failures, messages, replay
 from pyprob_like.execution.batch import Batch
 from pyprob_like.execution.greenlets import Greenlets
-from pyprob_like.execution.interface import Interference, Step
+from pyprob_like.execution.interface import Interference, LeakyScan, Step
 from pyprob_like.primitives import Message
 from pyprob_like.traces import Site
 
@@ -33,7 +33,7 @@ def audit(fn: Callable[[], Any], batch: Batch, ids: Array, checked: set[Site]) -
             with closing(Greenlets(fn, interleave=False, rng=None)) as alone:
                 _check_ending(batch, i, steps, alone.replay(i, steps))
         except replay.Divergence as divergence:
-            raise Interference(_notice(batch.model.name, divergence, _repeats_alone(fn, steps))) from None
+            raise interference(batch, str(divergence), _repeats_alone(fn, steps)) from None
         checked.update(step.events.site for step in steps)
 
 
@@ -51,6 +51,22 @@ def choose(batch: Batch, priority: Array, checked: set[Site]) -> Array:
         if len(chosen) < count:
             chosen.add(i)
     return np.array(sorted(chosen))
+
+
+def skipped_steps(batch: Batch) -> bool:
+    """Whether some execution was forked from the state of a scan."""
+    return isinstance(batch.executions, Greenlets) and batch.executions.skipped
+
+
+def interference(batch: Batch, where: str, repeats_alone: bool) -> Interference:
+    """What to give up, and to tell the user, after a replay has differed."""
+    if not skipped_steps(batch):
+        return Interference(_notice(batch.model.name, where, repeats_alone))
+    return LeakyScan(
+        f"The simulator {batch.model.name} cannot be forked from the state of its scan: a replay differed {where}. "
+        "Most often the step changes something besides its state, such as a list or a variable outside it. Forks now "
+        "replay from the start, which is slower. For full speed, keep all that changes in the state."
+    )
 
 
 def _check_ending(batch: Batch, i: int, steps: Sequence[Step], message: Message) -> None:
@@ -76,7 +92,7 @@ def _repeats_alone(fn: Callable[[], Any], steps: Sequence[Step]) -> bool:
     return all(replay.same(endings[0], ending) for ending in endings[1:])
 
 
-def _notice(model: str, divergence: replay.Divergence, repeats_alone: bool) -> str:
+def _notice(model: str, divergence: str, repeats_alone: bool) -> str:
     if repeats_alone:
         return (
             f"The simulator {model} shares state between executions: one that was replayed alone differed "

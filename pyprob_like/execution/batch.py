@@ -1,30 +1,34 @@
 """Executions in lockstep, as algorithms see them: addressed, checked and recorded."""
 
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import replace
 from typing import Any, NoReturn, Self
 
 import numpy as np
 
 from pyprob_like.arrays import Array, stack_values
-from pyprob_like.errors import SimulatorError
+from pyprob_like.errors import ReplayError, SimulatorError
 from pyprob_like.execution import failures
+from pyprob_like.execution.counters import Counters
 from pyprob_like.execution.interface import Answer, Events, Failure, Round, Simulator
 from pyprob_like.execution.journal import Journal
 from pyprob_like.traces import Ending, Site, Traces
 
 #: Gives the values for each group of a round.
 Controller = Callable[[Sequence[Events]], Sequence[Array]]
+#: Says which rows of a group are to stay paused.
+Hold = Callable[[Events], Array]
 
 _EVENTS_BEFORE_SCOUTING = 250_000
 
 
 class Batch:
-    """`size` executions of a simulator, with ids from 0. A context manager."""
+    """`size` executions of a simulator, with ids from 0. A context manager. Only one with `forking` can `fork`."""
 
-    def __init__(self, model: Simulator, size: int, rng: np.random.Generator) -> None:
-        self.model, self.size, self.rng = model, size, rng
+    def __init__(self, model: Simulator, size: int, rng: np.random.Generator, forking: bool = False) -> None:
+        self.model, self.size, self.rng, self._forking = model, size, rng, forking
+        #: How many forks were replayed from their start.
+        self.replays = 0
         self.journal = Journal(size)
         self.returned: dict[int, Any] = {}
         self.failed: dict[int, Failure] = {}
@@ -32,14 +36,14 @@ class Batch:
         self._rounds = 0
         self._stopping: list[Array] = []
         self._steps = np.zeros(size, dtype=np.int32)
-        self._counts: dict[str, Array] = defaultdict(lambda: np.zeros(size, dtype=np.int32))
+        self._counts = Counters(size)
 
     def __enter__(self) -> Self:
-        self.executions = self.model.open_executions(self.size, self.rng)
+        self.executions = self.model.open_executions(self.size, self.rng, self._forking)
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        self.executions.close()
+    def __exit__(self, kind: object, *exception: object) -> None:
+        self.executions.close(hurry=kind is not None)
 
     def start(self, ids: Array | None = None) -> list[Events]:
         """Start executions, by default all. Returns the events at which they pause."""
@@ -85,10 +89,14 @@ class Batch:
             raise ValueError("An execution with offspring must be its own ancestor.")
         running = ~np.isin(parents, list(self.ended))
         self.executions.kill(children)
-        self.executions.fork(parents[running], children[running], lambda ids: self.journal.history(ids, paused))
+        try:
+            self.replays += self.executions.fork(parents[running], children[running])
+        except ReplayError as error:
+            self.model.audit_replay(self, error)
+            raise
         self.journal.fork(parents, children)
-        for array in (self._steps, *self._counts.values()):
-            array[children] = array[parents]
+        self._counts.fork(parents, children)
+        self._steps[children] = self._steps[parents]
         self.returned = {i: self.returned[j] for i, j in enumerate(ancestors.tolist()) if j in self.returned}
         self.failed = {i: self.failed[j] for i, j in enumerate(ancestors.tolist()) if j in self.failed}
         self.ruled_out = {i for i, j in enumerate(ancestors.tolist()) if j in self.ruled_out}
@@ -103,11 +111,19 @@ class Batch:
 
     def run(self, controller: Controller) -> None:
         """Run every execution to its end."""
-        paused, events_run, patience = self.start(), 0, _EVENTS_BEFORE_SCOUTING
-        # No event may be paused while a back end that holds few executions still has some to start.
-        while len(self.returned) + len(self.failed) + len(self.ruled_out) < self.size:
+        self.advance(self.start(), controller)
+
+    def advance(self, paused: list[Events], controller: Controller, hold: Hold | None = None) -> list[Events]:
+        """Run every execution until it ends or is to be held. Returns the events at which those are."""
+        held: list[Events] = []
+        events_run, patience = 0, _EVENTS_BEFORE_SCOUTING
+        while True:
+            paused = _set_aside(paused, hold, held)
+            # No event may be paused while a back end that holds few executions still has some to start.
+            if len(self.returned) + len(self.failed) + len(self.ruled_out) + sum(map(len, held)) == self.size:
+                return held
             if paused and events_run > patience:
-                paused, patience = self._scout(paused, controller), 2 * events_run
+                paused, patience = self._scout(paused, controller, hold), 2 * events_run
             else:
                 events_run += sum(map(len, paused))
                 paused = self._step(paused, controller)
@@ -115,24 +131,16 @@ class Batch:
     def _step(self, paused: Sequence[Events], controller: Controller) -> list[Events]:
         return self.resume([Answer(*pair) for pair in zip(paused, controller(paused), strict=True)])
 
-    def _scout(self, paused: list[Events], controller: Controller) -> list[Events]:
-        """Finish one execution alone, so that an endless loop meets the limit once and not a thousand times over."""
+    def _scout(self, paused: list[Events], controller: Controller, hold: Hold | None) -> list[Events]:
+        """Advance one execution alone, so that an endless loop meets the limit once and not a thousand times over."""
         scout = paused[0].ids[0]
-        held: list[Events] = []
-        while paused:
-            moving: list[Events] = []
-            for events in paused:
-                if len(events) == 1:
-                    (moving if events.ids[0] == scout else held).append(events)
-                else:
-                    chosen = events.ids == scout
-                    moving.extend([events.take(chosen)] if chosen.any() else [])
-                    held.append(events.take(~chosen))
-            paused = self._step(moving, controller) if moving else []
-        return held
+        waiting: list[Events] = []
+        while paused := _set_aside(_set_aside(paused, lambda events: events.ids != scout, waiting), hold, waiting):
+            paused = self._step(paused, controller)
+        return waiting
 
-    def traces(self, keep: Callable[[Site], bool] = lambda site: True, priors: bool = False) -> Traces:
-        """The traces of a batch that has ended."""
+    def traces(self, keep: Callable[[Site], bool] = lambda site: True, priors: Container[str] = ()) -> Traces:
+        """The traces of a batch that has ended, with the distributions of the kinds of statement in `priors`."""
         endings = np.full(self.size, Ending.RETURNED, dtype=np.int8)
         endings[list(self.failed)], endings[list(self.ruled_out)] = Ending.FAILED, Ending.RULED_OUT
         returned = stack_values([self.returned[i] for i in sorted(self.returned)])
@@ -149,9 +157,8 @@ class Batch:
         self._fail(round_.failed)
         paused = []
         for events in round_.paused:
-            counts = self._counts[events.site.prefix]
-            events.steps, events.counts = self._steps[events.ids], counts[events.ids]
-            self._steps[events.ids], counts[events.ids] = events.steps + 1, events.counts + 1
+            events.steps, events.counts = self._steps[events.ids], self._counts.advance(events.site.prefix, events.ids)
+            self._steps[events.ids] = events.steps + 1
             if self._rounds > self.model.limits.events and events.steps.max() >= self.model.limits.events:
                 self._raise(int(events.ids[events.steps.argmax()]), failures.endless(events.site, self.model.limits))
             if invalid := failures.invalid_rows(events):
@@ -181,3 +188,17 @@ class Batch:
 
     def _explain(self, culprit: int, failure: Failure) -> str:
         return failures.explain(self.model.name, failure, self.journal.history(np.array([culprit]))[0])
+
+
+def _set_aside(paused: list[Events], hold: Hold | None, held: list[Events]) -> list[Events]:
+    """Add the rows to `hold` to `held`, and return the others."""
+    if hold is None:
+        return paused
+    moving = []
+    for events in paused:
+        count = np.count_nonzero(rows := hold(events))
+        if count:
+            held.append(events if count == len(events) else events.take(rows))
+        if count < len(events):
+            moving.append(events.take(~rows) if count else events)
+    return moving

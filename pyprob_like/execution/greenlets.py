@@ -14,10 +14,11 @@ from greenlet import GreenletExit, getcurrent, greenlet
 
 from pyprob_like import primitives
 from pyprob_like.arrays import Array
-from pyprob_like.errors import InferenceError
+from pyprob_like.errors import ReplayError
 from pyprob_like.execution import messages, replay
 from pyprob_like.execution.global_generators import seeded_globals
-from pyprob_like.execution.interface import Answer, Failure, History, Round, Step
+from pyprob_like.execution.interface import Answer, Failure, Round, Step
+from pyprob_like.execution.tape import Tape
 from pyprob_like.primitives import Message
 
 #: A simulator with a bare `except` can swallow the exception that ends it.
@@ -26,15 +27,31 @@ _OBJECTS_BETWEEN_COLLECTIONS = 20_000
 
 
 class Greenlets:
-    """`Executions` of a Python function: interleaved, or else one at a time from start to end."""
+    """`Executions` of a Python function: interleaved, or else one at a time from start to end.
 
-    def __init__(self, fn: Callable[[], Any], interleave: bool, rng: np.random.Generator | None) -> None:
-        self._fn, self._interleave = fn, interleave
+    With `forking` each keeps a `Tape`, and with `scans` too it saves the states of scans once there has been a fork.
+    """
+
+    def __init__(
+        self,
+        fn: Callable[[], Any],
+        interleave: bool,
+        rng: np.random.Generator | None,
+        forking: bool = False,
+        scans: bool = False,
+    ) -> None:
+        self._fn, self._interleave, self._forking, self._scans = fn, interleave, forking, scans
+        self._tapes: dict[int, Tape] = {}
+        self._saving = False
+        #: Whether some fork has started from the state of a scan.
+        self.skipped = False
         self._running: dict[int, greenlet] = {}
         self._queue: deque[int] = deque()
         # Executions see the caller's context variables, such as NumPy's error state, and each has its own copy.
         self._context = contextvars.copy_context()
-        self._context.run(primitives.controller.set, getcurrent().switch)
+        self._pause = getcurrent().switch
+        self._context.run(primitives.controller.set, self._pause)
+        self._context.run(primitives.scanner.set, None)
         self._settings = ExitStack()
         if rng is not None:
             self._settings.enter_context(seeded_globals(rng))
@@ -61,18 +78,18 @@ class Greenlets:
                 break
         return round_
 
-    def fork(self, parents: Array, children: Array, history: History) -> None:
-        if len(parents) and not self._interleave:
-            raise InferenceError("A simulator that runs one execution at a time cannot hold a copy of one.")
-        for child, steps in zip(children.tolist(), history(parents), strict=True):
-            try:
-                self.replay(child, steps)
-            except replay.Divergence as divergence:
-                raise InferenceError(
-                    f"A replay with the same draws went another way {divergence}. The simulator has randomness that "
-                    "bypasses sample, or keeps state between executions. Draw through sample, with control=False "
-                    "for noise."
-                ) from None
+    def fork(self, parents: Array, children: Array) -> int:
+        self._saving, replays = self._scans, 0
+        for parent, child in zip(parents.tolist(), children.tolist(), strict=True):
+            tape = self._tapes[parent].copy()
+            head, _, value = self._spawn(child, tape).switch()
+            self.skipped |= tape.skipped
+            replays += not tape.skipped
+            if head is messages.DIVERGED:
+                raise ReplayError.at(value)
+            if head is messages.RETURNED or head is messages.FAILED:
+                raise ReplayError.at("its end" if head is messages.RETURNED else f"a point where it {value.reason}")
+        return replays
 
     def replay(self, i: int, steps: Sequence[Step]) -> Message:
         """Start execution `i` and take it through `steps`. Returns the message at which it then stands."""
@@ -91,14 +108,19 @@ class Greenlets:
         for i in doomed:
             self._end(i)
 
-    def close(self) -> None:
+    def close(self, hurry: bool = True) -> None:
         with self._settings:
             for i in list(self._running):
                 self._end(i)
+            self._tapes.clear()
 
-    def _spawn(self, i: int) -> greenlet:
+    def _spawn(self, i: int, tape: Tape | None = None) -> greenlet:
         execution = self._running[i] = greenlet(self._execute)
-        execution.gr_context = self._context.copy()
+        context = execution.gr_context = self._context.copy()
+        if self._forking:
+            tape = self._tapes[i] = tape or Tape(self._pause, lambda: self._saving)
+            context.run(primitives.controller.set, tape.send)
+            context.run(primitives.scanner.set, tape.scan)
         return execution
 
     def _execute(self) -> Message:

@@ -5,7 +5,7 @@ is the same for all back ends.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.distributions import Distribution
-from pyprob_like.errors import ArgumentError, require_count
+from pyprob_like.errors import ArgumentError, ReplayError, require_count
 from pyprob_like.traces import Site
 
 if TYPE_CHECKING:
@@ -103,10 +103,6 @@ class Step(NamedTuple):
     reply: Any
 
 
-#: Gives the steps of some executions so far, up to and including the one at which each is paused.
-History = Callable[[Array], list[list[Step]]]
-
-
 class Executions(Protocol):
     """A set of paused executions, numbered by the caller.
 
@@ -122,18 +118,25 @@ class Executions(Protocol):
     def resume(self, answers: Sequence[Answer]) -> Round:
         """Run some paused executions to their next event. The others stay paused."""
 
-    def fork(self, parents: Array, children: Array, history: History) -> None:
-        """Make each child a copy of its parent, paused at the same event, by copying it or by replaying `history`."""
+    def fork(self, parents: Array, children: Array) -> int:
+        """Make each child a copy of its parent, paused at the same event, if the simulator `can_fork`.
+
+        Returns how many of them it had to replay from their start.
+        """
 
     def kill(self, ids: Array) -> None:
         """End executions without a result. Those that have ended already are passed over."""
 
-    def close(self) -> None:
-        """Kill every execution and release what they hold."""
+    def close(self, hurry: bool = True) -> None:
+        """Kill every execution and release what they hold. Without `hurry`, another batch may well follow."""
 
 
 class Interference(Exception):
     """Executions that were interleaved do not repeat when run alone. The message is the notice for the user."""
+
+
+class LeakyScan(Interference):
+    """Executions that were forked from the state of a `scan` do not repeat when run from their start."""
 
 
 class Simulator(ABC):
@@ -151,8 +154,15 @@ class Simulator(ABC):
         self.on_failure, self.limits = on_failure, limits or self.limits
 
     @abstractmethod
-    def open_executions(self, size: int, rng: np.random.Generator) -> Executions:
-        """An empty set of executions, for ids below `size`. Randomness of the simulator's own is seeded from `rng`."""
+    def open_executions(self, size: int, rng: np.random.Generator, forking: bool = False) -> Executions:
+        """An empty set of executions, for ids below `size`. Randomness of the simulator's own is seeded from `rng`.
+
+        Only with `forking` may they be forked.
+        """
+
+    @abstractmethod
+    def can_fork(self, size: int) -> bool:
+        """Whether it can hold `size` paused executions at once, and copy them."""
 
     @property
     def needs_trial(self) -> bool:
@@ -165,8 +175,12 @@ class Simulator(ABC):
     def audit_failure(self, batch: "Batch", culprit: int) -> None:  # noqa: B027
         """Raise `Interference` if this execution went wrong only because the others disturbed it."""
 
+    def audit_replay(self, batch: "Batch", error: ReplayError) -> None:  # noqa: B027
+        """Raise `Interference` if a replay may have differed only because of a shortcut."""
+
     def abort(self) -> None:  # noqa: B027
         """Some work has ended in an error or Ctrl-C. Leave nothing running."""
 
-    def isolate(self) -> None:  # noqa: B027
-        """Never interleave executions again. Called after an `Interference`."""
+    @abstractmethod
+    def avoid(self, found: Interference) -> None:
+        """Give up the shortcut that went wrong, for good."""

@@ -1,13 +1,13 @@
 """The record of a batch, from which both its traces and the history of any one execution are read."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container
 from typing import NamedTuple
 
 import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.execution.interface import Events, Step
-from pyprob_like.traces import SAMPLE, Column, Site
+from pyprob_like.traces import Column, Site
 
 
 class _Entry(NamedTuple):
@@ -26,6 +26,7 @@ class Journal:
     def __init__(self, size: int) -> None:
         self._size = size
         self._entries: list[_Entry | _Fork] = []
+        self._forked = False
 
     def add(self, events: Events, values: Array | None) -> None:
         """Note events with their answers, or with None if the executions end there."""
@@ -35,6 +36,7 @@ class Journal:
         ancestors = np.arange(self._size)
         ancestors[children] = parents
         self._entries.append(_Fork(ancestors))
+        self._forked = True
 
     def groups(self) -> list[tuple[Events, Array | None]]:
         """Every group of events with its answers, oldest first."""
@@ -44,22 +46,25 @@ class Journal:
         """For each site, some executions that reached it."""
         return {entry.events.site: targets for entry, _, targets in self._select(np.arange(self._size))}
 
-    def history(self, ids: Array, paused: Sequence[Events] = ()) -> list[list[Step]]:
-        """The steps of each of `ids`, ending with the one in `paused` that it has yet to take."""
+    def history(self, ids: Array) -> list[list[Step]]:
+        """The steps of each of `ids`."""
         steps: list[list[Step]] = [[] for _ in ids]
-        for (events, values), rows, targets in self._select(ids, paused):
+        for (events, values), rows, targets in self._select(ids):
             for row, target in zip(rows.tolist(), targets.tolist(), strict=True):
                 steps[target].append(Step(events, row, None if values is None else values[row : row + 1]))
         return steps
 
-    def columns(self, keep: Callable[[Site], bool], priors: bool) -> dict[Site, Column]:
-        """The answered events at the sites to `keep`, with the `priors` of draws if those are wanted."""
+    def columns(self, keep: Callable[[Site], bool], priors: Container[str]) -> dict[Site, Column]:
+        """The answered events at the sites to `keep`, with the distributions of the kinds of statement in `priors`."""
         parts: dict[Site, list[Column]] = {}
-        for (events, values), rows, targets in self._select(np.arange(self._size)):
+        whole = ((entry, None, None) for entry in self.groups())
+        for (events, values), rows, targets in self._select(np.arange(self._size)) if self._forked else whole:
             if values is not None and keep(events.site):
-                prior = events.prior if priors and events.site.kind == SAMPLE else None
+                prior = events.prior if events.site.kind in priors else None
                 column = Column(events.ids, events.steps, events.counts, values, prior)
-                parts.setdefault(events.site, []).append(column.take(rows, targets))
+                parts.setdefault(events.site, []).append(
+                    column if rows is None or targets is None else column.take(rows, targets)
+                )
         columns = {}
         for site, pieces in parts.items():
             column = Column.concatenate(pieces, [0] * len(pieces))
@@ -67,10 +72,10 @@ class Journal:
             columns[site] = column.take(order, column.traces[order])
         return columns
 
-    def _select(self, ids: Array, paused: Sequence[Events] = ()) -> list[tuple[_Entry, Array, Array]]:
+    def _select(self, ids: Array) -> list[tuple[_Entry, Array, Array]]:
         """Oldest first: each entry in the past of `ids`, its rows there, and whose they are as indices into `ids`."""
         found, row_of, only = [], np.full(self._size, -1), np.zeros(1, dtype=int)
-        for entry in reversed([*self._entries, *(_Entry(events, None) for events in paused)]):
+        for entry in reversed(self._entries):
             if isinstance(entry, _Fork):
                 ids = entry.ancestors[ids]
                 continue

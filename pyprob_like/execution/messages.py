@@ -16,8 +16,10 @@ from pyprob_like.traces import FACTOR, TAG, Site, as_data
 #: The heads of an execution's last message, whose value is its result or its `Failure`.
 RETURNED: Final[Head] = ("return", "", None, False, None, ())
 FAILED: Final[Head] = ("failure", "", None, False, None, ())
+#: The head with which a copy stops when it does not repeat its parent. The value is the site.
+DIVERGED: Final[Head] = ("divergence", "", None, False, None, ())
 
-_PLAIN = frozenset((float, int, bool, np.float64, np.int64))
+PLAIN = frozenset((float, int, bool, np.float64, np.int64))
 _MALFORMED = (TypeError, ValueError, OverflowError, RuntimeError)
 
 
@@ -44,7 +46,7 @@ def scatter(values: Array) -> list[Any]:
 def snapshot(value: Any) -> Any:
     """A copy of a value, which the simulator may go on to change."""
     kind = type(value)
-    if kind in _PLAIN:
+    if kind in PLAIN:
         return value
     if kind is list or kind is tuple:
         return kind(map(snapshot, value))
@@ -99,7 +101,7 @@ def _written_data(site: Site, values: Sequence[Any]) -> Array | None:
     kinds = set(map(type, values))
     if kinds == {type(None)}:
         return None
-    if kinds <= _PLAIN and not site.shape and np.isfinite(data := np.array(values, dtype=np.float64)).all():
+    if kinds <= PLAIN and not site.shape and np.isfinite(data := np.array(values, dtype=np.float64)).all():
         return data
     # Most often every execution passes the same object.
     read: dict[int, Array] = {id(None): np.full(site.shape, np.nan)}
@@ -131,7 +133,7 @@ def _group(keys: Sequence[Hashable]) -> list[list[int]]:
 
 def _shape(value: Any) -> Hashable:
     """The shape of numbers, and None for anything else."""
-    if type(value) in _PLAIN:
+    if type(value) in PLAIN:
         return ()
     stacked = stack_values([value])
     return None if stacked.dtype == object else stacked.shape[1:]

@@ -7,11 +7,11 @@ from typing import Any, Literal
 import numpy as np
 
 from pyprob_like.arrays import Array
-from pyprob_like.errors import ArgumentError
+from pyprob_like.errors import ArgumentError, ReplayError
 from pyprob_like.execution import audit
 from pyprob_like.execution.batch import Batch
 from pyprob_like.execution.greenlets import Greenlets
-from pyprob_like.execution.interface import Executions, Limits, Simulator
+from pyprob_like.execution.interface import Executions, Interference, LeakyScan, Limits, Simulator
 from pyprob_like.traces import Site
 
 
@@ -30,6 +30,7 @@ class Model(Simulator):
     # Defaults, for a subclass whose constructor does not call this one.
     reentrant: bool | None = None
     _fn: Callable[[], Any] | None = None
+    _trusts_scans = True
 
     def __init__(
         self,
@@ -63,24 +64,38 @@ class Model(Simulator):
     def __repr__(self) -> str:
         return f"<Model {self.name}>"
 
-    def open_executions(self, size: int, rng: np.random.Generator) -> Executions:
-        return Greenlets(self._fn or self.forward, self.reentrant is not False, rng)
+    def open_executions(self, size: int, rng: np.random.Generator, forking: bool = False) -> Executions:
+        interleave = self.reentrant is not False
+        return Greenlets(self._fn or self.forward, interleave, rng, forking and interleave, self._trusts_scans)
+
+    def can_fork(self, size: int) -> bool:
+        return self.reentrant is not False
 
     @property
     def needs_trial(self) -> bool:
         return self.reentrant is None and not self._checked_sites
 
     def audit(self, batch: Batch, log_weights: Array) -> None:
-        if self.reentrant is None and batch.size > 1:
+        if self._needs_audit(batch):
             ids = audit.choose(batch, log_weights, self._checked_sites)
             audit.audit(self.forward, batch, ids, self._checked_sites)
 
     def audit_failure(self, batch: Batch, culprit: int) -> None:
-        if self.reentrant is None and batch.size > 1:
+        if self._needs_audit(batch):
             audit.audit(self.forward, batch, np.array([culprit]), set())
 
-    def isolate(self) -> None:
-        self.reentrant = False
+    def audit_replay(self, batch: Batch, error: ReplayError) -> None:
+        if self._needs_audit(batch):
+            raise audit.interference(batch, error.where, repeats_alone=False) from None
+
+    def avoid(self, found: Interference) -> None:
+        if isinstance(found, LeakyScan):
+            self._trusts_scans = False
+        else:
+            self.reentrant = False
+
+    def _needs_audit(self, batch: Batch) -> bool:
+        return (self.reentrant is None and batch.size > 1) or audit.skipped_steps(batch)
 
     @property
     def _checked_sites(self) -> set[Site]:

@@ -7,7 +7,7 @@ import numpy as np
 from pyprob_like.arrays import Array
 from pyprob_like.execution.batch import Batch
 from pyprob_like.execution.interface import Events, Simulator
-from pyprob_like.traces import FACTOR, Traces
+from pyprob_like.traces import FACTOR, SAMPLE, Traces
 
 
 class Simulated(NamedTuple):
@@ -33,6 +33,6 @@ def simulate_batch(model: Simulator, size: int, rng: np.random.Generator) -> Sim
     """The `Job` that draws latents and outputs alike from the simulator's own distributions."""
     with Batch(model, size, rng) as batch:
         run_forward(batch)
-        traces = batch.traces(priors=True)
+        traces = batch.traces(priors=[SAMPLE])
         model.audit(batch, traces.log_factors)
     return Simulated(traces, batch.first_failure())

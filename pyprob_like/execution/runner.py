@@ -1,7 +1,7 @@
 """Split work into seeded batches, and run them here or on workers."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from typing import TypeVar
 
@@ -38,16 +38,22 @@ class Runner:
         self.model = model
         self._workers = Workers(model, workers) if require_count("workers", workers) > 1 else None
 
-    def map(self, job: Job[T], total: int, seed: np.random.SeedSequence) -> Iterator[T]:
-        """The job's result for each batch of `total` executions, in order."""
+    def map(self, job: Job[T], total: int, seed: np.random.SeedSequence, size: int | None = None) -> Iterator[T]:
+        """The job's result for each batch of `total` executions, in order. `size` is that of a batch."""
         if self.model.needs_trial:
             perform(self.model, job, Task(min(_TRIAL_SIZE, self.model.limits.batch), np.random.SeedSequence(0)))
-        size = min(self.model.limits.batch, max(_SMALLEST_BATCH, math.ceil(total / _FEWEST_BATCHES)))
-        starts = range(0, total, size)
-        tasks = (Task(min(size, total - start), child_seed(seed, index)) for index, start in enumerate(starts))
+        size = size or self.batch_size(total)
+        return self.each(((job, min(size, total - start)) for start in range(0, total, size)), seed)
+
+    def batch_size(self, total: int) -> int:
+        return min(self.model.limits.batch, max(_SMALLEST_BATCH, math.ceil(total / _FEWEST_BATCHES)))
+
+    def each(self, jobs: Iterable[tuple[Job[T], int]], seed: np.random.SeedSequence) -> Iterator[T]:
+        """The result of each job on a batch of its own size, in order."""
+        tasks = ((job, Task(size, child_seed(seed, index))) for index, (job, size) in enumerate(jobs))
         if self._workers is None:
-            return (perform(self.model, job, task) for task in tasks)
-        return self._workers.map(job, tasks)
+            return (perform(self.model, job, task) for job, task in tasks)
+        return self._workers.map(tasks)
 
     def close(self) -> None:
         if self._workers is not None:
@@ -55,14 +61,14 @@ class Runner:
 
 
 def supervise(model: Simulator, workers: int, work: Callable[[Runner], T]) -> T:
-    """Do some work with a `Runner`, and start it over one execution at a time if they disturb each other."""
-    try:
-        return _attempt(model, workers, work)
-    except Interference as found:
-        notice = str(found)
-    model.isolate()
-    warn(notice)
-    return _attempt(model, workers, work)
+    """Do some work with a `Runner`, and start it over with fewer shortcuts if executions disturb each other."""
+    while True:
+        try:
+            return _attempt(model, workers, work)
+        except Interference as found:
+            model.avoid(found)
+            notice = str(found)
+        warn(notice)
 
 
 def _attempt(model: Simulator, workers: int, work: Callable[[Runner], T]) -> T:

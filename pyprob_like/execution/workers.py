@@ -33,13 +33,12 @@ class Workers:
         self._model, self._count = model, int(count)
         self._pool: Any = None
 
-    def map(self, job: Job[T], tasks: Iterable[Task]) -> Iterator[T]:
+    def map(self, tasks: Iterable[tuple[Job[T], Task]]) -> Iterator[T]:
         """Results in the order of the tasks. Only a few are computed ahead, so memory stays bounded."""
         try:
             if self._pool is None:
                 self._start()
-            packed = _pack(job)
-            futures = (self._submit(packed, task) for task in tasks)
+            futures = self._submit_all(tasks)
             ahead: deque[Future[T]] = deque(islice(futures, 2 * self._count))
             while ahead:
                 ahead.extend(islice(futures, 1))
@@ -62,6 +61,13 @@ class Workers:
             self._count, initializer=_become_worker, initargs=inheritance, env=_ONE_THREAD
         )
         fidelity.compare(self._model, lambda job, task: self._submit(_pack(job), task).result())
+
+    def _submit_all(self, tasks: Iterable[tuple[Job[T], Task]]) -> Iterator[Future[T]]:
+        last, packed = None, b""
+        for job, task in tasks:
+            if job is not last:
+                last, packed = job, _pack(job)
+            yield self._submit(packed, task)
 
     def _submit(self, job: bytes, task: Task) -> Future[Any]:
         return self._pool.submit(_perform_packed, job, task)

@@ -1,8 +1,9 @@
 """Algorithms, written once against the execution interface, and the posteriors that they give."""
 
+from pyprob_like.inference.budget import Budget
 from pyprob_like.inference.infer import infer
 from pyprob_like.inference.posterior import Posterior
 from pyprob_like.inference.proposal import Proposal, Proposed, Proposer
 from pyprob_like.inference.summary import Summary
 
-__all__ = ["Posterior", "Proposal", "Proposed", "Proposer", "Summary", "infer"]
+__all__ = ["Budget", "Posterior", "Proposal", "Proposed", "Proposer", "Summary", "infer"]

@@ -1,14 +1,13 @@
 """Match data to the events of a batch, and score them."""
 
-from collections import defaultdict
-
 import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.distributions.base import LARGEST_COUNT
 from pyprob_like.errors import InferenceError
-from pyprob_like.execution import Batch, Events
-from pyprob_like.inference.tally import Output, Tally
+from pyprob_like.execution import Batch, Counters, Events
+from pyprob_like.inference.script import Given
+from pyprob_like.inference.tally import Obstacle, Output, Tally
 from pyprob_like.traces import OBSERVE, SAMPLE, Observations, Site
 
 
@@ -18,31 +17,42 @@ class Conditioner:
     def __init__(self, observations: Observations, size: int) -> None:
         self._observations = observations
         self._tally = Tally()
-        #: By name and execution: how often it was reached, how many of its values were used, and any misfit.
-        self._turns: dict[str, Array] = defaultdict(lambda: np.zeros(size, dtype=np.int64))
-        self._used: dict[str, Array] = defaultdict(lambda: np.zeros(size, dtype=np.int64))
-        self._misfit: dict[str, Array] = defaultdict(lambda: np.zeros(size, dtype=bool))
+        #: By name and execution: how often it was reached, how many of its values were used, and how many did not fit.
+        self._turns, self._used, self._misfits = Counters(size), Counters(size), Counters(size)
+        #: Which executions have emitted a value that the data have no place for.
+        self.misfit = np.zeros(size, dtype=bool)
         self._drawn: set[str] = set()
 
     def covers(self, site: Site) -> bool:
         return site.kind == OBSERVE or (site.kind == SAMPLE and self._observations.get(site.label) is not None)
+
+    def has_data(self, events: Events) -> Array | bool:
+        """Which events take a value from the observations, even a missing one, or have one written into them."""
+        name = events.site.label
+        if name in self._observations:
+            return self.covers(events.site) and self._observations[name] is not None
+        if events.site.kind != OBSERVE or events.values is None:
+            return False
+        return np.logical_not(np.isnan(events.values).reshape(len(events), -1).all(axis=1))
 
     def repeats_data(self, site: Site) -> bool:
         """Whether the values at this site are just the data, and so not worth keeping for every trace."""
         datum = self._observations.get(site.label)
         return site.kind == OBSERVE and (site.label not in self._drawn if datum is None else datum.complete)
 
-    def answer(self, batch: Batch, events: Events) -> tuple[Array, Array]:
+    def answer(self, batch: Batch, events: Events, given: Given | None = None) -> tuple[Array, Array]:
         """The values, and Σ log p(y) over the elements y that are not missing: shapes (n, *shape) and (n,).
 
-        A missing element is drawn from its distribution, which integrates it out.
+        A missing element is drawn from its distribution, which integrates it out, unless it is `given`.
         """
-        site, data = events.site, self._data(events)
+        site, (data, turns) = events.site, self._data(events)
         missing = np.isnan(data)
         log_probs = events.dist.log_prob(data)
         if missing.any():
             self._drawn.add(site.label)
-            data, log_probs = np.where(missing, events.dist.draw(batch.rng), data), np.where(missing, 0.0, log_probs)
+            drawn = events.dist.draw(batch.rng)
+            data = np.where(missing, drawn if given is None else given.over(drawn), data)
+            log_probs = np.where(missing, 0.0, log_probs)
         if not (log_probs < np.inf).all():
             raise InferenceError(
                 f"The density at {site} is infinite for the datum {data[~(log_probs < np.inf)][0]}, which lies on the "
@@ -50,20 +60,34 @@ class Conditioner:
             )
         log_likelihood = log_probs.reshape(len(events), -1).sum(axis=1)
         if (impossible := log_probs == -np.inf).any():
-            self._tally.impossible[site.label] += int(np.count_nonzero(log_likelihood == -np.inf))
-            # The last, because the executions that get furthest meet the datum that none can pass.
-            self._tally.last_impossible[site.label] = float(data[impossible][-1])
+            rows = np.flatnonzero(log_likelihood == -np.inf)
+            row = rows[events.steps[rows].argmax()]
+            value = np.ravel(data[row])[np.ravel(impossible[row]).argmax()]
+            self._tally.rule_out(len(rows), Obstacle(int(events.steps[row]), site.label, int(turns[row]), float(value)))
         batch.stop_impossible(events, log_likelihood)
         if events.dist.discrete:
             data = np.clip(data, -LARGEST_COUNT, LARGEST_COUNT).astype(np.int64)
         return data, log_likelihood
+
+    def fits(self) -> Array:
+        """Which executions have so far emitted exactly the number and shapes of the values given."""
+        fits = ~self.misfit
+        for name, datum in self._observations.items():
+            if datum is not None:
+                fits &= self._used[name] == len(datum)
+        return fits
+
+    def fork(self, parents: Array, children: Array) -> None:
+        for counters in (self._turns, self._used, self._misfits):
+            counters.fork(parents, children)
+        self.misfit[children] = self.misfit[parents]
 
     def finish(self, finished: Array) -> tuple[Array, Tally]:
         """Which executions emitted exactly the number and shapes of the values given, and an account of all."""
         tally, fits = self._tally, finished.copy()
         for name, datum in self._observations.items():
             if datum is not None:
-                matches = (self._used[name] == len(datum)) & ~self._misfit[name] & finished
+                matches = (self._used[name] == len(datum)) & (self._misfits[name] == 0) & finished
                 tally.fitting[name] = int(matches.sum())
                 fits &= matches
         for name, output in tally.outputs.items():
@@ -71,21 +95,25 @@ class Conditioner:
         tally.fit_all = int(fits.sum())
         return fits, tally
 
-    def _data(self, events: Events) -> Array:
+    def _data(self, events: Events) -> tuple[Array, Array]:
+        """The data for these events, and how often each execution has reached their name before."""
         site, ids = events.site, events.ids
         name = site.label
-        self._tally.outputs.setdefault(name, Output()).shapes.add(site.shape)
-        turns = self._turns[name][ids]
-        self._turns[name][ids] = turns + 1
+        if name not in self._tally.outputs:
+            self._tally.outputs[name] = Output()
+        self._tally.outputs[name].shapes.add(site.shape)
+        turns = self._turns.advance(name, ids)
         datum = self._observations.get(name)
         if datum is not None:
             data, fits, used = datum.select(site.shape, turns)
             self._used[name][ids] += used
-            self._misfit[name][ids] |= ~fits
-            return data
+            if np.count_nonzero(fits) < len(fits):
+                self._misfits[name][ids] += ~fits
+                self.misfit[ids] |= ~fits
+            return data, turns
         if name not in self._observations:
             if events.values is not None:
                 self._tally.written.add(name)
-                return events.values
+                return events.values, turns
             self._tally.without_data.add(name)
-        return np.full((len(events), *site.shape), np.nan)
+        return np.full((len(events), *site.shape), np.nan), turns

@@ -1,29 +1,23 @@
 """Importance sampling. With the prior as its proposal, it is likelihood weighting."""
 
-from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from pyprob_like.arrays import Array
-from pyprob_like.execution import Batch, Events, Simulator
-from pyprob_like.execution.prior import answer_from_prior
-from pyprob_like.inference.conditioning import Conditioner
-from pyprob_like.inference.proposal import Proposal
-from pyprob_like.inference.tally import Tally
-from pyprob_like.traces import FACTOR, SAMPLE, Observations, Traces
+from pyprob_like.execution import Batch, Simulator
+from pyprob_like.inference import batches
+from pyprob_like.inference.batches import Weighted
+from pyprob_like.inference.proposal import Prior
+from pyprob_like.inference.request import Outcome, Request
+from pyprob_like.inference.weighing import Query
 
 
-class Weighted(NamedTuple):
-    """One batch's outcome."""
-
-    traces: Traces
-    log_weights: Array
-    tally: Tally
-    unknown_sites: Counter[str]
-    first_failure: str | None
+def importance_sampling(request: Request) -> Outcome:
+    runner, query = request.runner, request.query
+    total = max(1, request.meter.at_most(batches.wanted(request)))
+    size = runner.batch_size(request.goal.num_samples)
+    method = "lw" if isinstance(query.proposal, Prior) else "is"
+    return batches.join(method, runner.map(ImportanceSampling(query), total, request.seed, size), request)
 
 
 @dataclass(frozen=True)
@@ -35,40 +29,12 @@ class ImportanceSampling:
     and by zero if it failed, or emitted more or fewer values than there are data. The mean of w is p(data).
     """
 
-    observations: Observations
-    proposal: Proposal
-    #: What the proposal is shown: the observations, and the data that are written into the simulator.
-    shown: Observations
+    query: Query
 
     def __call__(self, model: Simulator, size: int, rng: np.random.Generator) -> Weighted:
-        conditioner = Conditioner(self.observations, size)
-        proposer = self.proposal.begin(self.shown, size)
-        log_weights = np.zeros(size)
-
-        def controller(paused: Sequence[Events]) -> list[Array]:
-            answers, draws = {}, {}
-            for index, events in enumerate(paused):
-                if conditioner.covers(events.site):
-                    answers[index], log_likelihood = conditioner.answer(batch, events)
-                    log_weights[events.ids] += log_likelihood
-                    proposer.note(events)
-                elif events.site.control:
-                    draws[index] = events
-                else:
-                    answers[index] = answer_from_prior(batch, events)
-                    if events.site.kind == FACTOR:
-                        log_weights[events.ids] += answers[index]
-            if draws:
-                for index, proposed in zip(draws, proposer.propose(list(draws.values()), rng), strict=True):
-                    answers[index] = proposed.values
-                    log_weights[draws[index].ids] += proposed.log_ratio
-            return [answers[index] for index in range(len(paused))]
-
         with Batch(model, size, rng) as batch:
-            batch.run(controller)
-            traces = batch.traces(keep=lambda site: site.kind != FACTOR and not conditioner.repeats_data(site))
-            fits, tally = conditioner.finish(traces.finished)
-            log_weights[~fits] = -np.inf
-            model.audit(batch, log_weights)
-        tally.latents = {site.label for site in traces.columns if site.kind == SAMPLE}
-        return Weighted(traces, log_weights, tally, proposer.unknown, batch.first_failure())
+            weigher = self.query.weigher(batch)
+            batch.run(weigher)
+            traces, account = weigher.finish()
+            model.audit(batch, weigher.log_weights)
+        return Weighted(traces, weigher.log_weights, np.arange(size), account)

@@ -1,8 +1,11 @@
 """From observations to posteriors."""
 
-from collections import Counter
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from numbers import Real
 from typing import Any, overload
 
 import numpy as np
@@ -17,18 +20,21 @@ from pyprob_like.errors import (
     warn,
 )
 from pyprob_like.execution import Runner, Simulator, as_model, child_seed, seed_sequence, supervise
-from pyprob_like.execution.failures import warn_of_failures
-from pyprob_like.inference.importance import ImportanceSampling, Weighted
+from pyprob_like.inference import fallback
+from pyprob_like.inference.budget import Budget, Meter
 from pyprob_like.inference.posterior import Posterior
 from pyprob_like.inference.proposal import Prior, Proposal
-from pyprob_like.inference.tally import Tally
-from pyprob_like.inference.trust import Diagnostics
-from pyprob_like.inference.weights import Weights
+from pyprob_like.inference.request import Goal, Outcome, Request
+from pyprob_like.inference.trust import METHOD_NAMES
+from pyprob_like.inference.weighing import Query
 from pyprob_like.inference.written_data import with_written_data
 from pyprob_like.progress import progress_bar
-from pyprob_like.traces import Observations, Traces
+from pyprob_like.traces import Observations
 
-METHODS = ("auto", "is", "lw")
+METHODS = ("auto", *METHOD_NAMES)
+
+#: The default budget, for each sample that is asked for.
+_EXECUTIONS_PER_SAMPLE = 100
 
 
 @overload
@@ -42,6 +48,9 @@ def infer(
     seed: int | None = None,
     workers: int = 1,
     progress: bool | None = False,
+    target_ess: float | None = None,
+    budget: Budget | int | None = None,
+    chains: int | None = None,
 ) -> Posterior: ...
 
 
@@ -56,6 +65,9 @@ def infer(
     seed: int | None = None,
     workers: int = 1,
     progress: bool | None = False,
+    target_ess: float | None = None,
+    budget: Budget | int | None = None,
+    chains: int | None = None,
 ) -> list[Posterior]: ...
 
 
@@ -69,6 +81,9 @@ def infer(
     seed: int | None = None,
     workers: int = 1,
     progress: bool | None = False,
+    target_ess: float | None = None,
+    budget: Budget | int | None = None,
+    chains: int | None = None,
 ) -> Posterior | list[Posterior]:
     """The posterior given some observations, or a list of posteriors for a list of them.
 
@@ -77,15 +92,21 @@ def infer(
         observations: Values by name. A name that is reached several times takes a sequence, in order.
             `None` or a masked entry is a missing value.
         network: A trained `Network`.
-        method: "lw" weights draws from the prior, "is" weights draws from the network, and "auto" uses the network
-            if there is one.
-        num_samples: Executions for each posterior.
+        method: "lw" weights draws from the prior, and "is" draws from the network. "smc" resamples them as the data
+            come, and "mh" runs chains; both use the network if there is one. "auto" tries them in that order until
+            one passes its diagnostics.
+        num_samples: Samples in each posterior.
         seed: One seed gives one result, whatever the number of workers.
         workers: Processes that run the simulator.
         progress: Whether to show a bar on standard error. `None` shows one in a terminal or a notebook.
+        target_ess: Sample until there are this many effective samples or the budget ends, whatever their number.
+        budget: The most executions for each posterior, or a `Budget`. By default 100 times `num_samples`.
+        chains: For MH. By default one for every 150 samples, from 4 to 64.
     """
-    simulator, total, root = as_model(model), require_count("num_samples", num_samples), seed_sequence(seed)
-    method, proposal = _choose(method, network)
+    simulator, goal, root = as_model(model), _goal(num_samples, target_ess, chains), seed_sequence(seed)
+    proposal, limit = _proposal(method, network), _budget(budget, method, goal)
+    goal = replace(goal, persistent=budget not in (None, Budget()))
+    algorithm = fallback.automatic if method == "auto" else partial(fallback.only, method)
     many = isinstance(observations, list | tuple)
     given: Any = observations if many else [{} if observations is None else observations]
     queries = []
@@ -95,28 +116,52 @@ def infer(
 
     def work(runner: Runner) -> list[Posterior]:
         posteriors: list[Posterior] = []
-        with progress_bar("Sampling", total * len(queries), progress) as update:
-            for index, query in enumerate(queries):
+        with progress_bar("Sampling", goal.num_samples * len(queries), progress) as update:
+
+            def show(share: float, note: str) -> None:
+                update(int((len(posteriors) + min(share, 1)) * goal.num_samples), note)
+
+            for index, data in enumerate(queries):
                 with _naming(index if many else None) as prefix:
-                    run = _Run(query)
-                    for batch in _batches(runner, query, proposal, total, child_seed(root, index)):
-                        run.add(batch)
-                        update(index * total + run.size, "")
-                    posteriors.append(run.posterior(method, root, prefix))
+                    own = child_seed(root, index)
+                    query = _query(simulator, data, proposal, own)
+                    outcome = algorithm(Request(runner, query, goal, Meter.of(limit), own, show))
+                    show(1, "")
+                    posteriors.append(_posterior(outcome, data, root, prefix))
         return posteriors
 
     posteriors = supervise(simulator, workers, work)
     return posteriors if many else posteriors[0]
 
 
-def _choose(method: str, network: Proposal | None) -> tuple[str, Proposal]:
+def _proposal(method: str, network: Proposal | None) -> Proposal:
     if method not in METHODS:
         raise ArgumentError(f"method must be one of {listed(map(repr, METHODS))}, not {method!r}.")
     if network is not None and not isinstance(network, Proposal):
         raise ArgumentError(f"network must be a Network, from train or load, not {network!r:.60}.")
     if method == "is" and network is None:
         raise ArgumentError('The method "is" needs a network. Train one, or use "lw".')
-    return ("lw", Prior()) if network is None or method == "lw" else ("is", network)
+    return Prior() if network is None or method == "lw" else network
+
+
+def _goal(num_samples: int, target_ess: float | None, chains: int | None) -> Goal:
+    if target_ess is not None and not (isinstance(target_ess, Real) and 0 < target_ess < math.inf):
+        raise ArgumentError(f"target_ess must be a positive number of samples, not {target_ess!r}.")
+    if target_ess is not None and target_ess < 1:
+        raise ArgumentError(f"target_ess is a number of samples, such as 1000, and not a share: {target_ess!r}.")
+    chains = None if chains is None else require_count("chains", chains, least=2)
+    return Goal(require_count("num_samples", num_samples), target_ess, chains)
+
+
+def _budget(budget: Budget | int | None, method: str, goal: Goal) -> Budget:
+    if isinstance(budget, Budget):
+        if budget != Budget():
+            return budget
+    elif budget is not None:
+        return Budget(budget)
+    if method == "smc" and goal.target_ess is None:
+        return Budget()  # It ends by itself.
+    return Budget(_EXECUTIONS_PER_SAMPLE * max(goal.num_samples, math.ceil(goal.target_ess or 0)))
 
 
 @contextmanager
@@ -130,58 +175,19 @@ def _naming(index: int | None) -> Iterator[str]:
         raise
 
 
-def _batches(
-    runner: Runner, observations: Observations, proposal: Proposal, total: int, seed: np.random.SeedSequence
-) -> Iterator[Weighted]:
+def _query(model: Simulator, observations: Observations, proposal: Proposal, seed: np.random.SeedSequence) -> Query:
     shown = observations
     if any(name not in observations for name in proposal.observed):
-        shown = with_written_data(runner.model, observations, np.random.default_rng(seed))
-    return runner.map(ImportanceSampling(observations, proposal, shown), total, seed)
+        shown = with_written_data(model, observations, np.random.default_rng(seed))
+    return Query(observations, proposal, shown)
 
 
-class _Run:
-    """The batches of one query, as they arrive."""
-
-    def __init__(self, observations: Observations) -> None:
-        self.size = 0
-        self._observations = observations
-        self._batches: list[Weighted] = []
-        self._tally = Tally()
-
-    def add(self, batch: Weighted) -> None:
-        self._batches.append(batch)
-        self._tally.add(batch.tally)
-        self.size += len(batch.traces)
-        if batch.traces.finished.any():
-            self._tally.check_spelling(self._observations)
-
-    def posterior(self, method: str, root: np.random.SeedSequence, prefix: str) -> Posterior:
-        """Join the batches, after raising or warning of whatever the user must know."""
-        traces = Traces.concatenate([batch.traces for batch in self._batches])
-        log_weights = np.concatenate([batch.log_weights for batch in self._batches])
-        first_failure = next(filter(None, (batch.first_failure for batch in self._batches)), None)
-        if traces.failures == self.size:
-            raise SimulatorError(f"All {self.size:,} executions failed. The first of them:\n{first_failure}")
-        warn_of_failures(traces.failures, self.size, first_failure)
-        try:
-            if not traces.finished.any():
-                raise self._tally.all_zero(self.size)
-            self._tally.check(self._observations)
-        except (ObservationError, InferenceError) as error:
-            if method == "is":
-                error.args = (f'{error} If the data are right, the network has missed them: try the method "lw".',)
-            raise
-        self._tally.warn_of_unused_outputs()
-        unknown = dict(sum((batch.unknown_sites for batch in self._batches), Counter[str]()))
-        if unknown:
-            warn(
-                f"{prefix}The network has never seen {len(unknown)} of the simulator's sites "
-                f"({listed(map(repr, unknown))}), so their {sum(unknown.values()):,} draws came from the prior. "
-                "The weights allow for that. If the network was trained on another model, train a new one."
-            )
-        weights = Weights(log_weights)
-        seed = int(np.asarray(root.entropy).item())
-        diagnostics = Diagnostics.of_importance_sampling(method, weights, traces.failures, unknown, seed)
-        if diagnostics.concerns:
-            warn(prefix + diagnostics.verdict)
-        return Posterior(traces, weights, diagnostics, self._observations.plain())
+def _posterior(outcome: Outcome, observations: Observations, root: np.random.SeedSequence, prefix: str) -> Posterior:
+    """After warning of whatever the user must know."""
+    account, seed = outcome.account, int(np.asarray(root.entropy).item())
+    account.warn(prefix)
+    unknown = dict(account.unknown_sites)
+    diagnostics = replace(outcome.diagnostics, failures=account.failures, unknown_sites=unknown, seed=seed)
+    if diagnostics.concerns:
+        warn(f"{prefix}{diagnostics.verdict}\n{diagnostics.history}".rstrip())
+    return Posterior(outcome.traces, outcome.weights, diagnostics, observations.plain())

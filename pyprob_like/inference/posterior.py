@@ -13,7 +13,7 @@ from pyprob_like.errors import ArgumentError, UnknownNameError, listed, require_
 from pyprob_like.execution import seed_sequence
 from pyprob_like.inference import statistics
 from pyprob_like.inference.summary import Summary
-from pyprob_like.inference.trust import Diagnostics
+from pyprob_like.inference.trust import Attempt, Diagnostics
 from pyprob_like.inference.weights import Weights
 from pyprob_like.traces import Traces
 
@@ -70,17 +70,17 @@ class Posterior:
 
     @property
     def log_weights(self) -> Array:
-        """Shape (n,). Not normalised: the mean of their exponentials is the evidence."""
+        """Shape (n,). Not normalised: the mean of their exponentials is the evidence, where there is one."""
         return self._weights.log
 
     @property
     def ess(self) -> float:
-        """The effective sample size."""
+        """The effective sample size. It allows for shared ancestors in SMC, and for autocorrelation in MH."""
         return self.diagnostics.ess
 
     @property
     def log_evidence(self) -> float:
-        """The log of an unbiased estimate of p(data)."""
+        """The log of an unbiased estimate of p(data). MH has none, and gives NaN."""
         return self.diagnostics.log_evidence
 
     @property
@@ -97,6 +97,16 @@ class Posterior:
     def method(self) -> str:
         """The method that was used, which is never "auto"."""
         return self.diagnostics.method
+
+    @property
+    def attempts(self) -> tuple[Attempt, ...]:
+        """Each method that was tried, with its cost and why it was not good enough."""
+        return self.diagnostics.attempts
+
+    @property
+    def r_hat(self) -> float:
+        """For MH, the largest R-hat of any draw, tag or return value."""
+        return self.diagnostics.r_hat
 
     @property
     def failures(self) -> int:
@@ -125,7 +135,7 @@ class Posterior:
         n, rng = require_count("n", n), np.random.default_rng(seed_sequence(seed))
         traces = self.traces.take(rng.permutation(self._weights.resample(n, rng)))
         diagnostics = replace(self.diagnostics, ess=min(self.ess, float(n)))
-        return Posterior(traces, Weights(np.full(n, self.log_evidence)), diagnostics, self.observations)
+        return Posterior(traces, Weights(np.full(n, self._weights.log_mean)), diagnostics, self.observations)
 
     def summary(self) -> Summary:
         """The mean, spread and quantiles of every number, with the diagnostics. Print it, or call `to_dict`."""
@@ -144,7 +154,7 @@ class Posterior:
     @classmethod
     def from_tree(cls, tree: dict[str, Any]) -> Self:
         traces, weights = Traces.from_tree(tree["traces"]), Weights(tree["log_weights"])
-        return cls(traces, weights, Diagnostics(**tree["diagnostics"]), tree["observations"])
+        return cls(traces, weights, Diagnostics.from_tree(tree["diagnostics"]), tree["observations"])
 
     def _reduce(self, name: str | None, statistic: Callable[[Array, Array], Any], shape: tuple[int, ...] = ()) -> Any:
         values = self.results if name is None else self[name]

@@ -8,6 +8,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.execution import Events
+from pyprob_like.inference.script import Given
 from pyprob_like.traces import Observations
 
 
@@ -18,17 +19,33 @@ class Proposed(NamedTuple):
     log_ratio: Array
 
 
+class Description(NamedTuple):
+    """Two arrays with a row for each execution, from which SMC predicts the weight that is still to come."""
+
+    features: Array
+    #: Parts of the log ratio so far, which later data may cancel.
+    log_ratios: Array
+
+
 class Proposer(Protocol):
     """A proposal at work on one batch. It may keep state for each execution."""
 
     #: How many draws it left to the prior because it does not know their site, by name.
     unknown: Counter[str]
 
-    def propose(self, draws: Sequence[Events], rng: np.random.Generator) -> list[Proposed]:
-        """Answer all controlled draws of a round at once."""
+    def propose(
+        self, draws: Sequence[Events], rng: np.random.Generator, given: Sequence[Given | None]
+    ) -> list[Proposed]:
+        """Answer all controlled draws of a round at once. Values that are `given` are scored as if drawn."""
 
     def note(self, events: Events) -> None:
         """Learn that executions have passed events of another kind."""
+
+    def describe(self, events: Events) -> Description:
+        """What it knows of these executions, in as many columns for any events. It changes no state."""
+
+    def fork(self, parents: Array, children: Array) -> None:
+        """Give each child the state of its parent."""
 
 
 @runtime_checkable
@@ -54,12 +71,21 @@ class Prior:
     def begin(self, observations: Observations, size: int) -> Self:
         return self
 
-    def propose(self, draws: Sequence[Events], rng: np.random.Generator) -> list[Proposed]:
-        return [from_prior(events, rng) for events in draws]
+    def propose(
+        self, draws: Sequence[Events], rng: np.random.Generator, given: Sequence[Given | None]
+    ) -> list[Proposed]:
+        return [from_prior(events, rng, own) for events, own in zip(draws, given, strict=True)]
 
     def note(self, events: Events) -> None:
         pass
 
+    def describe(self, events: Events) -> Description:
+        return Description(*np.zeros((2, len(events), 0)))
 
-def from_prior(events: Events, rng: np.random.Generator) -> Proposed:
-    return Proposed(events.dist.draw(rng), np.zeros(len(events)))
+    def fork(self, parents: Array, children: Array) -> None:
+        pass
+
+
+def from_prior(events: Events, rng: np.random.Generator, given: Given | None) -> Proposed:
+    drawn = events.dist.draw(rng)
+    return Proposed(drawn if given is None else given.over(drawn), np.zeros(len(events)))

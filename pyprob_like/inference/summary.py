@@ -10,13 +10,12 @@ import numpy as np
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ArgumentError
 from pyprob_like.inference import statistics
-from pyprob_like.inference.trust import Diagnostics
+from pyprob_like.inference.trust import METHOD_NAMES, Diagnostics
 from pyprob_like.inference.weights import Weights
 from pyprob_like.text import printable, table
 from pyprob_like.traces import Traces
 
 _QUANTILES = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
-_METHODS = {"lw": "likelihood weighting", "is": "importance sampling with the network"}
 _MOST_ROWS_PER_NAME = 30
 
 Row = dict[str, float]
@@ -39,13 +38,15 @@ class Summary(Mapping[str, Row]):
     @classmethod
     def of(cls, traces: Traces, weights: Array, diagnostics: Diagnostics) -> Self:
         variables, omitted = {}, []
+        # Weights know nothing of shared ancestors or of autocorrelation.
+        independent = min(1.0, diagnostics.ess * float(weights @ weights))
         for name in traces.names:
             try:
-                variables[name] = _rows(name, traces[name], weights)
+                variables[name] = _rows(name, traces[name], weights, independent)
             except ArgumentError:
                 omitted.append(name)
         numeric = traces.results.dtype != object
-        result = _rows("(return)", traces.results, weights) if numeric else {}
+        result = _rows("(return)", traces.results, weights, independent) if numeric else {}
         if not numeric and any(value is not None for value in traces.returned):
             omitted.append("(return)")
         return cls(variables, result, omitted, diagnostics)
@@ -85,17 +86,30 @@ class Summary(Mapping[str, Row]):
                 lines.append([f"... {len(rows) - _MOST_ROWS_PER_NAME:,} more"])
         found = self.diagnostics
         notes = [
-            f"{found.num_samples:,} samples by {_METHODS[found.method]}, seed {found.seed}",
-            f"ESS {found.ess:,.0f} ({found.ess / found.num_samples:.1%}), Pareto k {found.pareto_k:.2f}, "
-            f"log evidence {found.log_evidence:.3f}",
+            f"{found.num_samples:,} samples by {METHOD_NAMES[found.method]}, seed {found.seed}",
+            *_figures(found),
             f"{found.failures:,} executions failed and have weight zero" if found.failures else "",
             printable(f"Not numbers of one shape, so not shown: {', '.join(self.omitted)}") if self.omitted else "",
-            found.verdict,
+            *map(printable, found.history.split("\n")),
+            printable(found.verdict),
         ]
         return "\n".join([table(lines), "", *filter(None, notes)])
 
 
-def _rows(name: str, draws: Array, weights: Array) -> dict[str, Row]:
+def _figures(found: Diagnostics) -> list[str]:
+    ess = f"ESS {found.ess:,.0f} ({found.ess / found.num_samples:.1%})"
+    if found.chains:
+        rates = "; ".join(f"{move} {rate:.0%}" for move, rate in found.acceptance.items())
+        return [
+            f"{ess}, tail ESS {found.ess_tail:,.0f}, R-hat {found.r_hat:.3f}, "
+            f"{found.chains:,} chains of {found.steps:,} steps",
+            rates and f"Accepted: {rates}",
+        ]
+    resampled = f", resampled {found.resamplings:,} times" if found.method == "smc" else ""
+    return [f"{ess}, Pareto k {found.pareto_k:.2f}, log evidence {found.log_evidence:.3f}{resampled}"]
+
+
+def _rows(name: str, draws: Array, weights: Array, independent: float) -> dict[str, Row]:
     if draws.dtype == object:
         raise ArgumentError(f"{name!r} is not numeric.")
     rows = {}
@@ -106,7 +120,7 @@ def _rows(name: str, draws: Array, weights: Array) -> dict[str, Row]:
                 "mean": statistics.mean(values, kept),
                 "std": statistics.std(values, kept),
                 **dict(zip(_QUANTILES, quantiles.tolist(), strict=True)),
-                "ess": Weights(np.log(kept)).ess,
+                "ess": Weights(np.log(kept)).ess * independent,
                 "present": 1.0 if len(kept) == np.count_nonzero(weights) else float(kept.sum()),
             }
     return rows

@@ -2,10 +2,16 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from pyprob_like.arrays import Shape
-from pyprob_like.errors import InferenceError, ObservationError, listed, suggest, warn
+from pyprob_like.errors import ObservationError, listed, suggest, warn
 from pyprob_like.traces import Observations
+
+_SUPPORT_ADVICE = (
+    "Check that the data lie in the support of their distributions (counts must be whole numbers), or draw more "
+    "samples."
+)
 
 
 @dataclass
@@ -21,6 +27,15 @@ class Output:
         return f"{count} of shape {listed(map(str, sorted(self.shapes)), most=4)}"
 
 
+class Obstacle(NamedTuple):
+    """A datum that ruled an execution out, at some step."""
+
+    step: int
+    name: str
+    turn: int
+    value: float
+
+
 @dataclass
 class Tally:
     outputs: dict[str, Output] = field(default_factory=dict)
@@ -33,8 +48,16 @@ class Tally:
     #: By name: the executions whose values matched the data in number and shape, and those that it ruled out.
     fitting: Counter[str] = field(default_factory=Counter)
     impossible: Counter[str] = field(default_factory=Counter)
-    last_impossible: dict[str, float] = field(default_factory=dict)
+    #: By name: its last value to do so. The executions that get furthest meet the datum that none can pass.
+    obstacles: dict[str, Obstacle] = field(default_factory=dict)
     fit_all: int = 0
+    #: Whether some execution drew between two data.
+    interleaves: bool = False
+
+    def rule_out(self, count: int, obstacle: Obstacle) -> None:
+        self.impossible[obstacle.name] += count
+        known = self.obstacles.get(obstacle.name, obstacle)
+        self.obstacles[obstacle.name] = max(known, obstacle, key=lambda own: (own.turn, own.step))
 
     def add(self, other: "Tally") -> None:
         for name, output in other.outputs.items():
@@ -45,8 +68,9 @@ class Tally:
         self.without_data |= other.without_data
         self.written |= other.written
         self.fitting.update(other.fitting)
-        self.impossible.update(other.impossible)
-        self.last_impossible |= other.last_impossible
+        for name, obstacle in other.obstacles.items():
+            self.rule_out(other.impossible[name], obstacle)
+        self.interleaves |= other.interleaves
         self.fit_all += other.fit_all
 
     def check_spelling(self, observations: Observations) -> None:
@@ -79,18 +103,26 @@ class Tally:
                 "emits that, but no data were given. If that is meant, give None as the observation."
             )
 
-    def all_zero(self, total: int) -> InferenceError:
+    def all_zero(self, total: int) -> str:
         """The error for a run in which every weight is zero."""
         causes = [
-            f"the observation {name!r} ruled out {count:,} (the last at its value {self.last_impossible[name]:g})"
+            f"the observation {name!r} ruled out {count:,} (the last at its value {self.obstacles[name].value:g})"
             for name, count in self.impossible.most_common(3)
-            if count
         ]
-        return InferenceError(
-            f"All {total:,} executions have weight zero: {listed(causes) if causes else 'a factor ruled them out'}. "
-            "Check that the data lie in the support of their distributions (counts must be whole numbers), or draw "
-            "more samples."
-        )
+        cause = listed(causes) if causes else "a factor ruled them out"
+        return f"All {total:,} executions have weight zero: {cause}. {_SUPPORT_ADVICE}"
+
+    def all_died(self, total: int) -> str:
+        return f"Every particle died, all {total:,} of them: {self._furthest()}. {_SUPPORT_ADVICE}"
+
+    def no_start(self, total: int) -> str:
+        return f"No start of non-zero density was found in {total:,} executions: {self._furthest()}. {_SUPPORT_ADVICE}"
+
+    def _furthest(self) -> str:
+        if not self.obstacles:
+            return "a factor ruled them out"
+        _, name, turn, value = max(self.obstacles.values())
+        return f"the furthest were ruled out by value {turn + 1} of the observation {name!r}, which is {value:g}"
 
     def _unknown(self, observations: Observations) -> list[str]:
         return [name for name in observations if name not in self.outputs and name not in self.latents]

@@ -55,6 +55,13 @@ class Weights:
         with np.errstate(all="ignore"):
             return float(array_stats.pareto_khat(padded[None], r_eff=r_eff, tail="right"))
 
+    def by_family(self, founders: Array) -> "Weights":
+        """n weights again: for each i, the total of those whose founder is i, up to a common factor."""
+        if np.array_equal(founders, np.arange(len(self.log))):
+            return self
+        with np.errstate(divide="ignore"):
+            return Weights(np.log(np.bincount(founders, self.normalised, len(self.log))))
+
     def resample(self, n: int, rng: np.random.Generator) -> Array:
         """n sorted indices, by systematic resampling: index i comes ⌊n w̄ᵢ⌋ or ⌈n w̄ᵢ⌉ times."""
         return _inverse_cdf(self.normalised, (1 - rng.random() + np.arange(n)) / n)

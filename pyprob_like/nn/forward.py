@@ -121,6 +121,11 @@ class Forward:
         np.multiply(np.tanh(cell, out=cell), sigmoids[:, 2 * w :], out=states[:, w : 2 * w])
         return _silu(self._trunk(states[:, : 2 * w]))
 
+    def peek(self, states: Array, ids: Array, asked: Array | None, counts: Array, passed: Sequence[Array]) -> Array:
+        """What `step` would return, with no change to `states`. Without `asked`, for a site that it does not know."""
+        asked = np.zeros((len(ids), self._width), dtype=np.float32) if asked is None else asked
+        return self.step(states[ids], np.arange(len(ids)), asked, counts, passed)
+
     def answer(self, layers: SiteLayers, features: Array) -> Array:
         """A head's outputs, in float64."""
         return self._sites[layers][1](features).astype(np.float64)

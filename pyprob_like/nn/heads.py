@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from pyprob_like.arrays import Array
-from pyprob_like.distributions.kinds import Finite, Ordered, choose
+from pyprob_like.distributions.kinds import Continuous, Finite, Ordered, choose
 from pyprob_like.distributions.special import LOG_ROOT_TWO_PI, log_normal_mass, log_normalise
+from pyprob_like.inference.script import Given
 from pyprob_like.traces import Site
 
 _LOG_SCALES = (-12.0, 3.0)
@@ -29,6 +30,14 @@ class Drawn(NamedTuple):
     log_gain: Array
     #: What later draws are told about each value, shape (n, `Head.echoes`).
     echo: Array
+
+
+class Plan(NamedTuple):
+    #: The rows that draw from p.
+    defend: Array
+    #: The share of q that may be widened.
+    hedge: float
+    given: Given | None = None
 
 
 class Head(Protocol):
@@ -46,8 +55,8 @@ class Head(Protocol):
     def loss(self, outputs: Tensor, *targets: Any, **kwargs: Any) -> Tensor:
         """log p(x) - log q(x), shape (n,)."""
 
-    def draw(self, outputs: Array, prior: Any, defend: Array, hedge: float, rng: np.random.Generator) -> Drawn:
-        """Draw from p in the rows where `defend`, and from q in the others. A share `hedge` of q may be widened."""
+    def draw(self, outputs: Array, prior: Any, plan: Plan, rng: np.random.Generator) -> Drawn:
+        """Draw from q, and score what was drawn or given."""
 
 
 def head_for(site: Site, components: int) -> Head:
@@ -82,10 +91,12 @@ class CategoricalHead:
         log_total = (log_prior + residual).permute(2, 0, 1).contiguous().logsumexp(dim=0)
         return log_total.sum(dim=1) - (outputs * chosen.flatten(1)).sum(dim=1)
 
-    def draw(self, outputs: Array, prior: Finite, defend: Array, hedge: float, rng: np.random.Generator) -> Drawn:
+    def draw(self, outputs: Array, prior: Finite, plan: Plan, rng: np.random.Generator) -> Drawn:
         log_p = prior.log_masses().reshape(self._shape)
         log_q = log_normalise(log_p + outputs.reshape(self._shape))
-        values = choose(np.where(defend[:, None, None], log_p, log_q), rng)
+        values = choose(np.where(plan.defend[:, None, None], log_p, log_q), rng)
+        if plan.given is not None:
+            values = plan.given.over(values.reshape(prior.shape)).reshape(values.shape)
         chosen = self._chosen(values)
         log_gain = (log_q[chosen] - log_p[chosen]).reshape(values.shape).sum(axis=1)
         return Drawn(values.reshape(prior.shape), log_gain, chosen.reshape(len(values), -1))
@@ -131,15 +142,19 @@ class MixtureHead:
         log_q = (logits + log_density - log_scales).logsumexp(dim=0) - logits.logsumexp(dim=0)
         return (log_prior - log_q).sum(dim=1)
 
-    def draw(self, outputs: Array, prior: Ordered, defend: Array, hedge: float, rng: np.random.Generator) -> Drawn:
-        log_shares, means, log_scales = self._mixture(outputs, hedge / self._size)
+    def draw(self, outputs: Array, prior: Ordered, plan: Plan, rng: np.random.Generator) -> Drawn:
+        log_shares, means, log_scales = self._mixture(outputs, plan.hedge / self._size)
         component = choose(log_shares, rng)[..., None]
         mean, log_scale = (np.take_along_axis(array, component, axis=-1)[..., 0] for array in (means, log_scales))
         noise = rng.standard_normal(mean.shape)
-        low = high = z = np.where(defend[:, None], noise, mean + np.exp(log_scale) * noise)
+        low = high = z = np.where(plan.defend[:, None], noise, mean + np.exp(log_scale) * noise)
         values = prior.from_z(z.reshape(prior.shape))
-        if prior.discrete:
+        if plan.given is not None:
+            values = plan.given.over(values)
+        if plan.given is not None or not isinstance(prior, Continuous) or prior.at_edge(values):
             low, high = (end.reshape(z.shape) for end in prior.z_interval(values))
+            if plan.given is not None:
+                z = np.where(plan.given.rows[:, None], np.minimum(np.maximum(0, np.nextafter(low, np.inf)), high), z)
             # A count too large for floats to tell from its neighbours is as good as a real number.
             owned = (low < z) & (z <= high)
             low, high = np.where(owned, low, z), np.where(owned, high, z)

@@ -3,14 +3,18 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pyprob_like.arrays import Array
 from pyprob_like.errors import InferenceError
 from pyprob_like.execution import Events
-from pyprob_like.inference.proposal import Proposed, from_prior
+from pyprob_like.inference.proposal import Description, Proposed, from_prior
+from pyprob_like.inference.script import Given
 from pyprob_like.nn.forward import Forward, one_thread
+from pyprob_like.nn.heads import Plan
 from pyprob_like.traces import Observations
 
 if TYPE_CHECKING:
@@ -21,6 +25,8 @@ if TYPE_CHECKING:
 _HEDGE = 0.3
 #: Products this small are never spread over threads.
 _FEW_DRAWS = 4
+#: The first sites, which are most often a simulator's parameters, have their log ratios summed apart.
+_SITES_APART = 8
 
 
 class Stepper:
@@ -39,39 +45,58 @@ class Stepper:
         self._forward = Forward(network, observations)
         self._states = self._forward.initial_states(size)
         self._passed = [np.zeros(size, dtype=np.int64) for _ in network.encoder.series]
+        self._log_ratios = np.zeros((size, min(len(self._sites), _SITES_APART)))
+        self._apart = dict(zip(self._sites, range(_SITES_APART), strict=False))
 
     def note(self, events: Events) -> None:
         series = self._series_of.get(events.site.label)
         if series is not None:
             self._passed[series][events.ids] += 1
 
-    def propose(self, draws: Sequence[Events], rng: np.random.Generator) -> list[Proposed]:
-        known = [events for events in draws if events.site in self._sites]
-        if sum(map(len, known)) > _FEW_DRAWS:
-            with one_thread():
-                proposed = self._step(known, rng)
-        else:
-            proposed = self._step(known, rng) if known else []
-        if len(known) == len(draws):
-            return proposed
-        for events in draws:
-            if events.site not in self._sites and 0 not in events.site.shape:
-                self.unknown[events.site.label] += len(events)
-        return [proposed.pop(0) if events.site in self._sites else from_prior(events, rng) for events in draws]
+    def propose(
+        self, draws: Sequence[Events], rng: np.random.Generator, given: Sequence[Given | None]
+    ) -> list[Proposed]:
+        known = [index for index, events in enumerate(draws) if events.site in self._sites]
+        proposed = {}
+        if known:
+            groups = [draws[index] for index in known]
+            with one_thread() if sum(map(len, groups)) > _FEW_DRAWS else nullcontext():
+                proposed = dict(zip(known, self._step(groups, rng, [given[index] for index in known]), strict=True))
+        for index, events in enumerate(draws):
+            if index not in proposed:
+                proposed[index] = from_prior(events, rng, given[index])
+                if 0 not in events.site.shape:
+                    self.unknown[events.site.label] += len(events)
+        return [proposed[index] for index in range(len(draws))]
 
-    def _step(self, draws: Sequence[Events], rng: np.random.Generator) -> list[Proposed]:
+    def describe(self, events: Events) -> Description:
+        """What a head would read if these events were its next draws, and the log ratios of the first sites."""
+        layers, ids = self._sites.get(events.site), events.ids
+        with one_thread() if len(ids) > _FEW_DRAWS else nullcontext():
+            asked = None if layers is None else self._forward.ask(layers, events.dist)
+            features = self._forward.peek(self._states, ids, asked, events.counts, [own[ids] for own in self._passed])
+        return Description(features, self._log_ratios[ids])
+
+    def fork(self, parents: Array, children: Array) -> None:
+        for array in (self._states, self._log_ratios, *self._passed):
+            array[children] = array[parents]
+
+    def _step(self, draws: Sequence[Events], rng: np.random.Generator, given: Sequence[Given | None]) -> list[Proposed]:
         forward, layers = self._forward, [self._sites[events.site] for events in draws]
         parts = [(e.ids, e.counts, forward.ask(own, e.dist)) for own, e in zip(layers, draws, strict=True)]
         ids, counts, asked = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
         features = forward.step(self._states, ids, asked, counts, [passed[ids] for passed in self._passed])
         proposed, start = [], 0
-        for own, events in zip(layers, draws, strict=True):
+        for own, events, fixed in zip(layers, draws, given, strict=True):
             rows = slice(start, start := start + len(events))
             outputs = forward.answer(own, features[rows])
             if np.count_nonzero(np.isfinite(outputs)) < outputs.size:
                 raise InferenceError(f"The network's output at {events.site} is not finite. Train it again.")
-            drawn = own.head.draw(outputs, events.dist, rng.random(len(events)) < self._epsilon, self._hedge, rng)
+            plan = Plan(rng.random(len(events)) < self._epsilon, self._hedge, fixed)
+            drawn = own.head.draw(outputs, events.dist, plan, rng)
             log_mixed = np.logaddexp(math.log1p(-self._epsilon) + drawn.log_gain, math.log(self._epsilon))
             proposed.append(Proposed(drawn.values, -log_mixed))
+            if (column := self._apart.get(events.site)) is not None:
+                self._log_ratios[:, column][events.ids] -= log_mixed
             forward.tell(own, own.value_features(drawn.values, drawn.echo), self._states, events.ids)
         return proposed

@@ -22,7 +22,7 @@ _FULL_REPORT = 1 << 21
 
 
 class Session:
-    """Runs a `Batch` as told. That keeps the record from which forks are replayed and shared state is checked."""
+    """Runs a `Batch` as told. That gives it forks by replay, and the check for shared state."""
 
     def __init__(self, model: Model, commands: Commands) -> None:
         _require(commands.size <= LARGEST_SESSION, f"a session has at most {LARGEST_SESSION:,} executions")
@@ -97,7 +97,8 @@ class Session:
             self._admit(ids, self._used)
             self._unstarted = ids
             if self._open is None:
-                self._open = self._stack.enter_context(Batch(self._model, self._size, np.random.default_rng(seeds[0])))
+                batch = Batch(self._model, self._size, np.random.default_rng(seeds[0]), forking=True)
+                self._open = self._stack.enter_context(batch)
 
     def _resume(self, ids: Array, values: Array) -> None:
         groups = self._take_paused(ids.tolist())

@@ -4,6 +4,7 @@ import math
 import os
 import shlex
 from collections.abc import Sequence
+from contextlib import closing
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ArgumentError, SimulatorError, require_count
 from pyprob_like.execution import Batch, Executions, Limits, Simulator
+from pyprob_like.execution.interface import Interference
 from pyprob_like.remote.keys import read_key
 from pyprob_like.remote.link import Endpoint
 from pyprob_like.remote.multiplexed import MultiplexedExecutions
@@ -120,10 +122,14 @@ class RemoteModel(Simulator):
         """A short `timeout` is about executions. A program that we launch may take longer than that to start."""
         return max(self.timeout, _LEAST_STARTUP) if self._endpoints[0].command else self.timeout
 
-    def open_executions(self, size: int, rng: np.random.Generator) -> Executions:
+    def open_executions(self, size: int, rng: np.random.Generator, forking: bool = False) -> Executions:
         if self._pool.acquire().extended:
             return MultiplexedExecutions(self._pool, size, rng)
         return StockExecutions(self._pool, rng)
+
+    def can_fork(self, size: int) -> bool:
+        with closing(self.open_executions(size, np.random.default_rng(0))) as executions:
+            return isinstance(executions, MultiplexedExecutions) and executions.can_fork()
 
     def audit(self, batch: Batch, log_weights: Array) -> None:
         if isinstance(batch.executions, MultiplexedExecutions) and not self.isolated:
@@ -133,7 +139,7 @@ class RemoteModel(Simulator):
         if isinstance(batch.executions, MultiplexedExecutions) and not self.isolated:
             batch.executions.audit(np.array([culprit]), np.zeros(1))
 
-    def isolate(self) -> None:
+    def avoid(self, found: Interference) -> None:
         self.isolated = True
 
     def abort(self) -> None:

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pyprob_like.arrays import Array
-from pyprob_like.errors import InferenceError, ProtocolError, SimulatorError, warn
-from pyprob_like.execution.interface import Answer, Failure, History, Interference, Round
+from pyprob_like.errors import ProtocolError, SimulatorError, warn
+from pyprob_like.execution.interface import Answer, Failure, Interference, Round
 from pyprob_like.remote import wire
 from pyprob_like.remote.backlog import Backlog
 from pyprob_like.remote.batch_codec import FAILURE, Commands, Report
@@ -80,20 +80,31 @@ class MultiplexedExecutions:
         self._backlog.show(ids[~np.isin(ids, list(round_.failed))] if round_.failed else ids, round_)
         return round_
 
-    def fork(self, parents: Array, children: Array, history: History) -> None:
+    def can_fork(self) -> bool:
+        """A copy stays in its parent's process, so each must have room for all."""
+        self._open_sessions()
+        return all(
+            session.report.forks and self._room(index) >= self._size
+            for index, session in enumerate(self._sessions)
+            if session.report is not None
+        )
+
+    def fork(self, parents: Array, children: Array) -> int:
         self._send_kills()
-        commands = {}
-        for index, rows in self._by_holder(parents, self._holder[parents] != _NOWHERE):
-            session = self._sessions[index]
-            if session.report is None or not session.report.forks or self._room(index) < len(rows):
-                raise InferenceError(f"The simulator {self._model.name} cannot hold copies of its executions.")
-            seeds = self._new_seeds(len(rows))
-            commands[index] = Commands(
-                session.token, fork_parents=parents[rows], fork_children=children[rows], fork_seeds=seeds
+        seeds = self._new_seeds(len(parents))
+        commands = {
+            index: Commands(
+                self._sessions[index].token,
+                fork_parents=parents[rows],
+                fork_children=children[rows],
+                fork_seeds=seeds[rows],
             )
+            for index, rows in self._by_holder(parents, self._holder[parents] != _NOWHERE)
+        }
         for column in (self._origin, self._holder, self._backlog.front, self._backlog.back):
             column[children] = column[parents]
         self._exchange(commands)
+        return 0
 
     def kill(self, ids: Array) -> None:
         for index, rows in self._by_holder(ids, self._holder[ids] != _NOWHERE):
@@ -113,7 +124,7 @@ class MultiplexedExecutions:
             self._send_kills()
         self._exchange(commands)
 
-    def close(self) -> None:
+    def close(self, hurry: bool = True) -> None:
         """A new session ends whatever executions the old one still has."""
         try:
             for index, session in enumerate(self._sessions):
@@ -153,8 +164,7 @@ class MultiplexedExecutions:
         session.token, session.sites, session.doomed = secrets.randbits(32), _NONE, []
         return Commands(session.token, self._size, self._model.timeout, min(self._model.limits.events, 2**32 - 1))
 
-    def _assign_starts(self, commands: dict[int, Commands]) -> Array:
-        """Share out as many new executions as there is room for, first opening the sessions that are not open."""
+    def _open_sessions(self) -> None:
         self._exchange(
             {
                 index: self._opening(session)
@@ -163,6 +173,10 @@ class MultiplexedExecutions:
                 if session.link.is_open or self._pool.recover(session.link)
             }
         )
+
+    def _assign_starts(self, commands: dict[int, Commands]) -> Array:
+        """Share out as many new executions as there is room for, first opening the sessions that are not open."""
+        self._open_sessions()
         rooms = [min(self._room(index), len(self._unstarted)) for index in range(len(self._sessions))]
         # Dealt like cards: a first execution to every process with room, then a second, and so on.
         turns = np.concatenate([np.arange(room) for room in rooms])

@@ -56,7 +56,7 @@ class Responder:
                 return Report("it is not in this session: it was restarted, or another controller has taken it over")
             return self._session.obey(commands)
         except Interference as notice:
-            self._model.isolate()
+            self._model.avoid(notice)
             self.end_session()
             return Report(interference=str(notice))
         except Error as error:

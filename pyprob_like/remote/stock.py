@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pyprob_like.arrays import Array
-from pyprob_like.errors import ArgumentError, InferenceError, ProtocolError
+from pyprob_like.errors import ArgumentError, ProtocolError
 from pyprob_like.execution import messages
-from pyprob_like.execution.interface import Answer, Events, Failure, History, Round
+from pyprob_like.execution.interface import Answer, Events, Failure, Round
 from pyprob_like.primitives import Message
 from pyprob_like.remote import stock_codec
 from pyprob_like.remote.interrupts import Shield
@@ -73,22 +73,21 @@ class StockExecutions:
         self._abandon(round_.failed)
         return round_
 
-    def fork(self, parents: Array, children: Array, history: History) -> None:
-        if len(parents):
-            raise InferenceError("A PPX 1.0 simulator runs one execution at a time, and cannot hold a copy of one.")
+    def fork(self, parents: Array, children: Array) -> int:
+        raise TypeError("PPX 1.0 has no fork.")
 
     def kill(self, ids: Array) -> None:
         if doomed := set(ids.tolist()) - self._runs.keys():
             self._unstarted = deque(i for i in self._unstarted if i not in doomed)
         self._abandon(ids.tolist())
 
-    def close(self) -> None:
-        """Leave every process between runs. One that we launched is quicker to replace than to run to its end."""
+    def close(self, hurry: bool = True) -> None:
+        """Leave every process between runs. In a hurry, one that we launched is stopped and not run to its end."""
         try:
             self._abandon(list(self._runs))
             while self._abandoned:
                 link = self._abandoned[-1].link
-                if link.process or not self._finish(self._abandoned[-1]):
+                if (hurry and link.process) or not self._finish(self._abandoned[-1]):
                     link.close()
                 self._abandoned.pop()
         finally:

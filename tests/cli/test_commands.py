@@ -111,9 +111,21 @@ def test_inspect_lists_the_sites_of_a_model(run):
 
 def test_an_unreliable_posterior_says_so_on_both_streams(run, tmp_path):
     (tmp_path / "far.json").write_text('{"y": 50}')
-    done = run("infer", "sim.py:g", "--observations", "far.json", "--json")
+    done = run("infer", "sim.py:g", "--observations", "far.json", "--json", "--budget", "10500")
     assert json.loads(done.stdout)["reliable"] is False
     assert "Warning: The posterior is not reliable" in done.stderr
+
+
+def test_a_fallback_is_shown_and_saved(run, tmp_path):
+    (tmp_path / "far.json").write_text('{"y": 12}')
+    options = ("--observations", "far.json", "--target-ess", "500", "--chains", "8", "--budget-seconds", "600")
+    shown = run("infer", "sim.py:g", *options, "--seed", "0", "-o", "far.h5").stdout
+    assert "1. likelihood weighting" in shown
+    assert "8 chains" in shown
+    found = json.loads(run("inspect", "far.h5", "--json").stdout)
+    assert (found["reliable"], found["log_evidence"]) == (True, None)
+    assert [attempt["method"] for attempt in found["attempts"]] == ["lw", "mh"]
+    assert found["variables"]["[red]mu"]["mean"] == pytest.approx(6, abs=SIGMAS * (0.5 / 500) ** 0.5)
 
 
 @pytest.mark.parametrize(

@@ -109,7 +109,7 @@ def test_the_evidence_is_unbiased_in_tiny_runs(posterior_of):
 def test_a_query_leaves_no_mark_on_the_next(g_network):
     first = pp.infer(g, {"y": 2}, network=g_network, seed=1)
     with pytest.warns(pp.InferenceWarning, match="not reliable"):
-        far = pp.infer(g, {"y": 50}, network=g_network, seed=2)
+        far = pp.infer(g, {"y": 50}, network=g_network, method="is", seed=2)
     third = pp.infer(g, {"y": 2}, network=g_network, seed=1)
     assert not far.reliable
     assert "not reliable" in str(far.summary())

@@ -15,7 +15,7 @@ log_weights = st.lists(st.floats(-800, 800) | st.just(-math.inf), min_size=1, ma
 
 
 def concerns(logs):
-    return " ".join(Diagnostics.of_importance_sampling("lw", Weights(logs), 0, {}, 0).concerns)
+    return " ".join(Diagnostics.of_weights("lw", Weights(logs), np.arange(len(logs))).concerns)
 
 
 @pytest.mark.parametrize("shift", [0, 1000, -1000])

@@ -76,7 +76,7 @@ def test_training_and_inference_compute_the_same_proposal(monkeypatch):
 
     def controller(paused):
         draws = [events for events in paused if events.site.control]
-        answers = dict(zip(map(id, draws), proposer.propose(draws, rng), strict=True))
+        answers = dict(zip(map(id, draws), proposer.propose(draws, rng, [None] * len(draws)), strict=True))
         for events in paused:
             if id(events) in answers:
                 stepped[events.ids] += answers[id(events)].log_ratio
@@ -124,7 +124,9 @@ def test_a_proposal_that_misses_altogether_is_rescued_by_the_prior():
 def test_outputs_of_zero_are_the_prior(dist):
     prior = type(dist).stack(dist.names, [dist.params] * 50)
     head = heads.CategoricalHead(1, 3) if isinstance(dist, d.Categorical) else heads.MixtureHead(1, 4)
-    drawn = head.draw(np.zeros((50, head.outputs)), prior, np.zeros(50, bool), 1e-15, np.random.default_rng(0))
+    drawn = head.draw(
+        np.zeros((50, head.outputs)), prior, heads.Plan(np.zeros(50, bool), 1e-15), np.random.default_rng(0)
+    )
     assert drawn.log_gain == pytest.approx(np.zeros(50), abs=1e-9)
 
 

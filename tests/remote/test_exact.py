@@ -140,7 +140,7 @@ def test_every_family_arrives_with_its_parameters(launch, kind):
 @pytest.mark.parametrize("kind", EXTENDED)
 def test_arrays_written_data_tags_and_factors(launch, kind):
     data = [[1, None, None], [None, None, 11]]
-    posterior = pp.infer(launch(kind, "arrays"), {"y": data}, num_samples=3000, seed=0)
+    posterior = pp.infer(launch(kind, "arrays"), {"y": data}, method="lw", num_samples=3000, seed=0)
     assert np.array_equal(posterior["x"].reshape(-1, 6), posterior.results)
     assert_moments(posterior, "corners", [1, 10.5], np.sqrt([1 / 3, 1 / 2]))
     joint = stats.multivariate_normal(cov=1 + np.eye(2)).logpdf([1, 2]) + stats.norm(10, 2**0.5).logpdf(11)
@@ -214,7 +214,7 @@ def test_one_seed_gives_one_result_whatever_the_processes_and_workers(launch):
 
 @pytest.mark.parametrize("kind", ["forked", "python"])
 def test_a_fork_goes_on_from_its_parent_s_state(launch, kind):
-    with Batch(launch(kind, "walk", processes=2), 4, np.random.default_rng(0)) as batch:
+    with Batch(launch(kind, "walk", processes=2), 4, np.random.default_rng(0), forking=True) as batch:
         paused = batch.start()
         for ancestors in ([0, 1, 2, 3], [0, 0, 2, 2], [1, 1, 1, 3], [0, 0, 0, 0], [0, 1, 2, 3], [2, 1, 2, 3]):
             paused = advance(batch, batch.fork(paused, np.array(ancestors)))

@@ -43,7 +43,7 @@ def test_a_loaded_posterior_is_whole(tmp_path):
         posterior = pp.infer(pp.Model(awkward, on_failure="discard"), {"y": [0, None]}, num_samples=500, seed=0)
     posterior.save(tmp_path / "posterior.h5")
     loaded = pp.load(tmp_path / "posterior.h5")
-    assert (loaded.diagnostics, loaded.observations) == (posterior.diagnostics, {"y": [0, None]})
+    assert (repr(loaded.diagnostics), loaded.observations) == (repr(posterior.diagnostics), {"y": [0, None]})
     assert np.array_equal(loaded.log_weights, posterior.log_weights)
     assert {name: loaded[name].tolist() for name in loaded} == {name: posterior[name].tolist() for name in posterior}
     assert repr(loaded.results.tolist()) == repr(posterior.results.tolist())

@@ -80,7 +80,6 @@ class Processes final : public Executor {
     const auto found = live_.find(id);
     if (found == live_.end()) return;
     if (found->second.socket >= 0) close(found->second.socket);
-    if (found->second.pid > 0) ending_.push_back(found->second.pid);
     live_.erase(found);
   }
 
@@ -111,13 +110,8 @@ class Processes final : public Executor {
     }
   }
 
-  // Reaping happens while the controller is thinking.
-  bool prepare() override {
-    if (ending_.empty()) return false;
-    waitpid(ending_.front(), nullptr, WNOHANG);  // One that is still on its way out is reaped by kill_all.
-    ending_.pop_front();
-    return true;
-  }
+  // Reaping happens while the controller is thinking. The status of a running execution is for `obituary`.
+  bool prepare() override { return running_.empty() && waitpid(-1, nullptr, WNOHANG) > 0; }
 
  private:
   struct Process {
@@ -244,7 +238,6 @@ class Processes final : public Executor {
   std::unordered_map<uint32_t, Process> live_;
   std::deque<uint32_t> queue_;
   std::vector<uint32_t> running_;
-  std::deque<pid_t> ending_;
 };
 
 }  // namespace ppl_internal

@@ -1,0 +1,84 @@
+"""Draws in the prior's coordinates z = probit(F(x)), where all are independent and N(0, 1) a priori."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from pyprob_like.arrays import Array
+from pyprob_like.distributions.kinds import Ordered
+from pyprob_like.distributions.special import log_normal_mass
+from pyprob_like.traces import Column, Site
+
+
+def to_z(prior: Ordered, values: Array, rng: np.random.Generator) -> Array:
+    """A value that owns an interval of z, as a count does, gets a draw from the prior within it."""
+    low, high = prior.z_interval(values)
+    if not (low < high).any():
+        return high
+    # Turned so that the interval lies mostly below zero, where log Φ keeps its precision.
+    sign = np.where(low > 0, -1.0, 1.0)
+    with np.errstate(all="ignore"):
+        below = special.log_ndtr(np.where(low > 0, -high, low))
+        within = log_normal_mass(low, high) + np.log1p(-rng.random(low.shape))
+        z = sign * special.ndtri_exp(np.minimum(np.logaddexp(below, within), -1e-300))
+    return np.where(low < high, np.clip(z, low, high), high)
+
+
+def coordinates(latents: Mapping[Site, Column], rng: np.random.Generator) -> dict[Site, Array]:
+    """For each site whose family is ordered, z in the shape of its values."""
+    return {s: to_z(c.prior, c.values, rng) for s, c in latents.items() if isinstance(c.prior, Ordered)}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Numbers some elements of some addresses, so that a trace can be read as a vector."""
+
+    #: For each site, shape (counts + 1, elements): the place in the vector, or -1. The last row is for later counts.
+    places: dict[Site, Array]
+    size: int
+
+    @classmethod
+    def of(cls, columns: Mapping[Site, Column]) -> Self:
+        places, size = {}, 0
+        for site, column in columns.items():
+            shape = (int(column.counts.max()) + 1, math.prod(site.shape))
+            own = np.arange(size, size := size + math.prod(shape)).reshape(shape)
+            places[site] = np.concatenate([own, np.full_like(own[:1], -1)])
+        return cls(places, size)
+
+    def select(self, kept: Array) -> "Layout":
+        """Only the places `kept`, in that order."""
+        renumbered = np.full(self.size + 1, -1)
+        renumbered[kept] = np.arange(len(kept))
+        places = {site: renumbered[own] for site, own in self.places.items()}
+        return Layout({site: own for site, own in places.items() if own.max() >= 0}, len(kept))
+
+    def gather(self, columns: Mapping[Site, Column], values: Mapping[Site, Array], traces: int) -> Array:
+        """Shape (traces, size), with NaN where a trace lacks the address."""
+        vectors = np.full((traces, self.size + 1), np.nan)
+        for site in self.places.keys() & values.keys():
+            vectors[self._index(site, columns[site])] = values[site].reshape(len(values[site]), -1)
+        return vectors[:, :-1]
+
+    def scatter(self, columns: Mapping[Site, Column], vectors: Array) -> dict[Site, Array]:
+        """For each site, an array in the shape of its values, with NaN for elements that have no place."""
+        padded = np.column_stack([vectors, np.full(len(vectors), np.nan)])
+        return {
+            site: padded[self._index(site, column)].reshape(column.values.shape)
+            for site, column in columns.items()
+            if site in self.places
+        }
+
+    def label(self, place: int) -> str:
+        """Such as "x[3]"."""
+        site, own = next((site, own) for site, own in self.places.items() if (own == place).any())
+        ((count, element),) = np.argwhere(own == place)
+        index = [*[int(count)] * (len(own) > 2), *map(int, np.unravel_index(element, site.shape))]
+        return f"{site.label}{index or ''}"
+
+    def _index(self, site: Site, column: Column) -> tuple[Array, Array]:
+        return column.traces[:, None], self.places[site].take(column.counts, axis=0, mode="clip")

@@ -1,0 +1,136 @@
+"""The controller that every method uses: it answers the events of a batch, and keeps each execution's weight."""
+
+from collections.abc import Container, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyprob_like.arrays import Array
+from pyprob_like.execution import Batch, Events
+from pyprob_like.execution.prior import answer_from_prior
+from pyprob_like.inference.account import Account
+from pyprob_like.inference.conditioning import Conditioner
+from pyprob_like.inference.proposal import Prior, Proposal, Proposer
+from pyprob_like.inference.script import Given, Script
+from pyprob_like.traces import FACTOR, OBSERVE, SAMPLE, Observations, Site, Traces
+
+
+@dataclass(frozen=True)
+class Query:
+    observations: Observations
+    proposal: Proposal
+    #: What the proposal is shown: the observations, and the data that are written into the simulator.
+    shown: Observations
+
+    def weigher(self, batch: Batch, script: Script | None = None) -> "Weigher":
+        return Weigher(batch, self.observations, self.proposal.begin(self.shown, batch.size), script)
+
+    def from_prior(self) -> "Query":
+        return replace(self, proposal=Prior())
+
+
+class Weigher:
+    """A `Controller`. For each execution so far, with shape (size,):
+
+        log_likelihood = Σ log p(y | ...) over the data  +  Σ factors
+        log_ratio = Σ [log p(x | ...) - log q(x | ...)] over the draws
+
+    Draws that are in the `script` take its values, and are scored as if they had been proposed. The proposer
+    answers controlled draws, or `every_draw`.
+    """
+
+    def __init__(
+        self,
+        batch: Batch,
+        observations: Observations,
+        proposer: Proposer,
+        script: Script | None = None,
+        every_draw: bool = False,
+    ) -> None:
+        self.batch, self.proposer, self.conditioner = batch, proposer, Conditioner(observations, batch.size)
+        self._script, self._every_draw = script, every_draw
+        self.log_likelihood, self.log_ratio = self._logs = np.zeros((2, batch.size))
+        #: How many data and factors each execution has passed, and its stage when it last drew.
+        self.data, self.factors, self._drew_at = self._counts = np.zeros((3, batch.size), dtype=np.int64)
+        self._interleaves = False
+
+    def __call__(self, paused: Sequence[Events]) -> list[Array]:
+        answers, draws = {}, {}
+        for index, events in enumerate(paused):
+            site = events.site
+            if self.conditioner.covers(site):
+                answers[index], log_likelihood = self.conditioner.answer(self.batch, events, self._given(events))
+                self._weigh(events, log_likelihood, self.data, self.conditioner.has_data(events))
+                self.proposer.note(events)
+            elif site.kind == SAMPLE:
+                if not self._interleaves:
+                    self._drew_at[events.ids] = self.stages(events.ids)
+                if site.control or self._every_draw:
+                    draws[index] = events
+                else:
+                    drawn, given = events.dist.draw(self.batch.rng), self._given(events)
+                    answers[index] = drawn if given is None else given.over(drawn)
+            else:
+                answers[index] = answer_from_prior(self.batch, events)
+                if site.kind == FACTOR:
+                    self._weigh(events, answers[index], self.factors, True)
+        if draws:
+            groups = list(draws.values())
+            proposed = self.proposer.propose(groups, self.batch.rng, list(map(self._given, groups)))
+            for (index, events), (values, log_ratio) in zip(draws.items(), proposed, strict=True):
+                answers[index] = values
+                self.log_ratio[events.ids] += log_ratio
+                self.batch.stop_impossible(events, log_ratio)
+        return [answers[index] for index in range(len(paused))]
+
+    @property
+    def log_weights(self) -> Array:
+        return self.log_likelihood + self.log_ratio
+
+    def stages(self, ids: Array) -> Array:
+        """How far executions have come, in data passed.
+
+        Factors count only where they outnumber the data. Otherwise one that is on some branches alone would leave
+        those a datum behind the others for good, and SMC would compare weights that have different terms.
+        """
+        return np.maximum(self.data[ids], self.factors[ids] - 1)
+
+    def begins_stage(self, events: Events) -> Array:
+        """For each of these events, whether answering it will raise the stage."""
+        ids = events.ids
+        if events.site.kind == FACTOR:
+            return self.factors[ids] > self.stages(ids)
+        return (self.data[ids] == self.stages(ids)) & self.conditioner.has_data(events)
+
+    def fork(self, parents: Array, children: Array) -> None:
+        for table in (self._logs, self._counts):
+            table[:, children] = table[:, parents]
+        self.conditioner.fork(parents, children)
+        self.proposer.fork(parents, children)
+
+    def worth_keeping(self, site: Site) -> bool:
+        """Whether a posterior needs the values at this site."""
+        return site.kind != FACTOR and not self.conditioner.repeats_data(site)
+
+    def finish(self, whole: bool = False) -> tuple[Traces, Account]:
+        """Once the batch has ended. `whole` traces have every site and every distribution.
+
+        The likelihood becomes zero for an execution that failed, or emitted more or fewer values than there are data.
+        """
+        batch = self.batch
+        priors: Container[str] = (SAMPLE, OBSERVE) if whole else ()
+        traces = batch.traces(lambda site: whole or self.worth_keeping(site), priors)
+        fits, tally = self.conditioner.finish(traces.finished)
+        self.log_likelihood[~fits] = -np.inf
+        tally.latents = {site.label for site in traces.columns if site.kind == SAMPLE}
+        tally.interleaves = self._interleaves
+        executions = batch.size + batch.replays
+        return traces, Account(tally, executions, len(batch.failed), batch.first_failure(), self.proposer.unknown)
+
+    def _weigh(self, events: Events, log_likelihood: Array, passed: Array, counts: Array | bool) -> None:
+        self.log_likelihood[events.ids] += log_likelihood
+        passed[events.ids] += counts
+        self._interleaves = self._interleaves or bool(np.count_nonzero(self._drew_at[events.ids] * counts))
+
+    def _given(self, events: Events) -> Given | None:
+        return None if self._script is None else self._script.given(events)

@@ -1,0 +1,122 @@
+import random
+from functools import partial
+
+import numpy as np
+import pytest
+
+import pyprob_like as pp
+from pyprob_like.distributions import Normal
+from simulators.gaussian import gaussian
+from simulators.random_walk import random_walk
+from tests import exact
+from tests.inference.test_every_method import WALK, short_walk
+from tests.models import G_LOG_EVIDENCE, g, unreliable, walk_in_a_loop
+from tests.monte_carlo import assert_evidence, assert_moments
+
+
+def methods(posterior):
+    return [attempt.method for attempt in posterior.attempts]
+
+
+def test_data_eight_deviations_out_get_the_right_posterior_and_an_account(trained, tmp_path):
+    data = [1 + 8 * 7**0.5] * 2
+    posterior = pp.infer(gaussian.model, {"y": data}, network=trained(gaussian.model), seed=0)
+    assert (methods(posterior), posterior.method, posterior.reliable) == (["is", "mh"], "mh", True)
+    assert_moments(posterior, "mu", *exact.gaussian(data)[:2], rescued=True)
+    assert "1. importance sampling with the network, 10,000 executions: its " in str(posterior.summary())
+    posterior.save(tmp_path / "posterior.h5")
+    assert pp.load(tmp_path / "posterior.h5").attempts == posterior.attempts
+
+
+def test_importance_sampling_that_passes_is_all_that_runs(g_network):
+    auto, named = (pp.infer(g, {"y": 2}, network=g_network, method=method, seed=0) for method in ("auto", "is"))
+    assert methods(auto) == ["is"]
+    assert np.array_equal(auto.log_weights, named.log_weights)
+
+
+def test_smc_is_next_where_draws_and_data_interleave():
+    posterior = pp.infer(partial(random_walk.model, 8), {"y": WALK[:8]}, num_samples=4000, seed=0)
+    means, stds, log_evidence = exact.kalman(WALK[:8])
+    assert (methods(posterior), posterior.reliable) == (["lw", "smc"], True)
+    assert_moments(posterior, "x", means, stds, rescued=True)
+    assert_evidence(posterior, log_evidence)
+
+
+def test_mh_goes_on_from_an_smc_whose_ancestors_have_collapsed():
+    def model():
+        mu = pp.sample(Normal(0, 1), name="mu")
+        for _ in range(2):
+            pp.observe(Normal(pp.sample(Normal(mu, 0.02)), 0.02), name="y")
+
+    posterior = pp.infer(model, {"y": [2, 2]}, num_samples=2000, seed=0)
+    assert (methods(posterior), posterior.reliable) == (["lw", "smc", "mh"], True)
+    assert_moments(posterior, "mu", 2 / 1.0004, (1 + 2500) ** -0.5, rescued=True)
+
+
+@pytest.mark.parametrize("budget", [300, 2500, 6000])
+def test_the_budget_bounds_the_work(budget):
+    starts = []
+
+    def model():
+        starts.append(None)
+        walk_in_a_loop(10)
+
+    with pytest.warns(pp.InferenceWarning, match="not reliable"):
+        posterior = pp.infer(pp.Model(model, reentrant=True), {"y": WALK[:10]}, num_samples=500, budget=budget, seed=0)
+    assert budget / 2 < len(starts) == sum(attempt.executions for attempt in posterior.attempts) <= budget
+    assert not posterior.reliable
+
+
+@pytest.mark.parametrize("method", ["auto", "smc", "mh"])
+def test_a_budget_of_seconds_ends_a_run_that_would_never_end(method):
+    with pytest.warns(pp.InferenceWarning, match="not reliable"):
+        posterior = pp.infer(g, {"y": 2}, method=method, target_ess=1e9, budget=pp.Budget(seconds=0.3), seed=0)
+    assert not posterior.reliable
+
+
+@pytest.mark.parametrize("method", ["auto", "lw", "smc", "mh"])
+def test_sampling_goes_on_until_the_target_is_reached(method):
+    posterior = pp.infer(g, {"y": 2}, method=method, num_samples=200, target_ess=1500, seed=0)
+    assert 1500 <= posterior.ess < 3000
+    assert_moments(posterior, "mu", 1, 0.5**0.5)
+    assert_evidence(posterior, G_LOG_EVIDENCE)
+
+
+def test_a_target_that_the_budget_does_not_reach_is_a_concern():
+    with pytest.warns(pp.InferenceWarning, match="of 2,000, and 5,000 are needed"):
+        pp.infer(g, {"y": 2}, method="lw", target_ess=5000, budget=2000, seed=0)
+
+
+def test_hidden_randomness_leaves_the_weighted_posterior_and_says_why():
+    def model():
+        pp.observe(Normal(pp.sample(Normal(0, 1), name="mu") + random.random(), 1), name="y")
+
+    with pytest.warns(pp.InferenceWarning, match=r"not reliable(.|\n)*Metropolis.*hidden randomness.*observe 'y'"):
+        posterior = pp.infer(pp.Model(model, reentrant=True), {"y": 12}, num_samples=1000, seed=0)
+    assert (methods(posterior), posterior.method, posterior.reliable) == (["lw", "mh"], "lw", False)
+
+
+@unreliable
+def test_one_seed_gives_one_result_whatever_the_workers(trained):
+    model = pp.Model(short_walk, limits=pp.Limits(batch=32))
+    options = {"network": trained(short_walk, 5000), "num_samples": 200, "chains": 40, "budget": 2200, "seed": 0}
+    alone, shared = (pp.infer(model, {"y": [9, -9, 9, -9]}, workers=n, **options) for n in (1, 2))
+    assert methods(alone) == ["is", "smc", "mh"]
+    assert alone.attempts == shared.attempts
+    assert np.array_equal(alone["x"], shared["x"])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"budget": 0}, "budget of executions"),
+        ({"budget": "long"}, "budget of executions"),
+        ({"target_ess": 0.5}, "not a share"),
+        ({"target_ess": float("nan")}, "target_ess"),
+        ({"chains": 1}, "chains"),
+        ({"method": "mcmc"}, "'smc', 'mh'"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    with pytest.raises(pp.ArgumentError, match=message):
+        pp.infer(g, {"y": 2}, **options)

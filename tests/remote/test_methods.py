@@ -1,0 +1,41 @@
+"""SMC and MH on every kind of connection."""
+
+import numpy as np
+import pytest
+
+import pyprob_like as pp
+from tests import exact
+from tests.models import unreliable
+from tests.monte_carlo import assert_evidence, assert_moments
+from tests.remote.conftest import STOCK
+
+pytestmark = unreliable
+KINDS = ["stock", "pool", "forked", "fibers", "python"]
+DATA = [2.5, 0.5, 2.0]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("method", ["smc", "mh"])
+def test_the_walk_matches_the_kalman_filter(launch, kind, method):
+    options = {"num_samples": 500} if method == "smc" else {"chains": 12, "budget": 2500}
+    posterior = pp.infer(launch(kind, "walk"), {"y": DATA}, method=method, seed=0, **options)
+    means, stds, log_evidence = exact.kalman(DATA, persistence=1, noise=1)
+    assert_moments(posterior, "x", means, stds)
+    assert_evidence(posterior, log_evidence)
+    kept = posterior.weights > 0
+    assert np.array_equal(posterior["x"][kept], posterior.results[kept])
+    if method == "smc":
+        assert posterior.diagnostics.resamplings
+        assert (posterior.attempts[0].executions == 500) == (kind in ("forked", "python"))
+
+
+def test_auto_rescues_a_program_that_knows_nothing_of_this_package():
+    with pp.RemoteModel.launch([*STOCK, "plain"]) as model:
+        posterior = pp.infer(model, {"y": 10}, num_samples=300, budget=1800, seed=0)
+    assert_moments(posterior, "mu", 5, 0.5**0.5, rescued=True)
+
+
+@pytest.mark.parametrize("kind", ["stock", "forked", "fibers"])
+def test_mh_refuses_a_generator_of_the_simulator_s_own(launch, kind):
+    with pytest.raises(pp.InferenceError, match="hidden randomness"):
+        pp.infer(launch(kind, "hidden"), method="mh", num_samples=100, seed=0)
