@@ -12,7 +12,7 @@ from pyprob_like.errors import ArgumentError, require_count
 class Budget:
     """The most that `infer` may spend on each posterior. Give either bound, or both."""
 
-    #: Runs of the simulator from its start, replays included.
+    #: Runs of the simulator from its start, but for those that check for shared state.
     executions: int | None = None
     #: The clock is read between batches, so the last one may overrun. A result that it cuts short depends on timing.
     seconds: float | None = None

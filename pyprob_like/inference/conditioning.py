@@ -6,7 +6,7 @@ from pyprob_like.arrays import Array
 from pyprob_like.distributions.base import LARGEST_COUNT
 from pyprob_like.errors import InferenceError
 from pyprob_like.execution import Batch, Counters, Events
-from pyprob_like.inference.script import Given
+from pyprob_like.inference.script import Script
 from pyprob_like.inference.tally import Obstacle, Output, Tally
 from pyprob_like.traces import OBSERVE, SAMPLE, Observations, Site
 
@@ -21,7 +21,6 @@ class Conditioner:
         self._turns, self._used, self._misfits = Counters(size), Counters(size), Counters(size)
         #: Which executions have emitted a value that the data have no place for.
         self.misfit = np.zeros(size, dtype=bool)
-        self._drawn: set[str] = set()
 
     def covers(self, site: Site) -> bool:
         return site.kind == OBSERVE or (site.kind == SAMPLE and self._observations.get(site.label) is not None)
@@ -38,19 +37,19 @@ class Conditioner:
     def repeats_data(self, site: Site) -> bool:
         """Whether the values at this site are just the data, and so not worth keeping for every trace."""
         datum = self._observations.get(site.label)
-        return site.kind == OBSERVE and (site.label not in self._drawn if datum is None else datum.complete)
+        return site.kind == OBSERVE and (site.label not in self._tally.drawn if datum is None else datum.complete)
 
-    def answer(self, batch: Batch, events: Events, given: Given | None = None) -> tuple[Array, Array]:
+    def answer(self, batch: Batch, events: Events, script: Script | None = None) -> tuple[Array, Array]:
         """The values, and Σ log p(y) over the elements y that are not missing: shapes (n, *shape) and (n,).
 
-        A missing element is drawn from its distribution, which integrates it out, unless it is `given`.
+        A missing element is drawn from its distribution, which integrates it out, unless the `script` has it.
         """
         site, (data, turns) = events.site, self._data(events)
         missing = np.isnan(data)
         log_probs = events.dist.log_prob(data)
         if missing.any():
-            self._drawn.add(site.label)
-            drawn = events.dist.draw(batch.rng)
+            self._tally.drawn.add(site.label)
+            drawn, given = events.dist.draw(batch.rng), None if script is None else script.given(events)
             data = np.where(missing, drawn if given is None else given.over(drawn), data)
             log_probs = np.where(missing, 0.0, log_probs)
         if not (log_probs < np.inf).all():

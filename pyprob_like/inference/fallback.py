@@ -20,6 +20,7 @@ from pyprob_like.inference.trust import LEAST_ESS, Attempt
 _SHARE = 0.4
 #: A method is not worth starting on fewer executions than this.
 _FEWEST = 1000
+_MOST_EXCESS = 3
 
 
 class Attempts:
@@ -30,6 +31,8 @@ class Attempts:
         self._attempts: list[Attempt] = []
         self._error: InferenceError | None = None
         self.outcome: Outcome | None = None
+        #: Where chains may start.
+        self.particles: list[Outcome] = []
         self.account = Account()
         #: Whether some method passed, or the simulator cannot be replayed.
         self.settled = False
@@ -37,7 +40,8 @@ class Attempts:
     def run(self, method: str, algorithm: Callable[[Request], Outcome], request: Request) -> None:
         spent = self._request.meter.spent
         try:
-            self.outcome = algorithm(request)
+            self._accept(algorithm(request))
+            assert self.outcome is not None
             concerns, self.account = self.outcome.diagnostics.concerns, self.outcome.account
         except NothingPossible as nothing:
             concerns, self.account = ("it found no execution of non-zero weight",), nothing.account
@@ -50,6 +54,15 @@ class Attempts:
             self.settled = True
         self.settled |= not concerns
         self._attempts.append(Attempt(method, self._request.meter.spent - spent, concerns))
+
+    def _accept(self, outcome: Outcome) -> None:
+        """An unbiased estimate is e³ times too high at most one time in twenty, however poor it is otherwise."""
+        found, earlier, self.particles = outcome.diagnostics, self.outcome, [outcome]
+        if earlier is not None and (excess := earlier.diagnostics.log_evidence - found.log_evidence) > _MOST_EXCESS:
+            lost = f"it has lost particles that the first method found, whose log evidence is higher by {excess:.1f}"
+            outcome = outcome._replace(diagnostics=replace(found, concerns=(*found.concerns, lost)))
+            self.particles.append(earlier)
+        self.outcome = outcome
 
     def result(self) -> Outcome:
         if self.outcome is None:
@@ -81,7 +94,7 @@ def automatic(request: Request) -> Outcome:
         attempts.run("smc", sequential_monte_carlo, second)
     if worth_going_on():
         third = replace(request, seed=_stream(request, 2))
-        attempts.run("mh", partial(metropolis_hastings, particles=attempts.outcome), third)
+        attempts.run("mh", partial(metropolis_hastings, particles=attempts.particles), third)
     return attempts.result()
 
 

@@ -9,7 +9,8 @@ from pyprob_like.errors import ReplayError
 from pyprob_like.execution import Batch, Events, replay
 from pyprob_like.traces import Column, Site, Traces
 
-_NEVER = np.iinfo(np.int32).max
+#: The cut of a trace that is followed to its end.
+NEVER = np.iinfo(np.int32).max
 
 
 class Given(NamedTuple):
@@ -27,7 +28,7 @@ class Script:
 
     def __init__(self, traces: Traces, cuts: Array | None = None) -> None:
         self.traces, self._whole = traces, cuts is None
-        self._cuts = np.full(len(traces), _NEVER) if cuts is None else cuts
+        self._cuts = np.full(len(traces), NEVER) if cuts is None else cuts
         self._addresses: dict[Site, Array] = {}
 
     def find(self, site: Site, ids: Array, counts: Array) -> tuple[Array, Array]:

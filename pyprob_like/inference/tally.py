@@ -45,6 +45,8 @@ class Tally:
     without_data: set[str] = field(default_factory=set)
     #: Outputs whose data are written into the simulator.
     written: set[str] = field(default_factory=set)
+    #: Outputs of which some value was missing, and so was drawn.
+    drawn: set[str] = field(default_factory=set)
     #: By name: the executions whose values matched the data in number and shape, and those that it ruled out.
     fitting: Counter[str] = field(default_factory=Counter)
     impossible: Counter[str] = field(default_factory=Counter)
@@ -67,6 +69,7 @@ class Tally:
         self.latents |= other.latents
         self.without_data |= other.without_data
         self.written |= other.written
+        self.drawn |= other.drawn
         self.fitting.update(other.fitting)
         for name, obstacle in other.obstacles.items():
             self.rule_out(other.impossible[name], obstacle)

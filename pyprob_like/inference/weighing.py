@@ -36,7 +36,7 @@ class Weigher:
         log_ratio = Σ [log p(x | ...) - log q(x | ...)] over the draws
 
     Draws that are in the `script` take its values, and are scored as if they had been proposed. The proposer
-    answers controlled draws, or `every_draw`.
+    answers controlled draws, or `every_draw`, and then the script has only missing outputs to give.
     """
 
     def __init__(
@@ -59,7 +59,7 @@ class Weigher:
         for index, events in enumerate(paused):
             site = events.site
             if self.conditioner.covers(site):
-                answers[index], log_likelihood = self.conditioner.answer(self.batch, events, self._given(events))
+                answers[index], log_likelihood = self.conditioner.answer(self.batch, events, self._script)
                 self._weigh(events, log_likelihood, self.data, self.conditioner.has_data(events))
                 self.proposer.note(events)
             elif site.kind == SAMPLE:
@@ -76,7 +76,8 @@ class Weigher:
                     self._weigh(events, answers[index], self.factors, True)
         if draws:
             groups = list(draws.values())
-            proposed = self.proposer.propose(groups, self.batch.rng, list(map(self._given, groups)))
+            scripted = [None if self._every_draw else self._given(events) for events in groups]
+            proposed = self.proposer.propose(groups, self.batch.rng, scripted)
             for (index, events), (values, log_ratio) in zip(draws.items(), proposed, strict=True):
                 answers[index] = values
                 self.log_ratio[events.ids] += log_ratio
@@ -108,7 +109,7 @@ class Weigher:
         self.conditioner.fork(parents, children)
         self.proposer.fork(parents, children)
 
-    def worth_keeping(self, site: Site) -> bool:
+    def _worth_keeping(self, site: Site) -> bool:
         """Whether a posterior needs the values at this site."""
         return site.kind != FACTOR and not self.conditioner.repeats_data(site)
 
@@ -119,7 +120,7 @@ class Weigher:
         """
         batch = self.batch
         priors: Container[str] = (SAMPLE, OBSERVE) if whole else ()
-        traces = batch.traces(lambda site: whole or self.worth_keeping(site), priors)
+        traces = batch.traces(lambda site: whole or self._worth_keeping(site), priors)
         fits, tally = self.conditioner.finish(traces.finished)
         self.log_likelihood[~fits] = -np.inf
         tally.latents = {site.label for site in traces.columns if site.kind == SAMPLE}
@@ -134,3 +135,13 @@ class Weigher:
 
     def _given(self, events: Events) -> Given | None:
         return None if self._script is None else self._script.given(events)
+
+
+def slimmed(whole: Traces, account: Account) -> Traces:
+    """Only what a posterior keeps: no distributions, no factors, and no outputs that just repeat the data."""
+    columns = {
+        site: replace(column, prior=None)
+        for site, column in whole.columns.items()
+        if site.kind != FACTOR and (site.kind != OBSERVE or site.label in account.tally.drawn)
+    }
+    return Traces(columns, whole.endings, whole.returned, whole.model)

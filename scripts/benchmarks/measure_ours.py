@@ -6,6 +6,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -34,16 +35,16 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tupl
 def warm_up(model: pp.Model, data: dict[str, Any], traces: int = 500) -> pp.Network:
     """Get lazy imports out of the way."""
     network = pp.train(model, traces, seed=0)
-    pp.infer(model, data, network=network, num_samples=500, seed=0)
+    pp.infer(model, data, network=network, method="is", num_samples=500, seed=0)
     return network
 
 
 def speed(seed: str) -> dict[str, float]:
     model, data = example("hmm")
     warm_up(model, data)
-    _, weighting = timed(pp.infer, model, data, num_samples=50_000, seed=int(seed))
+    _, weighting = timed(pp.infer, model, data, method="lw", num_samples=50_000, seed=int(seed))
     network, training = timed(pp.train, model, 100_000, seed=int(seed))
-    _, guided = timed(pp.infer, model, data, network=network, num_samples=50_000, seed=int(seed))
+    _, guided = timed(pp.infer, model, data, network=network, method="is", num_samples=50_000, seed=int(seed))
     return {"weighting": 50_000 / weighting, "training": 100_000 / training, "network": 50_000 / guided}
 
 
@@ -51,8 +52,8 @@ def quality(name: str, seed: str) -> dict[str, float]:
     model, data = example(name)
     warm_up(model, data)
     network, training = timed(pp.train, model, 100_000, seed=int(seed))
-    posterior, query = timed(pp.infer, model, data, network=network, seed=int(seed))
-    weighted = pp.infer(model, data, seed=int(seed))
+    posterior, query = timed(pp.infer, model, data, network=network, method="is", seed=int(seed))
+    weighted = pp.infer(model, data, method="lw", seed=int(seed))
     return {
         "weighting_ess": weighted.ess / len(weighted),
         "network_ess": posterior.ess / len(posterior),
@@ -64,7 +65,7 @@ def quality(name: str, seed: str) -> dict[str, float]:
 def scale(size: str) -> dict[str, float]:
     model, data = example("hmm")
     network = warm_up(model, data, traces=10_000)
-    posterior, seconds = timed(pp.infer, model, data, network=network, num_samples=int(size), seed=0)
+    posterior, seconds = timed(pp.infer, model, data, network=network, method="is", num_samples=int(size), seed=0)
     posterior.summary()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return {"seconds": seconds, "megabytes": peak / 1e6}
@@ -84,7 +85,8 @@ def remote(seed: str, program: str) -> dict[str, float]:
     rates = {}
     for title, (flags, options, size) in settings.items():
         with pp.RemoteModel.launch([program, "--name-each", *flags], **options) as model:
-            rates[title] = size / timed(pp.infer, model, data, network=network, num_samples=size, seed=int(seed))[1]
+            query = partial(pp.infer, model, data, network=network, method="is", num_samples=size, seed=int(seed))
+            rates[title] = size / timed(query)[1]
     return rates
 
 

@@ -58,6 +58,12 @@ def rates(model: pyprob.Model, weighted: int, trained: int, guided: int) -> dict
 def main(seed: str, program: str | None = None) -> dict[str, float]:
     pyprob.seed(int(seed))
     pyprob.set_verbosity(0)
+    if program == "mh":
+        observed = {f"y{step}": value for step, value in enumerate(DATA)}
+        engine = pyprob.InferenceEngine.LIGHTWEIGHT_METROPOLIS_HASTINGS
+        return {
+            "steps": rate(partial(HiddenMarkov().posterior_results, observe=observed, inference_engine=engine), 1500)
+        }
     if program is None:
         return rates(HiddenMarkov(), 1000, 1280, 300)
     with tempfile.TemporaryDirectory() as folder:

@@ -13,11 +13,12 @@ from typing import Any
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
 OURS = [sys.executable, HERE / "measure_ours.py"]
+METHODS = [sys.executable, HERE / "measure_methods.py"]
 PYPROB = [ROOT / ".venv-peers/bin/python", HERE / "measure_pyprob.py"]
 WORK = {"weighting": "Likelihood weighting", "training": "Training, simulation counted", "network": "With the network"}
 
 
-def measure(command: list[Any], *arguments: Any) -> dict[str, float]:
+def measure(command: list[Any], *arguments: Any) -> dict[str, Any]:
     """The line of JSON in the command's output."""
     print(Path(command[1]).stem, *arguments, file=sys.stderr)
     done = subprocess.run(
@@ -75,12 +76,17 @@ def scale(repeats: int) -> None:
     show(["HMM with the network", "100,000 samples", "1,000,000 samples", "Ratio"], rows)
 
 
-def remote(repeats: int) -> None:
+def built(name: str) -> Path:
     from pyprob_like.remote.compiling import compiler_line
 
-    program = ROOT / "build/hmm"
+    program = ROOT / "build" / name
     program.parent.mkdir(exist_ok=True)
-    subprocess.run(compiler_line([ROOT / "simulators/hmm_cpp/hmm.cpp"], program), check=True)
+    subprocess.run(compiler_line([ROOT / f"simulators/{name}_cpp/{name}.cpp"], program), check=True)
+    return program
+
+
+def remote(repeats: int) -> None:
+    program = built("hmm")
     runs = [(measure(PYPROB, seed, program), measure(OURS, "remote", seed, program)) for seed in range(repeats)]
     rows = [["pyprob, one PPX 1.0 process", spread([theirs["network"] for theirs, _ in runs], ".1f"), "1"]]
     for setting in runs[0][1]:
@@ -89,8 +95,37 @@ def remote(repeats: int) -> None:
     show(["C++ HMM with the network", "Traces per second", "Ratio"], rows)
 
 
+def smc(repeats: int) -> None:
+    found = measure(METHODS, "spread", 20 * repeats)
+    rows = [
+        [title, f"{own['sd']:.3f}", f"{own['error']:+.3f}", f"{own['resamplings']:.1f}"] for title, own in found.items()
+    ]
+    show([f"Log evidence of the random walk, {20 * repeats} runs", "Spread", "Mean error", "Resamplings"], rows)
+
+
+def length(repeats: int) -> None:
+    rows = []
+    for title, program in (("Python, `scan`", []), ("C++, forked", [built("random_walk")])):
+        runs = [[measure(METHODS, "length", steps, *program) for steps in (100, 1000)] for _ in range(repeats)]
+        for key, unit in (("seconds", "seconds"), ("megabytes", "MB")):
+            figures = [spread([run[index][key] for run in runs], ".1f") for index in (0, 1)]
+            rows.append([f"{title}: {unit}", *figures, spread([long[key] / short[key] for short, long in runs], ".1f")])
+    show(["SMC, 256 particles", "100 steps", "1,000 steps", "Ratio"], rows)
+
+
+def mh(repeats: int) -> None:
+    runs = [(measure(PYPROB, seed, "mh")["steps"], measure(METHODS, "steps", seed)["steps"]) for seed in range(repeats)]
+    figures = [spread([run[index] for run in runs]) for index in (0, 1)]
+    ratio = spread([ours / theirs for theirs, ours in runs], ".1f")
+    show(["HMM", "pyprob", "pyprob-like", "Ratio"], [["MH steps per second", *figures, ratio]])
+    found = [measure(METHODS, "influenza", seed) for seed in range(repeats)]
+    columns = {"r_hat": ".4f", "ess": ",.0f", "executions": ",.0f", "seconds": ".0f"}
+    row = ["Influenza", *(spread([run[key] for run in found], form) for key, form in columns.items())]
+    show(["MH with default settings", "R-hat", "ESS", "Executions", "Seconds"], [row])
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (speed, quality, scale, remote)}
+    parts = {part.__name__: part for part in (speed, quality, scale, remote, smc, length, mh)}
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--repeats", type=int, default=3)

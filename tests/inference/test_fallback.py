@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import pyprob_like as pp
-from pyprob_like.distributions import Normal
+from pyprob_like.distributions import Bernoulli, Normal
 from simulators.gaussian import gaussian
 from simulators.random_walk import random_walk
 from tests import exact
@@ -51,6 +51,26 @@ def test_mh_goes_on_from_an_smc_whose_ancestors_have_collapsed():
     posterior = pp.infer(model, {"y": [2, 2]}, num_samples=2000, seed=0)
     assert (methods(posterior), posterior.reliable) == (["lw", "smc", "mh"], True)
     assert_moments(posterior, "mu", 2 / 1.0004, (1 + 2500) ** -0.5, rescued=True)
+
+
+@unreliable
+def test_smc_that_drops_a_branch_at_an_early_outlier_is_not_believed():
+    def model():
+        branch = pp.sample(Bernoulli(0.5), name="branch")
+        for _ in range(9):
+            pp.observe(Normal(2 * branch, 1), name="y")
+            pp.observe(Normal(pp.sample(Normal(0, 1)), 0.3), name="u")
+
+    posterior = pp.infer(model, {"y": [-13, *[3] * 8], "u": [0] * 9}, num_samples=4000, budget=45_000, seed=0)
+    assert "lost particles" in posterior.attempts[1].concerns[-1]
+    assert posterior.mean("branch") > 0.9
+
+
+@unreliable
+@pytest.mark.parametrize("method", ["smc", "mh"])
+def test_a_named_method_keeps_to_a_small_budget(method):
+    posterior = pp.infer(partial(walk_in_a_loop, 3), {"y": WALK[:3]}, method=method, budget=100, chains=64, seed=0)
+    assert posterior.attempts[0].executions <= 100
 
 
 @pytest.mark.parametrize("budget", [300, 2500, 6000])

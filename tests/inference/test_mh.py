@@ -83,6 +83,16 @@ def test_a_start_is_found_where_the_prior_has_one_in_a_million():
     assert_moments(posterior, "x", 0.5, 0.03 / 12**0.5)
 
 
+@unreliable
+@pytest.mark.parametrize("seed", range(3))
+def test_chains_that_share_a_start_cannot_vouch_for_it(seed):
+    def model():
+        bits = pp.sample(Bernoulli(np.full(11, 0.5)), name="bits")
+        pp.factor(0.0 if bits.min() == bits.max() else -np.inf)
+
+    assert not mh(model, budget=20_000, seed=seed).reliable
+
+
 def test_a_search_that_finds_no_start_says_what_stopped_it():
     with pytest.raises(pp.InferenceError, match=r"No start of non-zero density.*value 3 of the observation 'reading'"):
         mh(bounded_readings, {"reading": [0.5, 0.2, 40, 0.7]}, budget=20_000)

@@ -14,7 +14,7 @@ from pyprob_like.inference.weighing import Query
 from pyprob_like.traces import Observations
 from tests.monte_carlo import SIGMAS
 
-DATA = {"y": 1}
+DATA = {"y": 1, "gap": None}
 CHAINS, STEPS = 3000, 8
 
 
@@ -24,12 +24,15 @@ def tangled():
     objects = 1 + pp.sample(Poisson(0.8), name="extra")
     places = [pp.sample(Normal(0, scale), name="place") for _ in range(objects)]
     chosen = pp.sample(Categorical(np.arange(1.0, objects + 1)), name="chosen")
-    pair = pp.sample(Bernoulli([0.2, scale / (1 + scale)]), name="pair", control=False)
+    gap = pp.observe(Bernoulli(0.5), name="gap")
+    if gap:
+        pp.sample(Normal(np.zeros(6), 1), name="padding")
+    pair = pp.sample(Bernoulli([0.2 + 0.7 * gap, scale / (1 + scale)]), name="pair", control=False)
     tries = 1
     while (u := pp.sample(Uniform(0, 1 + pair[0]), name="u")) > 0.7:
         tries += 1
     pp.observe(Bernoulli(logits=2 * places[chosen] + 2 * pair[1] + 2 * u + objects - 4), name="y")
-    return [scale, objects, chosen, places[chosen], places[0], places[-1] ** 2, *pair, u, min(tries, 4)]
+    return [scale, objects, chosen, places[chosen], places[0], places[-1] ** 2, *pair, u, min(tries, 4), gap]
 
 
 @cache

@@ -12,7 +12,7 @@ from pyprob_like.execution.jobs import Job
 from pyprob_like.inference.account import Account
 from pyprob_like.inference.budget import Meter
 from pyprob_like.inference.importance import importance_sampling
-from pyprob_like.inference.mh.convergence import Convergence, judge
+from pyprob_like.inference.mh.convergence import FEWEST_DRAWS, Convergence, judge
 from pyprob_like.inference.mh.segment import Acceptance, Advanced, Segment, Start
 from pyprob_like.inference.mh.states import States
 from pyprob_like.inference.mh.tuning import Tuning
@@ -26,6 +26,8 @@ from pyprob_like.traces import Traces
 _DRAWS_PER_CHAIN = 150
 _FEWEST_CHAINS, _MOST_CHAINS = 4, 64
 _CANDIDATES_PER_CHAIN = 16
+#: Chains that share a start agree even if there is a mode that they cannot reach.
+_FEWEST_STARTS = 8
 #: The shares of what is left of the budget that the search and the warm-up may use.
 _FOR_SEARCH, _FOR_WARM_UP = 0.1, 0.4
 _SEGMENT, _STEPS_BETWEEN_CHECKS = 10, 100
@@ -38,15 +40,19 @@ _GROWTH = 1.25
 _PATIENCE, _HOPELESS = 0.1, 3
 
 
-def metropolis_hastings(request: Request, particles: Outcome | None = None) -> Outcome:
+def metropolis_hastings(request: Request, particles: Sequence[Outcome] = ()) -> Outcome:
     """Chains start from the best `particles`, or from those of a short run of importance sampling."""
     goal = request.goal
     total = goal.num_samples if goal.target_ess is None else max(600, math.ceil(2 * goal.target_ess))
     affordable = request.meter.at_most(total)
-    chains = _Chains(request, goal.chains or min(max(affordable // _DRAWS_PER_CHAIN, _FEWEST_CHAINS), _MOST_CHAINS))
+    size = goal.chains or min(max(affordable // _DRAWS_PER_CHAIN, _FEWEST_CHAINS), _MOST_CHAINS)
+    chains = _Chains(request, max(2, request.meter.at_most(size, each=_CANDIDATES_PER_CHAIN)))
     chains.start(particles)
     promising = _warm_up(chains, request.meter.part(_FOR_WARM_UP))
     draws, diagnostics = _sample(chains, total, promising)
+    if chains.starts < min(chains.size, _FEWEST_STARTS):
+        few = f"its {chains.size} chains share {chains.starts} starts, so they could agree and still miss a mode"
+        diagnostics = replace(diagnostics, concerns=(*diagnostics.concerns, few))
     traces = _restacked(States.concatenate(draws).traces.take(np.arange(diagnostics.num_samples)))
     founders = np.arange(len(traces)) % chains.size
     return Outcome(traces, Weights(np.zeros(len(traces))), founders, diagnostics, chains.account)
@@ -58,6 +64,8 @@ class _Chains:
     states: States
     #: The same, as a posterior has them.
     latest: States
+    #: How many of them began independently.
+    starts: int
 
     def __init__(self, request: Request, size: int) -> None:
         self.request, self.size = request, size
@@ -66,21 +74,16 @@ class _Chains:
         self._groups = np.array_split(np.arange(size), math.ceil(size / request.runner.model.limits.batch))
         self._runs = self._unchecked = 0
 
-    def start(self, particles: Outcome | None) -> None:
-        request = self.request
-        if particles is None:
-            goal, meter = Goal(_CANDIDATES_PER_CHAIN * self.size), request.meter.part(_FOR_SEARCH)
-            try:
-                particles = importance_sampling(
-                    replace(request, goal=goal, meter=meter, seed=child_seed(request.seed, 1))
-                )
-                self.account.add(particles.account)
-            except NothingPossible as nothing:
-                self.account.add(nothing.account)
-        if particles is None:
-            traces = self._search(request.meter.part(_FOR_SEARCH))
-        else:
-            traces = particles.traces.take(_best(particles.weights, particles.founders, self.size))
+    def start(self, particles: Sequence[Outcome]) -> None:
+        request, particles = self.request, particles or self._candidates()
+        parts = [own.traces.take(_best(own, math.ceil(self.size / len(particles)), self.rng)) for own in particles]
+        if (lacking := min(self.size, 2 * _FEWEST_STARTS) - sum(map(len, parts))) > 0:
+            share = _FOR_WARM_UP if request.goal.persistent and not parts else _FOR_SEARCH
+            parts.extend(self._search(request.meter.part(share), lacking))
+        if not parts:
+            raise NothingPossible(self.account.tally.no_start(self.account.executions), self.account)
+        traces = Traces.concatenate(parts)
+        self.starts = min(len(traces), self.size)
         chosen = np.arange(self.size) % len(traces)
         (self.latest,), _ = self._run(lambda group: Start(request.query, traces.take(chosen[group])), request.meter)
 
@@ -110,19 +113,28 @@ class _Chains:
         impatient = not self.request.goal.persistent and spent >= _PATIENCE * (spent + left)
         return impatient and found.slowness() * steps * self.size > _HOPELESS * left
 
-    def _search(self, meter: Meter) -> Traces:
-        """Climb towards traces that pass more data. Once one passes all, the others get as long again."""
+    def _candidates(self) -> list[Outcome]:
+        request, goal = self.request, Goal(_CANDIDATES_PER_CHAIN * self.size)
+        meter, seed = request.meter.part(_FOR_SEARCH), child_seed(request.seed, 1)
+        try:
+            found = importance_sampling(replace(request, goal=goal, meter=meter, seed=seed))
+        except NothingPossible as nothing:
+            self.account.add(nothing.account)
+            return []
+        self.account.add(found.account)
+        return [found]
+
+    def _search(self, meter: Meter, wanted: int) -> list[Traces]:
+        """Chains from the prior climb towards traces that pass more data, until enough pass all."""
+        if not self.request.meter.allows(3 * self.size):
+            return []
         self._run(lambda group: Start(self.request.query, None), meter)
-        limit = math.inf
-        while meter.spent <= limit and (advanced := self.advance(meter, [False] * _SEGMENT, searching=True)):
+        while len(found := np.flatnonzero(self.states.log_likelihood > -np.inf)) < wanted:
+            if not (advanced := self.advance(meter, [False] * _SEGMENT, searching=True)):
+                break
             self.tuning.adapt(advanced[1])
-            self.request.show_progress(0, "mh: looking for a start")
-            if self.states.log_likelihood.max() > -np.inf:
-                limit = min(limit, 2 * meter.spent)
-        found = np.flatnonzero(self.states.log_likelihood > -np.inf)
-        if not len(found):
-            raise NothingPossible(self.account.tally.no_start(self.account.executions), self.account)
-        return self.states.traces.take(found)
+            self.request.show_progress(0, "mh: looking for starts")
+        return [self.states.traces.take(found[:wanted])] if len(found) else []
 
     def _run(self, job: Callable[[Array], Job[Advanced]], meter: Meter) -> tuple[list[States], Acceptance]:
         self._runs += 1
@@ -169,7 +181,7 @@ def _warm_up(chains: _Chains, meter: Meter) -> bool:
 
 def _sample(chains: _Chains, total: int, promising: bool) -> tuple[list[States], Diagnostics]:
     """Go on until `total` evenly spaced draws pass the diagnostics, or the budget ends."""
-    request, wanted = chains.request, math.ceil(total / chains.size)
+    request, wanted = chains.request, max(FEWEST_DRAWS, math.ceil(total / chains.size))
     kept: list[States] = []
     acceptance, steps, stride, next_look = Acceptance(), 0, 1, wanted
     while True:
@@ -203,12 +215,11 @@ def _sample(chains: _Chains, total: int, promising: bool) -> tuple[list[States],
         next_look = math.ceil(_GROWTH * steps)
 
 
-def _best(weights: Weights, founders: Array, count: int) -> Array:
-    """The heaviest particles, but one of every family before a second of any, so that starts differ."""
-    order = np.argsort(-weights.log, kind="stable")[: np.count_nonzero(weights.log > -np.inf)]
-    heaviest_of_family = np.zeros(len(order), dtype=bool)
-    heaviest_of_family[np.unique(founders[order], return_index=True)[1]] = True
-    return order[np.argsort(~heaviest_of_family, kind="stable")[:count]]
+def _best(particles: Outcome, count: int, rng: np.random.Generator) -> Array:
+    """Particles of different families, drawn by weight without replacement, so that no mode is passed over."""
+    log_weights = particles.weights.log
+    order = np.argsort(-log_weights - rng.gumbel(size=len(log_weights)))[: np.count_nonzero(log_weights > -np.inf)]
+    return order[np.sort(np.unique(particles.founders[order], return_index=True)[1])[:count]]
 
 
 def _joined(parts: Sequence[States]) -> States:

@@ -10,9 +10,9 @@ from pyprob_like.arrays import Array, stack_values
 from pyprob_like.inference.mh.coordinates import Layout
 from pyprob_like.inference.mh.states import States
 from pyprob_like.inference.trust import LARGEST_R_HAT, ess_shortfall
-from pyprob_like.traces import SAMPLE, Observations
+from pyprob_like.traces import Observations
 
-_FEWEST_DRAWS = 8
+FEWEST_DRAWS = 8
 #: An address is judged if this share of the draws has it. Whether it is there is judged through the other quantities.
 _LEAST_PRESENCE = 0.1
 #: Ranking is slow, so it is done for those whose chains differ most in mean or in spread.
@@ -42,10 +42,10 @@ class Convergence(NamedTuple):
 
 
 def judge(draws: Sequence[States], observations: Observations) -> Convergence:
-    """Of every draw, tag and return value, the likelihood, and the length of the trace. `draws` are in order."""
+    """Of every draw, tag and return value, the likelihood, and how often sites are reached. `draws` are in order."""
     from arviz_stats.base import array_stats
 
-    if len(draws) < _FEWEST_DRAWS:
+    if len(draws) < FEWEST_DRAWS:
         return Convergence(math.nan, 1.0, 1.0, "")
     states = States.concatenate(draws)
     columns = {site: column for site, column in states.traces.columns.items() if column.values.dtype != object}
@@ -83,8 +83,11 @@ def judge(draws: Sequence[States], observations: Observations) -> Convergence:
 
 def _other_quantities(states: States) -> dict[str, Array]:
     traces = states.traces
-    draws = (np.bincount(c.traces, minlength=len(traces)) for site, c in traces.columns.items() if site.kind == SAMPLE)
-    found = {"the likelihood": states.log_likelihood, "the number of draws": sum(draws, np.zeros(len(traces)))}
+    found = {"the likelihood": states.log_likelihood}
+    for site, column in traces.columns.items():
+        if np.ptp(turns := np.bincount(column.traces, minlength=len(traces))):
+            key = f"how often {site.label!r} is reached"
+            found[key] = found.get(key, 0) + turns
     returned = stack_values(list(traces.returned)) if traces.returned.dtype == object else traces.returned
     if returned.dtype != object and len(returned) == len(traces) and returned.size:
         found["the return value"] = returned

@@ -3,7 +3,7 @@
     r = p(x') q(x | x') / (p(x) q(x' | x)),
 
 for the prior p over whole traces and the move's own q. The state is accepted with probability min(1, r L(x') / L(x)),
-where L is the likelihood. Missing outputs are drawn afresh by every move, and cancel.
+where L is the likelihood. Missing outputs are drawn afresh, and cancel.
 """
 
 from collections.abc import Mapping
@@ -20,10 +20,12 @@ from pyprob_like.inference.mh.reuse import Change
 from pyprob_like.inference.mh.simulation import Simulation
 from pyprob_like.inference.mh.states import States
 from pyprob_like.inference.proposal import Prior
+from pyprob_like.inference.script import NEVER
 from pyprob_like.traces import Column, Site
 
 #: The share of single-site moves that redraw from the prior, whatever the step that has been learned.
 _REDRAWS = 0.2
+_IDLE = 0.1
 #: The share of draws from a fitted normal that come from a wider one.
 _WIDE = 0.15
 
@@ -46,6 +48,8 @@ class SingleSite:
     An ordered element goes to z' = √(1 - s²) z + s ε, which leaves its prior invariant. A category goes to another
     one, drawn from the prior, which gives r the factor (1 - p(x)) / (1 - p(x')). Later draws keep their values, or
     with `carry` their coordinates: then they follow a prior that moves, and survive one whose support changes.
+
+    All that comes before the element is kept, missing outputs too, so it is reached again and has the same prior.
     """
 
     #: The typical s of each site.
@@ -57,19 +61,23 @@ class SingleSite:
         change = Change(z=coordinates(latents, rng) if self.carry else {}, redraws_categories=self.carry)
         sizes, tuned, log_ratio = _sizes(latents, len(states)), {}, np.zeros(len(states))
         place = (rng.random(len(states)) * sizes).astype(np.int64)
+        # Some chains change no element, and redraw every missing output, even one that comes before all draws.
+        idle = (rng.random(len(states)) < _IDLE) & self.carry
+        place[idle], change.cuts = -1, np.where(idle, 0, NEVER)
         for site, column in latents.items():
             own = _sizes({site: column}, len(states))
             chains = np.flatnonzero((place >= 0) & (place < own))
             if len(chains):
                 rows, elements = np.divmod(place[chains], column.values[0].size)
                 rows += column.traces.searchsorted(chains)
+                change.cuts[chains] = column.steps[rows]
                 if isinstance(column.prior, Finite):
                     log_ratio[chains] = _switch(site, column, rows, elements, change, rng)
                 else:
                     tuned[site] = chains[self._step(site, column, rows, elements, change, rng)]
             place -= own
         proposed, log_reuse, _ = simulation.rerun(states, change)
-        new_sizes = _sizes(simulation.latents(proposed), len(states))
+        new_sizes = np.where(idle, sizes, _sizes(simulation.latents(proposed), len(states)))
         return Offer(proposed, log_ratio + log_reuse + np.log(np.maximum(sizes, 1) / np.maximum(new_sizes, 1)), tuned)
 
     def _step(

@@ -28,6 +28,8 @@ class Change:
     log_gains: dict[Site, Array] = field(default_factory=dict)
     #: Whether a category is drawn afresh when its prior has changed.
     redraws_categories: bool = False
+    #: For each chain, the step before which missing outputs keep their values. By default all are drawn afresh.
+    cuts: Array | None = None
     #: By prefix, for each chain: a count, and +1 to insert a turn there, -1 to remove one, or 0.
     shifts: dict[str, tuple[Array, Array]] = field(default_factory=dict)
 

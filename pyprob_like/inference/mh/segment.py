@@ -58,7 +58,7 @@ class Start:
         else:
             states = simulation.follow(self.traces)
             simulation.replay(states, score=False)
-        return Advanced(states, [states.slim(simulation.drawn)], Acceptance(), simulation.account)
+        return Advanced(states, [states.slim(simulation.account)], Acceptance(), simulation.account)
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class Segment:
                 kept.append(states)
         if self.check:
             simulation.replay(states, score=False)
-        return Advanced(states, [own.slim(simulation.drawn) for own in kept], acceptance, simulation.account)
+        return Advanced(states, [own.slim(simulation.account) for own in kept], acceptance, simulation.account)
 
 
 def _log_acceptance(states: States, offer: Offer) -> Array:

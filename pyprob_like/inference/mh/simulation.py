@@ -22,8 +22,6 @@ class Simulation:
     def __init__(self, model: Simulator, query: Query, size: int, rng: np.random.Generator) -> None:
         self.query, self.size, self.rng = query, size, rng
         self.account = Account()
-        #: The outputs that have missing values.
-        self.drawn: set[str] = set()
         self._model = model
 
     def latents(self, states: States) -> dict[Site, Column]:
@@ -45,7 +43,8 @@ class Simulation:
     def rerun(self, states: States, change: Change) -> tuple[States, Array, Array]:
         """The changed states, the sum of the terms that `Reuse` gives, and `Reuse.moved`."""
         reuse = Reuse(Script(states.traces), self.latents(states), change)
-        return *self._run(reuse, every_draw=True), reuse.moved
+        script = None if change.cuts is None else Script(states.traces, change.cuts)
+        return *self._run(reuse, script, every_draw=True), reuse.moved
 
     def _run(
         self, proposer: Proposer, script: Script | None = None, check: bool = False, every_draw: bool = False
@@ -59,7 +58,6 @@ class Simulation:
             if check and script is not None:
                 script.check(batch, traces)
         self.account.add(account)
-        self.drawn.update(site.label for site in traces.columns if weigher.worth_keeping(site))
         stopped = traces.endings == Ending.RULED_OUT
         progress = np.where(stopped, weigher.data + weigher.factors, -1)
         return States(traces, weigher.log_likelihood, progress), weigher.log_ratio

@@ -7,7 +7,9 @@ from typing import Self
 import numpy as np
 
 from pyprob_like.arrays import Array
-from pyprob_like.traces import FACTOR, OBSERVE, SAMPLE, Column, Observations, Site, Traces
+from pyprob_like.inference.account import Account
+from pyprob_like.inference.weighing import slimmed
+from pyprob_like.traces import SAMPLE, Column, Observations, Site, Traces
 
 
 @dataclass(frozen=True)
@@ -47,11 +49,5 @@ class States:
             if site.kind == SAMPLE and observations.get(site.label) is None and column.values.size
         }
 
-    def slim(self, drawn: set[str]) -> "States":
-        """With only what a posterior keeps. `drawn` are the outputs that have missing values."""
-        columns = {
-            site: replace(column, prior=None)
-            for site, column in self.traces.columns.items()
-            if site.kind != FACTOR and (site.kind != OBSERVE or site.label in drawn)
-        }
-        return replace(self, traces=Traces(columns, self.traces.endings, self.traces.returned, self.traces.model))
+    def slim(self, account: Account) -> "States":
+        return replace(self, traces=slimmed(self.traces, account))

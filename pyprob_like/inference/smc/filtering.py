@@ -19,6 +19,7 @@ from pyprob_like.inference.weights import Weights
 
 #: Particles are resampled when their effective number falls below this share.
 _THRESHOLD = 0.5
+_DEFENSIVE = 0.1
 _SMALLEST_PILOT, _LARGEST_PILOT = 64, 512
 #: Populations are planned to cost this much more than the first one did.
 _MARGIN = 1.25
@@ -54,6 +55,7 @@ class ParticleFilter:
                 weights = Weights(log_weights if self.twist is None else capped(log_weights + log_psi))
                 affordable = particles.replays <= self.most_replays and time.time() < self.deadline
                 if weights.ess < _THRESHOLD * size and affordable:
+                    weights = _defended(weights)
                     ancestors = in_place(weights.resample(size, rng))
                     particles.fork(ancestors)
                     log_corrections = log_corrections[ancestors] + weights.log_mean - weights.log[ancestors]
@@ -70,23 +72,30 @@ def in_place(parents: Array) -> Array:
     return ancestors
 
 
+def _defended(weights: Weights) -> Weights:
+    """Share some offspring evenly among the living, so that a branch which one outlier has set back can recover.
+
+    That only changes ψ.
+    """
+    floor = weights.log_mean + math.log(_DEFENSIVE * len(weights.log) / np.count_nonzero(weights.log > -np.inf))
+    return Weights(np.where(weights.log > -np.inf, np.logaddexp(weights.log, floor), -np.inf))
+
+
 def _populations(request: Request) -> Iterator[Weighted]:
     """The first shows what one costs in replays, and so how many more the budget allows."""
     runner, meter, num_samples = request.runner, request.meter, request.goal.num_samples
     job = ParticleFilter(request.query, _fit_twist(request), deadline=meter.deadline)
-    size = max(1, meter.at_most(math.ceil(num_samples / math.ceil(num_samples / runner.model.limits.batch))))
-
-    def within(executions: float) -> ParticleFilter:
-        return replace(job, most_replays=max(0, executions - 2 * size))
-
-    (first,) = runner.map(within(meter.left), size, child_seed(request.seed, 1), size)
+    size = math.ceil(num_samples / math.ceil(num_samples / runner.model.limits.batch))
+    size = max(1, meter.at_most(size, each=2))
+    # One resampling may replay nearly all particles.
+    (first,) = runner.map(replace(job, most_replays=meter.left - 2 * size), size, child_seed(request.seed, 1), size)
     yield first
-    cost = 1 + _MARGIN * (first.account.executions / size - 1)
-    if total := meter.at_most(batches.wanted(request) - size, cost):
-        if total < batches.wanted(request) - size:
-            total -= total % size
-        if total:
-            yield from runner.map(within(meter.left / total * size), total, child_seed(request.seed, 2), size)
+    replays, wanted = first.account.executions - size, batches.wanted(request) - size
+    forks_are_free = first.resamplings and not replays
+    total = meter.at_most(wanted, each=1 if forks_are_free else 2 + _MARGIN * replays / size)
+    if total := total if total == wanted else total - total % size:
+        job = replace(job, most_replays=0 if forks_are_free else (meter.left / total - 2) * size)
+        yield from runner.map(job, total, child_seed(request.seed, 2), size)
 
 
 def _fit_twist(request: Request) -> Twist | None:

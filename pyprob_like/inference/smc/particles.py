@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -13,8 +12,8 @@ from pyprob_like.inference.account import Account
 from pyprob_like.inference.script import Script
 from pyprob_like.inference.smc.stages import Stages, run_through
 from pyprob_like.inference.smc.twist import Twist
-from pyprob_like.inference.weighing import Query
-from pyprob_like.traces import FACTOR, OBSERVE, Traces
+from pyprob_like.inference.weighing import Query, slimmed
+from pyprob_like.traces import Traces
 
 
 class Stage(NamedTuple):
@@ -115,7 +114,6 @@ class RunAhead:
     ) -> None:
         self._model, self._rng, self._query, self._twist = model, rng, query, twist
         self._account, self._index = Account(), 0
-        self._drawn: set[str] = set()
         #: The table has shape (stages, particles, 4): the log weight, log ψ, the step, and whether that is a draw.
         self._traces, self._table, self._final = self._run(size, None)
 
@@ -146,13 +144,7 @@ class RunAhead:
         self._table = self._table[:, sources]
 
     def finish(self) -> tuple[Traces, Array, Account]:
-        traces = self._traces
-        columns = {
-            site: replace(column, prior=None)
-            for site, column in traces.columns.items()
-            if site.kind != FACTOR and (site.kind != OBSERVE or site.label in self._drawn)
-        }
-        return Traces(columns, traces.endings, traces.returned, traces.model), self._final, self._account
+        return slimmed(self._traces, self._account), self._final, self._account
 
     def _run(self, size: int, script: Script | None) -> tuple[Traces, Array, Array]:
         def note(events: Events) -> Array:
@@ -167,7 +159,6 @@ class RunAhead:
             if script is not None:
                 script.check(batch, traces)
         self._account.add(account)
-        self._drawn.update(site.label for site in traces.columns if weigher.worth_keeping(site))
         return traces, table.reshape(-1, size, 4), weigher.log_weights
 
 
