@@ -221,3 +221,13 @@ def test_a_fork_goes_on_from_its_parent_s_state(launch, kind):
         traces = batch.traces()
     assert np.array_equal(traces["x"], traces.results)
     assert [len(set(step)) for step in traces.results.T] == [1, 1, 3]
+
+
+def test_a_long_line_of_copies_keeps_its_stack_heap_and_globals(launch):
+    with Batch(launch("forked", "long_line"), 2, np.random.default_rng(0), forking=True) as batch:
+        paused = batch.start()
+        for step in range(40):
+            paused = advance(batch, batch.fork(paused, np.full(2, step % 2)))
+        traces = batch.traces()
+    assert np.array_equal(traces["x"], traces.results[:, :40])
+    assert traces.results[:, 40:] == pytest.approx(np.tile(traces["x"].sum(axis=1)[:, None], 2))

@@ -120,6 +120,21 @@ static const std::map<std::string, Numbers (*)()> models = {
        }
        return path;
      }},
+    {"long_line",
+     [] {
+       Numbers path;
+       double total = 0;
+       while (path.size() < 40) {
+         path.push_back(sample(Normal(0, 1), "x"));
+         total += path.back(), global += path.back();
+       }
+       // Both the stack and the heap must still be able to grow.
+       volatile char deep[2 << 20];
+       for (size_t i = sizeof deep; i > 0; i -= 1024) deep[i - 1] = 1;
+       const std::vector<Numbers> wide(2000, Numbers(200, deep[1023]));
+       path.insert(path.end(), {total * wide.back().back(), global});
+       return path;
+     }},
     {"hidden", [] { return Numbers{double(rand()), drand48(), double(std::mt19937_64(seed())())}; }},
     {"resource",
      [] {

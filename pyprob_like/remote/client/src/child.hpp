@@ -10,6 +10,7 @@
 #include <cstddef>
 #include <optional>
 
+#include "fresh_memory.hpp"
 #include "second_run.hpp"
 
 namespace ppl_internal {
@@ -130,6 +131,7 @@ class Child final : public Execution {
     std::string pid;
     put(pid, getpid());
     send_all(socket_, pid);
+    if (++generation_ % generations_between_renewals == 0) FreshMemory::renew();
   }
 
   // A forked process starts with its parent's generators, and shares its parent's position in every open file.
@@ -144,7 +146,10 @@ class Child final : public Execution {
     }
   }
 
+  static constexpr unsigned generations_between_renewals = 16;
+
   int socket_;
+  unsigned generation_ = 0;
   std::optional<SecondRun> recording_;
   const std::vector<int> &inputs_;
 };
