@@ -19,12 +19,12 @@ from pyprob_like.execution import Limits, Model, simulate
 from pyprob_like.inference import Budget, Posterior, infer
 from pyprob_like.loading import load
 from pyprob_like.primitives import factor, observe, sample, scan, tag
-from pyprob_like.traces import Traces
+from pyprob_like.traces import Dataset, Traces
 
 if TYPE_CHECKING:
     from pyprob_like.nn import Architecture, Network
     from pyprob_like.remote import RemoteModel
-    from pyprob_like.training import Optimizer, train
+    from pyprob_like.training import Checkpoint, Optimizer, train
 
 __version__ = "0.1.0"
 
@@ -32,6 +32,8 @@ __all__ = [
     "Architecture",
     "ArgumentError",
     "Budget",
+    "Checkpoint",
+    "Dataset",
     "Error",
     "FileFormatError",
     "InferenceError",
@@ -60,7 +62,14 @@ __all__ = [
 ]
 
 # These need torch or ZeroMQ. Torch takes a second to import, and a simulator's process never needs it.
-_LAZY = {"Architecture": "nn", "Network": "nn", "Optimizer": "training", "train": "training", "RemoteModel": "remote"}
+_LAZY = {
+    "Architecture": "nn",
+    "Network": "nn",
+    "Checkpoint": "training",
+    "Optimizer": "training",
+    "train": "training",
+    "RemoteModel": "remote",
+}
 
 if not TYPE_CHECKING:
 

@@ -50,6 +50,14 @@ class FileFormatError(Error):
     """A file is damaged, of another kind, or from a newer release."""
 
 
+class DamagedFileError(FileFormatError):
+    """A file is cut short, or fails its checksums. The first line of the message says which."""
+
+    @property
+    def finding(self) -> str:
+        return str(self).split("\n")[0]
+
+
 class ArgumentError(Error, ValueError):
     """An option or a distribution's parameter has a value that it cannot have."""
 

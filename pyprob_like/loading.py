@@ -1,24 +1,35 @@
 """Open any file that this package writes."""
 
+from pathlib import Path
 from typing import Any
 
 from pyprob_like import storage
 from pyprob_like.errors import FileFormatError
 from pyprob_like.inference import Posterior
-from pyprob_like.traces import Traces
+from pyprob_like.traces import Dataset, Traces
 
 
 def load(path: storage.PathLike, kind: str | None = None) -> Any:
-    """The `Network`, `Posterior` or `Traces` in a file. Loading runs no code from the file.
+    """The `Network`, `Posterior` or `Traces` in a file, or the `Dataset` in a folder. Loading runs no code.
+
+    A checkpoint gives the best network so far, and one shard gives its traces.
 
     With `kind` ("network", "posterior" or "traces"), a file of another kind is a `FileFormatError`.
     """
+    if Path(path).is_dir():
+        if kind not in (None, "traces"):
+            raise FileFormatError(f"{path} is a folder, and a {kind} file is needed here.")
+        return Dataset.open(path)
     kind, tree = storage.read_file(path, kind)
     try:
-        if kind == "network":
+        if kind in ("network", "checkpoint"):
             from pyprob_like.nn import Network
 
-            return Network.from_tree(tree)
+            return Network.from_tree(tree if kind == "network" else _best_so_far(tree["state"]["learner"]))
         return Posterior.from_tree(tree) if kind == "posterior" else Traces.from_tree(tree)
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise FileFormatError(f"{path} is damaged: its content is not that of a {kind} ({error!r:.200}).") from error
+
+
+def _best_so_far(learner: dict[str, Any]) -> dict[str, Any]:
+    return learner["best"] | {"history": learner["network"]["history"]}

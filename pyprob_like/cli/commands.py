@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pyprob_like import execution, inference, storage
-from pyprob_like.cli import simulator_side
-from pyprob_like.cli.console import INTERRUPTED, as_json, say, working
-from pyprob_like.cli.descriptions import as_text, describe_network, describe_traces
+from pyprob_like import execution, inference
+from pyprob_like.cli import learning, simulator_side
+from pyprob_like.cli.console import as_json, say, working
+from pyprob_like.cli.descriptions import as_text, describe_folder, describe_network, describe_traces
 from pyprob_like.cli.observation_files import read_observations
 from pyprob_like.cli.options import (
     Choice,
@@ -26,11 +26,13 @@ from pyprob_like.cli.options import (
     Timeout,
     Workers,
 )
+from pyprob_like.cli.outputs import check_output, save
 from pyprob_like.cli.tables import Names
-from pyprob_like.errors import ArgumentError, InferenceWarning, SimulatorError
+from pyprob_like.errors import InferenceWarning, listed
 from pyprob_like.execution import Simulator
 from pyprob_like.loading import load
 from pyprob_like.traces import OBSERVE, SAMPLE, Traces
+from pyprob_like.traces.shards import REMEDY
 
 if TYPE_CHECKING:
     from pyprob_like.nn import Network
@@ -46,43 +48,7 @@ app = typer.Typer(
 _TRACES_FOR_NAMES = 100
 
 
-@app.command()
-def train(
-    model: ModelSpec = None,
-    output: Annotated[Path, typer.Option("--output", "-o", help="Where to save the network.")] = Path("network.h5"),
-    num_traces: Annotated[int, typer.Option(help="How many simulations to learn from.")] = 100_000,
-    seed: Seed = None,
-    workers: Workers = 1,
-    device: Annotated[str, typer.Option(help="Where torch trains, such as cuda.")] = "cpu",
-    log_dir: Annotated[Path | None, typer.Option(help="A folder for TensorBoard logs.")] = None,
-    command: Command = None,
-    processes: Processes = None,
-    timeout: Timeout = None,
-    key: KeyFile = None,
-    on_failure: OnFailure = None,
-    max_events: MaxEvents = None,
-    reentrant: Reentrant = None,
-    json: Json = False,
-) -> None:
-    """Train a proposal network on fresh simulations. Ctrl-C saves the best one so far."""
-    with working(), ExitStack() as stack:
-        _check_output(output)
-        simulator = stack.enter_context(
-            Choice(model, command, processes, timeout, key, on_failure, max_events, reentrant).open()
-        )
-        from pyprob_like import training
-
-        try:
-            network = training.train(simulator, num_traces, seed=seed, workers=workers, device=device, log_dir=log_dir)
-        except SimulatorError as error:
-            if error.network is not None:
-                _save(error.network, output.with_name(f"{output.stem}.partial{output.suffix}"))
-            raise
-        _save(network, output)
-        description = describe_network(network)
-    print(as_json(description) if json else as_text(description))
-    if description["training_traces"] < num_traces:
-        raise typer.Exit(INTERRUPTED)
+app.add_typer(learning.app)
 
 
 @app.command()
@@ -111,7 +77,7 @@ def infer(
     """Print the posterior for some observations. A JSON list of them gives a posterior for each."""
     with working(), ExitStack() as stack:
         if output is not None:
-            _check_output(output, network)
+            check_output(output, network)
         simulator = stack.enter_context(
             Choice(model, command, processes, timeout, key, on_failure, max_events, reentrant).open()
         )
@@ -140,12 +106,14 @@ def infer(
     if output is not None:
         with working():
             for index, posterior in enumerate(posteriors):
-                _save(posterior, output.with_stem(f"{output.stem}-{index}") if many else output)
+                save(posterior, output.with_stem(f"{output.stem}-{index}") if many else output)
 
 
 @app.command()
 def inspect(
-    target: Annotated[str | None, typer.Argument(metavar="[TARGET]", help="A saved file, or a model.")] = None,
+    target: Annotated[
+        str | None, typer.Argument(metavar="[TARGET]", help="A saved file, a dataset or a model.")
+    ] = None,
     num_traces: Annotated[int, typer.Option(help="How many times to run a model.")] = 1000,
     seed: Seed = None,
     command: Command = None,
@@ -156,19 +124,24 @@ def inspect(
     max_events: MaxEvents = None,
     json: Json = False,
 ) -> None:
-    """Describe a saved network, posterior or set of traces, or list the sites of a model."""
+    """Describe a saved network, posterior or dataset, or list the sites of a model. A dataset is checked as well."""
     with working():
         if target is None or command or target.endswith(".py") or (":" in target and not Path(target).exists()):
             with Choice(target, command, processes, timeout, key, on_failure, max_events).open() as model:
-                description = describe_traces(execution.simulate(model, num_traces, seed=seed), "model")
+                description = describe_traces([execution.simulate(model, num_traces, seed=seed)], "model")
             text = as_text(description)
+        elif Path(target).is_dir():
+            text = as_text(description := describe_folder(Path(target)))
         elif isinstance(saved := load(target), inference.Posterior):
             summary = saved.summary()
             description, text = {"kind": "posterior", "model": saved.traces.model, **summary.to_dict()}, str(summary)
         else:
-            description = describe_traces(saved, "traces") if isinstance(saved, Traces) else describe_network(saved)
+            description = describe_traces([saved], "traces") if isinstance(saved, Traces) else describe_network(saved)
             text = as_text(description)
     print(as_json(description) if json else text)
+    if damaged := description.get("damaged"):
+        say(f"Error: {target} has damage in {listed(damaged)}. {REMEDY}")
+        raise typer.Exit(1)
 
 
 app.add_typer(simulator_side.app)
@@ -186,16 +159,3 @@ def _names(model: Simulator, network: "Network | None") -> Names:
         sites = execution.simulate(model, _TRACES_FOR_NAMES, seed=0).columns
     outputs = [site.label for site in sites if site.kind == OBSERVE] + ([] if network is None else network.observed)
     return Names(list(dict.fromkeys(outputs)), [site.label for site in sites if site.kind == SAMPLE])
-
-
-def _check_output(path: Path, keep: Path | None = None) -> None:
-    storage.check_writable(path)
-    if path.suffix.lower() in (".py", ".csv", ".tsv", ".json", ".txt"):
-        raise ArgumentError(f"The output is an HDF5 file, so {path} is the wrong name for it. End it in .h5.")
-    if keep is not None and path.exists() and path.samefile(keep):
-        raise ArgumentError(f"The output would overwrite the network {keep}. Give it another name.")
-
-
-def _save(content: "Network | inference.Posterior", path: Path) -> None:
-    content.save(path)
-    say(f"Saved {path}")

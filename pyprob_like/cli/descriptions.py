@@ -1,13 +1,16 @@
 """What `inspect` says of a network or of traces: first as plain data, then as text."""
 
 import math
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from pyprob_like.errors import listed
+from pyprob_like.errors import DamagedFileError, listed
+from pyprob_like.progress import progress_bar
 from pyprob_like.text import table
-from pyprob_like.traces import Site, Traces
+from pyprob_like.traces import Dataset, Site, Traces
+from pyprob_like.traces.shards import shard_path, survey
 
 if TYPE_CHECKING:
     from pyprob_like.nn import Network
@@ -26,24 +29,72 @@ def describe_network(network: "Network") -> dict[str, Any]:
     }
 
 
-def describe_traces(traces: Traces, kind: str) -> dict[str, Any]:
-    lengths = sum(
-        (np.bincount(c.traces, minlength=len(traces)) for c in traces.columns.values()), np.zeros(len(traces))
-    )
+def describe_traces(parts: Iterable[Traces], kind: str) -> dict[str, Any]:
+    """Of all parts together. One is in memory at a time."""
+    events: Counter[Site] = Counter()
+    lengths: Counter[int] = Counter()
+    model, failures = "", 0
+    for traces in parts:
+        model, failures = traces.model, failures + traces.failures
+        events.update({site: len(column.traces) for site, column in traces.columns.items()})
+        lengths.update(traces.lengths.tolist())
+    total = lengths.total()
     return {
         "kind": kind,
-        "model": traces.model,
-        "traces": len(traces),
-        "failures": traces.failures,
-        "fewest_events": int(lengths.min()),
-        "most_events": int(lengths.max()),
-        "sites": [_site(site) | {"per_trace": len(c.traces) / len(traces)} for site, c in traces.columns.items()],
+        "model": model,
+        "traces": total,
+        "failures": failures,
+        "fewest_events": min(lengths, default=0),
+        "mean_events": events.total() / max(total, 1),
+        "most_events": max(lengths, default=0),
+        "sites": [_site(site) | {"per_trace": count / total} for site, count in events.items()],
     }
 
 
+def describe_files(dataset: Dataset) -> dict[str, Any]:
+    """What the headers of its shards say."""
+    size, recipe = sum(file.path.stat().st_size for file in dataset.files), dataset.files[0].recipe
+    return {
+        "kind": "dataset",
+        "model": dataset.model,
+        "traces": len(dataset),
+        "failures": dataset.failures,
+        "seed": recipe.seed,
+        "shards": len(dataset.files),
+        "shard_size": recipe.shard_size,
+        "absent_or_short": [shard_path(dataset.path, index).name for index in dataset.gaps],
+        "bytes": size,
+        "bytes_per_trace": round(size / len(dataset)),
+    }
+
+
+def describe_folder(folder: Path) -> dict[str, Any]:
+    """Reads every shard, and so checks them all. The figures are those of the sound ones."""
+    files, damaged = survey(folder)
+
+    def sound() -> Iterator[Traces]:
+        with progress_bar("Reading", len(files), None) as update:
+            for done, file in enumerate(files, start=1):
+                try:
+                    yield file.read()
+                except DamagedFileError as error:
+                    damaged[file.index] = error.finding
+                update(done, "")
+
+    content = describe_traces(sound(), "dataset")
+    files = [file for file in files if file.index not in damaged]
+    dataset = Dataset(folder, files) if files or damaged else Dataset.open(folder)
+    names = [shard_path(folder, index).name for index in sorted(damaged)]
+    return (describe_files(dataset) if files else {}) | {"damaged": names} | content
+
+
 def as_text(description: dict[str, Any]) -> str:
-    facts = [[key.replace("_", " "), _cell(value)] for key, value in description.items() if key != "sites"]
-    sites = description["sites"]
+    facts = [
+        [key.replace("_", " "), str(value) if key == "seed" else _cell(value)]
+        for key, value in description.items()
+        if key != "sites"
+    ]
+    sites = description.get("sites")
     if not sites:
         return table(facts, left=2)
     rows = [[key.replace("_", " ") for key in sites[0]], *([_cell(value) for value in site.values()] for site in sites)]
@@ -69,5 +120,5 @@ def _cell(value: Any) -> str:
         case float():
             return f"{value:.4g}"
         case list():
-            return listed(value)
+            return listed(value) if value else "none"
     return str(value)

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor
 from contextlib import closing
 from typing import TypeVar
 
 import numpy as np
 
-from pyprob_like.errors import require_count, warn
+from pyprob_like.errors import ArgumentError, require_count, warn
 from pyprob_like.execution.interface import Interference, Simulator
 from pyprob_like.execution.jobs import Job, Task, perform
 from pyprob_like.execution.workers import Workers
@@ -34,23 +35,32 @@ def child_seed(parent: np.random.SeedSequence, index: int) -> np.random.SeedSequ
 class Runner:
     """Runs jobs on one model. Neither the batches nor their seeds depend on the number of workers."""
 
-    def __init__(self, model: Simulator, workers: int) -> None:
-        self.model = model
-        self._workers = Workers(model, workers) if require_count("workers", workers) > 1 else None
+    def __init__(self, model: Simulator, workers: int, executor: Executor | None = None) -> None:
+        if executor is not None and not callable(getattr(executor, "submit", None)):
+            raise ArgumentError(f"executor must be a concurrent.futures.Executor, not {executor!r:.60}.")
+        self.model, workers = model, require_count("workers", workers)
+        self._workers = Workers(model, workers, executor) if workers > 1 or executor is not None else None
 
     def map(self, job: Job[T], total: int, seed: np.random.SeedSequence, size: int | None = None) -> Iterator[T]:
         """The job's result for each batch of `total` executions, in order. `size` is that of a batch."""
-        if self.model.needs_trial:
-            perform(self.model, job, Task(min(_TRIAL_SIZE, self.model.limits.batch), np.random.SeedSequence(0)))
         size = size or self.batch_size(total)
-        return self.each(((job, min(size, total - start)) for start in range(0, total, size)), seed)
+        starts = enumerate(range(0, total, size))
+        return self.run(job, (Task(min(size, total - start), child_seed(seed, index)) for index, start in starts))
 
     def batch_size(self, total: int) -> int:
         return min(self.model.limits.batch, max(_SMALLEST_BATCH, math.ceil(total / _FEWEST_BATCHES)))
 
+    def run(self, job: Job[T], tasks: Iterable[Task]) -> Iterator[T]:
+        """The job's result for each task, in order."""
+        if self.model.needs_trial:
+            perform(self.model, job, Task(min(_TRIAL_SIZE, self.model.limits.batch), np.random.SeedSequence(0)))
+        return self._perform((job, task) for task in tasks)
+
     def each(self, jobs: Iterable[tuple[Job[T], int]], seed: np.random.SeedSequence) -> Iterator[T]:
-        """The result of each job on a batch of its own size, in order."""
-        tasks = ((job, Task(size, child_seed(seed, index))) for index, (job, size) in enumerate(jobs))
+        """The result of each job on a batch of its own size, in order, and with no trial."""
+        return self._perform((job, Task(size, child_seed(seed, index))) for index, (job, size) in enumerate(jobs))
+
+    def _perform(self, tasks: Iterable[tuple[Job[T], Task]]) -> Iterator[T]:
         if self._workers is None:
             return (perform(self.model, job, task) for job, task in tasks)
         return self._workers.map(tasks)
@@ -60,21 +70,21 @@ class Runner:
             self._workers.close()
 
 
-def supervise(model: Simulator, workers: int, work: Callable[[Runner], T]) -> T:
+def supervise(model: Simulator, workers: int, work: Callable[[Runner], T], executor: Executor | None = None) -> T:
     """Do some work with a `Runner`, and start it over with fewer shortcuts if executions disturb each other."""
     while True:
         try:
-            return _attempt(model, workers, work)
+            return _attempt(Runner(model, workers, executor), work)
         except Interference as found:
             model.avoid(found)
             notice = str(found)
         warn(notice)
 
 
-def _attempt(model: Simulator, workers: int, work: Callable[[Runner], T]) -> T:
+def _attempt(runner: Runner, work: Callable[[Runner], T]) -> T:
     try:
-        with closing(Runner(model, workers)) as runner:
+        with closing(runner):
             return work(runner)
     except BaseException:
-        model.abort()
+        runner.model.abort()
         raise

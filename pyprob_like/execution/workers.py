@@ -1,21 +1,22 @@
 """Worker processes that run batches."""
 
 import os
-import pickle
 import signal
 import threading
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator
-from concurrent.futures import BrokenExecutor, Future
-from functools import cache, lru_cache
+from concurrent.futures import BrokenExecutor, Executor, Future
+from functools import cache
 from itertools import islice
 from typing import Any, TypeVar
 
-from pyprob_like.errors import ArgumentError, SimulatorError
+from pyprob_like.errors import SimulatorError
 from pyprob_like.execution import fidelity
+from pyprob_like.execution.guests import perform_as_guest
 from pyprob_like.execution.interface import Simulator
 from pyprob_like.execution.jobs import Job, Task, perform
+from pyprob_like.execution.packing import pack, unpack
 
 T = TypeVar("T")
 
@@ -26,23 +27,33 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 _inherited: list[bytes] = []
 
 
-class Workers:
-    """Fresh processes, started at the first job, each with its own copy of a model."""
+#: How many workers an executor is taken to have, if neither it nor the user says.
+_WORKERS_OF_AN_EXECUTOR = 32
 
-    def __init__(self, model: Simulator, count: int) -> None:
-        self._model, self._count = model, int(count)
+
+class Workers:
+    """Processes that each have their own copy of a model: fresh ones, started at the first job, or an executor's."""
+
+    def __init__(self, model: Simulator, count: int, executor: Executor | None) -> None:
+        if executor is not None and count == 1:
+            count = getattr(executor, "_max_workers", None) or _WORKERS_OF_AN_EXECUTOR
+        self._model, self._count, self._executor = model, count, executor
         self._pool: Any = None
+        #: The model and its settings, packed.
+        self._luggage: tuple[bytes, bytes] | None = None
+        self._pending: set[Future[Any]] = set()
 
     def map(self, tasks: Iterable[tuple[Job[T], Task]]) -> Iterator[T]:
         """Results in the order of the tasks. Only a few are computed ahead, so memory stays bounded."""
         try:
-            if self._pool is None:
+            self._cancel()
+            if self._luggage is None:
                 self._start()
             futures = self._submit_all(tasks)
             ahead: deque[Future[T]] = deque(islice(futures, 2 * self._count))
             while ahead:
                 ahead.extend(islice(futures, 1))
-                yield ahead.popleft().result()
+                yield self._result(ahead.popleft())
         except BrokenExecutor as error:
             raise SimulatorError(
                 f"A worker process died while running {self._model.name}: the simulator crashed it, or memory ran "
@@ -50,58 +61,54 @@ class Workers:
             ) from error
 
     def close(self) -> None:
+        self._cancel()
         if self._pool is not None:
             self._pool.shutdown(wait=True, kill_workers=True)
 
     def _start(self) -> None:
-        import loky
+        self._luggage = pack(self._model), pack(fidelity.settings())
+        if self._executor is None:
+            import loky
 
-        inheritance = (os.getpid(), _pack(self._model), _pack(fidelity.settings()))
-        self._pool = loky.ProcessPoolExecutor(
-            self._count, initializer=_become_worker, initargs=inheritance, env=_ONE_THREAD
-        )
-        fidelity.compare(self._model, lambda job, task: self._submit(_pack(job), task).result())
+            self._pool = loky.ProcessPoolExecutor(
+                self._count, initializer=_become_worker, initargs=(os.getpid(), *self._luggage), env=_ONE_THREAD
+            )
+        fidelity.compare(self._model, lambda job, task: self._result(self._submit(pack(job), task)))
+
+    def _cancel(self) -> None:
+        """An executor outlives the run, and must not be left with batches that nobody waits for."""
+        while self._pending:
+            self._pending.pop().cancel()
+
+    def _result(self, future: Future[T]) -> T:
+        result = future.result()
+        self._pending.discard(future)
+        return result
 
     def _submit_all(self, tasks: Iterable[tuple[Job[T], Task]]) -> Iterator[Future[T]]:
         last, packed = None, b""
         for job, task in tasks:
             if job is not last:
-                last, packed = job, _pack(job)
+                last, packed = job, pack(job)
             yield self._submit(packed, task)
 
     def _submit(self, job: bytes, task: Task) -> Future[Any]:
-        return self._pool.submit(_perform_packed, job, task)
-
-
-def _pack(value: Any) -> bytes:
-    import cloudpickle
-
-    try:
-        return cloudpickle.dumps(value)
-    except (pickle.PicklingError, TypeError, AttributeError, ValueError) as error:
-        raise ArgumentError(
-            f"The simulator cannot be sent to worker processes: {error}. Define it in a module that they can "
-            "import, open files and connections inside it, or use workers=1."
-        ) from error
-
-
-@lru_cache(maxsize=4)
-def _unpack(packed: bytes) -> Any:
-    try:
-        return pickle.loads(packed)
-    except (ImportError, AttributeError) as error:
-        raise SimulatorError(f"A worker process cannot import the simulator: {error}. Use workers=1.") from error
+        if self._executor is None:
+            return self._pool.submit(_perform_packed, job, task)
+        assert self._luggage is not None
+        self._pending.add(future := self._executor.submit(perform_as_guest, *self._luggage, job, task))
+        return future
 
 
 @cache
 def _model() -> Simulator:
-    model, settings = map(_unpack, _inherited)
+    model, settings = map(unpack, _inherited)
     fidelity.adopt(settings)
     return model
 
 
 def _perform_packed(job: bytes, task: Task) -> Any:
-    return perform(_model(), _unpack(job), task)
+    return perform(_model(), unpack(job), task)
 
 
 def _become_worker(parent: int, model: bytes, settings: bytes) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -51,6 +52,7 @@ def infer(
     target_ess: float | None = None,
     budget: Budget | int | None = None,
     chains: int | None = None,
+    executor: Executor | None = None,
 ) -> Posterior: ...
 
 
@@ -68,6 +70,7 @@ def infer(
     target_ess: float | None = None,
     budget: Budget | int | None = None,
     chains: int | None = None,
+    executor: Executor | None = None,
 ) -> list[Posterior]: ...
 
 
@@ -84,6 +87,7 @@ def infer(
     target_ess: float | None = None,
     budget: Budget | int | None = None,
     chains: int | None = None,
+    executor: Executor | None = None,
 ) -> Posterior | list[Posterior]:
     """The posterior given some observations, or a list of posteriors for a list of them.
 
@@ -97,11 +101,12 @@ def infer(
             one passes its diagnostics.
         num_samples: Samples in each posterior.
         seed: One seed gives one result, whatever the number of workers.
-        workers: Processes that run the simulator.
+        workers: Processes that run the simulator. With `executor`, how many of its workers to keep busy.
         progress: Whether to show a bar on standard error. `None` shows one in a terminal or a notebook.
         target_ess: Sample until there are this many effective samples or the budget ends, whatever their number.
         budget: The most executions for each posterior, or a `Budget`. By default 100 times `num_samples`.
         chains: For MH. By default one for every 150 samples, from 4 to 64.
+        executor: Runs the batches in place of our own processes: one from Dask, mpi4py or submitit, say.
     """
     simulator, goal, root = as_model(model), _goal(num_samples, target_ess, chains), seed_sequence(seed)
     proposal, limit = _proposal(method, network), _budget(budget, method, goal)
@@ -130,7 +135,7 @@ def infer(
                     posteriors.append(_posterior(outcome, data, root, prefix))
         return posteriors
 
-    posteriors = supervise(simulator, workers, work)
+    posteriors = supervise(simulator, workers, work, executor)
     return posteriors if many else posteriors[0]
 
 

@@ -36,6 +36,8 @@ class Network(nn.Module):
         self.architecture, self.draws_per_trace, self.model = architecture, draws_per_trace, model
         #: A dict for each validation during training: the `traces` so far, `training_loss` and `validation_loss`.
         self.history: list[dict[str, float]] = []
+        #: False if `train` returned it before the end of its run. This is not saved.
+        self.finished = True
         self.sites: dict[Site, SiteLayers] = {}
         hidden = architecture.hidden
         self.encoder = Encoder(outputs, architecture)
@@ -48,23 +50,36 @@ class Network(nn.Module):
     @classmethod
     def for_traces(cls, traces: Traces, architecture: Architecture, rng: np.random.Generator) -> Self:
         """An untrained network with the encoders, sites and scaling that these traces call for."""
-        draws = sum(len(column.traces) for site, column in traces.columns.items() if architecture.is_proposed(site))
         with _seeded(rng):
-            network = cls(Encoder.fit_outputs(traces, architecture), architecture, draws / len(traces), traces.model)
-        network.add_sites(traces, rng)
+            network = cls(Encoder.fit_outputs(traces, architecture), architecture, 0, traces.model)
+        network.take_in(traces)
         return network
 
-    def add_sites(self, traces: Traces, rng: np.random.Generator) -> list[nn.Parameter]:
-        """Make layers for the sites of `traces` that have none. Returns the new parameters."""
+    def take_in(self, traces: Traces) -> None:
+        """Get ready to learn from traces like these."""
+        proposed = [column for site, column in traces.columns.items() if self.architecture.is_proposed(site)]
+        self.draws_per_trace, self.model = sum(len(own.traces) for own in proposed) / len(traces), traces.model
+        self.add_sites(self.new_sites(traces))
+
+    def new_sites(self, traces: Traces) -> list[dict[str, Any]]:
+        """What `add_sites` needs for the sites of `traces` that have no layers, as plain data."""
+        return [
+            SiteLayers.describe(site, column.prior, column.values)
+            for site, column in traces.columns.items()
+            if site not in self.sites and self.architecture.is_proposed(site) and column.values.size
+            if column.prior is not None and has_head(column.prior)
+        ]
+
+    def add_sites(self, described: list[dict[str, Any]]) -> list[nn.Parameter]:
+        """Make layers for those that have none, the same in any process. Returns the new parameters."""
         added: list[nn.Parameter] = []
-        for site, column in traces.columns.items():
-            if site not in self.sites and self.architecture.is_proposed(site) and column.values.size:
-                if column.prior is None or not has_head(column.prior):
-                    continue
-                with _seeded(rng):
-                    layers = SiteLayers.fit(site, column.prior, column.values, self.architecture)
-                self._register(layers.to(self.log_count.device))
-                added.extend(layers.parameters())
+        if described:
+            with _seeded(np.random.default_rng(len(self.sites))):
+                for tree in described:
+                    if (site := Site(**tree["site"])) not in self.sites:
+                        self.sites[site] = SiteLayers.from_tree(tree, self.architecture).to(self.log_count.device)
+                        self.site_layers.append(self.sites[site])
+                        added.extend(self.sites[site].parameters())
         return added
 
     def shared_matrices(self) -> list[nn.Parameter]:
@@ -87,7 +102,10 @@ class Network(nn.Module):
 
     def save(self, path: storage.PathLike) -> None:
         """Write an HDF5 file that `load` opens."""
-        content = {
+        storage.write_file(path, "network", self.to_tree())
+
+    def to_tree(self) -> dict[str, Any]:
+        return {
             "model": self.model,
             "architecture": asdict(self.architecture),
             "draws_per_trace": self.draws_per_trace,
@@ -96,7 +114,6 @@ class Network(nn.Module):
             "history": self.history,
             "weights": {name: tensor.cpu().numpy() for name, tensor in self.state_dict().items()},
         }
-        storage.write_file(path, "network", content)
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any]) -> Self:
@@ -104,19 +121,17 @@ class Network(nn.Module):
         outputs = [Output.from_tree(output) for output in tree["outputs"]]
         with _seeded(np.random.default_rng(0)):
             network = cls(outputs, architecture, tree["draws_per_trace"], tree["model"])
-            for site in tree["sites"]:
-                network._register(SiteLayers.from_tree(site, architecture))
-        network.load_state_dict({name: torch.from_numpy(array) for name, array in tree["weights"].items()})
+        network.add_sites(tree["sites"])
+        # Not load_state_dict, whose time is quadratic in the number of sites.
+        with torch.no_grad():
+            for name, parameter in network.named_parameters():
+                parameter.copy_(torch.from_numpy(tree["weights"][name]).view(parameter.shape))
         network.history = tree["history"]
         return network
 
     def __repr__(self) -> str:
         draws = listed(map(repr, dict.fromkeys(site.label for site in self.sites)))
         return f"<Network for {self.model}: proposes {draws} given {listed(map(repr, self.observed))}>"
-
-    def _register(self, layers: SiteLayers) -> None:
-        self.sites[layers.site] = layers
-        self.site_layers.append(layers)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from torch.nn.functional import silu
 
 from pyprob_like.arrays import Array
 from pyprob_like.nn.network import Network
-from pyprob_like.traces import Traces
+from pyprob_like.traces import Site, Traces
 from pyprob_like.traces.columns import earlier
 
 #: Traces with up to this many draws share a bucket. Longer ones are padded to at most twice their length.
@@ -20,15 +20,23 @@ def log_ratios(network: Network, traces: Traces, rng: np.random.Generator | None
     Shape (traces,). Its mean over the prior is the sleep-phase loss, shifted so that the prior scores 0. It takes
     the same steps as `Stepper`, without the defensive and widened shares. With `rng`, some observed values are hidden.
     """
+    total, losses = network.log_count.new_zeros(len(traces)), draw_losses(network, traces, rng)
+    if not losses:
+        return total
+    owners = np.concatenate([traces.columns[site].traces for site in losses], dtype=np.int64)
+    return total.index_add(0, torch.from_numpy(owners).to(total.device), torch.cat(list(losses.values())))
+
+
+def draw_losses(network: Network, traces: Traces, rng: np.random.Generator | None = None) -> dict[Site, Tensor]:
+    """The terms of `log_ratios`: for each known site, one for each row of its column."""
 
     def tensor(array: Array) -> Tensor:
         dtype = np.int64 if array.dtype.kind == "i" else np.float32
         return torch.from_numpy(np.ascontiguousarray(array, dtype=dtype)).to(network.log_count.device)
 
     known = [(network.sites[site], column) for site, column in traces.columns.items() if site in network.sites]
-    total = network.log_count.new_zeros(len(traces))
     if not known:
-        return total
+        return {}
 
     # Draws are numbered site by site, so that each site's layers run once, on one slice.
     columns = [column for _, column in known]
@@ -55,11 +63,10 @@ def log_ratios(network: Network, traces: Traces, rng: np.random.Generator | None
     ]
     outputs = silu(network.trunk(torch.cat([inputs, torch.cat(states).index_select(0, tensor(order))], dim=1)))
     slices = outputs.split([len(column.traces) for column in columns])
-    losses = [
-        layers.head.loss(layers.answer(rows), *target)
+    return {
+        layers.site: layers.head.loss(layers.answer(rows), *target)
         for (layers, _), rows, target in zip(known, slices, targets, strict=True)
-    ]
-    return total.index_add(0, tensor(owners), torch.cat(losses))
+    }
 
 
 def _sequences(owners: Array, places: Array) -> tuple[Array, list[Array], Array]:

@@ -32,11 +32,10 @@ class SiteLayers(nn.Module):
             self.answer.weight.zero_()
             self.answer.bias.copy_(self.head.initial_bias())
 
-    @classmethod
-    def fit(cls, site: Site, prior: Distribution, values: Array, architecture: Architecture) -> Self:
-        """Layers whose scaling suits these first draws at the site."""
-        value_scaling = None if site.categories else Scaling.fit(_rows(values))
-        return cls(site, Scaling.fit(_parameters(prior)), value_scaling, architecture)
+    @staticmethod
+    def describe(site: Site, prior: Distribution, values: Array) -> dict[str, Any]:
+        """The tree of layers whose scaling suits these first draws at the site."""
+        return _tree(site, Scaling.fit(_parameters(prior)), None if site.categories else Scaling.fit(_rows(values)))
 
     def prior_features(self, prior: Distribution) -> Array:
         return self._prior_scaling(_parameters(prior))
@@ -46,13 +45,16 @@ class SiteLayers(nn.Module):
         return np.concatenate(parts, axis=1, dtype=np.float32)
 
     def to_tree(self) -> dict[str, Any]:
-        value_scaling = None if self._value_scaling is None else asdict(self._value_scaling)
-        return {"site": self.site._asdict(), "prior": asdict(self._prior_scaling), "value": value_scaling}
+        return _tree(self.site, self._prior_scaling, self._value_scaling)
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any], architecture: Architecture) -> Self:
         value_scaling = None if tree["value"] is None else Scaling(**tree["value"])
         return cls(Site(**tree["site"]), Scaling(**tree["prior"]), value_scaling, architecture)
+
+
+def _tree(site: Site, prior: Scaling, value: Scaling | None) -> dict[str, Any]:
+    return {"site": site._asdict(), "prior": asdict(prior), "value": None if value is None else asdict(value)}
 
 
 def _parameters(prior: Distribution) -> Array:

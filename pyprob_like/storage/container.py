@@ -3,22 +3,28 @@
 import io
 import json
 import os
+import re
 import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pyprob_like.arrays import Array
-from pyprob_like.errors import ArgumentError, FileFormatError, listed, warn
+from pyprob_like.errors import ArgumentError, DamagedFileError, FileFormatError, listed, warn
 from pyprob_like.storage import tree
 
 PathLike = str | os.PathLike[str]
 
 #: The newest format of each kind, which is the one written.
-FORMAT_VERSIONS = {"network": 1, "posterior": 1, "traces": 1}
+FORMAT_VERSIONS = {"network": 1, "posterior": 1, "traces": 1, "shard": 1, "checkpoint": 1}
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+#: Values in a chunk, which is the unit of compression and of checksums.
+_CHUNK = 2**15
+_TEMPORARY = re.compile(r"\.(.*)\.[0-9a-f]{32}\.tmp", re.DOTALL)
 
 
 def check_writable(path: PathLike) -> None:
@@ -32,22 +38,27 @@ def check_writable(path: PathLike) -> None:
         raise ArgumentError(f"Cannot write {path}: the folder {path.parent} is read-only.")
 
 
-def write_file(path: PathLike, kind: str, content: dict[str, Any]) -> None:
-    """Save a tree of values. Whatever happens, `path` holds either its old content or all of the new."""
+def write_file(path: PathLike, kind: str, content: dict[str, Any], header: dict[str, Any] | None = None) -> None:
+    """Save a tree of values, and a `header` without arrays that is quick to read alone.
+
+    Whatever happens, `path` holds either its old content or all of the new.
+    """
     import h5py
 
     check_writable(path)
     encoder = tree.Encoder()
-    text = json.dumps(encoder.encode(content), allow_nan=False)
     # HDF5 checksums its own structures from format 1.10 on, and Fletcher-32 covers the arrays.
     # The file is built in memory, because HDF5 can crash when it closes one after a write has failed.
     image = io.BytesIO()
     with h5py.File(image, "w", libver=("v110", "v110")) as file:
         file.attrs["kind"] = np.bytes_(kind)
         file.attrs["format_version"] = FORMAT_VERSIONS[kind]
-        _write_array(file, "content", np.frombuffer(text.encode(), dtype=np.uint8))
-        for index, array in enumerate(encoder.arrays):
-            _write_array(file, f"arrays/{index}", array)
+        for name, value in {"header": header, "content": content}.items():
+            if value is not None:
+                text = json.dumps(encoder.encode(value), allow_nan=False, separators=(",", ":"))
+                _write_arrays(file, name, [np.frombuffer(text.encode(), dtype=np.uint8)])
+        for pool, arrays in encoder.pooled.items():
+            _write_arrays(file, f"arrays/{pool}", arrays)
     _replace(Path(path), image.getbuffer())
     if encoder.foreign:
         warn(
@@ -58,21 +69,41 @@ def write_file(path: PathLike, kind: str, content: dict[str, Any]) -> None:
 
 def read_file(path: PathLike, kind: str | None = None) -> tuple[str, dict[str, Any]]:
     """The kind and the content of a file, which must be of `kind` if that is given."""
+    with _opened(path, kind) as (found, file):
+        # Not .items(), which holds h5py's lock while it yields, and after an error would keep it from other threads.
+        pools = {name: file["arrays"][name][...] for name in list(file.get("arrays", ()))}
+        return found, tree.decode(json.loads(file["content"][()].tobytes()), pools)
+
+
+def read_header(path: PathLike, kind: str) -> dict[str, Any]:
+    with _opened(path, kind) as (_, file):
+        return tree.decode(json.loads(file["header"][()].tobytes()), {})
+
+
+def remove_leftovers(paths: Iterable[Path]) -> None:
+    """Delete the temporary files of writers that were killed while writing these, which lie in one folder."""
+    paths = list(paths)
+    names = {_shortened(path) for path in paths}
+    for other in paths[0].parent.iterdir() if paths else ():
+        if (match := _TEMPORARY.fullmatch(other.name)) and match[1] in names:
+            other.unlink(missing_ok=True)
+
+
+@contextmanager
+def _opened(path: PathLike, kind: str | None) -> Iterator[tuple[str, Any]]:
     import h5py
 
     with Path(path).open("rb") as stream:
         start = stream.read(len(_HDF5_SIGNATURE))
     if not _HDF5_SIGNATURE.startswith(start):
-        raise FileFormatError(f"{path} is not a pyprob-like file: it is not HDF5.")
+        raise DamagedFileError(f"{path} is not a pyprob-like file: it is not HDF5.")
     try:
         with h5py.File(path, "r", locking=False) as file:
-            found = _check_header(path, dict(file.attrs), kind)
-            content = json.loads(file["content"][()].tobytes())
-            return found, tree.decode(content, lambda index: file[f"arrays/{index}"][...])
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+            yield _check_header(path, dict(file.attrs), kind), file
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError) as error:
         cut = "truncated file" in str(error) or Path(path).stat().st_size < 64
-        raise FileFormatError(
-            f"{path} is {'cut short' if cut else 'damaged'}. Copy it or make it again. ({error})"
+        raise DamagedFileError(
+            f"{path} is {'cut short' if cut else 'damaged'}.\nCopy it or make it again. ({error})"
         ) from error
 
 
@@ -93,19 +124,42 @@ def _check_header(path: PathLike, attributes: dict[str, Any], wanted: str | None
     return kind
 
 
-def _write_array(file: Any, name: str, array: Array) -> None:
-    chunked = array.ndim > 0 and array.size > 0
-    filters = {"compression": "gzip", "compression_opts": 1, "shuffle": True, "fletcher32": True} if chunked else {}
-    file.create_dataset(name, data=array, **filters)
+def _write_arrays(file: Any, name: str, arrays: list[Array]) -> None:
+    """End to end. Small ones are joined first, and large ones are not copied."""
+    size, dtype = sum(array.size for array in arrays), arrays[0].dtype.name
+    filters = {"compression": "gzip", "compression_opts": 1, "shuffle": True, "fletcher32": True}
+    dataset = file.create_dataset(name, (size,), dtype, **({**filters, "chunks": min(size, _CHUNK)} if size else {}))
+    start, stop, waiting = 0, 0, []
+    for array in arrays:
+        waiting.append(array.ravel())
+        stop += array.size
+        if stop > start and (stop - start >= 16 * _CHUNK or stop == size):
+            dataset[start:stop] = waiting[0] if len(waiting) == 1 else np.concatenate(waiting)
+            start, waiting = stop, []
+
+
+def _shortened(path: Path) -> str:
+    """So that a temporary name is not too long for the file system."""
+    return path.name[-50:]
 
 
 def _replace(path: Path, content: memoryview) -> None:
-    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    temporary = path.with_name(f".{_shortened(path)}.{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("wb") as stream:
             stream.write(content)
             stream.flush()
             os.fsync(stream.fileno())
         temporary.replace(path)
+    except OSError as error:
+        error.filename = str(path)
+        raise
     finally:
         temporary.unlink(missing_ok=True)
+    # The new name survives a power cut only once its folder is written. Not every file system can be asked to.
+    with suppress(OSError):
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)

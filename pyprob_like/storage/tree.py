@@ -1,4 +1,4 @@
-"""Python values as strict JSON plus a list of arrays.
+"""Python values as strict JSON, plus one long array of each type of number.
 
 Lists, text, booleans, null and finite numbers stand for themselves. Anything else is an object with one key that
 says what it is, so no key that a user chose can be mistaken for a marker.
@@ -13,15 +13,16 @@ import numpy as np
 
 from pyprob_like.arrays import Array, object_array
 
-#: A result can hold a small array for each of a million traces, and an HDF5 dataset costs kilobytes.
-_LARGEST_INLINE = 16
-
 
 class Encoder:
-    """Collects the `arrays` of a tree, and the names of the `foreign` types that it had to write as text."""
+    """Collects the arrays of a tree, and the names of the `foreign` types that it had to write as text.
+
+    Arrays are `pooled` by type, because a tree may have a million of them and an HDF5 dataset costs kilobytes.
+    """
 
     def __init__(self) -> None:
-        self.arrays: list[Array] = []
+        self.pooled: dict[str, list[Array]] = {}
+        self.sizes: dict[str, int] = {}
         self.foreign: set[str] = set()
 
     def encode(self, value: Any) -> Any:
@@ -48,27 +49,30 @@ class Encoder:
                 return {"pairs": [[self.encode(key), self.encode(item)] for key, item in value.items()]}
             case np.ma.MaskedArray():
                 return {"masked": self.encode([value.data, np.ma.getmaskarray(value)])}
-            case np.ndarray() if value.dtype.kind in "biufc" and value.size > _LARGEST_INLINE:
-                self.arrays.append(value)
-                return {"array": len(self.arrays) - 1}
-            case np.ndarray() if value.dtype.kind in "biufcOSU":
+            case np.ndarray() if value.dtype.kind in "biufc":
+                pool, start = value.dtype.name, self.sizes.get(value.dtype.name, 0)
+                self.pooled.setdefault(pool, []).append(value)
+                self.sizes[pool] = start + value.size
+                return {"array": [pool, start, list(value.shape)]}
+            case np.ndarray() if value.dtype.kind in "OSU":
                 return {"inline": [value.dtype.str, list(value.shape), self.encode(value.ravel().tolist())]}
         self.foreign.add(type(value).__name__)
         return repr(value)
 
 
-def decode(node: Any, array: Callable[[int], Array]) -> Any:
-    """The inverse of `Encoder.encode`. `array` fetches an array by its index."""
+def decode(node: Any, pools: Mapping[str, Array]) -> Any:
+    """The inverse of `Encoder.encode`. Its arrays are views of the `pools`."""
     if isinstance(node, list):
-        return [decode(item, array) for item in node]
+        return [decode(item, pools) for item in node]
     if not isinstance(node, dict):
         return node
     ((marker, body),) = node.items()
     if marker == "array":
-        return array(body)
+        pool, start, shape = body
+        return pools[pool][start : start + math.prod(shape)].reshape(shape)
     if marker == "dict":
-        return {key: decode(item, array) for key, item in body.items()}
-    return _BUILDERS[marker](decode(body, array))
+        return {key: decode(item, pools) for key, item in body.items()}
+    return _BUILDERS[marker](decode(body, pools))
 
 
 def _inline(body: list[Any]) -> Array:

@@ -1,7 +1,9 @@
 """Sites, columnar traces, and observations."""
 
 from pyprob_like.traces.columns import Column
+from pyprob_like.traces.dataset import Dataset
 from pyprob_like.traces.observations import Datum, Observations, as_data
+from pyprob_like.traces.origin import Origin
 from pyprob_like.traces.sites import FACTOR, OBSERVE, SAMPLE, TAG, Site
 from pyprob_like.traces.traces import Ending, Traces
 
@@ -11,9 +13,11 @@ __all__ = [
     "SAMPLE",
     "TAG",
     "Column",
+    "Dataset",
     "Datum",
     "Ending",
     "Observations",
+    "Origin",
     "Site",
     "Traces",
     "as_data",

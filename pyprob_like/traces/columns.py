@@ -30,7 +30,7 @@ class Column:
         lengths = np.diff(np.searchsorted(self.traces, np.arange(self.traces[-1] + 2, dtype=self.traces.dtype)))
         return bool(self.counts.sum(dtype=np.int64) == (lengths * (lengths - 1) // 2).sum())
 
-    def take(self, rows: Array, traces: Array) -> "Column":
+    def take(self, rows: Array | slice, traces: Array) -> "Column":
         """Some rows, as events of the traces numbered `traces`."""
         prior = None if self.prior is None else self.prior.take(rows)
         return Column(traces.astype(np.int32), self.steps[rows], self.counts[rows], self.values[rows], prior)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from enum import IntEnum
 from itertools import accumulate
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 
@@ -59,6 +59,21 @@ class Traces:
         return int(np.count_nonzero(self.endings == Ending.FAILED))
 
     @property
+    def lengths(self) -> Array:
+        """The number of events in each trace."""
+        owners = [column.traces for column in self.columns.values()]
+        return np.bincount(np.concatenate([np.zeros(0, np.int32), *owners]), minlength=len(self))
+
+    @property
+    def nbytes(self) -> int:
+        """What their arrays take in memory."""
+        arrays = [self.endings, self.returned]
+        for column in self.columns.values():
+            arrays += [column.traces, column.steps, column.counts, column.values]
+            arrays += () if column.prior is None else column.prior.given
+        return sum(array.nbytes for array in arrays)
+
+    @property
     def results(self) -> Array:
         """The return values: shape (n, ...), masked for traces that failed or were ruled out."""
         if self.finished.all():
@@ -80,8 +95,7 @@ class Traces:
         """Shape (n, *shape), or (n, k, *shape) for a name reached k times. Masked where a trace lacks a value."""
         columns = [column for site, column in self.columns.items() if site.label == name and site.kind != FACTOR]
         if not columns:
-            known = listed(map(repr, self.names))
-            raise UnknownNameError(f"No trace has {name!r}.{suggest(str(name), self.names)} The names are: {known}.")
+            self.missing(name, self.names)
         if len({column.values.ndim for column in columns}) > 1:
             shapes = listed(sorted({str(column.values.shape[1:]) for column in columns}))
             raise ArgumentError(f"{name!r} has the shapes {shapes}, which make no one array. Give each its own name.")
@@ -95,6 +109,28 @@ class Traces:
             values[where], absent[where] = column.values, False
         table = np.ma.MaskedArray(values, absent) if absent.any() else values
         return table[:, 0] if shape[1] == 1 else table
+
+    @staticmethod
+    def missing(name: str, names: list[str]) -> NoReturn:
+        known = listed(map(repr, names))
+        raise UnknownNameError(f"No trace has {name!r}.{suggest(str(name), names)} The names are: {known}.")
+
+    def split(self, size: int) -> list["Traces"]:
+        """Runs of `size` traces, and then the rest. They share this one's arrays."""
+        edges = np.append(np.arange(0, len(self), size), len(self))
+        parts: list[dict[Site, Column]] = [{} for _ in edges[1:]]
+        for site, column in self.columns.items():
+            bounds = column.traces.searchsorted(edges.astype(column.traces.dtype))
+            for index in np.flatnonzero(np.diff(bounds)).tolist():
+                rows = slice(bounds[index], bounds[index + 1])
+                parts[index][site] = column.take(rows, column.traces[rows] - edges[index])
+        returns = np.append(0, self.finished.cumsum())[edges]
+        return [
+            Traces(
+                columns, self.endings[edges[i] : edges[i + 1]], self.returned[returns[i] : returns[i + 1]], self.model
+            )
+            for i, columns in enumerate(parts)
+        ]
 
     def take(self, indices: Array) -> "Traces":
         """The traces at `indices`, in that order. An index may repeat."""

@@ -2,14 +2,16 @@
 
 import copy
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from pyprob_like.nn import Network
-from pyprob_like.nn.scoring import log_ratios
-from pyprob_like.traces import Traces
+from pyprob_like.nn.scoring import draw_losses, log_ratios
+from pyprob_like.traces import Site, Traces
 from pyprob_like.training.muon import Muon
+from pyprob_like.training.team import Team
 
 #: Muon's learning rate, as a multiple of Adam's.
 _MUON_RATE = 4.0
@@ -17,51 +19,111 @@ _LARGEST_GRADIENT = 2.0
 _VALIDATION_BATCH = 512
 
 
-class Learner:
-    """Minimises the mean of `log_ratios`, and keeps a copy of the network that did best on held-out traces."""
+class Validation(NamedTuple):
+    """Mean losses for each trace."""
 
-    def __init__(self, network: Network, held_out: Traces, rng: np.random.Generator) -> None:
-        self.network, self._rng = network, rng
+    training_loss: float
+    loss: float
+    by_site: dict[Site, float]
+
+
+class Learner:
+    """Minimises the mean of `log_ratios` over all ranks, and keeps the network that did best on held-out traces."""
+
+    def __init__(self, network: Network, held_out: Traces, team: Team) -> None:
+        self.network, self._team = network, team
         self._muon = Muon(network.shared_matrices())
         others = [p for p in network.parameters() if not any(p is matrix for matrix in self._muon.matrices)]
         self._adam = torch.optim.Adam(others, betas=(0.9, 0.99), fused=True)
-        pieces = np.array_split(np.arange(len(held_out)), math.ceil(len(held_out) / _VALIDATION_BATCH))
-        self._held_out = [held_out.take(piece) for piece in pieces]
+        of_sites = set(network.site_layers.parameters())
+        self._shared = [parameter for parameter in network.parameters() if parameter not in of_sites]
+        self._held_out = held_out.split(_VALIDATION_BATCH)
         self._losses: list[float] = []
-        self._best, self.best_loss = copy.deepcopy(network), self._held_out_loss()
+        self._best, self.best_loss = network, math.inf
+        #: False while a step is half applied.
+        self.is_whole = True
 
-    def step(self, traces: Traces, rate: float) -> None:
-        """Learn from a batch. A gradient that is not finite is not applied."""
-        if added := self.network.add_sites(traces, self._rng):
-            self._adam.param_groups[0]["params"].extend(added)
-        self._adam.param_groups[0]["lr"] = rate
-        with torch.enable_grad():
-            loss = log_ratios(self.network, traces, self._rng).mean()
-        if loss.requires_grad:
-            loss.backward()
-            parameters = [*self._adam.param_groups[0]["params"], *self._muon.matrices]
-            if torch.nn.utils.clip_grad_norm_(parameters, _LARGEST_GRADIENT, foreach=True).isfinite():
+    def step(self, traces: Traces | None, rate: float, rng: np.random.Generator) -> bool:
+        """Learn from a batch on each rank. If any has None, nothing changes, and all return False.
+
+        A gradient that is not finite is not applied. Sites that are new get their layers after the step.
+        """
+        network, team = self.network, self._team
+        loss = torch.zeros(())
+        if traces is not None:
+            with torch.enable_grad():
+                loss = log_ratios(network, traces, rng).mean()
+            if loss.requires_grad:
+                loss.backward()
+        new = [] if traces is None else network.new_sites(traces)
+        used = [traces is not None and site in traces.columns for site in network.sites]
+        own = [traces is None, len(new), loss.requires_grad, loss.item() if loss.requires_grad else 0, *used]
+        stopping, any_new, learning, total_loss, *any_used = team.total(own)
+        # Of many thousand sites a batch has few, so only their gradients are sent.
+        layers = [own for own, count in zip(network.sites.values(), any_used, strict=True) if count]
+        parameters = [*self._shared, *(parameter for own in layers for parameter in own.parameters())]
+        try:
+            if stopping:
+                return False
+            team.average_gradients(parameters if learning else self._shared)
+            new = [site for found in team.gather(new) for site in found] if any_new else []
+            self.is_whole = False
+            if learning and torch.nn.utils.clip_grad_norm_(parameters, _LARGEST_GRADIENT, foreach=True).isfinite():
+                self._adam.param_groups[0]["lr"] = rate
                 self._adam.step()
                 self._muon.step(_MUON_RATE * rate)
-                self._losses.append(loss.item())
+                self._losses.append(total_loss / learning)
+            self._adam.param_groups[0]["params"].extend(network.add_sites(new))
+            self.is_whole = True
+            return True
+        finally:
             for parameter in parameters:
                 parameter.grad = None
 
-    def validate(self, traces_seen: int) -> dict[str, float]:
-        """Score the network on the held-out traces, and add that to its history."""
-        loss = self._held_out_loss()
-        if loss < self.best_loss:
-            self._best, self.best_loss = copy.deepcopy(self.network), loss
+    @torch.no_grad()
+    def validate(self) -> Validation:
+        """Score the network on the held-out traces of all ranks."""
+        self._team.align(list(self.network.parameters()))
+        sums = dict.fromkeys(self.network.sites, 0.0)
+        for piece in self._held_out:
+            for site, losses in draw_losses(self.network, piece).items():
+                sums[site] += losses.sum().item()
+        count, *totals = self._team.total([sum(map(len, self._held_out)), *sums.values()]).tolist()
+        if (loss := sum(totals) / count) < self.best_loss or self._best is self.network:
+            self._best, self.best_loss = copy.deepcopy(self.network), loss if loss == loss else math.inf
         training = sum(self._losses) / len(self._losses) if self._losses else math.nan
         self._losses.clear()
-        self.network.history.append({"traces": traces_seen, "training_loss": training, "validation_loss": loss})
-        return self.network.history[-1]
+        return Validation(
+            float(training), loss, {site: total / count for site, total in zip(sums, totals, strict=True)}
+        )
 
     def best(self) -> Network:
         """The best network so far, on the CPU, with the history of the whole run."""
         self._best.history = list(self.network.history)
         return self._best.cpu()
 
-    @torch.no_grad()
-    def _held_out_loss(self) -> float:
-        return torch.cat([log_ratios(self.network, piece) for piece in self._held_out]).mean().item()
+    def to_tree(self) -> dict[str, Any]:
+        adam = {
+            name: {key: value.cpu().numpy() for key, value in self._adam.state[parameter].items()}
+            for name, parameter in self.network.named_parameters()
+            if parameter in self._adam.state
+        }
+        return {
+            "network": self.network.to_tree(),
+            "best": self._best.to_tree(),
+            "best_loss": self.best_loss,
+            "losses": self._losses,
+            "adam": adam,
+            "muon": [momentum.cpu().numpy() for momentum in self._muon.momenta],
+        }
+
+    @classmethod
+    def from_tree(cls, tree: dict[str, Any], held_out: Traces, team: Team) -> "Learner":
+        self = cls(Network.from_tree(tree["network"]).to(team.device), held_out, team)
+        self._best, self.best_loss, self._losses = Network.from_tree(tree["best"]), tree["best_loss"], tree["losses"]
+        for name, parameter in self.network.named_parameters():
+            if name in tree["adam"]:
+                own = tree["adam"][name]
+                self._adam.state[parameter] = {key: torch.tensor(own[key], device=team.device) for key in own}
+        self._muon.momenta = [torch.tensor(momentum, device=team.device) for momentum in tree["muon"]]
+        return self

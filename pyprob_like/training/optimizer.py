@@ -12,23 +12,27 @@ _WARM_UP = 0.1
 class Optimizer:
     """Muon for the matrices that all sites share and Adam for the rest, on a one-cycle schedule."""
 
-    #: Traces in one step. By default 256, or fewer where that would leave a short run with under 150 steps.
+    #: Traces in one step of one rank. By default 256, or fewer where that would leave a short run with under 150 steps.
     batch_size: int | None = None
     #: Adam's peak rate. By default 0.012, and lower for runs of more than 400 steps.
     learning_rate: float | None = None
+    #: Once stored traces repeat, stop after this many validations in a row that bring no gain. None never stops.
+    patience: int | None = 5
 
     def __post_init__(self) -> None:
-        if self.batch_size is not None:
-            object.__setattr__(self, "batch_size", require_count("Optimizer.batch_size", self.batch_size))
+        for name in ("batch_size", "patience"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, require_count(f"Optimizer.{name}", getattr(self, name)))
         if self.learning_rate is not None and not 0 < self.learning_rate < math.inf:
             raise ArgumentError(f"Optimizer.learning_rate must be positive, not {self.learning_rate!r}.")
 
-    def batch_for(self, num_traces: int) -> int:
-        return self.batch_size or min(256, max(16, num_traces // 150))
+    def batch_for(self, num_traces: int, ranks: int) -> int:
+        """Traces in one step, over all ranks."""
+        return ranks * (self.batch_size or min(256, max(math.ceil(16 / ranks), num_traces // (150 * ranks))))
 
-    def rate_at(self, done: int, num_traces: int) -> float:
+    def rate_at(self, done: int, num_traces: int, batch: int) -> float:
         """The learning rate after `done` traces: a straight rise, then half a cosine down to zero."""
-        share, steps = done / num_traces, num_traces / self.batch_for(num_traces)
+        share, steps = done / num_traces, num_traces / batch
         peak = self.learning_rate or max(0.0005, 0.012 * min(1.0, math.sqrt(400 / steps)))
         if share < _WARM_UP:
             return peak * (0.04 + 0.96 * share / _WARM_UP)

@@ -1,29 +1,44 @@
-"""Where training traces come from: a simulator, or traces in memory."""
+"""Where training traces come from: a simulator, or traces in memory or on disk.
 
-from collections.abc import Iterable, Iterator
+Each rank has a sequence of its own, which the seed determines, and which can be entered at any position.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
 
-from pyprob_like.errors import ArgumentError, InferenceError, SimulatorError
-from pyprob_like.execution import Runner, child_seed
+from pyprob_like.errors import ArgumentError, InferenceError, SimulatorError, listed, warn
+from pyprob_like.execution import Runner, Simulator, child_seed
 from pyprob_like.execution.failures import warn_of_failures
-from pyprob_like.execution.prior import simulate_batch
-from pyprob_like.traces import SAMPLE, Traces
-
-_BLOCK = 4096
+from pyprob_like.execution.filling import SHARD_SIZE
+from pyprob_like.execution.interface import Interference
+from pyprob_like.execution.pieces import batch_at, simulate_spans
+from pyprob_like.execution.probing import probe
+from pyprob_like.traces import SAMPLE, Dataset, Origin, Traces
+from pyprob_like.training.team import Team
 
 
 class Source(Protocol):
     """Traces in blocks of any size. Some may have weight zero."""
 
-    def held_out(self) -> Traces: ...
+    #: How many different training traces there are.
+    distinct: float
 
-    def blocks(self) -> Iterator[Traces]:
-        """The training traces."""
+    def origin(self) -> Origin: ...
+
+    def held_out(self, seed: np.random.SeedSequence) -> Traces:
+        """This rank's share of them."""
+
+    def blocks(self, span: range, seed: np.random.SeedSequence) -> Iterator[Traces]:
+        """This rank's training traces at these positions."""
 
     def report(self) -> None:
         """Warn of anything that the user should know, once training has ended."""
+
+    def close(self) -> None: ...
 
 
 def _held_out_size(available: int) -> int:
@@ -33,53 +48,123 @@ def _held_out_size(available: int) -> int:
 class Fresh:
     """New simulations, each used once. The held-out ones are in addition to `num_traces`."""
 
-    def __init__(self, runner: Runner, num_traces: int, seed: np.random.SeedSequence) -> None:
-        self._runner, self._num_traces, self._seed = runner, num_traces, seed
+    distinct = math.inf
+
+    def __init__(self, model: Simulator, workers: int, num_traces: int, team: Team) -> None:
+        self._model, self._workers, self._team = model, workers, team
+        self._runner = Runner(model, workers)
+        self._held_out = math.ceil(_held_out_size(num_traces) / team.size)
         self._simulated = self._failed = 0
         self._first_failure: str | None = None
 
-    def held_out(self) -> Traces:
-        traces = Traces.concatenate(list(self._simulate(_held_out_size(self._num_traces), 0)))
+    def origin(self) -> Origin:
+        return probe(self._runner).origin
+
+    def held_out(self, seed: np.random.SeedSequence) -> Traces:
+        stream = child_seed(seed, 2 * self._team.rank)
+        traces = Traces.concatenate(list(self._simulate(range(self._held_out), stream)))
         if traces.failures == len(traces):
             raise SimulatorError(f"All {len(traces):,} executions failed. The first of them:\n{self._first_failure}")
         return traces
 
-    def blocks(self) -> Iterator[Traces]:
-        return self._simulate(self._num_traces, 1)
+    def blocks(self, span: range, seed: np.random.SeedSequence) -> Iterator[Traces]:
+        start = batch_at(span.start, self._model.limits.batch).start
+        skipped = span.start - start
+        for traces in self._simulate(range(start, span.stop), child_seed(seed, 2 * self._team.rank + 1)):
+            yield traces.take(np.arange(skipped, len(traces))) if skipped else traces
+            skipped = 0
 
     def report(self) -> None:
         warn_of_failures(self._failed, self._simulated, self._first_failure)
 
-    def _simulate(self, count: int, stream: int) -> Iterator[Traces]:
-        for traces, first_failure in self._runner.map(simulate_batch, count, child_seed(self._seed, stream)):
-            self._simulated += len(traces)
-            self._failed += traces.failures
-            self._first_failure = self._first_failure or first_failure
-            yield traces
+    def close(self) -> None:
+        self._runner.close()
+
+    def _simulate(self, span: range, seed: np.random.SeedSequence) -> Iterator[Traces]:
+        """After an `Interference` it goes on, since other ranks cannot start over. No network biases a posterior."""
+        while span:
+            try:
+                for traces, first_failure in simulate_spans(self._runner, [span], seed):
+                    self._simulated, self._failed = self._simulated + len(traces), self._failed + traces.failures
+                    self._first_failure, span = self._first_failure or first_failure, span[len(traces) :]
+                    yield traces
+            except Interference as found:
+                self._runner.close()
+                self._model.abort()
+                self._model.avoid(found)
+                self._runner = Runner(self._model, self._workers)
+                warn(str(found))
+            except (Exception, KeyboardInterrupt):
+                self._model.abort()
+                raise
 
 
 class Stored:
-    """Traces in memory, reshuffled and passed over as often as `num_traces` takes."""
+    """Traces that are passed over again and again. The first few are held out.
 
-    def __init__(self, traces: Traces, num_traces: int, seed: np.random.SeedSequence) -> None:
+    Each pass puts the shards in a new order, and gives each rank an equal stretch of that. Traces in memory are
+    treated as shards of the usual size.
+    """
+
+    def __init__(self, traces: Traces, team: Team) -> None:
         if len(traces) < 2:
             raise ArgumentError("Training needs at least two traces: one to learn from, and one to hold out.")
-        if any(site.kind == SAMPLE and column.prior is None for site, column in traces.columns.items()):
-            raise ArgumentError("These traces are a posterior's. Train on a model, or on traces from simulate.")
-        self._traces, self._num_traces, self._rng = traces, num_traces, np.random.default_rng(seed)
-        self._held_out, self._training = np.split(self._rng.permutation(len(traces)), [_held_out_size(len(traces))])
+        self._traces, self._team = traces, team
+        self._held_out = _held_out_size(len(traces))
+        self.distinct: float = len(traces) - self._held_out
+        read: Callable[[int], Traces]
+        if isinstance(traces, Dataset):
+            if traces.gaps and team.rank == 0:
+                gaps = listed(map(str, traces.gaps))
+                warn(f"In {traces.path}, some shards are absent or short ({gaps}). Training uses what is there.")
+            sizes, read = [file.traces for file in traces.files], lambda index: traces.files[index].read()
+        else:
+            if any(site.kind == SAMPLE and column.prior is None for site, column in traces.columns.items()):
+                raise ArgumentError("These traces are a posterior's. Train on a model, or on traces from simulate.")
+            every = np.split(np.arange(len(traces)), range(SHARD_SIZE, len(traces), SHARD_SIZE))
+            sizes, read = list(map(len, every)), lambda index: traces.take(every[index])
+        self._read = lru_cache(maxsize=1)(read)
+        self._shards = [(index, range(size)) for index, size in enumerate(sizes)]
 
-    def held_out(self) -> Traces:
-        return self._traces.take(self._held_out)
+    def origin(self) -> Origin:
+        traces = self._traces
+        return traces.files[0].recipe.origin if isinstance(traces, Dataset) else Origin(traces.model)
 
-    def blocks(self) -> Iterator[Traces]:
-        for done in range(0, self._num_traces, len(self._training)):
-            order = self._rng.permutation(self._training)[: self._num_traces - done]
-            for start in range(0, len(order), _BLOCK):
-                yield self._traces.take(order[start : start + _BLOCK])
+    def held_out(self, seed: np.random.SeedSequence) -> Traces:
+        return Traces.concatenate(list(self._rows(_within(self._shards, self._share(self._held_out)))))
+
+    def blocks(self, span: range, seed: np.random.SeedSequence) -> Iterator[Traces]:
+        training, own = _within(self._shards, range(self._held_out, len(self._traces))), self._share(int(self.distinct))
+        for number in range(span.start // len(own), math.ceil(span.stop / len(own))):
+            order = np.random.default_rng(child_seed(seed, number)).permutation(len(training))
+            wanted = own[max(0, span.start - number * len(own)) : span.stop - number * len(own)]
+            yield from self._rows(_within([training[index] for index in order], wanted))
 
     def report(self) -> None:
         pass
+
+    def close(self) -> None:
+        self._read.cache_clear()
+
+    def _share(self, count: int) -> range:
+        """This rank's stretch of so many, which is never empty."""
+        start, stop = (count * rank // self._team.size for rank in (self._team.rank, self._team.rank + 1))
+        return range(start, max(stop, start + 1))
+
+    def _rows(self, parts: list[tuple[int, range]]) -> Iterator[Traces]:
+        for index, rows in parts:
+            shard = self._read(index)
+            yield shard if len(rows) == len(shard) else shard.take(np.arange(rows.start, rows.stop))
+
+
+def _within(parts: list[tuple[int, range]], span: range) -> list[tuple[int, range]]:
+    """The rows of shards that come at these positions, when all are laid end to end."""
+    found, start = [], 0
+    for index, rows in parts:
+        if kept := rows[max(0, span.start - start) : max(0, span.stop - start)]:
+            found.append((index, kept))
+        start += len(rows)
+    return found
 
 
 def possible(traces: Traces) -> Traces:
@@ -95,18 +180,3 @@ def require_possible(traces: Traces) -> Traces:
             f"Nothing can be learned: all {len(traces):,} traces in a sample failed or were ruled out by a factor."
         )
     return kept
-
-
-def in_batches(blocks: Iterable[Traces], size: int) -> Iterator[Traces]:
-    """The same traces, `size` at a time."""
-    waiting: list[Traces] = []
-    for block in blocks:
-        waiting.append(block)
-        if sum(map(len, waiting)) >= size:
-            joined = Traces.concatenate(waiting)
-            whole = len(joined) - len(joined) % size
-            for start in range(0, whole, size):
-                yield joined.take(np.arange(start, start + size))
-            waiting = [joined.take(np.arange(whole, len(joined)))]
-    if sum(map(len, waiting)):
-        yield Traces.concatenate(waiting)

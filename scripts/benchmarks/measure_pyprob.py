@@ -64,6 +64,8 @@ def main(seed: str, program: str | None = None) -> dict[str, float]:
         return {
             "steps": rate(partial(HiddenMarkov().posterior_results, observe=observed, inference_engine=engine), 1500)
         }
+    if program == "training":
+        return rates(HiddenMarkov(), 1, 1280, 1)
     if program is None:
         return rates(HiddenMarkov(), 1000, 1280, 300)
     with tempfile.TemporaryDirectory() as folder:

@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import platform
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -14,16 +15,16 @@ HERE = Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
 OURS = [sys.executable, HERE / "measure_ours.py"]
 METHODS = [sys.executable, HERE / "measure_methods.py"]
+DISK = [sys.executable, HERE / "measure_disk.py"]
 PYPROB = [ROOT / ".venv-peers/bin/python", HERE / "measure_pyprob.py"]
+ENVIRONMENT = os.environ | {"PYTHONPATH": str(ROOT)}
 WORK = {"weighting": "Likelihood weighting", "training": "Training, simulation counted", "network": "With the network"}
 
 
-def measure(command: list[Any], *arguments: Any) -> dict[str, Any]:
+def measure(command: list[Any], *arguments: Any, **variables: str) -> dict[str, Any]:
     """The line of JSON in the command's output."""
     print(Path(command[1]).stem, *arguments, file=sys.stderr)
-    done = subprocess.run(
-        [*command, *map(str, arguments)], capture_output=True, text=True, env=os.environ | {"PYTHONPATH": str(ROOT)}
-    )
+    done = subprocess.run([*command, *map(str, arguments)], capture_output=True, text=True, env=ENVIRONMENT | variables)
     if done.returncode:
         sys.exit(done.stderr)
     return json.loads(next(line for line in done.stdout.splitlines() if line.startswith("{")))
@@ -124,8 +125,50 @@ def mh(repeats: int) -> None:
     show(["MH with default settings", "R-hat", "ESS", "Executions", "Seconds"], [row])
 
 
+def dataset(name: str, traces: int) -> tuple[Path, float]:
+    """Its folder, which is kept for the next run, and its bytes for each trace."""
+    folder = ROOT / "build" / f"{name}-{traces}"
+    return folder, measure(DISK, "make", folder, name, traces)["bytes"]
+
+
+def disk(repeats: int) -> None:
+    rows = []
+    for name, sizes in (("hmm", (100_000, 1_000_000)), ("wide", (2000, 20_000))):
+        for size in sizes:
+            folder, size_on_disk = dataset(name, size)
+            runs, ratios = [], []
+            for seed in range(repeats):
+                runs.append(measure(DISK, "train", folder, size if name == "hmm" else max(sizes), seed))
+                if name == "hmm":
+                    ratios.append(runs[-1]["rate"] / measure(PYPROB, seed, "training")["training"])
+            figures = [spread([run[key] for run in runs]) for key in ("megabytes", "rate")]
+            rows.append([f"{name}, {size:,}", f"{size_on_disk:,.0f}", *figures, spread(ratios) if ratios else ""])
+    show(["Dataset", "Bytes a trace", "Peak memory, MB", "Traces per second", "Times pyprob"], rows)
+
+
+def two_agents(*arguments: Any) -> dict[str, Any]:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        options = ["--nnodes=2", "--master-addr=127.0.0.1", f"--master-port={probe.getsockname()[1]}"]
+    torchrun, variables = Path(sys.executable).with_name("torchrun"), {"OMP_NUM_THREADS": "1"}
+    first, second = ([torchrun, f"--node-rank={rank}", *options, DISK[1]] for rank in (0, 1))
+    with subprocess.Popen([*second, *map(str, arguments)], env=ENVIRONMENT | variables):
+        return measure(first, *arguments, **variables)
+
+
+def ranks(repeats: int) -> None:
+    arguments = ("train", dataset("hmm", 1_000_000)[0], 200_000)
+    runs = [(measure(DISK, *arguments, s, OMP_NUM_THREADS="1"), two_agents(*arguments, s)) for s in range(repeats)]
+    columns = {"rate": ",.0f", "loss": ".3f", "ess": ".0%"}
+    rows = [
+        [title, *(spread([run[index][key] for run in runs], form) for key, form in columns.items())]
+        for index, title in enumerate(("One process", "Two agents of one rank"))
+    ]
+    rows.append(["Ratio", spread([two["rate"] / one["rate"] for one, two in runs], ".2f"), "", ""])
+    show(["HMM from disk, one thread each", "Traces per second", "Held-out loss", "ESS"], rows)
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (speed, quality, scale, remote, smc, length, mh)}
+    parts = {part.__name__: part for part in (speed, quality, scale, remote, smc, length, mh, disk, ranks)}
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--repeats", type=int, default=3)

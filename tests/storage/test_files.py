@@ -72,7 +72,8 @@ keys = st.sampled_from(["array", "dict", "float"]) | st.integers()
 def test_any_tree_of_values_comes_back(value):
     encoder = tree.Encoder()
     text = json.dumps(encoder.encode(value), allow_nan=False)
-    assert repr(tree.decode(json.loads(text), encoder.arrays.__getitem__)) == repr(value)
+    pools = {name: np.concatenate([array.ravel() for array in own]) for name, own in encoder.pooled.items()}
+    assert repr(tree.decode(json.loads(text), pools)) == repr(value)
 
 
 @pytest.fixture

@@ -1,0 +1,92 @@
+"""The files of a dataset."""
+
+import re
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from pyprob_like import storage
+from pyprob_like.errors import DamagedFileError, FileFormatError
+from pyprob_like.traces.origin import Origin
+from pyprob_like.traces.traces import Traces
+
+_NAME = re.compile(r"shard-(\d{6,})\.h5")
+REMEDY = "Run simulate on the folder again, with the same model, and it makes that shard anew."
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What all shards of a dataset have in common. Shard i holds the traces from i × `shard_size` on."""
+
+    origin: Origin
+    seed: int
+    shard_size: int
+
+    def conflict(self, other: "Recipe") -> str:
+        """Why their shards cannot share a folder. Empty if they can."""
+        if difference := self.origin.difference(other.origin):
+            return f"different models ({difference})"
+        for what, ours, theirs in (
+            ("seeds", self.seed, other.seed),
+            ("shard sizes", self.shard_size, other.shard_size),
+        ):
+            if ours != theirs:
+                return f"different {what} ({ours} and {theirs})"
+        return ""
+
+
+@dataclass(frozen=True)
+class Shard:
+    """What the header of one says."""
+
+    path: Path
+    recipe: Recipe
+    index: int
+    traces: int
+    failures: int
+
+    @classmethod
+    def write(cls, folder: Path, recipe: Recipe, index: int, traces: Traces) -> Self:
+        self = cls(shard_path(folder, index), recipe, index, len(traces), traces.failures)
+        header = {**asdict(recipe), "index": index, "traces": self.traces, "failures": self.failures}
+        storage.write_file(self.path, "shard", traces.to_tree(), header)
+        return self
+
+    @classmethod
+    def open(cls, path: Path, known: Recipe | None = None) -> Self:
+        """A recipe that equals the `known` one is not kept twice."""
+        header: dict[str, Any] = storage.read_header(path, "shard")
+        recipe = Recipe(Origin(**header["origin"]), header["seed"], header["shard_size"])
+        if path != shard_path(path.parent, header["index"]):
+            raise FileFormatError(f"{path} holds shard {header['index']}, so it was renamed or copied. Remove it.")
+        recipe = known if known is not None and known == recipe else recipe
+        return cls(path, recipe, header["index"], header["traces"], header["failures"])
+
+    def read(self) -> Traces:
+        try:
+            return Traces.from_tree(storage.read_file(self.path, "shard")[1])
+        except DamagedFileError as error:
+            raise DamagedFileError(f"{error.finding} {REMEDY}") from error
+
+
+def shard_path(folder: Path, index: int) -> Path:
+    return folder / f"shard-{index:06d}.h5"
+
+
+def survey(folder: Path) -> tuple[list[Shard], dict[int, str]]:
+    """The shards whose headers can be read, in order; and by index, what is wrong with the others."""
+    found = sorted((int(match[1]), path) for path in folder.iterdir() if (match := _NAME.fullmatch(path.name)))
+    shards: list[Shard] = []
+    damaged = {}
+    for index, path in found:
+        try:
+            shards.append(Shard.open(path, shards[0].recipe if shards else None))
+        except DamagedFileError as error:
+            damaged[index] = error.finding
+            continue
+        first, last = shards[0], shards[-1]
+        if last.recipe is not first.recipe and (conflict := first.recipe.conflict(last.recipe)):
+            raise FileFormatError(
+                f"In {folder}, {first.path.name} and {path.name} come from {conflict}. Move the stray one away."
+            )
+    return shards, damaged

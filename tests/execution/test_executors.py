@@ -1,0 +1,73 @@
+import os
+import random
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import pyprob_like as pp
+from pyprob_like.distributions import Normal
+from tests.models import ROOT, g, g_with_global
+from tests.remote.conftest import STOCK
+
+
+def with_global_generators():
+    pp.sample(Normal(0, 1))
+    pp.tag(str(os.getpid()), "process")
+    return random.random(), np.random.random()
+
+
+def on_a_dask_cluster(folder):
+    """In a process of its own, because Dask leaves threads and warnings behind."""
+    from distributed import Client, LocalCluster
+
+    options = {"n_workers": 2, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        executor, model = client.get_executor(), pp.Model(with_global_generators, reentrant=True)
+        there, here = (pp.simulate(model, 3000, seed=0, executor=own) for own in (executor, None))
+        assert np.array_equal(there.results, here.results)
+        assert set(map(int, there["process"])) == set(client.run(os.getpid).values())
+
+        dataset = pp.simulate(g, 2000, seed=0, path=folder, executor=client)
+        assert np.array_equal(dataset["y"], pp.simulate(g, 2000, seed=0)["y"])
+
+        query = {"observations": {"y": 7}, "num_samples": 600, "seed": 0}
+        there, here = (pp.infer(g, **query, executor=own) for own in (executor, None))
+        assert there.method == "mh"
+        assert np.array_equal(there["mu"], here["mu"])
+
+        with pp.RemoteModel.launch([*STOCK, "plain"]) as remote:
+            there, here = (
+                pp.infer(remote, {"y": 1}, num_samples=300, seed=0, executor=own) for own in (executor, None)
+            )
+        assert np.array_equal(there.log_weights, here.log_weights)
+
+        with pytest.raises(pp.SimulatorError, match="ZeroDivisionError"):
+            pp.simulate(lambda: 1 / (g() < 3), 20_000, seed=0, executor=executor)
+
+
+def test_a_real_dask_cluster_gives_the_local_results(tmp_path):
+    code = f"from tests.execution.test_executors import *; on_a_dask_cluster({str(tmp_path)!r})"
+    done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+
+
+def test_threads_take_turns_so_that_shared_state_stays_right():
+    with ThreadPoolExecutor(4) as threads:
+        model = pp.Model(g_with_global, reentrant=False)
+        traces = pp.simulate(model, 1500, seed=0, executor=threads)
+        assert threads.submit(int).result() == 0, "the executor belongs to the caller, and stays open"
+    assert np.array_equal(traces.results, traces["mu"])
+
+
+def test_two_workers_get_distinct_values_from_the_global_generators():
+    model = pp.Model(with_global_generators, reentrant=True, limits=pp.Limits(batch=10))
+    results = pp.simulate(model, 100, seed=0, workers=2).results
+    assert len(set(results[:, 0])) == len(set(results[:, 1])) == 100
+
+
+def test_something_that_is_no_executor_is_named():
+    with pytest.raises(pp.ArgumentError, match="executor must be"):
+        pp.simulate(g, 10, executor=4)

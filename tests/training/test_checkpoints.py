@@ -1,0 +1,96 @@
+import os
+import signal
+import subprocess
+import sys
+from itertools import count
+
+import pytest
+
+import pyprob_like as pp
+from pyprob_like.distributions import Bernoulli, Normal
+from tests.models import ROOT, g
+
+STEPS = {"num_traces": 40 * 64, "seed": 0, "optimizer": pp.Optimizer(64)}
+
+
+def with_a_rare_site():
+    if pp.sample(Bernoulli(0.0005)):
+        pp.sample(Normal(0, 1), name="rare")
+    return g()
+
+
+def assert_same(ours, theirs):
+    assert list(ours.sites) == list(theirs.sites)
+    assert all(a.equal(b) for a, b in zip(ours.parameters(), theirs.parameters(), strict=True))
+    assert ours.history == theirs.history
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_twenty_steps_and_twenty_more_in_a_new_process_are_forty(tmp_path, stored):
+    source = (
+        pp.simulate(with_a_rare_site, 900, seed=0, path=tmp_path / "data", shard_size=256)
+        if stored
+        else with_a_rare_site
+    )
+    half = pp.train(source, **STEPS, checkpoint=pp.Checkpoint(tmp_path / "state.h5", stop_after=20))
+    assert not half.finished
+    assert pp.load(tmp_path / "state.h5").history[-1]["traces"] == 20 * 64
+    code = f"""
+from tests.training.test_checkpoints import *
+os.chdir({str(tmp_path)!r})
+pp.train({"'data'" if stored else "with_a_rare_site"}, **STEPS, checkpoint="state.h5").save("resumed.h5")
+"""
+    subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True)
+    assert_same(pp.load(tmp_path / "resumed.h5"), pp.train(source, **STEPS))
+
+
+def test_a_run_that_stops_every_few_steps_and_gains_sites_is_the_same(tmp_path):
+    options = {"num_traces": 6000, "seed": 1, "optimizer": pp.Optimizer(200)}
+    while not (
+        network := pp.train(with_a_rare_site, **options, checkpoint=pp.Checkpoint(tmp_path / "s.h5", stop_after=7))
+    ).finished:
+        pass
+    assert_same(network, pp.train(with_a_rare_site, **options))
+    assert_same(network, pp.train(with_a_rare_site, **options | {"seed": None}, checkpoint=tmp_path / "s.h5"))
+
+
+@pytest.mark.parametrize("trouble", ["SIGINT", "SIGTERM", "error"])
+def test_a_signal_or_an_error_saves_the_run(tmp_path, trouble):
+    calls = count()
+
+    def simulator():
+        if next(calls) == 4000:
+            return 1 / 0 if trouble == "error" else os.kill(os.getpid(), getattr(signal, trouble))
+        return g()
+
+    model, options = (
+        pp.Model(simulator, reentrant=True),
+        {"num_traces": 5000, "seed": 0, "optimizer": pp.Optimizer(200)},
+    )
+    outcomes = {
+        "SIGINT": lambda: pytest.warns(pp.InferenceWarning, match="The same call goes on from"),
+        "SIGTERM": lambda: pytest.raises(SystemExit, match="143"),
+        "error": lambda: pytest.raises(pp.SimulatorError),
+    }
+    with outcomes[trouble]():
+        pp.train(model, **options, checkpoint=tmp_path / "state.h5")
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    assert_same(pp.train(model, **options, checkpoint=tmp_path / "state.h5"), pp.train(model, **options))
+    assert next(calls) < 4000 + 3800 + 5300
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"num_traces": 200}, "num_traces was 100 and is now 200"),
+        ({"seed": 1}, "seed was 0 and is now 1"),
+        ({"model_or_traces": with_a_rare_site}, "the models differ"),
+    ],
+)
+def test_the_checkpoint_of_another_run_is_refused_and_kept(tmp_path, change, message):
+    options = {"model_or_traces": g, "num_traces": 100, "seed": 0, "checkpoint": tmp_path / "state.h5"}
+    pp.train(**options)
+    saved = (tmp_path / "state.h5").read_bytes()
+    with pytest.raises(pp.ArgumentError, match=message):
+        pp.train(**options | change)
+    assert (tmp_path / "state.h5").read_bytes() == saved
