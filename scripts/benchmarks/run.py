@@ -156,7 +156,7 @@ def two_agents(*arguments: Any) -> dict[str, Any]:
 
 
 def ranks(repeats: int) -> None:
-    arguments = ("train", dataset("hmm", 1_000_000)[0], 200_000)
+    arguments = ("train", dataset("hmm", 1_000_000)[0], 400_000)
     runs = [(measure(DISK, *arguments, s, OMP_NUM_THREADS="1"), two_agents(*arguments, s)) for s in range(repeats)]
     columns = {"rate": ",.0f", "loss": ".3f", "ess": ".0%"}
     rows = [

@@ -14,7 +14,7 @@ from tests.remote.conftest import STOCK
 
 
 def with_global_generators():
-    pp.sample(Normal(0, 1))
+    pp.sample(Normal(0, 1), name="x")
     pp.tag(str(os.getpid()), "process")
     return random.random(), np.random.random()
 
@@ -27,7 +27,8 @@ def on_a_dask_cluster(folder):
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         executor, model = client.get_executor(), pp.Model(with_global_generators, reentrant=True)
         there, here = (pp.simulate(model, 3000, seed=0, executor=own) for own in (executor, None))
-        assert np.array_equal(there.results, here.results)
+        assert np.array_equal(there["x"], here["x"])
+        assert len(set(there.results.ravel())) == 6000
         assert set(map(int, there["process"])) == set(client.run(os.getpid).values())
 
         dataset = pp.simulate(g, 2000, seed=0, path=folder, executor=client)
