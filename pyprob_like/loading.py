@@ -25,11 +25,12 @@ def load(path: storage.PathLike, kind: str | None = None) -> Any:
         if kind in ("network", "checkpoint"):
             from pyprob_like.nn import Network
 
-            return Network.from_tree(tree if kind == "network" else _best_so_far(tree["state"]["learner"]))
+            return Network.from_tree(tree if kind == "network" else _best_so_far(tree["state"]))
         return Posterior.from_tree(tree) if kind == "posterior" else Traces.from_tree(tree)
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise FileFormatError(f"{path} is damaged: its content is not that of a {kind} ({error!r:.200}).") from error
 
 
-def _best_so_far(learner: dict[str, Any]) -> dict[str, Any]:
-    return learner["best"] | {"history": learner["network"]["history"]}
+def _best_so_far(state: dict[str, Any]) -> dict[str, Any]:
+    learner, schedule = state["learner"], state["schedule"]
+    return learner["best"] | {"history": learner["network"]["history"], "finished": schedule["done"] >= schedule["end"]}

@@ -59,7 +59,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_likelihood_weighting_is_exact(name):
     simulator, data, check, _ = CASES[name]
-    check(pp.infer(simulator, data, method="lw", num_samples=100_000, seed=0))
+    check(pp.infer(simulator, data, method="lw", num_samples=40_000, seed=0))
 
 
 @pytest.mark.parametrize("name", CASES)

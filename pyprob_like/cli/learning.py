@@ -1,7 +1,9 @@
 """The commands that come before inference: simulate and train."""
 
 import re
+import sys
 from contextlib import ExitStack
+from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Annotated
 
@@ -35,8 +37,8 @@ app = typer.Typer()
 @app.command()
 def simulate(
     output: Annotated[Path, typer.Option("--output", "-o", help="The dataset's folder.")],
+    num_traces: Annotated[int, typer.Option(help="How many traces the whole dataset is to have.")],
     model: ModelSpec = None,
-    num_traces: Annotated[int, typer.Option(help="How many traces the whole dataset is to have.")] = 100_000,
     seed: Seed = None,
     part: Annotated[str | None, typer.Option(metavar="I/N", help="Be task I, from 0, of a job array of N.")] = None,
     shard_size: Annotated[int | None, typer.Option(help="Traces in each file.  [default: up to 4096]")] = None,
@@ -94,13 +96,14 @@ def train(
     """Train a proposal network. After Ctrl-C or any other stop, the same command goes on from its checkpoint."""
     with working(), ExitStack() as stack:
         state = checkpoint or output.with_name(f"{output.stem}.checkpoint{output.suffix}")
+        partial = output.with_name(f"{output.stem}.partial{output.suffix}")
         check_output(output, network)
         check_output(state, network)
         if state.resolve() == output.resolve():
             raise ArgumentError("The checkpoint and the output must be different files.")
         if dataset is None and source is not None and Path(source).is_dir():
             dataset, source = Path(source), None
-        elif source is not None and not re.search(r":|\.py$", source) and "/" in source:
+        elif source is not None and not re.search(r":|\.py$", source) and not _is_module(source):
             raise ArgumentError(f"There is no folder {source}. A model is file.py:name or package.module:name.")
         simulator = None
         if dataset is None or source or command:
@@ -111,7 +114,7 @@ def train(
         writes, learned_from = team.is_first_rank(), dataset or simulator
         assert learned_from is not None
         if writes and state.exists():
-            say(f"Going on from {state}")
+            say(f"Found the checkpoint {state}")
         try:
             trained = sleep.train(
                 learned_from,
@@ -128,10 +131,11 @@ def train(
             )
         except SimulatorError as error:
             if error.network is not None and writes:
-                save(error.network, output.with_name(f"{output.stem}.partial{output.suffix}"))
+                save(error.network, partial)
             raise
         if writes:
-            save(trained, output)
+            # An unfinished network must not replace one that may be better.
+            save(trained, partial if output.exists() and not trained.finished else output)
             if trained.finished and checkpoint is None:
                 state.unlink(missing_ok=True)
     if writes:
@@ -139,6 +143,10 @@ def train(
         print(as_json(description) if json else as_text(description))
     if not trained.finished:
         raise typer.Exit(INTERRUPTED)
+
+
+def _is_module(name: str) -> bool:
+    return "/" not in name and PathFinder.find_spec(name.partition(".")[0], [".", *sys.path]) is not None
 
 
 def _task(part: str) -> tuple[int, int]:

@@ -95,4 +95,7 @@ class Filling:
             spans[index] = range(index * size, index * size + max(wanted, shard.traces if shard else 0))
             if index in damaged:
                 warn(f"{damaged[index]} It is being made again.")
+        for index in damaged.keys() - spans.keys():
+            if index % tasks == task:
+                warn(f"{damaged[index]} It lies past the traces asked for: over {index * size:,} would remake it.")
         return spans

@@ -1,5 +1,6 @@
 """A few executions with fixed seeds, by which a simulator is recognised later."""
 
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,9 @@ from pyprob_like.execution.prior import run_forward
 from pyprob_like.execution.runner import Runner
 from pyprob_like.traces import SAMPLE, Origin
 
-_EXECUTIONS = 2
-_MOST_SITES, _NUMBERS_PER_ARRAY = 100, 4
+_FEWEST, _MOST = 2, 16
+_SECONDS = 2.0
+_MOST_SITES, _VISITS, _NUMBERS_PER_ARRAY = 32, 2, 3
 
 
 class Probe(NamedTuple):
@@ -19,34 +21,30 @@ class Probe(NamedTuple):
     bytes_per_trace: float
 
 
-class _Seen(NamedTuple):
-    numbers: dict[str, list[float]]
-    size: int
-
-
 def probe(runner: Runner) -> Probe:
+    (found,) = runner.each([(_probe, 1)], np.random.SeedSequence(0))
+    return found
+
+
+def _probe(model: Simulator, size: int, rng: np.random.Generator) -> Probe:
     """Each execution runs alone, so that it does not matter how the simulator is connected or interleaved."""
-    first, again = (list(runner.each([(_look, 1)] * _EXECUTIONS, np.random.SeedSequence(0))) for _ in range(2))
-    name = runner.model.name
-    ours, theirs = (Origin(name, _merged(seen)) for seen in (first, again))
-    return Probe(Origin(name) if ours.difference(theirs) else ours, sum(seen.size for seen in first) / _EXECUTIONS)
+    until, seen = time.monotonic() + _SECONDS, [_look(model, seed) for seed in range(_FEWEST)]
+    while len(seen) < _MOST and time.monotonic() < until:
+        seen.append(_look(model, len(seen)))
+    origin = Origin(model.name, [numbers for numbers, _ in seen])
+    again = Origin(model.name, [_look(model, seed)[0] for seed in range(len(seen))])
+    bytes_per_trace = sum(size for _, size in seen[:_FEWEST]) / _FEWEST
+    return Probe(Origin(model.name) if origin.difference(again) else origin, bytes_per_trace)
 
 
-def _merged(executions: list[_Seen]) -> dict[str, list[float]]:
-    merged: dict[str, list[float]] = {}
-    for seen in executions:
-        for site, numbers in seen.numbers.items():
-            merged.setdefault(site, []).extend(numbers)
-    return merged
-
-
-def _look(model: Simulator, size: int, rng: np.random.Generator) -> _Seen:
-    """The parameters at each site's first event. Later ones may have drifted apart between processors."""
-    with Batch(model, size, rng) as batch:
+def _look(model: Simulator, seed: int) -> tuple[dict[str, list[float]], int]:
+    """The parameters at each site's first events, as later ones may drift apart between processors; and the bytes."""
+    with Batch(model, 1, np.random.default_rng(seed)) as batch:
         run_forward(batch)
     numbers: dict[str, list[float]] = {}
     for events, _ in batch.journal.groups():
-        if events.prior is not None and len(numbers) < _MOST_SITES:
-            found = [x for array in events.prior.given for x in array.ravel()[:_NUMBERS_PER_ARRAY].tolist()]
-            numbers.setdefault(f"{events.site} ({events.site.family}, shape {events.site.shape})", found)
-    return _Seen(numbers, batch.traces(priors=[SAMPLE]).nbytes)
+        site = f"{events.site} ({events.site.family}, shape {events.site.shape})"
+        if events.prior is not None and events.counts[0] < _VISITS and (site in numbers or len(numbers) < _MOST_SITES):
+            for array in events.prior.given:
+                numbers.setdefault(site, []).extend(array.ravel()[:_NUMBERS_PER_ARRAY].tolist())
+    return numbers, batch.traces(priors=[SAMPLE]).nbytes

@@ -36,7 +36,7 @@ class Network(nn.Module):
         self.architecture, self.draws_per_trace, self.model = architecture, draws_per_trace, model
         #: A dict for each validation during training: the `traces` so far, `training_loss` and `validation_loss`.
         self.history: list[dict[str, float]] = []
-        #: False if `train` returned it before the end of its run. This is not saved.
+        #: False if `train` returned it before the end of its run.
         self.finished = True
         self.sites: dict[Site, SiteLayers] = {}
         hidden = architecture.hidden
@@ -112,6 +112,7 @@ class Network(nn.Module):
             "outputs": self.encoder.to_tree(),
             "sites": [layers.to_tree() for layers in self.sites.values()],
             "history": self.history,
+            "finished": self.finished,
             "weights": {name: tensor.cpu().numpy() for name, tensor in self.state_dict().items()},
         }
 
@@ -126,7 +127,7 @@ class Network(nn.Module):
         with torch.no_grad():
             for name, parameter in network.named_parameters():
                 parameter.copy_(torch.from_numpy(tree["weights"][name]).view(parameter.shape))
-        network.history = tree["history"]
+        network.history, network.finished = tree["history"], tree["finished"]
         return network
 
     def __repr__(self) -> str:

@@ -8,9 +8,9 @@ import numpy as np
 @dataclass(frozen=True)
 class Origin:
     model: str
-    #: For the first sites of some executions with fixed seeds, the first numbers there. None for a simulator that
-    #: does not repeat itself.
-    probes: dict[str, list[float]] | None = None
+    #: For some executions with fixed seeds, the first numbers at their first sites. There are fewer of a slow
+    #: simulator, and none of one that does not repeat itself.
+    probes: list[dict[str, list[float]]] | None = None
 
     def difference(self, other: "Origin") -> str:
         """How the other differs from this one, as a phrase. Empty if they could be the same."""
@@ -18,8 +18,8 @@ class Origin:
         renamed = f"one is {self.model!r} and the other {other.model!r}" if self.model != other.model else ""
         if not (self.probes and other.probes):
             return renamed
-        for site in self.probes | other.probes:
-            ours, theirs = self.probes.get(site), other.probes.get(site)
+        pairs = zip(self.probes, other.probes, strict=False)
+        for site, ours, theirs in ((site, a.get(site), b.get(site)) for a, b in pairs for site in a | b):
             # Not exact, because another processor may round another way.
             if (
                 ours is None

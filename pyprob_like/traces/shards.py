@@ -11,7 +11,7 @@ from pyprob_like.traces.origin import Origin
 from pyprob_like.traces.traces import Traces
 
 _NAME = re.compile(r"shard-(\d{6,})\.h5")
-REMEDY = "Run simulate on the folder again, with the same model, and it makes that shard anew."
+REMEDY = "Run simulate on the folder again, with the same model and number of traces, and it makes that shard anew."
 
 
 @dataclass(frozen=True)

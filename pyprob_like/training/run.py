@@ -67,6 +67,8 @@ class Run:
         self._batches: Iterator[Traces] = self._stream
         if saved:
             self._learner = Learner.from_tree(saved["learner"], self._held_out, team)
+            if saved["distinct"] != source.distinct:
+                self._note_other_traces()
         else:
             self._learner = Learner(self._first_network().to(team.device), self._held_out, team)
             self._learner.validate()
@@ -83,7 +85,7 @@ class Run:
                 self._monitor = Monitor(plan.log_dir, self._traces_before + schedule.done, self._held_out, plan.model)
                 stack.callback(self._monitor.close)
             try:
-                interrupted = self._loop(signals)
+                self._loop(signals)
             except BaseException as error:
                 if self._learner.is_whole:
                     self._save()
@@ -91,17 +93,25 @@ class Run:
                     error.network = self._result(validate=self._team.size == 1)
                 raise
             saved = self._save()
-        if interrupted and signal.SIGTERM in self._team.gather(signals.received):
-            raise SystemExit(128 + signal.SIGTERM)
-        if interrupted and self._team.rank == 0:
-            more = f" The same call goes on from {self._file.path}." if self._file and saved else ""
+        received, finished = self._team.gather(signals.received), schedule.done >= schedule.end
+        terminated = signal.SIGTERM in received
+        if any(received) and (terminated or not finished) and self._team.rank == 0:
+            more = f"The same call goes on from {self._file.path}." if self._file and saved else ""
             done = f"{schedule.done:,} of {schedule.end:,}"
-            warn(f"Training was interrupted after {done} traces. The best network is kept.{more}")
+            warn(f"Training was interrupted after {done} traces. {more or 'The best network is kept.'}")
+        if terminated:
+            raise SystemExit(128 + signal.SIGTERM)
+        if any(received) and plan.stop_after is not None and not finished:
+            raise KeyboardInterrupt  # The caller would take a return for the end of an instalment, and go on.
         self._source.report()
-        return self._result(validate=True)
+        network = self._result(validate=True)
+        own = [row["validation_loss"] for row in network.history if row["traces"] > self._traces_before]
+        if plan.network is not None and finished and self._learner.best_loss not in own and self._team.rank == 0:
+            warn("The network never did better than at the start, and comes back as it was. Train it for longer.")
+        return network
 
-    def _loop(self, signals: Interruptions) -> bool:
-        """Returns whether a signal ended it, on any rank."""
+    def _loop(self, signals: Interruptions) -> None:
+        """Until the end of the run or of the instalment, or a signal on any rank."""
         plan, schedule, learner, team = self._plan, self._schedule, self._learner, self._team
         with progress_bar("Training", schedule.planned, plan.progress if team.rank == 0 else False) as update:
             steps = 0
@@ -110,7 +120,7 @@ class Run:
                     self._validate(signals)
                 update(schedule.done, f"loss {learner.best_loss:.3f}")
                 if schedule.done >= schedule.end or steps == plan.stop_after:
-                    return False
+                    return
                 if self._file:
                     self._file.save_if_due(self._state)
                 batch = None
@@ -119,8 +129,18 @@ class Run:
                 seed = child_seed(child_seed(child_seed(self._seed, _STEPS), team.rank), schedule.done)
                 rate = schedule.rate(plan.optimizer, self._batch_size)
                 if not learner.step(None if batch is None else possible(batch), rate, np.random.default_rng(seed)):
-                    return True
+                    return
                 schedule.done, steps = min(schedule.end, schedule.done + self._batch_size), steps + 1
+
+    def _note_other_traces(self) -> None:
+        schedule = self._schedule
+        if schedule.done < schedule.end:
+            self._learner.best_loss = math.inf  # Other traces may now be held out.
+        if self._file is not None:
+            warn(
+                f"The number of stored traces has changed since {self._file.path} was saved. Its run keeps to its "
+                f"plan, and has {schedule.end - schedule.done:,} traces to go. Delete it to make a new plan."
+            )
 
     def _validate(self, signals: Interruptions | None) -> None:
         schedule, learner, before = self._schedule, self._learner, self._learner.best_loss
@@ -141,7 +161,8 @@ class Run:
         return network
 
     def _state(self) -> dict[str, Any]:
-        return {"seed": self._seed.entropy, "schedule": asdict(self._schedule), "learner": self._learner.to_tree()}
+        place = {"seed": self._seed.entropy, "schedule": asdict(self._schedule), "distinct": self._source.distinct}
+        return place | {"learner": self._learner.to_tree()}
 
     def _save(self) -> bool:
         return self._file is not None and self._file.save(self._state())

@@ -1,11 +1,13 @@
 """The sleep phase: learn to propose the latents of simulated traces from their outputs."""
 
+import hashlib
 import math
 import os
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import asdict
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -71,6 +73,8 @@ def train(
     architecture = _architecture(architecture, network)
     if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
         checkpoint = Checkpoint(checkpoint)
+    if log_dir is not None and Path(log_dir).is_file():
+        raise ArgumentError(f"log_dir must be a folder, and {log_dir} is a file.")
     given = Dataset.open(model_or_traces) if isinstance(model_or_traces, str | os.PathLike) else model_or_traces
     team = Team.join(_usable(device))
     source: Source
@@ -86,12 +90,18 @@ def train(
         file = None
         if checkpoint is not None and team.rank == 0:
             settings: dict[str, Any] = {"num_traces": int(num_traces), "passes": passes, "seed": seed}
-            settings |= {"architecture": asdict(architecture), "optimizer": asdict(optimizer)}
-            settings |= {"stored": isinstance(given, Traces), "continuing": network is not None}
+            settings |= asdict(architecture) | asdict(optimizer)
+            settings |= {"using stored traces": isinstance(given, Traces), "the first network": _digest(network)}
             file = CheckpointFile(checkpoint, source.origin(), settings)
         stop_after = None if checkpoint is None else checkpoint.stop_after
         plan = Plan(total, seed, architecture, optimizer, network, simulator, log_dir, progress, stop_after)
         return Run(source, plan, team, file).finish(catch_termination=checkpoint is not None)
+
+
+def _digest(network: Network | None) -> str | None:
+    if network is None:
+        return None
+    return hashlib.sha256(b"".join(p.detach().cpu().numpy().tobytes() for p in network.parameters())).hexdigest()[:12]
 
 
 def _stored_total(num_traces: int, passes: float | None, distinct: float) -> int:

@@ -137,5 +137,5 @@ def _in_contact() -> Iterator[None]:
     except RuntimeError as error:
         raise InferenceError(
             f"This rank has lost contact with another ({str(error).splitlines()[0]:.200}). Look for that one's error. "
-            "With a checkpoint, starting the same command again resumes the run."
+            "If it only died, a restart resumes from the checkpoint."
         ) from error

@@ -7,6 +7,7 @@ import platform
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -155,16 +156,33 @@ def two_agents(*arguments: Any) -> dict[str, Any]:
         return measure(first, *arguments, **variables)
 
 
+def side_by_side(*arguments: Any) -> dict[str, Any]:
+    """Two processes that exchange nothing, which shows what the machine's second core is worth."""
+    with ThreadPoolExecutor() as threads:
+        first, second = threads.map(lambda _: measure(DISK, *arguments, OMP_NUM_THREADS="1"), range(2))
+    return first | {"rate": first["rate"] + second["rate"]}
+
+
 def ranks(repeats: int) -> None:
-    arguments = ("train", dataset("hmm", 1_000_000)[0], 400_000)
-    runs = [(measure(DISK, *arguments, s, OMP_NUM_THREADS="1"), two_agents(*arguments, s)) for s in range(repeats)]
+    folder, _ = dataset("hmm", 1_000_000)
+    runs = [
+        {
+            "One process": measure(DISK, "train", folder, 200_000, seed, OMP_NUM_THREADS="1"),
+            "Two agents of one rank": two_agents("train", folder, 200_000, seed),
+            "Two separate runs of half the length": side_by_side("train", folder, 100_000, seed),
+        }
+        for seed in range(repeats)
+    ]
     columns = {"rate": ",.0f", "loss": ".3f", "ess": ".0%"}
     rows = [
-        [title, *(spread([run[index][key] for run in runs], form) for key, form in columns.items())]
-        for index, title in enumerate(("One process", "Two agents of one rank"))
+        [
+            title,
+            *(spread([run[title][key] for run in runs], form) for key, form in columns.items()),
+            spread([run[title]["rate"] / run["One process"]["rate"] for run in runs], ".2f"),
+        ]
+        for title in runs[0]
     ]
-    rows.append(["Ratio", spread([two["rate"] / one["rate"] for one, two in runs], ".2f"), "", ""])
-    show(["HMM from disk, one thread each", "Traces per second", "Held-out loss", "ESS"], rows)
+    show(["HMM from disk, one thread each", "Traces per second", "Held-out loss", "ESS", "Ratio"], rows)
 
 
 def main() -> None:

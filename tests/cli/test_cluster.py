@@ -61,7 +61,7 @@ def test_train_survives_kills_and_a_full_disk(tmp_path):
     saved, done = checkpoint.read_bytes(), run(tmp_path, *arguments[:-2], status=1, preexec_fn=no_room)
     assert "could not be saved, and is as it was before" in done.stderr
     assert checkpoint.read_bytes() == saved
-    assert "Going on from" in run(tmp_path, *arguments[:-2]).stderr
+    assert "Found the checkpoint" in run(tmp_path, *arguments[:-2]).stderr
     assert sorted(path.name for path in tmp_path.iterdir()) == ["data", "network.h5"]
     assert_same(pp.load(tmp_path / "network.h5"), pp.train(dataset, passes=2, seed=0, optimizer=pp.Optimizer(100)))
 

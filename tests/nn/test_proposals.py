@@ -89,7 +89,7 @@ def test_training_and_inference_compute_the_same_proposal(monkeypatch):
 
     with Batch(pp.Model(varied), 300, rng) as batch:
         batch.run(controller)
-        traces = batch.traces(priors=True)
+        traces = batch.traces(priors=["sample"])
     fitting = traces["n"] == 3
     assert fitting.sum() > 20
     assert stepped[fitting].std() > 0.3

@@ -98,6 +98,15 @@ def test_shards_of_another_run_are_refused(tmp_path, model, options, message):
         pp.load(tmp_path / "ours")
 
 
+def test_a_change_on_one_branch_is_noticed(tmp_path):
+    def branching(noise):
+        scaled(noise if pp.sample(Normal(0, 1), name="branch") > 0.5 else 1)
+
+    pp.simulate(partial(branching, 1), 10, path=tmp_path)
+    with pytest.raises(pp.ArgumentError, match="different models"):
+        pp.simulate(partial(branching, 2), 20, path=tmp_path)
+
+
 def test_a_copied_shard_is_not_counted_twice(tmp_path):
     pp.simulate(g, 10, seed=0, path=tmp_path)
     (tmp_path / "shard-000001.h5").write_bytes((tmp_path / "shard-000000.h5").read_bytes())

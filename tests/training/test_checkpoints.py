@@ -34,6 +34,7 @@ def test_twenty_steps_and_twenty_more_in_a_new_process_are_forty(tmp_path, store
     )
     half = pp.train(source, **STEPS, checkpoint=pp.Checkpoint(tmp_path / "state.h5", stop_after=20))
     assert not half.finished
+    assert not pp.load(tmp_path / "state.h5").finished
     assert pp.load(tmp_path / "state.h5").history[-1]["traces"] == 20 * 64
     code = f"""
 from tests.training.test_checkpoints import *
@@ -54,6 +55,7 @@ def test_a_run_that_stops_every_few_steps_and_gains_sites_is_the_same(tmp_path):
     assert_same(network, pp.train(with_a_rare_site, **options | {"seed": None}, checkpoint=tmp_path / "s.h5"))
 
 
+@pytest.mark.filterwarnings("ignore:Training was interrupted")
 @pytest.mark.parametrize("trouble", ["SIGINT", "SIGTERM", "error"])
 def test_a_signal_or_an_error_saves_the_run(tmp_path, trouble):
     calls = count()
@@ -83,6 +85,7 @@ def test_a_signal_or_an_error_saves_the_run(tmp_path, trouble):
     ("change", "message"),
     [
         ({"num_traces": 200}, "num_traces was 100 and is now 200"),
+        ({"optimizer": pp.Optimizer(8)}, "batch_size was None and is now 8"),
         ({"seed": 1}, "seed was 0 and is now 1"),
         ({"model_or_traces": with_a_rare_site}, "the models differ"),
     ],
@@ -94,3 +97,18 @@ def test_the_checkpoint_of_another_run_is_refused_and_kept(tmp_path, change, mes
     with pytest.raises(pp.ArgumentError, match=message):
         pp.train(**options | change)
     assert (tmp_path / "state.h5").read_bytes() == saved
+
+
+@pytest.mark.filterwarnings("ignore:The network never did better")
+def test_a_checkpoint_belongs_to_the_network_that_it_went_on_from(tmp_path, g_network):
+    options = {"model_or_traces": g, "num_traces": 50, "checkpoint": tmp_path / "state.h5"}
+    with pytest.warns(pp.InferenceWarning, match="never did better"):
+        pp.train(**options, network=g_network, optimizer=(careless := pp.Optimizer(learning_rate=5)))
+    with pytest.raises(pp.ArgumentError, match="the first network was"):
+        pp.train(**options, network=pp.train(g, 50), optimizer=careless)
+
+
+def test_a_dataset_that_has_grown_since_the_checkpoint_gets_a_warning(tmp_path):
+    pp.train(pp.simulate(g, 100, path=tmp_path), passes=1, checkpoint=tmp_path / "state.h5")
+    with pytest.warns(pp.InferenceWarning, match="number of stored traces has changed.*0 traces to go"):
+        pp.train(pp.simulate(g, 200, path=tmp_path), passes=1, checkpoint=tmp_path / "state.h5")
