@@ -1,12 +1,13 @@
 """Find executions that cannot go on, and say what led there."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from pyprob_like.errors import warn
+from pyprob_like.errors import SimulatorError, warn
 from pyprob_like.execution.interface import Events, Failure, Limits, Step
-from pyprob_like.traces import FACTOR, SAMPLE, Site
+from pyprob_like.traces import FACTOR, SAMPLE, Site, Traces
 
 DISCARD_ADVICE = (
     'Fix the simulator or narrow its priors. To give such executions weight zero, use on_failure="discard" '
@@ -57,6 +58,27 @@ def warn_of_failures(failed: int, total: int, first: str | None) -> None:
     """Count discarded executions aloud."""
     if failed:
         warn(f"{failed:,} of {total:,} executions failed and were given weight zero. The first of them:\n{first}")
+
+
+def all_failed(total: int, first: str | None) -> SimulatorError:
+    return SimulatorError(f"All {total:,} executions failed. The first of them:\n{first}")
+
+
+@dataclass
+class FailureCount:
+    """Over batches of simulated traces."""
+
+    total: int = 0
+    failed: int = 0
+    first: str | None = None
+
+    def add(self, traces: Traces, first: str | None) -> None:
+        self.total += len(traces)
+        self.failed += traces.failures
+        self.first = self.first or first
+
+    def warn(self) -> None:
+        warn_of_failures(self.failed, self.total, self.first)
 
 
 def _show(step: Step) -> str:

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from pyprob_like import storage
 from pyprob_like.errors import ArgumentError, DamagedFileError, warn
-from pyprob_like.execution.failures import warn_of_failures
+from pyprob_like.execution.failures import FailureCount
 from pyprob_like.execution.pieces import simulate_spans
 from pyprob_like.execution.probing import probe
-from pyprob_like.execution.runner import Runner, seed_sequence
+from pyprob_like.execution.runner import Runner, seed_of, seed_sequence
 from pyprob_like.progress import progress_bar
 from pyprob_like.traces import Dataset, Traces
 from pyprob_like.traces.shards import Recipe, Shard, shard_path, survey
@@ -46,7 +46,7 @@ class Filling:
         spans = self._lacking(recipe, shards, damaged)
         storage.remove_leftovers(shard_path(order.folder, index) for index in spans)
 
-        total, done, failures, first_failure = sum(map(len, spans.values())), 0, 0, None
+        total, count = sum(map(len, spans.values())), FailureCount()
         batches = simulate_spans(runner, spans.values(), seed_sequence(recipe.seed))
         with progress_bar("Simulating", total, self._progress) as update:
             for index, span in spans.items():
@@ -54,15 +54,11 @@ class Filling:
                 while sum(map(len, parts)) < len(span):
                     traces, failure = next(batches)
                     parts.append(traces)
-                    done, failures, first_failure = (
-                        done + len(traces),
-                        failures + traces.failures,
-                        first_failure or failure,
-                    )
-                    update(done, f"shard {index:,}")
+                    count.add(traces, failure)
+                    update(count.total, f"shard {index:,}")
                 shards[index] = Shard.write(order.folder, recipe, index, Traces.concatenate(parts))
                 self._made.add(index)
-        warn_of_failures(failures, total, first_failure)
+        count.warn()
         return Dataset(order.folder, [shards[index] for index in sorted(shards)])
 
     def _recipe(self, runner: Runner, found: list[Shard]) -> Recipe:
@@ -70,7 +66,7 @@ class Filling:
         order, (origin, bytes_per_trace) = self._order, probe(runner)
         if not found:
             halvings = max(0, math.ceil(math.log2(max(1, bytes_per_trace) * SHARD_SIZE / _SHARD_BYTES)))
-            seed = int(str(seed_sequence(order.seed).entropy))
+            seed = seed_of(seed_sequence(order.seed))
             return Recipe(origin, seed, order.shard_size or max(1, SHARD_SIZE >> halvings))
         there = found[0].recipe
         asked = Recipe(origin, there.seed if order.seed is None else order.seed, order.shard_size or there.shard_size)

@@ -21,10 +21,15 @@ _FEWEST_BATCHES, _SMALLEST_BATCH = 8, 128
 
 
 def seed_sequence(seed: int | None) -> np.random.SeedSequence:
-    """The root of a run's randomness. Its `entropy` is a seed that repeats the run."""
+    """The root of a run's randomness."""
     if seed is None:
         seed = int(np.random.default_rng().integers(2**53))  # Any JSON reader holds this exactly.
     return np.random.SeedSequence(require_count("seed", seed, least=0))
+
+
+def seed_of(root: np.random.SeedSequence) -> int:
+    """The seed that repeats a run."""
+    return int(np.asarray(root.entropy).item())
 
 
 def child_seed(parent: np.random.SeedSequence, index: int) -> np.random.SeedSequence:

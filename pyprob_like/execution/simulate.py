@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pyprob_like.errors import ArgumentError, require_count
-from pyprob_like.execution.failures import warn_of_failures
+from pyprob_like.execution.failures import FailureCount
 from pyprob_like.execution.filling import Filling, Order
 from pyprob_like.execution.interface import Simulator
 from pyprob_like.execution.model import as_model
@@ -52,13 +52,13 @@ def simulate(
         raise ArgumentError("shard_size and part are for a dataset on disk. Give a path as well.")
 
     def work(runner: Runner) -> Traces:
-        parts, done, first_failure = [], 0, None
+        parts, count = [], FailureCount()
         with progress_bar("Simulating", total, progress) as update:
             for traces, failure in simulate_spans(runner, [range(total)], root):
                 parts.append(traces)
-                done, first_failure = done + len(traces), first_failure or failure
-                update(done, "")
-        warn_of_failures(sum(traces.failures for traces in parts), total, first_failure)
+                count.add(traces, failure)
+                update(count.total, "")
+        count.warn()
         return Traces.concatenate(parts)
 
     return supervise(simulator, workers, work, executor)

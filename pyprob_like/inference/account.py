@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
-from pyprob_like.errors import SimulatorError, listed, warn
+from pyprob_like.errors import listed, warn
 from pyprob_like.execution.failures import warn_of_failures
 from pyprob_like.inference.tally import Tally
 
@@ -23,9 +23,6 @@ class Account:
         self.failures += other.failures
         self.first_failure = self.first_failure or other.first_failure
         self.unknown_sites.update(other.unknown_sites)
-
-    def all_failed(self) -> SimulatorError:
-        return SimulatorError(f"All {self.executions:,} executions failed. The first of them:\n{self.first_failure}")
 
     def warn_of_failures(self) -> None:
         warn_of_failures(self.failures, max(self.executions, self.failures), self.first_failure)

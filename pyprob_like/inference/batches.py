@@ -9,6 +9,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ObservationError
+from pyprob_like.execution.failures import all_failed
 from pyprob_like.inference.account import Account
 from pyprob_like.inference.request import NothingPossible, Outcome, Request
 from pyprob_like.inference.trust import LEAST_ESS, Diagnostics
@@ -57,7 +58,7 @@ def join(method: str, batches: Iterable[Weighted], request: Request) -> Outcome:
 
     traces = Traces.concatenate([batch.traces for batch in taken])
     if traces.failures == size:
-        raise account.all_failed()
+        raise all_failed(account.executions, account.first_failure)
     hint = ' If the data are right, the network has missed them: try the method "lw".' if method == "is" else ""
     if not traces.finished.any():
         explain = account.tally.all_died if method == "smc" else account.tally.all_zero

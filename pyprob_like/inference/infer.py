@@ -21,6 +21,7 @@ from pyprob_like.errors import (
     warn,
 )
 from pyprob_like.execution import Runner, Simulator, as_model, child_seed, seed_sequence, supervise
+from pyprob_like.execution.runner import seed_of
 from pyprob_like.inference import fallback
 from pyprob_like.inference.budget import Budget, Meter
 from pyprob_like.inference.posterior import Posterior
@@ -189,7 +190,7 @@ def _query(model: Simulator, observations: Observations, proposal: Proposal, see
 
 def _posterior(outcome: Outcome, observations: Observations, root: np.random.SeedSequence, prefix: str) -> Posterior:
     """After warning of whatever the user must know."""
-    account, seed = outcome.account, int(np.asarray(root.entropy).item())
+    account, seed = outcome.account, seed_of(root)
     account.warn(prefix)
     unknown = dict(account.unknown_sites)
     diagnostics = replace(outcome.diagnostics, failures=account.failures, unknown_sites=unknown, seed=seed)

@@ -8,6 +8,7 @@ from pyprob_like.arrays import Array
 from pyprob_like.errors import ReplayError
 from pyprob_like.execution import Batch, Events, replay
 from pyprob_like.traces import Column, Site, Traces
+from pyprob_like.traces.columns import pair_keys
 
 #: The cut of a trace that is followed to its end.
 NEVER = np.iinfo(np.int32).max
@@ -35,8 +36,8 @@ class Script:
         """For each execution, the row of the site's column that has its address, and whether there is one."""
         if site not in self._addresses:
             column = self.traces.columns[site]
-            self._addresses[site] = _addresses(column.traces, column.counts)
-        known, wanted = self._addresses[site], _addresses(ids, counts)
+            self._addresses[site] = pair_keys(column.traces, column.counts)
+        known, wanted = self._addresses[site], pair_keys(ids, counts)
         rows = np.minimum(known.searchsorted(wanted), len(known) - 1)
         return rows, known[rows] == wanted
 
@@ -69,7 +70,7 @@ class Script:
         for column in (ours, theirs):
             steps, traces = (np.zeros(0, np.int64),) * 2 if column is None else (column.steps, column.traces)
             rows.append(np.flatnonzero(steps <= self._cuts[traces]))
-            times.append(_addresses(steps[rows[-1]], traces[rows[-1]]))
+            times.append(pair_keys(steps[rows[-1]], traces[rows[-1]]))
         wrong = times[0][:0] if np.array_equal(times[0], times[1]) else np.setxor1d(times[0], times[1])
         if ours is not None and theirs is not None and not len(wrong):
             answered = ours.steps[rows[0]] < self._cuts[ours.traces[rows[0]]]
@@ -79,11 +80,6 @@ class Script:
                     differs |= _differ(a[rows[0]], b[rows[1]])
             wrong = times[0][differs]
         return divmod(int(wrong.min()), 1 << 32) if len(wrong) else None
-
-
-def _addresses(major: Array, minor: Array) -> Array:
-    """Numbers that sort as the pairs do."""
-    return (major.astype(np.int64, copy=False) << 32) + minor
 
 
 def _differ(a: Array, b: Array) -> Array:

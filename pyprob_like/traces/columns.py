@@ -78,6 +78,10 @@ def earlier(counted: Sequence[Column], columns: Sequence[Column]) -> list[Array]
     return [np.searchsorted(times, _times(column)) - starts[column.traces] for column in columns]
 
 
+def pair_keys(major: Array, minor: Array) -> Array:
+    """Numbers that sort as the pairs do."""
+    return (major.astype(np.int64, copy=False) << 32) + minor
+
+
 def _times(column: Column) -> Array:
-    """Numbers that sort as (trace, step) does."""
-    return (column.traces.astype(np.int64) << 32) + column.steps
+    return pair_keys(column.traces, column.steps)

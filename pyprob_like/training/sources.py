@@ -10,9 +10,9 @@ from typing import Protocol
 
 import numpy as np
 
-from pyprob_like.errors import ArgumentError, InferenceError, SimulatorError, listed, warn
+from pyprob_like.errors import ArgumentError, InferenceError, listed, warn
 from pyprob_like.execution import Runner, Simulator, child_seed
-from pyprob_like.execution.failures import warn_of_failures
+from pyprob_like.execution.failures import FailureCount, all_failed
 from pyprob_like.execution.filling import SHARD_SIZE
 from pyprob_like.execution.interface import Interference
 from pyprob_like.execution.pieces import batch_at, simulate_spans
@@ -54,8 +54,7 @@ class Fresh:
         self._model, self._workers, self._team = model, workers, team
         self._runner = Runner(model, workers)
         self._held_out = math.ceil(_held_out_size(num_traces) / team.size)
-        self._simulated = self._failed = 0
-        self._first_failure: str | None = None
+        self._count = FailureCount()
 
     def origin(self) -> Origin:
         return probe(self._runner).origin
@@ -64,7 +63,7 @@ class Fresh:
         stream = child_seed(seed, 2 * self._team.rank)
         traces = Traces.concatenate(list(self._simulate(range(self._held_out), stream)))
         if traces.failures == len(traces):
-            raise SimulatorError(f"All {len(traces):,} executions failed. The first of them:\n{self._first_failure}")
+            raise all_failed(len(traces), self._count.first)
         return traces
 
     def blocks(self, span: range, seed: np.random.SeedSequence) -> Iterator[Traces]:
@@ -75,7 +74,7 @@ class Fresh:
             skipped = 0
 
     def report(self) -> None:
-        warn_of_failures(self._failed, self._simulated, self._first_failure)
+        self._count.warn()
 
     def close(self) -> None:
         self._runner.close()
@@ -85,8 +84,8 @@ class Fresh:
         while span:
             try:
                 for traces, first_failure in simulate_spans(self._runner, [span], seed):
-                    self._simulated, self._failed = self._simulated + len(traces), self._failed + traces.failures
-                    self._first_failure, span = self._first_failure or first_failure, span[len(traces) :]
+                    self._count.add(traces, first_failure)
+                    span = span[len(traces) :]
                     yield traces
             except Interference as found:
                 self._runner.close()

@@ -18,6 +18,16 @@ def advance(batch, paused):
     return batch.resume([Answer(events, answer_from_prior(batch, events)) for events in paused])
 
 
+def run_with_forks(model, size, forks, seed):
+    with Batch(model, size, np.random.default_rng(seed), forking=True) as batch:
+        paused = batch.start()
+        for parents in forks:
+            paused = advance(batch, batch.fork(paused, in_place(np.array(parents))))
+        while paused:
+            paused = advance(batch, paused)
+        return batch.traces()
+
+
 @given(forks=st.lists(st.lists(st.integers(0, 5), min_size=6, max_size=6), max_size=8), seed=st.integers(0, 99))
 def test_a_trace_is_what_its_execution_saw_whatever_the_forks(forks, seed):
     def model():
@@ -26,13 +36,7 @@ def test_a_trace_is_what_its_execution_saw_whatever_the_forks(forks, seed):
             seen.append(pp.sample(Normal(seen[-1], 1), name="x"))
         return {"seen": seen}
 
-    with Batch(pp.Model(model), 6, np.random.default_rng(seed), forking=True) as batch:
-        paused = batch.start()
-        for parents in forks:
-            paused = advance(batch, batch.fork(paused, in_place(np.array(parents))))
-        while paused:
-            paused = advance(batch, paused)
-        traces = batch.traces()
+    traces = run_with_forks(pp.Model(model), 6, forks, seed)
     assert [np.ma.compressed(row).tolist() for row in traces["x"]] == [result["seen"] for result in traces.results]
     counts = next(column.counts for site, column in traces.columns.items() if site.name == "x")
     assert counts.tolist() == [count for result in traces.results for count in range(len(result["seen"]))]

@@ -8,10 +8,8 @@ from hypothesis import strategies as st
 
 import pyprob_like as pp
 from pyprob_like.distributions import Normal
-from pyprob_like.execution import Batch
-from pyprob_like.inference.smc.filtering import in_place
 from simulators.random_walk import random_walk
-from tests.execution.test_fork import advance
+from tests.execution.test_fork import run_with_forks
 from tests.models import unreliable, walk_in_a_loop
 
 pytestmark = unreliable
@@ -98,11 +96,5 @@ def test_nested_and_successive_scans_survive_any_forks(lengths, forks):
         seen = pp.scan(lambda seen, t: draw(pp.scan(draw, draw(seen), lengths[1])), draw([0.0]), lengths[0])
         return draw(pp.scan(draw, draw(seen), lengths[2]))[1:]
 
-    with Batch(pp.Model(model, reentrant=True), 4, np.random.default_rng(0), forking=True) as batch:
-        paused = batch.start()
-        for parents in forks:
-            paused = advance(batch, batch.fork(paused, in_place(np.array(parents))))
-        while paused:
-            paused = advance(batch, paused)
-        traces = batch.traces()
+    traces = run_with_forks(pp.Model(model, reentrant=True), 4, forks, 0)
     assert np.array_equal(traces["x"][..., 0], traces.results)

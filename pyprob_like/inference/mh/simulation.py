@@ -7,7 +7,7 @@ from pyprob_like.execution import Batch, Simulator
 from pyprob_like.inference.account import Account
 from pyprob_like.inference.mh.reuse import Change, Reuse
 from pyprob_like.inference.mh.states import States
-from pyprob_like.inference.proposal import Proposer
+from pyprob_like.inference.proposal import Prior, Proposer
 from pyprob_like.inference.script import Script
 from pyprob_like.inference.weighing import Query, Weigher
 from pyprob_like.traces import Column, Ending, Site, Traces
@@ -33,11 +33,11 @@ class Simulation:
 
     def follow(self, traces: Traces) -> States:
         """The states that have the draws of these traces."""
-        return self._run(self.query.from_prior().proposal.begin(self.query.shown, self.size), Script(traces))[0]
+        return self._run(Prior(), Script(traces))[0]
 
     def replay(self, states: States, score: bool) -> Array:
         """Refuse a simulator that does not repeat these states. With `score`, returns their log p - log q."""
-        proposal = (self.query if score else self.query.from_prior()).proposal
+        proposal = self.query.proposal if score else Prior()
         return self._run(proposal.begin(self.query.shown, self.size), Script(states.traces), check=True)[1]
 
     def rerun(self, states: States, change: Change) -> tuple[States, Array, Array]:
