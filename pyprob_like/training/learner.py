@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from pyprob_like.nn import Network
 from pyprob_like.nn.scoring import draw_losses, log_ratios
@@ -17,6 +18,7 @@ from pyprob_like.training.team import Team
 _MUON_RATE = 4.0
 _LARGEST_GRADIENT = 2.0
 _VALIDATION_BATCH = 512
+_SITES_ALWAYS_SENT = 32
 
 
 class Validation(NamedTuple):
@@ -57,15 +59,11 @@ class Learner:
                 loss.backward()
         new = [] if traces is None else network.new_sites(traces)
         used = [traces is not None and site in traces.columns for site in network.sites]
-        own = [traces is None, len(new), loss.requires_grad, loss.item() if loss.requires_grad else 0, *used]
-        stopping, any_new, learning, total_loss, *any_used = team.total(own)
-        # Of many thousand sites a batch has few, so only their gradients are sent.
-        layers = [own for own, count in zip(network.sites.values(), any_used, strict=True) if count]
-        parameters = [*self._shared, *(parameter for own in layers for parameter in own.parameters())]
+        own = [traces is None, len(new), loss.requires_grad, loss.item() if loss.requires_grad else 0]
+        parameters, (stopping, any_new, learning, total_loss) = self._exchange(own, used)
         try:
             if stopping:
                 return False
-            team.average_gradients(parameters if learning else self._shared)
             new = [site for found in team.gather(new) for site in found] if any_new else []
             self.is_whole = False
             if learning and torch.nn.utils.clip_grad_norm_(parameters, _LARGEST_GRADIENT, foreach=True).isfinite():
@@ -79,6 +77,25 @@ class Learner:
         finally:
             for parameter in parameters:
                 parameter.grad = None
+
+    def _exchange(self, numbers: list[float], used: list[bool]) -> tuple[list[Tensor], list[float]]:
+        """Average the gradients and sum the numbers. Returns the parameters that some rank used, and those sums.
+
+        Each message costs a wait for the slowest rank, so the first has all that most simulators need. Of many
+        thousand sites a batch has few, and only those go into a second.
+        """
+        layers = list(self.network.sites.values())
+        first = [parameter for own in layers[:_SITES_ALWAYS_SENT] for parameter in own.parameters()]
+        sums = self._team.average_gradients([*self._shared, *first], [*numbers, *used])
+        parameters: list[Tensor] = list(self._shared)
+        later: list[Tensor] = []
+        for index, (own, count) in enumerate(zip(layers, sums[len(numbers) :], strict=True)):
+            if count:
+                (parameters if index < _SITES_ALWAYS_SENT else later).extend(own.parameters())
+            elif index < _SITES_ALWAYS_SENT:
+                own.zero_grad()
+        self._team.average_gradients(later)
+        return parameters + later, sums[: len(numbers)]
 
     @torch.no_grad()
     def validate(self) -> Validation:

@@ -69,14 +69,17 @@ class Team:
             distributed.all_reduce(tensor)
         return tensor.cpu().numpy()
 
-    def average_gradients(self, parameters: Sequence[Tensor]) -> None:
-        """In one message. A rank that has no gradient for a parameter counts as zero."""
-        if self.size > 1:
-            flat = torch.cat([(torch.zeros_like(p) if p.grad is None else p.grad).flatten() for p in parameters])
-            with _in_contact():
-                distributed.all_reduce(flat)
-            for parameter, own in zip(parameters, _parts(flat.div_(self.size), parameters), strict=True):
-                parameter.grad = own
+    def average_gradients(self, parameters: Sequence[Tensor], numbers: Sequence[float] = ()) -> list[float]:
+        """In one message, which also sums some `numbers`. A rank that lacks a gradient counts as zero."""
+        if self.size == 1 or not (parameters or numbers):
+            return list(numbers)
+        gradients = [(torch.zeros_like(p) if p.grad is None else p.grad).flatten() for p in parameters]
+        flat = torch.cat([torch.tensor(numbers, dtype=torch.float32, device=self.device), *gradients])
+        with _in_contact():
+            distributed.all_reduce(flat)
+        for parameter, own in zip(parameters, _parts(flat[len(numbers) :].div_(self.size), parameters), strict=True):
+            parameter.grad = own
+        return flat[: len(numbers)].tolist()
 
     @torch.no_grad()
     def align(self, parameters: Sequence[Tensor]) -> None:

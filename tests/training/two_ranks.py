@@ -18,7 +18,9 @@ def simulator():
         Path("killed").touch()
         os.kill(os.getpid(), signal.SIGKILL)
     if RANK == 1 and call % 500 == 499:
-        pp.observe(Normal(pp.sample(Normal(0, 1), name="rare"), 1), name="rare_reading")
+        # So many that the gradients of the last do not go with the first message of a step.
+        rare = sum(pp.sample(Normal(0, 1), name=f"rare{index}") for index in range(34))
+        pp.observe(Normal(rare, 1), name="rare_reading")
     return g()
 
 
