@@ -76,7 +76,14 @@ class Team:
         gradients = [(torch.zeros_like(p) if p.grad is None else p.grad).flatten() for p in parameters]
         flat = torch.cat([torch.tensor(numbers, dtype=torch.float32, device=self.device), *gradients])
         with _in_contact():
-            distributed.all_reduce(flat)
+            if self.size == 2 and self.device.type == "cpu":
+                # Gloo's ring takes several turns, and each waits for a thread to wake: a sixth of a small step.
+                theirs, other = torch.empty_like(flat), 1 - self.rank
+                for request in (distributed.irecv(theirs, other), distributed.isend(flat, other)):
+                    request.wait()  # type: ignore[union-attr]
+                flat += theirs
+            else:
+                distributed.all_reduce(flat)
         for parameter, own in zip(parameters, _parts(flat[len(numbers) :].div_(self.size), parameters), strict=True):
             parameter.grad = own
         return flat[: len(numbers)].tolist()
