@@ -18,7 +18,7 @@ from pyprob_like.errors import (
 from pyprob_like.execution import Limits, Model, simulate
 from pyprob_like.inference import Budget, Posterior, infer
 from pyprob_like.loading import load
-from pyprob_like.primitives import factor, observe, sample, scan, tag
+from pyprob_like.primitives import factor, observe, rejection, sample, scan, tag
 from pyprob_like.traces import Dataset, Traces
 
 if TYPE_CHECKING:
@@ -54,6 +54,7 @@ __all__ = [
     "infer",
     "load",
     "observe",
+    "rejection",
     "sample",
     "scan",
     "simulate",

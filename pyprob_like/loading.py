@@ -1,5 +1,6 @@
 """Open any file that this package writes."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +10,13 @@ from pyprob_like.inference import Posterior
 from pyprob_like.traces import Dataset, Traces
 
 
-def load(path: storage.PathLike, kind: str | None = None) -> Any:
+def load(path: storage.PathLike, kind: str | None = None, *, encoders: Mapping[str, Any] | None = None) -> Any:
     """The `Network`, `Posterior` or `Traces` in a file, or the `Dataset` in a folder. Loading runs no code.
 
     A checkpoint gives the best network so far, and one shard gives its traces.
 
-    With `kind` ("network", "posterior" or "traces"), a file of another kind is a `FileFormatError`.
+    With `kind` ("network", "posterior" or "traces"), a file of another kind is a `FileFormatError`. `encoders` are
+    modules to take a network's weights, as in `Architecture`. They are needed only if training said so.
     """
     if Path(path).is_dir():
         if kind not in (None, "traces"):
@@ -25,7 +27,7 @@ def load(path: storage.PathLike, kind: str | None = None) -> Any:
         if kind in ("network", "checkpoint"):
             from pyprob_like.nn import Network
 
-            return Network.from_tree(tree if kind == "network" else _best_so_far(tree["state"]))
+            return Network.from_tree(tree if kind == "network" else _best_so_far(tree["state"]), encoders)
         return Posterior.from_tree(tree) if kind == "posterior" else Traces.from_tree(tree)
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise FileFormatError(f"{path} is damaged: its content is not that of a {kind} ({error!r:.200}).") from error

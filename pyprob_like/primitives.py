@@ -11,8 +11,9 @@ from typing import Any, TypeVar
 
 from pyprob_like.call_sites import call_site
 from pyprob_like.distributions import Distribution
+from pyprob_like.distributions.conversion import as_distribution
 from pyprob_like.errors import ArgumentError, SimulatorError, require_count
-from pyprob_like.traces import FACTOR, OBSERVE, SAMPLE, TAG
+from pyprob_like.traces import FACTOR, LOOP, OBSERVE, SAMPLE, TAG, TRY
 
 #: (kind, prefix, name, control, family, parameter names). Messages with equal heads are gathered into arrays.
 Head = tuple[str, str, str | None, bool, Any, tuple[str, ...]]
@@ -24,15 +25,16 @@ controller: ContextVar[Callable[[Message], Any] | None] = ContextVar("controller
 scanner: ContextVar[Callable[[Callable[[Any, int], Any], Any, int], Any] | None] = ContextVar("scanner", default=None)
 
 State = TypeVar("State")
+Value = TypeVar("Value")
 
 
-def sample(dist: Distribution, name: str | None = None, address: str | None = None, control: bool = True) -> Any:
+def sample(dist: Any, name: str | None = None, address: str | None = None, control: bool = True) -> Any:
     """Draw a latent: a float, an int or an array.
 
     With `control=False` the draw always comes from `dist`, and costs no step of the network.
     """
     if not isinstance(dist, Distribution):
-        raise _not_a_distribution(SAMPLE, dist)
+        dist = as_distribution(dist)
     send = controller.get()
     prefix = address or name or call_site(_getframe(1))
     if send is None:
@@ -40,13 +42,13 @@ def sample(dist: Distribution, name: str | None = None, address: str | None = No
     return send(((SAMPLE, prefix, name, control, type(dist), dist.names), dist.params, None))
 
 
-def observe(dist: Distribution, value: Any = None, name: str | None = None, address: str | None = None) -> Any:
+def observe(dist: Any, value: Any = None, name: str | None = None, address: str | None = None) -> Any:
     """Mark an output. Returns the datum when conditioning, and a draw when simulating.
 
     The datum is the observation under `name` if there is one, and otherwise `value`.
     """
     if not isinstance(dist, Distribution):
-        raise _not_a_distribution(OBSERVE, dist)
+        dist = as_distribution(dist)
     send = controller.get()
     prefix = address or name or call_site(_getframe(1))
     if send is None:
@@ -82,13 +84,24 @@ def scan(step: Callable[[State, int], State], state: State, n: int) -> State:
     return state
 
 
+def rejection(draw: Callable[[], Value], accept: Callable[[Value], Any], *, tries: int = 5, loops: int = 5) -> Value:
+    """Call `draw()` until `accept` is true of its result, and return that.
+
+    Only the accepted draws are kept and learned from. To weight them, inference with a network also runs `tries` more
+    tries and `loops` more whole loops, and forgets them. So neither function may change anything outside itself.
+    """
+    sizes = (require_count("The tries of rejection", tries), require_count("The loops of rejection", loops))
+    send, prefix = controller.get(), call_site(_getframe(1))
+    if send is not None:
+        send(((LOOP, prefix, None, False, None, ()), (), sizes))
+    while True:
+        accepted = bool(accept(value := draw()))
+        if accepted if send is None else not send(((TRY, prefix, None, False, None, ()), (), accepted)):
+            return value
+
+
 def _draw(kind: str, label: str, dist: Distribution) -> Any:
     try:
         return dist.sample()
     except ArgumentError as error:
         raise SimulatorError(f"At {kind} {label!r}, {error}.") from None
-
-
-def _not_a_distribution(kind: str, given: Any) -> TypeError:
-    got = f"{type(given).__module__}.{type(given).__name__}"
-    return TypeError(f"{kind} takes a distribution from pyprob_like.distributions as its first argument, not a {got}")

@@ -22,9 +22,10 @@ make_environment() {
   echo "$stamp" >"$folder/stamp"
 }
 
-# pyprob, as a peer for benchmarks and as a real controller for tests. Its own pins are stale.
+# pyprob, as a peer for benchmarks and as a real controller for tests, and sbibm for its reference draws.
+# Their own pins are stale.
 make_peers() {
-  make_environment .venv-peers scripts/benchmarks/requirements.txt -- pyprob==1.5.0
+  make_environment .venv-peers scripts/benchmarks/requirements.txt -- pyprob==1.5.0 sbibm==1.1.0
 }
 
 # What the simulators in other languages need. Installed where apt can be used without a password, and else named.

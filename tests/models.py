@@ -86,3 +86,15 @@ def bounded_readings():
     for _ in range(4):
         state = pp.sample(Uniform(0, 1), name="state")
         pp.observe(Uniform(state - 0.1, state + 0.1), name="reading")
+
+
+def scrambled(simulator, spread, **options):
+    """A network whose proposals are arbitrary."""
+    import torch  # Simulators in other processes import this file.
+
+    rng = np.random.default_rng(0)
+    network = pp.Network.for_traces(pp.simulate(simulator, 500, seed=0), pp.Architecture(**options), rng)
+    with torch.no_grad():
+        for parameter in network.parameters():
+            parameter.add_(torch.from_numpy(spread * rng.standard_normal(parameter.shape)))
+    return network

@@ -57,8 +57,8 @@ def test_what_is_recorded_is_not_changed_by_the_simulator_afterwards():
 @pytest.mark.parametrize(
     ("statement", "message"),
     [
-        (lambda: pp.sample(stats.norm()), "takes a distribution"),
-        (lambda: pp.observe(3.0, Normal(0, 1)), "takes a distribution"),
+        (lambda: pp.sample(Normal), "A distribution comes from"),
+        (lambda: pp.observe(3.0, Normal(0, 1)), "A distribution comes from .* builtins.float"),
         (lambda: pp.sample(Normal(0, 1), name=3), "must be text"),
         (lambda: pp.tag("x", [1.0]), "must be text"),
         (lambda: pp.factor(np.zeros(3)), "one number"),

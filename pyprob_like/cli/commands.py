@@ -46,6 +46,7 @@ app = typer.Typer(
 )
 
 _TRACES_FOR_NAMES = 100
+_METHOD_HELP = "lw, is, smc, mh, or auto: each in turn until one passes. Or proposal: the network's own draws."
 
 
 app.add_typer(learning.app)
@@ -56,7 +57,7 @@ def infer(
     model: ModelSpec = None,
     observations: Annotated[Path | None, typer.Option(help="The data: a JSON or a CSV file.")] = None,
     network: Annotated[Path | None, typer.Option(help="A network from the command train.")] = None,
-    method: Annotated[str, typer.Option(help="lw, is, smc, mh, or auto: each in turn until one passes.")] = "auto",
+    method: Annotated[str, typer.Option(help=_METHOD_HELP)] = "auto",
     num_samples: Annotated[int, typer.Option(help="Samples in each posterior.")] = 10_000,
     target_ess: Annotated[float | None, typer.Option(help="Sample until this many samples are effective.")] = None,
     budget: Annotated[int | None, typer.Option(help="The most executions for each posterior.")] = None,

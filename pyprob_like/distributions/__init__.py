@@ -6,7 +6,9 @@ from pyprob_like.distributions.beta import Beta
 from pyprob_like.distributions.binomial import Binomial
 from pyprob_like.distributions.categorical import Categorical
 from pyprob_like.distributions.cauchy import Cauchy
+from pyprob_like.distributions.dirichlet import Dirichlet
 from pyprob_like.distributions.discrete_uniform import DiscreteUniform
+from pyprob_like.distributions.exact import Exact
 from pyprob_like.distributions.exponential import Exponential
 from pyprob_like.distributions.gamma import Gamma
 from pyprob_like.distributions.geometric import Geometric
@@ -14,12 +16,16 @@ from pyprob_like.distributions.half_cauchy import HalfCauchy
 from pyprob_like.distributions.half_normal import HalfNormal
 from pyprob_like.distributions.laplace import Laplace
 from pyprob_like.distributions.log_normal import LogNormal
+from pyprob_like.distributions.mixture import Mixture
+from pyprob_like.distributions.multinomial import Multinomial
+from pyprob_like.distributions.multivariate_normal import MultivariateNormal
 from pyprob_like.distributions.negative_binomial import NegativeBinomial
 from pyprob_like.distributions.normal import Normal
 from pyprob_like.distributions.poisson import Poisson
 from pyprob_like.distributions.student_t import StudentT
 from pyprob_like.distributions.truncated_normal import TruncatedNormal
 from pyprob_like.distributions.uniform import Uniform
+from pyprob_like.distributions.von_mises import VonMises
 from pyprob_like.distributions.weibull import Weibull
 
 __all__ = [
@@ -28,8 +34,10 @@ __all__ = [
     "Binomial",
     "Categorical",
     "Cauchy",
+    "Dirichlet",
     "DiscreteUniform",
     "Distribution",
+    "Exact",
     "Exponential",
     "Gamma",
     "Geometric",
@@ -37,11 +45,15 @@ __all__ = [
     "HalfNormal",
     "Laplace",
     "LogNormal",
+    "Mixture",
+    "Multinomial",
+    "MultivariateNormal",
     "NegativeBinomial",
     "Normal",
     "Poisson",
     "StudentT",
     "TruncatedNormal",
     "Uniform",
+    "VonMises",
     "Weibull",
 ]

@@ -23,7 +23,7 @@ class Distribution:
     A simulator builds one for every draw, so the constructor only fills `params`. A *batch* is an instance of the
     same class with one row per execution, made by `stack`; checks and maths happen there, once for all rows.
 
-    A family states its `names` and `constraints`, and writes its maths as static methods of the `arrays`.
+    A family states its `names` and `constraints`, and writes its maths as functions of the `arrays`.
     """
 
     #: The parameters as they were given, and their names. Some families accept more than one set of names.
@@ -31,6 +31,10 @@ class Distribution:
     names: tuple[str, ...]
     constraints: ClassVar[dict[str, Constraint]]
     discrete: ClassVar[bool] = False
+    #: 1 if the last axis of a value is a vector whose elements depend on each other.
+    event_axes: ClassVar[int] = 0
+    #: Whether it can be a component of a `Mixture`.
+    mixes: ClassVar[bool] = True
 
     #: Every family by its name, which is how files refer to it.
     families: ClassVar[dict[str, type["Distribution"]]] = {}
@@ -40,28 +44,23 @@ class Distribution:
 
     # The maths of a family.
 
-    @staticmethod
-    def _convert(*args: Any, **given: Any) -> tuple[Array, ...]:
+    def _convert(self, *args: Any, **given: Any) -> tuple[Array, ...]:
         """The arrays that the maths takes, from the parameters by name."""
         return tuple(given.values())
 
-    @staticmethod
-    def _relations(*args: Any, **given: Any) -> Iterator[tuple[Array, str]]:
+    def _relations(self, *args: Any, **given: Any) -> Iterator[tuple[Array, str]]:
         """Conditions that tie parameters together: where each holds, and its words."""
         return iter(())
 
-    @staticmethod
-    def _support(*arrays: Any, **kwargs: Any) -> tuple[Any, Any]:
+    def _support(self, *arrays: Any, **kwargs: Any) -> tuple[Any, Any]:
         """The lowest and the highest value."""
         return -np.inf, np.inf
 
-    @staticmethod
-    def _log_prob(*arrays: Any, **kwargs: Any) -> Array:
+    def _log_prob(self, *arrays: Any, **kwargs: Any) -> Array:
         """Takes the value and then the arrays. Only its result within the support is used."""
         raise NotImplementedError
 
-    @classmethod
-    def _draw(cls, *arrays: Any, **kwargs: Any) -> Array:
+    def _draw(self, *arrays: Any, **kwargs: Any) -> Array:
         """Takes a generator and then the arrays."""
         raise NotImplementedError
 
@@ -98,7 +97,53 @@ class Distribution:
             shown = ", ".join(f"{name}={value}" for name, value in zip(self.names, self.params, strict=True))
         return f"{type(self).__name__}({shown})"
 
+    # For inference.
+
+    @property
+    def has_likelihood(self) -> bool:
+        """Whether data can be scored under it."""
+        return True
+
+    def log_present(self, value: Array) -> Array:
+        """As `log_prob`, with the elements that are NaN integrated out."""
+        log_probs, gaps = self.log_prob(value), np.isnan(value)
+        return np.where(gaps, 0.0, log_probs) if gaps.any() else log_probs
+
+    def complete(self, value: Array, rng: np.random.Generator) -> Array:
+        """The value, with a draw for each element that is NaN, given the others."""
+        return np.where(np.isnan(value), self.draw(rng), value)
+
+    def log_drawn(self, value: Array) -> Array:
+        """Terms in the shape of a draw that sum to its log density. A float that stands for a tail has its mass."""
+        terms = self.log_prob(value)
+        if terms.shape == value.shape:
+            return terms
+        spread = terms.reshape(*terms.shape, *[1] * (value.ndim - terms.ndim)) * (terms.size / value.size)
+        return np.broadcast_to(spread, value.shape)
+
+    # A batch of arrays as a chain of single numbers, its parts, which can be proposed one after another.
+
+    def to_parts(self, value: Array) -> Array:
+        """Shape (n, size)."""
+        return value.reshape(len(value), -1)
+
+    def part(self, index: int, earlier: Array) -> "Distribution":
+        """The batch of priors for one part, given those before it: shape (n, index)."""
+        return self.take((slice(None), *np.unravel_index(index, self.shape[1:])))
+
+    def from_parts(self, parts: Array) -> Array:
+        return parts.reshape(self.shape)
+
+    def loses_parts(self) -> Array:
+        """The rows in which `to_parts` may not undo `from_parts`."""
+        return np.zeros(self.shape[0], dtype=bool)
+
     # For batches.
+
+    @classmethod
+    def takes_names(cls, names: tuple[str, ...]) -> bool:
+        """For a family whose `names` are not its constructor's: whether an instance can have these."""
+        return False
 
     @classmethod
     def of(cls, names: tuple[str, ...], given: Sequence[Array]) -> Self:
@@ -137,7 +182,9 @@ class Distribution:
             return columns
         cuts = [column.ndim - cls.constraints[name].rank for name, column in zip(names, columns, strict=True)]
         if min(cuts) < 1:
-            raise ArgumentError(f"{names[cuts.index(min(cuts))]} must be a sequence, not one number")
+            short = names[cuts.index(min(cuts))]
+            needed = "a matrix" if cls.constraints[short].rank > 1 else "a sequence, not one number"
+            raise ArgumentError(f"{short} must be {needed}")
         shapes = [column.shape[1:cut] for column, cut in zip(columns, cuts, strict=True)]
         if len(set(shapes)) == 1:
             return columns
@@ -163,7 +210,7 @@ class Distribution:
 
     @cached_property
     def faults(self) -> list[tuple[Array, str]]:
-        """Each rule that some element breaks: where, in the shape of a draw, and the rule's words."""
+        """Each rule that some element breaks: where, and the rule's words."""
         given = dict(zip(self.names, self.given, strict=True))
         with np.errstate(all="ignore"):
             rules = self.constraints

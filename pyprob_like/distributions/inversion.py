@@ -9,6 +9,7 @@ from pyprob_like.distributions.base import LARGEST_COUNT
 
 Rising = Callable[..., Array]
 
+_FAR, _MOST_STEPS = 1e4, 60
 _INFINITY = np.float64(np.inf).view(np.int64)
 
 
@@ -41,6 +42,17 @@ def correct_real(to_z: Rising, z: Array, guess: Array, arrays: Sequence[Array]) 
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
         x[missed] = _float_at(high)
     return x
+
+
+def between(to_z: Rising, z: Array, low: Array | float, high: Array, arrays: Sequence[Array]) -> Array:
+    """The x in [low, high] with to_z(x, *arrays) = z, or else the end that comes nearer."""
+    from scipy.optimize.elementwise import find_root  # It is slow to import, and few families need it.
+
+    def miss(x: Array, target: Array, *own: Array) -> Array:
+        return np.clip(to_z(x, *own), -_FAR, _FAR) - target
+
+    found = find_root(miss, (low, high), args=(z, *arrays), tolerances={"fatol": 1e-12}, maxiter=_MOST_STEPS)
+    return np.where(np.isnan(found.x), np.where(found.f_bracket[1] < 0, high, low), found.x)
 
 
 def _float_at(rank: Array) -> Array:

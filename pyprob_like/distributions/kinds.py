@@ -1,6 +1,6 @@
-"""The three kinds of distribution. A family's kind decides how the network proposes for it."""
+"""The kinds of distribution. A family's kind decides how the network proposes for it."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,36 +9,35 @@ from scipy import special
 from pyprob_like.arrays import Array
 from pyprob_like.distributions import inversion
 from pyprob_like.distributions.base import Distribution
+from pyprob_like.distributions.special import log_normal_mass
 
 
 class Ordered(Distribution):
     """A family with a CDF F, and so with the coordinate z = probit(F(x)), in which the prior is N(0, 1)."""
 
-    @staticmethod
-    def _to_z(*arrays: Any, **kwargs: Any) -> Array:
+    #: False for an angle, whose z starts over at some point.
+    z_rises: ClassVar[bool] = True
+
+    def _to_z(self, *arrays: Any, **kwargs: Any) -> Array:
         """Takes the value and then the arrays. It must keep its precision in both tails."""
         raise NotImplementedError
 
-    @staticmethod
-    def _from_z(*arrays: Any, **kwargs: Any) -> Array:
+    def _from_z(self, *arrays: Any, **kwargs: Any) -> Array:
         """Takes z and then the arrays. A search corrects it for `Count` and `Inverted` families."""
         raise NotImplementedError
 
-    @classmethod
-    def _draw(cls, *args: Any, **kwargs: Any) -> Array:
+    def _draw(self, *args: Any, **kwargs: Any) -> Array:
         rng, *arrays = args
-        return cls._quantile(rng.standard_normal(arrays[0].shape), *arrays)
+        return self._quantile(rng.standard_normal(arrays[0].shape), *arrays)
 
-    @classmethod
-    def _quantile(cls, z: Array, *arrays: Array) -> Array:
-        return cls._from_z(z, *arrays)
+    def _quantile(self, z: Array, *arrays: Array) -> Array:
+        return self._from_z(z, *arrays)
 
-    @classmethod
-    def _z(cls, x: Array, *arrays: Array) -> Array:
+    def _z(self, x: Array, *arrays: Array) -> Array:
         """`_to_z` for any x, inside the support or not."""
-        low, high = cls._support(*arrays)
-        below = x < low if cls.discrete else x <= low
-        return np.where(below, -np.inf, np.where(x >= high, np.inf, cls._to_z(np.clip(x, low, high), *arrays)))
+        low, high = self._support(*arrays)
+        below = x < low if self.discrete else x <= low
+        return np.where(below, -np.inf, np.where(x >= high, np.inf, self._to_z(np.clip(x, low, high), *arrays)))
 
     def to_z(self, value: ArrayLike) -> Array:
         """probit(F(value))."""
@@ -77,6 +76,14 @@ class Continuous(Ordered):
         low, high = self._interior()
         return bool(np.count_nonzero((value <= low) | (value >= high)))
 
+    def log_drawn(self, value: Array) -> Array:
+        log_probs = self.log_prob(value)
+        if not self.at_edge(value):
+            return log_probs
+        low, high = self.z_interval(value)
+        with np.errstate(all="ignore"):
+            return np.where(low < high, log_normal_mass(low, high), log_probs)
+
 
 class Positive(Continuous):
     """A family of positive real numbers."""
@@ -89,9 +96,8 @@ class Positive(Continuous):
 class Inverted(Continuous):
     """A continuous family whose `_from_z` is a library's numerical inverse, and can miss in the far tails."""
 
-    @classmethod
-    def _quantile(cls, z: Array, *arrays: Array) -> Array:
-        return inversion.correct_real(cls._z, z, cls._from_z(z, *arrays), arrays)
+    def _quantile(self, z: Array, *arrays: Array) -> Array:
+        return inversion.correct_real(self._z, z, self._from_z(z, *arrays), arrays)
 
 
 class Count(Ordered):
@@ -99,14 +105,12 @@ class Count(Ordered):
 
     discrete = True
 
-    @staticmethod
-    def _support(*arrays: Any, **kwargs: Any) -> tuple[Any, Any]:
+    def _support(self, *arrays: Any, **kwargs: Any) -> tuple[Any, Any]:
         return 0.0, np.inf
 
-    @classmethod
-    def _quantile(cls, z: Array, *arrays: Array) -> Array:
-        guess = np.clip(np.rint(np.nan_to_num(cls._from_z(z, *arrays))), *cls._support(*arrays))
-        return inversion.search_integer(cls._z, z, guess, arrays)
+    def _quantile(self, z: Array, *arrays: Array) -> Array:
+        guess = np.clip(np.rint(np.nan_to_num(self._from_z(z, *arrays))), *self._support(*arrays))
+        return inversion.search_integer(self._z, z, guess, arrays)
 
     def z_interval(self, value: Array) -> tuple[Array, Array]:
         return self.to_z(value - 1), self.to_z(value)

@@ -12,7 +12,7 @@ from pyprob_like.execution import failures
 from pyprob_like.execution.counters import Counters
 from pyprob_like.execution.interface import Answer, Events, Failure, Round, Simulator
 from pyprob_like.execution.journal import Journal
-from pyprob_like.traces import Ending, Site, Traces
+from pyprob_like.traces import FACTOR, LOOP, OBSERVE, TRY, Ending, Site, Traces
 
 #: Gives the values for each group of a round.
 Controller = Callable[[Sequence[Events]], Sequence[Array]]
@@ -33,6 +33,9 @@ class Batch:
         self.returned: dict[int, Any] = {}
         self.failed: dict[int, Failure] = {}
         self.ruled_out: set[int] = set()
+        #: For each execution, how many marked rejection loops it is inside.
+        self.depths = np.zeros(size, dtype=np.int64)
+        self._has_loops = False
         self._rounds = 0
         self._stopping: list[Array] = []
         self._steps = np.zeros(size, dtype=np.int32)
@@ -58,6 +61,9 @@ class Batch:
         """Answer some paused events. Returns the events that follow."""
         for events, values in answers:
             self.journal.add(events, values)
+            if events.site.kind in (LOOP, TRY):
+                self.depths[events.ids] += 1 if events.site.kind == LOOP else values - 1
+                self._has_loops = True
         if self._stopping:
             stopped, self._stopping = np.concatenate(self._stopping), []
             self.kill(stopped)
@@ -96,7 +102,7 @@ class Batch:
             raise
         self.journal.fork(parents, children)
         self._counts.fork(parents, children)
-        self._steps[children] = self._steps[parents]
+        self._steps[children], self.depths[children] = self._steps[parents], self.depths[parents]
         self.returned = {i: self.returned[j] for i, j in enumerate(ancestors.tolist()) if j in self.returned}
         self.failed = {i: self.failed[j] for i, j in enumerate(ancestors.tolist()) if j in self.failed}
         self.ruled_out = {i for i, j in enumerate(ancestors.tolist()) if j in self.ruled_out}
@@ -150,17 +156,25 @@ class Batch:
         """An account of the first execution that was discarded."""
         return next((self._explain(i, failure) for i, failure in self.failed.items()), None)
 
+    def refuse_in_loop(self, ids: Array | list[int], what: object) -> None:
+        """Raise if any of these executions, which have reached `what`, is inside a marked rejection loop."""
+        if self._has_loops and (inside := np.flatnonzero(self.depths[ids])).size:
+            self._raise(int(ids[inside[0]]), failures.misplaced(what))
+
     def _accept(self, round_: Round) -> list[Events]:
         """Give events their addresses, and take out the executions that have ended or cannot go on."""
         self._rounds += 1
         self.returned.update(round_.returned)
         self._fail(round_.failed)
+        self.refuse_in_loop(list(round_.returned), "its end")
         paused = []
         for events in round_.paused:
             events.steps, events.counts = self._steps[events.ids], self._counts.advance(events.site.prefix, events.ids)
             self._steps[events.ids] = events.steps + 1
             if self._rounds > self.model.limits.events and events.steps.max() >= self.model.limits.events:
                 self._raise(int(events.ids[events.steps.argmax()]), failures.endless(events.site, self.model.limits))
+            if events.site.kind in (OBSERVE, FACTOR):
+                self.refuse_in_loop(events.ids, events.site)
             if invalid := failures.invalid_rows(events):
                 broken = np.isin(events.ids, list(invalid))
                 self.journal.add(events.take(broken), None)
@@ -173,6 +187,7 @@ class Batch:
 
     def _fail(self, failed: dict[int, Failure]) -> None:
         for i, failure in failed.items():
+            failure = failures.inside_loop(failure) if self.depths[i] else failure
             if failure.remedy or self.model.on_failure == "raise":
                 self.failed[i] = failure
                 self._raise(i, failure)

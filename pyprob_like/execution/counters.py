@@ -26,6 +26,11 @@ class Counters:
         counts[ids] = before + 1
         return before
 
+    def adopt(self, other: "Counters", ids: Array) -> None:
+        """Give `ids` the counts that they have in `other`."""
+        for key in self._rows | other._rows:
+            self[key][ids] = other[key][ids]
+
     def fork(self, parents: Array, children: Array) -> None:
         used = self._table[: len(self._rows)]
         used[:, children] = used[:, parents]

@@ -41,6 +41,20 @@ def endless(site: Site, limits: Limits) -> Failure:
     )
 
 
+def inside_loop(failure: Failure) -> Failure:
+    """A failure in a marked rejection loop. The try may be one of those that are only run to be forgotten."""
+    remedy = "A failure inside rejection cannot be discarded. Catch it in draw, and let accept refuse that try."
+    return failure._replace(remedy=failure.remedy or remedy)
+
+
+def misplaced(what: object) -> Failure:
+    """A marked rejection loop that holds more than draws and tags, or that an exception has left."""
+    return Failure(
+        f"reached {what} before a rejection loop had ended",
+        remedy="Data and factors belong outside of rejection, and no exception may leave it.",
+    )
+
+
 def explain(model: str, failure: Failure, steps: Sequence[Step]) -> str:
     """What went wrong, and the draws that led there."""
     draws = [step for step in steps if step.events.site.kind == SAMPLE and step.reply is not None]

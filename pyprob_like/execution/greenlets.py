@@ -16,9 +16,9 @@ from pyprob_like import primitives
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ReplayError
 from pyprob_like.execution import messages, replay
-from pyprob_like.execution.global_generators import seeded_globals
 from pyprob_like.execution.interface import Answer, Failure, Round, Step
 from pyprob_like.execution.tape import Tape
+from pyprob_like.global_generators import seeded_globals
 from pyprob_like.primitives import Message
 
 #: A simulator with a bare `except` can swallow the exception that ends it.

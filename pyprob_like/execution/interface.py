@@ -47,7 +47,8 @@ class Events:
     ids: Array
     #: The distributions of a `sample` or an `observe`, as a batch.
     prior: Distribution | None = None
-    #: The values of a `tag` or a `factor`, or those written into an `observe` (NaN where missing).
+    #: The values of a `tag` or a `factor`, or those written into an `observe` (NaN where missing). For a marked
+    #: rejection loop, its `tries` and `loops`; and for each try, whether it is accepted.
     values: Array | None = None
     #: As in `Column`. `Batch` fills these in.
     steps: Array = field(default_factory=lambda: _UNNUMBERED)

@@ -11,7 +11,7 @@ from pyprob_like.arrays import Array, Shape, stack_values
 from pyprob_like.errors import ObservationError
 from pyprob_like.execution.interface import Events, Failure, Round
 from pyprob_like.primitives import Head, Message
-from pyprob_like.traces import FACTOR, TAG, Site, as_data
+from pyprob_like.traces import FACTOR, LOOP, TAG, TRY, Site, as_data
 
 #: The heads of an execution's last message, whose value is its result or its `Failure`.
 RETURNED: Final[Head] = ("return", "", None, False, None, ())
@@ -91,6 +91,8 @@ def _events(head: Head, ids: Array, params: Sequence[Any], values: Sequence[Any]
         if log_weights.ndim > 1:
             raise ValueError("the log weight must be one number, so sum it")
         return Events(Site(kind, prefix), ids, values=log_weights)
+    if kind in (LOOP, TRY):
+        return Events(Site(kind, prefix), ids, values=np.array(values))
     prior = family.stack(names, params)
     site = Site.of(kind, prefix, name or None, bool(control), prior)
     return Events(site, ids, prior, _written_data(site, values))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pyprob_like.arrays import Array
+from pyprob_like.distributions import Exact
 from pyprob_like.distributions.base import LARGEST_COUNT
 from pyprob_like.errors import InferenceError
 from pyprob_like.execution import Batch, Counters, Events
@@ -11,11 +12,15 @@ from pyprob_like.inference.tally import Obstacle, Output, Tally
 from pyprob_like.traces import OBSERVE, SAMPLE, Observations, Site
 
 
-class Conditioner:
-    """Gives each `observe`, and each `sample` whose name has data, its datum and its log likelihood."""
+class NoLikelihood(InferenceError):
+    """Data were given for a real output that has no noise."""
 
-    def __init__(self, observations: Observations, size: int) -> None:
-        self._observations = observations
+
+class Conditioner:
+    """Gives each `observe`, and each `sample` whose name has data, its datum and, if it `scores`, its likelihood."""
+
+    def __init__(self, observations: Observations, size: int, scores: bool = True) -> None:
+        self._observations, self._scores = observations, scores
         self._tally = Tally()
         #: By name and execution: how often it was reached, how many of its values were used, and how many did not fit.
         self._turns, self._used, self._misfits = Counters(size), Counters(size), Counters(size)
@@ -42,31 +47,45 @@ class Conditioner:
     def answer(self, batch: Batch, events: Events, script: Script | None = None) -> tuple[Array, Array]:
         """The values, and Σ log p(y) over the elements y that are not missing: shapes (n, *shape) and (n,).
 
-        A missing element is drawn from its distribution, which integrates it out, unless the `script` has it.
+        A missing element is drawn given the others, which integrates it out, unless the `script` has it.
         """
         site, (data, turns) = events.site, self._data(events)
-        missing = np.isnan(data)
-        log_probs = events.dist.log_prob(data)
-        if missing.any():
+        missing, log_likelihood = np.isnan(data), np.zeros(len(events))
+        has_gaps = missing.any()
+        if self._scores and not (has_gaps and missing.all()):
+            if not events.dist.has_likelihood:
+                raise NoLikelihood(
+                    f"The output at {site} is an Exact real number, so its data have no likelihood and no weight can "
+                    'be computed. Train a network, and take its own draws with the method "auto" or "proposal". Or '
+                    "give Exact a tolerance; or, if the output is a count, an integer type."
+                )
+            log_probs = events.dist.log_present(data) if has_gaps else events.dist.log_prob(data)
+            log_likelihood = self._score(events, data, log_probs, turns)
+        if has_gaps:
             self._tally.drawn.add(site.label)
-            drawn, given = events.dist.draw(batch.rng), None if script is None else script.given(events)
+            drawn, given = events.dist.complete(data, batch.rng), None if script is None else script.given(events)
             data = np.where(missing, drawn if given is None else given.over(drawn), data)
-            log_probs = np.where(missing, 0.0, log_probs)
+        batch.stop_impossible(events, log_likelihood)
+        if events.dist.discrete:
+            data = np.clip(data, -LARGEST_COUNT, LARGEST_COUNT).astype(np.int64)
+        return data, log_likelihood
+
+    def _score(self, events: Events, data: Array, log_probs: Array, turns: Array) -> Array:
+        """The sums of `log_probs`, which have a term for each element or for each vector."""
+        site = events.site
         if not (log_probs < np.inf).all():
             raise InferenceError(
                 f"The density at {site} is infinite for the datum {data[~(log_probs < np.inf)][0]}, which lies on the "
                 f"edge of the support of {site.family}. Model how the data were rounded or cut off."
             )
         log_likelihood = log_probs.reshape(len(events), -1).sum(axis=1)
-        if (impossible := log_probs == -np.inf).any():
-            rows = np.flatnonzero(log_likelihood == -np.inf)
+        if (rows := np.flatnonzero(log_likelihood == -np.inf)).size:
             row = rows[events.steps[rows].argmax()]
-            value = np.ravel(data[row])[np.ravel(impossible[row]).argmax()]
+            value = np.ravel(np.asarray(data[row])[log_probs[row] == -np.inf])[0]
             self._tally.rule_out(len(rows), Obstacle(int(events.steps[row]), site.label, int(turns[row]), float(value)))
-        batch.stop_impossible(events, log_likelihood)
-        if events.dist.discrete:
-            data = np.clip(data, -LARGEST_COUNT, LARGEST_COUNT).astype(np.int64)
-        return data, log_likelihood
+            if isinstance(events.prior, Exact):
+                self._tally.exact.add(site.label)
+        return log_likelihood
 
     def fits(self) -> Array:
         """Which executions have so far emitted exactly the number and shapes of the values given."""

@@ -9,6 +9,7 @@ import numpy as np
 from pyprob_like.errors import InferenceError, ReplayError
 from pyprob_like.execution import child_seed
 from pyprob_like.inference.account import Account
+from pyprob_like.inference.conditioning import NoLikelihood
 from pyprob_like.inference.importance import importance_sampling
 from pyprob_like.inference.mh import metropolis_hastings
 from pyprob_like.inference.proposal import Prior
@@ -74,12 +75,23 @@ class Attempts:
 
 def only(method: str, request: Request) -> Outcome:
     algorithms = {"smc": sequential_monte_carlo, "mh": metropolis_hastings}
+    if method == "proposal":
+        request = replace(request, query=replace(request.query, weighted=False))
     attempts = Attempts(request)
     attempts.run(method, algorithms.get(method, importance_sampling), request)
     return attempts.result()
 
 
 def automatic(request: Request) -> Outcome:
+    try:
+        return _in_turn(request)
+    except NoLikelihood:
+        if isinstance(request.query.proposal, Prior):
+            raise
+    return only("proposal", request)
+
+
+def _in_turn(request: Request) -> Outcome:
     attempts, meter, goal = Attempts(request), request.meter, request.goal
 
     def worth_going_on() -> bool:
@@ -88,7 +100,7 @@ def automatic(request: Request) -> Outcome:
         return not (attempts.settled or too_few) and meter.allows(_FEWEST)
 
     first = request if goal.target_ess is None else replace(request, meter=meter.part(_SHARE), has_fallback=True)
-    attempts.run("lw" if isinstance(request.query.proposal, Prior) else "is", importance_sampling, first)
+    attempts.run(request.query.method, importance_sampling, first)
     if worth_going_on() and attempts.account.tally.interleaves:
         second = replace(request, meter=meter.part(_SHARE), seed=_stream(request, 1), has_fallback=True)
         attempts.run("smc", sequential_monte_carlo, second)

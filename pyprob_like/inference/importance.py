@@ -1,23 +1,41 @@
 """Importance sampling. With the prior as its proposal, it is likelihood weighting."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pyprob_like.errors import InferenceError, listed
 from pyprob_like.execution import Batch, Simulator
 from pyprob_like.inference import batches
 from pyprob_like.inference.batches import Weighted
-from pyprob_like.inference.proposal import Prior
 from pyprob_like.inference.request import Outcome, Request
 from pyprob_like.inference.weighing import Query
+from pyprob_like.traces import SAMPLE
 
 
 def importance_sampling(request: Request) -> Outcome:
     runner, query = request.runner, request.query
     total = max(1, request.meter.at_most(batches.wanted(request)))
     size = runner.batch_size(request.goal.num_samples)
-    method = "lw" if isinstance(query.proposal, Prior) else "is"
-    return batches.join(method, runner.map(ImportanceSampling(query), total, request.seed, size), request)
+    outcome = batches.join(query.method, runner.map(ImportanceSampling(query), total, request.seed, size), request)
+    return outcome if query.weighted else _approximate(outcome, query)
+
+
+def _approximate(outcome: Outcome, query: Query) -> Outcome:
+    """The network's own draws. Whatever it does not read or propose, no weight makes up for."""
+    tally, network = outcome.account.tally, query.proposal
+    given = [*(name for name, datum in query.observations.items() if datum is not None), *sorted(tally.written)]
+    if unread := [name for name in given if name not in network.observed]:
+        raise InferenceError(
+            f"The network does not read {listed(map(repr, unread))}, so its own draws would ignore those data. Train "
+            "one on this simulator, and name any sample that is given data in Architecture(observed=...)."
+        )
+    concerns = ["it is approximate, since no likelihood has checked the network's draws"]
+    draws = [site for site in outcome.traces.columns if site.kind == SAMPLE and site.label not in tally.outputs]
+    if blind := dict.fromkeys(site.label for site in draws if not network.proposes(site)):
+        concerns.append(f"{listed(map(repr, blind))} came from the prior, whatever the data")
+    concerns.extend(outcome.diagnostics.concerns)
+    return outcome._replace(diagnostics=replace(outcome.diagnostics, log_evidence=np.nan, concerns=tuple(concerns)))
 
 
 @dataclass(frozen=True)
@@ -27,6 +45,7 @@ class ImportanceSampling:
         log w = Σ log p(y | ...) over the data  +  Σ factors  +  Σ [log p(x | ...) - log q(x | ...)] over the draws,
 
     and by zero if it failed, or emitted more or fewer values than there are data. The mean of w is p(data).
+    If the query is not `weighted`, only the factors count.
     """
 
     query: Query
@@ -36,5 +55,6 @@ class ImportanceSampling:
             weigher = self.query.weigher(batch)
             batch.run(weigher)
             traces, account = weigher.finish()
-            model.audit(batch, weigher.log_weights)
-        return Weighted(traces, weigher.log_weights, np.arange(size), account)
+            log_weights = weigher.log_weights if self.query.weighted else weigher.log_likelihood
+            model.audit(batch, log_weights)
+        return Weighted(traces, log_weights, np.arange(size), account)

@@ -99,7 +99,8 @@ def infer(
         network: A trained `Network`.
         method: "lw" weights draws from the prior, and "is" draws from the network. "smc" resamples them as the data
             come, and "mh" runs chains; both use the network if there is one. "auto" tries them in that order until
-            one passes its diagnostics.
+            one passes its diagnostics. "proposal" gives the network's own draws, which are approximate; so does
+            "auto" if the data have no likelihood.
         num_samples: Samples in each posterior.
         seed: One seed gives one result, whatever the number of workers.
         workers: Processes that run the simulator. With `executor`, how many of its workers to keep busy.
@@ -145,8 +146,8 @@ def _proposal(method: str, network: Proposal | None) -> Proposal:
         raise ArgumentError(f"method must be one of {listed(map(repr, METHODS))}, not {method!r}.")
     if network is not None and not isinstance(network, Proposal):
         raise ArgumentError(f"network must be a Network, from train or load, not {network!r:.60}.")
-    if method == "is" and network is None:
-        raise ArgumentError('The method "is" needs a network. Train one, or use "lw".')
+    if method in ("is", "proposal") and network is None:
+        raise ArgumentError(f'The method "{method}" needs a network. Train one, or use "lw".')
     return Prior() if network is None or method == "lw" else network
 
 

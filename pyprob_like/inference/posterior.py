@@ -49,7 +49,7 @@ class Posterior:
         return self.traces[name]
 
     def __repr__(self) -> str:
-        trust = "reliable" if self.reliable else "NOT reliable"
+        trust = "reliable" if self.reliable else "APPROXIMATE" if self.approximate else "NOT reliable"
         names = listed(map(repr, self.names))
         return f"<Posterior over {names}: {len(self):,} samples by {self.method!r}, ESS {self.ess:,.0f}, {trust}>"
 
@@ -80,7 +80,7 @@ class Posterior:
 
     @property
     def log_evidence(self) -> float:
-        """The log of an unbiased estimate of p(data). MH has none, and gives NaN."""
+        """The log of an unbiased estimate of p(data). "mh" and "proposal" have none, and give NaN."""
         return self.diagnostics.log_evidence
 
     @property
@@ -92,6 +92,11 @@ class Posterior:
     def reliable(self) -> bool:
         """Whether the diagnostics pass. `diagnostics.concerns` says why not."""
         return not self.diagnostics.concerns
+
+    @property
+    def approximate(self) -> bool:
+        """Whether these are a network's own draws, whose error no number of samples removes."""
+        return self.method == "proposal"
 
     @property
     def method(self) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from pyprob_like.arrays import Array
 from pyprob_like.execution import Events
 from pyprob_like.inference.script import Given
-from pyprob_like.traces import Observations
+from pyprob_like.traces import Observations, Site
 
 
 class Proposed(NamedTuple):
@@ -47,6 +47,12 @@ class Proposer(Protocol):
     def fork(self, parents: Array, children: Array) -> None:
         """Give each child the state of its parent."""
 
+    def mark(self, ids: Array, depth: int) -> None:
+        """Remember the state of these executions, which begin a rejection loop inside `depth` others."""
+
+    def rewind(self, ids: Array, depth: int) -> None:
+        """Go back to that state."""
+
 
 @runtime_checkable
 class Proposal(Protocol):
@@ -56,8 +62,11 @@ class Proposal(Protocol):
     def observed(self) -> Collection[str]:
         """The names of the observations that it reads."""
 
-    def begin(self, observations: Observations, size: int) -> Proposer:
-        """Get ready for a batch of `size` executions."""
+    def proposes(self, site: Site) -> bool:
+        """Whether it does anything at this site but draw from the prior."""
+
+    def begin(self, observations: Observations, size: int, weighted: bool = True) -> Proposer:
+        """Get ready for a batch of `size` executions. Draws that will not be `weighted` get no share of the prior."""
 
 
 class Prior:
@@ -68,7 +77,10 @@ class Prior:
     def __init__(self) -> None:
         self.unknown: Counter[str] = Counter()
 
-    def begin(self, observations: Observations, size: int) -> Self:
+    def proposes(self, site: Site) -> bool:
+        return False
+
+    def begin(self, observations: Observations, size: int, weighted: bool = True) -> Self:
         return self
 
     def propose(
@@ -83,6 +95,12 @@ class Prior:
         return Description(*np.zeros((2, len(events), 0)))
 
     def fork(self, parents: Array, children: Array) -> None:
+        pass
+
+    def mark(self, ids: Array, depth: int) -> None:
+        pass
+
+    def rewind(self, ids: Array, depth: int) -> None:
         pass
 
 

@@ -105,6 +105,8 @@ def _figures(found: Diagnostics) -> list[str]:
             f"{found.chains:,} chains of {found.steps:,} steps",
             rates and f"Accepted: {rates}",
         ]
+    if found.method == "proposal":
+        return [f"Approximate, with no evidence. {ess}"]
     resampled = f", resampled {found.resamplings:,} times" if found.method == "smc" else ""
     return [f"{ess}, Pareto k {found.pareto_k:.2f}, log evidence {found.log_evidence:.3f}{resampled}"]
 

@@ -12,6 +12,10 @@ _SUPPORT_ADVICE = (
     "Check that the data lie in the support of their distributions (counts must be whole numbers), or draw more "
     "samples."
 )
+_EXACT_ADVICE = (
+    "An Exact output must match its data. Draw more samples, give it a wider tolerance, or take the approximate "
+    'draws of a network with the method "proposal".'
+)
 
 
 @dataclass
@@ -47,6 +51,8 @@ class Tally:
     written: set[str] = field(default_factory=set)
     #: Outputs of which some value was missing, and so was drawn.
     drawn: set[str] = field(default_factory=set)
+    #: `Exact` outputs that ruled out some execution.
+    exact: set[str] = field(default_factory=set)
     #: By name: the executions whose values matched the data in number and shape, and those that it ruled out.
     fitting: Counter[str] = field(default_factory=Counter)
     impossible: Counter[str] = field(default_factory=Counter)
@@ -70,6 +76,7 @@ class Tally:
         self.without_data |= other.without_data
         self.written |= other.written
         self.drawn |= other.drawn
+        self.exact |= other.exact
         self.fitting.update(other.fitting)
         for name, obstacle in other.obstacles.items():
             self.rule_out(other.impossible[name], obstacle)
@@ -113,13 +120,16 @@ class Tally:
             for name, count in self.impossible.most_common(3)
         ]
         cause = listed(causes) if causes else "a factor ruled them out"
-        return f"All {total:,} executions have weight zero: {cause}. {_SUPPORT_ADVICE}"
+        return f"All {total:,} executions have weight zero: {cause}. {self._advice()}"
 
     def all_died(self, total: int) -> str:
-        return f"Every particle died, all {total:,} of them: {self._furthest()}. {_SUPPORT_ADVICE}"
+        return f"Every particle died, all {total:,} of them: {self._furthest()}. {self._advice()}"
 
     def no_start(self, total: int) -> str:
-        return f"No start of non-zero density was found in {total:,} executions: {self._furthest()}. {_SUPPORT_ADVICE}"
+        return f"No start of non-zero density was found in {total:,} executions: {self._furthest()}. {self._advice()}"
+
+    def _advice(self) -> str:
+        return _EXACT_ADVICE if self.exact else _SUPPORT_ADVICE
 
     def _furthest(self) -> str:
         if not self.obstacles:

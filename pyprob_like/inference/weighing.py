@@ -11,8 +11,10 @@ from pyprob_like.execution.prior import answer_from_prior
 from pyprob_like.inference.account import Account
 from pyprob_like.inference.conditioning import Conditioner
 from pyprob_like.inference.proposal import Prior, Proposal, Proposer
+from pyprob_like.inference.rejections import Rejections
 from pyprob_like.inference.script import Given, Script
-from pyprob_like.traces import FACTOR, OBSERVE, SAMPLE, Observations, Site, Traces
+from pyprob_like.traces import FACTOR, LOOP, OBSERVE, SAMPLE, TRY, Observations, Site, Traces
+from pyprob_like.traces.tries import accepted_only
 
 
 @dataclass(frozen=True)
@@ -21,9 +23,18 @@ class Query:
     proposal: Proposal
     #: What the proposal is shown: the observations, and the data that are written into the simulator.
     shown: Observations
+    #: False for the method "proposal", which takes the draws as they come.
+    weighted: bool = True
 
     def weigher(self, batch: Batch, script: Script | None = None) -> "Weigher":
-        return Weigher(batch, self.observations, self.proposal.begin(self.shown, batch.size), script)
+        proposer = self.proposal.begin(self.shown, batch.size, self.weighted)
+        conditioner = Conditioner(self.observations, batch.size, scores=self.weighted)
+        return Weigher(batch, conditioner, proposer, script, corrects_loops=self.weighted)
+
+    @property
+    def method(self) -> str:
+        """What importance sampling is called with this query."""
+        return "lw" if isinstance(self.proposal, Prior) else "is" if self.weighted else "proposal"
 
     def from_prior(self) -> "Query":
         return replace(self, proposal=Prior())
@@ -36,19 +47,22 @@ class Weigher:
         log_ratio = Σ [log p(x | ...) - log q(x | ...)] over the draws
 
     Draws that are in the `script` take its values, and are scored as if they had been proposed. The proposer
-    answers controlled draws, or `every_draw`, and then the script has only missing outputs to give.
+    answers controlled draws, or `every_draw`, and then the script has only missing outputs to give. Unless it
+    `corrects_loops`, a marked rejection loop is weighted as a plain one.
     """
 
     def __init__(
         self,
         batch: Batch,
-        observations: Observations,
+        conditioner: Conditioner,
         proposer: Proposer,
         script: Script | None = None,
         every_draw: bool = False,
+        corrects_loops: bool = False,
     ) -> None:
-        self.batch, self.proposer, self.conditioner = batch, proposer, Conditioner(observations, batch.size)
-        self._script, self._every_draw = script, every_draw
+        self.batch, self.proposer, self.conditioner = batch, proposer, conditioner
+        self._script, self._every_draw, self._corrects_loops = script, every_draw, corrects_loops
+        self._rejections: Rejections | None = None
         self.log_likelihood, self.log_ratio = self._logs = np.zeros((2, batch.size))
         #: How many data and factors each execution has passed, and its stage when it last drew.
         self.data, self.factors, self._drew_at = self._counts = np.zeros((3, batch.size), dtype=np.int64)
@@ -59,6 +73,7 @@ class Weigher:
         for index, events in enumerate(paused):
             site = events.site
             if self.conditioner.covers(site):
+                self.batch.refuse_in_loop(events.ids, site)
                 answers[index], log_likelihood = self.conditioner.answer(self.batch, events, self._script)
                 self._weigh(events, log_likelihood, self.data, self.conditioner.has_data(events))
                 self.proposer.note(events)
@@ -70,6 +85,10 @@ class Weigher:
                 else:
                     drawn, given = events.dist.draw(self.batch.rng), self._given(events)
                     answers[index] = drawn if given is None else given.over(drawn)
+            elif site.kind in (LOOP, TRY) and not isinstance(self.proposer, Prior):
+                if self._rejections is None:
+                    self._rejections = Rejections(self.batch, self.proposer, self.log_ratio, self._corrects_loops)
+                answers[index] = self._rejections.answer(events)
             else:
                 answers[index] = answer_from_prior(self.batch, events)
                 if site.kind == FACTOR:
@@ -77,7 +96,7 @@ class Weigher:
         if draws:
             groups = list(draws.values())
             scripted = [None if self._every_draw else self._given(events) for events in groups]
-            proposed = self.proposer.propose(groups, self.batch.rng, scripted)
+            proposed = (self._rejections or self.proposer).propose(groups, self.batch.rng, scripted)
             for (index, events), (values, log_ratio) in zip(draws.items(), proposed, strict=True):
                 answers[index] = values
                 self.log_ratio[events.ids] += log_ratio
@@ -108,13 +127,15 @@ class Weigher:
             table[:, children] = table[:, parents]
         self.conditioner.fork(parents, children)
         self.proposer.fork(parents, children)
+        if self._rejections is not None:
+            self._rejections.fork(parents, children)
 
     def _worth_keeping(self, site: Site) -> bool:
         """Whether a posterior needs the values at this site."""
         return site.kind != FACTOR and not self.conditioner.repeats_data(site)
 
     def finish(self, whole: bool = False) -> tuple[Traces, Account]:
-        """Once the batch has ended. `whole` traces have every site and every distribution.
+        """Once the batch has ended. `whole` traces have every site, every distribution and every try.
 
         The likelihood becomes zero for an execution that failed, or emitted more or fewer values than there are data.
         """
@@ -126,7 +147,8 @@ class Weigher:
         tally.latents = {site.label for site in traces.columns if site.kind == SAMPLE}
         tally.interleaves = self._interleaves
         executions = batch.size + batch.replays
-        return traces, Account(tally, executions, len(batch.failed), batch.first_failure(), self.proposer.unknown)
+        account = Account(tally, executions, len(batch.failed), batch.first_failure(), self.proposer.unknown)
+        return traces if whole else accepted_only(traces), account
 
     def _weigh(self, events: Events, log_likelihood: Array, passed: Array, counts: Array | bool) -> None:
         self.log_likelihood[events.ids] += log_likelihood
@@ -138,10 +160,10 @@ class Weigher:
 
 
 def slimmed(whole: Traces, account: Account) -> Traces:
-    """Only what a posterior keeps: no distributions, no factors, and no outputs that just repeat the data."""
+    """What a posterior keeps: no distributions, factors or undone tries, and no outputs that repeat the data."""
     columns = {
         site: replace(column, prior=None)
         for site, column in whole.columns.items()
         if site.kind != FACTOR and (site.kind != OBSERVE or site.label in account.tally.drawn)
     }
-    return Traces(columns, whole.endings, whole.returned, whole.model)
+    return accepted_only(Traces(columns, whole.endings, whole.returned, whole.model))

@@ -17,7 +17,7 @@ def with_written_data(model: Simulator, observations: Observations, rng: np.rand
 
     Only the proposal sees the result, so the posterior is right even if other executions pass other values.
     """
-    conditioner = Conditioner(observations, 1)
+    conditioner = Conditioner(observations, 1, scores=False)
     written: dict[str, list[Any]] = {}
 
     def controller(paused: Sequence[Events]) -> list[Array]:

@@ -1,6 +1,10 @@
 """The choices that shape a network."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import nn
 
 from pyprob_like.errors import ArgumentError, require_count
 from pyprob_like.traces import OBSERVE, SAMPLE, Site
@@ -14,7 +18,7 @@ class Architecture:
     hidden: int = 64
     #: Units in each layer that summarises the observations.
     summary: int = 128
-    #: Normals in the mixture for a scalar draw. Arrays get fewer for each element.
+    #: Normals in the mixture for a scalar draw. Large arrays get fewer for each element.
     components: int = 8
     #: How many of the observed values still to come a draw is shown directly.
     window: int = 8
@@ -22,13 +26,25 @@ class Architecture:
     defensive: float = 0.05
     #: Names of `sample` statements that will be given data, and so are inputs to the network.
     observed: tuple[str, ...] = ()
+    #: Observed names whose values, or whose rows if there is one array, come in no order that matters.
+    sets: tuple[str, ...] = ()
+    #: By observed name, a module that takes a batch of scaled values and gives a vector for each. A copy is trained.
+    encoders: Mapping[str, nn.Module] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
         for name in ("hidden", "summary", "components", "window"):
             object.__setattr__(self, name, require_count(f"Architecture.{name}", getattr(self, name)))
         if not 0 < self.defensive < 1:
             raise ArgumentError(f"Architecture.defensive must lie between 0 and 1, not {self.defensive!r}.")
-        object.__setattr__(self, "observed", (self.observed,) if isinstance(self.observed, str) else (*self.observed,))
+        for name, names in (("observed", self.observed), ("sets", self.sets)):
+            object.__setattr__(self, name, (names,) if isinstance(names, str) else (*names,))
+        if not (isinstance(self.encoders, Mapping) and all(isinstance(m, nn.Module) for m in self.encoders.values())):
+            raise ArgumentError(f"Architecture.encoders must map names to torch modules, not {self.encoders!r:.60}.")
+        object.__setattr__(self, "encoders", dict(self.encoders))
+
+    def to_tree(self) -> dict[str, Any]:
+        """Of the encoders, only their names."""
+        return vars(self) | {"encoders": sorted(self.encoders)}
 
     def is_output(self, site: Site) -> bool:
         return site.kind == OBSERVE or (site.kind == SAMPLE and site.label in self.observed)

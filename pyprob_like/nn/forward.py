@@ -14,11 +14,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy import special
 from threadpoolctl import ThreadpoolController
 from torch import Tensor, nn
 
 from pyprob_like.arrays import Array
 from pyprob_like.distributions import Distribution
+from pyprob_like.nn.answers import Chain, checked
+from pyprob_like.nn.heads import Drawn, Plan
 from pyprob_like.nn.site_layers import SiteLayers
 from pyprob_like.traces import Observations
 
@@ -44,23 +47,38 @@ class _Affine(NamedTuple):
         return outputs
 
 
+class _Site(NamedTuple):
+    ask: _Affine
+    tell: _Affine
+    answer: _Affine | None
+    #: For a memory, the weights of a draw by its count.
+    weights: Array | None
+
+
 class Forward:
     """The network for one set of observations.
 
-    An execution's state is a row of three parts: the embedding of its previous draw, and the LSTM's h and c.
+    An execution's state is a row of three parts: the embedding of its previous draw, and the LSTM's h and c. With
+    a `Memory`, its two sums follow.
     """
 
     def __init__(self, network: "Network", observations: Observations) -> None:
         self._network, self._width = network, network.architecture.hidden
-        features = network.encoder.of_observations(observations)
+        self._features = features = network.encoder.of_observations(observations)
         device = network.log_count.device
         with _evaluating():
             encoding = network.encoder(1, {name: torch.from_numpy(x).to(device) for name, x in features.items()})
+            self._glimpse = None
+            if network.glimpse is not None and encoding.cells is not None:
+                keys, values = (_array(own[0]) for own in network.glimpse.index(encoding.cells))
+                query = _Affine.of(network.glimpse.query, 1)
+                self._glimpse = _Affine(query.matrix @ keys.T, query.bias @ keys.T), values * _HALF
+        self._read = None if network.memory is None else np.ascontiguousarray(_array(network.memory.read.weight).T)
         self._threads = torch.get_num_threads()
         self._summary = _array(encoding.summary)
         self._views = [_array(view[0]) * _HALF for view in encoding.views]
         self._by_count = self._summary[:0]
-        self._sites: dict[SiteLayers, tuple[_Affine, _Affine, _Affine]] = {}
+        self._sites: dict[SiteLayers, _Site] = {}
         self._trunk = _Affine.of(network.trunk, 0.5)
 
         # Torch orders the gates as input, forget, cell, output. Here the three sigmoids come first.
@@ -71,28 +89,29 @@ class Forward:
         self._gates = _Affine(matrix, (input_bias + state_bias)[None, order] * scale)
 
     def initial_states(self, size: int) -> Array:
-        return np.zeros((size, 3 * self._width), dtype=np.float32)
+        return np.zeros((size, (3 if self._read is None else 5) * self._width), dtype=np.float32)
 
     def ask(self, layers: SiteLayers, prior: Distribution) -> Array:
         """The embedding of a site and its priors."""
         if layers not in self._sites:
-            self._sites[layers] = (
-                _Affine.of(layers.ask, 0.5),
-                _Affine.of(layers.answer, 1),
-                _Affine.of(layers.tell, 0.5),
-            )
-        return self._sites[layers][0](layers.prior_features(prior))
+            memory, weights = self._network.memory, None
+            if memory is not None and layers.key is not None:
+                weights = _array(memory.weights(layers.key, torch.arange(len(memory.count_keys)).to(layers.key.device)))
+            answer = _Affine.of(layers.answer, 1) if isinstance(layers.answer, nn.Linear) else None
+            self._sites[layers] = _Site(_Affine.of(layers.ask, 0.5), _Affine.of(layers.tell, 0.5), answer, weights)
+        return self._sites[layers].ask(layers.prior_features(prior))
 
     def step(self, states: Array, ids: Array, asked: Array, counts: Array, passed: Sequence[Array]) -> Array:
         """Advance the rows `ids` of `states`, and return what the heads read. `asked` is used up."""
         by_count = self._count_table(max(counts.tolist()))
+        cursors = [*passed, *[counts] * (len(self._views) - len(passed))]
 
         def advance(starts: range) -> None:
             for start in starts:
                 rows = slice(start, start + _BLOCK)
                 own, inputs = states.take(ids[rows], axis=0), asked[rows]
                 inputs += by_count.take(counts[rows], axis=0)
-                for view, cursor in zip(self._views, passed, strict=True):
+                for view, cursor in zip(self._views, cursors, strict=True):
                     inputs += view.take(cursor[rows], axis=0, mode="clip")
                 asked[rows] = self._cell(own, inputs)
                 states[ids[rows]] = own
@@ -110,29 +129,51 @@ class Forward:
     def _cell(self, states: Array, asked: Array) -> Array:
         w = self._width
         asked += states[:, :w]
+        if self._read is not None:
+            asked += (states[:, 3 * w : 4 * w] / (states[:, 4 * w :] + _ONE)) @ self._read
         states[:, :w] = _silu(asked)
         gates = self._gates(states[:, : 2 * w])
         np.tanh(gates, out=gates)
         sigmoids = gates[:, : 3 * w] + _ONE
         sigmoids *= _HALF
         cell = sigmoids[:, :w] * gates[:, 3 * w :]
-        cell += sigmoids[:, w : 2 * w] * states[:, 2 * w :]
-        states[:, 2 * w :] = cell
+        cell += sigmoids[:, w : 2 * w] * states[:, 2 * w : 3 * w]
+        states[:, 2 * w : 3 * w] = cell
         np.multiply(np.tanh(cell, out=cell), sigmoids[:, 2 * w :], out=states[:, w : 2 * w])
-        return _silu(self._trunk(states[:, : 2 * w]))
+        outputs = self._trunk(states[:, : 2 * w])
+        if self._glimpse is not None:
+            scores, values = self._glimpse
+            outputs += special.softmax(scores(states[:, : 2 * w]), axis=1) @ values
+        return _silu(outputs)
 
     def peek(self, states: Array, ids: Array, asked: Array | None, counts: Array, passed: Sequence[Array]) -> Array:
         """What `step` would return, with no change to `states`. Without `asked`, for a site that it does not know."""
         asked = np.zeros((len(ids), self._width), dtype=np.float32) if asked is None else asked
         return self.step(states[ids], np.arange(len(ids)), asked, counts, passed)
 
-    def answer(self, layers: SiteLayers, features: Array) -> Array:
-        """A head's outputs, in float64."""
-        return self._sites[layers][1](features).astype(np.float64)
+    def draw(
+        self, layers: SiteLayers, features: Array, prior: Distribution, plan: Plan, rng: np.random.Generator
+    ) -> Drawn:
+        """A `FloatingPointError` if the network's outputs are not finite."""
+        if isinstance(layers.answer, Chain):
+            aligned = self._network.encoder.aligned(self._features, np.zeros(1, dtype=int), layers.size)
+            with _evaluating():
+                return layers.answer.draw(features, layers.near(prior, aligned), prior, plan, rng)
+        answer = self._sites[layers].answer
+        if layers.head is not None and answer is not None:
+            outputs = checked(answer(features).astype(np.float64))
+            return layers.head.draw(outputs.reshape(-1, layers.head.outputs), prior, plan, rng)
+        values = prior.draw(rng)
+        values = values if plan.given is None else plan.given.over(values)
+        return Drawn(values, np.zeros(len(values)), np.zeros((len(values), 0)))
 
-    def tell(self, layers: SiteLayers, value_features: Array, states: Array, ids: Array) -> None:
+    def tell(self, layers: SiteLayers, drawn: Drawn, states: Array, ids: Array, counts: Array) -> None:
         """Put the values just drawn into `states`."""
-        states[ids, : self._width] = self._sites[layers][2](value_features)
+        site, w = self._sites[layers], self._width
+        states[ids, :w] = told = site.tell(layers.value_features(drawn.values, drawn.echo))
+        if site.weights is not None:
+            weights = site.weights.take(counts, axis=0, mode="clip")
+            states[ids, 3 * w :] += np.concatenate([told * weights, weights], axis=1)
 
     def _count_table(self, largest: int) -> Array:
         """The embedding of each count up to at least `largest`, with the summary of the observations."""

@@ -1,8 +1,8 @@
 """Heads turn a network's outputs and a prior p into a proposal q. Outputs of zero give q = p.
 
 Each has two sides. `loss` is torch, for training. `draw` is float64 NumPy and returns the ratio for the very q that
-it drew from, so a badly trained network costs efficiency and never correctness. The elements of an array are
-proposed independently, and n counts draws.
+it drew from, so a badly trained network costs efficiency and never correctness. The network's outputs have a row
+for each element of each of n draws.
 """
 
 import math
@@ -28,20 +28,20 @@ class Drawn(NamedTuple):
     values: Array
     #: log q(x) - log p(x), shape (n,).
     log_gain: Array
-    #: What later draws are told about each value, shape (n, `Head.echoes`).
+    #: What later draws are told about each value: `Head.echoes` numbers for each element, shape (n, ...).
     echo: Array
 
 
 class Plan(NamedTuple):
     #: The rows that draw from p.
     defend: Array
-    #: The share of q that may be widened.
+    #: The share of an element's q that may be widened.
     hedge: float
     given: Given | None = None
 
 
 class Head(Protocol):
-    """The proposal for one site."""
+    """The proposal for one element."""
 
     outputs: int
     echoes: int
@@ -50,10 +50,10 @@ class Head(Protocol):
         """Outputs for which q is all but p."""
 
     def targets(self, prior: Any, values: Array) -> tuple[list[Array], Array]:
-        """The arrays with which `loss` scores these values, and their `echo`."""
+        """The arrays with which `loss` scores these values, with a row for each element; and their `echo`."""
 
     def loss(self, outputs: Tensor, *targets: Any, **kwargs: Any) -> Tensor:
-        """log p(x) - log q(x), shape (n,)."""
+        """log p(x) - log q(x) for each element."""
 
     def draw(self, outputs: Array, prior: Any, plan: Plan, rng: np.random.Generator) -> Drawn:
         """Draw from q, and score what was drawn or given."""
@@ -62,8 +62,8 @@ class Head(Protocol):
 def head_for(site: Site, components: int) -> Head:
     size = math.prod(site.shape)
     if site.categories:
-        return CategoricalHead(size, site.categories)
-    return MixtureHead(size, components if size == 1 else min(components, 3 if size <= 64 else 1))
+        return CategoricalHead(site.categories)
+    return MixtureHead(components if size <= 16 else min(components, 3 if size <= 256 else 1))
 
 
 def has_head(prior: object) -> bool:
@@ -71,38 +71,34 @@ def has_head(prior: object) -> bool:
 
 
 class CategoricalHead:
-    """q(x) ∝ p(x) exp(r[x]), where r are the outputs."""
+    """q(x) ∝ p(x) exp(r[x]), where r are the first outputs: a prior may have fewer categories than the head."""
 
-    def __init__(self, size: int, categories: int) -> None:
-        self._shape = (-1, size, categories)
-        self._one_hot = np.arange(categories)
-        self.outputs = self.echoes = size * categories
+    def __init__(self, categories: int) -> None:
+        self.outputs = self.echoes = categories
 
     def initial_bias(self) -> Tensor:
         return torch.zeros(self.outputs)
 
     def targets(self, prior: Finite, values: Array) -> tuple[list[Array], Array]:
-        chosen = self._chosen(values)
-        return [prior.log_masses().reshape(self._shape), chosen], chosen.reshape(len(values), -1)
+        return [prior.log_masses().reshape(values.size, -1), values.reshape(-1, 1)], self._echo(values)
 
     def loss(self, outputs: Tensor, log_prior: Tensor, chosen: Tensor) -> Tensor:
         # With the categories first, the sums run along whole rows, which is several times faster for small K.
-        residual = outputs.view(self._shape)
-        log_total = (log_prior + residual).permute(2, 0, 1).contiguous().logsumexp(dim=0)
-        return log_total.sum(dim=1) - (outputs * chosen.flatten(1)).sum(dim=1)
+        log_total = (log_prior + outputs[:, : log_prior.shape[1]]).T.contiguous().logsumexp(dim=0)
+        return log_total - outputs.gather(1, chosen)[:, 0]
 
     def draw(self, outputs: Array, prior: Finite, plan: Plan, rng: np.random.Generator) -> Drawn:
-        log_p = prior.log_masses().reshape(self._shape)
-        log_q = log_normalise(log_p + outputs.reshape(self._shape))
-        values = choose(np.where(plan.defend[:, None, None], log_p, log_q), rng)
+        log_p = prior.log_masses().reshape(len(plan.defend), -1, prior.categories)
+        log_q = log_normalise(log_p + outputs[:, : prior.categories].reshape(log_p.shape))
+        values = choose(np.where(plan.defend[:, None, None], log_p, log_q), rng).reshape(prior.shape)
         if plan.given is not None:
-            values = plan.given.over(values.reshape(prior.shape)).reshape(values.shape)
-        chosen = self._chosen(values)
-        log_gain = (log_q[chosen] - log_p[chosen]).reshape(values.shape).sum(axis=1)
-        return Drawn(values.reshape(prior.shape), log_gain, chosen.reshape(len(values), -1))
+            values = plan.given.over(values)
+        chosen = values.reshape(len(values), -1, 1) == np.arange(prior.categories)
+        log_gain = (log_q[chosen] - log_p[chosen]).reshape(len(values), -1).sum(axis=1)
+        return Drawn(values, log_gain, self._echo(values))
 
-    def _chosen(self, values: Array) -> Array:
-        return values.reshape(len(values), -1, 1) == self._one_hot
+    def _echo(self, values: Array) -> Array:
+        return (values[..., None] == np.arange(self.echoes)).reshape(len(values), -1)
 
 
 class MixtureHead:
@@ -111,23 +107,25 @@ class MixtureHead:
     For a real x, q(x) / p(x) = q(z) / φ(z). A count owns an interval of z, and the ratio is that of its two masses.
     """
 
-    def __init__(self, size: int, components: int) -> None:
-        self._size, self._components = size, components
-        self.outputs, self.echoes = 3 * components * size, size
+    def __init__(self, components: int) -> None:
+        self._components, self.outputs, self.echoes = components, 3 * components, 1
 
     def initial_bias(self) -> Tensor:
         # Identical components would get identical gradients, and never part.
-        bias = torch.zeros(3, self._components, self._size)
-        bias[1] = 0.1 * (torch.arange(self._components)[:, None] - (self._components - 1) / 2)
+        bias = torch.zeros(3, self._components)
+        bias[1] = 0.1 * (torch.arange(self._components) - (self._components - 1) / 2)
         return bias.flatten()
 
     def targets(self, prior: Ordered, values: Array) -> tuple[list[Array], Array]:
         low, high = (np.clip(end, -_FAR, _FAR).reshape(len(values), -1) for end in prior.z_interval(values))
+        if prior.event_axes:
+            lost = prior.loses_parts()[:, None] | np.isnan(low + high)
+            low, high = np.where(lost, -_FAR, low), np.where(lost, _FAR, high)
         log_prior = _log_mean_density(low, high, np.zeros(()), np.zeros(()))
-        return [(low + high) / 2, (high - low) / 2, log_prior], _echo(low, high)
+        return [array.ravel() for array in ((low + high) / 2, (high - low) / 2, log_prior)], _echo(low, high)
 
     def loss(self, outputs: Tensor, middle: Tensor, radius: Tensor, log_prior: Tensor) -> Tensor:
-        logits, means, log_scales = outputs.view(-1, 3, self._components, self._size).permute(1, 2, 0, 3).contiguous()
+        logits, means, log_scales = outputs.T.contiguous().view(3, self._components, -1)
         log_scales = log_scales.clamp(*_LOG_SCALES)
         precision = (-log_scales).exp()
         distance = (middle - means) * precision
@@ -140,10 +138,10 @@ class MixtureHead:
             log_mass = upper + (-(lower - upper).clamp(max=-1e-6).expm1()).log()
             log_density = torch.where(wide, log_mass - (2 * reach).log(), log_density)
         log_q = (logits + log_density - log_scales).logsumexp(dim=0) - logits.logsumexp(dim=0)
-        return (log_prior - log_q).sum(dim=1)
+        return log_prior - log_q
 
     def draw(self, outputs: Array, prior: Ordered, plan: Plan, rng: np.random.Generator) -> Drawn:
-        log_shares, means, log_scales = self._mixture(outputs, plan.hedge / self._size)
+        log_shares, means, log_scales = self._mixture(outputs.reshape(len(plan.defend), -1, self.outputs), plan.hedge)
         component = choose(log_shares, rng)[..., None]
         mean, log_scale = (np.take_along_axis(array, component, axis=-1)[..., 0] for array in (means, log_scales))
         noise = rng.standard_normal(mean.shape)
@@ -167,7 +165,7 @@ class MixtureHead:
 
     def _mixture(self, outputs: Array, hedge: float) -> tuple[Array, Array, Array]:
         """Log shares, means and log scales of shape (n, size, 2 components): each component, then a wider copy."""
-        logits, means, log_scales = outputs.reshape(-1, 3, self._components, self._size).transpose(1, 0, 3, 2)
+        logits, means, log_scales = outputs.reshape(len(outputs), -1, 3, self._components).transpose(2, 0, 1, 3)
         log_shares, log_scales = log_normalise(logits), np.clip(log_scales, *_LOG_SCALES)
         return (
             np.concatenate([log_shares + math.log1p(-hedge), log_shares + math.log(hedge)], axis=-1),

@@ -1,12 +1,17 @@
 """The network in training: score the draws of finished traces, all at once."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import silu
 
 from pyprob_like.arrays import Array
+from pyprob_like.nn.answers import Chain
+from pyprob_like.nn.encoder import Encoding
 from pyprob_like.nn.network import Network
+from pyprob_like.nn.site_layers import SiteLayers
 from pyprob_like.traces import Site, Traces
 from pyprob_like.traces.columns import earlier
 
@@ -28,45 +33,94 @@ def log_ratios(network: Network, traces: Traces, rng: np.random.Generator | None
 
 
 def draw_losses(network: Network, traces: Traces, rng: np.random.Generator | None = None) -> dict[Site, Tensor]:
-    """The terms of `log_ratios`: for each known site, one for each row of its column."""
+    """The terms of `log_ratios`: for each site with a learned proposal, one for each row of its column."""
 
     def tensor(array: Array) -> Tensor:
         dtype = np.int64 if array.dtype.kind == "i" else np.float32
-        return torch.from_numpy(np.ascontiguousarray(array, dtype=dtype)).to(network.log_count.device)
+        return torch.from_numpy(np.require(array, dtype, "CW")).to(network.log_count.device)
 
-    known = [(network.sites[site], column) for site, column in traces.columns.items() if site in network.sites]
+    known = {site: layers for site in traces.columns if (layers := network.layers_for(site)) is not None}
     if not known:
         return {}
 
     # Draws are numbered site by site, so that each site's layers run once, on one slice.
-    columns = [column for _, column in known]
-    asked, told, targets = [], [], []
-    for layers, column in known:
+    columns = [traces.columns[site] for site in known]
+    asked, told, targets, echoes = [], [], [], []
+    for layers, column in zip(known.values(), columns, strict=True):
         assert column.prior is not None
-        target, echo = layers.head.targets(column.prior, column.values)
-        targets.append([tensor(array) for array in target])
+        arrays, echo = list[Array](), np.zeros((len(column.values), 0))
+        if layers.head is not None:
+            arrays, echo = layers.head.targets(column.prior, column.values)
+        targets.append([tensor(array) for array in arrays])
+        echoes.append(echo)
         asked.append(layers.ask(tensor(layers.prior_features(column.prior))))
         told.append(layers.tell(tensor(layers.value_features(column.values, echo))))
+
+    features = network.encoder.of_traces(traces, rng)
+    encoding = network.encoder(len(traces), {name: tensor(array) for name, array in features.items()})
+    outputs = _recur(network, traces, known, encoding, torch.cat(asked), torch.cat(told), tensor)
+    losses, slices = {}, outputs.split([len(column.traces) for column in columns])
+    for (site, layers), column, rows, target, echo in zip(known.items(), columns, slices, targets, echoes, strict=True):
+        if layers.head is None or layers.answer is None or column.prior is None:
+            continue
+        if isinstance(layers.answer, Chain):
+            near = layers.near(column.prior, network.encoder.aligned(features, column.traces, layers.size))
+            answers = layers.answer(rows, tensor(near), tensor(echo))
+        else:
+            answers = layers.answer(rows).view(-1, layers.head.outputs)
+        losses[site] = layers.head.loss(answers, *target).view(len(rows), -1).sum(dim=1)
+    return losses
+
+
+def _recur(
+    network: Network,
+    traces: Traces,
+    known: dict[Site, SiteLayers],
+    encoding: Encoding,
+    asked: Tensor,
+    told: Tensor,
+    tensor: Callable[[Array], Tensor],
+) -> Tensor:
+    """The features that the answers read, shape (draws, hidden)."""
+    columns = [traces.columns[site] for site in known]
     owners = np.concatenate([column.traces for column in columns])
     previous, buckets, order = _sequences(owners, np.concatenate(earlier(columns, columns)))
-
-    features = {name: tensor(array) for name, array in network.encoder.of_traces(traces, rng).items()}
-    passed = [tensor(cursor) for cursor in network.encoder.passed(traces, columns)]
-    seen = network.encoder(len(traces), features).at(tensor(owners), passed)
-    recalled = torch.cat([*told, torch.zeros_like(told[0][:1])]).index_select(0, tensor(previous))
     counts = tensor(np.concatenate([column.counts for column in columns]))
-    inputs = silu(torch.cat(asked) + seen + recalled + network.embed_counts(counts))
+    cursors = [*map(tensor, network.encoder.passed(traces, columns)), *[counts] * len(network.encoder.followers)]
 
-    states = [
-        network.lstm(inputs.index_select(0, tensor(bucket.ravel())).view(*bucket.shape, -1))[0].flatten(0, 1)
-        for bucket in buckets
-    ]
-    outputs = silu(network.trunk(torch.cat([inputs, torch.cat(states).index_select(0, tensor(order))], dim=1)))
-    slices = outputs.split([len(column.traces) for column in columns])
-    return {
-        layers.site: layers.head.loss(layers.answer(rows), *target)
-        for (layers, _), rows, target in zip(known, slices, targets, strict=True)
-    }
+    def of_previous(rows: Tensor) -> Tensor:
+        return torch.cat([rows, torch.zeros_like(rows[:1])]).index_select(0, tensor(previous))
+
+    def along_traces(function: Callable[..., Tensor], *arrays: Tensor) -> Tensor:
+        """It takes the traces of a bucket, and the arrays in shape (steps, traces, ...)."""
+        results = [
+            function(
+                tensor(owners[bucket[0]]),
+                *(own.index_select(0, tensor(bucket.ravel())).view(*bucket.shape, -1) for own in arrays),
+            ).flatten(0, 1)
+            for bucket in buckets
+        ]
+        return torch.cat(results).index_select(0, tensor(order))
+
+    recalled, memory, glimpse = of_previous(told), network.memory, network.glimpse
+    inputs = asked + encoding.at(tensor(owners), cursors) + recalled + network.embed_counts(counts)
+    if memory is not None:
+        keys = [
+            own.key.expand(len(c.traces), -1)
+            for own, c in zip(known.values(), columns, strict=True)
+            if own.key is not None
+        ]
+        weights = of_previous(memory.weights(torch.cat(keys), counts))
+        inputs = inputs + along_traces(lambda _, *arrays: memory(*arrays), recalled, weights)
+    inputs = silu(inputs)
+    states = torch.cat([inputs, along_traces(lambda _, own: network.lstm(own)[0], inputs)], dim=1)
+    outputs = network.trunk(states)
+    if glimpse is not None and encoding.cells is not None:
+        index = glimpse.index(encoding.cells)
+        outputs = outputs + along_traces(
+            lambda rows, own: glimpse(own, *(x.index_select(0, rows) for x in index)), states
+        )
+    return silu(outputs)
 
 
 def _sequences(owners: Array, places: Array) -> tuple[Array, list[Array], Array]:

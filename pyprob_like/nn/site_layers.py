@@ -1,7 +1,8 @@
 """The parameters that belong to one site. Every turn of a loop shares them."""
 
+import math
 from dataclasses import asdict
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,56 +10,93 @@ from torch import nn
 
 from pyprob_like.arrays import Array
 from pyprob_like.distributions import Distribution
-from pyprob_like.nn.architecture import Architecture
-from pyprob_like.nn.heads import head_for
+from pyprob_like.nn.answers import LONGEST_CHAIN, Chain, independent
+from pyprob_like.nn.attention import SLOTS
+from pyprob_like.nn.heads import has_head, head_for
 from pyprob_like.nn.scaling import Scaling
 from pyprob_like.traces import Site
 
+_FEWEST_CATEGORIES = 8
+_MOST_PARAMETERS = 2048
+
+
+def shared_site(site: Site) -> Site:
+    """The site whose layers this one uses. Categoricals share them up to the next power of two."""
+    if site.family != "Categorical":
+        return site
+    return site._replace(categories=max(_FEWEST_CATEGORIES, 1 << (site.categories - 1).bit_length()))
+
 
 class SiteLayers(nn.Module):
-    """`ask` embeds the site and its prior, `answer` gives the head's outputs, and `tell` embeds the value drawn."""
+    """`ask` embeds the site and its prior, `answer` gives the head's outputs, and `tell` embeds the value drawn.
 
-    def __init__(
-        self, site: Site, prior_scaling: Scaling, value_scaling: Scaling | None, architecture: Architecture
-    ) -> None:
+    A site with no `head` is drawn from its prior, and later draws are still told the value.
+    """
+
+    def __init__(self, tree: dict[str, Any], hidden: int, components: int, aligned: int, remembers: bool) -> None:
+        """From what `describe` gives. Each element of an array has so many `aligned` features of the data."""
         super().__init__()
-        self.site, self.head = site, head_for(site, architecture.components)
-        self._prior_scaling, self._value_scaling = prior_scaling, value_scaling
-        values = 0 if value_scaling is None else len(value_scaling.center)
-        self.ask = nn.Linear(len(prior_scaling.center), architecture.hidden)
-        self.tell = nn.Linear(self.head.echoes + values, architecture.hidden)
-        self.answer = nn.Linear(architecture.hidden, self.head.outputs)
-        with torch.no_grad():
-            self.answer.weight.zero_()
-            self.answer.bias.copy_(self.head.initial_bias())
+        self._tree, self.site = tree, Site(**tree["site"])
+        self._prior, self._value, self._element = (
+            None if tree[key] is None else Scaling(**tree[key]) for key in ("prior", "value", "element")
+        )
+        self.size = math.prod(self.site.shape)
+        self.head = head_for(self.site, components) if tree["has_head"] else None
+        self.ask = nn.Linear(_width(self._prior), hidden)
+        self.tell = nn.Linear((self.head.echoes * self.size if self.head else 0) + _width(self._value), hidden)
+        self.key = nn.Parameter(torch.zeros(SLOTS)) if remembers else None
+        self.answer: Chain | nn.Linear | None = None
+        if self.head and 1 < self.size <= LONGEST_CHAIN:
+            self.answer = Chain(self.head, self.size, aligned + _width(self._element), hidden)
+        elif self.head:
+            self.answer = independent(self.head, self.size, hidden)
 
     @staticmethod
     def describe(site: Site, prior: Distribution, values: Array) -> dict[str, Any]:
-        """The tree of layers whose scaling suits these first draws at the site."""
-        return _tree(site, Scaling.fit(_parameters(prior)), None if site.categories else Scaling.fit(_rows(values)))
-
-    def prior_features(self, prior: Distribution) -> Array:
-        return self._prior_scaling(_parameters(prior))
-
-    def value_features(self, values: Array, echo: Array) -> Array:
-        parts = [echo] if self._value_scaling is None else [echo, self._value_scaling(_rows(values))]
-        return np.concatenate(parts, axis=1, dtype=np.float32)
+        """Layers whose scaling suits these first draws at the site."""
+        site, elements = shared_site(site), _elements(prior)
+        return {
+            "site": site._asdict(),
+            "has_head": has_head(prior),
+            "prior": asdict(Scaling.fit(_parameters(site, prior))),
+            "value": None if site.categories else asdict(Scaling.fit(_rows(values))),
+            "element": asdict(Scaling.fit(np.concatenate(elements))) if site.shape and elements.size else None,
+        }
 
     def to_tree(self) -> dict[str, Any]:
-        return _tree(self.site, self._prior_scaling, self._value_scaling)
+        return self._tree
 
-    @classmethod
-    def from_tree(cls, tree: dict[str, Any], architecture: Architecture) -> Self:
-        value_scaling = None if tree["value"] is None else Scaling(**tree["value"])
-        return cls(Site(**tree["site"]), Scaling(**tree["prior"]), value_scaling, architecture)
+    def prior_features(self, prior: Distribution) -> Array:
+        assert self._prior is not None
+        return self._prior(_parameters(self.site, prior))
+
+    def near(self, prior: Distribution, aligned: Array) -> Array:
+        """For a `Chain`, shape (n, size, features). `aligned` may have one row for all."""
+        aligned = np.broadcast_to(aligned, (prior.shape[0], *aligned.shape[1:]))
+        return aligned if self._element is None else np.concatenate([aligned, self._element(_elements(prior))], axis=2)
+
+    def value_features(self, values: Array, echo: Array) -> Array:
+        parts = [echo] if self._value is None else [echo, self._value(_rows(values))]
+        return np.concatenate(parts, axis=1, dtype=np.float32)
 
 
-def _tree(site: Site, prior: Scaling, value: Scaling | None) -> dict[str, Any]:
-    return {"site": site._asdict(), "prior": asdict(prior), "value": None if value is None else asdict(value)}
+def _width(scaling: Scaling | None) -> int:
+    return 0 if scaling is None else len(scaling.center)
 
 
-def _parameters(prior: Distribution) -> Array:
-    return np.concatenate([_rows(array) for array in prior.arrays], axis=1)
+def _parameters(site: Site, prior: Distribution) -> Array:
+    if site.family != "Categorical":
+        return np.concatenate([_rows(array)[:, :_MOST_PARAMETERS] for array in prior.arrays], axis=1)
+    (log_masses,) = prior.arrays
+    padded = np.full((*log_masses.shape[:-1], site.categories), np.nan)
+    padded[..., : log_masses.shape[-1]] = log_masses
+    return np.column_stack([_rows(padded)[:, :_MOST_PARAMETERS], np.full(len(padded), log_masses.shape[-1])])
+
+
+def _elements(prior: Distribution) -> Array:
+    """The parameters that each element has for itself: shape (n, size, parameters)."""
+    own = [_rows(array) for array in prior.arrays if array.shape == prior.shape]
+    return np.stack(own, axis=2) if own else np.zeros((0, 0, 0))
 
 
 def _rows(array: Array) -> Array:

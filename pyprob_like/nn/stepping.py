@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import nullcontext
+from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,7 +15,8 @@ from pyprob_like.execution import Events
 from pyprob_like.inference.proposal import Description, Proposed, from_prior
 from pyprob_like.inference.script import Given
 from pyprob_like.nn.forward import Forward, one_thread
-from pyprob_like.nn.heads import Plan
+from pyprob_like.nn.heads import Drawn, Plan
+from pyprob_like.nn.site_layers import SiteLayers
 from pyprob_like.traces import Observations
 
 if TYPE_CHECKING:
@@ -27,6 +29,7 @@ _HEDGE = 0.3
 _FEW_DRAWS = 4
 #: The first sites, which are most often a simulator's parameters, have their log ratios summed apart.
 _SITES_APART = 8
+_NEVER = 1e-100
 
 
 class Stepper:
@@ -37,16 +40,19 @@ class Stepper:
     which never exceeds -log ε. ε is the defensive share of a trace divided among its draws.
     """
 
-    def __init__(self, network: "Network", observations: Observations, size: int) -> None:
+    def __init__(self, network: "Network", observations: Observations, size: int, weighted: bool) -> None:
         self.unknown: Counter[str] = Counter()
-        self._sites, self._series_of = network.sites, network.encoder.series_of
+        self._layers_for, self._series_of = cache(network.layers_for), network.encoder.series_of
         self._epsilon = network.architecture.defensive / max(1.0, network.draws_per_trace)
         self._hedge = _HEDGE / max(2.0, network.draws_per_trace)
+        if not weighted:
+            self._epsilon = self._hedge = _NEVER
+        self._marks: list[Array] = []
         self._forward = Forward(network, observations)
         self._states = self._forward.initial_states(size)
         self._passed = [np.zeros(size, dtype=np.int64) for _ in network.encoder.series]
-        self._log_ratios = np.zeros((size, min(len(self._sites), _SITES_APART)))
-        self._apart = dict(zip(self._sites, range(_SITES_APART), strict=False))
+        self._log_ratios = np.zeros((size, min(len(network.sites), _SITES_APART)))
+        self._apart = dict(zip(network.sites.values(), range(_SITES_APART), strict=False))
 
     def note(self, events: Events) -> None:
         series = self._series_of.get(events.site.label)
@@ -56,7 +62,7 @@ class Stepper:
     def propose(
         self, draws: Sequence[Events], rng: np.random.Generator, given: Sequence[Given | None]
     ) -> list[Proposed]:
-        known = [index for index, events in enumerate(draws) if events.site in self._sites]
+        known = [index for index, events in enumerate(draws) if self._layers_for(events.site)]
         proposed = {}
         if known:
             groups = [draws[index] for index in known]
@@ -71,32 +77,52 @@ class Stepper:
 
     def describe(self, events: Events) -> Description:
         """What a head would read if these events were its next draws, and the log ratios of the first sites."""
-        layers, ids = self._sites.get(events.site), events.ids
+        layers, ids = self._layers_for(events.site), events.ids
         with one_thread() if len(ids) > _FEW_DRAWS else nullcontext():
             asked = None if layers is None else self._forward.ask(layers, events.dist)
             features = self._forward.peek(self._states, ids, asked, events.counts, [own[ids] for own in self._passed])
         return Description(features, self._log_ratios[ids])
 
     def fork(self, parents: Array, children: Array) -> None:
-        for array in (self._states, self._log_ratios, *self._passed):
+        for array in (self._states, self._log_ratios, *self._passed, *self._marks):
             array[children] = array[parents]
 
+    def mark(self, ids: Array, depth: int) -> None:
+        state = np.hstack([self._states[ids], self._log_ratios[ids]])
+        if depth == len(self._marks):
+            self._marks.append(np.zeros((len(self._states), state.shape[1])))
+        self._marks[depth][ids] = state
+
+    def rewind(self, ids: Array, depth: int) -> None:
+        self._states[ids], self._log_ratios[ids] = np.hsplit(self._marks[depth][ids], [self._states.shape[1]])
+
     def _step(self, draws: Sequence[Events], rng: np.random.Generator, given: Sequence[Given | None]) -> list[Proposed]:
-        forward, layers = self._forward, [self._sites[events.site] for events in draws]
+        forward, layers = self._forward, [own for events in draws if (own := self._layers_for(events.site))]
         parts = [(e.ids, e.counts, forward.ask(own, e.dist)) for own, e in zip(layers, draws, strict=True)]
         ids, counts, asked = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
         features = forward.step(self._states, ids, asked, counts, [passed[ids] for passed in self._passed])
         proposed, start = [], 0
         for own, events, fixed in zip(layers, draws, given, strict=True):
             rows = slice(start, start := start + len(events))
-            outputs = forward.answer(own, features[rows])
-            if np.count_nonzero(np.isfinite(outputs)) < outputs.size:
-                raise InferenceError(f"The network's output at {events.site} is not finite. Train it again.")
-            plan = Plan(rng.random(len(events)) < self._epsilon, self._hedge, fixed)
-            drawn = own.head.draw(outputs, events.dist, plan, rng)
+            drawn = self._draw(own, features[rows], events, fixed, rng)
             log_mixed = np.logaddexp(math.log1p(-self._epsilon) + drawn.log_gain, math.log(self._epsilon))
             proposed.append(Proposed(drawn.values, -log_mixed))
-            if (column := self._apart.get(events.site)) is not None:
+            if (column := self._apart.get(own)) is not None:
                 self._log_ratios[:, column][events.ids] -= log_mixed
-            forward.tell(own, own.value_features(drawn.values, drawn.echo), self._states, events.ids)
+            forward.tell(own, drawn, self._states, events.ids, events.counts)
         return proposed
+
+    def _draw(
+        self, layers: SiteLayers, features: Array, events: Events, given: Given | None, rng: np.random.Generator
+    ) -> Drawn:
+        prior, defend = events.dist, rng.random(len(events)) < self._epsilon
+        # A vector whose coordinates floats cannot hold is left to its prior.
+        lost = prior.loses_parts() if prior.event_axes else None
+        plan = Plan(defend if lost is None else defend | lost, self._hedge / layers.size, given)
+        try:
+            drawn = self._forward.draw(layers, features, prior, plan, rng)
+        except FloatingPointError:
+            raise InferenceError(f"The network's output at {events.site} is not finite. Train it again.") from None
+        if lost is not None:
+            drawn.log_gain[lost], drawn.echo[lost] = 0, 0
+        return drawn

@@ -1,5 +1,6 @@
 """From a family's name and its parameters' names on the wire to a distribution class."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -9,6 +10,7 @@ import numpy as np
 
 from pyprob_like.arrays import Shape
 from pyprob_like.distributions import Distribution
+from pyprob_like.distributions.foreign import Foreign
 from pyprob_like.errors import ProtocolError
 
 
@@ -41,8 +43,10 @@ class Family:
         ]
         if any(len(shape) < self.kind.constraints[name].rank for name, shape in sent):
             raise ProtocolError(f"a {self.kind.__name__} with one number where it needs an array")
+        cuts = [(shape, len(shape) - self.kind.constraints[name].rank) for name, shape in sent]
+        own_axes = max((shape[cut:] for shape, cut in cuts), key=math.prod, default=())
         try:
-            return np.broadcast_shapes(*(shape for _, shape in sent))
+            return (*np.broadcast_shapes(*(shape[:cut] for shape, cut in cuts)), *own_axes)
         except ValueError:
             raise ProtocolError(f"a {self.kind.__name__} whose shapes do not broadcast: {list(given)}") from None
 
@@ -52,10 +56,14 @@ def find_family(name: str, parameters: tuple[str, ...]) -> Family:
     kind: Any = Distribution.families.get(name)
     if not hasattr(kind, "constraints"):
         raise ProtocolError(f"the unknown distribution {name!r:.60}")
+    if issubclass(kind, Foreign):
+        raise ProtocolError("a distribution of the user's own class, which cannot be sent. Use a built-in family")
+    if kind.takes_names(parameters):
+        return Family(kind, parameters, tuple(map(_Given, range(len(parameters)))))
     try:
         if len(set(parameters)) < len(parameters):
             raise TypeError("a parameter is repeated")
         example = kind(**{parameter: _Given(index) for index, parameter in enumerate(parameters)})
-    except TypeError as error:
+    except (TypeError, ValueError, AttributeError) as error:
         raise ProtocolError(f"a {name} with the parameters {parameters!r:.200}: {error}") from None
     return Family(kind, example.names, example.params)

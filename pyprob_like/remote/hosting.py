@@ -12,9 +12,10 @@ import numpy as np
 from pyprob_like.arrays import Array, stack_values
 from pyprob_like.errors import ProtocolError
 from pyprob_like.execution import Answer, Batch, Events, Model
+from pyprob_like.execution.prior import answer_from_prior
 from pyprob_like.remote.batch_codec import FAILURE, RETURN, TEXT, Commands, Layout, Report
 from pyprob_like.remote.report_writer import ReportWriter
-from pyprob_like.traces import FACTOR, TAG
+from pyprob_like.traces import FACTOR, LOOP, TAG, TRY
 
 LARGEST_SESSION = 1 << 20
 _SECONDS_BETWEEN_REPORTS = 0.5
@@ -145,11 +146,14 @@ class Session:
             count = max(1, min(8 * count, self._size) if quick else count)
 
     def _settle(self, ids: Array, paused: list[Events]) -> None:
-        """Report events, going on past those that need no answer."""
+        """Report events, going on past those that need no answer. The controller sees a marked loop as a plain one."""
         batch = self._running
         while paused:
             going = []
             for events in paused:
+                if events.site.kind in (LOOP, TRY):
+                    going.append(Answer(events, answer_from_prior(batch, events)))
+                    continue
                 self._writer.events(events)
                 if events.site.kind in (TAG, FACTOR):
                     assert events.values is not None

@@ -10,6 +10,9 @@ SAMPLE: Final = "sample"
 OBSERVE: Final = "observe"
 FACTOR: Final = "factor"
 TAG: Final = "tag"
+#: The start of a marked rejection loop, and the end of each of its tries. The answer to that is whether to try again.
+LOOP: Final = "rejection"
+TRY: Final = "try"
 
 
 class Site(NamedTuple):
@@ -34,6 +37,11 @@ class Site(NamedTuple):
     def label(self) -> str:
         """What observations and results call it: its name, or else its prefix."""
         return self.name or self.prefix
+
+    @property
+    def any_size(self) -> "Site":
+        """What is the same for a statement's categoricals, whatever their number of categories."""
+        return Site(*self[:-1]) if self.categories else self
 
     def __str__(self) -> str:
         return f"{self.kind} {self.label!r}"

@@ -2,14 +2,19 @@
 
 import copy
 import math
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from pyprob_like.global_generators import seeded_globals
 from pyprob_like.nn import Network
+from pyprob_like.nn.graphs import state_of
 from pyprob_like.nn.scoring import draw_losses, log_ratios
+from pyprob_like.nn.site_layers import shared_site
 from pyprob_like.traces import Site, Traces
 from pyprob_like.training.muon import Muon
 from pyprob_like.training.team import Team
@@ -34,11 +39,10 @@ class Learner:
 
     def __init__(self, network: Network, held_out: Traces, team: Team) -> None:
         self.network, self._team = network, team
-        self._muon = Muon(network.shared_matrices())
-        others = [p for p in network.parameters() if not any(p is matrix for matrix in self._muon.matrices)]
-        self._adam = torch.optim.Adam(others, betas=(0.9, 0.99), fused=True)
+        self._muon = Muon()
+        self._adam = torch.optim.Adam(self._left_to_adam(list(network.parameters())), betas=(0.9, 0.99), fused=True)
         of_sites = set(network.site_layers.parameters())
-        self._shared = [parameter for parameter in network.parameters() if parameter not in of_sites]
+        self._shared = [p for p in network.parameters() if p not in of_sites and p.requires_grad]
         self._held_out = held_out.split(_VALIDATION_BATCH)
         self._losses: list[float] = []
         self._best, self.best_loss = network, math.inf
@@ -53,12 +57,13 @@ class Learner:
         network, team = self.network, self._team
         loss = torch.zeros(())
         if traces is not None:
-            with torch.enable_grad():
+            with torch.enable_grad(), self._training(rng):
                 loss = log_ratios(network, traces, rng).mean()
             if loss.requires_grad:
                 loss.backward()
         new = [] if traces is None else network.new_sites(traces)
-        used = [traces is not None and site in traces.columns for site in network.sites]
+        reached = set() if traces is None else set(map(shared_site, traces.columns))
+        used = [site in reached for site in network.sites]
         own = [traces is None, len(new), loss.requires_grad, loss.item() if loss.requires_grad else 0]
         parameters, (stopping, any_new, learning, total_loss) = self._exchange(own, used)
         try:
@@ -71,12 +76,29 @@ class Learner:
                 self._adam.step()
                 self._muon.step(_MUON_RATE * rate)
                 self._losses.append(total_loss / learning)
-            self._adam.param_groups[0]["params"].extend(network.add_sites(new))
+            self._adam.param_groups[0]["params"].extend(self._left_to_adam(network.add_sites(new)))
             self.is_whole = True
             return True
         finally:
             for parameter in parameters:
                 parameter.grad = None
+
+    def _left_to_adam(self, parameters: list[nn.Parameter]) -> list[nn.Parameter]:
+        """Of some new parameters, after Muon has taken its own."""
+        if parameters:
+            self._muon.add(self.network.matrices())
+        return [parameter for parameter in parameters if parameter not in self._muon.momenta]
+
+    @contextmanager
+    def _training(self, rng: np.random.Generator) -> Iterator[None]:
+        """A user's encoder may have dropout or batch statistics, and cuDNN's LSTM has no gradient in other modes."""
+        modules = [self.network.lstm, *self.network.encoder.own_readers]
+        with ExitStack() as stack:
+            if self.network.encoder.own_readers:
+                stack.enter_context(seeded_globals(rng))
+            for module in modules:
+                stack.callback(module.train().eval)
+            yield
 
     def _exchange(self, numbers: list[float], used: list[bool]) -> tuple[list[Tensor], list[float]]:
         """Average the gradients and sum the numbers. Returns the parameters that some rank used, and those sums.
@@ -100,11 +122,11 @@ class Learner:
     @torch.no_grad()
     def validate(self) -> Validation:
         """Score the network on the held-out traces of all ranks."""
-        self._team.align(list(self.network.parameters()))
+        self._team.align([tensor for _, tensor in state_of(self.network) if tensor.is_floating_point()])
         sums = dict.fromkeys(self.network.sites, 0.0)
         for piece in self._held_out:
             for site, losses in draw_losses(self.network, piece).items():
-                sums[site] += losses.sum().item()
+                sums[shared_site(site)] += losses.sum().item()
         count, *totals = self._team.total([sum(map(len, self._held_out)), *sums.values()]).tolist()
         if (loss := sum(totals) / count) < self.best_loss or self._best is self.network:
             self._best, self.best_loss = copy.deepcopy(self.network), loss if loss == loss else math.inf
@@ -131,16 +153,24 @@ class Learner:
             "best_loss": self.best_loss,
             "losses": self._losses,
             "adam": adam,
-            "muon": [momentum.cpu().numpy() for momentum in self._muon.momenta],
+            "muon": {
+                name: self._muon.momenta[parameter].cpu().numpy()
+                for name, parameter in self.network.named_parameters()
+                if parameter in self._muon.momenta
+            },
         }
 
     @classmethod
-    def from_tree(cls, tree: dict[str, Any], held_out: Traces, team: Team) -> "Learner":
-        self = cls(Network.from_tree(tree["network"]).to(team.device), held_out, team)
-        self._best, self.best_loss, self._losses = Network.from_tree(tree["best"]), tree["best_loss"], tree["losses"]
+    def from_tree(
+        cls, tree: dict[str, Any], held_out: Traces, team: Team, encoders: Mapping[str, nn.Module]
+    ) -> "Learner":
+        self = cls(Network.from_tree(tree["network"], encoders).to(team.device), held_out, team)
+        self._best = Network.from_tree(tree["best"], encoders)
+        self.best_loss, self._losses = tree["best_loss"], tree["losses"]
         for name, parameter in self.network.named_parameters():
             if name in tree["adam"]:
                 own = tree["adam"][name]
                 self._adam.state[parameter] = {key: torch.tensor(own[key], device=team.device) for key in own}
-        self._muon.momenta = [torch.tensor(momentum, device=team.device) for momentum in tree["muon"]]
+            if name in tree["muon"]:
+                self._muon.momenta[parameter] = torch.tensor(tree["muon"][name], device=team.device)
         return self

@@ -2,7 +2,6 @@
 
 import time
 from collections import Counter
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from pyprob_like.errors import Error
 from pyprob_like.execution import Simulator
 from pyprob_like.execution.interface import Interference
+from pyprob_like.inference.conditioning import NoLikelihood
 from pyprob_like.inference.importance import ImportanceSampling
 from pyprob_like.inference.weighing import Query
 from pyprob_like.inference.weights import Weights
@@ -46,8 +46,9 @@ class Monitor:
             self._writer.add_scalar(tag, value, traces)
         if self._model is not None and (is_last or _SHARE_FOR_ESS * (traces - self._measured) >= _QUERIES * _SAMPLES):
             shares = [self._ess_share(self._model, network, index) for index in range(len(self._held_out))]
-            self._writer.add_scalar("ess/median_share", np.median(shares), traces)
-            self._writer.add_scalar("ess/least_share", min(shares), traces)
+            if np.isfinite(shares).all():
+                self._writer.add_scalar("ess/median_share", np.median(shares), traces)
+                self._writer.add_scalar("ess/least_share", min(shares), traces)
             self._measured = traces
         self._writer.flush()
         self._logged, self._time = traces, now
@@ -56,14 +57,15 @@ class Monitor:
         self._writer.close()
 
     def _ess_share(self, model: Simulator, network: Network, index: int) -> float:
-        """Of importance sampling, given the outputs of one held-out trace. Zero if that fails."""
+        """Of importance sampling, given one held-out trace. Zero if that fails; NaN with no likelihood."""
         outputs: dict[str, dict[int, Any]] = {}
         for site, column in self._held_out.take(np.array([index])).columns.items():
             if network.architecture.is_output(site):
                 outputs.setdefault(site.label, {}).update(zip(column.steps.tolist(), column.values, strict=True))
         size = min(_SAMPLES, model.limits.batch)
-        with suppress(Error, Interference):
+        try:
             data = Observations({name: [own[step] for step in sorted(own)] for name, own in outputs.items()})
             weighted = ImportanceSampling(Query(data, network, data))(model, size, np.random.default_rng(index))
             return Weights(weighted.log_weights).ess / size
-        return 0.0
+        except (Error, Interference) as error:
+            return np.nan if isinstance(error, NoLikelihood) else 0.0

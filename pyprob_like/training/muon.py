@@ -7,7 +7,7 @@ iterates in bfloat16, which most CPUs emulate slowly.
 from collections.abc import Iterable
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 _MOMENTUM = 0.9
 #: x ← a x + b x³ + c x⁵ on the singular values, which takes them near 1 in few iterations.
@@ -16,18 +16,22 @@ _ITERATIONS = 5
 
 
 class Muon:
-    def __init__(self, matrices: Iterable[nn.Parameter]) -> None:
-        self.matrices = list(matrices)
-        self.momenta = [torch.zeros_like(matrix) for matrix in self.matrices]
+    """The kernel of a convolution counts as a matrix with a row for each output channel."""
+
+    def __init__(self) -> None:
+        self.momenta: dict[Tensor, Tensor] = {}
+
+    def add(self, matrices: Iterable[Tensor]) -> None:
+        self.momenta |= {matrix: torch.zeros_like(matrix) for matrix in matrices if matrix not in self.momenta}
 
     @torch.no_grad()
     def step(self, rate: float) -> None:
-        for matrix, momentum in zip(self.matrices, self.momenta, strict=True):
+        for matrix, momentum in self.momenta.items():
             if matrix.grad is not None:
                 momentum.lerp_(matrix.grad, 1 - _MOMENTUM)
-                rows, columns = matrix.shape
-                update = _orthogonalise(matrix.grad.lerp(momentum, _MOMENTUM))
-                matrix.sub_(update, alpha=rate * max(1, rows / columns) ** 0.5)
+                update = _orthogonalise(matrix.grad.lerp(momentum, _MOMENTUM).flatten(1))
+                rows, columns = update.shape
+                matrix.sub_(update.reshape(matrix.shape), alpha=rate * max(1, rows / columns) ** 0.5)
 
 
 def _orthogonalise(x: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ _WARM_UP = 0.1
 
 @dataclass(frozen=True)
 class Optimizer:
-    """Muon for the matrices that all sites share and Adam for the rest, on a one-cycle schedule."""
+    """Muon for the matrices between hidden layers and Adam for the rest, on a one-cycle schedule."""
 
     #: Traces in one step of one rank. By default 256, or fewer where that would leave a short run with under 150 steps.
     batch_size: int | None = None

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pyprob_like.errors import ArgumentError, InferenceError, SimulatorError, listed, warn
+from pyprob_like.errors import ArgumentError, InferenceError, SimulatorError, listed, suggest, warn
 from pyprob_like.execution import Simulator, child_seed, seed_sequence
 from pyprob_like.nn import Architecture, Network
 from pyprob_like.progress import progress_bar
@@ -66,7 +66,7 @@ class Run:
         self._stream = batching.batches(source, span, child_seed(self._seed, _BATCHES))
         self._batches: Iterator[Traces] = self._stream
         if saved:
-            self._learner = Learner.from_tree(saved["learner"], self._held_out, team)
+            self._learner = Learner.from_tree(saved["learner"], self._held_out, team, plan.architecture.encoders)
             if saved["distinct"] != source.distinct:
                 self._note_other_traces()
         else:
@@ -179,7 +179,7 @@ class Run:
             rng = np.random.default_rng(child_seed(self._seed, _NETWORK))
             tree = _network_for(require_possible(Traces.concatenate(first)), self._plan, rng).to_tree()
         self._batches = chain(iter(first), self._stream)
-        return Network.from_tree(self._team.share(tree))
+        return Network.from_tree(self._team.share(tree), self._plan.architecture.encoders)
 
 
 def _network_for(traces: Traces, plan: Plan, rng: np.random.Generator) -> Network:
@@ -194,11 +194,22 @@ def _network_for(traces: Traces, plan: Plan, rng: np.random.Generator) -> Networ
             warn(f"The network cannot read {listed(map(repr, unread))}, which it was not built for. A new one could.")
     if absent := [name for name in architecture.observed if name not in network.observed]:
         raise ArgumentError(f"Architecture.observed has {listed(map(repr, absent))}, which the simulator never drew.")
+    if absent := [name for name in (*architecture.sets, *architecture.encoders) if name not in network.observed]:
+        raise ArgumentError(
+            f"Architecture names {listed(map(repr, absent))}, which the simulator never emitted."
+            f"{suggest(str(absent[0]), network.observed)}"
+        )
     if not network.sites:
         raise InferenceError(
             f"There is nothing to learn: {network.model} made no controlled draw"
             f"{' besides those in Architecture.observed' if architecture.observed else ''}. "
             "Mark its latents with sample."
+        )
+    if blind := dict.fromkeys(site.label for site in network.sites if not network.proposes(site)):
+        warn(
+            f"No proposal can be learned for the prior of {listed(map(repr, blind))}, so it is drawn from itself. "
+            "Weights stay right, but fewer samples are effective if the data say much about it. For a proposal, "
+            "build it from the families of pyprob_like.distributions or scipy.stats."
         )
     if not network.observed:
         warn(

@@ -61,7 +61,7 @@ def train(
         device: Where torch trains. The network is returned on the CPU.
         log_dir: A folder for TensorBoard logs.
         progress: Whether to show a bar on standard error. `None` shows one in a terminal or a notebook.
-        architecture: The network's sizes.
+        architecture: The network's sizes, and how it reads the observations.
         optimizer: The batch size, the learning rate and the patience.
         passes: In place of `num_traces`, how often to go over stored traces.
         checkpoint: A file in which to save the run as it goes, and from which to resume it; or a `Checkpoint`.
@@ -90,7 +90,7 @@ def train(
         file = None
         if checkpoint is not None and team.rank == 0:
             settings: dict[str, Any] = {"num_traces": int(num_traces), "passes": passes, "seed": seed}
-            settings |= asdict(architecture) | asdict(optimizer)
+            settings |= architecture.to_tree() | asdict(optimizer)
             settings |= {"using stored traces": isinstance(given, Traces), "the first network": _digest(network)}
             file = CheckpointFile(checkpoint, source.origin(), settings)
         stop_after = None if checkpoint is None else checkpoint.stop_after

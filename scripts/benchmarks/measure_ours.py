@@ -19,7 +19,9 @@ SIMULATORS = Path(__file__).resolve().parents[2] / "simulators"
 
 
 def example(name: str) -> tuple[pp.Model, dict[str, Any]]:
-    model = pp.Model(import_module(f"simulators.{name}.{name}").model)
+    """A simulator's name may be followed by a colon and a function other than `model`."""
+    name, _, function = name.partition(":")
+    model = pp.Model(getattr(import_module(f"simulators.{name}.{name}"), function or "model"))
     if name == "influenza":
         counts = np.loadtxt(SIMULATORS / name / "influenza_1978.csv", delimiter=",", skiprows=1, usecols=1)
         return model, {"in_bed": counts}
@@ -51,7 +53,7 @@ def speed(seed: str) -> dict[str, float]:
 def quality(name: str, seed: str) -> dict[str, float]:
     model, data = example(name)
     warm_up(model, data)
-    network, training = timed(pp.train, model, 100_000, seed=int(seed))
+    network, training = timed(pp.train, model, 200_000, seed=int(seed))
     posterior, query = timed(pp.infer, model, data, network=network, method="is", seed=int(seed))
     weighted = pp.infer(model, data, method="lw", seed=int(seed))
     return {

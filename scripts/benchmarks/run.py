@@ -9,7 +9,8 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
+from tempfile import TemporaryDirectory
 from typing import Any
 
 HERE = Path(__file__).resolve().parent
@@ -17,7 +18,9 @@ ROOT = HERE.parents[1]
 OURS = [sys.executable, HERE / "measure_ours.py"]
 METHODS = [sys.executable, HERE / "measure_methods.py"]
 DISK = [sys.executable, HERE / "measure_disk.py"]
+PROPOSALS = [sys.executable, HERE / "measure_proposals.py"]
 PYPROB = [ROOT / ".venv-peers/bin/python", HERE / "measure_pyprob.py"]
+C2ST = [PYPROB[0], HERE / "measure_c2st.py"]
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(ROOT)}
 WORK = {"weighting": "Likelihood weighting", "training": "Training, simulation counted", "network": "With the network"}
 
@@ -57,11 +60,51 @@ def speed(repeats: int) -> None:
 
 def quality(repeats: int) -> None:
     rows = []
-    for name in ("gaussian", "marsaglia", "hmm", "influenza"):
+    for name in ("gaussian", "marsaglia", "marsaglia:marked", "hmm", "influenza"):
         runs = [measure(OURS, "quality", name, seed) for seed in range(repeats)]
         columns = {"weighting_ess": ".1%", "network_ess": ".0%", "training_seconds": ".0f", "query_seconds": ".1f"}
         rows.append([name, *(spread([run[key] for run in runs], form) for key, form in columns.items())])
     show(["Model", "ESS from the prior", "ESS with the network", "Training, s", "10,000 samples, s"], rows)
+
+
+def memory(repeats: int) -> None:
+    runs = [[measure(PROPOSALS, "memory", between, seed)["ess"] for between in (0, 50)] for seed in range(repeats)]
+    figures = [spread([run[index] for run in runs], ".0%") for index in (0, 1)]
+    ratio = spread([far / near for near, far in runs], ".2f")
+    show(["Two latents and their sum", "None between", "50 between", "Ratio"], [["ESS", *figures, ratio]])
+
+
+def captcha(repeats: int) -> None:
+    """One run, however many are asked for."""
+    found = measure(PROPOSALS, "captcha")
+    rows = [[method, f"{found[method]:.1%}", f"{found[f'{method}_seconds']:.1f}"] for method in ("is", "proposal")]
+    show([f"Captcha, trained for {found['training_seconds']:.0f} s", "Read right", "Seconds an image"], rows)
+
+
+def sbibm(repeats: int) -> None:
+    """One run, however many are asked for."""
+    package, rows = next(ROOT.glob(".venv-peers/lib/*/site-packages/sbibm")), []
+
+    def mean_c2st(folder: str, task: str, method: str) -> str:
+        def test(number: int) -> float:
+            return measure(C2ST, package, task, number, f"{folder}/{task}-{method}-{number}.npy", OMP_NUM_THREADS="1")[
+                "c2st"
+            ]
+
+        with ThreadPoolExecutor(os.cpu_count()) as threads:
+            scores = list(threads.map(test, range(1, 11)))
+        print(task, method, *(f"{score:.3f}" for score in scores), file=sys.stderr)
+        return f"{mean(scores):.3f} ({min(scores):.3f} to {max(scores):.3f})"
+
+    for task in ("two_moons", "slcp", "gaussian_linear"):
+        with TemporaryDirectory() as folder:
+            found = measure(PROPOSALS, "sbibm", task, package, folder)
+            auto = mean_c2st(folder, task, "auto")
+            alone = auto if found["methods"] == ["proposal"] else mean_c2st(folder, task, "proposal")
+        rows.append(
+            [task, auto, ", ".join(found["methods"]), spread(found["executions"]), alone, f"{found['seconds']:.0f}"]
+        )
+    show(["Task", 'Mean C2ST, "auto"', "Its method", "Executions a query", "Network alone", "Training, s"], rows)
 
 
 def scale(repeats: int) -> None:
@@ -186,7 +229,8 @@ def ranks(repeats: int) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (speed, quality, scale, remote, smc, length, mh, disk, ranks)}
+    every = (speed, quality, memory, captcha, sbibm, scale, remote, smc, length, mh, disk, ranks)
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--repeats", type=int, default=3)

@@ -18,7 +18,8 @@ Z = np.array([-30, -20, -12, -8, -5, -2, -0.5, 0.1, 1, 3, 5, 8, 12, 20, 30])
 
 
 def test_every_family_has_a_case():
-    assert {type(dist).__name__ for dist, _ in PAIRS} == set(d.__all__) - {"Distribution"}
+    elsewhere = {"Dirichlet", "Exact", "Mixture", "Multinomial", "MultivariateNormal", "VonMises"}
+    assert {type(dist).__name__ for dist, _ in PAIRS} == set(d.__all__) - {"Distribution", *elsewhere}
 
 
 @every

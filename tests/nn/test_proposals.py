@@ -13,7 +13,7 @@ from pyprob_like.nn import heads, stepping
 from pyprob_like.nn.scoring import log_ratios
 from pyprob_like.traces import Observations
 from tests.distributions.cases import PAIRS, name_of
-from tests.models import G_LOG_EVIDENCE, g, unreliable
+from tests.models import G_LOG_EVIDENCE, g, scrambled, unreliable
 from tests.monte_carlo import SIGMAS, assert_evidence, assert_expectation, assert_moments
 
 GRID = (np.arange(20_000) + 0.5) / 20_000
@@ -56,22 +56,20 @@ def varied():
     pp.observe(d.Normal(total, 1), name="a")
     pp.sample(d.Bernoulli([0.3, 0.6]), name="late")
     pp.observe(d.Normal(n, 1), name="b")
-
-
-def scrambled(simulator, spread, **options):
-    """A network whose proposals are arbitrary."""
-    rng = np.random.default_rng(0)
-    network = pp.Network.for_traces(pp.simulate(simulator, 500, seed=0), pp.Architecture(**options), rng)
-    with torch.no_grad():
-        for parameter in network.parameters():
-            parameter.add_(torch.from_numpy(spread * rng.standard_normal(parameter.shape)))
-    return network
+    pp.sample(d.Categorical(np.ones((2, 2 + pp.sample(d.Bernoulli(0.5))))), name="choices")
+    pp.sample(d.Multinomial(7, pp.sample(d.Dirichlet([1, 2, 3]))), name="counts")
+    pp.sample(d.Mixture([d.MultivariateNormal([side, 0], np.eye(2)) for side in (0, 3)]), name="headless")
+    pp.observe(d.Normal([pp.sample(d.Normal(0, 1), name="turn") for _ in range(8)], 1), name="vector")
+    pp.observe(d.Normal(np.full((8, 9), total), 1), name="image")
 
 
 def test_training_and_inference_compute_the_same_proposal(monkeypatch):
     monkeypatch.setattr(stepping, "_HEDGE", 1e-12)
-    network, rng = scrambled(varied, 0.1, defensive=1e-12), np.random.default_rng(0)
-    data = {"running": [1.0, 3.0, 4.0], "a": 4.5, "b": 2.0}
+    network, rng = scrambled(varied, 0.04, defensive=1e-12), np.random.default_rng(0)
+    data = {"running": [1.0, 3.0, 4.0], "a": 4.5, "b": 2.0, "vector": np.arange(8.0), "image": np.eye(8, 9)}
+    assert network.memory is not None
+    assert network.glimpse is not None
+    assert network.encoder.followers
     proposer, stepped = network.begin(Observations(data), 300), np.zeros(300)
 
     def controller(paused):
@@ -83,7 +81,7 @@ def test_training_and_inference_compute_the_same_proposal(monkeypatch):
                 yield answers[id(events)].values
             elif events.site.name in data:
                 proposer.note(events)
-                yield np.take(data[events.site.name], events.counts, mode="clip")
+                yield np.reshape(data[events.site.name], (-1, *events.site.shape)).take(events.counts, 0, mode="clip")
             else:
                 yield answer_from_prior(batch, events)
 
@@ -123,7 +121,7 @@ def test_a_proposal_that_misses_altogether_is_rescued_by_the_prior():
 @pytest.mark.parametrize("dist", [d.Gamma(2, 1), d.Poisson(4), d.Categorical([1, 2, 3])], ids=name_of)
 def test_outputs_of_zero_are_the_prior(dist):
     prior = type(dist).stack(dist.names, [dist.params] * 50)
-    head = heads.CategoricalHead(1, 3) if isinstance(dist, d.Categorical) else heads.MixtureHead(1, 4)
+    head = heads.CategoricalHead(8) if isinstance(dist, d.Categorical) else heads.MixtureHead(4)
     drawn = head.draw(
         np.zeros((50, head.outputs)), prior, heads.Plan(np.zeros(50, bool), 1e-15), np.random.default_rng(0)
     )

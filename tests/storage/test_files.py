@@ -15,7 +15,8 @@ from pyprob_like.storage import tree
 from tests.models import g, unreliable
 from tests.nn.test_proposals import varied
 
-DATA = {"running": [1.0, None], "a": 4.5, "b": 2.0}
+DATA = {"running": [1.0, None], "a": 4.5, "b": 2.0, "vector": None, "image": None}
+headless = pytest.mark.filterwarnings("ignore:No proposal can be learned for the prior of 'headless'")
 
 
 def awkward():
@@ -29,6 +30,7 @@ def awkward():
 
 
 @unreliable
+@headless
 def test_a_loaded_network_gives_the_same_posterior(tmp_path):
     network = pp.train(varied, 1000, seed=0, architecture=pp.Architecture(hidden=20, window=3))
     network.save(tmp_path / "net.h5")
@@ -50,6 +52,7 @@ def test_a_loaded_posterior_is_whole(tmp_path):
     assert str(loaded.summary()) == str(posterior.summary())
 
 
+@headless
 def test_loaded_traces_train_the_same_network(tmp_path):
     traces = pp.simulate(varied, 200, seed=0)
     traces.save(tmp_path / "traces.h5")

@@ -49,6 +49,8 @@ class SingleSite:
     one, drawn from the prior, which gives r the factor (1 - p(x)) / (1 - p(x')). Later draws keep their values, or
     with `carry` their coordinates: then they follow a prior that moves, and survive one whose support changes.
 
+    A draw of any other kind is made afresh from its prior.
+
     All that comes before the element is kept, missing outputs too, so it is reached again and has the same prior.
     """
 
@@ -73,8 +75,10 @@ class SingleSite:
                 change.cuts[chains] = column.steps[rows]
                 if isinstance(column.prior, Finite):
                     log_ratio[chains] = _switch(site, column, rows, elements, change, rng)
-                else:
+                elif isinstance(column.prior, Ordered):
                     tuned[site] = chains[self._step(site, column, rows, elements, change, rng)]
+                else:
+                    change.redrawn[site] = rows
             place -= own
         proposed, log_reuse, _ = simulation.rerun(states, change)
         new_sizes = np.where(idle, sizes, _sizes(simulation.latents(proposed), len(states)))

@@ -7,10 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pyprob_like.arrays import Array
-from pyprob_like.distributions import Distribution
-from pyprob_like.distributions.kinds import Continuous, Finite, Ordered
-from pyprob_like.distributions.special import log_normal_mass
+from pyprob_like.distributions.kinds import Finite, Ordered
 from pyprob_like.execution import Events
+from pyprob_like.inference.mh.coordinates import to_z
 from pyprob_like.inference.proposal import Prior, Proposed
 from pyprob_like.inference.script import Given, Script
 from pyprob_like.traces import Column, Site
@@ -26,6 +25,8 @@ class Change:
     z: dict[Site, Array] = field(default_factory=dict)
     #: What each element that takes a coordinate adds to the log acceptance ratio, if it is reached again.
     log_gains: dict[Site, Array] = field(default_factory=dict)
+    #: The rows of a site that are drawn afresh.
+    redrawn: dict[Site, Array] = field(default_factory=dict)
     #: Whether a category is drawn afresh when its prior has changed.
     redraws_categories: bool = False
     #: For each chain, the step before which missing outputs keep their values. By default all are drawn afresh.
@@ -59,7 +60,7 @@ class Reuse(Prior):
         # A category is reused when their number changes, so that a mixture can gain or lose a component.
         self._alike: dict[Site, list[Site]] = {}
         for site in latents:
-            self._alike.setdefault(_any_size(site), []).append(site)
+            self._alike.setdefault(site.any_size, []).append(site)
 
     def propose(
         self, draws: Sequence[Events], rng: np.random.Generator, given: Sequence[Given | None]
@@ -68,30 +69,38 @@ class Reuse(Prior):
 
     def _answer(self, events: Events, rng: np.random.Generator) -> Proposed:
         values, log_ratio = None, np.zeros(len(events))
-        for site in self._alike.get(_any_size(events.site), ()):
+        for site in self._alike.get(events.site.any_size, ()):
             rows, found = self._script.find(site, events.ids, self._change.old_counts(events))
             if self._change.redraws_categories and isinstance(events.prior, Finite):
                 found &= self._has_same_prior(site, rows, events)
+            if site in self._change.redrawn:
+                found &= ~np.isin(rows, self._change.redrawn[site])
             if (count := np.count_nonzero(found)) == len(events):
-                return self._reuse(site, rows, events)
+                return self._reuse(site, rows, events, rng)
             if count:
                 values = events.dist.draw(rng) if values is None else values
-                values[found], log_ratio[found] = self._reuse(site, rows[found], events.take(found))
+                values[found], log_ratio[found] = self._reuse(site, rows[found], events.take(found), rng)
         return Proposed(events.dist.draw(rng) if values is None else values, log_ratio)
 
-    def _reuse(self, site: Site, rows: Array, events: Events) -> Proposed:
+    def _reuse(self, site: Site, rows: Array, events: Events, rng: np.random.Generator) -> Proposed:
         change, column, prior = self._change, self._latents[site], events.dist
         if site not in self._log_priors:
             assert column.prior is not None
-            self._log_priors[site] = _log_prior(column.prior, column.values)
+            self._log_priors[site] = column.prior.log_drawn(column.values)
         values = change.values.get(site, column.values)[rows]
         with np.errstate(invalid="ignore"):
-            terms = _log_prior(prior, values) - self._log_priors[site][rows]
+            terms = prior.log_drawn(values) - self._log_priors[site][rows]
         if site in change.z and (moving := ~np.isnan(z := change.z[site][rows])).any():
             assert isinstance(prior, Ordered)
-            values = np.where(moving, prior.from_z(np.where(moving, z, 0)), values)
-            terms = np.where(moving, change.log_gains[site][rows] if site in change.log_gains else 0, terms)
             self.moved[events.ids] += moving.reshape(len(rows), -1).sum(axis=1)
+            log_gains = np.where(moving, change.log_gains[site][rows] if site in change.log_gains else 0, 0)
+            if prior.event_axes and not moving.all():
+                # The other elements of a vector cannot keep their values, so they keep their coordinates.
+                assert isinstance(column.prior, Ordered)
+                z = np.where(moving, z, to_z(column.prior.take(rows), column.values[rows], rng))
+                moving = np.broadcast_to(moving.any(axis=-1, keepdims=True), z.shape)
+            values = np.where(moving, prior.from_z(np.where(moving, z, 0)), values)
+            terms = np.where(moving, log_gains, terms)
         # A density that is not finite on either side gives no ratio, and the move is refused both ways.
         terms = np.where(terms < np.inf, terms, -np.inf)
         return Proposed(values, terms if terms.ndim == 1 else terms.reshape(len(rows), -1).sum(axis=1))
@@ -101,17 +110,3 @@ class Reuse(Prior):
         if site != events.site or old is None:
             return np.zeros(len(rows), dtype=bool)
         return (old.given[0][rows] == events.dist.given[0]).reshape(len(rows), -1).all(axis=1)
-
-
-def _any_size(site: Site) -> Site:
-    return Site(*site[:-1]) if site.categories else site
-
-
-def _log_prior(prior: Distribution, values: Array) -> Array:
-    """The log density, or the log mass of a float that stands for a whole tail."""
-    log_probs = prior.log_prob(values)
-    if isinstance(prior, Continuous) and prior.at_edge(values):
-        low, high = prior.z_interval(values)
-        with np.errstate(all="ignore"):
-            return np.where(low < high, log_normal_mass(low, high), log_probs)
-    return log_probs

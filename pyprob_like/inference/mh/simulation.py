@@ -5,6 +5,7 @@ import numpy as np
 from pyprob_like.arrays import Array
 from pyprob_like.execution import Batch, Simulator
 from pyprob_like.inference.account import Account
+from pyprob_like.inference.conditioning import Conditioner
 from pyprob_like.inference.mh.reuse import Change, Reuse
 from pyprob_like.inference.mh.states import States
 from pyprob_like.inference.proposal import Prior, Proposer
@@ -50,7 +51,7 @@ class Simulation:
         self, proposer: Proposer, script: Script | None = None, check: bool = False, every_draw: bool = False
     ) -> tuple[States, Array]:
         with Batch(self._model, self.size, self.rng) as batch:
-            weigher = Weigher(batch, self.query.observations, proposer, script, every_draw)
+            weigher = Weigher(batch, Conditioner(self.query.observations, self.size), proposer, script, every_draw)
             batch.run(weigher)
             traces, account = weigher.finish(whole=True)
             if self.rng.random() * _EXECUTIONS_BETWEEN_AUDITS < self.size or check:

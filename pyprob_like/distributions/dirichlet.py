@@ -1,0 +1,93 @@
+"""The Dirichlet family."""
+
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from pyprob_like.arrays import Array
+from pyprob_like.distributions.base import Distribution
+from pyprob_like.distributions.beta import Beta
+from pyprob_like.distributions.constraints import CONCENTRATIONS
+from pyprob_like.distributions.discrete_uniform import DiscreteUniform
+from pyprob_like.distributions.joint import JointContinuous, sums_after
+from pyprob_like.distributions.special import log_beta_tails, log_normalise, z_from_tails
+
+_TINY = np.finfo(np.float64).tiny
+#: Shares must sum to one within this.
+_SLACK = 1e-6
+#: With this concentration, one share in a billion underflows.
+_SPARSEST = 0.03
+
+
+class Dirichlet(JointContinuous):
+    """Positive shares that sum to one. In its coordinates, each breaks a beta fraction off what is left."""
+
+    names = ("concentration",)
+    constraints: ClassVar = {"concentration": CONCENTRATIONS}
+
+    def __init__(self, concentration: ArrayLike) -> None:
+        self.params = (concentration,)
+
+    @staticmethod
+    def _support(a: Array) -> tuple[float, float]:
+        return 0.0, np.inf
+
+    @staticmethod
+    def _log_present(x: Array, a: Array) -> Array:
+        gaps = np.isnan(x)
+        rest, pooled = 1 - np.nansum(x, axis=-1), (a * gaps).sum(axis=-1)
+        terms = np.where(gaps, 0, np.where(x < 0, -np.inf, special.xlogy(a - 1, x) - special.gammaln(a)))
+        of_rest = np.where(rest < -_SLACK, -np.inf, special.xlogy(pooled - 1, rest.clip(0)) - special.gammaln(pooled))
+        of_rest = np.where(pooled > 0, of_rest, np.where(np.abs(rest) <= _SLACK, 0, -np.inf))
+        total = terms.sum(axis=-1) + of_rest + special.gammaln(a.sum(axis=-1))
+        return np.where(np.isnan(total), -np.inf, total)
+
+    @staticmethod
+    def _draw(rng: np.random.Generator, a: Array) -> Array:
+        return np.exp(log_normalise(_log_gammas(rng, a)))
+
+    @staticmethod
+    def _complete(rng: np.random.Generator, x: Array, a: Array) -> Array:
+        shares = np.exp(log_normalise(np.where(np.isnan(x), _log_gammas(rng, a), -np.inf)))
+        return (1 - np.nansum(x, axis=-1, keepdims=True)) * shares
+
+    @staticmethod
+    def _to_z(x: Array, a: Array) -> Array:
+        logits, own, later = np.broadcast_arrays(np.log(x) - np.log(sums_after(x)), a, sums_after(a))
+        z = z_from_tails(*log_beta_tails(own[..., :-1], later[..., :-1], logits[..., :-1]))
+        return np.concatenate([z, np.zeros((*z.shape[:-1], 1))], axis=-1)
+
+    @staticmethod
+    def _from_z(z: Array, a: Array) -> Array:
+        z, own, later = (array[..., :-1] for array in np.broadcast_arrays(z, a, sums_after(a)))
+        # Whichever of the fraction and its complement is smaller is the one that floats can hold precisely.
+        flip = z > Beta(own, later).to_z(0.5)
+        small = Beta(np.where(flip, later, own), np.where(flip, own, later)).from_z(np.where(flip, -z, z))
+        small, one = np.where(small <= _TINY, 0, small), np.ones((*z.shape[:-1], 1))
+        left = np.concatenate([one, np.where(flip, small, 1 - small).cumprod(axis=-1)], axis=-1)
+        return left * np.concatenate([np.where(flip, 1 - small, small), one], axis=-1)
+
+    def z_interval(self, value: Array) -> tuple[Array, Array]:
+        z, real = self.to_z(value), value > _TINY
+        low = np.where(real, z, -np.inf)
+        low[..., -1] = -np.inf
+        return low, np.where(sums_after(real.astype(int)) > 0, z, np.inf)
+
+    def log_drawn(self, value: Array) -> Array:
+        return super().log_drawn(value) + np.where(value <= _TINY, np.log(_TINY) - np.log(self.arrays[0]), 0)
+
+    def part(self, index: int, earlier: Array) -> Distribution:
+        if (index + 1) % self.shape[-1]:
+            return super().part(index, earlier)
+        return DiscreteUniform.of(DiscreteUniform.names, [np.zeros(len(earlier))] * 2)
+
+    def loses_parts(self) -> Array:
+        (a,) = self.arrays
+        return a.reshape(len(a), -1).min(axis=1) < _SPARSEST
+
+
+def _log_gammas(rng: np.random.Generator, a: Array) -> Array:
+    """Gamma(a) is Gamma(a + 1) U^(1/a), whose logarithm does not underflow."""
+    return np.log(rng.standard_gamma(a + 1)) - rng.standard_exponential(a.shape) / a

@@ -1,0 +1,66 @@
+"""One measurement of how good the network's proposals are. Prints JSON."""
+
+import json
+import sys
+import warnings
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from measure_ours import timed
+
+import pyprob_like as pp
+from pyprob_like.distributions import Normal
+from simulators.captcha import captcha
+from simulators.sbibm import tasks
+
+CAPTCHA_TRACES, CAPTCHA_IMAGES, CAPTCHA_SAMPLES = 300_000, 200, 1000
+SIMULATIONS, PASSES, DRAWS, TARGET_ESS = 100_000, 20, 10_000, 40_000
+
+
+def sum_of_two(between: int) -> None:
+    first = pp.sample(Normal(0, 1), name="first")
+    for _ in range(between):
+        pp.sample(Normal(0, 1), name="irrelevant")
+    pp.observe(Normal(first + pp.sample(Normal(0, 1), name="second"), 0.1), name="sum")
+
+
+def memory(between: str, seed: str) -> dict[str, float]:
+    model = partial(sum_of_two, int(between))
+    posterior = pp.infer(model, {"sum": 1.0}, network=pp.train(model, seed=int(seed)), method="is", seed=int(seed))
+    return {"ess": posterior.ess / len(posterior)}
+
+
+def read_captchas() -> dict[str, float]:
+    network, training = timed(pp.train, captcha.model, CAPTCHA_TRACES, seed=0, optimizer=pp.Optimizer(batch_size=64))
+    fresh, found = pp.simulate(captcha.model, CAPTCHA_IMAGES, seed=1), {"training_seconds": training}
+    for method in ("is", "proposal"):
+        query = partial(pp.infer, captcha.model, network=network, method=method, num_samples=CAPTCHA_SAMPLES)
+        texts, seconds = timed(
+            list, (captcha.most_probable(query({"image": image}, seed=i)) for i, image in enumerate(fresh["image"]))
+        )
+        found |= {method: float(np.mean(fresh.results == texts)), f"{method}_seconds": seconds / CAPTCHA_IMAGES}
+    return found
+
+
+def sbibm(task: str, package: str, folder: str) -> dict[str, Any]:
+    """Writes draws for each of the task's ten observations, by "auto" and by the network alone."""
+    model = pp.Model(getattr(tasks, task))
+    traces = pp.simulate(model, SIMULATIONS, seed=0)
+    network, training = timed(pp.train, traces, passes=PASSES, seed=0)
+    posteriors = []
+    for number in range(1, 11):
+        file = Path(package) / f"tasks/{task}/files/num_observation_{number}/observation.csv"
+        data = {"x": np.loadtxt(file, delimiter=",", skiprows=1).reshape(traces["x"].shape[1:])}
+        query = partial(pp.infer, model, data, network=network, num_samples=DRAWS, seed=number)
+        np.save(Path(folder) / f"{task}-proposal-{number}.npy", query(method="proposal")["theta"])
+        posteriors.append((posterior := query(target_ess=TARGET_ESS)).diagnostics)
+        np.save(Path(folder) / f"{task}-auto-{number}.npy", posterior.resample(DRAWS, seed=number)["theta"])
+    executions = [sum(attempt.executions for attempt in own.attempts) for own in posteriors]
+    return {"methods": sorted({own.method for own in posteriors}), "executions": executions, "seconds": training}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", pp.InferenceWarning)
+    print(json.dumps({"memory": memory, "captcha": read_captchas, "sbibm": sbibm}[sys.argv[1]](*sys.argv[2:])))
