@@ -8,10 +8,12 @@ import pytest
 from scipy import stats
 
 import pyprob_like as pp
+from simulators.captcha import captcha
 from simulators.gaussian import gaussian
 from simulators.hmm import hmm
 from simulators.influenza import influenza
 from simulators.marsaglia import marsaglia
+from simulators.sbibm import tasks
 from tests import exact
 from tests.models import ROOT, unreliable
 from tests.monte_carlo import assert_evidence, assert_expectation, assert_moments
@@ -49,14 +51,15 @@ def check_influenza(posterior):
 #: The simulator, its data, the check, and the least share of effective samples after default training.
 CASES = {
     "gaussian": (gaussian.model, {"y": [8, 9]}, check_gaussian, 0.70),
-    "marsaglia": (marsaglia.model, {"y": [8, 9]}, check_gaussian, 0.10),
+    "marsaglia": (marsaglia.model, {"y": [8, 9]}, check_gaussian, 0.20),
+    "marked": (marsaglia.marked, {"y": [8, 9]}, check_gaussian, 0.30),
     "hmm": (hmm.model, {"y": READINGS}, check_hmm, 0.50),
     "influenza": (influenza.model, {"in_bed": COUNTS}, check_influenza, 0.35),
 }
 
 
 @unreliable
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [name for name in CASES if name != "marked"])
 def test_likelihood_weighting_is_exact(name):
     simulator, data, check, _ = CASES[name]
     check(pp.infer(simulator, data, method="lw", num_samples=40_000, seed=0))
@@ -95,3 +98,30 @@ def test_exact_answers_are_the_known_figures():
 @pytest.mark.parametrize("name", CASES)
 def test_simulators_run_as_plain_functions(name):
     assert isinstance(CASES[name][0](), float | int | None)
+
+
+@unreliable
+def test_a_short_training_reads_most_characters_of_a_captcha():
+    network, fresh = pp.train(captcha.model, 12_000, seed=0), pp.simulate(captcha.model, 10, seed=1)
+    images = [{"image": image} for image in fresh["image"]]
+    posteriors = pp.infer(captcha.model, images, network=network, method="is", num_samples=200, seed=0)
+    texts = zip(map(captcha.most_probable, posteriors), fresh.results, strict=True)
+    assert np.mean([ours == true for pair in texts for ours, true in zip(*pair, strict=False)]) > 0.3
+
+
+@unreliable
+def test_two_moons_from_the_network_alone():
+    """At the origin, each draw has one radius and angle that would explain it. Those must follow their priors."""
+    theta = pp.infer(tasks.two_moons, {"x": [0, 0]}, network=pp.train(tasks.two_moons, 30_000, seed=0), seed=0)["theta"]
+    radius = np.hypot(np.abs(theta.sum(axis=1)) / 2**0.5 - 0.25, np.diff(theta)[:, 0] / 2**0.5)
+    assert np.mean(np.abs(radius - 0.1) < 0.03) > 0.6
+    assert np.mean(theta.sum(axis=1) > 0) == pytest.approx(0.5, abs=0.1)
+
+
+def test_gaussian_linear_and_the_four_modes_of_slcp(trained):
+    x = np.linspace(-0.5, 0.5, 10)
+    linear = pp.infer(tasks.gaussian_linear, {"x": x}, network=trained(tasks.gaussian_linear, 4000), seed=0)
+    assert_moments(linear, "theta", x / 2, 0.05**0.5)
+    points = [[1, 2], [-2, 0], [3, -1], [0, 4]]
+    posterior = pp.infer(tasks.slcp, {"x": points}, network=trained(tasks.slcp, 4000), method="is", seed=0)
+    assert_expectation(posterior, (posterior["theta"][:, 2:4] > 0) @ [[1], [2]] == np.arange(4), 0.25)

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-SLOTS = 8
+SLOTS, PER_SLOT = 8, 4
 #: Keys are learned in these units, so that a few hundred steps can lift one draw above thousands.
-KEY_UNIT = 8.0
-LARGEST_KEY = 20.0
+_KEY_UNIT = 8.0
+_LARGEST_KEY = 20.0
 
 
 class Memory(nn.Module):
@@ -19,18 +19,18 @@ class Memory(nn.Module):
     def __init__(self, hidden: int, counts: int) -> None:
         super().__init__()
         self.count_keys = nn.Parameter(torch.zeros(counts, SLOTS))
-        self.read = nn.Linear(hidden, hidden, bias=False)
-        self.register_buffer("slot_of", torch.arange(hidden) % SLOTS)
-        self.slot_of: Tensor
+        self.write = nn.Linear(hidden, PER_SLOT * SLOTS, bias=False)
+        self.read = nn.Linear(PER_SLOT * SLOTS, hidden, bias=False)
 
     def weights(self, site_keys: Tensor, counts: Tensor) -> Tensor:
-        """Shape (draws, hidden)."""
+        """Shape (draws, SLOTS)."""
         keys = site_keys + self.count_keys.index_select(0, counts.clamp(max=len(self.count_keys) - 1))
-        return (KEY_UNIT * keys).clamp(-LARGEST_KEY, LARGEST_KEY).exp().index_select(1, self.slot_of)
+        return (_KEY_UNIT * keys).clamp(-_LARGEST_KEY, _LARGEST_KEY).exp()
 
     def forward(self, told: Tensor, weights: Tensor) -> Tensor:
-        """From each draw's predecessor, with a weight of zero where there is none. Shapes (steps, traces, hidden)."""
-        return self.read((told * weights).cumsum(dim=0) / (1 + weights.cumsum(dim=0)))
+        """From each draw's predecessor, with a weight of zero where there is none. Shapes (steps, traces, ...)."""
+        written = self.write(told).unflatten(2, (PER_SLOT, SLOTS)) * weights[:, :, None]
+        return self.read((written.cumsum(dim=0) / (1 + weights.cumsum(dim=0))[:, :, None]).flatten(2))
 
 
 class Glimpse(nn.Module):

@@ -21,6 +21,7 @@ from torch import Tensor, nn
 from pyprob_like.arrays import Array
 from pyprob_like.distributions import Distribution
 from pyprob_like.nn.answers import Chain, checked
+from pyprob_like.nn.attention import PER_SLOT, SLOTS
 from pyprob_like.nn.heads import Drawn, Plan
 from pyprob_like.nn.site_layers import SiteLayers
 from pyprob_like.traces import Observations
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 
 #: Rows at a time, so that temporaries stay in the cache and below the size at which malloc maps fresh pages.
 _BLOCK = 120
+_KEPT = PER_SLOT * SLOTS
 _HALF, _ONE = np.float32(0.5), np.float32(1)
 
 
@@ -73,7 +75,9 @@ class Forward:
                 keys, values = (_array(own[0]) for own in network.glimpse.index(encoding.cells))
                 query = _Affine.of(network.glimpse.query, 1)
                 self._glimpse = _Affine(query.matrix @ keys.T, query.bias @ keys.T), values * _HALF
-        self._read = None if network.memory is None else np.ascontiguousarray(_array(network.memory.read.weight).T)
+        self._write = self._read = None
+        if (memory := network.memory) is not None:
+            self._write, self._read = (_array(own.weight).T.copy() for own in (memory.write, memory.read))
         self._threads = torch.get_num_threads()
         self._summary = _array(encoding.summary)
         self._views = [_array(view[0]) * _HALF for view in encoding.views]
@@ -89,14 +93,15 @@ class Forward:
         self._gates = _Affine(matrix, (input_bias + state_bias)[None, order] * scale)
 
     def initial_states(self, size: int) -> Array:
-        return np.zeros((size, (3 if self._read is None else 5) * self._width), dtype=np.float32)
+        return np.zeros((size, 3 * self._width + (0 if self._read is None else 2 * _KEPT)), dtype=np.float32)
 
     def ask(self, layers: SiteLayers, prior: Distribution) -> Array:
         """The embedding of a site and its priors."""
         if layers not in self._sites:
             memory, weights = self._network.memory, None
             if memory is not None and layers.key is not None:
-                weights = _array(memory.weights(layers.key, torch.arange(len(memory.count_keys)).to(layers.key.device)))
+                every = torch.arange(len(memory.count_keys), device=layers.key.device)
+                weights = np.tile(_array(memory.weights(layers.key, every)), PER_SLOT)
             answer = _Affine.of(layers.answer, 1) if isinstance(layers.answer, nn.Linear) else None
             self._sites[layers] = _Site(_Affine.of(layers.ask, 0.5), _Affine.of(layers.tell, 0.5), answer, weights)
         return self._sites[layers].ask(layers.prior_features(prior))
@@ -130,7 +135,7 @@ class Forward:
         w = self._width
         asked += states[:, :w]
         if self._read is not None:
-            asked += (states[:, 3 * w : 4 * w] / (states[:, 4 * w :] + _ONE)) @ self._read
+            asked += (states[:, 3 * w : -_KEPT] / (states[:, -_KEPT:] + _ONE)) @ self._read
         states[:, :w] = _silu(asked)
         gates = self._gates(states[:, : 2 * w])
         np.tanh(gates, out=gates)
@@ -173,7 +178,7 @@ class Forward:
         states[ids, :w] = told = site.tell(layers.value_features(drawn.values, drawn.echo))
         if site.weights is not None:
             weights = site.weights.take(counts, axis=0, mode="clip")
-            states[ids, 3 * w :] += np.concatenate([told * weights, weights], axis=1)
+            states[ids, 3 * w :] += np.concatenate([(told @ self._write) * weights, weights], axis=1)
 
     def _count_table(self, largest: int) -> Array:
         """The embedding of each count up to at least `largest`, with the summary of the observations."""

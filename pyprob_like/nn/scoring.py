@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import silu
+from torch.nn.functional import pad, silu
 
 from pyprob_like.arrays import Array
 from pyprob_like.nn.answers import Chain
@@ -37,7 +37,7 @@ def draw_losses(network: Network, traces: Traces, rng: np.random.Generator | Non
 
     def tensor(array: Array) -> Tensor:
         dtype = np.int64 if array.dtype.kind == "i" else np.float32
-        return torch.from_numpy(np.require(array, dtype, "CW")).to(network.log_count.device)
+        return torch.from_numpy(np.require(array, dtype, ["C", "W"])).to(network.log_count.device)
 
     known = {site: layers for site in traces.columns if (layers := network.layers_for(site)) is not None}
     if not known:
@@ -58,7 +58,7 @@ def draw_losses(network: Network, traces: Traces, rng: np.random.Generator | Non
 
     features = network.encoder.of_traces(traces, rng)
     encoding = network.encoder(len(traces), {name: tensor(array) for name, array in features.items()})
-    outputs = _recur(network, traces, known, encoding, torch.cat(asked), torch.cat(told), tensor)
+    outputs = _recur(network, traces, known, encoding, _joined(asked), _joined(told), tensor)
     losses, slices = {}, outputs.split([len(column.traces) for column in columns])
     for (site, layers), column, rows, target, echo in zip(known.items(), columns, slices, targets, echoes, strict=True):
         if layers.head is None or layers.answer is None or column.prior is None:
@@ -84,53 +84,48 @@ def _recur(
     """The features that the answers read, shape (draws, hidden)."""
     columns = [traces.columns[site] for site in known]
     owners = np.concatenate([column.traces for column in columns])
-    previous, buckets, order = _sequences(owners, np.concatenate(earlier(columns, columns)))
+    buckets, order = _sequences(owners, np.concatenate(earlier(columns, columns)))
     counts = tensor(np.concatenate([column.counts for column in columns]))
     cursors = [*map(tensor, network.encoder.passed(traces, columns)), *[counts] * len(network.encoder.followers)]
+    asked = asked + encoding.at(tensor(owners), cursors) + network.embed_counts(counts)
+    memory, glimpse = network.memory, network.glimpse
+    keys = [own.key.expand(len(traces.columns[site].traces), -1) for site, own in known.items() if own.key is not None]
+    weights = None if memory is None else memory.weights(torch.cat(keys), counts)
+    index = () if glimpse is None or encoding.cells is None else glimpse.index(encoding.cells)
 
-    def of_previous(rows: Tensor) -> Tensor:
-        return torch.cat([rows, torch.zeros_like(rows[:1])]).index_select(0, tensor(previous))
+    def laid_out(rows: Tensor, places: Array) -> Tensor:
+        return rows.index_select(0, tensor(places.ravel())).view(*places.shape, rows.shape[1])
 
-    def along_traces(function: Callable[..., Tensor], *arrays: Tensor) -> Tensor:
-        """It takes the traces of a bucket, and the arrays in shape (steps, traces, ...)."""
-        results = [
-            function(
-                tensor(owners[bucket[0]]),
-                *(own.index_select(0, tensor(bucket.ravel())).view(*bucket.shape, -1) for own in arrays),
-            ).flatten(0, 1)
-            for bucket in buckets
-        ]
-        return torch.cat(results).index_select(0, tensor(order))
+    def of_previous(rows: Tensor, bucket: Array) -> Tensor:
+        return pad(laid_out(rows, bucket[:-1]), (0, 0, 0, 0, 1, 0))
 
-    recalled, memory, glimpse = of_previous(told), network.memory, network.glimpse
-    inputs = asked + encoding.at(tensor(owners), cursors) + recalled + network.embed_counts(counts)
-    if memory is not None:
-        keys = [
-            own.key.expand(len(c.traces), -1)
-            for own, c in zip(known.values(), columns, strict=True)
-            if own.key is not None
-        ]
-        weights = of_previous(memory.weights(torch.cat(keys), counts))
-        inputs = inputs + along_traces(lambda _, *arrays: memory(*arrays), recalled, weights)
-    inputs = silu(inputs)
-    states = torch.cat([inputs, along_traces(lambda _, own: network.lstm(own)[0], inputs)], dim=1)
-    outputs = network.trunk(states)
-    if glimpse is not None and encoding.cells is not None:
-        index = glimpse.index(encoding.cells)
-        outputs = outputs + along_traces(
-            lambda rows, own: glimpse(own, *(x.index_select(0, rows) for x in index)), states
-        )
-    return silu(outputs)
+    def features(bucket: Array) -> Tensor:
+        recalled = of_previous(told, bucket)
+        inputs = laid_out(asked, bucket) + recalled
+        if memory is not None and weights is not None:
+            inputs = inputs + memory(recalled, of_previous(weights, bucket))
+        inputs = silu(inputs)
+        states = torch.cat([inputs, network.lstm(inputs)[0]], dim=2)
+        outputs = network.trunk(states)
+        if glimpse is not None:
+            outputs = outputs + glimpse(states, *(own.index_select(0, tensor(owners[bucket[0]])) for own in index))
+        return silu(outputs).flatten(0, 1)
+
+    return _joined([features(bucket) for bucket in buckets]).index_select(0, tensor(order))
 
 
-def _sequences(owners: Array, places: Array) -> tuple[Array, list[Array], Array]:
+def _joined(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+
+def _sequences(owners: Array, places: Array) -> tuple[list[Array], Array]:
     """Lay draws out for the LSTM, from each one's trace and its place among that trace's draws.
 
-    Returns each draw's predecessor (the number of draws if it has none); buckets of traces of similar length, as
-    draw numbers of shape (steps, traces); and where each draw lies in the buckets once they are flattened and joined.
+    Returns buckets of traces of similar length, as draw numbers of shape (steps, traces); and where each draw lies in
+    the buckets once they are flattened and joined.
     """
     draws = np.arange(len(owners))
-    previous, order = np.full(len(owners), len(owners)), np.empty(len(owners), dtype=np.int64)
+    order = np.empty(len(owners), dtype=np.int64)
     lengths = np.bincount(owners)
     classes = np.ceil(np.log2(np.maximum(lengths, _SHORT)))[owners]
     buckets, offset = [], 0
@@ -141,8 +136,7 @@ def _sequences(owners: Array, places: Array) -> tuple[Array, list[Array], Array]
         # Padding repeats draw 0. It comes after a trace's own draws, so it changes nothing that is read.
         bucket = np.zeros((lengths[traces].max(), len(traces)), dtype=np.int64)
         bucket[steps, slots] = members
-        previous[members] = np.where(steps > 0, bucket[steps - 1, slots], len(owners))
         order[members] = offset + steps * len(traces) + slots
         buckets.append(bucket)
         offset += bucket.size
-    return previous, buckets, order
+    return buckets, order

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 _MOMENTUM = 0.9
+#: Without it, such updates let the weights grow all through a long run.
+_DECAY = 0.05
 #: x ← a x + b x³ + c x⁵ on the singular values, which takes them near 1 in few iterations.
 _A, _B, _C = 3.4445, -4.775, 2.0315
 _ITERATIONS = 5
@@ -31,7 +33,9 @@ class Muon:
                 momentum.lerp_(matrix.grad, 1 - _MOMENTUM)
                 update = _orthogonalise(matrix.grad.lerp(momentum, _MOMENTUM).flatten(1))
                 rows, columns = update.shape
-                matrix.sub_(update.reshape(matrix.shape), alpha=rate * max(1, rows / columns) ** 0.5)
+                matrix.mul_(1 - rate * _DECAY).sub_(
+                    update.reshape(matrix.shape), alpha=rate * max(1, rows / columns) ** 0.5
+                )
 
 
 def _orthogonalise(x: Tensor) -> Tensor:

@@ -6,13 +6,18 @@ from dataclasses import dataclass
 from pyprob_like.errors import ArgumentError, require_count
 
 _WARM_UP = 0.1
+#: A step has a fixed cost, which a few heavy traces outweigh. And the loss has a term for each draw: where there are
+#: few, more steps teach more than larger ones.
+_HEAVY_BYTES, _FEW_DRAWS = 10_000, 10
+_FEWEST_STEPS, _ENOUGH_STEPS = 150, 3000
 
 
 @dataclass(frozen=True)
 class Optimizer:
     """Muon for the matrices between hidden layers and Adam for the rest, on a one-cycle schedule."""
 
-    #: Traces in one step of one rank. By default 256, or fewer where that would leave a short run with under 150 steps.
+    #: Traces in one step of one rank. By default 256, or 128 if they have few draws and 64 if they are large. A short
+    #: run takes fewer, and a long one up to four times as many, and at most 512.
     batch_size: int | None = None
     #: Adam's peak rate. By default 0.012, and lower for runs of more than 400 steps.
     learning_rate: float | None = None
@@ -26,9 +31,11 @@ class Optimizer:
         if self.learning_rate is not None and not 0 < self.learning_rate < math.inf:
             raise ArgumentError(f"Optimizer.learning_rate must be positive, not {self.learning_rate!r}.")
 
-    def batch_for(self, num_traces: int, ranks: int) -> int:
-        """Traces in one step, over all ranks."""
-        return ranks * (self.batch_size or min(256, max(math.ceil(16 / ranks), num_traces // (150 * ranks))))
+    def batch_for(self, num_traces: int, ranks: int, draws: float, nbytes: float) -> int:
+        """Traces in one step, over all ranks, if each has about so many draws and bytes."""
+        usual, own = 64 if nbytes > _HEAVY_BYTES else 128 if draws < _FEW_DRAWS else 256, num_traces // ranks
+        most = max(usual, min(4 * usual, 512, own // _ENOUGH_STEPS))
+        return ranks * (self.batch_size or min(most, max(math.ceil(16 / ranks), own // _FEWEST_STEPS)))
 
     def rate_at(self, done: int, num_traces: int, batch: int) -> float:
         """The learning rate after `done` traces: a straight rise, then half a cosine down to zero."""

@@ -57,9 +57,13 @@ class Run:
         self._seed = team.share(seed_sequence(saved["seed"] if saved else plan.seed))
         self._schedule = schedule = Schedule(**saved["schedule"]) if saved else Schedule(*[plan.num_traces] * 2)
         self._held_out = possible(held_out := source.held_out(child_seed(self._seed, _HELD_OUT)))
-        if not team.total([len(self._held_out)])[0]:
+        draws = (len(own.traces) for site, own in self._held_out.columns.items() if plan.architecture.is_proposed(site))
+        usable, *totals = team.total([len(self._held_out), sum(draws), self._held_out.nbytes])
+        if not usable:
             require_possible(held_out)
-        size = plan.optimizer.batch_for(schedule.planned, team.size)
+        size = plan.optimizer.batch_for(schedule.planned, team.size, *(total / usable for total in totals))
+        if saved and saved["ranks"] == team.size:
+            size = saved["batch_size"]  # The held-out traces of a dataset that has grown may suggest another.
         batching = team.share(Batching.fit(size // team.size, source, held_out))
         self._batch_size = size
         span = range(schedule.done // team.size, math.ceil(schedule.planned / team.size))
@@ -162,6 +166,7 @@ class Run:
 
     def _state(self) -> dict[str, Any]:
         place = {"seed": self._seed.entropy, "schedule": asdict(self._schedule), "distinct": self._source.distinct}
+        place |= {"ranks": self._team.size, "batch_size": self._batch_size}
         return place | {"learner": self._learner.to_tree()}
 
     def _save(self) -> bool:

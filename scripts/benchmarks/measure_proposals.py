@@ -33,7 +33,7 @@ def memory(between: str, seed: str) -> dict[str, float]:
 
 
 def read_captchas() -> dict[str, float]:
-    network, training = timed(pp.train, captcha.model, CAPTCHA_TRACES, seed=0, optimizer=pp.Optimizer(batch_size=64))
+    network, training = timed(pp.train, captcha.model, CAPTCHA_TRACES, seed=0)
     fresh, found = pp.simulate(captcha.model, CAPTCHA_IMAGES, seed=1), {"training_seconds": training}
     for method in ("is", "proposal"):
         query = partial(pp.infer, captcha.model, network=network, method=method, num_samples=CAPTCHA_SAMPLES)

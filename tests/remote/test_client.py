@@ -118,6 +118,16 @@ def test_with_no_controller_it_draws_from_the_prior(cases):
         assert stats.kstest(uniform, "uniform").pvalue > 1e-4, name
 
 
+def test_outputs_with_no_noise(launch, cases):
+    model = launch("forked", "no_noise")
+    posterior = pp.infer(model, {"whole": 2, "near": 3, "real": None}, num_samples=1200, seed=0)
+    assert posterior.quantile("x", [0, 1]) == pytest.approx([2.5, 3], abs=0.03)
+    with pytest.raises(pp.InferenceError, match="'real' is an Exact real number"):
+        pp.infer(model, {"whole": None, "near": None, "real": 1})
+    x, whole, near, real = (float(line.split()[2]) for line in run(cases, "no_noise").splitlines()[:4])
+    assert (whole, real, abs(near - x) <= 0.5) == (int(x), x, True)
+
+
 def test_default_addresses_come_from_the_source(launch):
     first, second, third = pp.simulate(launch("forked", "call_sites"), 1).columns
     file, _, line = first.prefix.split(":")

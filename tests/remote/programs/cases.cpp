@@ -68,6 +68,12 @@ static const std::map<std::string, Numbers (*)()> models = {
     {"uncontrolled", [] { return g("mu", false); }},
     {"unnamed_uncontrolled", [] { return g("", false); }},
     {"families", families},
+    {"no_noise",
+     [] {
+       const double x = sample(Uniform(0, 4), "x");
+       observe(ExactCount(std::floor(x)), "whole"), observe(Exact(x, 0.5), "near"), observe(Exact(x), "real");
+       return Numbers{x};
+     }},
     {"many_families",
      [] {
        for (int i = 0; i < 4000; ++i) {

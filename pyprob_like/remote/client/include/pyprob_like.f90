@@ -13,7 +13,7 @@ module pyprob_like
   public :: ppl_half_cauchy, ppl_student_t, ppl_laplace, ppl_uniform, ppl_beta
   public :: ppl_exponential, ppl_gamma, ppl_weibull, ppl_bernoulli, ppl_categorical
   public :: ppl_poisson, ppl_binomial, ppl_negative_binomial, ppl_negative_binomial_mean, ppl_geometric
-  public :: ppl_discrete_uniform
+  public :: ppl_discrete_uniform, ppl_exact, ppl_exact_within, ppl_exact_count
 
   integer, parameter :: dp = c_double, max_rank = 7, max_parameters = 4
 
@@ -279,6 +279,22 @@ contains
   type(ppl_dist) function ppl_weibull(scale, concentration) result(dist)
     real(dp), intent(in) :: scale(..), concentration(..)
     dist = ppl_family("Weibull", "scale concentration", scale, concentration)
+  end function
+
+  ! Outputs with no noise: real ones, and whole numbers.
+  type(ppl_dist) function ppl_exact(value) result(dist)
+    real(dp), intent(in) :: value(..)
+    dist = ppl_family("Exact", "value", value)
+  end function
+
+  type(ppl_dist) function ppl_exact_within(value, tolerance) result(dist)
+    real(dp), intent(in) :: value(..), tolerance(..)
+    dist = ppl_family("Exact", "value tolerance", value, tolerance)
+  end function
+
+  type(ppl_dist) function ppl_exact_count(value) result(dist)
+    real(dp), intent(in) :: value(..)
+    dist = ppl_family("ExactCount", "value", value)
   end function
 
   type(ppl_dist) function ppl_bernoulli(probs) result(dist)

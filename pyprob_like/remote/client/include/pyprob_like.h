@@ -123,6 +123,10 @@ PPL_TWO(ppl_negative_binomial, "NegativeBinomial", total_count, probs)
 PPL_TWO(ppl_negative_binomial_mean, "NegativeBinomial", total_count, mean)
 PPL_ONE(ppl_geometric, "Geometric", probs)
 PPL_TWO(ppl_discrete_uniform, "DiscreteUniform", low, high)
+/* Outputs with no noise: real ones, and whole numbers. */
+PPL_ONE(ppl_exact, "Exact", value)
+PPL_TWO(ppl_exact_within, "Exact", value, tolerance)
+PPL_ONE(ppl_exact_count, "ExactCount", value)
 
 #undef PPL_ONE
 #undef PPL_TWO

@@ -87,6 +87,10 @@ PPL_TWO(Whole, Binomial, total_count, probs)
 PPL_TWO(Whole, NegativeBinomial, total_count, probs)
 PPL_ONE(Whole, Geometric, probs)
 PPL_TWO(Whole, DiscreteUniform, low, high)
+// Outputs with no noise: real ones, and whole numbers.
+PPL_ONE(Real, Exact, value)
+PPL_TWO(Real, Exact, value, tolerance)
+PPL_ONE(Whole, ExactCount, value)
 
 #undef PPL_ONE
 #undef PPL_TWO
