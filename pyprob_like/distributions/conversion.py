@@ -42,8 +42,8 @@ def as_distribution(given: Any) -> Distribution:
         return found
     if not Foreign.fits(given):
         raise TypeError(
-            "A distribution comes from pyprob_like.distributions, scipy.stats or torch.distributions, or has the "
-            f"methods sample and log_prob. This is a {kind.__module__}.{kind.__name__}"
+            "A distribution comes from pyprob_like.distributions, or has a method sample or rvs and a method log_prob, "
+            f"logpdf or logpmf. This is a {kind.__module__}.{kind.__name__}"
         )
     return Foreign.around(given)
 

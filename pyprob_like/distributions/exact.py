@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from pyprob_like.arrays import Array
 from pyprob_like.distributions.base import Distribution
-from pyprob_like.distributions.constraints import INTEGER, NON_NEGATIVE, POSITIVE, REAL
+from pyprob_like.distributions.constraints import INTEGER, POSITIVE, REAL
 
 
 class Exact(Distribution):
@@ -21,7 +21,9 @@ class Exact(Distribution):
     mixes = False
 
     def __new__(cls, value: Any = 0.0, tolerance: Any = None) -> "Exact":
-        whole = cls is Exact and type(value) is not float and np.asarray(value).dtype.kind in "biu"
+        whole = False
+        if cls is Exact and tolerance is None and type(value) is not float:
+            whole = (array := np.asarray(value)).dtype.kind in "biu" or not array.size
         return object.__new__(ExactCount if whole else cls)
 
     def __init__(self, value: ArrayLike, tolerance: ArrayLike | None = None) -> None:
@@ -48,15 +50,15 @@ class Exact(Distribution):
 
 
 class ExactCount(Exact):
-    """What `Exact` is for a value of an integer type."""
+    """What `Exact` is for a value of an integer type. Not so with a tolerance, or max(0, x) would have two kernels."""
 
-    constraints: ClassVar = {"value": INTEGER, "tolerance": NON_NEGATIVE}
+    constraints: ClassVar = {"value": INTEGER}
     discrete = True
 
-    @staticmethod
-    def _log_prob(x: Array, value: Array, tolerance: Array | float = 0.0) -> Array:
-        return -np.log(2 * np.floor(tolerance) + 1)
+    def __init__(self, value: ArrayLike, tolerance: None = None) -> None:
+        if tolerance is not None:
+            raise TypeError("ExactCount takes no tolerance. Exact does.")
+        self.params = (value,)
 
     def draw(self, rng: np.random.Generator) -> Array:
-        value, *tolerance = map(self._settle, self.arrays)
-        return np.asarray(value + rng.integers(-tolerance[0], tolerance[0], endpoint=True) if tolerance else value)
+        return self._settle(self.arrays[0])

@@ -1,6 +1,5 @@
 """Any object that can draw and give a log density. It is asked one execution at a time, and has no learned proposal."""
 
-import copy
 import inspect
 import sys
 from collections.abc import Sequence
@@ -37,7 +36,13 @@ class Source:
 
     def draw(self, rng: np.random.Generator) -> Array:
         self._check()
-        return _numbers(self._draw(rng))
+        value = _numbers(self._draw(rng))
+        if value.shape != self.example.shape or (self.example.dtype.kind != "f" and (value % 1).any()):
+            raise SimulatorError(
+                f"A {self.title} drew both {self.example} and {value}. Its draws must have one shape, and be always "
+                "floats or always integers."
+            )
+        return value
 
     def log_prob(self, value: Array) -> float:
         self._check()
@@ -58,7 +63,9 @@ class Source:
     def _log_density(self, value: Array) -> float:
         given: Any = value.astype(self.example.dtype)
         if (given != value).any() and self.example.dtype.kind != "f":
-            return -np.inf
+            raise ObservationError(
+                f"A {self.title} drew an integer, and its datum {value} is not one. If it can be, always draw floats."
+            )
         if _is_tensor(self._template):
             given = self._template.new_tensor(given)
             support = getattr(self._object, "support", None)
@@ -159,11 +166,21 @@ def _generator_keyword(function: Any) -> str | None:
 
 
 def _snapshot(given: Any) -> Any:
-    """Not a deep copy, which would copy a generator and so repeat its draws."""
-    twin = copy.copy(given)
-    for name, value in getattr(twin, "__dict__", {}).items():
-        if type(value) in (np.ndarray, list):
-            vars(twin)[name] = value.copy()
+    """Its attributes, with arrays and lists copied; or the object itself, if that is not all there is to it.
+
+    A deep copy would repeat the draws of a generator. And `copy.copy` runs the class's code, which for SciPy's
+    `Normal` gives the standard one.
+    """
+    kind = type(given)
+    if not hasattr(given, "__dict__") or any(vars(base).get("__slots__") for base in kind.__mro__):
+        return given
+    try:
+        twin = object.__new__(kind)
+    except TypeError:
+        return given
+    vars(twin).update(
+        (name, own.copy() if type(own) in (np.ndarray, list) else own) for name, own in vars(given).items()
+    )
     return twin
 
 

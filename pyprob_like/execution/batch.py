@@ -7,7 +7,7 @@ from typing import Any, NoReturn, Self
 import numpy as np
 
 from pyprob_like.arrays import Array, stack_values
-from pyprob_like.errors import ReplayError, SimulatorError
+from pyprob_like.errors import ProtocolError, ReplayError, SimulatorError
 from pyprob_like.execution import failures
 from pyprob_like.execution.counters import Counters
 from pyprob_like.execution.interface import Answer, Events, Failure, Round, Simulator
@@ -175,6 +175,8 @@ class Batch:
                 self._raise(int(events.ids[events.steps.argmax()]), failures.endless(events.site, self.model.limits))
             if events.site.kind in (OBSERVE, FACTOR):
                 self.refuse_in_loop(events.ids, events.site)
+            elif events.site.kind == TRY and not self.depths[events.ids].all():
+                raise ProtocolError(f"The simulator {self.model.name} ended a try outside of any rejection loop.")
             if invalid := failures.invalid_rows(events):
                 broken = np.isin(events.ids, list(invalid))
                 self.journal.add(events.take(broken), None)

@@ -7,7 +7,7 @@ import numpy as np
 from pyprob_like.arrays import Array
 from pyprob_like.execution.batch import Batch
 from pyprob_like.execution.interface import Events, Simulator
-from pyprob_like.traces import FACTOR, SAMPLE, TRY, Traces
+from pyprob_like.traces import FACTOR, LOOP, SAMPLE, TRY, Traces
 from pyprob_like.traces.tries import accepted_only
 
 
@@ -23,6 +23,8 @@ def answer_from_prior(batch: Batch, events: Events) -> Array:
     assert events.values is not None
     if events.site.kind == FACTOR:
         batch.stop_impossible(events, events.values)
+    if events.site.kind == LOOP:
+        return np.ones(len(events), dtype=bool)
     return ~events.values if events.site.kind == TRY else events.values
 
 

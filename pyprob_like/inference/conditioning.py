@@ -3,7 +3,6 @@
 import numpy as np
 
 from pyprob_like.arrays import Array
-from pyprob_like.distributions import Exact
 from pyprob_like.distributions.base import LARGEST_COUNT
 from pyprob_like.errors import InferenceError
 from pyprob_like.execution import Batch, Counters, Events
@@ -83,8 +82,7 @@ class Conditioner:
             row = rows[events.steps[rows].argmax()]
             value = np.ravel(np.asarray(data[row])[log_probs[row] == -np.inf])[0]
             self._tally.rule_out(len(rows), Obstacle(int(events.steps[row]), site.label, int(turns[row]), float(value)))
-            if isinstance(events.prior, Exact):
-                self._tally.exact.add(site.label)
+            self._tally.refusing.add(site.family)
         return log_likelihood
 
     def fits(self) -> Array:

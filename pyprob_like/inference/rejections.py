@@ -58,17 +58,15 @@ class Rejections:
         self._uses_prior = np.zeros(batch.size, dtype=bool)
 
     def answer(self, events: Events) -> Array:
-        """For the start of a loop, or the end of a try."""
+        """At the start of a loop or the end of a try: whether to make a try."""
         assert events.values is not None
-        depths, again = self._batch.depths[events.ids], np.zeros(len(events), dtype=bool)
+        depths, again = self._batch.depths[events.ids], np.ones(len(events), dtype=bool)
         for depth in np.unique(depths).tolist():
             rows = depths == depth
             if events.site.kind == LOOP:
                 self._begin(depth, events.ids[rows], events.values[rows])
             else:
                 again[rows] = self._end_try(depth - 1, events.ids[rows], events.values[rows])
-        if events.site.kind == LOOP:
-            return events.values
         self._batch.stop_impossible(events, np.where(again | (depths > 1), 0, self._log_ratio[events.ids]))
         return again
 

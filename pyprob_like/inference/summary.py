@@ -67,6 +67,7 @@ class Summary(Mapping[str, Row]):
         """Everything, fit for strict JSON: a number that is not finite becomes None."""
         content = {
             "reliable": not self.diagnostics.concerns,
+            "approximate": self.diagnostics.method == "proposal",
             **asdict(self.diagnostics),
             "variables": {label: row for rows in self.variables.values() for label, row in rows.items()},
             "result": self.result,

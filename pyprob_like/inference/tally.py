@@ -16,6 +16,12 @@ _EXACT_ADVICE = (
     "An Exact output must match its data. Draw more samples, give it a wider tolerance, or take the approximate "
     'draws of a network with the method "proposal".'
 )
+_ADVICE = {
+    "Exact": _EXACT_ADVICE,
+    "ExactCount": _EXACT_ADVICE,
+    "Dirichlet": "The shares of a Dirichlet must be positive, and sum to 1 within 1e-6. Normalise rounded ones.",
+    "Multinomial": "The counts of a Multinomial must be whole numbers that sum to its total_count.",
+}
 
 
 @dataclass
@@ -51,8 +57,8 @@ class Tally:
     written: set[str] = field(default_factory=set)
     #: Outputs of which some value was missing, and so was drawn.
     drawn: set[str] = field(default_factory=set)
-    #: `Exact` outputs that ruled out some execution.
-    exact: set[str] = field(default_factory=set)
+    #: The families under which a datum was impossible.
+    refusing: set[str] = field(default_factory=set)
     #: By name: the executions whose values matched the data in number and shape, and those that it ruled out.
     fitting: Counter[str] = field(default_factory=Counter)
     impossible: Counter[str] = field(default_factory=Counter)
@@ -76,7 +82,7 @@ class Tally:
         self.without_data |= other.without_data
         self.written |= other.written
         self.drawn |= other.drawn
-        self.exact |= other.exact
+        self.refusing |= other.refusing
         self.fitting.update(other.fitting)
         for name, obstacle in other.obstacles.items():
             self.rule_out(other.impossible[name], obstacle)
@@ -129,7 +135,7 @@ class Tally:
         return f"No start of non-zero density was found in {total:,} executions: {self._furthest()}. {self._advice()}"
 
     def _advice(self) -> str:
-        return _EXACT_ADVICE if self.exact else _SUPPORT_ADVICE
+        return " ".join(dict.fromkeys(_ADVICE.get(own, _SUPPORT_ADVICE) for own in sorted(self.refusing) or [""]))
 
     def _furthest(self) -> str:
         if not self.obstacles:

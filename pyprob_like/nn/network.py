@@ -119,7 +119,7 @@ class Network(nn.Module):
 
     def proposes(self, site: Site) -> bool:
         """Whether it has learned a proposal for this site."""
-        return (layers := self.layers_for(site)) is not None and layers.head is not None
+        return (layers := self.layers_for(site)) is not None and layers.proposes
 
     def begin(self, observations: Observations, size: int, weighted: bool = True) -> Proposer:
         """Get ready to propose for a batch of `size` executions."""

@@ -17,7 +17,12 @@ class OwnReader(Reader):
 
     def __init__(self, output: Output, module: nn.Module) -> None:
         super().__init__(output)
-        self.module = copy.deepcopy(module).cpu().float().eval()
+        try:
+            self.module = copy.deepcopy(module).cpu().float().eval()
+        except Exception as error:
+            raise ArgumentError(
+                f"The encoder of {output.name!r} cannot be copied. If it has lazy layers, call it once first: {error}"
+            ) from error
         self._shape = (output.length, *output.shape) if output.length > 1 else output.shape or (1,)
         example = self._example(2)
         try:

@@ -40,6 +40,8 @@ class SiteLayers(nn.Module):
         self._prior, self._value, self._element = (
             None if tree[key] is None else Scaling(**tree[key]) for key in ("prior", "value", "element")
         )
+        #: False if some draws here, or all, are left to the prior.
+        self.proposes: bool = tree["proposes"]
         self.size = math.prod(self.site.shape)
         self.head = head_for(self.site, components) if tree["has_head"] else None
         self.ask = nn.Linear(_width(self._prior), hidden)
@@ -58,6 +60,7 @@ class SiteLayers(nn.Module):
         return {
             "site": site._asdict(),
             "has_head": has_head(prior),
+            "proposes": has_head(prior) and not prior.loses_parts().any(),
             "prior": asdict(Scaling.fit(_parameters(site, prior))),
             "value": None if site.categories else asdict(Scaling.fit(_rows(values))),
             "element": asdict(Scaling.fit(np.concatenate(elements))) if site.shape and elements.size else None,

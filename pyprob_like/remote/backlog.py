@@ -13,7 +13,7 @@ from pyprob_like.execution import messages
 from pyprob_like.execution.interface import Events, Failure, Round
 from pyprob_like.remote.batch_codec import ABSENT, FAILURE, INTEGER, RETURN, TEXT, Layout, Report
 from pyprob_like.remote.families import find_family
-from pyprob_like.traces import OBSERVE, SAMPLE, Site
+from pyprob_like.traces import LOOP, OBSERVE, SAMPLE, TRY, Site
 
 
 class Backlog:
@@ -117,6 +117,11 @@ def _site(layout: Layout) -> Site:
 
 def _events(layout: Layout, ids: Array, parameters: list[Array], values: Array | None) -> Events:
     site = _site(layout)
+    if layout.kind in (LOOP, TRY):
+        assert values is not None
+        if layout.kind == LOOP and (values.dtype.kind == "f" or values.min() < 1):
+            raise ProtocolError("a rejection loop whose tries or loops are not positive whole numbers")
+        return Events(Site(site.kind, site.prefix), ids, values=values if layout.kind == LOOP else values != 0)
     if layout.kind not in (SAMPLE, OBSERVE):
         return Events(site, ids, values=values)
     family = find_family(layout.family, tuple(name for name, _ in layout.parameters))

@@ -10,7 +10,7 @@ from pyprob_like.arrays import Array, Shape
 from pyprob_like.errors import ProtocolError
 from pyprob_like.remote import wire
 from pyprob_like.remote.families import find_family
-from pyprob_like.traces import FACTOR, OBSERVE, SAMPLE, TAG
+from pyprob_like.traces import FACTOR, LOOP, OBSERVE, SAMPLE, TAG, TRY
 
 RETURN, FAILURE = "return", "failure"
 ABSENT, REAL, INTEGER, TEXT = range(4)
@@ -23,7 +23,12 @@ _KINDS = {
     TAG: (REAL, INTEGER, TEXT),
     RETURN: (ABSENT, REAL, INTEGER, TEXT),
     FAILURE: (TEXT,),
+    LOOP: (INTEGER,),
+    TRY: (INTEGER,),
 }
+#: The kinds whose value has one shape.
+_SHAPES = {FACTOR: (), LOOP: (2,), TRY: ()}
+_ALWAYS_WAIT = (SAMPLE, LOOP, TRY)
 
 
 class Layout(NamedTuple):
@@ -72,9 +77,9 @@ class Layout(NamedTuple):
         if kind in (SAMPLE, OBSERVE):
             found = find_family(family, tuple(name for name, _ in parameters))
             reader.within_limit(found.shape([shape for _, shape in parameters]))
-        elif parameters or layout.waits:
+        elif parameters or (layout.waits and kind not in _ALWAYS_WAIT):
             raise ProtocolError(f"a site of the kind {kind} that has parameters, or waits")
-        if form not in _KINDS[kind] or (kind == FACTOR and shape) or (kind == SAMPLE and not layout.waits):
+        if form not in _KINDS[kind] or shape != _SHAPES.get(kind, shape) or (kind in _ALWAYS_WAIT and not layout.waits):
             raise ProtocolError(f"a site of the kind {kind} whose form, shape or waiting is wrong for that kind")
         return layout
 

@@ -12,10 +12,9 @@ import numpy as np
 from pyprob_like.arrays import Array, stack_values
 from pyprob_like.errors import ProtocolError
 from pyprob_like.execution import Answer, Batch, Events, Model
-from pyprob_like.execution.prior import answer_from_prior
 from pyprob_like.remote.batch_codec import FAILURE, RETURN, TEXT, Commands, Layout, Report
 from pyprob_like.remote.report_writer import ReportWriter
-from pyprob_like.traces import FACTOR, LOOP, TAG, TRY
+from pyprob_like.traces import FACTOR, TAG
 
 LARGEST_SESSION = 1 << 20
 _SECONDS_BETWEEN_REPORTS = 0.5
@@ -111,7 +110,10 @@ class Session:
         for events, rows, places in groups:
             own = values[starts[places, None] + np.arange(widths[places[0]])].reshape(len(rows), *events.site.shape)
             _require(bool(np.isfinite(own).all()), "values must be finite")
-            own = np.clip(own, -(2**62), 2**62).astype(np.int64) if events.dist.discrete else own
+            if events.prior is None:
+                own = own != 0
+            elif events.prior.discrete:
+                own = np.clip(own, -(2**62), 2**62).astype(np.int64)
             self._unanswered.append(Answer(events.take(rows), own))
 
     def _take_paused(self, ids: list[int]) -> list[tuple[Events, Array, Array]]:
@@ -146,14 +148,11 @@ class Session:
             count = max(1, min(8 * count, self._size) if quick else count)
 
     def _settle(self, ids: Array, paused: list[Events]) -> None:
-        """Report events, going on past those that need no answer. The controller sees a marked loop as a plain one."""
+        """Report events, going on past those that need no answer."""
         batch = self._running
         while paused:
             going = []
             for events in paused:
-                if events.site.kind in (LOOP, TRY):
-                    going.append(Answer(events, answer_from_prior(batch, events)))
-                    continue
                 self._writer.events(events)
                 if events.site.kind in (TAG, FACTOR):
                     assert events.values is not None

@@ -9,6 +9,7 @@ import numpy as np
 from pyprob_like.arrays import Array
 from pyprob_like.execution import Events
 from pyprob_like.remote.batch_codec import ABSENT, INTEGER, REAL, RETURN, TEXT, Layout, Report
+from pyprob_like.traces import FACTOR, TAG
 
 
 class ReportWriter:
@@ -26,9 +27,8 @@ class ReportWriter:
         site, prior = events.site, events.prior
         given = [] if prior is None else list(prior.given)
         parameters = tuple(zip(site.parameters, (array.shape[1:] for array in given), strict=True))
-        layout = Layout(
-            site.kind, site.prefix, site.name or "", site.control, prior is not None, site.family, parameters
-        )
+        waits = site.kind not in (TAG, FACTOR)
+        layout = Layout(site.kind, site.prefix, site.name or "", site.control, waits, site.family, parameters)
         if events.values is None:
             self.add(layout, events.ids, given)
         else:

@@ -75,8 +75,9 @@ class Datum:
         Returns values of shape (n, *shape), the rows for which one fits, and how many items such a value uses up.
         """
         values, fits = np.full((len(turns), *shape), np.nan), np.zeros(len(turns), dtype=bool)
-        whole = self.whole is not None and self.whole.shape == shape
-        items = [self.whole] if whole else self.items
+        # A list with no rows cannot say how long they would be.
+        whole = self.whole is not None and (self.whole.shape == shape or self.whole.shape == shape[:1] == (0,))
+        items = [np.reshape(self.whole, shape)] if whole and self.whole is not None else self.items
         for turn in set(turns.tolist()):
             if turn < len(items) and ((item := items[turn]) is None or item.shape == shape):
                 rows = turns == turn

@@ -213,8 +213,8 @@ def _network_for(traces: Traces, plan: Plan, rng: np.random.Generator) -> Networ
     if blind := dict.fromkeys(site.label for site in network.sites if not network.proposes(site)):
         warn(
             f"No proposal can be learned for the prior of {listed(map(repr, blind))}, so it is drawn from itself. "
-            "Weights stay right, but fewer samples are effective if the data say much about it. For a proposal, "
-            "build it from the families of pyprob_like.distributions or scipy.stats."
+            "Weights stay right, but fewer samples are effective if the data say much about it. The page "
+            "Simulators lists the priors that get a proposal."
         )
     if not network.observed:
         warn(

@@ -15,7 +15,7 @@ from pyprob_like.distributions import Normal
 from simulators.captcha import captcha
 from simulators.sbibm import tasks
 
-CAPTCHA_TRACES, CAPTCHA_IMAGES, CAPTCHA_SAMPLES = 300_000, 200, 1000
+CAPTCHA_TRACES, CAPTCHA_IMAGES, CAPTCHA_SAMPLES = 200_000, 200, 1000
 SIMULATIONS, PASSES, DRAWS, TARGET_ESS = 100_000, 20, 10_000, 40_000
 
 

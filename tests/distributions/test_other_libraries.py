@@ -28,6 +28,7 @@ SCIPY = [
     stats.vonmises(2, 1), stats.multivariate_normal([0, 1], [[2, 1], [1, 2]]), stats.dirichlet([1, 2, 3]),
     stats.multinomial(5, [0.2, 0.8]),
 ]  # fmt: skip
+NEWER = [stats.Normal(mu=10, sigma=1), stats.Uniform(a=4, b=6)]
 
 
 class Bell:
@@ -100,6 +101,22 @@ def test_a_prior_without_a_proposal_gets_a_notice_and_later_draws_read_its_value
     posterior = pp.infer(model, {"y": 1}, network=network, num_samples=2000, seed=0)
     assert_moments(posterior, "own", 1 / 10.01, (1 - 1 / 10.01) ** 0.5)
     assert posterior.ess > 1000
+
+
+def test_scipys_newer_objects_keep_their_parameters():
+    traces = pp.simulate(lambda: [pp.sample(own) for own in NEWER], 100, seed=0)
+    assert traces.results.mean(axis=0) == pytest.approx([10, 5], abs=0.5)
+
+
+def test_draws_that_are_only_sometimes_whole_are_not_rounded():
+    class Clipped(Bell):
+        def sample(self):
+            return max(0, super().sample())
+
+    with pytest.raises(pp.SimulatorError, match="always floats or always integers"):
+        pp.simulate(lambda: pp.sample(Clipped(-2)), 500, seed=0)
+    with pytest.raises(pp.ObservationError, match="always draw floats"):
+        pp.infer(lambda: pp.observe(Clipped(-2), name="y"), {"y": 0.5})
 
 
 def test_one_seed_gives_one_result_from_a_users_class():

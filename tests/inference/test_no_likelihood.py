@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import pyprob_like as pp
-from pyprob_like.distributions import Bernoulli, Exact, Normal, Uniform
+from pyprob_like.distributions import Bernoulli, Dirichlet, Exact, Normal, Uniform
 from tests.models import g, unreliable
 from tests.monte_carlo import SIGMAS, assert_evidence, assert_moments
 
@@ -40,8 +40,23 @@ def test_a_tolerance_is_the_kernel_of_abc():
     posterior = pp.infer(partial(black_box, 0.5), {"y": 2}, seed=0)
     assert_moments(posterior, "mu", near.mean() / 2, (0.5 + near.var() / 4) ** 0.5)
     assert_evidence(posterior, np.log(np.diff(stats.norm.cdf([1.5, 2.5], scale=2**0.5))[0]))
-    counted = pp.infer(lambda: pp.observe(Exact(7, tolerance=2), name="y"), {"y": 9}, num_samples=200)
-    assert counted.log_evidence == pytest.approx(-np.log(5))
+
+
+def test_a_tolerance_means_the_same_where_an_output_happens_to_be_an_int():
+    def clipped():
+        pp.observe(Exact(max(0, pp.sample(Normal(0, 1))), tolerance=0.1), name="y")
+
+    assert_evidence(pp.infer(clipped, {"y": 0.01}, num_samples=2000, seed=0), np.log(stats.norm.cdf(0.11) / 0.2))
+
+
+@pytest.mark.parametrize(("data", "chance"), [([], 0.7), ([[1, 2]], 0.3)])
+def test_an_output_may_be_empty(data, chance):
+    def model():
+        rows = pp.sample(Bernoulli(0.3))
+        pp.observe(Exact([[1, 2]] * rows), name="list")
+        pp.observe(Exact(np.tile([1, 2], (rows, 1))), name="array")
+
+    assert_evidence(pp.infer(model, {"list": data, "array": data}, num_samples=2000, seed=0), np.log(chance))
 
 
 def test_auto_gives_the_networks_own_draws_and_says_so(trained, tmp_path):
@@ -54,7 +69,10 @@ def test_auto_gives_the_networks_own_draws_and_says_so(trained, tmp_path):
     assert (posterior.mean("mu"), posterior.std("mu")) == pytest.approx((0.5, 0.5**0.5), abs=0.06)
     assert "APPROXIMATE" in repr(posterior)
     assert "Approximate, with no evidence" in repr(posterior.summary())
-    assert json.loads(json.dumps(posterior.summary().to_dict()))["log_evidence"] is None
+    assert (
+        json.loads(json.dumps(posterior.summary().to_dict())).items()
+        >= {"log_evidence": None, "approximate": True}.items()
+    )
 
 
 @pytest.mark.parametrize("method", ["auto", "lw", "smc", "mh"])
@@ -82,6 +100,16 @@ def test_the_networks_own_draws_have_no_share_of_the_prior_and_keep_their_factor
     query = partial(pp.infer, observations={"y": 1}, network=pp.train(partial(model, -9), 8000, seed=0), seed=0)
     assert np.mean(query(partial(model, -9))["x"] < 0.3) < 0.005
     assert query(partial(model, 1)).quantile("x", 0.001) > 1
+
+
+def test_a_dirichlet_too_sparse_for_a_proposal_is_named():
+    def model():
+        pp.observe(Exact(pp.sample(Dirichlet([0.02, 1, 1]), name="x")[1]), name="y")
+
+    with pytest.warns(pp.InferenceWarning, match="prior of 'x'"):
+        network = pp.train(model, 100, seed=0)
+    with pytest.warns(pp.InferenceWarning, match="'x' came from the prior"):
+        pp.infer(model, {"y": 0.9}, network=network, num_samples=200)
 
 
 def test_data_that_the_network_does_not_read_are_not_ignored(g_network):

@@ -115,7 +115,7 @@ def escapes():
     [
         (lambda: pp.rejection(lambda: pp.observe(Normal(0, 1), name="y"), bool), {}, "observe 'y' before a rejection"),
         (lambda: pp.rejection(lambda: pp.factor(1) or 1, bool), {}, "factor.* before a rejection"),
-        (marked, {"x": 1}, "sample 'x' before a rejection"),
+        (marked, {"x": 1}, "sample 'x', which is given data, before a rejection"),
         (escapes, {}, "its end before a rejection"),
         (lambda: pp.rejection(lambda: 1 / 0, bool), {}, "inside rejection cannot be discarded"),
         (lambda: pp.rejection(int, bool), {}, "limit of 100 events"),

@@ -13,7 +13,7 @@ from tests import exact
 from tests.distributions.cases import PAIRS
 from tests.execution.test_fork import advance
 from tests.models import G_LOG_EVIDENCE, ROOT, unreliable
-from tests.monte_carlo import SIGMAS, assert_evidence, assert_moments
+from tests.monte_carlo import SIGMAS, assert_evidence, assert_expectation, assert_moments
 from tests.remote.conftest import COMMAND, PROGRAMS, STOCK
 from tests.test_reference_models import COUNTS, READINGS, check_hmm
 
@@ -169,6 +169,14 @@ def test_a_served_model_is_checked_for_shared_state(launch):
         posterior = pp.infer(launch("python", "with_global"), {"y": 2}, num_samples=1000, seed=0)
     assert len(caught) == 1
     assert_moments(posterior, "mu", 1, 0.5**0.5)
+
+
+def test_a_served_model_keeps_its_marked_loop_and_its_composite_families(launch):
+    model = launch("python", "positive")
+    posterior = pp.infer(model, {"y": 0}, network=pp.train(model, 2000, seed=0), num_samples=1500, seed=0)
+    assert posterior.ess > 600
+    assert_moments(posterior, "x", np.pi**-0.5, (0.5 - 1 / np.pi) ** 0.5)
+    assert_expectation(posterior, posterior["shares"], np.array([1, 2, 3]) / 6)
 
 
 def test_a_served_model_keeps_its_types_and_imports_no_torch(launch):

@@ -28,6 +28,8 @@ class Kind(object):
     Tag = 3
     Return = 4
     Failure = 5
+    Rejection = 6
+    Try = 7
 
 
 class Form(object):

@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 import pyprob_like as pp
-from pyprob_like.distributions import Bernoulli, Categorical, NegativeBinomial, Normal
+from pyprob_like.distributions import Bernoulli, Categorical, Dirichlet, Mixture, NegativeBinomial, Normal
 
 state = 0.0
 
@@ -34,6 +34,12 @@ def varied():
     if pp.sample(Bernoulli(0.1), name="fails"):
         raise ValueError("no good")
     return {"sum": x.sum(), "torch": "torch" in sys.modules}
+
+
+def positive():
+    x = pp.rejection(lambda: pp.sample(Normal(0, 1), name="x"), lambda x: x > 0)
+    pp.sample(Dirichlet([1, 2, 3]), name="shares")
+    pp.observe(Mixture([Normal(x, 1), Normal(x, 1)]), name="y")
 
 
 def walk():

@@ -211,37 +211,43 @@ enum class Kind : uint8_t {
   Tag = 3,
   Return = 4,
   Failure = 5,
+  Rejection = 6,
+  Try = 7,
   MIN = Sample,
-  MAX = Failure
+  MAX = Try
 };
 
-inline const Kind (&EnumValuesKind())[6] {
+inline const Kind (&EnumValuesKind())[8] {
   static const Kind values[] = {
     Kind::Sample,
     Kind::Observe,
     Kind::Factor,
     Kind::Tag,
     Kind::Return,
-    Kind::Failure
+    Kind::Failure,
+    Kind::Rejection,
+    Kind::Try
   };
   return values;
 }
 
 inline const char * const *EnumNamesKind() {
-  static const char * const names[7] = {
+  static const char * const names[9] = {
     "Sample",
     "Observe",
     "Factor",
     "Tag",
     "Return",
     "Failure",
+    "Rejection",
+    "Try",
     nullptr
   };
   return names;
 }
 
 inline const char *EnumNameKind(Kind e) {
-  if (flatbuffers::IsOutRange(e, Kind::Sample, Kind::Failure)) return "";
+  if (flatbuffers::IsOutRange(e, Kind::Sample, Kind::Try)) return "";
   const size_t index = static_cast<size_t>(e);
   return EnumNamesKind()[index];
 }

@@ -130,8 +130,7 @@ class Priors {
     if (family == "Geometric") return std::floor(exponential() / -std::log1p(-chance()));
     if (family == "DiscreteUniform") return low + std::floor((high - low + 1) * uniform());
     if (family == "Exact") return get("value") + get("tolerance", 0) * (2 * uniform() - 1);
-    if (family == "ExactCount")
-      return get("value") + std::floor((2 * get("tolerance", 0) + 1) * uniform()) - get("tolerance", 0);
+    if (family == "ExactCount") return get("value");
     if (family == "Beta")
       return low + (high - low) /
                        (1 + std::exp(log_gamma(positive("concentration0")) - log_gamma(positive("concentration1"))));
