@@ -29,6 +29,7 @@ _HEDGE = 0.3
 _FEW_DRAWS = 4
 #: The first sites, which are most often a simulator's parameters, have their log ratios summed apart.
 _SITES_APART = 8
+#: A share that has a logarithm.
 _NEVER = 1e-100
 
 

@@ -10,6 +10,7 @@ import torch
 
 if __name__ == "__main__":
     package, task, number, draws = sys.argv[1:]
+    torch.set_flush_denormal(True)  # The weights of dead units decay to such numbers, which are slow.
     # Importing the package would need all of its dependencies.
     c2st = runpy.run_path(str(Path(package) / "metrics/c2st.py"))["c2st"]
     file = Path(package) / f"tasks/{task}/files/num_observation_{number}/reference_posterior_samples.csv.bz2"

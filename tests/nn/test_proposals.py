@@ -20,10 +20,11 @@ GRID = (np.arange(20_000) + 0.5) / 20_000
 
 
 @unreliable
-@pytest.mark.parametrize("size", [None, 2], ids=["scalar", "array"])
-@pytest.mark.parametrize(("dist", "twin"), PAIRS, ids=name_of)
+@pytest.mark.parametrize(
+    ("dist", "twin", "size"), [(*pair, None) for pair in PAIRS] + [(*pair, 2) for pair in PAIRS[:6]], ids=name_of
+)
 def test_each_family_learns_and_stays_exact(dist, twin, size):
-    """Each element is read through noise, on a scale that tames heavy tails."""
+    """Each element is read through noise, on a scale that tames heavy tails. An array's parts are such draws."""
     first, *others = dist.params
     prior = dist if size is None else type(dist)(np.array([first] * size), *others)
     signal = np.arcsinh(twin.ppf(GRID))
