@@ -21,6 +21,9 @@ from pyprob_like.traces.columns import earlier
 _WIDEST_ITEM = 64
 #: An element of an array is shown so many elements of each output that has the array's size.
 _ALIGNED = 3
+#: An input that gives the first layer widely spread biases, which Muon then learns. Without it, the real influenza
+#: counts get 40% effective samples and not 70%.
+_CONSTANT = 4.0
 
 
 class Encoding(NamedTuple):
@@ -127,8 +130,7 @@ class Encoder(nn.Module):
         return np.concatenate(parts, axis=2)
 
     def forward(self, size: int, features: dict[str, Tensor]) -> Encoding:
-        # The constant stands in for the data of a simulator that has no outputs.
-        parts, cells = [self.entry.weight.new_zeros(size, 1)], []
+        parts, cells = [self.entry.weight.new_full((size, 1), _CONSTANT)], []
         for reader in self._readers:
             values = features[reader.output.name]
             if isinstance(reader, Grid):

@@ -110,5 +110,5 @@ def _long_axes(output: Output) -> list[int]:
 
 
 def _centred(features: Tensor) -> Tensor:
-    """Most elements are emitted, and so many ones would act as one huge bias."""
+    """Most elements are emitted, and hundreds of ones would act as one huge bias."""
     return features - features.new_tensor([0, 0, 0, 1])
