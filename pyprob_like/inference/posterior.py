@@ -96,7 +96,7 @@ class Posterior:
     @property
     def approximate(self) -> bool:
         """Whether these are a network's own draws, whose error no number of samples removes."""
-        return self.method == "proposal"
+        return self.diagnostics.approximate
 
     @property
     def method(self) -> str:

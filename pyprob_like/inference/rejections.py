@@ -53,7 +53,7 @@ class Rejections:
     def __init__(self, batch: Batch, proposer: Proposer, log_ratio: Array, corrects: bool) -> None:
         self._batch, self._proposer, self._log_ratio, self._corrects = batch, proposer, log_ratio, corrects
         self._levels: list[_Level] = []
-        #: By prefix: the draws inside loops, and those of them that have not been undone.
+        #: By prefix: the draws since the first loop began, and those of them that have not been undone.
         self._made, self._standing = Counters(batch.size), Counters(batch.size)
         self._uses_prior = np.zeros(batch.size, dtype=bool)
 

@@ -67,7 +67,7 @@ class Summary(Mapping[str, Row]):
         """Everything, fit for strict JSON: a number that is not finite becomes None."""
         content = {
             "reliable": not self.diagnostics.concerns,
-            "approximate": self.diagnostics.method == "proposal",
+            "approximate": self.diagnostics.approximate,
             **asdict(self.diagnostics),
             "variables": {label: row for rows in self.variables.values() for label, row in rows.items()},
             "result": self.result,
@@ -106,7 +106,7 @@ def _figures(found: Diagnostics) -> list[str]:
             f"{found.chains:,} chains of {found.steps:,} steps",
             rates and f"Accepted: {rates}",
         ]
-    if found.method == "proposal":
+    if found.approximate:
         return [f"Approximate, with no evidence. {ess}"]
     resampled = f", resampled {found.resamplings:,} times" if found.method == "smc" else ""
     return [f"{ess}, Pareto k {found.pareto_k:.2f}, log evidence {found.log_evidence:.3f}{resampled}"]

@@ -100,6 +100,10 @@ class Diagnostics:
         return cls(**tree | {"attempts": tuple(Attempt(**attempt) for attempt in tree["attempts"])})
 
     @property
+    def approximate(self) -> bool:
+        return self.method == "proposal"
+
+    @property
     def history(self) -> str:
         """What was tried, a line for each method. Empty if there was only one."""
         lines = [f"  {number}. {attempt}" for number, attempt in enumerate(self.attempts, start=1)]

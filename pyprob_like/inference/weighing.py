@@ -73,7 +73,8 @@ class Weigher:
         for index, events in enumerate(paused):
             site = events.site
             if self.conditioner.covers(site):
-                self.batch.refuse_in_loop(events.ids, f"{site}, which is given data,")
+                if site.kind == SAMPLE:  # The batch has checked every observe.
+                    self.batch.refuse_in_loop(events.ids, f"{site}, which is given data,")
                 answers[index], log_likelihood = self.conditioner.answer(self.batch, events, self._script)
                 self._weigh(events, log_likelihood, self.data, self.conditioner.has_data(events))
                 self.proposer.note(events)
