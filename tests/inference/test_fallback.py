@@ -18,8 +18,16 @@ def methods(posterior):
     return [attempt.method for attempt in posterior.attempts]
 
 
-def test_data_eight_deviations_out_get_the_right_posterior_and_an_account(trained, tmp_path):
+def test_data_eight_deviations_out_get_the_right_posterior(trained):
+    """Some networks reach that far by themselves."""
     data = [1 + 8 * 7**0.5] * 2
+    posterior = pp.infer(gaussian.model, {"y": data}, network=trained(gaussian.model), seed=0)
+    assert posterior.reliable
+    assert_moments(posterior, "mu", *exact.gaussian(data)[:2], rescued=posterior.method == "mh")
+
+
+def test_data_beyond_the_network_s_reach_are_rescued_with_an_account(trained, tmp_path):
+    data = [1 + 16 * 7**0.5] * 2
     posterior = pp.infer(gaussian.model, {"y": data}, network=trained(gaussian.model), seed=0)
     assert (methods(posterior), posterior.method, posterior.reliable) == (["is", "mh"], "mh", True)
     assert_moments(posterior, "mu", *exact.gaussian(data)[:2], rescued=True)

@@ -76,7 +76,7 @@ def test_counts_over_eight_orders_of_magnitude():
     def model():
         pp.observe(d.NegativeBinomial(10, mean=10 ** pp.sample(d.Uniform(0, 8), name="x")), name="n")
 
-    network = pp.train(model, 10_000, seed=0)
+    network = pp.train(model, 20_000, seed=0)
     for count in (20, 3e4, 2e7):
         posterior = pp.infer(model, {"n": count}, network=network, method="is", num_samples=1000, seed=0)
         assert posterior.ess > 600

@@ -1,8 +1,9 @@
+import fcntl
+import os
 import subprocess
 import sys
 import time
 from contextlib import ExitStack, suppress
-from functools import cache
 from pathlib import Path
 
 import pytest
@@ -18,21 +19,29 @@ SANITIZERS = ("-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"
 
 @pytest.fixture(scope="session")
 def build(tmp_path_factory):
-    """Compiles a program with the printed compiler line. The library is compiled once for all of them."""
-    library = CLIENT / "src/pyprob_like.cpp"
+    """Compiles a program with the printed compiler line. The library is compiled once, for all programs and workers."""
+    library, own = CLIENT / "src/pyprob_like.cpp", tmp_path_factory.getbasetemp()
+    shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
 
-    @cache
+    def once(name, flags, command):
+        folder = shared / f"built-{name}{''.join(flags)}"
+        folder.mkdir(exist_ok=True)
+        with (folder / "lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            if not (folder / name).exists():
+                subprocess.run([*command(folder / name), "-Wall", *flags], check=True, cwd=folder)
+        return folder / name
+
     def compiled(flags):
-        output = tmp_path_factory.mktemp("library") / "library.o"
-        subprocess.run(["c++", "-O2", "-Wall", "-Wextra", "-Werror", *flags, "-c", library, "-o", output], check=True)
-        return output
+        return once(
+            "library.o", flags, lambda output: ["c++", "-O2", "-Wextra", "-Werror", "-c", library, "-o", output]
+        )
 
-    @cache
     def program(source, flags=()):
-        output = tmp_path_factory.mktemp("program") / source.stem
-        line = [compiled(flags) if word == str(library) else word for word in compiler_line([source], output)]
-        subprocess.run([*line, "-Wall", *flags], check=True, cwd=output.parent)
-        return output
+        def line(output):
+            return [compiled(flags) if word == str(library) else word for word in compiler_line([source], output)]
+
+        return once(source.stem, flags, line)
 
     return program
 

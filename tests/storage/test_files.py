@@ -36,7 +36,7 @@ def test_a_loaded_network_gives_the_same_posterior(tmp_path):
     network.save(tmp_path / "net.h5")
     loaded = pp.load(str(tmp_path / "net.h5"))
     assert (loaded.architecture, loaded.history, repr(loaded)) == (network.architecture, network.history, repr(network))
-    before, after = (pp.infer(varied, DATA, network=n, num_samples=500, seed=0) for n in (network, loaded))
+    before, after = (pp.infer(varied, DATA, network=n, method="is", num_samples=500, seed=0) for n in (network, loaded))
     assert np.array_equal(before.log_weights, after.log_weights)
 
 
