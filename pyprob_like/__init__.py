@@ -16,7 +16,7 @@ from pyprob_like.errors import (
     UnknownNameError,
 )
 from pyprob_like.execution import Limits, Model, simulate
-from pyprob_like.inference import Budget, Posterior, infer
+from pyprob_like.inference import Budget, Guide, Posterior, infer
 from pyprob_like.loading import load
 from pyprob_like.primitives import factor, observe, rejection, sample, scan, tag
 from pyprob_like.traces import Dataset, Traces
@@ -24,7 +24,7 @@ from pyprob_like.traces import Dataset, Traces
 if TYPE_CHECKING:
     from pyprob_like.nn import Architecture, Network
     from pyprob_like.remote import RemoteModel
-    from pyprob_like.training import Checkpoint, Optimizer, train
+    from pyprob_like.training import Checkpoint, Optimizer, Wake, refine, train
 
 __version__ = "0.1.0"
 
@@ -36,6 +36,7 @@ __all__ = [
     "Dataset",
     "Error",
     "FileFormatError",
+    "Guide",
     "InferenceError",
     "InferenceWarning",
     "Limits",
@@ -49,11 +50,13 @@ __all__ = [
     "SimulatorError",
     "Traces",
     "UnknownNameError",
+    "Wake",
     "distributions",
     "factor",
     "infer",
     "load",
     "observe",
+    "refine",
     "rejection",
     "sample",
     "scan",
@@ -68,6 +71,8 @@ _LAZY = {
     "Network": "nn",
     "Checkpoint": "training",
     "Optimizer": "training",
+    "Wake": "training",
+    "refine": "training",
     "train": "training",
     "RemoteModel": "remote",
 }

@@ -10,6 +10,25 @@ Array: TypeAlias = NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]
 
 
+def detached(value: Any) -> Any:
+    """The value with numbers and NumPy arrays in place of torch's tensors, in any list, tuple or dict."""
+    kind = type(value)
+    if kind is list or kind is tuple:
+        return kind(map(detached, value))
+    if kind is dict:
+        return {key: detached(item) for key, item in value.items()}
+    if not hasattr(kind, "detach") or not hasattr(kind, "numpy"):
+        return value
+    if not value.ndim:
+        return value.item()
+    return np.array((value.detach().double() if value.is_floating_point() else value).cpu().numpy())
+
+
+def in_every_element(holds: Array) -> Array:
+    """For each row."""
+    return np.asarray(holds.all(axis=tuple(range(1, holds.ndim))))
+
+
 def object_array(values: Sequence[Any]) -> Array:
     """Shape (n,), whatever the values are."""
     return np.fromiter(values, dtype=object, count=len(values))

@@ -27,12 +27,15 @@ def load(path: storage.PathLike, kind: str | None = None, *, encoders: Mapping[s
         if kind in ("network", "checkpoint"):
             from pyprob_like.nn import Network
 
-            return Network.from_tree(tree if kind == "network" else _best_so_far(tree["state"]), encoders)
+            return Network.from_tree(tree if kind == "network" else _best_so_far(tree["state"], path), encoders)
         return Posterior.from_tree(tree) if kind == "posterior" else Traces.from_tree(tree)
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise FileFormatError(f"{path} is damaged: its content is not that of a {kind} ({error!r:.200}).") from error
 
 
-def _best_so_far(state: dict[str, Any]) -> dict[str, Any]:
+def _best_so_far(state: dict[str, Any], path: storage.PathLike) -> dict[str, Any]:
     learner, schedule = state["learner"], state["schedule"]
-    return learner["best"] | {"history": learner["network"]["history"], "finished": schedule["done"] >= schedule["end"]}
+    if "guide" in learner:
+        raise FileFormatError(f"{path} is the checkpoint of a guide. Repeat the call that made it, which resumes.")
+    progress = {"history": learner["network"]["history"], "finished": schedule["done"] >= schedule["end"]}
+    return (learner["best"] or learner["network"]) | progress

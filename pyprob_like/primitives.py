@@ -7,11 +7,12 @@ Otherwise the simulator is a plain function, and draws from NumPy's global gener
 from collections.abc import Callable
 from contextvars import ContextVar
 from sys import _getframe
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 from pyprob_like.call_sites import call_site
 from pyprob_like.distributions import Distribution
 from pyprob_like.distributions.conversion import as_distribution
+from pyprob_like.distributions.foreign import Foreign
 from pyprob_like.errors import ArgumentError, SimulatorError, require_count
 from pyprob_like.traces import FACTOR, LOOP, OBSERVE, SAMPLE, TAG, TRY
 
@@ -28,18 +29,43 @@ State = TypeVar("State")
 Value = TypeVar("Value")
 
 
-def sample(dist: Any, name: str | None = None, address: str | None = None, control: bool = True) -> Any:
+class InlineProposal:
+    """The value of a `sample` message. It is no part of what a simulator means, so replays do not look into it."""
+
+    __slots__ = ("given",)
+
+    def __init__(self, given: Any) -> None:
+        self.given = given
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    @property
+    def needs_data(self) -> bool:
+        """Whether it is a function of the data, and not a distribution."""
+        return callable(self.given) and not Foreign.fits(self.given)
+
+
+def sample(
+    dist: Any, name: str | None = None, address: str | None = None, control: bool = True, *, proposal: Any = None
+) -> Any:
     """Draw a latent: a float, an int or an array.
 
-    With `control=False` the draw always comes from `dist`, and costs no step of the network.
+    With `control=False` the draw always comes from `dist`, and costs no step of the network. Inference draws from a
+    `proposal` in place of `dist`, and weights by their ratio. That is a distribution, or a function that takes the
+    observations and returns one.
     """
     if not isinstance(dist, Distribution):
         dist = as_distribution(dist)
+    if proposal is not None:
+        if not control:
+            raise ArgumentError("A draw with control=False always comes from its prior, so it takes no proposal")
+        proposal = InlineProposal(proposal)
     send = controller.get()
     prefix = address or name or call_site(_getframe(1))
     if send is None:
         return _draw(SAMPLE, name or prefix, dist)
-    return send(((SAMPLE, prefix, name, control, type(dist), dist.names), dist.params, None))
+    return send(((SAMPLE, prefix, name, control, type(dist), dist.names), dist.params, proposal))
 
 
 def observe(dist: Any, value: Any = None, name: str | None = None, address: str | None = None) -> Any:

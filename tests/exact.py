@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 from scipy import integrate, special, stats
 
+from simulators.dosing import dosing as drug
 from simulators.hmm import hmm
 
 
@@ -93,3 +94,15 @@ def mixture(data):
             joint[k] += likelihood * math.perm(k, len(partition)) / special.poch(k, len(data))
     joint *= stats.poisson.pmf(np.arange(len(joint)) - 1, 3)
     return joint / joint.sum(), np.log(joint.sum())
+
+
+def dosing(levels):
+    """The mean and the standard deviation of each latent, and the log evidence, on a grid over their z."""
+    z, step = np.linspace(-12, 12, 1200, retstep=True)
+    latents = {"clearance": drug.CLEARANCE.from_z(z)[:, None], "volume": drug.VOLUME.from_z(z)[None]}
+    joint = np.outer(stats.norm.pdf(z), stats.norm.pdf(z)) * step**2
+    for hour, level in zip(drug.HOURS, levels, strict=True):
+        joint *= stats.norm.pdf(level, drug.level(*latents.values(), hour), drug.NOISE)
+    means = {name: (joint * x).sum() / joint.sum() for name, x in latents.items()}
+    stds = {name: np.sqrt((joint * (x - means[name]) ** 2).sum() / joint.sum()) for name, x in latents.items()}
+    return {name: (means[name], stds[name]) for name in latents}, np.log(joint.sum())

@@ -1,9 +1,8 @@
 """The commands and their options."""
 
-import warnings
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -11,7 +10,8 @@ from pyprob_like import execution, inference
 from pyprob_like.cli import learning, simulator_side
 from pyprob_like.cli.console import as_json, say, working
 from pyprob_like.cli.descriptions import as_text, describe_folder, describe_network, describe_traces
-from pyprob_like.cli.observation_files import read_observations
+from pyprob_like.cli.models import find_guide
+from pyprob_like.cli.observation_files import names_of, read_observations
 from pyprob_like.cli.options import (
     Choice,
     Command,
@@ -27,15 +27,10 @@ from pyprob_like.cli.options import (
     Workers,
 )
 from pyprob_like.cli.outputs import check_output, save
-from pyprob_like.cli.tables import Names
-from pyprob_like.errors import InferenceWarning, listed
-from pyprob_like.execution import Simulator
+from pyprob_like.errors import listed
 from pyprob_like.loading import load
-from pyprob_like.traces import OBSERVE, SAMPLE, Traces
+from pyprob_like.traces import Traces
 from pyprob_like.traces.shards import REMEDY
-
-if TYPE_CHECKING:
-    from pyprob_like.nn import Network
 
 app = typer.Typer(
     help="Amortized Bayesian inference for simulators that already exist.",
@@ -45,7 +40,6 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-_TRACES_FOR_NAMES = 100
 _METHOD_HELP = "lw, is, smc, mh, or auto: each in turn until one passes. Or proposal: the network's own draws."
 
 
@@ -57,6 +51,7 @@ def infer(
     model: ModelSpec = None,
     observations: Annotated[Path | None, typer.Option(help="The data: a JSON or a CSV file.")] = None,
     network: Annotated[Path | None, typer.Option(help="A network from the command train.")] = None,
+    guide: Annotated[str | None, typer.Option(help="A function that proposes draws, as file.py:name.")] = None,
     method: Annotated[str, typer.Option(help=_METHOD_HELP)] = "auto",
     num_samples: Annotated[int, typer.Option(help="Samples in each posterior.")] = 10_000,
     target_ess: Annotated[float | None, typer.Option(help="Sample until this many samples are effective.")] = None,
@@ -83,7 +78,7 @@ def infer(
             Choice(model, command, processes, timeout, key, on_failure, max_events, reentrant).open()
         )
         proposal = None if network is None else load(network, "network")
-        data = {} if observations is None else read_observations(observations, lambda: _names(simulator, proposal))
+        data = {} if observations is None else read_observations(observations, lambda: names_of(simulator, proposal))
         found = inference.infer(
             simulator,
             data,
@@ -96,6 +91,7 @@ def infer(
             target_ess=target_ess,
             budget=inference.Budget(budget, budget_seconds),
             chains=chains,
+            guide=None if guide is None else find_guide(guide),
         )
         many = isinstance(found, list)
         posteriors = found if isinstance(found, list) else [found]
@@ -150,13 +146,3 @@ app.add_typer(simulator_side.app)
 
 def main() -> None:
     app(prog_name="pyprob-like")
-
-
-def _names(model: Simulator, network: "Network | None") -> Names:
-    """The names that a few executions reach, and those that the network has seen."""
-    with warnings.catch_warnings():
-        # The run itself counts its failures.
-        warnings.filterwarnings("ignore", ".* executions failed", InferenceWarning)
-        sites = execution.simulate(model, _TRACES_FOR_NAMES, seed=0).columns
-    outputs = [site.label for site in sites if site.kind == OBSERVE] + ([] if network is None else network.observed)
-    return Names(list(dict.fromkeys(outputs)), [site.label for site in sites if site.kind == SAMPLE])

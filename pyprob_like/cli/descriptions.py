@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 def describe_network(network: "Network") -> dict[str, Any]:
     losses = [row["validation_loss"] for row in network.history if math.isfinite(row["validation_loss"])]
+    refinement = {} if network.refinement is None else asdict(network.refinement)
     return {
         "kind": "network",
         "model": network.model,
@@ -26,6 +28,7 @@ def describe_network(network: "Network") -> dict[str, Any]:
         "validation_loss": min(losses, default=None),
         "parameters": sum(parameter.numel() for parameter in network.parameters()),
         "observes": network.observed,
+        **{f"refined_{key}": value if math.isfinite(value) else None for key, value in refinement.items()},
         "sites": [_site(site) for site in network.sites],
     }
 

@@ -1,22 +1,27 @@
-"""The commands that come before inference: simulate and train."""
+"""The commands that come before inference: simulate, train and refine."""
 
 import re
 import sys
 from contextlib import ExitStack
 from importlib.machinery import PathFinder
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from pyprob_like import execution
-from pyprob_like.cli.console import INTERRUPTED, as_json, say, working
+from pyprob_like.cli.console import INTERRUPTED, as_json, working
 from pyprob_like.cli.descriptions import as_text, describe_files, describe_network
+from pyprob_like.cli.observation_files import names_of, read_observations
 from pyprob_like.cli.options import (
+    CheckpointPath,
+    CheckpointSeconds,
     Choice,
     Command,
+    Device,
     Json,
     KeyFile,
+    LogDir,
     MaxEvents,
     ModelSpec,
     OnFailure,
@@ -26,10 +31,13 @@ from pyprob_like.cli.options import (
     Timeout,
     Workers,
 )
-from pyprob_like.cli.outputs import check_output, save
-from pyprob_like.errors import ArgumentError, SimulatorError
+from pyprob_like.cli.outputs import NetworkFiles
+from pyprob_like.errors import ArgumentError
 from pyprob_like.loading import load
 from pyprob_like.traces import Dataset
+
+if TYPE_CHECKING:
+    from pyprob_like.nn import Network
 
 app = typer.Typer()
 
@@ -75,15 +83,13 @@ def train(
     passes: Annotated[float | None, typer.Option(help="How often to go over a dataset, at most.")] = None,
     dataset: Annotated[Path | None, typer.Option(help="Learn from this, and use the model only to log ESS.")] = None,
     network: Annotated[Path | None, typer.Option(help="A network to train further.")] = None,
-    checkpoint: Annotated[
-        Path | None, typer.Option(help="A checkpoint to keep. By default one lies beside the output until the end.")
-    ] = None,
-    checkpoint_seconds: Annotated[float, typer.Option(help="Seconds between checkpoints.")] = 300,
+    checkpoint: CheckpointPath = None,
+    checkpoint_seconds: CheckpointSeconds = 300,
     batch_size: Annotated[int | None, typer.Option(help="Traces in one step of one rank.")] = None,
     seed: Seed = None,
     workers: Workers = 1,
-    device: Annotated[str, typer.Option(help="Where torch trains, such as cuda.")] = "cpu",
-    log_dir: Annotated[Path | None, typer.Option(help="A folder for TensorBoard logs.")] = None,
+    device: Device = "cpu",
+    log_dir: LogDir = None,
     command: Command = None,
     processes: Processes = None,
     timeout: Timeout = None,
@@ -95,12 +101,7 @@ def train(
 ) -> None:
     """Train a proposal network. After Ctrl-C or any other stop, the same command goes on from its checkpoint."""
     with working(), ExitStack() as stack:
-        state = checkpoint or output.with_name(f"{output.stem}.checkpoint{output.suffix}")
-        partial = output.with_name(f"{output.stem}.partial{output.suffix}")
-        check_output(output, network)
-        check_output(state, network)
-        if state.resolve() == output.resolve():
-            raise ArgumentError("The checkpoint and the output must be different files.")
+        files = NetworkFiles(output, checkpoint, network)
         if dataset is None and source is not None and Path(source).is_dir():
             dataset, source = Path(source), None
         elif source is not None and not re.search(r":|\.py$", source) and not _is_module(source):
@@ -109,14 +110,12 @@ def train(
         if dataset is None or source or command:
             choice = Choice(source, command, processes, timeout, key, on_failure, max_events, reentrant)
             simulator = stack.enter_context(choice.open())
-        from pyprob_like.training import Checkpoint, Optimizer, sleep, team
+        from pyprob_like.training import Checkpoint, Optimizer, sleep
 
-        writes, learned_from = team.is_first_rank(), dataset or simulator
+        learned_from = dataset or simulator
         assert learned_from is not None
-        if writes and state.exists():
-            say(f"Found the checkpoint {state}")
-        try:
-            trained = sleep.train(
+        trained = files.fill(
+            lambda: sleep.train(
                 learned_from,
                 sleep.DEFAULT_TRACES if num_traces is None else num_traces,
                 seed=seed,
@@ -125,23 +124,74 @@ def train(
                 log_dir=log_dir,
                 optimizer=Optimizer(batch_size),
                 passes=passes,
-                checkpoint=Checkpoint(state, checkpoint_seconds),
+                checkpoint=Checkpoint(files.checkpoint, checkpoint_seconds),
                 network=None if network is None else load(network, "network"),
                 model=simulator if dataset else None,
             )
-        except SimulatorError as error:
-            if error.network is not None and writes:
-                save(error.network, partial)
-            raise
-        if writes:
-            # An unfinished network must not replace one that may be better.
-            save(trained, partial if output.exists() and not trained.finished else output)
-            if trained.finished and checkpoint is None:
-                state.unlink(missing_ok=True)
-    if writes:
-        description = describe_network(trained)
+        )
+    _end_with(trained, json)
+
+
+@app.command()
+def refine(
+    observations: Annotated[Path, typer.Option(help="The real data: a JSON list with an object for each.")],
+    network: Annotated[Path, typer.Option(help="A network from the command train.")],
+    model: ModelSpec = None,
+    output: Annotated[Path, typer.Option("--output", "-o", help="Where to save the new one.")] = Path("refined.h5"),
+    steps: Annotated[int, typer.Option(help="Gradient steps.")] = 300,
+    sleep_share: Annotated[float, typer.Option(help="The part of the loss that simulated traces have.")] = 0.5,
+    held_out: Annotated[float, typer.Option(help="The share of the observations that only judge the result.")] = 0.1,
+    batch_size: Annotated[int, typer.Option(help="Observations in one step of one rank.")] = 8,
+    executions: Annotated[int, typer.Option(help="Executions for each of those.")] = 64,
+    checkpoint: CheckpointPath = None,
+    checkpoint_seconds: CheckpointSeconds = 300,
+    seed: Seed = None,
+    workers: Workers = 1,
+    device: Device = "cpu",
+    log_dir: LogDir = None,
+    command: Command = None,
+    processes: Processes = None,
+    timeout: Timeout = None,
+    key: KeyFile = None,
+    on_failure: OnFailure = None,
+    max_events: MaxEvents = None,
+    reentrant: Reentrant = None,
+    json: Json = False,
+) -> None:
+    """Tune a network to real observations. After any stop, the same command goes on from its checkpoint."""
+    with working(), ExitStack() as stack:
+        files = NetworkFiles(output, checkpoint, network)
+        choice = Choice(model, command, processes, timeout, key, on_failure, max_events, reentrant)
+        simulator, start = stack.enter_context(choice.open()), load(network, "network")
+        data = read_observations(observations, lambda: names_of(simulator, start))
+        from pyprob_like import training
+
+        refined = files.fill(
+            lambda: training.refine(
+                simulator,
+                start,
+                data if isinstance(data, list) else [data],
+                steps=steps,
+                seed=seed,
+                sleep_share=sleep_share,
+                held_out=held_out,
+                wake=training.Wake(batch_size, executions),
+                workers=workers,
+                device=device,
+                log_dir=log_dir,
+                checkpoint=training.Checkpoint(files.checkpoint, checkpoint_seconds),
+            )
+        )
+    _end_with(refined, json)
+
+
+def _end_with(network: "Network", json: bool) -> None:
+    from pyprob_like.training.team import is_first_rank
+
+    if is_first_rank():
+        description = describe_network(network)
         print(as_json(description) if json else as_text(description))
-    if not trained.finished:
+    if not network.finished:
         raise typer.Exit(INTERRUPTED)
 
 

@@ -1,10 +1,11 @@
-"""Find the model that `file.py:name` or `package.module:name` means."""
+"""Find the model or the guide that `file.py:name` or `package.module:name` means."""
 
 import importlib
 import importlib.util
 import sys
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from pyprob_like.errors import ArgumentError, SimulatorError, listed, suggest
 from pyprob_like.execution import Model
@@ -12,9 +13,20 @@ from pyprob_like.execution import Model
 
 def find_model(spec: str) -> Model:
     """The name may be that of a function, a `Model` or a subclass of it. Without one, it is `model`."""
+    found, name = _find(spec, "model")
+    return found if isinstance(found, Model) else Model(found, name=name)
+
+
+def find_guide(spec: str) -> Any:
+    """Without a name, it is `guide`."""
+    return _find(spec, "guide")[0]
+
+
+def _find(spec: str, default: str) -> tuple[Any, str]:
+    """The object, and what to call it."""
     source, colon, name = spec.rpartition(":")
     if not colon or spec.endswith(".py"):
-        source, name = spec, "model"
+        source, name = spec, default
     try:
         module = _from_file(Path(source)) if source.endswith(".py") else _from_name(source)
         found = getattr(module, name, None)
@@ -27,9 +39,7 @@ def find_model(spec: str) -> Model:
     if found is None:
         own = [key for key, value in vars(module).items() if _could_be_model(value, module)]
         raise ArgumentError(f"{source} has no {name!r}.{suggest(name, own)} It defines: {listed(own)}.")
-    if isinstance(found, Model):
-        return found
-    return Model(found, name=f"{Path(source).name.removesuffix('.py')}:{name}")
+    return found, f"{Path(source).name.removesuffix('.py')}:{name}"
 
 
 def _could_be_model(value: object, module: ModuleType) -> bool:
@@ -64,7 +74,7 @@ def _from_file(path: Path) -> ModuleType:
     # Workers cannot import this file by its name, so they are sent its contents.
     import cloudpickle
 
-    spec = importlib.util.spec_from_file_location("_pyprob_like_simulator", path)
+    spec = importlib.util.spec_from_file_location(f"_pyprob_like_file_{path.stem}", path)
     assert spec is not None
     assert spec.loader is not None
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)

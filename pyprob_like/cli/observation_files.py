@@ -2,14 +2,21 @@
 
 import codecs
 import json
+import warnings
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pyprob_like.cli.tables import Names, read_table
-from pyprob_like.errors import ObservationError
+from pyprob_like.errors import InferenceWarning, ObservationError
+from pyprob_like.execution import Simulator, simulate
+from pyprob_like.traces import OBSERVE, SAMPLE
 
+if TYPE_CHECKING:
+    from pyprob_like.nn import Network
+
+_TRACES_FOR_NAMES = 100
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -26,6 +33,16 @@ def read_observations(path: Path, names: Callable[[], Names]) -> Any:
     if path.suffix.lower() == ".json" or text.lstrip().startswith(("{", "[")):
         return _read_json(path, text)
     return read_table(path, text, names())
+
+
+def names_of(model: Simulator, network: "Network | None") -> Names:
+    """The names that a few executions reach, and those that the network has seen."""
+    with warnings.catch_warnings():
+        # The run itself counts its failures.
+        warnings.filterwarnings("ignore", ".* executions failed", InferenceWarning)
+        sites = simulate(model, _TRACES_FOR_NAMES, seed=0).columns
+    outputs = [site.label for site in sites if site.kind == OBSERVE] + ([] if network is None else network.observed)
+    return Names(list(dict.fromkeys(outputs)), [site.label for site in sites if site.kind == SAMPLE])
 
 
 def _decode(path: Path) -> str:

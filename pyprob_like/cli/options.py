@@ -26,6 +26,12 @@ Timeout = Annotated[float | None, typer.Option(help="Seconds that a remote simul
 KeyFile = Annotated[Path | None, typer.Option("--key", help="A key file from keygen, shared by both sides.")]
 Seed = Annotated[int | None, typer.Option(help="One seed gives one result, whatever the number of workers.")]
 Workers = Annotated[int, typer.Option(help="Processes that run the simulator.")]
+Device = Annotated[str, typer.Option(help="Where torch trains, such as cuda.")]
+LogDir = Annotated[Path | None, typer.Option(help="A folder for TensorBoard logs.")]
+CheckpointPath = Annotated[
+    Path | None, typer.Option(help="A checkpoint to keep. By default one lies beside the output until the end.")
+]
+CheckpointSeconds = Annotated[float, typer.Option(help="Seconds between checkpoints.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
 OnFailure = Annotated[Policy | None, typer.Option(help="With discard, a failed execution gets weight zero.")]
 MaxEvents = Annotated[int | None, typer.Option(help="The most statements in one execution.  [default: 50000]")]

@@ -1,11 +1,12 @@
 """The files that commands write."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pyprob_like import storage
 from pyprob_like.cli.console import say
-from pyprob_like.errors import ArgumentError
+from pyprob_like.errors import ArgumentError, SimulatorError
 
 if TYPE_CHECKING:
     from pyprob_like.inference import Posterior
@@ -23,3 +24,35 @@ def check_output(path: Path, keep: Path | None = None) -> None:
 def save(content: "Network | Posterior", path: Path) -> None:
     content.save(path)
     say(f"Saved {path}")
+
+
+class NetworkFiles:
+    """Where a run that begins from the network `start` puts its result, and its checkpoint until then."""
+
+    def __init__(self, output: Path, checkpoint: Path | None, start: Path | None) -> None:
+        self._output, self._partial = output, output.with_name(f"{output.stem}.partial{output.suffix}")
+        self.checkpoint = checkpoint or output.with_name(f"{output.stem}.checkpoint{output.suffix}")
+        self._keeps_checkpoint = checkpoint is not None
+        check_output(output, start)
+        check_output(self.checkpoint, start)
+        if self.checkpoint.resolve() == output.resolve():
+            raise ArgumentError("The checkpoint and the output must be different files.")
+
+    def fill(self, run: Callable[[], "Network"]) -> "Network":
+        from pyprob_like.training.team import is_first_rank
+
+        if not is_first_rank():
+            return run()
+        if self.checkpoint.exists():
+            say(f"Found the checkpoint {self.checkpoint}")
+        try:
+            network = run()
+        except SimulatorError as error:
+            if error.network is not None:
+                save(error.network, self._partial)
+            raise
+        # An unfinished network must not replace one that may be better.
+        save(network, self._partial if self._output.exists() and not network.finished else self._output)
+        if network.finished and not self._keeps_checkpoint:
+            self.checkpoint.unlink(missing_ok=True)
+        return network

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import mtrand
 from numpy.typing import ArrayLike
 
-from pyprob_like.arrays import Array, Shape
+from pyprob_like.arrays import Array, Shape, in_every_element
 from pyprob_like.distributions.constraints import Constraint
 from pyprob_like.errors import ArgumentError
 
@@ -120,6 +120,26 @@ class Distribution:
             return terms
         spread = terms.reshape(*terms.shape, *[1] * (value.ndim - terms.ndim)) * (terms.size / value.size)
         return np.broadcast_to(spread, value.shape)
+
+    # A batch as a proposal that a user wrote, or as the prior of one.
+
+    @property
+    def on_simplex(self) -> bool | None:
+        """Whether its density is one over shares that sum to one. None if that is unknown."""
+        return False
+
+    def bounds(self) -> tuple[Any, Any]:
+        """No element of a draw lies outside these."""
+        with np.errstate(all="ignore"):
+            return self._support(*self.arrays)
+
+    def covers(self, prior: "Distribution") -> Array:
+        """The rows that are known to be able to draw whatever the prior can."""
+        return np.zeros(self.shape[0], dtype=bool)
+
+    def _encloses(self, prior: "Distribution") -> Array:
+        (low, high), (least, most) = self.bounds(), prior.bounds()
+        return in_every_element(np.broadcast_to((low <= least) & (high >= most), self.shape))
 
     # A batch of arrays as a chain of single numbers, its parts, which can be proposed one after another.
 

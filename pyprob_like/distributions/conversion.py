@@ -1,13 +1,15 @@
 """Other libraries' distributions, and users' own, as ours."""
 
+from contextvars import ContextVar
 from typing import Any
 
+from pyprob_like.arrays import detached
 from pyprob_like.distributions import from_scipy
 from pyprob_like.distributions.base import Distribution
 from pyprob_like.distributions.foreign import Foreign
 
 #: Torch's families that have our name and meaning, and the attributes that we take. "odds" is probs or logits.
-_TORCH = {
+TORCH_FAMILIES = {
     "Bernoulli": "odds",
     "Beta": "concentration1 concentration0",
     "Binomial": "total_count odds",
@@ -31,6 +33,8 @@ _TORCH = {
     "VonMises": "loc concentration",
     "Weibull": "scale concentration",
 }
+#: True where a simulator runs with tensors, whose gradients may be wanted.
+keeps_tensors: ContextVar[bool] = ContextVar("keeps_tensors", default=False)
 
 
 def as_distribution(given: Any) -> Distribution:
@@ -52,13 +56,12 @@ def _of_torch(given: Any) -> Distribution | None:
     name = type(given).__name__
     if name == "Independent":
         return as_distribution(given.base_dist)
-    if name not in _TORCH:
+    if name not in TORCH_FAMILIES:
         return None
     # The form that the user gave: torch clamps when it derives the other.
     odds = "logits" if vars(given).get("logits", 0) is getattr(given, "_param", None) else "probs"
-    values = {key: getattr(given, key) for key in _TORCH[name].replace("odds", odds).split()}
-    plain = {key: own.detach().cpu().double().numpy() if hasattr(own, "detach") else own for key, own in values.items()}
-    return Distribution.families[name](**plain)
+    values = {key: getattr(given, key) for key in TORCH_FAMILIES[name].replace("odds", odds).split()}
+    return Distribution.families[name](**(values if keeps_tensors.get() else detached(values)))
 
 
 def _of_scipy(given: Any) -> Distribution | None:

@@ -69,6 +69,10 @@ class Dirichlet(JointContinuous):
         left = np.concatenate([one, np.where(flip, small, 1 - small).cumprod(axis=-1)], axis=-1)
         return left * np.concatenate([np.where(flip, 1 - small, small), one], axis=-1)
 
+    @property
+    def on_simplex(self) -> bool:
+        return True
+
     def z_interval(self, value: Array) -> tuple[Array, Array]:
         z, real = self.to_z(value), value > _TINY
         low = np.where(real, z, -np.inf)

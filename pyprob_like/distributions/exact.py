@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyprob_like.arrays import Array
+from pyprob_like.arrays import Array, detached
 from pyprob_like.distributions.base import Distribution
 from pyprob_like.distributions.constraints import INTEGER, POSITIVE, REAL
 
@@ -23,7 +23,7 @@ class Exact(Distribution):
     def __new__(cls, value: Any = 0.0, tolerance: Any = None) -> "Exact":
         whole = False
         if cls is Exact and tolerance is None and type(value) is not float:
-            whole = (array := np.asarray(value)).dtype.kind in "biu" or not array.size
+            whole = (array := np.asarray(detached(value))).dtype.kind in "biu" or not array.size
         return object.__new__(ExactCount if whole else cls)
 
     def __init__(self, value: ArrayLike, tolerance: ArrayLike | None = None) -> None:

@@ -61,6 +61,10 @@ class Source:
         return method(**{keyword: rng} if keyword else {})
 
     def _log_density(self, value: Array) -> float:
+        return float(_numbers(self.log_terms(value)).sum())
+
+    def log_terms(self, value: Array) -> Any:
+        """What the object itself gives, which may have a gradient."""
         given: Any = value.astype(self.example.dtype)
         if (given != value).any() and self.example.dtype.kind != "f":
             raise ObservationError(
@@ -74,7 +78,7 @@ class Source:
         elif not given.ndim:
             given = given.item()
         with np.errstate(all="ignore"):
-            return float(_numbers(_method(self._object, _DENSITIES)(given)).sum())
+            return _method(self._object, _DENSITIES)(given)
 
 
 class Foreign(Distribution):
@@ -116,6 +120,10 @@ class Foreign(Distribution):
     @property
     def shape(self) -> Shape:
         return self.given[0].shape
+
+    @property
+    def on_simplex(self) -> None:
+        return None
 
     def draw(self, rng: np.random.Generator) -> Array:
         drawn = np.array([source.draw(rng) for source in self._sources()])

@@ -69,6 +69,9 @@ class Joint(Ordered):
 class JointContinuous(Joint):
     """Its parts are its coordinates."""
 
+    def covers(self, prior: Distribution) -> Array:
+        return self._encloses(prior)
+
     def to_parts(self, value: Array) -> Array:
         return self.to_z(value).reshape(len(value), -1)
 

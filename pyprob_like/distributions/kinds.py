@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from pyprob_like.arrays import Array
+from pyprob_like.arrays import Array, in_every_element
 from pyprob_like.distributions import inversion
 from pyprob_like.distributions.base import Distribution
 from pyprob_like.distributions.special import log_normal_mass
@@ -71,6 +71,9 @@ class Continuous(Ordered):
         z, (low, high) = self.to_z(value), self._interior()
         return np.where(value <= low, -np.inf, z), np.where(value >= high, np.inf, z)
 
+    def covers(self, prior: Distribution) -> Array:
+        return self._encloses(prior)
+
     def at_edge(self, value: Array) -> bool:
         """Whether some element is such a float, or lies beyond one."""
         low, high = self._interior()
@@ -115,6 +118,12 @@ class Count(Ordered):
     def z_interval(self, value: Array) -> tuple[Array, Array]:
         return self.to_z(value - 1), self.to_z(value)
 
+    def covers(self, prior: Distribution) -> Array:
+        # A rate of 0 or a chance of 1 leaves a single count.
+        low, high = (np.broadcast_to(end, self.shape) for end in self.bounds())
+        spreads = np.isfinite(self.log_prob(low) + self.log_prob(np.minimum(low + 1, high)))
+        return self._encloses(prior) & in_every_element(spreads)
+
 
 class Finite(Distribution):
     """A family on 0, 1, ..., K - 1 with no order that matters."""
@@ -129,6 +138,12 @@ class Finite(Distribution):
     def log_masses(self) -> Array:
         """The log probability of each category: shape (*shape, K)."""
         raise NotImplementedError
+
+    def covers(self, prior: Distribution) -> Array:
+        covered, lacks = self._encloses(prior), self.log_masses() == -np.inf
+        for category in np.flatnonzero(lacks[covered].reshape(-1, self.categories).any(axis=0)):
+            covered &= in_every_element(~lacks[..., category] | (prior.log_prob(category) == -np.inf))
+        return covered
 
 
 class WithOdds(Distribution):

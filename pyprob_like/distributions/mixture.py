@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from pyprob_like.arrays import Array, Shape
+from pyprob_like.arrays import Array, Shape, in_every_element
 from pyprob_like.distributions import inversion
 from pyprob_like.distributions.base import Distribution
 from pyprob_like.distributions.constraints import LOG_WEIGHTS, WEIGHTS, Constraint
@@ -85,6 +85,18 @@ class Mixture(Distribution):
     def complete(self, value: Array, rng: np.random.Generator) -> Array:
         options = [own.complete(value, rng) for own in self.components]
         return self._pick([own.log_present(value) for own in self.components], options, rng)
+
+    @property
+    def on_simplex(self) -> bool:
+        return any(own.on_simplex for own in self.components)
+
+    def bounds(self) -> tuple[Array, Array]:
+        lows, highs = zip(*(own.bounds() for own in self.components), strict=True)
+        return reduce(np.minimum, lows), reduce(np.maximum, highs)
+
+    def covers(self, prior: Distribution) -> Array:
+        each = zip(self.components, self.arrays, strict=False)
+        return np.any([own.covers(prior) & in_every_element(w > -np.inf) for own, w in each], axis=0)
 
     def _weighted(self, log_probs: Sequence[Any]) -> Array:
         """log(weight × probability), with the components along the last axis."""

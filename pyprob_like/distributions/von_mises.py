@@ -41,6 +41,9 @@ class VonMises(Continuous):
         furthest = np.minimum(np.pi, 2 * (np.abs(z) + 1) / np.sqrt(kappa))
         return _wrapped(loc + np.copysign(inversion.between(_z_of_distance, np.abs(z), 0.0, furthest, [kappa]), z))
 
+    def bounds(self) -> tuple[float, float]:
+        return -np.pi, np.pi
+
     def _draw(self, rng: np.random.Generator, loc: Array, kappa: Array) -> Array:
         return _wrapped(loc + rng.vonmises(0.0, kappa))
 

@@ -127,7 +127,7 @@ class Greenlets:
         try:
             return messages.RETURNED, (), messages.snapshot(self._fn())
         except (Exception, SystemExit) as error:
-            return messages.FAILED, (), Failure(_describe(error), error)
+            return messages.FAILED, (), Failure(describe(error), error)
 
     def _gather(self, ids: Array, sent: Sequence[Message], round_: Round) -> None:
         messages.gather(ids, sent, round_)
@@ -156,7 +156,8 @@ def _patient_collector() -> Iterator[None]:
         gc.set_threshold(young, *older)
 
 
-def _describe(error: BaseException) -> str:
+def describe(error: BaseException) -> str:
+    """The `Failure.reason` for an exception in a user's code."""
     package = str(Path(primitives.__file__).parent)
     frames = [(f.f_code, line) for f, line in traceback.walk_tb(error.__traceback__)]
     own = [(code, line) for code, line in frames if not code.co_filename.startswith(package)]

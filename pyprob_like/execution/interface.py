@@ -53,6 +53,8 @@ class Events:
     #: As in `Column`. `Batch` fills these in.
     steps: Array = field(default_factory=lambda: _UNNUMBERED)
     counts: Array = field(default_factory=lambda: _UNNUMBERED)
+    #: If some row of a `sample` has an `InlineProposal`: that or None, for each.
+    proposals: Array | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -60,7 +62,8 @@ class Events:
     def take(self, rows: Array) -> "Events":
         prior = None if self.prior is None else self.prior.take(rows)
         values = None if self.values is None else self.values[rows]
-        return Events(self.site, self.ids[rows], prior, values, self.steps[rows], self.counts[rows])
+        proposals = None if self.proposals is None else self.proposals[rows]
+        return Events(self.site, self.ids[rows], prior, values, self.steps[rows], self.counts[rows], proposals)
 
     @property
     def dist(self) -> Distribution:

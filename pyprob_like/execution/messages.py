@@ -7,11 +7,11 @@ from typing import Any, Final
 
 import numpy as np
 
-from pyprob_like.arrays import Array, Shape, stack_values
+from pyprob_like.arrays import Array, Shape, object_array, stack_values
 from pyprob_like.errors import ObservationError
 from pyprob_like.execution.interface import Events, Failure, Round
 from pyprob_like.primitives import Head, Message
-from pyprob_like.traces import FACTOR, LOOP, TAG, TRY, Site, as_data
+from pyprob_like.traces import FACTOR, LOOP, SAMPLE, TAG, TRY, Site, as_data
 
 #: The heads of an execution's last message, whose value is its result or its `Failure`.
 RETURNED: Final[Head] = ("return", "", None, False, None, ())
@@ -21,6 +21,7 @@ DIVERGED: Final[Head] = ("divergence", "", None, False, None, ())
 
 PLAIN = frozenset((float, int, bool, np.float64, np.int64))
 _MALFORMED = (TypeError, ValueError, OverflowError, RuntimeError)
+_NEEDS_TENSORS = "a tensor with a gradient needs tensors=True, as in Model(fn, tensors=True)"
 
 
 def gather(ids: Array, messages: Sequence[Message], into: Round) -> None:
@@ -67,7 +68,8 @@ def _gather_alike(head: Head, ids: Array, params: Sequence[Any], values: Sequenc
         into.paused.append(_events(head, ids, params, values))
     except _MALFORMED as error:
         if len(ids) == 1:
-            into.failed[int(ids[0])] = Failure(f"gave {head[0]} {head[2] or head[1]!r} a bad argument: {error}")
+            cause = _NEEDS_TENSORS if "requires grad" in str(error) else error
+            into.failed[int(ids[0])] = Failure(f"gave {head[0]} {head[2] or head[1]!r} a bad argument: {cause}")
             return
         # Either the shapes differ, or some rows are malformed and must be found one by one.
         groups = _group([tuple(map(_shape, (*row, value))) for row, value in zip(params, values, strict=True)])
@@ -95,6 +97,8 @@ def _events(head: Head, ids: Array, params: Sequence[Any], values: Sequence[Any]
         return Events(Site(kind, prefix), ids, values=np.array(values))
     prior = family.stack(names, params)
     site = Site.of(kind, prefix, name or None, bool(control), prior)
+    if kind == SAMPLE:
+        return Events(site, ids, prior, proposals=object_array(values) if any(values) else None)
     return Events(site, ids, prior, _written_data(site, values))
 
 

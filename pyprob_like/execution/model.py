@@ -6,12 +6,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pyprob_like.arrays import Array
+from pyprob_like.arrays import Array, detached
 from pyprob_like.errors import ArgumentError, ReplayError
 from pyprob_like.execution import audit
 from pyprob_like.execution.batch import Batch
 from pyprob_like.execution.greenlets import Greenlets
 from pyprob_like.execution.interface import Executions, Interference, LeakyScan, Limits, Simulator
+from pyprob_like.primitives import Message
 from pyprob_like.traces import Site
 
 
@@ -22,6 +23,7 @@ class Model(Simulator):
         fn: The simulator. Bind any arguments with `functools.partial`.
         reentrant: Whether executions may be interleaved, which needs them to share no changing state. By default
             they are, some are checked, and any difference switches to one at a time. True or False skips the check.
+        tensors: Whether draws are torch tensors. Distributions may then depend on parameters, which `refine` can fit.
         on_failure: With "discard", an execution that fails gets weight zero and is counted, instead of raising.
         limits: Events per execution, and executions per batch.
         name: What messages and files call the simulator.
@@ -29,6 +31,7 @@ class Model(Simulator):
 
     # Defaults, for a subclass whose constructor does not call this one.
     reentrant: bool | None = None
+    tensors = False
     _fn: Callable[[], Any] | None = None
     _trusts_scans = True
 
@@ -37,6 +40,7 @@ class Model(Simulator):
         fn: Callable[[], Any] | None = None,
         *,
         reentrant: bool | None = None,
+        tensors: bool = False,
         on_failure: Literal["raise", "discard"] = "raise",
         limits: Limits | None = None,
         name: str | None = None,
@@ -48,6 +52,7 @@ class Model(Simulator):
         elif fn is not None:
             raise ArgumentError(f"{type(self).__name__} has a forward method, so it takes no function. Use name=.")
         self._fn, self.reentrant, self.name = fn, reentrant, name or self.name
+        self.tensors = bool(tensors or self.tensors)
 
     def __init_subclass__(cls) -> None:
         if "name" not in vars(cls):
@@ -59,14 +64,22 @@ class Model(Simulator):
         return self._fn()
 
     def __call__(self) -> Any:
-        return self.forward()
+        return self.program()()
+
+    def program(self, record: Callable[[Message, Any], None] | None = None) -> Callable[[], Any]:
+        """What an execution runs. With `tensors`, `record` is given each message as it was made, and its reply."""
+        if not self.tensors:
+            return self._fn or self.forward
+        from pyprob_like.execution.tensors import run_with_tensors
+
+        return lambda: detached(run_with_tensors(self.forward, record))
 
     def __repr__(self) -> str:
         return f"<Model {self.name}>"
 
     def open_executions(self, size: int, rng: np.random.Generator, forking: bool = False) -> Executions:
         interleave = self.reentrant is not False
-        return Greenlets(self._fn or self.forward, interleave, rng, forking and interleave, self._trusts_scans)
+        return Greenlets(self.program(), interleave, rng, forking and interleave, self._trusts_scans)
 
     def can_fork(self, size: int) -> bool:
         return self.reentrant is not False
@@ -78,11 +91,11 @@ class Model(Simulator):
     def audit(self, batch: Batch, log_weights: Array) -> None:
         if self._needs_audit(batch):
             ids = audit.choose(batch, log_weights, self._checked_sites)
-            audit.audit(self.forward, batch, ids, self._checked_sites)
+            audit.audit(self.program(), batch, ids, self._checked_sites)
 
     def audit_failure(self, batch: Batch, culprit: int) -> None:
         if self._needs_audit(batch):
-            audit.audit(self.forward, batch, np.array([culprit]), set())
+            audit.audit(self.program(), batch, np.array([culprit]), set())
 
     def audit_replay(self, batch: Batch, error: ReplayError) -> None:
         if self._needs_audit(batch):

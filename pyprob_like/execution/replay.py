@@ -10,6 +10,7 @@ import numpy as np
 from pyprob_like.execution import messages
 from pyprob_like.execution.interface import Round, Step
 from pyprob_like.primitives import Message
+from pyprob_like.traces import SAMPLE
 
 _DEEPEST_COMPARISON = 6
 
@@ -33,7 +34,7 @@ def check(step: Step, message: Message) -> None:
         alike = family is type(events.prior) and names == site.parameters
         alike = alike and all(map(_same_parameter, params, [given[row] for given in events.prior.given]))
     if alike and events.values is None:
-        alike = value is None
+        alike = value is None or kind == SAMPLE
     elif alike and events.values is not None:
         again = as_round(message).paused
         blank = np.full(site.shape, np.nan)[()]

@@ -59,7 +59,7 @@ def join(method: str, batches: Iterable[Weighted], request: Request) -> Outcome:
     traces = Traces.concatenate([batch.traces for batch in taken])
     if traces.failures == size:
         raise all_failed(account.executions, account.first_failure)
-    hint = ' If the data are right, the network has missed them: try the method "lw".' if method == "is" else ""
+    hint = ' If the data are right, the proposal has missed them: try the method "lw".' if method == "is" else ""
     if not traces.finished.any():
         explain = account.tally.all_died if method == "smc" else account.tally.all_zero
         raise NothingPossible(explain(size) + hint, account)

@@ -12,7 +12,6 @@ from pyprob_like.inference.account import Account
 from pyprob_like.inference.conditioning import NoLikelihood
 from pyprob_like.inference.importance import importance_sampling
 from pyprob_like.inference.mh import metropolis_hastings
-from pyprob_like.inference.proposal import Prior
 from pyprob_like.inference.request import NothingPossible, Outcome, Request
 from pyprob_like.inference.smc import sequential_monte_carlo
 from pyprob_like.inference.trust import LEAST_ESS, Attempt
@@ -76,7 +75,7 @@ class Attempts:
 def only(method: str, request: Request) -> Outcome:
     algorithms = {"smc": sequential_monte_carlo, "mh": metropolis_hastings}
     if method == "proposal":
-        request = replace(request, query=replace(request.query, weighted=False))
+        request = replace(request, query=replace(request.query, weighted=False, watchful=False))
     attempts = Attempts(request)
     attempts.run(method, algorithms.get(method, importance_sampling), request)
     return attempts.result()
@@ -86,7 +85,7 @@ def automatic(request: Request) -> Outcome:
     try:
         return _in_turn(request)
     except NoLikelihood:
-        if isinstance(request.query.proposal, Prior):
+        if not request.query.proposal.observed:
             raise
     return only("proposal", request)
 

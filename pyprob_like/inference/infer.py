@@ -1,9 +1,8 @@
 """From observations to posteriors."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -13,23 +12,23 @@ import numpy as np
 
 from pyprob_like.errors import (
     ArgumentError,
-    InferenceError,
-    ObservationError,
-    SimulatorError,
     listed,
     require_count,
     warn,
 )
-from pyprob_like.execution import Runner, Simulator, as_model, child_seed, seed_sequence, supervise
+from pyprob_like.execution import Model, Runner, Simulator, as_model, child_seed, seed_sequence, supervise
 from pyprob_like.execution.runner import seed_of
 from pyprob_like.inference import fallback
 from pyprob_like.inference.budget import Budget, Meter
+from pyprob_like.inference.guide import as_guide
+from pyprob_like.inference.guided import Guided
+from pyprob_like.inference.importance import ImportanceSampling
+from pyprob_like.inference.inline import MetInline
 from pyprob_like.inference.posterior import Posterior
 from pyprob_like.inference.proposal import Prior, Proposal
+from pyprob_like.inference.queries import checked_list, naming, query_for, with_inline
 from pyprob_like.inference.request import Goal, Outcome, Request
 from pyprob_like.inference.trust import METHOD_NAMES
-from pyprob_like.inference.weighing import Query
-from pyprob_like.inference.written_data import with_written_data
 from pyprob_like.progress import progress_bar
 from pyprob_like.traces import Observations
 
@@ -37,6 +36,8 @@ METHODS = ("auto", *METHOD_NAMES)
 
 #: The default budget, for each sample that is asked for.
 _EXECUTIONS_PER_SAMPLE = 100
+#: Executions in which "is" with no network must meet an inline proposal.
+_LOOK = 128
 
 
 @overload
@@ -54,6 +55,7 @@ def infer(
     budget: Budget | int | None = None,
     chains: int | None = None,
     executor: Executor | None = None,
+    guide: Callable[[Any], Any] | None = None,
 ) -> Posterior: ...
 
 
@@ -72,6 +74,7 @@ def infer(
     budget: Budget | int | None = None,
     chains: int | None = None,
     executor: Executor | None = None,
+    guide: Callable[[Any], Any] | None = None,
 ) -> list[Posterior]: ...
 
 
@@ -89,6 +92,7 @@ def infer(
     budget: Budget | int | None = None,
     chains: int | None = None,
     executor: Executor | None = None,
+    guide: Callable[[Any], Any] | None = None,
 ) -> Posterior | list[Posterior]:
     """The posterior given some observations, or a list of posteriors for a list of them.
 
@@ -109,17 +113,16 @@ def infer(
         budget: The most executions for each posterior, or a `Budget`. By default 100 times `num_samples`.
         chains: For MH. By default one for every 150 samples, from 4 to 64.
         executor: Runs the batches in place of our own processes: one from Dask, mpi4py or submitit, say.
+        guide: A function of the observations that draws the simulator's latents by name, or a `Guide`. Like the
+            proposals that are written into `sample`, it goes before the network in every method but "lw".
     """
     simulator, goal, root = as_model(model), _goal(num_samples, target_ess, chains), seed_sequence(seed)
     proposal, limit = _proposal(method, network), _budget(budget, method, goal)
+    own_guide = None if guide is None or method == "lw" else as_guide(guide, simulator)
     goal = replace(goal, persistent=budget not in (None, Budget()))
-    algorithm = fallback.automatic if method == "auto" else partial(fallback.only, method)
     many = isinstance(observations, list | tuple)
-    given: Any = observations if many else [{} if observations is None else observations]
-    queries = []
-    for index, data in enumerate(given):
-        with _naming(index if many else None):
-            queries.append(Observations(data))
+    given: Any = {} if observations is None else observations
+    queries = checked_list(given) if many else [Observations(given)]
 
     def work(runner: Runner) -> list[Posterior]:
         posteriors: list[Posterior] = []
@@ -129,11 +132,14 @@ def infer(
                 update(int((len(posteriors) + min(share, 1)) * goal.num_samples), note)
 
             for index, data in enumerate(queries):
-                with _naming(index if many else None) as prefix:
+                with naming(prefix := f"observations[{index}]: " if many else ""):
                     own = child_seed(root, index)
-                    query = _query(simulator, data, proposal, own)
-                    outcome = algorithm(Request(runner, query, goal, Meter.of(limit), own, show))
+                    query = query_for(simulator, data, proposal, own_guide, np.random.default_rng(own))
+                    request = Request(runner, replace(query, watchful=method != "lw"), goal, Meter.of(limit), own, show)
+                    outcome = _run(method, request, limit)
                     show(1, "")
+                    if isinstance(query.proposal, Guided):
+                        query.proposal.warn_if_unused(outcome.traces)
                     posteriors.append(_posterior(outcome, data, root, prefix))
         return posteriors
 
@@ -141,13 +147,25 @@ def infer(
     return posteriors if many else posteriors[0]
 
 
+def _run(method: str, request: Request, limit: Budget) -> Outcome:
+    """Few simulators have inline proposals. So a query begins without them, and starts over if it meets one."""
+    algorithm, query = fallback.automatic if method == "auto" else partial(fallback.only, method), request.query
+    try:
+        if method in ("is", "proposal") and query.method == "lw":
+            if method == "is" and isinstance(model := request.runner.model, Model):
+                list(request.runner.map(ImportanceSampling(query), min(_LOOK, model.limits.batch), request.seed))
+            raise ArgumentError(f'The method "{method}" needs a network or a guide. Train one, or use "lw".')
+        return algorithm(request)
+    except MetInline:
+        return algorithm(replace(request, query=with_inline(query), meter=Meter.of(limit)))
+
+
 def _proposal(method: str, network: Proposal | None) -> Proposal:
     if method not in METHODS:
         raise ArgumentError(f"method must be one of {listed(map(repr, METHODS))}, not {method!r}.")
     if network is not None and not isinstance(network, Proposal):
-        raise ArgumentError(f"network must be a Network, from train or load, not {network!r:.60}.")
-    if method in ("is", "proposal") and network is None:
-        raise ArgumentError(f'The method "{method}" needs a network. Train one, or use "lw".')
+        hint = " Give a guide as guide=." if callable(network) else ""
+        raise ArgumentError(f"network must be a Network, from train or load, not {network!r:.60}.{hint}")
     return Prior() if network is None or method == "lw" else network
 
 
@@ -169,24 +187,6 @@ def _budget(budget: Budget | int | None, method: str, goal: Goal) -> Budget:
     if method == "smc" and goal.target_ess is None:
         return Budget()  # It ends by itself.
     return Budget(_EXECUTIONS_PER_SAMPLE * max(goal.num_samples, math.ceil(goal.target_ess or 0)))
-
-
-@contextmanager
-def _naming(index: int | None) -> Iterator[str]:
-    """Say which item of a list of observations an error is about. Yields the same words for warnings."""
-    prefix = "" if index is None else f"observations[{index}]: "
-    try:
-        yield prefix
-    except (ObservationError, InferenceError, SimulatorError) as error:
-        error.args = (f"{prefix}{error}",)
-        raise
-
-
-def _query(model: Simulator, observations: Observations, proposal: Proposal, seed: np.random.SeedSequence) -> Query:
-    shown = observations
-    if any(name not in observations for name in proposal.observed):
-        shown = with_written_data(model, observations, np.random.default_rng(seed))
-    return Query(observations, proposal, shown)
 
 
 def _posterior(outcome: Outcome, observations: Observations, root: np.random.SeedSequence, prefix: str) -> Posterior:

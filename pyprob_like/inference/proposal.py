@@ -8,7 +8,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.execution import Events
-from pyprob_like.inference.script import Given
+from pyprob_like.inference.script import Given, Script
 from pyprob_like.traces import Observations, Site
 
 
@@ -32,6 +32,8 @@ class Proposer(Protocol):
 
     #: How many draws it left to the prior because it does not know their site, by name.
     unknown: Counter[str]
+    #: Whether it can `mark` and `rewind`. If not, a marked rejection loop is weighted as a plain one.
+    rewinds: bool
 
     def propose(
         self, draws: Sequence[Events], rng: np.random.Generator, given: Sequence[Given | None]
@@ -62,17 +64,27 @@ class Proposal(Protocol):
     def observed(self) -> Collection[str]:
         """The names of the observations that it reads."""
 
+    @property
+    def draws_ahead(self) -> bool:
+        """Whether it draws before it is asked. Forks would then share their future, so SMC makes none."""
+
     def proposes(self, site: Site) -> bool:
         """Whether it does anything at this site but draw from the prior."""
 
-    def begin(self, observations: Observations, size: int, weighted: bool = True) -> Proposer:
-        """Get ready for a batch of `size` executions. Draws that will not be `weighted` get no share of the prior."""
+    def begin(
+        self, observations: Observations, size: int, weighted: bool = True, script: Script | None = None
+    ) -> Proposer:
+        """Get ready for a batch of `size` executions, which may follow a `script`.
+
+        Draws that will not be `weighted` get no share of the prior.
+        """
 
 
 class Prior:
     """q = p, with which importance sampling is likelihood weighting."""
 
     observed = ()
+    draws_ahead = rewinds = False
 
     def __init__(self) -> None:
         self.unknown: Counter[str] = Counter()
@@ -80,7 +92,7 @@ class Prior:
     def proposes(self, site: Site) -> bool:
         return False
 
-    def begin(self, observations: Observations, size: int, weighted: bool = True) -> Self:
+    def begin(self, observations: Observations, size: int, weighted: bool = True, script: Script | None = None) -> Self:
         return self
 
     def propose(

@@ -48,6 +48,12 @@ class Script:
         found &= events.steps < self._cuts[events.ids]
         return Given(found, self.traces.columns[events.site].values[rows]) if found.any() else None
 
+    def followed(self) -> dict[Site, Column]:
+        """The events that come before the cuts."""
+        rows = {site: own.steps < self._cuts[own.traces] for site, own in self.traces.columns.items()}
+        every = self.traces.columns.items()
+        return {site: own.take(rows[site], own.traces[rows[site]]) for site, own in every if rows[site].any()}
+
     def check(self, batch: Batch, again: Traces) -> None:
         """Refuse a simulator whose executions left the script. Both sets of traces must have every site and prior."""
         differences = [

@@ -17,14 +17,15 @@ _LEVEL_WITHIN = 10
 
 METHOD_NAMES = {
     "lw": "likelihood weighting",
-    "is": "importance sampling with the network",
+    "is": "importance sampling",
     "smc": "sequential Monte Carlo",
     "mh": "Metropolis-Hastings",
     "proposal": "the network alone",
 }
 _ADVICE = {
     "lw": "Train a network, or draw more samples.",
-    "is": "Check that the simulator can produce such data, train for longer, or draw more samples.",
+    "is": "Check that the simulator can produce such data, train for longer (or widen your own proposals), or draw "
+    "more samples.",
     "smc": "Train a network, draw more samples, or make each population larger with Limits(batch=...).",
     "mh": "Raise the budget or the number of samples, or train a network.",
     "proposal": "For weights and an evidence, every output needs a noise distribution or a tolerance.",

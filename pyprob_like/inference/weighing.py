@@ -10,6 +10,7 @@ from pyprob_like.execution import Batch, Events
 from pyprob_like.execution.prior import answer_from_prior
 from pyprob_like.inference.account import Account
 from pyprob_like.inference.conditioning import Conditioner
+from pyprob_like.inference.inline import MetInline
 from pyprob_like.inference.proposal import Prior, Proposal, Proposer
 from pyprob_like.inference.rejections import Rejections
 from pyprob_like.inference.script import Given, Script
@@ -25,11 +26,13 @@ class Query:
     shown: Observations
     #: False for the method "proposal", which takes the draws as they come.
     weighted: bool = True
+    #: Whether to raise `MetInline` at a draw that has a proposal of its own.
+    watchful: bool = False
 
     def weigher(self, batch: Batch, script: Script | None = None) -> "Weigher":
-        proposer = self.proposal.begin(self.shown, batch.size, self.weighted)
+        proposer = self.proposal.begin(self.shown, batch.size, self.weighted, script)
         conditioner = Conditioner(self.observations, batch.size, scores=self.weighted)
-        return Weigher(batch, conditioner, proposer, script, corrects_loops=self.weighted)
+        return Weigher(batch, conditioner, proposer, script, corrects_loops=self.weighted, watchful=self.watchful)
 
     @property
     def method(self) -> str:
@@ -37,7 +40,7 @@ class Query:
         return "lw" if isinstance(self.proposal, Prior) else "is" if self.weighted else "proposal"
 
     def from_prior(self) -> "Query":
-        return replace(self, proposal=Prior())
+        return replace(self, proposal=Prior(), watchful=False)
 
 
 class Weigher:
@@ -59,9 +62,11 @@ class Weigher:
         script: Script | None = None,
         every_draw: bool = False,
         corrects_loops: bool = False,
+        watchful: bool = False,
     ) -> None:
         self.batch, self.proposer, self.conditioner = batch, proposer, conditioner
         self._script, self._every_draw, self._corrects_loops = script, every_draw, corrects_loops
+        self._watchful = watchful
         self._rejections: Rejections | None = None
         self.log_likelihood, self.log_ratio = self._logs = np.zeros((2, batch.size))
         #: How many data and factors each execution has passed, and its stage when it last drew.
@@ -81,12 +86,14 @@ class Weigher:
             elif site.kind == SAMPLE:
                 if not self._interleaves:
                     self._drew_at[events.ids] = self.stages(events.ids)
+                if events.proposals is not None and self._watchful:
+                    raise MetInline
                 if site.control or self._every_draw:
                     draws[index] = events
                 else:
                     drawn, given = events.dist.draw(self.batch.rng), self._given(events)
                     answers[index] = drawn if given is None else given.over(drawn)
-            elif site.kind in (LOOP, TRY) and not isinstance(self.proposer, Prior):
+            elif site.kind in (LOOP, TRY) and self.proposer.rewinds:
                 if self._rejections is None:
                     self._rejections = Rejections(self.batch, self.proposer, self.log_ratio, self._corrects_loops)
                 answers[index] = self._rejections.answer(events)

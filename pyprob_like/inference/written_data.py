@@ -32,4 +32,4 @@ def with_written_data(model: Simulator, observations: Observations, rng: np.rand
 
     with Batch(model, 1, rng) as batch:
         batch.run(controller)
-    return Observations(written | observations.plain())
+    return Observations({name: own if len(own) > 1 else own[0] for name, own in written.items()} | observations.plain())

@@ -111,6 +111,16 @@ class Encoder(nn.Module):
     def of_observations(self, observations: Observations) -> dict[str, Array]:
         return {output.name: output.of_observations(observations) for output in self.outputs}
 
+    def of_several(self, several: Sequence[Observations]) -> dict[str, Array]:
+        """With a row for each."""
+        every, joined = list(map(self.of_observations, several)), {}
+        for name in (output.name for output in self.outputs):
+            longest = max((own[name] for own in every), key=np.size)
+            joined[name] = np.zeros((len(every), *longest.shape[1:]), longest.dtype)
+            for row, own in zip(joined[name], every, strict=True):
+                row[: own[name].shape[1]] = own[name][0]
+        return joined
+
     def passed(self, traces: Traces, draws: Sequence[Column]) -> list[Array]:
         """For each series, how many of its values came before each of the draws."""
         columns = _by_name(traces, self._architecture)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import asdict
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +13,8 @@ from torch import Tensor, nn
 from pyprob_like import storage
 from pyprob_like.errors import FileFormatError, listed
 from pyprob_like.global_generators import seeded_globals
-from pyprob_like.inference import Proposer
+from pyprob_like.inference import Proposer, Refinement
+from pyprob_like.inference.script import Script
 from pyprob_like.nn.answers import Chain
 from pyprob_like.nn.architecture import Architecture
 from pyprob_like.nn.attention import Glimpse, Memory
@@ -36,6 +38,8 @@ class Network(nn.Module):
     and in long traces a memory of the earlier ones.
     """
 
+    draws_ahead = False
+
     def __init__(self, outputs: list[Output], architecture: Architecture, remembers: bool) -> None:
         super().__init__()
         self.architecture, self.draws_per_trace, self.model = architecture, 0.0, ""
@@ -43,6 +47,8 @@ class Network(nn.Module):
         self.history: list[dict[str, float]] = []
         #: False if `train` returned it before the end of its run.
         self.finished = True
+        #: What `refine` measured, if it made this network.
+        self.refinement: Refinement | None = None
         self.sites: dict[Site, SiteLayers] = {}
         hidden = architecture.hidden
         self.encoder = Encoder(outputs, architecture)
@@ -121,7 +127,9 @@ class Network(nn.Module):
         """Whether it has learned a proposal for this site."""
         return (layers := self.layers_for(site)) is not None and layers.proposes
 
-    def begin(self, observations: Observations, size: int, weighted: bool = True) -> Proposer:
+    def begin(
+        self, observations: Observations, size: int, weighted: bool = True, script: Script | None = None
+    ) -> Proposer:
         """Get ready to propose for a batch of `size` executions."""
         return Stepper(self, observations, size, weighted)
 
@@ -140,6 +148,7 @@ class Network(nn.Module):
             "sites": [layers.to_tree() for layers in self.sites.values()],
             "history": self.history,
             "finished": self.finished,
+            "refinement": None if self.refinement is None else asdict(self.refinement),
             "weights": {name: tensor.detach().cpu().numpy() for name, tensor in state_of(self)},
         }
 
@@ -170,6 +179,7 @@ class Network(nn.Module):
                 tensor.copy_(torch.from_numpy(tree["weights"][name]).view(tensor.shape))
         network.draws_per_trace, network.model = tree["draws_per_trace"], tree["model"]
         network.history, network.finished = tree["history"], tree["finished"]
+        network.refinement = Refinement(**tree["refinement"]) if tree.get("refinement") else None
         return network
 
     def __repr__(self) -> str:

@@ -1,6 +1,7 @@
 """The network in training: score the draws of finished traces, all at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,27 +13,39 @@ from pyprob_like.nn.answers import Chain
 from pyprob_like.nn.encoder import Encoding
 from pyprob_like.nn.network import Network
 from pyprob_like.nn.site_layers import SiteLayers
-from pyprob_like.traces import Site, Traces
+from pyprob_like.traces import Observations, Site, Traces
 from pyprob_like.traces.columns import earlier
 
 #: Traces with up to this many draws share a bucket. Longer ones are padded to at most twice their length.
 _SHORT = 4
 
 
-def log_ratios(network: Network, traces: Traces, rng: np.random.Generator | None = None) -> Tensor:
+class Shown(NamedTuple):
+    """What the network reads in place of the traces' own outputs."""
+
+    data: Sequence[Observations]
+    #: For each trace, an index into `data`.
+    rows: Array
+
+
+def log_ratios(
+    network: Network, traces: Traces, rng: np.random.Generator | None = None, shown: Shown | None = None
+) -> Tensor:
     """For each trace, Σ [log p(x) - log q(x | observations, earlier draws)] over the draws at known sites.
 
     Shape (traces,). Its mean over the prior is the sleep-phase loss, shifted so that the prior scores 0. It takes
-    the same steps as `Stepper`, without the defensive and widened shares. With `rng`, some observed values are hidden.
+    the same steps as `Stepper`, without the defensive and widened shares. With `rng`, some outputs are hidden.
     """
-    total, losses = network.log_count.new_zeros(len(traces)), draw_losses(network, traces, rng)
+    total, losses = network.log_count.new_zeros(len(traces)), draw_losses(network, traces, rng, shown)
     if not losses:
         return total
     owners = np.concatenate([traces.columns[site].traces for site in losses], dtype=np.int64)
     return total.index_add(0, torch.from_numpy(owners).to(total.device), torch.cat(list(losses.values())))
 
 
-def draw_losses(network: Network, traces: Traces, rng: np.random.Generator | None = None) -> dict[Site, Tensor]:
+def draw_losses(
+    network: Network, traces: Traces, rng: np.random.Generator | None = None, shown: Shown | None = None
+) -> dict[Site, Tensor]:
     """The terms of `log_ratios`: for each site with a learned proposal, one for each row of its column."""
 
     def tensor(array: Array) -> Tensor:
@@ -56,15 +69,18 @@ def draw_losses(network: Network, traces: Traces, rng: np.random.Generator | Non
         asked.append(layers.ask(tensor(layers.prior_features(column.prior))))
         told.append(layers.tell(tensor(layers.value_features(column.values, echo))))
 
-    features = network.encoder.of_traces(traces, rng)
-    encoding = network.encoder(len(traces), {name: tensor(array) for name, array in features.items()})
-    outputs = _recur(network, traces, known, encoding, _joined(asked), _joined(told), tensor)
+    if shown is None:
+        features, size, read = network.encoder.of_traces(traces, rng), len(traces), np.arange(len(traces))
+    else:
+        features, size, read = network.encoder.of_several(shown.data), len(shown.data), shown.rows
+    encoding = network.encoder(size, {name: tensor(array) for name, array in features.items()})
+    outputs = _recur(network, traces, known, encoding, read, _joined(asked), _joined(told), tensor)
     losses, slices = {}, outputs.split([len(column.traces) for column in columns])
     for (site, layers), column, rows, target, echo in zip(known.items(), columns, slices, targets, echoes, strict=True):
         if layers.head is None or layers.answer is None or column.prior is None:
             continue
         if isinstance(layers.answer, Chain):
-            near = layers.near(column.prior, network.encoder.aligned(features, column.traces, layers.size))
+            near = layers.near(column.prior, network.encoder.aligned(features, read[column.traces], layers.size))
             answers = layers.answer(rows, tensor(near), tensor(echo))
         else:
             answers = layers.answer(rows).view(-1, layers.head.outputs)
@@ -77,16 +93,18 @@ def _recur(
     traces: Traces,
     known: dict[Site, SiteLayers],
     encoding: Encoding,
+    read: Array,
     asked: Tensor,
     told: Tensor,
     tensor: Callable[[Array], Tensor],
 ) -> Tensor:
-    """The features that the answers read, shape (draws, hidden)."""
+    """The features that the answers read, shape (draws, hidden). Trace i has row `read[i]` of the encoding."""
     columns = [traces.columns[site] for site in known]
     owners = np.concatenate([column.traces for column in columns])
     buckets, order = _sequences(owners, np.concatenate(earlier(columns, columns)))
     counts = tensor(np.concatenate([column.counts for column in columns]))
     cursors = [*map(tensor, network.encoder.passed(traces, columns)), *[counts] * len(network.encoder.followers)]
+    owners = read[owners]
     asked = asked + encoding.at(tensor(owners), cursors) + network.embed_counts(counts)
     memory, glimpse = network.memory, network.glimpse
     keys = [own.key.expand(len(traces.columns[site].traces), -1) for site, own in known.items() if own.key is not None]

@@ -41,6 +41,8 @@ class Stepper:
     which never exceeds -log ε. ε is the defensive share of a trace divided among its draws.
     """
 
+    rewinds = True
+
     def __init__(self, network: "Network", observations: Observations, size: int, weighted: bool) -> None:
         self.unknown: Counter[str] = Counter()
         self._layers_for, self._series_of = cache(network.layers_for), network.encoder.series_of

@@ -94,6 +94,12 @@ class Datum:
             return np.ma.masked_invalid(self.whole).tolist()
         return [None if item is None else np.ma.masked_invalid(item).tolist() for item in self.items]
 
+    def numbers(self) -> Any:
+        """A float or an array, with NaN where a value is missing; or a list, if the values differ in shape."""
+        if self.whole is None:
+            return [None if item is None else item.copy() for item in self.items]
+        return self.whole.copy() if self.whole.ndim else self.whole.item()
+
     def __len__(self) -> int:
         return len(self.items)
 
@@ -123,6 +129,10 @@ class Observations(Mapping[str, Datum | None]):
 
     def __len__(self) -> int:
         return len(self._data)
+
+    def numbers(self) -> dict[str, Any]:
+        """The data as a user's proposal gets them."""
+        return {name: None if datum is None else datum.numbers() for name, datum in self.items()}
 
     def plain(self) -> dict[str, Any]:
         """The data in the form that a user would write."""

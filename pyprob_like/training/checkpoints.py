@@ -1,5 +1,6 @@
 """The whole state of a training run, on disk."""
 
+import hashlib
 import math
 import time
 from collections.abc import Callable
@@ -10,6 +11,8 @@ from typing import Any
 
 from pyprob_like import storage
 from pyprob_like.errors import ArgumentError, require_count, warn
+from pyprob_like.inference import Guide
+from pyprob_like.nn import Network
 from pyprob_like.traces import Origin
 
 
@@ -28,6 +31,15 @@ class Checkpoint:
             raise ArgumentError(f"Checkpoint.seconds must be a number that is not negative, not {self.seconds!r}.")
         if self.stop_after is not None:
             object.__setattr__(self, "stop_after", require_count("Checkpoint.stop_after", self.stop_after))
+
+
+def fingerprint(start: Network | Guide | None) -> str | None:
+    """Of what a run begins with. A guide changes in place, so it is known by its shapes."""
+    if start is None:
+        return None
+    if isinstance(start, Guide):
+        return f"a guide with the shapes {[tuple(own.shape) for own in start.parameters]}"
+    return hashlib.sha256(b"".join(p.detach().cpu().numpy().tobytes() for p in start.parameters())).hexdigest()[:12]
 
 
 class CheckpointFile:

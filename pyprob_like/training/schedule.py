@@ -11,7 +11,7 @@ _FEWEST_STEPS_BETWEEN, _MOST_STEPS_BETWEEN = 10, 200
 
 @dataclass
 class Schedule:
-    """Counts are of traces, over all ranks."""
+    """Counts are of traces over all ranks, or in wake-wake of steps."""
 
     planned: int
     #: Less than planned, after an early stop.
@@ -22,6 +22,10 @@ class Schedule:
     stale: int = 0
     #: Where an early stop began.
     stopping_from: int | None = None
+
+    @property
+    def is_finished(self) -> bool:
+        return self.done >= self.end
 
     def rate(self, optimizer: Optimizer, batch: int) -> float:
         """An early stop still takes the rate down to zero, because that is where a network gains most."""
@@ -35,7 +39,7 @@ class Schedule:
         steps = min(_MOST_STEPS_BETWEEN, math.ceil(self.planned / batch / _FEWEST_VALIDATIONS))
         since = self.done - self.validated
         return since >= min(steps * batch, max(distinct, _FEWEST_STEPS_BETWEEN * batch)) or (
-            since > 0 and self.done >= self.end
+            since > 0 and self.is_finished
         )
 
     def note_validation(self, improved: bool, distinct: float, patience: int | None) -> None:

@@ -1,27 +1,28 @@
 """The sleep phase: learn to propose the latents of simulated traces from their outputs."""
 
-import hashlib
 import math
 import os
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import asdict
 from numbers import Real
-from pathlib import Path
 from typing import Any
 
 import torch
 
 from pyprob_like.errors import ArgumentError, require_count
 from pyprob_like.execution import Simulator, as_model
+from pyprob_like.inference import Guide
+from pyprob_like.inference.guide import as_guide
 from pyprob_like.nn import Architecture, Network
 from pyprob_like.storage import PathLike
 from pyprob_like.traces import Dataset, Traces
-from pyprob_like.training.checkpoints import Checkpoint, CheckpointFile
+from pyprob_like.training.checkpoints import Checkpoint, CheckpointFile, fingerprint
 from pyprob_like.training.optimizer import Optimizer
-from pyprob_like.training.run import Plan, Run
+from pyprob_like.training.run import Options
+from pyprob_like.training.sleep_run import Plan, SleepRun
 from pyprob_like.training.sources import Fresh, Source, Stored
-from pyprob_like.training.team import Team, own_device
+from pyprob_like.training.team import Team, usable_device
 
 
 class _Default(int):
@@ -46,7 +47,8 @@ def train(
     checkpoint: Checkpoint | PathLike | None = None,
     network: Network | None = None,
     model: Simulator | Callable[[], Any] | None = None,
-) -> Network:
+    guide: Callable[[Any], Any] | None = None,
+) -> Any:
     """Train a proposal network, and return it as it was when it did best on held-out traces.
 
     It minimises E[log p(x) - log q(x | y)] over latents x and outputs y from the simulator. Ctrl-C ends training
@@ -67,16 +69,14 @@ def train(
         checkpoint: A file in which to save the run as it goes, and from which to resume it; or a `Checkpoint`.
         network: A network to train further. It is not changed.
         model: The simulator of stored traces, so that ESS can be logged.
+        guide: An `nn.Module` or a `Guide`, whose parameters are fitted in place. The result is then a `Guide`, and
+            otherwise a `Network`.
     """
     total, optimizer = require_count("num_traces", num_traces), optimizer or Optimizer()
-    seed = None if seed is None else require_count("seed", seed, least=0)
-    architecture = _architecture(architecture, network)
-    if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
-        checkpoint = Checkpoint(checkpoint)
-    if log_dir is not None and Path(log_dir).is_file():
-        raise ArgumentError(f"log_dir must be a folder, and {log_dir} is a file.")
+    options, architecture = Options.checked(seed, log_dir, progress, checkpoint), _architecture(architecture, network)
+    start = network if guide is None else _to_fit(guide, network)
     given = Dataset.open(model_or_traces) if isinstance(model_or_traces, str | os.PathLike) else model_or_traces
-    team = Team.join(_usable(device))
+    team = Team.join(usable_device(device))
     source: Source
     if isinstance(given, Traces):
         source, simulator = Stored(given, team), None if model is None else as_model(model)
@@ -88,20 +88,22 @@ def train(
 
     with closing(source):
         file = None
-        if checkpoint is not None and team.rank == 0:
-            settings: dict[str, Any] = {"num_traces": int(num_traces), "passes": passes, "seed": seed}
+        if options.checkpoint is not None and team.rank == 0:
+            settings: dict[str, Any] = {"num_traces": int(num_traces), "passes": passes, "seed": options.seed}
             settings |= architecture.to_tree() | asdict(optimizer)
-            settings |= {"using stored traces": isinstance(given, Traces), "the first network": _digest(network)}
-            file = CheckpointFile(checkpoint, source.origin(), settings)
-        stop_after = None if checkpoint is None else checkpoint.stop_after
-        plan = Plan(total, seed, architecture, optimizer, network, simulator, log_dir, progress, stop_after)
-        return Run(source, plan, team, file).finish(catch_termination=checkpoint is not None)
+            settings |= {"using stored traces": isinstance(given, Traces), "the first network": fingerprint(start)}
+            file = CheckpointFile(options.checkpoint, source.origin(), settings)
+        return SleepRun(source, Plan(total, architecture, optimizer, start, simulator), options, team, file).finish()
 
 
-def _digest(network: Network | None) -> str | None:
-    if network is None:
-        return None
-    return hashlib.sha256(b"".join(p.detach().cpu().numpy().tobytes() for p in network.parameters())).hexdigest()[:12]
+def _to_fit(given: Callable[[Any], Any], network: Network | None) -> Guide:
+    if network is not None:
+        raise ArgumentError("train fits a network or a guide, and not both at once.")
+    if not (guide := as_guide(given, None)).parameters:
+        raise ArgumentError(
+            f"The guide {guide.name} has nothing to fit. Make it an nn.Module, or give Guide(fn, parameters=...)."
+        )
+    return guide
 
 
 def _stored_total(num_traces: int, passes: float | None, distinct: float) -> int:
@@ -122,10 +124,3 @@ def _architecture(given: Architecture | None, network: Network | None) -> Archit
     if given not in (None, network.architecture):
         raise ArgumentError("A network that is trained further keeps its architecture. Leave that argument out.")
     return network.architecture
-
-
-def _usable(device: str | torch.device) -> torch.device:
-    try:
-        return torch.ones(1, device=own_device(torch.device(device))).add(1).device
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        raise ArgumentError(f"Torch cannot use the device {device!r}: {str(error).splitlines()[0]}") from error

@@ -11,13 +11,13 @@ from typing import Protocol
 import numpy as np
 
 from pyprob_like.errors import ArgumentError, InferenceError, listed, warn
-from pyprob_like.execution import Runner, Simulator, child_seed
+from pyprob_like.execution import Simulator, child_seed
 from pyprob_like.execution.failures import FailureCount, all_failed
 from pyprob_like.execution.filling import SHARD_SIZE
-from pyprob_like.execution.interface import Interference
 from pyprob_like.execution.pieces import batch_at, simulate_spans
 from pyprob_like.execution.probing import probe
 from pyprob_like.traces import SAMPLE, Dataset, Origin, Traces
+from pyprob_like.training.simulations import Simulations
 from pyprob_like.training.team import Team
 
 
@@ -51,13 +51,12 @@ class Fresh:
     distinct = math.inf
 
     def __init__(self, model: Simulator, workers: int, num_traces: int, team: Team) -> None:
-        self._model, self._workers, self._team = model, workers, team
-        self._runner = Runner(model, workers)
+        self._model, self._simulations, self._team = model, Simulations(model, workers), team
         self._held_out = math.ceil(_held_out_size(num_traces) / team.size)
         self._count = FailureCount()
 
     def origin(self) -> Origin:
-        return probe(self._runner).origin
+        return probe(self._simulations.runner).origin
 
     def held_out(self, seed: np.random.SeedSequence) -> Traces:
         stream = child_seed(seed, 2 * self._team.rank)
@@ -77,25 +76,15 @@ class Fresh:
         self._count.warn()
 
     def close(self) -> None:
-        self._runner.close()
+        self._simulations.close()
 
     def _simulate(self, span: range, seed: np.random.SeedSequence) -> Iterator[Traces]:
-        """After an `Interference` it goes on, since other ranks cannot start over. No network biases a posterior."""
         while span:
-            try:
-                for traces, first_failure in simulate_spans(self._runner, [span], seed):
+            with self._simulations.recovering():
+                for traces, first_failure in simulate_spans(self._simulations.runner, [span], seed):
                     self._count.add(traces, first_failure)
                     span = span[len(traces) :]
                     yield traces
-            except Interference as found:
-                self._runner.close()
-                self._model.abort()
-                self._model.avoid(found)
-                self._runner = Runner(self._model, self._workers)
-                warn(str(found))
-            except (Exception, KeyboardInterrupt):
-                self._model.abort()
-                raise
 
 
 class Stored:

@@ -15,7 +15,7 @@ from torch import Tensor, distributed
 from torch.distributed.rendezvous import rendezvous
 
 from pyprob_like.arrays import Array
-from pyprob_like.errors import InferenceError
+from pyprob_like.errors import ArgumentError, InferenceError
 
 T = TypeVar("T")
 
@@ -85,18 +85,25 @@ class Team:
             else:
                 distributed.all_reduce(flat)
         for parameter, own in zip(parameters, _parts(flat[len(numbers) :].div_(self.size), parameters), strict=True):
-            parameter.grad = own
+            parameter.grad = own.to(parameter.dtype)
         return flat[: len(numbers)].tolist()
 
     @torch.no_grad()
     def align(self, parameters: Sequence[Tensor]) -> None:
         """Take rank 0's values. Ranks on different processors may have rounded their steps differently."""
-        if self.size > 1:
+        if self.size > 1 and parameters:
             flat = torch.cat([parameter.flatten() for parameter in parameters])
             with _in_contact():
                 distributed.broadcast(flat, 0)
             for parameter, own in zip(parameters, _parts(flat, parameters), strict=True):
                 parameter.copy_(own)
+
+
+def usable_device(device: str | torch.device) -> torch.device:
+    try:
+        return torch.ones(1, device=own_device(torch.device(device))).add(1).device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        raise ArgumentError(f"Torch cannot use the device {device!r}: {str(error).splitlines()[0]}") from error
 
 
 def own_device(device: torch.device) -> torch.device:

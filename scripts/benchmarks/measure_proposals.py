@@ -3,6 +3,7 @@
 import json
 import sys
 import warnings
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,8 +14,10 @@ from measure_ours import timed
 import pyprob_like as pp
 from pyprob_like.distributions import Normal
 from simulators.captcha import captcha
+from simulators.dosing import dosing
 from simulators.sbibm import tasks
 
+PATIENTS = 30
 CAPTCHA_TRACES, CAPTCHA_IMAGES, CAPTCHA_SAMPLES = 200_000, 200, 1000
 SIMULATIONS, PASSES, DRAWS, TARGET_ESS = 100_000, 20, 10_000, 40_000
 
@@ -30,6 +33,21 @@ def memory(between: str, seed: str) -> dict[str, float]:
     model = partial(sum_of_two, int(between))
     posterior = pp.infer(model, {"sum": 1.0}, network=pp.train(model, seed=int(seed)), method="is", seed=int(seed))
     return {"ess": posterior.ess / len(posterior)}
+
+
+def refining(seed: str, place: str, typical: str) -> dict[str, float]:
+    """The median share of effective samples on fresh patients and on simulated ones, before and after."""
+    program = [sys.executable, "-m", "pyprob_like", "serve", dosing.__file__]
+    network, patients = pp.train(dosing.model, seed=int(seed)), partial(dosing.patients, typical=float(typical))
+    ordinary = [{"level": levels} for levels in pp.simulate(dosing.model, PATIENTS, seed=1)["level"]]
+    with pp.RemoteModel.launch(program) if place == "remote" else nullcontext(dosing.model) as model:
+        refined, seconds = timed(pp.refine, model, network, patients(200), seed=int(seed))
+        found = {"seconds": seconds}
+        for title, data in (("patients", patients(PATIENTS, seed=1)), ("ordinary", ordinary)):
+            for time, own in (("before", network), ("after", refined)):
+                posteriors = pp.infer(model, data, network=own, method="is", num_samples=1000, seed=int(seed))
+                found[f"{title}_{time}"] = float(np.median([posterior.ess for posterior in posteriors])) / 1000
+    return found
 
 
 def read_captchas() -> dict[str, float]:
@@ -63,4 +81,5 @@ def sbibm(task: str, package: str, folder: str) -> dict[str, Any]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pp.InferenceWarning)
-    print(json.dumps({"memory": memory, "captcha": read_captchas, "sbibm": sbibm}[sys.argv[1]](*sys.argv[2:])))
+    parts = {"memory": memory, "refining": refining, "captcha": read_captchas, "sbibm": sbibm}
+    print(json.dumps(parts[sys.argv[1]](*sys.argv[2:])))

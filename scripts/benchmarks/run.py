@@ -74,6 +74,18 @@ def memory(repeats: int) -> None:
     show(["Two latents and their sum", "None between", "50 between", "Ratio"], [["ESS", *figures, ratio]])
 
 
+def refining(repeats: int) -> None:
+    rows = []
+    for place, clearance in (("local", 1.2), ("remote", 1.2), ("local", 2)):
+        runs = [measure(PROPOSALS, "refining", seed, place, clearance) for seed in range(repeats)]
+        row = [f"Clearance {clearance}, {place}"]
+        for data in ("patients", "ordinary"):
+            row += [spread([run[f"{data}_{time}"] for run in runs], ".0%") for time in ("before", "after")]
+            row.append(spread([run[f"{data}_after"] / run[f"{data}_before"] for run in runs], ".2f"))
+        rows.append([*row, spread([run["seconds"] for run in runs])])
+    show(["Dosing", "Patients, before", "After", "Ratio", "Simulated, before", "After", "Ratio", "Refining, s"], rows)
+
+
 def captcha(repeats: int) -> None:
     """One run, however many are asked for."""
     found = measure(PROPOSALS, "captcha")
@@ -229,7 +241,7 @@ def ranks(repeats: int) -> None:
 
 
 def main() -> None:
-    every = (speed, quality, memory, captcha, sbibm, scale, remote, smc, length, mh, disk, ranks)
+    every = (speed, quality, memory, refining, captcha, sbibm, scale, remote, smc, length, mh, disk, ranks)
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")

@@ -6,6 +6,8 @@ import resource
 import subprocess
 import time
 
+import pytest
+
 import pyprob_like as pp
 from simulators.gaussian import gaussian
 from tests.cli.test_commands import COMMAND, GAUSSIAN
@@ -13,6 +15,13 @@ from tests.remote.conftest import wait_until
 from tests.traces.test_dataset import contents
 from tests.training.test_checkpoints import assert_same
 from tests.training.test_ranks import torchrun
+
+GUIDE = """
+import pyprob_like as pp
+
+def guide(data):
+    pp.sample(pp.distributions.Normal((0.2 + data["y"].sum() / 2) / 1.2, 1.2**-0.5), name="mu")
+"""
 
 
 def run(folder, *arguments, status=0, **options):
@@ -81,3 +90,19 @@ def test_a_job_array_fills_a_folder_that_two_ranks_train_on_and_inspect_checks(t
     shard = tmp_path / "data/shard-000004.h5"
     shard.write_bytes(shard.read_bytes()[:-900] + bytes(900))
     assert "has damage in shard-000004.h5. Run simulate" in run(tmp_path, "inspect", "data", status=1).stderr
+
+
+def test_two_ranks_refine_a_network_and_a_guide_serves_infer(tmp_path):
+    pp.train(gaussian.model, 50, seed=0).save(tmp_path / "network.h5")
+    (tmp_path / "data.json").write_text(json.dumps([{"y": [8 + index / 10, 9]} for index in range(10)]))
+    options = ["--network", "network.h5", "--observations", "data.json", "--seed", "0", "--json"]
+    sizes = ["--steps", "40", "--batch-size", "2", "--held-out", "0.3"]
+    found = json.loads("".join(torchrun(tmp_path, "-m", "pyprob_like", "refine", GAUSSIAN, *options, *sizes)))
+    assert (found["refined_steps"], found["refined_observations"], found["refined_held_out"]) == (40, 7, 3)
+    assert found["refined_ess_after"] > 5 * found["refined_ess_before"]
+    assert pp.load(tmp_path / "refined.h5").refinement.ess_after == found["refined_ess_after"]
+    assert not list(tmp_path.glob("*checkpoint*"))
+
+    (tmp_path / "own.py").write_text(GUIDE)
+    printed = run(tmp_path, "infer", GAUSSIAN, "--guide", "own.py", "--num-samples", "200", *options[2:]).stdout
+    assert [posterior["ess"] for posterior in json.loads(printed)] == pytest.approx([200] * 10)

@@ -31,7 +31,7 @@ def test_data_beyond_the_network_s_reach_are_rescued_with_an_account(trained, tm
     posterior = pp.infer(gaussian.model, {"y": data}, network=trained(gaussian.model), seed=0)
     assert (methods(posterior), posterior.method, posterior.reliable) == (["is", "mh"], "mh", True)
     assert_moments(posterior, "mu", *exact.gaussian(data)[:2], rescued=True)
-    assert "1. importance sampling with the network, 10,000 executions: its " in str(posterior.summary())
+    assert "1. importance sampling, 10,000 executions: its " in str(posterior.summary())
     posterior.save(tmp_path / "posterior.h5")
     assert pp.load(tmp_path / "posterior.h5").attempts == posterior.attempts
 

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import pyprob_like as pp
+from pyprob_like.distributions import Normal
 from tests import exact
-from tests.models import unreliable
+from tests.models import scrambled, unreliable
 from tests.monte_carlo import assert_evidence, assert_moments
 from tests.remote.conftest import STOCK
 
@@ -39,3 +40,19 @@ def test_auto_rescues_a_program_that_knows_nothing_of_this_package():
 def test_mh_refuses_a_generator_of_the_simulator_s_own(launch, kind):
     with pytest.raises(pp.InferenceError, match="hidden randomness"):
         pp.infer(launch(kind, "hidden"), method="mh", num_samples=100, seed=0)
+
+
+@pytest.mark.parametrize("kind", ["pool", "forked"])
+def test_a_guide_and_refining(launch, kind):
+    def guide(data):
+        for y in data["y"][:2]:
+            pp.sample(Normal(y / 2 + 0.3, 1), name="x")
+
+    model, (means, stds, log_evidence) = launch(kind, "walk"), exact.kalman(DATA, persistence=1, noise=1)
+    posterior = pp.infer(model, {"y": DATA}, guide=guide, method="is", num_samples=600, seed=0)
+    assert_moments(posterior, "x", means, stds)
+    assert_evidence(posterior, log_evidence)
+    start = scrambled(model, 0)
+    report = pp.refine(model, start, [{"y": DATA}], steps=15, wake=pp.Wake(1, 48, 8, 0.02), seed=0).refinement
+    assert report.ess_after > 2 * report.ess_before
+    assert report.log_evidence_after == pytest.approx(log_evidence, abs=0.3)

@@ -39,7 +39,8 @@ class Simulation:
     def replay(self, states: States, score: bool) -> Array:
         """Refuse a simulator that does not repeat these states. With `score`, returns their log p - log q."""
         proposal = self.query.proposal if score else Prior()
-        return self._run(proposal.begin(self.query.shown, self.size), Script(states.traces), check=True)[1]
+        script = Script(states.traces)
+        return self._run(proposal.begin(self.query.shown, self.size, script=script), script, check=True)[1]
 
     def rerun(self, states: States, change: Change) -> tuple[States, Array, Array]:
         """The changed states, the sum of the terms that `Reuse` gives, and `Reuse.moved`."""

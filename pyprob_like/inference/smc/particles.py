@@ -46,7 +46,7 @@ class Particles(Protocol):
 def open_particles(
     model: Simulator, size: int, rng: np.random.Generator, query: Query, twist: Twist | None
 ) -> Iterator[Particles]:
-    if model.can_fork(size):
+    if model.can_fork(size) and not query.proposal.draws_ahead:
         with Batch(model, size, rng, forking=True) as batch:
             yield Paused(batch, query, twist)
     else:
@@ -102,7 +102,7 @@ class Paused:
 
 
 class RunAhead:
-    """For a simulator that cannot copy its executions, and may hold only one at a time.
+    """For a simulator that cannot copy its executions, and may hold only one at a time; and for a guide.
 
     Each particle runs to its end, and its weight at every stage is noted. Resampling reads no further than the
     current stage, so what comes after is as good as not yet drawn, and a particle's first offspring keeps it. Only
@@ -136,6 +136,10 @@ class RunAhead:
         if len(again):
             script = Script(self._traces.take(ancestors[again]), steps[again].astype(np.int64))
             traces, table, final = self._run(len(again), script)
+            # A guide's auxiliary draws are made anew, which changes the weight so far. Only its later changes count.
+            shift = self._table[self._index, ancestors[again], 0] - table[self._index, :, 0]
+            table[..., 0] += shift
+            final += shift
             length = max(len(table), len(self._table))
             self._table = np.concatenate([_lengthened(self._table, length), _lengthened(table, length)], axis=1)
             self._traces, self._final = Traces.concatenate([self._traces, traces]), np.concatenate([self._final, final])

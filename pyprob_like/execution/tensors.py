@@ -1,0 +1,64 @@
+"""Run a simulator whose draws are torch tensors. Everything behind its statements still sees NumPy."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from pyprob_like.arrays import detached
+from pyprob_like.distributions import Categorical
+from pyprob_like.distributions.conversion import keeps_tensors
+from pyprob_like.execution import messages
+from pyprob_like.primitives import InlineProposal, Message, controller
+from pyprob_like.traces import OBSERVE, SAMPLE, TRY
+
+#: Takes a message that still has its tensors, and the reply.
+Recorder = Callable[[Message, Any], None]
+
+
+def run_with_tensors(fn: Callable[[], Any], record: Recorder | None = None) -> Any:
+    send = controller.get() or answer_alone
+
+    def exchange(message: Message) -> Any:
+        head, params, value = message
+        reply = send((head, detached(params), _with_tensors(value) if head[0] == SAMPLE else detached(value)))
+        if record is not None:
+            record(message, reply)
+        return _as_draw(reply, head[4]) if head[0] in (SAMPLE, OBSERVE) else reply
+
+    sending, keeping = controller.set(exchange), keeps_tensors.set(True)
+    try:
+        return fn()
+    finally:
+        controller.reset(sending)
+        keeps_tensors.reset(keeping)
+
+
+def answer_alone(message: Message, rng: np.random.Generator | None = None) -> Any:
+    """What a statement gives outside of inference."""
+    (kind, _, _, _, family, names), params, value = message
+    if kind in (SAMPLE, OBSERVE):
+        return messages.scatter(np.asarray(family.stack(names, [params]).sample(rng)))[0]
+    return kind == TRY and not value
+
+
+def as_tensors(data: Any) -> Any:
+    """Observations, in torch's default type."""
+    if isinstance(data, dict):
+        return {name: as_tensors(value) for name, value in data.items()}
+    if isinstance(data, list):
+        return list(map(as_tensors, data))
+    return None if data is None else torch.tensor(data, dtype=torch.get_default_dtype())
+
+
+def _as_draw(reply: Any, family: Any) -> torch.Tensor:
+    """What may be an index stays an integer. Arrays of counts are floats, as torch's own are, so layers take them."""
+    whole = type(reply) is int or issubclass(family, Categorical)
+    return torch.tensor(reply, dtype=torch.int64 if whole else torch.get_default_dtype())
+
+
+def _with_tensors(proposal: InlineProposal | None) -> InlineProposal | None:
+    if proposal is None or not proposal.needs_data:
+        return proposal
+    return InlineProposal(lambda data: proposal.given(as_tensors(data)))

@@ -1,0 +1,89 @@
+"""Importance sampling with a guide (van de Meent et al., "An Introduction to Probabilistic Programming").
+
+The guide runs first. A draw of the simulator's takes the guide's value with its name and turn, and adds
+log p(x) - log q(x) to the weight. A draw that the guide lacks comes from elsewhere. One of the guide's that the
+simulator never asks for is auxiliary: the target is extended by its own distribution, so it cancels.
+"""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyprob_like.arrays import Array
+from pyprob_like.errors import listed, suggest, warn
+from pyprob_like.execution import Batch, Counters, Events
+from pyprob_like.execution.prior import answer_from_prior
+from pyprob_like.inference.blend import Blend
+from pyprob_like.inference.guide import Guide
+from pyprob_like.inference.overriding import Offer, Overriding
+from pyprob_like.inference.proposal import Proposal, Proposer
+from pyprob_like.inference.script import Given, Script
+from pyprob_like.traces import SAMPLE, Observations, Site, Traces
+from pyprob_like.traces.by_name import ByName
+
+
+@dataclass(frozen=True)
+class Guided:
+    """The `Proposal` that takes a guide's draws, and leaves the others to the `inner` one."""
+
+    guide: Guide
+    inner: Proposal
+    observed: Collection[str]
+    #: What the guide is known to draw.
+    names: Sequence[str] = ()
+    draws_ahead = True
+
+    def proposes(self, site: Site) -> bool:
+        return (site.control and site.label in self.names) or self.inner.proposes(site)
+
+    def begin(
+        self, observations: Observations, size: int, weighted: bool = True, script: Script | None = None
+    ) -> Proposer:
+        inner = self.inner.begin(observations, size, weighted, script)
+        return _GuidedProposer(inner, weighted, self.guide, observations, size, script)
+
+    def warn_if_unused(self, traces: Traces) -> None:
+        latents = list(dict.fromkeys(site.label for site in traces.columns if site.control))
+        if not set(latents) & set(self.names):
+            hint = next(filter(None, (suggest(name, latents) for name in self.names)), "")
+            warn(
+                f"The guide {self.guide.name} was of no use: it draws {listed(map(repr, self.names))}, and the "
+                f"simulator {listed(map(repr, latents))}. Draws are matched by name.{hint}"
+            )
+
+
+class _GuidedProposer(Overriding):
+    """For executions that follow a script, the guide is run given their draws: a Gibbs step on the extended target."""
+
+    def __init__(
+        self, inner: Proposer, weighted: bool, guide: Guide, data: Observations, size: int, script: Script | None
+    ) -> None:
+        super().__init__(inner, weighted)
+        self._guide, self._data, self._turns, self._size = guide, data, Counters(size), size
+        followed = {} if script is None else script.followed()
+        self._followed = ByName(followed, lambda site: site.control and data.get(site.label) is None)
+        self._drawn: ByName | None = None
+
+    def _offers(self, events: Events, rng: np.random.Generator) -> Iterator[Offer]:
+        self._drawn, name = self._drawn or self._run(rng), events.site.label
+        for rows, column in self._drawn.find(name, events.ids, self._turns.advance(name, events.ids)):
+            assert column.prior is not None
+            yield Offer(rows, column.prior, column.values)
+
+    def _run(self, rng: np.random.Generator) -> ByName:
+        turns = Counters(self._size)
+
+        def answer(events: Events) -> Array:
+            self._guide.require_allowed(events.site.kind)
+            values, name = answer_from_prior(batch, events), events.site.label
+            if events.site.kind == SAMPLE:
+                for rows, theirs in self._followed.find(name, events.ids, turns.advance(name, events.ids)):
+                    assert theirs.prior is not None
+                    blend = Blend(name, theirs.prior, events.dist.take(rows), theirs.counts, self._weighted)
+                    values[rows] = Given(blend.ascribe(theirs.values, rng), theirs.values).over(values[rows])
+            return values
+
+        with Batch(self._guide.given(self._data), self._size, rng) as batch:
+            batch.run(lambda paused: list(map(answer, paused)))
+            return ByName(batch.journal.columns(lambda site: site.kind == SAMPLE, [SAMPLE]), lambda site: True)
