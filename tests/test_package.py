@@ -25,7 +25,7 @@ print(sorted({"torch", "matplotlib"} & set(sys.modules)))
 
 def test_no_seed_thread_count_or_collector_setting_is_changed():
     code = """
-import gc, random, numpy as np, torch
+import gc, random, sys, numpy as np, torch
 
 def state():
     generators = random.getstate(), np.random.get_state()[1].tolist(), np.random.get_state()[2:]
@@ -37,9 +37,9 @@ before = state()
 import pyprob_like as pp
 from simulators.gaussian.gaussian import model
 pp.infer(model, {"y": [1, 2]}, network=pp.train(model, 200), num_samples=200)
-print(state() == before)
+print(state() == before, "torch._dynamo" in sys.modules)
 """
-    assert run(code) == "True\n"
+    assert run(code) == "True False\n"
 
 
 def test_public_names_exist():
@@ -50,6 +50,5 @@ def test_public_names_exist():
 def test_the_python_in_the_docs_runs(tmp_path):
     pages = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     programs = ["\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)) for page in pages]
-    assert "is reliable" in run(programs[0], tmp_path)
-    for program in filter(None, programs[1:]):
-        run(program, tmp_path)
+    code = f"for program in {programs!r}:\n    exec(program, {{'__name__': '__main__'}})\n    print('end of page')"
+    assert "is reliable" in run(code, tmp_path).split("end of page")[0]

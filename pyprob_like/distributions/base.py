@@ -133,6 +133,10 @@ class Distribution:
         with np.errstate(all="ignore"):
             return self._support(*self.arrays)
 
+    def log_prob_of_draws(self, value: Array) -> Array:
+        """As `log_prob`, but minus infinity for what is never drawn, such as an angle in another turn."""
+        return self.log_prob(value)
+
     def covers(self, prior: "Distribution") -> Array:
         """The rows that are known to be able to draw whatever the prior can."""
         return np.zeros(self.shape[0], dtype=bool)
@@ -227,6 +231,10 @@ class Distribution:
             return tuple(column[0, ...] for column in self.stack(self.names, [self.params]).given)
         except (TypeError, ValueError, OverflowError) as error:
             raise ArgumentError(f"{self!r} is invalid: {error}") from None
+        except RuntimeError as error:
+            raise ArgumentError(
+                f"The methods of {type(self).__name__} use NumPy, so for a gradient use those of torch.distributions"
+            ) from error
 
     @cached_property
     def faults(self) -> list[tuple[Array, str]]:

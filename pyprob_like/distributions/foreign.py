@@ -63,6 +63,11 @@ class Source:
     def _log_density(self, value: Array) -> float:
         return float(_numbers(self.log_terms(value)).sum())
 
+    def support_ends(self) -> list[Any]:
+        """Those that an object of torch's states."""
+        support = getattr(self._object, "support", None) if _is_tensor(self._template) else None
+        return [getattr(support, end, None) for end in ("lower_bound", "upper_bound")]
+
     def log_terms(self, value: Array) -> Any:
         """What the object itself gives, which may have a gradient."""
         given: Any = value.astype(self.example.dtype)

@@ -94,6 +94,9 @@ class Mixture(Distribution):
         lows, highs = zip(*(own.bounds() for own in self.components), strict=True)
         return reduce(np.minimum, lows), reduce(np.maximum, highs)
 
+    def log_prob_of_draws(self, value: Array) -> Array:
+        return np.logaddexp.reduce(self._weighted([own.log_prob_of_draws(value) for own in self.components]), axis=-1)
+
     def covers(self, prior: Distribution) -> Array:
         each = zip(self.components, self.arrays, strict=False)
         return np.any([own.covers(prior) & in_every_element(w > -np.inf) for own, w in each], axis=0)

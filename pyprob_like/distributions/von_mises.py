@@ -44,6 +44,9 @@ class VonMises(Continuous):
     def bounds(self) -> tuple[float, float]:
         return -np.pi, np.pi
 
+    def log_prob_of_draws(self, value: Array) -> Array:
+        return np.where(np.abs(value) <= np.pi, self.log_prob(value), -np.inf)
+
     def _draw(self, rng: np.random.Generator, loc: Array, kappa: Array) -> Array:
         return _wrapped(loc + rng.vonmises(0.0, kappa))
 

@@ -18,13 +18,15 @@ Recorder = Callable[[Message, Any], None]
 
 
 def run_with_tensors(fn: Callable[[], Any], record: Recorder | None = None) -> Any:
-    send = controller.get() or answer_alone
+    send, outer_mode = controller.get() or answer_alone, torch.is_grad_enabled()
 
     def exchange(message: Message) -> Any:
         head, params, value = message
-        reply = send((head, detached(params), _with_tensors(value) if head[0] == SAMPLE else detached(value)))
-        if record is not None:
-            record(message, reply)
+        # Torch keeps one such mode for all greenlets, and a statement may stand inside no_grad.
+        with torch.set_grad_enabled(outer_mode):
+            reply = send((head, detached(params), _with_tensors(value) if head[0] == SAMPLE else detached(value)))
+            if record is not None:
+                record(message, reply)
         return _as_draw(reply, head[4]) if head[0] in (SAMPLE, OBSERVE) else reply
 
     sending, keeping = controller.set(exchange), keeps_tensors.set(True)

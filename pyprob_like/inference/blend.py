@@ -41,9 +41,11 @@ class Blend:
 
     def _log_terms(self, values: Array) -> tuple[Array, Array, Array]:
         """log p, log (1 - ε) q and log ε p."""
-        densities, masses = np.stack([_log_totals(own, values) for own in (self._prior, self._proposal)], axis=1)
+        densities, masses, at_edge = zip(
+            *(_log_totals(own, values) for own in (self._prior, self._proposal)), strict=True
+        )
         # A float at the edge of both supports stands for a tail of each.
-        log_p, log_q = np.where((densities != masses).all(axis=0), masses, densities)
+        log_p, log_q = np.where(at_edge[0] & at_edge[1], masses, densities)
         with np.errstate(divide="ignore"):
             return log_p, log_q + np.log1p(-self._share), log_p + np.log(self._share)
 
@@ -68,9 +70,8 @@ def require_usable(
         raise SimulatorError(f"The proposal for {name!r} {problem}.")
 
 
-def _log_totals(dist: Distribution, values: Array) -> Array:
-    """For each row, the sums of `log_prob` and of `log_drawn`. An angle counts only in the turn that is drawn."""
-    low, high = dist.bounds()
-    inside = in_every_element((values >= low) & (values <= high))
-    totals = [terms.reshape(len(values), -1).sum(axis=1) for terms in (dist.log_prob(values), dist.log_drawn(values))]
-    return np.where(inside, totals, -np.inf)
+def _log_totals(dist: Distribution, values: Array) -> tuple[Array, Array, Array]:
+    """For each row: the log density, the log mass if it stands for a tail, and whether it does."""
+    every = (dist.log_prob_of_draws(values), dist.log_drawn(values), dist.log_prob(values))
+    density, mass, plain = (terms.reshape(len(values), -1).sum(axis=1) for terms in every)
+    return density, mass, ~np.isclose(mass, plain)

@@ -6,9 +6,9 @@ from functools import partial
 from typing import Any
 
 from pyprob_like.errors import ArgumentError, SimulatorError
-from pyprob_like.execution import Model, simulate
+from pyprob_like.execution import Limits, Model, Simulator, simulate
 from pyprob_like.inference.refinement import Refinement
-from pyprob_like.traces import SAMPLE, TAG, Observations
+from pyprob_like.traces import SAMPLE, TAG, Observations, Site
 
 _TRIAL_SIZE = 64
 
@@ -37,8 +37,10 @@ class Guide:
         self.history: list[dict[str, float]] = []
         self.finished = True
         self.refinement: Refinement | None = None
+        #: Those of the simulator that it was last used with.
+        self.limits = Limits()
         self._reentrant: bool | None = None
-        self._names: list[str] | None = None
+        self._sites: list[Site] | None = None
 
     def __call__(self, data: Any) -> Any:
         return self.fn(data)
@@ -53,16 +55,16 @@ class Guide:
             from pyprob_like.execution.tensors import as_tensors
 
             data = as_tensors(data)
-        name = f"{self.name} (the guide)"
-        return Model(partial(self.fn, data), reentrant=self._reentrant, tensors=self.tensors, name=name)
+        fn, name = partial(self.fn, data), f"{self.name} (the guide)"
+        return Model(fn, reentrant=self._reentrant, tensors=self.tensors, limits=self.limits, name=name)
 
-    def names(self, observations: Observations) -> list[str]:
+    def sites(self, observations: Observations) -> list[Site]:
         """Those that its first few executions drew, which also showed whether it may be interleaved."""
-        if self._names is None:
+        if self._sites is None:
             sites = simulate(model := self.given(observations), _TRIAL_SIZE, seed=0).columns
             self._reentrant = model.reentrant is not False
-            self._names = list(dict.fromkeys(site.label for site in sites if site.kind == SAMPLE))
-        return self._names
+            self._sites = [site for site in sites if site.kind == SAMPLE]
+        return self._sites
 
     def require_allowed(self, kind: str) -> None:
         """Of a statement that it has reached."""
@@ -70,9 +72,10 @@ class Guide:
             raise SimulatorError(f"The guide {self.name} may only draw and tag. It has no use for {kind}.")
 
 
-def as_guide(guide: Guide | Callable[[Any], Any], model: object) -> Guide:
+def as_guide(guide: Guide | Callable[[Any], Any], model: Simulator | None) -> Guide:
     guide = guide if isinstance(guide, Guide) else Guide(guide)
     guide.tensors |= isinstance(model, Model) and model.tensors
+    guide.limits = guide.limits if model is None else model.limits
     return guide
 
 

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyprob_like.arrays import Array
+from pyprob_like.arrays import Array, Shape
+from pyprob_like.distributions import Distribution
 from pyprob_like.errors import listed, suggest, warn
 from pyprob_like.execution import Batch, Counters, Events
 from pyprob_like.execution.prior import answer_from_prior
@@ -30,46 +31,64 @@ class Guided:
     guide: Guide
     inner: Proposal
     observed: Collection[str]
+    #: The names that have data, and so are never proposed.
+    conditioned: Collection[str]
     #: What the guide is known to draw.
-    names: Sequence[str] = ()
+    sites: Sequence[Site]
     draws_ahead = True
 
     def proposes(self, site: Site) -> bool:
-        return (site.control and site.label in self.names) or self.inner.proposes(site)
+        return (site.control and _kind(site) in map(_kind, self.sites)) or self.inner.proposes(site)
 
     def begin(
         self, observations: Observations, size: int, weighted: bool = True, script: Script | None = None
     ) -> Proposer:
         inner = self.inner.begin(observations, size, weighted, script)
-        return _GuidedProposer(inner, weighted, self.guide, observations, size, script)
+        return _GuidedProposer(inner, weighted, self, observations, size, script)
 
     def warn_if_unused(self, traces: Traces) -> None:
-        latents = list(dict.fromkeys(site.label for site in traces.columns if site.control))
-        if not set(latents) & set(self.names):
-            hint = next(filter(None, (suggest(name, latents) for name in self.names)), "")
+        theirs, ours = ({_kind(site) for site in own} for own in ((s for s in traces.columns if s.control), self.sites))
+        latents, names = (sorted({name for name, _, _ in own}) for own in (theirs, ours))
+        if unlike := sorted(set(latents) & set(names) - {name for name, _, _ in theirs & ours}):
             warn(
-                f"The guide {self.guide.name} was of no use: it draws {listed(map(repr, self.names))}, and the "
+                f"The guide's draws of {listed(map(repr, unlike))} were of no use. They must have the shape of the "
+                "simulator's, and be discrete only if those are."
+            )
+        elif not theirs & ours:
+            hint = next(filter(None, (suggest(name, latents) for name in names)), "")
+            warn(
+                f"The guide {self.guide.name} was of no use: it draws {listed(map(repr, names))}, and the "
                 f"simulator {listed(map(repr, latents))}. Draws are matched by name.{hint}"
             )
+
+
+def _kind(site: Site) -> tuple[str, Shape, bool]:
+    return site.label, site.shape, Distribution.families[site.family].discrete
+
+
+def _match(prior: Distribution, proposal: Distribution) -> bool:
+    """If not, the guide has taken another branch than the simulator, and its draw is auxiliary."""
+    return prior.has_likelihood and (prior.shape[1:], prior.discrete) == (proposal.shape[1:], proposal.discrete)
 
 
 class _GuidedProposer(Overriding):
     """For executions that follow a script, the guide is run given their draws: a Gibbs step on the extended target."""
 
     def __init__(
-        self, inner: Proposer, weighted: bool, guide: Guide, data: Observations, size: int, script: Script | None
+        self, inner: Proposer, weighted: bool, guided: Guided, data: Observations, size: int, script: Script | None
     ) -> None:
         super().__init__(inner, weighted)
-        self._guide, self._data, self._turns, self._size = guide, data, Counters(size), size
+        self._guide, self._data, self._turns, self._size = guided.guide, data, Counters(size), size
         followed = {} if script is None else script.followed()
-        self._followed = ByName(followed, lambda site: site.control and data.get(site.label) is None)
+        self._followed = ByName(followed, lambda site: site.control and site.label not in guided.conditioned)
         self._drawn: ByName | None = None
 
     def _offers(self, events: Events, rng: np.random.Generator) -> Iterator[Offer]:
         self._drawn, name = self._drawn or self._run(rng), events.site.label
         for rows, column in self._drawn.find(name, events.ids, self._turns.advance(name, events.ids)):
             assert column.prior is not None
-            yield Offer(rows, column.prior, column.values)
+            if _match(events.dist, column.prior):
+                yield Offer(rows, column.prior, column.values)
 
     def _run(self, rng: np.random.Generator) -> ByName:
         turns = Counters(self._size)
@@ -80,8 +99,9 @@ class _GuidedProposer(Overriding):
             if events.site.kind == SAMPLE:
                 for rows, theirs in self._followed.find(name, events.ids, turns.advance(name, events.ids)):
                     assert theirs.prior is not None
-                    blend = Blend(name, theirs.prior, events.dist.take(rows), theirs.counts, self._weighted)
-                    values[rows] = Given(blend.ascribe(theirs.values, rng), theirs.values).over(values[rows])
+                    if _match(theirs.prior, events.dist):
+                        blend = Blend(name, theirs.prior, events.dist.take(rows), theirs.counts, self._weighted)
+                        values[rows] = Given(blend.ascribe(theirs.values, rng), theirs.values).over(values[rows])
             return values
 
         with Batch(self._guide.given(self._data), self._size, rng) as batch:

@@ -157,7 +157,8 @@ def _run(method: str, request: Request, limit: Budget) -> Outcome:
             raise ArgumentError(f'The method "{method}" needs a network or a guide. Train one, or use "lw".')
         return algorithm(request)
     except MetInline:
-        return algorithm(replace(request, query=with_inline(query), meter=Meter.of(limit)))
+        query = with_inline(request.runner.model, query, np.random.default_rng(request.seed))
+        return algorithm(replace(request, query=query, meter=Meter.of(limit)))
 
 
 def _proposal(method: str, network: Proposal | None) -> Proposal:

@@ -65,7 +65,8 @@ class Overriding(ABC):
     def _answer(self, events: Events, rng: np.random.Generator, given: Given | None) -> tuple[Given | None, Array]:
         """The values that the inner proposer must take, and their log ratios: NaN where its own hold."""
         log_ratio = np.full(len(events), np.nan)
-        if not (offers := list(self._offers(events, rng))):
+        # A prior that is an Exact real number has no density to compare, and one value to give.
+        if not (offers := list(self._offers(events, rng))) or not events.dist.has_likelihood:
             return given, log_ratio
         values = events.dist.draw(rng) if given is None else given.over(events.dist.draw(rng))
         free = np.ones(len(events), dtype=bool) if given is None else ~given.rows

@@ -25,15 +25,16 @@ def query_for(
     if guide is not None or any(name not in observations for name in proposal.observed):
         shown = with_written_data(model, observations, rng)
     if guide is not None:
-        proposal = Guided(guide, proposal, (*shown, *proposal.observed), guide.names(shown))
+        conditioned = {name for name, datum in observations.items() if datum is not None}
+        proposal = Guided(guide, proposal, (*shown, *proposal.observed), conditioned, guide.sites(shown))
     return Query(observations, proposal, shown)
 
 
-def with_inline(query: Query) -> Query:
+def with_inline(model: Simulator, query: Query, rng: np.random.Generator) -> Query:
     """The same query, in which a draw's own proposal comes after the guide and before the network."""
     proposal = query.proposal
     proposal = replace(proposal, inner=Inline(proposal.inner)) if isinstance(proposal, Guided) else Inline(proposal)
-    return replace(query, proposal=proposal, watchful=False)
+    return replace(query, proposal=proposal, shown=with_written_data(model, query.observations, rng), watchful=False)
 
 
 def checked_list(given: Sequence[Any], title: str = "observations") -> list[Observations]:

@@ -11,12 +11,25 @@ from pyprob_like.execution.prior import answer_from_prior
 from pyprob_like.inference.conditioning import Conditioner
 from pyprob_like.traces import Observations
 
+#: Executions that are tried, while they fail or are ruled out.
+_MOST_ATTEMPTS = 32
+
 
 def with_written_data(model: Simulator, observations: Observations, rng: np.random.Generator) -> Observations:
     """The observations, and under their other names the values that one execution from the prior passes.
 
     Only the proposal sees the result, so the posterior is right even if other executions pass other values.
     """
+    written: dict[str, Any] = {}
+    for _ in range(_MOST_ATTEMPTS):
+        found, finished = _look(model, observations, rng)
+        written |= {name: own if len(own) > 1 else own[0] for name, own in found.items()}
+        if finished:
+            break
+    return Observations(written | observations.plain())
+
+
+def _look(model: Simulator, observations: Observations, rng: np.random.Generator) -> tuple[dict[str, list[Any]], bool]:
     conditioner = Conditioner(observations, 1, scores=False)
     written: dict[str, list[Any]] = {}
 
@@ -32,4 +45,4 @@ def with_written_data(model: Simulator, observations: Observations, rng: np.rand
 
     with Batch(model, 1, rng) as batch:
         batch.run(controller)
-    return Observations({name: own if len(own) > 1 else own[0] for name, own in written.items()} | observations.plain())
+    return written, bool(batch.returned)

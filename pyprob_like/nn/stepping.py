@@ -74,8 +74,9 @@ class Stepper:
         for index, events in enumerate(draws):
             if index not in proposed:
                 proposed[index] = from_prior(events, rng, given[index])
-                if 0 not in events.site.shape:
-                    self.unknown[events.site.label] += len(events)
+                fixed = given[index]
+                if 0 not in events.site.shape and (count := len(events) if fixed is None else int((~fixed.rows).sum())):
+                    self.unknown[events.site.label] += count
         return [proposed[index] for index in range(len(draws))]
 
     def describe(self, events: Events) -> Description:

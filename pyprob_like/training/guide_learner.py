@@ -59,8 +59,15 @@ class GuideLearner:
             self.is_whole = True
         return not stopping
 
+    def align(self) -> None:
+        self.descent.align()
+
+    def report(self) -> None:
+        self.descent.report("guide")
+
     @torch.no_grad()
     def validate(self, held_out: Traces) -> Validation:
+        self.align()
         own = self.losses_by_name([Examples.evenly(held_out, len(held_out))], np.random.default_rng(0))
         sums: Counter[str] = Counter()
         for found in self._team.gather({name: loss.item() for name, loss in own.items()}):

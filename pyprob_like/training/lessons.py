@@ -56,6 +56,12 @@ class Learner(Protocol[Fitted_co]):
     def validate(self, held_out: Traces) -> Validation:
         """Score it on the held-out traces of all ranks."""
 
+    def align(self) -> None:
+        """Take the first rank's values."""
+
+    def report(self) -> None:
+        """Warn of anything that the user should know, once the run has finished."""
+
     def best(self) -> Fitted_co:
         """The best that was validated, or else the latest. It is on the CPU, and has the history of the whole run."""
 

@@ -1,6 +1,6 @@
 """Gradient steps on a simulator's own parameters θ."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from functools import partial
 from typing import Any
@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from pyprob_like.arrays import Array
-from pyprob_like.errors import InferenceError, listed, warn
-from pyprob_like.execution import Model
+from pyprob_like.errors import InferenceError, SimulatorError, warn
+from pyprob_like.execution import Model, messages
 from pyprob_like.execution.greenlets import Greenlets
 from pyprob_like.execution.interface import Step
 from pyprob_like.execution.replay import Divergence
@@ -43,15 +43,7 @@ class ModelLearner:
         terms = Terms(self.descent.parameters)
         with torch.enable_grad():
             for steps, weight in histories:
-                program = self._model.program(partial(terms.add, weight))
-                try:
-                    with closing(Greenlets(program, interleave=False, rng=None)) as alone:
-                        alone.replay(0, steps)
-                except Divergence as divergence:
-                    raise InferenceError(
-                        f"Fitting a simulator's parameters replays it, and a replay differed {divergence}. It has "
-                        "randomness that bypasses sample, such as dropout, or keeps state between executions."
-                    ) from None
+                _replay(self._model.program(partial(terms.add, weight)), steps)
             return self.descent.gradients(-terms.total())
 
     def step(self, gradients: Sequence[Tensor | None], rate: float, share_done: float) -> None:
@@ -61,11 +53,7 @@ class ModelLearner:
 
     def report(self) -> None:
         """Once the run has finished."""
-        if unmoved := self.descent.unmoved():
-            warn(
-                f"The parameters at the places {listed(map(str, unmoved))} were not fitted: they never had a finite "
-                "gradient. They must reach a distribution or a factor as tensors, and not through float or NumPy."
-            )
+        self.descent.report("simulator")
         if self._halfway is not None and self.descent.distance(self._halfway) > _STILL_MOVING * self._travel:
             warn(
                 "The simulator's parameters were still on their way in the second half of the run. Refine again, "
@@ -74,3 +62,18 @@ class ModelLearner:
 
     def to_tree(self) -> dict[str, Any]:
         return self.descent.to_tree() | {"halfway": self._halfway, "travel": self._travel}
+
+
+def _replay(program: Callable[[], Any], steps: Sequence[Step]) -> None:
+    with closing(Greenlets(program, interleave=False, rng=None)) as alone:
+        try:
+            (head, _, value), where = alone.replay(0, steps), ""
+        except Divergence as divergence:
+            (head, _, value), where = divergence.message, str(divergence)
+    if head is messages.FAILED:
+        raise SimulatorError(f"In a replay for its gradient, the simulator {value.reason}.") from value.cause
+    if where or head is not messages.RETURNED:
+        raise InferenceError(
+            f"Fitting a simulator's parameters replays it, and a replay differed {where or 'at its end'}. It has "
+            "randomness that bypasses sample, such as dropout, or keeps state between executions."
+        )

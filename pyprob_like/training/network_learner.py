@@ -16,6 +16,7 @@ from pyprob_like.nn.graphs import state_of
 from pyprob_like.nn.scoring import draw_losses, log_ratios
 from pyprob_like.nn.site_layers import shared_site
 from pyprob_like.traces import Traces
+from pyprob_like.training.adam import Adam
 from pyprob_like.training.lessons import Examples, Validation, take_mean
 from pyprob_like.training.muon import Muon
 from pyprob_like.training.team import Team
@@ -32,8 +33,8 @@ class NetworkLearner:
 
     def __init__(self, network: Network, team: Team) -> None:
         self.fitted, self._team = network, team
-        self._muon = Muon()
-        self._adam = torch.optim.Adam(self._left_to_adam(list(network.parameters())), betas=(0.9, 0.99), fused=True)
+        self._adam, self._muon = Adam(fused=True), Muon()
+        self._muon.add(network.matrices())
         of_sites = set(network.site_layers.parameters())
         self._shared = [p for p in network.parameters() if p not in of_sites and p.requires_grad]
         self.losses: list[float] = []
@@ -60,22 +61,16 @@ class NetworkLearner:
             new = [site for found in team.gather(new) for site in found] if any_new else []
             self.is_whole = False
             if learning and torch.nn.utils.clip_grad_norm_(parameters, _LARGEST_GRADIENT, foreach=True).isfinite():
-                self._adam.param_groups[0]["lr"] = rate
-                self._adam.step()
+                self._adam.step((own for own in parameters if own not in self._muon.momenta), rate)
                 self._muon.step(_MUON_RATE * rate)
                 self.losses.append(total_loss / learning)
-            self._adam.param_groups[0]["params"].extend(self._left_to_adam(network.add_sites(new)))
+            if network.add_sites(new):
+                self._muon.add(network.matrices())
             self.is_whole = True
             return True
         finally:
             for parameter in parameters:
                 parameter.grad = None
-
-    def _left_to_adam(self, parameters: list[nn.Parameter]) -> list[nn.Parameter]:
-        """Of some new parameters, after Muon has taken its own."""
-        if parameters:
-            self._muon.add(self.fitted.matrices())
-        return [parameter for parameter in parameters if parameter not in self._muon.momenta]
 
     @contextmanager
     def _training(self, rng: np.random.Generator) -> Iterator[None]:
@@ -107,9 +102,15 @@ class NetworkLearner:
         self._team.average_gradients(later)
         return parameters + later, sums[: len(numbers)]
 
+    def align(self) -> None:
+        self._team.align([tensor for _, tensor in state_of(self.fitted) if tensor.is_floating_point()])
+
+    def report(self) -> None:
+        pass
+
     @torch.no_grad()
     def validate(self, held_out: Traces) -> Validation:
-        self._team.align([tensor for _, tensor in state_of(self.fitted) if tensor.is_floating_point()])
+        self.align()
         sums = dict.fromkeys((site.label for site in self.fitted.sites), 0.0)
         for piece in held_out.split(_VALIDATION_BATCH):
             for site, losses in draw_losses(self.fitted, piece).items():
@@ -125,17 +126,12 @@ class NetworkLearner:
         return self._best.cpu()
 
     def to_tree(self) -> dict[str, Any]:
-        adam = {
-            name: {key: value.cpu().numpy() for key, value in self._adam.state[parameter].items()}
-            for name, parameter in self.fitted.named_parameters()
-            if parameter in self._adam.state
-        }
         return {
             "network": self.fitted.to_tree(),
             "best": None if self._best is self.fitted else self._best.to_tree(),
             "best_loss": self.best_loss,
             "losses": self.losses,
-            "adam": adam,
+            "adam": self._adam.to_tree(dict(self.fitted.named_parameters())),
             "muon": {
                 name: self._muon.momenta[parameter].cpu().numpy()
                 for name, parameter in self.fitted.named_parameters()
@@ -149,10 +145,8 @@ class NetworkLearner:
         if tree["best"] is not None:
             self._best = Network.from_tree(tree["best"], encoders)
         self.best_loss, self.losses = tree["best_loss"], tree["losses"]
-        for name, parameter in self.fitted.named_parameters():
-            if name in tree["adam"]:
-                own = tree["adam"][name]
-                self._adam.state[parameter] = {key: torch.tensor(own[key], device=team.device) for key in own}
+        self._adam.restore(named := dict(self.fitted.named_parameters()), tree["adam"])
+        for name, parameter in named.items():
             if name in tree["muon"]:
                 self._muon.momenta[parameter] = torch.tensor(tree["muon"][name], device=team.device)
         return self

@@ -113,6 +113,8 @@ class Run(ABC, Generic[Batch]):
             raise SystemExit(128 + signal.SIGTERM)
         if any(received) and self._stop_after is not None and not finished:
             raise KeyboardInterrupt  # The caller would take a return for the end of an instalment, and go on.
+        if finished and self._team.rank == 0:
+            self._learner.report()
         return self._result(after_error=False)
 
     def _loop(self, signals: Interruptions) -> None:

@@ -73,7 +73,7 @@ class Team:
         """In one message, which also sums some `numbers`. A rank that lacks a gradient counts as zero."""
         if self.size == 1 or not (parameters or numbers):
             return list(numbers)
-        gradients = [(torch.zeros_like(p) if p.grad is None else p.grad).flatten() for p in parameters]
+        gradients = [(torch.zeros_like(p) if p.grad is None else p.grad).flatten().to(self.device) for p in parameters]
         flat = torch.cat([torch.tensor(numbers, dtype=torch.float32, device=self.device), *gradients])
         with _in_contact():
             if self.size == 2 and self.device.type == "cpu":
@@ -85,7 +85,7 @@ class Team:
             else:
                 distributed.all_reduce(flat)
         for parameter, own in zip(parameters, _parts(flat[len(numbers) :].div_(self.size), parameters), strict=True):
-            parameter.grad = own.to(parameter.dtype)
+            parameter.grad = own.to(parameter)
         return flat[: len(numbers)].tolist()
 
     @torch.no_grad()

@@ -20,6 +20,8 @@ class _Row(NamedTuple):
     params: Sequence[Any]
     value: Any
     weight: float
+    #: For an object of another library's, which must be asked at once.
+    log_density: Any
 
 
 class Group(NamedTuple):
@@ -38,18 +40,27 @@ class Terms:
         self._fitted = fitted
         self._rows: dict[tuple[Head, Hashable], list[_Row]] = {}
         self._factors: list[Tensor] = []
-        self._data: list[tuple[str, Tensor]] = []
+        #: What must not depend on the fitted tensors, with words for it.
+        self._fixed: list[tuple[str, Tensor]] = []
 
     def add(self, weight: float, message: Message, reply: Any) -> None:
+        """The simulator may go on to change its tensors in place, so none is kept as it is."""
         head, params, value = message
         if head[0] == FACTOR and isinstance(value, Tensor):
             self._factors.append(weight * value.double())
         elif head[4] is not None:
-            if isinstance(value, Tensor) and value.requires_grad:
-                self._data.append((head[2] or head[1], value))
-            params = params if issubclass(head[4], Foreign) else tuple(map(_tensor, params))
+            name, terms, fixed = head[2] or head[1], None, {"datum": [value]}
+            if issubclass(head[4], Foreign):
+                terms, fixed["support"] = (
+                    _tensor(params[-1].log_terms(np.array(reply))).sum(),
+                    params[-1].support_ends(),
+                )
+            else:
+                params = tuple(map(_tensor, params))
+            for part, ends in fixed.items():
+                self._fixed += [(f"The {part} of {name!r}", end.clone()) for end in ends if isinstance(end, Tensor)]
             shapes = np.shape(reply), tuple(getattr(own, "shape", ()) for own in params)
-            self._rows.setdefault((head, shapes), []).append(_Row(params, reply, weight))
+            self._rows.setdefault((head, shapes), []).append(_Row(params, reply, weight, terms))
 
     def groups(self) -> list[Group]:
         return [
@@ -66,30 +77,29 @@ class Terms:
         """Σ weight × log density."""
         name, batch, values, rows = group
         if isinstance(batch, Foreign):
-            sources = (row.params[-1] for row in rows)
-            terms = torch.stack([_tensor(own.log_terms(x)).sum() for own, x in zip(sources, values, strict=True)])
+            terms = torch.stack([row.log_density for row in rows])
         else:
             columns = [torch.stack(column) for column in zip(*(row.params for row in rows), strict=True)]
             try:
                 terms = log_density(batch, list(map(_shaped, columns, batch.given)), values, self._fitted)
             except ArgumentError as error:
                 raise ArgumentError(f"At {name!r}: {error}") from None
-        return terms.reshape(len(rows), -1).sum(dim=1).double() @ torch.tensor([row.weight for row in rows]).double()
+        return terms.reshape(len(rows), -1).sum(dim=1).double() @ _tensor(np.array([row.weight for row in rows]))
 
     def total(self) -> Tensor:
         """Of every group and factor."""
-        for name, datum in self._data:
-            if depends(datum, self._fitted):
-                raise ArgumentError(f"The datum of {name!r} depends on a parameter that is being fitted.")
+        for what, tensor in self._fixed:
+            if depends(tensor, self._fitted):
+                raise ArgumentError(f"{what} depends on a parameter, which therefore cannot be fitted.")
         return sum([*map(self.of_group, self.groups()), *self._factors], torch.zeros((), dtype=torch.float64))
 
 
 def _tensor(value: Any) -> Tensor:
     if isinstance(value, Tensor):
-        return value.cpu()
+        return value.cpu().clone()
     if isinstance(value, list | tuple) and value:
         return torch.stack([_tensor(item).double() for item in value])
-    return torch.tensor(value, dtype=torch.float64)
+    return torch.from_numpy(np.array(value, dtype=np.float64))
 
 
 def _shaped(column: Tensor, like: Array) -> Tensor:

@@ -72,6 +72,11 @@ def refine(
         raise ArgumentError(f"sleep_share must lie between 0 and 1, not {sleep_share!r}.")
     data, others = _listed(observations, "observations"), _held_out(held_out)
     plan = Plan(require_count("steps", steps), start, data, others, theta, float(sleep_share), wake or Wake())
+    if plan.wake.executions > simulator.limits.batch:
+        raise ArgumentError(
+            f"Wake.executions is {plan.wake.executions}, and they must fit in one batch. Lower it, or raise "
+            f"Limits.batch, which is {simulator.limits.batch}."
+        )
     team = Team.join(usable_device(device))
     with closing(Simulations(simulator, workers)) as simulations:
         file = None

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from pyprob_like.nn import Architecture, Network
 from pyprob_like.nn.scoring import Shown
 from pyprob_like.traces import Observations, Traces
 from pyprob_like.training.checkpoints import CheckpointFile
+from pyprob_like.training.descent import FEW_NUMBERS
 from pyprob_like.training.first_network import TRACES_FOR_SCALING, network_for
 from pyprob_like.training.guide_learner import GuideLearner
 from pyprob_like.training.interruptions import Interruptions
@@ -38,7 +40,6 @@ _MOST_HELD_OUT, _SAMPLES_TO_JUDGE = 32, 512
 _RUNS_PER_REPLAY = 8
 #: A run in which this many observations have been tried, and none had any weight, is given up.
 _PATIENCE = 50
-_FEW_PARAMETERS = 64
 _WORSE = 0.7
 
 
@@ -109,7 +110,9 @@ class WakeRun(Run[_Batch]):
         self._account, self._shares = Account(), list[float]()
         #: Over all ranks: the observations that steps have tried, those that they skipped, and why they did the first.
         self._tried, self._skipped, self._obstacle = saved.get("tally", (0, 0, ""))
+        self._logs = team.share(options.log_dir is not None)
         self._before = saved["before"] if saved else self._judge()
+        self._after: Array | None = saved.get("after")
 
     def _split(self) -> tuple[list[int], Sequence[Observations]]:
         """The indices of the observations to learn from, and those to hold out."""
@@ -135,9 +138,7 @@ class WakeRun(Run[_Batch]):
 
     def _wake(self, jobs: Sequence[Waking], size: int, seed: np.random.SeedSequence) -> list[Woken]:
         try:
-            return self._simulations.each(
-                [(job, min(size, self._simulations.model.limits.batch)) for job in jobs], seed
-            )
+            return self._simulations.each([(job, size) for job in jobs], seed)
         except NoLikelihood as error:
             raise InferenceError(f"Refining needs importance weights. {error}") from None
 
@@ -170,7 +171,7 @@ class WakeRun(Run[_Batch]):
             return False
         self._between_steps = True
         if self._theta is not None:
-            usual = 0.05 if sum(own.numel() for own in self._plan.parameters) <= _FEW_PARAMETERS else 0.005
+            usual = 0.05 if sum(own.numel() for own in self._plan.parameters) <= FEW_NUMBERS else 0.005
             self._theta.step(batch.gradients, self._rate(wake.parameter_rate or usual), schedule.done / schedule.end)
         self._count(batch.woken)
         self._between_steps = False
@@ -197,25 +198,33 @@ class WakeRun(Run[_Batch]):
     def _note(self) -> str:
         return f"ESS {np.median(self._shares):.0%}" if self._shares else ""
 
-    def _judge(self) -> Array:
-        """For each held-out observation, the share of effective samples and the log evidence."""
+    def _judge(self, signals: Interruptions | None = None) -> Array:
+        """For each held-out observation, the share of effective samples and the log evidence. NaN if interrupted."""
         team, every = self._team, self._plan.observations
         judged = self._held_out or [every[index] for index in self._taught[:_MOST_HELD_OUT]]
-        places, found = range(team.rank, len(judged), team.size), np.zeros((len(judged), 2))
-        jobs = [Waking(judged[place], self._learner.fitted) for place in places]
-        woken = self._wake(jobs, _SAMPLES_TO_JUDGE, child_seed(child_seed(self._seed, HELD_OUT), team.rank))
-        for place, own in zip(places, woken, strict=True):
-            found[place] = own.ess, own.log_evidence
+        found, own = np.zeros((len(judged), 2)), slice(team.rank, None, team.size)
+        jobs, found[own] = [Waking(data, self._learner.fitted) for data in judged[own]], np.nan
+        size, seed = min(_SAMPLES_TO_JUDGE, self._simulations.model.limits.batch), child_seed(self._seed, HELD_OUT)
+        with nullcontext() if signals is None else signals.allowed():
+            for row, woken in zip(found[own], self._wake(jobs, size, child_seed(seed, team.rank)), strict=True):
+                row[:] = woken.ess, woken.log_evidence
         return team.total(found)
 
     def _validate(self, signals: Interruptions) -> None:
-        """Its executions are many, and only the logs use them."""
-        self._schedule.validated, loss = self._schedule.done, take_mean(self._learner.losses)
-        if self._options.log_dir is not None:
-            found = self._report(self._judge())
-            scalars = {"loss/training": loss, "ess/median_share": found.ess_after, "skipped": found.skipped}
+        """Judging takes many executions, so before the end it is done only for the logs."""
+        schedule, loss = self._schedule, take_mean(self._learner.losses)
+        self._learner.align()
+        if self._theta is not None:
+            self._theta.descent.align()
+        if self._logs or schedule.is_finished:
+            report = self._report(found := self._judge(signals))
+            if np.isnan(found).any():
+                return
+            self._after = found if schedule.is_finished else None
             if self._monitor is not None:
-                self._monitor.log(self._schedule.done, scalars | {"log_evidence": found.log_evidence_after})
+                scalars = {"loss/training": loss, "ess/median_share": report.ess_after, "skipped": report.skipped}
+                self._monitor.log(schedule.done, scalars | {"log_evidence": report.log_evidence_after})
+        schedule.validated = schedule.done
 
     def _report(self, after: Array | None) -> Refinement:
         both = np.stack([self._before, np.full_like(self._before, np.nan) if after is None else after])
@@ -225,8 +234,7 @@ class WakeRun(Run[_Batch]):
         return Refinement(*counts, *np.median(both[..., 0], axis=1).tolist(), *log_evidence)
 
     def _result(self, after_error: bool) -> Network | Guide:
-        finished = self._schedule.is_finished and not after_error
-        report = self._report(self._judge() if finished else None)
+        finished, report = self._schedule.is_finished and not after_error, self._report(self._after)
         if finished and self._team.rank == 0:
             self._warn(report)
         fitted = self._learner.best()
@@ -250,7 +258,7 @@ class WakeRun(Run[_Batch]):
             )
 
     def _state(self) -> dict[str, Any]:
-        own = {"before": self._before, "tally": (self._tried, self._skipped, self._obstacle)}
+        own = {"before": self._before, "after": self._after, "tally": (self._tried, self._skipped, self._obstacle)}
         return super()._state() | own | {"parameters": None if self._theta is None else self._theta.to_tree()}
 
 

@@ -65,6 +65,7 @@ def test_any_proposal_gives_the_posterior_even_if_it_lacks_part_of_the_support(w
         (d.Uniform(0, 1), d.Normal(0.7, 0.5)),
         (d.VonMises(0, 0.5), d.Normal(2, 3)),
         (d.Gamma(0.001, 1), d.Gamma(0.002, 1)),
+        (d.Uniform(0, 6), d.Mixture([d.VonMises(3, 4), d.Uniform(0, 6)], [9, 1])),
         (d.Poisson(2), d.Poisson(0)),
         (d.Poisson(2), d.Categorical([1, 2, 2])),
         (d.Categorical([1, 1, 1]), d.Categorical([1, 0, 1])),
@@ -184,8 +185,6 @@ def test_likelihood_weighting_ignores_them_and_workers_change_nothing(way):
     ("proposal", "message"),
     [
         (d.Normal(0, -1), "scale must be"),
-        (d.Normal([0, 0], 1), r"draws shape \(2,\), and the prior shape \(\)"),
-        (d.Poisson(1), "must be continuous"),
         (d.Exact(1.5), "has no density"),
         (lambda data: data["z"], "raised KeyError: 'z'"),
         (3, "A distribution comes from"),
@@ -194,6 +193,54 @@ def test_likelihood_weighting_ignores_them_and_workers_change_nothing(way):
 def test_a_proposal_that_cannot_be_used(way, proposal, message):
     with pytest.raises(pp.SimulatorError, match=message):
         query(way, proposal)
+
+
+@pytest.mark.parametrize(
+    ("proposal", "message"),
+    [(d.Normal([0, 0], 1), r"draws shape \(2,\), and the prior shape \(\)"), (d.Poisson(1), "must be continuous")],
+)
+def test_a_proposal_of_another_kind(proposal, message):
+    with pytest.raises(pp.SimulatorError, match=message):
+        query("inline", proposal)
+    with pytest.warns(pp.InferenceWarning, match="draws of 'mu' were of no use"):
+        query("guide", proposal)
+
+
+@unreliable
+def test_a_guide_whose_array_has_another_length_and_a_prior_that_is_a_point():
+    def model():
+        k = pp.sample(d.Binomial(2, 0.5), name="k")
+        x = pp.sample(d.Normal(np.zeros(k), 1) if k else d.Exact([0.0]), name="x")
+        pp.observe(d.Normal(x.sum(), 1), name="y")
+
+    def guide(data):
+        pp.sample(d.Normal(np.full(1 + (pp.sample(d.Categorical([1, 0, 1]), name="k") > 1), 0.4), 1), name="x")
+
+    joint = [0.25, 0.5, 0.25] * stats.norm(0, np.sqrt([1, 2, 3])).pdf(1)
+    posterior = pp.infer(model, {"y": 1}, guide=guide, method="is", seed=0)
+    assert_expectation(posterior, posterior["k"][:, None] == np.arange(3), joint / joint.sum())
+    assert_evidence(posterior, np.log(joint.sum()))
+
+
+@unreliable
+def test_a_sparse_dirichlet_in_a_mixture():
+    prior = d.Dirichlet([0.002] * 3)
+    proposal = d.Mixture([d.Dirichlet([1, 1, 1]), prior], [9, 1])
+    assert_evidence(pp.infer(lambda: pp.sample(prior, proposal=proposal), method="is", seed=0), 0)
+
+
+@either_way
+def test_data_that_are_written_into_the_simulator_reach_the_proposal(way):
+    def model():
+        pp.factor(0 if pp.sample(d.Bernoulli(0.5), control=False) else -np.inf)
+        mu = pp.sample(d.Normal(0, 1), name="mu", proposal=exact_posterior if way == "inline" else None)
+        pp.observe(d.Normal(mu, 1), 2.0, name="y")
+
+    for seed in range(4):
+        found = pp.infer(
+            model, guide=guide_from(exact_posterior) if way == "guide" else None, num_samples=300, seed=seed
+        )
+        assert found.log_weights[found.weights > 0] == pytest.approx(G_LOG_EVIDENCE)
 
 
 def test_densities_over_different_spaces_are_refused():

@@ -222,6 +222,8 @@ def test_every_family_has_the_gradient_of_its_own_density(make):
             "At 'y': The low of a Uniform .* moves the support",
         ),
         (lambda x, t: d.Normal(x + t + torch.randn(()), 1), pp.InferenceError, "randomness that bypasses sample"),
+        (lambda x, t: torch.distributions.Pareto(0.1 + t, 3.0), pp.ArgumentError, "The support of 'y' depends"),
+        (lambda x, t: d.Normal(d.Normal(t, 1).log_prob(x), 1), pp.SimulatorError, "use those of torch.distributions"),
     ],
 )
 def test_what_cannot_be_fitted_is_refused(noise, error, message):
@@ -234,13 +236,51 @@ def test_what_cannot_be_fitted_is_refused(noise, error, message):
     assert theta.item() == 0
 
 
+@unsettled
+@pytest.mark.parametrize(
+    ("mean", "message"),
+    [
+        (lambda x, t: x + t[0] + t[1].item(), r"not fitted: parameter 0 at \[1\]"),
+        (lambda x, t: x + (t.exp().sum() * (x > 0)).sqrt(), "gradient was not finite"),
+    ],
+)
+def test_a_partial_fit_is_announced(mean, message):
+    theta = parameter(0.0, 0.0)
+    model = pp.Model(lambda: pp.observe(d.Normal(mean(pp.sample(d.Normal(0, 1)), theta), 1), name="y"), tensors=True)
+    with pytest.warns(pp.InferenceWarning, match=message):
+        pp.refine(model, None, [{"y": 0}], parameters=theta, **SMALL)
+
+
+def test_a_tensor_that_was_derived_beforehand_is_refused():
+    theta = parameter(0.0, 0.0)
+    with pytest.raises(pp.ArgumentError, match="computed once, outside of the function"):
+        pp.refine(pp.Model(partial(linear, theta + 0.1), tensors=True), None, [{"y": 0}], parameters=theta, **SMALL)
+
+
+def test_updates_in_place_and_no_grad_leave_the_gradient_right():
+    drift = parameter(0.0)
+
+    def model():
+        with torch.no_grad():
+            level = pp.sample(d.Normal(0, 1e-6), name="level")
+        for _ in range(3):
+            pp.observe(d.Normal(level, np.ones(2)[::-1]), name="y")
+            level += drift[0]
+
+    model, guide = pp.Model(model, tensors=True), pp.Guide(lambda data: None)
+    woken = Waking(Observations({"y": [[5, 5], [1, 1], [2, 2]]}), guide, True, 2)(model, 4, np.random.default_rng(0))
+    assert torch.is_grad_enabled()
+    (gradient,) = ModelLearner(model, [drift], ALONE, None).gradients(woken.histories)
+    assert gradient.item() == pytest.approx(-2 * (1 + 2 * 2), abs=1e-3)
+
+
 def test_parameters_that_are_unused_or_unsettled_or_need_tensors(g_network):
     theta, unused = parameter(0.0, 0.0), parameter(0.0)
     with pytest.warns(pp.InferenceWarning) as caught:
         pp.refine(
             pp.Model(partial(linear, theta), tensors=True), g_network, [{"y": 5}], parameters=[theta, unused], **SMALL
         )
-    assert "places 1 were not fitted" in str(caught[0].message)
+    assert "was not fitted: parameter 1." in str(caught[0].message)
     assert "still on their way" in str(caught[1].message)
     with pytest.raises(pp.ArgumentError, match="tensors=True"):
         pp.refine(g, g_network, [{"y": 5}], parameters=theta)
@@ -288,3 +328,10 @@ def test_a_guide_that_cannot_be_fitted(make, message):
     phi = nn.Parameter(torch.tensor(0.0))
     with pytest.raises(pp.Error, match=message):
         pp.train(g, 100, guide=pp.Guide(lambda data: make(phi), parameters=phi))
+
+
+def test_refining_says_so_if_a_guide_learned_nothing():
+    phi = nn.Parameter(torch.tensor(0.0))
+    guide = pp.Guide(lambda data: pp.sample(d.Normal(phi, 1), name="Mu"), parameters=phi)
+    with pytest.warns(pp.InferenceWarning, match="Part of the guide never had a gradient"):
+        pp.refine(g, guide, [{"y": 0}], **SMALL)

@@ -1,6 +1,10 @@
 """Reweighted wake-wake for a network."""
 
+import os
+import signal
+import warnings
 from functools import partial
+from itertools import count
 
 import numpy as np
 import pytest
@@ -140,6 +144,27 @@ def test_shared_state_is_noticed():
     assert refined.refinement.log_evidence_after == pytest.approx(stats.norm(0, 2**0.5).logpdf(2), abs=0.25)
 
 
+@short
+@pytest.mark.parametrize("calls", [750, 1300], ids=["in a step", "in the last judging"])
+def test_ctrl_c_keeps_the_network_and_the_same_call_goes_on(g_network, tmp_path, calls):
+    counter = count()
+
+    def model():
+        if next(counter) == calls:
+            os.kill(os.getpid(), signal.SIGINT)
+        return g()
+
+    refine = partial(pp.refine, pp.Model(model, reentrant=True), g_network, DATA, **SMALL | {"steps": 10})
+    with warnings.catch_warnings(record=True):
+        warnings.simplefilter("always")
+        cut = refine(checkpoint=tmp_path / "state.h5")
+    assert np.isnan(cut.refinement.ess_after)
+    assert cut.finished == (calls == 1300)
+    resumed, straight = refine(checkpoint=tmp_path / "state.h5"), refine()
+    assert_same(resumed, straight)
+    assert resumed.refinement == straight.refinement
+
+
 @pytest.mark.parametrize(
     ("change", "error", "message"),
     [
@@ -149,6 +174,7 @@ def test_shared_state_is_noticed():
         ({"observations": [{"y": [1, 2]}]}, pp.InferenceError, "Nothing can be learned.*has shape"),
         ({"network": "network.h5"}, pp.ArgumentError, "network must be a Network"),
         ({"sleep_share": 2}, pp.ArgumentError, "sleep_share must lie"),
+        ({"model": pp.Model(g, limits=pp.Limits(batch=4))}, pp.ArgumentError, "must fit in one batch"),
         ({"held_out": 1}, pp.ArgumentError, "held_out is a share"),
         (
             {"model": lambda: pp.observe(Exact(pp.sample(Normal(0, 1))), name="y")},
