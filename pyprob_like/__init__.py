@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from pyprob_like import distributions
+from pyprob_like.diagnostics import calibrate, report
 from pyprob_like.errors import (
     ArgumentError,
     Error,
@@ -17,8 +18,10 @@ from pyprob_like.errors import (
 )
 from pyprob_like.execution import Limits, Model, simulate
 from pyprob_like.inference import Budget, Guide, Posterior, infer
+from pyprob_like.instrument import Generator, Random, intercept
 from pyprob_like.loading import load
 from pyprob_like.primitives import factor, observe, rejection, sample, scan, tag
+from pyprob_like.reading import read_observations
 from pyprob_like.traces import Dataset, Traces
 
 if TYPE_CHECKING:
@@ -36,6 +39,7 @@ __all__ = [
     "Dataset",
     "Error",
     "FileFormatError",
+    "Generator",
     "Guide",
     "InferenceError",
     "InferenceWarning",
@@ -46,18 +50,23 @@ __all__ = [
     "Optimizer",
     "Posterior",
     "ProtocolError",
+    "Random",
     "RemoteModel",
     "SimulatorError",
     "Traces",
     "UnknownNameError",
     "Wake",
+    "calibrate",
     "distributions",
     "factor",
     "infer",
+    "intercept",
     "load",
     "observe",
+    "read_observations",
     "refine",
     "rejection",
+    "report",
     "sample",
     "scan",
     "simulate",

@@ -4,21 +4,22 @@ Their draws then follow from the run's seed, and differ between batches and work
 put back afterwards.
 """
 
-import random
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from random import getstate, seed, setstate  # By name, so that `intercept` does not replace them.
 
 import numpy as np
+from numpy.random import mtrand
 
 
 @contextmanager
 def seeded_globals(rng: np.random.Generator) -> Iterator[None]:
     """Seed `random`, `numpy.random` and, if it is loaded, torch."""
     python_seed, numpy_seed, torch_seed = rng.integers(2**63, size=3).tolist()
-    python_state, numpy_state = random.getstate(), np.random.get_state(legacy=False)
-    random.seed(python_seed)
-    np.random.seed(divmod(numpy_seed, 2**32))
+    python_state, numpy_state = getstate(), mtrand.get_state(legacy=False)
+    seed(python_seed)
+    mtrand.seed(divmod(numpy_seed, 2**32))
     torch_generator = getattr(sys.modules.get("torch"), "default_generator", None)
     if torch_generator is not None:
         torch_state = torch_generator.get_state()
@@ -26,7 +27,7 @@ def seeded_globals(rng: np.random.Generator) -> Iterator[None]:
     try:
         yield
     finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)
+        setstate(python_state)
+        mtrand.set_state(numpy_state)
         if torch_generator is not None:
             torch_generator.set_state(torch_state)

@@ -2,19 +2,20 @@
 
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from pyprob_like import execution, inference
+from pyprob_like import diagnostics, inference, storage
 from pyprob_like.cli import learning, simulator_side
 from pyprob_like.cli.console import as_json, say, working
 from pyprob_like.cli.descriptions import as_text, describe_folder, describe_network, describe_traces
 from pyprob_like.cli.models import find_guide
-from pyprob_like.cli.observation_files import names_of, read_observations
 from pyprob_like.cli.options import (
+    By,
     Choice,
     Command,
+    GuideSpec,
     Json,
     KeyFile,
     MaxEvents,
@@ -26,9 +27,12 @@ from pyprob_like.cli.options import (
     Timeout,
     Workers,
 )
-from pyprob_like.cli.outputs import check_output, save
-from pyprob_like.errors import listed
+from pyprob_like.cli.outputs import check_export, check_posterior_output, save
+from pyprob_like.diagnostics import inspection
+from pyprob_like.errors import ArgumentError, listed
 from pyprob_like.loading import load
+from pyprob_like.reading import read_observations
+from pyprob_like.text import printable
 from pyprob_like.traces import Traces
 from pyprob_like.traces.shards import REMEDY
 
@@ -49,16 +53,18 @@ app.add_typer(learning.app)
 @app.command()
 def infer(
     model: ModelSpec = None,
-    observations: Annotated[Path | None, typer.Option(help="The data: a JSON or a CSV file.")] = None,
+    observations: Annotated[Path | None, typer.Option(help="The data: CSV, TSV, JSON, NPY, NPZ or HDF5.")] = None,
+    by: By = None,
     network: Annotated[Path | None, typer.Option(help="A network from the command train.")] = None,
-    guide: Annotated[str | None, typer.Option(help="A function that proposes draws, as file.py:name.")] = None,
+    guide: GuideSpec = None,
     method: Annotated[str, typer.Option(help=_METHOD_HELP)] = "auto",
     num_samples: Annotated[int, typer.Option(help="Samples in each posterior.")] = 10_000,
     target_ess: Annotated[float | None, typer.Option(help="Sample until this many samples are effective.")] = None,
     budget: Annotated[int | None, typer.Option(help="The most executions for each posterior.")] = None,
     budget_seconds: Annotated[float | None, typer.Option(help="The most seconds for each posterior.")] = None,
     chains: Annotated[int | None, typer.Option(help="How many chains MH runs.")] = None,
-    output: Annotated[Path | None, typer.Option("--output", "-o", help="Where to save the posterior.")] = None,
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="Save the posterior, as .h5 or .csv.")] = None,
+    report: Annotated[Path | None, typer.Option(help="Write a page with the verdict and plots, as .html.")] = None,
     seed: Seed = None,
     workers: Workers = 1,
     command: Command = None,
@@ -70,18 +76,30 @@ def infer(
     reentrant: Reentrant = None,
     json: Json = False,
 ) -> None:
-    """Print the posterior for some observations. A JSON list of them gives a posterior for each."""
-    with working(), ExitStack() as stack:
+    """Print the posterior for some observations. --by, or a JSON list, gives one for each."""
+    with working() as notices, ExitStack() as stack:
         if output is not None:
-            check_output(output, network)
+            check_posterior_output(output, network, observations)
+        check_export(report, (".html", ".htm"))
+        if by is not None and observations is None:
+            raise ArgumentError("--by goes with --observations.")
         simulator = stack.enter_context(
             Choice(model, command, processes, timeout, key, on_failure, max_events, reentrant).open()
         )
         proposal = None if network is None else load(network, "network")
-        data = {} if observations is None else read_observations(observations, lambda: names_of(simulator, proposal))
+        data = {} if observations is None else read_observations(observations, simulator, by=by, network=proposal)
+        many, groups = by is not None or isinstance(data, list), list(data) if by is not None else None
+        paths = [] if output is None else [output]
+        if many and output is not None:
+            paths = [output.with_stem(f"{output.stem}-{index}") for index in range(len(data))]
+        for path in paths:
+            check_posterior_output(path, network, observations)
+        for index, group in enumerate(groups or ()):
+            say(f"observations[{index}] is {by} {group}")
+        queries: Any = data if groups is None else list(data.values())
         found = inference.infer(
             simulator,
-            data,
+            queries,
             network=proposal,
             method=method,
             num_samples=num_samples,
@@ -93,17 +111,68 @@ def infer(
             chains=chains,
             guide=None if guide is None else find_guide(guide),
         )
-        many = isinstance(found, list)
         posteriors = found if isinstance(found, list) else [found]
+        titles = [f"{by} {groups[i]}" if groups else f"observations[{i}]" * many for i in range(len(posteriors))]
         summaries = [posterior.summary() for posterior in posteriors]
+        # The report needs the simulator, and its failure must not lose the results.
+        running = stack.pop_all()
     if json:
-        print(as_json([summary.to_dict() for summary in summaries] if many else summaries[0].to_dict()))
+        plain: list[dict[str, Any]] = [summary.to_dict() for summary in summaries]
+        plain = plain if groups is None else [{"group": own} | rest for own, rest in zip(groups, plain, strict=True)]
+        printed = as_json(plain if many else plain[0])
     else:
-        print("\n\n".join(f"observations[{i}]\n{s}" if many else str(s) for i, s in enumerate(summaries)))
-    if output is not None:
+        printed = "\n\n".join(
+            f"{printable(own)}\n{summary}".lstrip("\n") for own, summary in zip(titles, summaries, strict=True)
+        )
+    with running:
+        print(printed, flush=True)
         with working():
-            for index, posterior in enumerate(posteriors):
-                save(posterior, output.with_stem(f"{output.stem}-{index}") if many else output)
+            for posterior, path in zip(posteriors, paths, strict=False):
+                save(posterior, path)
+            if report is not None:
+                titled = dict(zip(titles, posteriors, strict=True))
+                diagnostics.report(titled, report, model=simulator, network=proposal, notices=notices)
+                say(f"Saved {report}")
+
+
+@app.command()
+def calibrate(
+    model: ModelSpec = None,
+    network: Annotated[Path | None, typer.Option(help="A network from the command train.")] = None,
+    guide: GuideSpec = None,
+    num_observations: Annotated[int, typer.Option(help="Simulated data sets.")] = 200,
+    num_samples: Annotated[int, typer.Option(help="Samples for each.")] = 500,
+    plot: Annotated[Path | None, typer.Option(help="Draw the rank histograms and the coverage, as .png.")] = None,
+    seed: Seed = None,
+    workers: Workers = 1,
+    command: Command = None,
+    processes: Processes = None,
+    timeout: Timeout = None,
+    key: KeyFile = None,
+    on_failure: OnFailure = None,
+    max_events: MaxEvents = None,
+    reentrant: Reentrant = None,
+    json: Json = False,
+) -> None:
+    """Check on simulated data that the posterior's intervals hold the truth as often as they claim."""
+    choice = Choice(model, command, processes, timeout, key, on_failure, max_events, reentrant)
+    with working(), choice.open() as simulator:
+        check_export(plot, (".png",))
+        found = diagnostics.calibrate(
+            simulator,
+            None if network is None else load(network, "network"),
+            num_observations=num_observations,
+            num_samples=num_samples,
+            seed=seed,
+            workers=workers,
+            progress=None,
+            guide=None if guide is None else find_guide(guide),
+        )
+    print(as_json(found.to_dict()) if json else found)
+    if plot is not None:
+        with working():
+            storage.write_bytes(plot, memoryview(found.sheet().png()))
+            say(f"Saved {plot}")
 
 
 @app.command()
@@ -121,11 +190,12 @@ def inspect(
     max_events: MaxEvents = None,
     json: Json = False,
 ) -> None:
-    """Describe a saved network, posterior or dataset, or list the sites of a model. A dataset is checked as well."""
+    """Describe a saved network, posterior or dataset, or run a model and give advice. A dataset is checked as well."""
     with working():
         if target is None or command or target.endswith(".py") or (":" in target and not Path(target).exists()):
             with Choice(target, command, processes, timeout, key, on_failure, max_events).open() as model:
-                description = describe_traces([execution.simulate(model, num_traces, seed=seed)], "model")
+                findings = inspection.inspect(model, num_traces, seed)._asdict()
+            description = describe_traces([findings.pop("traces")], "model") | findings
             text = as_text(description)
         elif Path(target).is_dir():
             text = as_text(description := describe_folder(Path(target)))

@@ -27,20 +27,25 @@ def as_json(content: Any) -> str:
 
 
 @contextmanager
-def working() -> Iterator[None]:
-    """Keep standard output clean, show warnings as plain lines, and end on an error with its message alone."""
+def working() -> Iterator[list[str]]:
+    """Keep standard output clean, show warnings as plain lines, and end on an error with its message alone.
+
+    Yields a list that collects the warnings.
+    """
+    said: list[str] = []
     with warnings.catch_warnings(), _stdout_to_stderr():
         show_other = warnings.showwarning
 
         def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
             if issubclass(category, InferenceWarning):
                 say(f"Warning: {message}")
+                said.append(str(message))
             else:
                 show_other(message, category, *where, **more)
 
         warnings.showwarning = show
         try:
-            yield
+            yield said
         except Error as error:
             if isinstance(error, SimulatorError) and error.__cause__ is not None:
                 say(_own_traceback(error.__cause__))

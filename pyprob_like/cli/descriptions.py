@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from pyprob_like.errors import DamagedFileError, listed
 from pyprob_like.progress import progress_bar
-from pyprob_like.text import table
+from pyprob_like.text import printable, table
 from pyprob_like.traces import Dataset, Site, Traces
 from pyprob_like.traces.shards import shard_path, survey
 
@@ -96,13 +96,15 @@ def as_text(description: dict[str, Any]) -> str:
     facts = [
         [key.replace("_", " "), str(value) if key == "seed" else _cell(value)]
         for key, value in description.items()
-        if key != "sites"
+        if key not in ("sites", "advice")
     ]
-    sites = description.get("sites")
-    if not sites:
-        return table(facts, left=2)
-    rows = [[key.replace("_", " ") for key in sites[0]], *([_cell(value) for value in site.values()] for site in sites)]
-    return f"{table(facts, left=2)}\n\n{table(rows, left=len(rows[0]))}"
+    parts = [table(facts, left=2)]
+    if sites := description.get("sites"):
+        rows = [[key.replace("_", " ") for key in sites[0]], *(list(map(_cell, site.values())) for site in sites)]
+        parts.append(table(rows, left=len(rows[0])))
+    if advice := description.get("advice"):
+        parts.append("\n".join(f"- {printable(line)}" for line in advice))
+    return "\n\n".join(parts)
 
 
 def _site(site: Site) -> dict[str, Any]:
@@ -122,7 +124,7 @@ def _cell(value: Any) -> str:
         case int():
             return f"{value:,}"
         case float():
-            return f"{value:.4g}"
+            return f"{value:,.0f}" if 1000 <= value < 1e15 else f"{value:.4g}"
         case list():
             return listed(value) if value else "none"
     return str(value)

@@ -12,8 +12,8 @@ import typer
 from pyprob_like import execution
 from pyprob_like.cli.console import INTERRUPTED, as_json, working
 from pyprob_like.cli.descriptions import as_text, describe_files, describe_network
-from pyprob_like.cli.observation_files import names_of, read_observations
 from pyprob_like.cli.options import (
+    By,
     CheckpointPath,
     CheckpointSeconds,
     Choice,
@@ -34,6 +34,7 @@ from pyprob_like.cli.options import (
 from pyprob_like.cli.outputs import NetworkFiles
 from pyprob_like.errors import ArgumentError
 from pyprob_like.loading import load
+from pyprob_like.reading import read_observations
 from pyprob_like.traces import Dataset
 
 if TYPE_CHECKING:
@@ -134,9 +135,10 @@ def train(
 
 @app.command()
 def refine(
-    observations: Annotated[Path, typer.Option(help="The real data: a JSON list with an object for each.")],
+    observations: Annotated[Path, typer.Option(help="The real data: a JSON list, or a table with --by.")],
     network: Annotated[Path, typer.Option(help="A network from the command train.")],
     model: ModelSpec = None,
+    by: By = None,
     output: Annotated[Path, typer.Option("--output", "-o", help="Where to save the new one.")] = Path("refined.h5"),
     steps: Annotated[int, typer.Option(help="Gradient steps.")] = 300,
     sleep_share: Annotated[float, typer.Option(help="The part of the loss that simulated traces have.")] = 0.5,
@@ -163,14 +165,14 @@ def refine(
         files = NetworkFiles(output, checkpoint, network)
         choice = Choice(model, command, processes, timeout, key, on_failure, max_events, reentrant)
         simulator, start = stack.enter_context(choice.open()), load(network, "network")
-        data = read_observations(observations, lambda: names_of(simulator, start))
+        data = read_observations(observations, simulator, by=by, network=start)
         from pyprob_like import training
 
         refined = files.fill(
             lambda: training.refine(
                 simulator,
                 start,
-                data if isinstance(data, list) else [data],
+                data if isinstance(data, list) else [data] if by is None else list(data.values()),
                 steps=steps,
                 seed=seed,
                 sleep_share=sleep_share,

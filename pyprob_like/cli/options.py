@@ -26,6 +26,8 @@ Timeout = Annotated[float | None, typer.Option(help="Seconds that a remote simul
 KeyFile = Annotated[Path | None, typer.Option("--key", help="A key file from keygen, shared by both sides.")]
 Seed = Annotated[int | None, typer.Option(help="One seed gives one result, whatever the number of workers.")]
 Workers = Annotated[int, typer.Option(help="Processes that run the simulator.")]
+By = Annotated[str | None, typer.Option(metavar="COLUMN", help="The rows of each value in it are one observation.")]
+GuideSpec = Annotated[str | None, typer.Option(help="A function that proposes draws, as file.py:name.")]
 Device = Annotated[str, typer.Option(help="Where torch trains, such as cuda.")]
 LogDir = Annotated[Path | None, typer.Option(help="A folder for TensorBoard logs.")]
 CheckpointPath = Annotated[

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 from pyprob_like import storage
 from pyprob_like.cli.console import say
 from pyprob_like.errors import ArgumentError, SimulatorError
+from pyprob_like.inference import Posterior
 
 if TYPE_CHECKING:
-    from pyprob_like.inference import Posterior
     from pyprob_like.nn import Network
 
 
@@ -21,8 +21,27 @@ def check_output(path: Path, keep: Path | None = None) -> None:
         raise ArgumentError(f"The output would overwrite the network {keep}. Give it another name.")
 
 
+def check_export(path: Path | None, suffixes: tuple[str, ...], *inputs: Path | None) -> None:
+    """It must not be one of the `inputs`."""
+    if path is not None:
+        storage.check_writable(path)
+        if path.suffix.lower() not in suffixes:
+            raise ArgumentError(f"The name {path} must end in {' or '.join(suffixes)}.")
+        if path.exists() and any(own is not None and own.exists() and path.samefile(own) for own in inputs):
+            raise ArgumentError(f"{path} is an input, and would be overwritten. Give the output another name.")
+
+
+def check_posterior_output(path: Path, network: Path | None, observations: Path | None) -> None:
+    check_export(path, (path.suffix.lower(),), observations)
+    if path.suffix.lower() != ".csv":
+        check_output(path, network)
+
+
 def save(content: "Network | Posterior", path: Path) -> None:
-    content.save(path)
+    if isinstance(content, Posterior) and path.suffix.lower() == ".csv":
+        content.to_csv(path)
+    else:
+        content.save(path)
     say(f"Saved {path}")
 
 

@@ -3,6 +3,7 @@
 import inspect
 import sys
 from collections.abc import Sequence
+from contextvars import Context
 from functools import cache
 from typing import Any, ClassVar, Self
 
@@ -27,7 +28,8 @@ class Source:
     def __init__(self, given: Any) -> None:
         self._object, self.title = _snapshot(given), type(given).__name__
         with seeded_globals(rng := np.random.default_rng(0)):
-            self._template = self._draw(rng)
+            # In a context of its own, where `intercept` makes no statement of it.
+            self._template = Context().run(self._draw, rng)
         self.example = _numbers(self._template)
         self.log_density = self._log_density(self.example)
 

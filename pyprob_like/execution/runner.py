@@ -23,7 +23,9 @@ _FEWEST_BATCHES, _SMALLEST_BATCH = 8, 128
 def seed_sequence(seed: int | None) -> np.random.SeedSequence:
     """The root of a run's randomness."""
     if seed is None:
-        seed = int(np.random.default_rng().integers(2**53))  # Any JSON reader holds this exactly.
+        seed = int(
+            np.random.default_rng(np.random.SeedSequence()).integers(2**53)
+        )  # Any JSON reader holds this exactly.
     return np.random.SeedSequence(require_count("seed", seed, least=0))
 
 

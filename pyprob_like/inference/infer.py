@@ -25,11 +25,13 @@ from pyprob_like.inference.guided import Guided
 from pyprob_like.inference.importance import ImportanceSampling
 from pyprob_like.inference.inline import MetInline
 from pyprob_like.inference.posterior import Posterior
-from pyprob_like.inference.proposal import Prior, Proposal
+from pyprob_like.inference.proposal import Prior, Proposal, Trained
 from pyprob_like.inference.queries import checked_list, naming, query_for, with_inline
 from pyprob_like.inference.request import Goal, Outcome, Request
-from pyprob_like.inference.trust import METHOD_NAMES
+from pyprob_like.inference.trust import METHOD_NAMES, UNUSUAL
 from pyprob_like.progress import progress_bar
+from pyprob_like.reading import is_source, read_observations
+from pyprob_like.storage import PathLike
 from pyprob_like.traces import Observations
 
 METHODS = ("auto", *METHOD_NAMES)
@@ -43,7 +45,7 @@ _LOOK = 128
 @overload
 def infer(
     model: Simulator | Callable[[], Any],
-    observations: Mapping[str, Any] | None = None,
+    observations: Mapping[str, Any] | PathLike | None = None,
     *,
     network: Proposal | None = None,
     method: str = "auto",
@@ -80,7 +82,7 @@ def infer(
 
 def infer(
     model: Simulator | Callable[[], Any],
-    observations: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+    observations: Mapping[str, Any] | Sequence[Mapping[str, Any]] | PathLike | None = None,
     *,
     network: Proposal | None = None,
     method: str = "auto",
@@ -99,7 +101,7 @@ def infer(
     Args:
         model: The simulator.
         observations: Values by name. A name that is reached several times takes a sequence, in order.
-            `None` or a masked entry is a missing value.
+            `None` or a masked entry is a missing value. A path or a `DataFrame` goes through `read_observations`.
         network: A trained `Network`.
         method: "lw" weights draws from the prior, and "is" draws from the network. "smc" resamples them as the data
             come, and "mh" runs chains; both use the network if there is one. "auto" tries them in that order until
@@ -120,6 +122,8 @@ def infer(
     proposal, limit = _proposal(method, network), _budget(budget, method, goal)
     own_guide = None if guide is None or method == "lw" else as_guide(guide, simulator)
     goal = replace(goal, persistent=budget not in (None, Budget()))
+    if is_source(observations):
+        observations = read_observations(observations, simulator, network=network)
     many = isinstance(observations, list | tuple)
     given: Any = {} if observations is None else observations
     queries = checked_list(given) if many else [Observations(given)]
@@ -135,12 +139,13 @@ def infer(
                 with naming(prefix := f"observations[{index}]: " if many else ""):
                     own = child_seed(root, index)
                     query = query_for(simulator, data, proposal, own_guide, np.random.default_rng(own))
+                    unusual = isinstance(proposal, Trained) and proposal.finds_unusual(query.shown)
                     request = Request(runner, replace(query, watchful=method != "lw"), goal, Meter.of(limit), own, show)
                     outcome = _run(method, request, limit)
                     show(1, "")
                     if isinstance(query.proposal, Guided):
                         query.proposal.warn_if_unused(outcome.traces)
-                    posteriors.append(_posterior(outcome, data, root, prefix))
+                    posteriors.append(_posterior(outcome, simulator, data, root, prefix, unusual))
         return posteriors
 
     posteriors = supervise(simulator, workers, work, executor)
@@ -190,12 +195,16 @@ def _budget(budget: Budget | int | None, method: str, goal: Goal) -> Budget:
     return Budget(_EXECUTIONS_PER_SAMPLE * max(goal.num_samples, math.ceil(goal.target_ess or 0)))
 
 
-def _posterior(outcome: Outcome, observations: Observations, root: np.random.SeedSequence, prefix: str) -> Posterior:
+def _posterior(
+    outcome: Outcome, model: Simulator, data: Observations, root: np.random.SeedSequence, prefix: str, unusual: bool
+) -> Posterior:
     """After warning of whatever the user must know."""
-    account, seed = outcome.account, seed_of(root)
+    account = outcome.account
     account.warn(prefix)
-    unknown = dict(account.unknown_sites)
-    diagnostics = replace(outcome.diagnostics, failures=account.failures, unknown_sites=unknown, seed=seed)
+    counts: dict[str, Any] = {"failures": account.failures, "unknown_sites": dict(account.unknown_sites)}
+    diagnostics = replace(outcome.diagnostics, **counts, unusual=unusual, seed=seed_of(root))
+    if unusual:
+        warn(f"{prefix}{UNUSUAL}")
     if diagnostics.concerns:
         warn(f"{prefix}{diagnostics.verdict}\n{diagnostics.history}".rstrip())
-    return Posterior(outcome.traces, outcome.weights, diagnostics, observations.plain())
+    return Posterior(outcome.traces, outcome.weights, diagnostics, data.plain(), model)

@@ -1,8 +1,9 @@
 """Weighted traces, and what can be read from them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, replace
-from typing import Any, Self
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,12 +11,18 @@ from numpy.typing import ArrayLike
 from pyprob_like import storage
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ArgumentError, UnknownNameError, listed, require_count
-from pyprob_like.execution import seed_sequence
-from pyprob_like.inference import statistics
+from pyprob_like.execution import Model, Simulator, as_model, seed_sequence
+from pyprob_like.inference import exports, statistics
+from pyprob_like.inference.replays import predictions
 from pyprob_like.inference.summary import Summary
 from pyprob_like.inference.trust import Attempt, Diagnostics
 from pyprob_like.inference.weights import Weights
-from pyprob_like.traces import Traces
+from pyprob_like.traces import Observations, Traces
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+AnyModel = Simulator | Callable[[], Any]
 
 
 class Posterior:
@@ -26,12 +33,22 @@ class Posterior:
     """
 
     def __init__(
-        self, traces: Traces, weights: Weights, diagnostics: Diagnostics, observations: dict[str, Any]
+        self,
+        traces: Traces,
+        weights: Weights,
+        diagnostics: Diagnostics,
+        observations: dict[str, Any],
+        model: Simulator | None = None,
     ) -> None:
         self.traces, self.diagnostics = traces, diagnostics
         #: The data that were given, as nested lists.
         self.observations = observations
         self._weights = weights
+        # A remote simulator may be gone by the time of a plot.
+        self._model = model if isinstance(model, Model) else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_model": None}
 
     def __len__(self) -> int:
         return len(self.traces)
@@ -139,12 +156,56 @@ class Posterior:
         """n traces of equal weight, in random order, drawn in proportion to their weights."""
         n, rng = require_count("n", n), np.random.default_rng(seed_sequence(seed))
         traces = self.traces.take(rng.permutation(self._weights.resample(n, rng)))
-        diagnostics = replace(self.diagnostics, ess=min(self.ess, float(n)))
-        return Posterior(traces, Weights(np.full(n, self._weights.log_mean)), diagnostics, self.observations)
+        diagnostics = replace(self.diagnostics, ess=min(self.ess, float(n)), resampled=True)
+        return Posterior(
+            traces, Weights(np.full(n, self._weights.log_mean)), diagnostics, self.observations, self._model
+        )
 
     def summary(self) -> Summary:
         """The mean, spread and quantiles of every number, with the diagnostics. Print it, or call `to_dict`."""
         return Summary.of(self.traces, self.weights, self.diagnostics)
+
+    def predict(self, model: AnyModel | None = None, num_traces: int = 1000, *, seed: int | None = None) -> Traces:
+        """Equally weighted traces from the posterior, with new draws of their outputs: the posterior predictive.
+
+        Here and in the plots, `model` is needed only for a remote simulator or a posterior that was loaded.
+        """
+        root, data = seed_sequence(seed), Observations(self.observations)
+        traces = self.resample(num_traces, seed=seed).traces
+        return predictions(self._needed(model), traces, data, root, exact=not self.approximate)
+
+    def plot(self, names: str | Sequence[str] | None = None, *, model: AnyModel | None = None) -> "Figure":
+        """The marginals of the first 12 numbers over their prior, the pairs of the first 4, and bands for series."""
+        from pyprob_like.inference import views
+
+        return views.marginals(self, names, self._model if model is None else as_model(model)).show()
+
+    def plot_predictive(self, model: AnyModel | None = None) -> "Figure":
+        """The data, over bands of what the posterior predicts."""
+        from pyprob_like.inference import views
+
+        return views.predictive(self, self._needed(model)).show()
+
+    def plot_chains(self, names: str | Sequence[str] | None = None) -> "Figure":
+        """The draws of the first chains of "mh"."""
+        from pyprob_like.inference import views
+
+        return views.chains(self, names).show()
+
+    def to_dataframe(self) -> Any:
+        """A pandas frame with a row for each sample: `weight`, `log_weight`, and each number. Use the weights."""
+        return exports.to_dataframe(self.traces, self._weights, self.diagnostics)
+
+    def to_csv(self, path: storage.PathLike) -> None:
+        """Write the table of `to_dataframe`."""
+        storage.check_writable(path)
+        storage.write_bytes(Path(path), memoryview(exports.to_csv(self.traces, self._weights)))
+
+    def to_arviz(self, *, seed: int | None = 0) -> Any:
+        """For ArviZ, which has no weights: the chains of "mh", or else as many draws by weight as are effective."""
+        return exports.to_arviz(
+            self.traces, self._weights, self.diagnostics, np.random.default_rng(seed_sequence(seed))
+        )
 
     def save(self, path: storage.PathLike) -> None:
         """Write an HDF5 file that `load` opens."""
@@ -160,6 +221,13 @@ class Posterior:
     def from_tree(cls, tree: dict[str, Any]) -> Self:
         traces, weights = Traces.from_tree(tree["traces"]), Weights(tree["log_weights"])
         return cls(traces, weights, Diagnostics.from_tree(tree["diagnostics"]), tree["observations"])
+
+    def _needed(self, model: AnyModel | None) -> Simulator:
+        if model is not None:
+            return as_model(model)
+        if self._model is None:
+            raise ArgumentError("This posterior does not have its simulator at hand. Give it as model.")
+        return self._model
 
     def _reduce(self, name: str | None, statistic: Callable[[Array, Array], Any], shape: tuple[int, ...] = ()) -> Any:
         values = self.results if name is None else self[name]

@@ -80,6 +80,12 @@ class Proposal(Protocol):
         """
 
 
+@runtime_checkable
+class Trained(Protocol):
+    def finds_unusual(self, observations: Observations) -> bool:
+        """Whether they are far from all that it learned from."""
+
+
 class Prior:
     """q = p, with which importance sampling is likelihood weighting."""
 

@@ -20,6 +20,12 @@ def std(values: Array, weights: Array) -> float:
         return float(np.sqrt(np.average((values - mean(values, weights)) ** 2, weights=weights)))
 
 
+def standard_error(values: Array, weights: Array) -> float:
+    """Of the mean, for independent samples: √Σ w̄² (x - mean)²."""
+    with np.errstate(invalid="ignore", over="ignore", under="ignore"):
+        return float(np.linalg.norm(weights / weights.sum() * (values - mean(values, weights))))
+
+
 def quantile(values: Array, weights: Array, q: Array) -> Array:
     return np.full(q.shape, np.nan) if np.isnan(values).any() else weighted_quantile(values, weights, q)
 

@@ -8,12 +8,12 @@ from typing import Any, Self
 import numpy as np
 
 from pyprob_like.arrays import Array
-from pyprob_like.errors import ArgumentError
 from pyprob_like.inference import statistics
-from pyprob_like.inference.trust import METHOD_NAMES, Diagnostics
+from pyprob_like.inference.trust import METHOD_NAMES, UNUSUAL, Diagnostics
 from pyprob_like.inference.weights import Weights
 from pyprob_like.text import printable, table
 from pyprob_like.traces import Traces
+from pyprob_like.traces.traces import RETURN, element_label
 
 _QUANTILES = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
 _MOST_ROWS_PER_NAME = 30
@@ -25,7 +25,8 @@ Row = dict[str, float]
 class Summary(Mapping[str, Row]):
     """Maps "mu" or "state[3]" to its mean, std, q05, q50 and q95, given that it exists.
 
-    A row also has the probability that it is `present`, and the `ess` of the traces that have it.
+    A row also has the Monte Carlo standard error of its mean, `mcse`, the probability that it is `present`, and
+    the `ess` of the traces that have it.
     """
 
     #: The rows of each name, and those of the return value.
@@ -37,18 +38,10 @@ class Summary(Mapping[str, Row]):
 
     @classmethod
     def of(cls, traces: Traces, weights: Array, diagnostics: Diagnostics) -> Self:
-        variables, omitted = {}, []
         # Weights know nothing of shared ancestors or of autocorrelation.
         independent = min(1.0, diagnostics.ess * float(weights @ weights))
-        for name in traces.names:
-            try:
-                variables[name] = _rows(name, traces[name], weights, independent)
-            except ArgumentError:
-                omitted.append(name)
-        numeric = traces.results.dtype != object
-        result = _rows("(return)", traces.results, weights, independent) if numeric else {}
-        if not numeric and any(value is not None for value in traces.returned):
-            omitted.append("(return)")
+        variables = {name: _rows(name, draws, weights, independent) for name, draws in traces.numbers().items()}
+        omitted, result = traces.besides(variables), variables.pop(RETURN, {})
         return cls(variables, result, omitted, diagnostics)
 
     def __getitem__(self, label: str) -> Row:
@@ -75,26 +68,37 @@ class Summary(Mapping[str, Row]):
         }
         return _finite(content)
 
-    def __repr__(self) -> str:
+    def cells(self) -> list[list[str]]:
+        """The table, header first."""
         groups = [*self.variables.values(), self.result]
         partial = any(row["present"] < 0.9995 for rows in groups for row in rows.values())
-        lines = [["", "mean", "sd", "5%", "50%", "95%", *(["present", "ESS"] if partial else [])]]
+        lines = [["", "mean", "sd", "5%", "50%", "95%", "MCSE", *(["present", "ESS"] if partial else [])]]
         for rows in groups:
             for label, row in list(rows.items())[:_MOST_ROWS_PER_NAME]:
-                numbers = [_figure(row[key], row["std"]) for key in ("mean", "std", *_QUANTILES)]
+                numbers = [
+                    *(_figure(row[key], row["std"]) for key in ("mean", "std", *_QUANTILES)),
+                    f"{row['mcse']:.2g}",
+                ]
                 lines.append([label, *numbers, *([f"{row['present']:.1%}", f"{row['ess']:,.0f}"] if partial else [])])
             if len(rows) > _MOST_ROWS_PER_NAME:
                 lines.append([f"... {len(rows) - _MOST_ROWS_PER_NAME:,} more"])
+        return lines
+
+    def notes(self) -> list[str]:
+        """How it was made."""
         found = self.diagnostics
         notes = [
             f"{found.num_samples:,} samples by {METHOD_NAMES[found.method]}, seed {found.seed}",
             *_figures(found),
             f"{found.failures:,} executions failed and have weight zero" if found.failures else "",
-            printable(f"Not numbers of one shape, so not shown: {', '.join(self.omitted)}") if self.omitted else "",
-            *map(printable, found.history.split("\n")),
-            printable(found.verdict),
+            f"Not numbers of one shape, so not shown: {', '.join(self.omitted)}" if self.omitted else "",
+            *found.history.split("\n"),
         ]
-        return "\n".join([table(lines), "", *filter(None, notes)])
+        return list(filter(None, notes))
+
+    def __repr__(self) -> str:
+        lines = [*self.notes(), *[UNUSUAL] * self.diagnostics.unusual, self.diagnostics.verdict]
+        return "\n".join([table(self.cells()), "", *map(printable, lines)])
 
 
 def _figures(found: Diagnostics) -> list[str]:
@@ -113,16 +117,15 @@ def _figures(found: Diagnostics) -> list[str]:
 
 
 def _rows(name: str, draws: Array, weights: Array, independent: float) -> dict[str, Row]:
-    if draws.dtype == object:
-        raise ArgumentError(f"{name!r} is not numeric.")
     rows = {}
     for index, values, kept in statistics.elements(draws, weights):
         if len(values):
             quantiles = statistics.quantile(values, kept, np.array(list(_QUANTILES.values())))
-            rows[f"{name}{list(index) if index else ''}"] = {
+            rows[element_label(name, index)] = {
                 "mean": statistics.mean(values, kept),
                 "std": statistics.std(values, kept),
                 **dict(zip(_QUANTILES, quantiles.tolist(), strict=True)),
+                "mcse": statistics.standard_error(values, kept) / math.sqrt(independent),
                 "ess": Weights(np.log(kept)).ess * independent,
                 "present": 1.0 if len(kept) == np.count_nonzero(weights) else float(kept.sum()),
             }

@@ -22,6 +22,10 @@ METHOD_NAMES = {
     "mh": "Metropolis-Hastings",
     "proposal": "the network alone",
 }
+UNUSUAL = (
+    "The data are unlike any that the network learned from. Check their units and their order, and that the simulator "
+    "can produce such data."
+)
 _ADVICE = {
     "lw": "Train a network, or draw more samples.",
     "is": "Check that the simulator can produce such data, train for longer (or widen your own proposals), or draw "
@@ -64,7 +68,11 @@ class Diagnostics:
     failures: int = 0
     #: Draws that came from the prior because the network had never seen their site, by name.
     unknown_sites: dict[str, int] = field(default_factory=dict)
+    #: Whether the data are far from all that the network learned from. Weights allow for that, so it is no concern.
+    unusual: bool = False
     seed: int | None = None
+    #: Whether the traces have since been through `Posterior.resample`.
+    resampled: bool = False
     #: Every method that was tried, in order.
     attempts: tuple[Attempt, ...] = ()
     #: SMC: the most times that one population was resampled.

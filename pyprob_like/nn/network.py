@@ -1,16 +1,17 @@
 """The recurrent proposal: its layers, and its file."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from pyprob_like import storage
+from pyprob_like.arrays import Array
 from pyprob_like.errors import FileFormatError, listed
 from pyprob_like.global_generators import seeded_globals
 from pyprob_like.inference import Proposer, Refinement
@@ -19,11 +20,15 @@ from pyprob_like.nn.answers import Chain
 from pyprob_like.nn.architecture import Architecture
 from pyprob_like.nn.attention import Glimpse, Memory
 from pyprob_like.nn.encoder import Encoder
+from pyprob_like.nn.familiar import MOST_ROWS, Familiar, outlines
 from pyprob_like.nn.graphs import Graph, state_of
 from pyprob_like.nn.outputs import Output
 from pyprob_like.nn.site_layers import SiteLayers, shared_site
 from pyprob_like.nn.stepping import Stepper
 from pyprob_like.traces import Observations, Site, Traces
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 #: The first turns of a loop each get an embedding. Later ones are told apart by the log of their count.
 _EMBEDDED_COUNTS = 64
@@ -49,6 +54,7 @@ class Network(nn.Module):
         self.finished = True
         #: What `refine` measured, if it made this network.
         self.refinement: Refinement | None = None
+        self.familiar: Familiar | None = None
         self.sites: dict[Site, SiteLayers] = {}
         hidden = architecture.hidden
         self.encoder = Encoder(outputs, architecture)
@@ -78,6 +84,21 @@ class Network(nn.Module):
         proposed = [column for site, column in traces.columns.items() if self.architecture.is_proposed(site)]
         self.draws_per_trace, self.model = sum(len(own.traces) for own in proposed) / len(traces), traces.model
         self.add_sites(self.new_sites(traces))
+        if self.familiar is None or min(len(traces), MOST_ROWS) >= len(self.familiar.simulated):
+            few = traces.take(np.arange(min(len(traces), MOST_ROWS)))
+            rows = outlines(self.encoder.outputs, self.encoder.of_traces(few, None), len(few))
+            self.familiar = Familiar(np.nan_to_num(rows), None if self.familiar is None else self.familiar.real)
+
+    def take_in_real(self, several: Sequence[Observations]) -> None:
+        if self.familiar is not None:
+            self.familiar = self.familiar.with_real(np.array(list(map(self._outline, several[:MOST_ROWS]))))
+
+    def finds_unusual(self, observations: Observations) -> bool:
+        """Whether they are far from all that it learned from."""
+        return self.familiar is not None and self.familiar.is_unusual(self._outline(observations))
+
+    def _outline(self, observations: Observations) -> Array:
+        return outlines(self.encoder.outputs, self.encoder.of_observations(observations), 1)[0]
 
     def new_sites(self, traces: Traces) -> list[dict[str, Any]]:
         """What `add_sites` needs for the sites of `traces` that have no layers, as plain data."""
@@ -133,6 +154,12 @@ class Network(nn.Module):
         """Get ready to propose for a batch of `size` executions."""
         return Stepper(self, observations, size, weighted)
 
+    def plot(self) -> "Figure":
+        """The losses during training."""
+        from pyprob_like.plots import training
+
+        return training(self.history).show()
+
     def save(self, path: storage.PathLike) -> None:
         """Write an HDF5 file that `load` opens."""
         storage.write_file(path, "network", self.to_tree())
@@ -149,6 +176,7 @@ class Network(nn.Module):
             "history": self.history,
             "finished": self.finished,
             "refinement": None if self.refinement is None else asdict(self.refinement),
+            "familiar": None if self.familiar is None else asdict(self.familiar),
             "weights": {name: tensor.detach().cpu().numpy() for name, tensor in state_of(self)},
         }
 
@@ -179,6 +207,7 @@ class Network(nn.Module):
                 tensor.copy_(torch.from_numpy(tree["weights"][name]).view(tensor.shape))
         network.draws_per_trace, network.model = tree["draws_per_trace"], tree["model"]
         network.history, network.finished = tree["history"], tree["finished"]
+        network.familiar = Familiar(**tree["familiar"]) if tree.get("familiar") else None
         network.refinement = Refinement(**tree["refinement"]) if tree.get("refinement") else None
         return network
 

@@ -7,6 +7,7 @@ from pyprob_like.storage.container import (
     read_file,
     read_header,
     remove_leftovers,
+    write_bytes,
     write_file,
 )
 
@@ -17,5 +18,6 @@ __all__ = [
     "read_file",
     "read_header",
     "remove_leftovers",
+    "write_bytes",
     "write_file",
 ]

@@ -59,7 +59,7 @@ def write_file(path: PathLike, kind: str, content: dict[str, Any], header: dict[
                 _write_arrays(file, name, [np.frombuffer(text.encode(), dtype=np.uint8)])
         for pool, arrays in encoder.pooled.items():
             _write_arrays(file, f"arrays/{pool}", arrays)
-    _replace(Path(path), image.getbuffer())
+    write_bytes(Path(path), image.getbuffer())
     if encoder.foreign:
         warn(
             f"Values of type {listed(sorted(encoder.foreign))} were saved in {path} as text, because a file never "
@@ -143,7 +143,7 @@ def _shortened(path: Path) -> str:
     return path.name[-50:]
 
 
-def _replace(path: Path, content: memoryview) -> None:
+def write_bytes(path: Path, content: memoryview) -> None:
     temporary = path.with_name(f".{_shortened(path)}.{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("wb") as stream:

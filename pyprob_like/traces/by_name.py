@@ -43,7 +43,13 @@ class ByName:
 
 
 def outputs_of(traces: Traces, is_output: Callable[[Site], bool]) -> list[Observations]:
-    """What each trace emitted, as a user would give it: a sequence only for a name that some trace repeats."""
+    """What each trace emitted, as a user would give it.
+
+    A name that some trace repeats has a sequence. One that only other traces have is empty, which is data too.
+    """
     every = ByName(traces.columns, is_output).lists(len(traces))
     repeated = {name for own in every for name, values in own.items() if len(values) > 1}
-    return [Observations({name: own[name] if name in repeated else own[name][0] for name in own}) for own in every]
+    empty: dict[str, list[Array]] = {name: [] for own in every for name in own}
+    return [
+        Observations(empty | {name: own[name] if name in repeated else own[name][0] for name in own}) for own in every
+    ]

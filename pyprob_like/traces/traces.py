@@ -1,6 +1,7 @@
 """Many executions' events, as columns of arrays."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
+from contextlib import suppress
 from enum import IntEnum
 from itertools import accumulate
 from typing import Any, NoReturn, Self
@@ -8,10 +9,16 @@ from typing import Any, NoReturn, Self
 import numpy as np
 
 from pyprob_like import storage
-from pyprob_like.arrays import Array, join_values
+from pyprob_like.arrays import Array, Shape, join_values
 from pyprob_like.errors import ArgumentError, UnknownNameError, listed, suggest
 from pyprob_like.traces.columns import Column, earlier
 from pyprob_like.traces.sites import FACTOR, Site
+
+RETURN = "(return)"
+
+
+def element_label(name: str, index: Shape) -> str:
+    return f"{name}{list(index) if index else ''}"
 
 
 class Ending(IntEnum):
@@ -109,6 +116,19 @@ class Traces:
             values[where], absent[where] = column.values, False
         table = np.ma.MaskedArray(values, absent) if absent.any() else values
         return table[:, 0] if shape[1] == 1 else table
+
+    def numbers(self) -> dict[str, Array]:
+        """Every name whose values are numbers that make one array, and such return values as "(return)"."""
+        found = {}
+        for name in self.names:
+            with suppress(ArgumentError):
+                found[name] = self[name]
+        return {name: own for name, own in (found | {RETURN: self.results}).items() if own.dtype != object}
+
+    def besides(self, names: Container[str]) -> list[str]:
+        """All others that have values, "(return)" included."""
+        returns = any(value is not None for value in self.returned)
+        return [name for name in (*self.names, *[RETURN] * returns) if name not in names]
 
     @staticmethod
     def missing(name: str, names: list[str]) -> NoReturn:

@@ -128,7 +128,9 @@ class WakeRun(Run[_Batch]):
         if self._team.rank == 0:
             seed = child_seed(self._seed, NETWORK)
             traces = self._sleep(TRACES_FOR_SCALING if start is None else self._plan.wake.sleep_traces, seed)
-            tree = network_for(traces, architecture, start, np.random.default_rng(seed)).to_tree()
+            network = network_for(traces, architecture, start, np.random.default_rng(seed))
+            network.take_in_real([self._plan.observations[index] for index in self._taught])
+            tree = network.to_tree()
         return Network.from_tree(self._team.share(tree), architecture.encoders)
 
     def _sleep(self, total: int, seed: np.random.SeedSequence) -> Traces:

@@ -170,3 +170,20 @@ def test_ctrl_c_saves_the_network_and_leaves_no_process(run, tmp_path, workers):
     assert process.returncode == 130, messages
     assert "Traceback" not in messages
     assert pp.load(tmp_path / "network.h5").history[-1]["traces"] > 0
+
+
+def test_a_spreadsheet_by_group_to_tables_and_a_report(run, tmp_path):
+    (tmp_path / "data.csv").write_text("Readings\nward;Y\n<b>A;-2,0\nB;2,0\n")
+    query = ["infer", "sim.py:g", "--observations", "data.csv", "--by", "ward", "--num-samples", "2000", "--seed", "0"]
+    low, high = json.loads(run(*query, "--json", "--output", "p.csv", "--report", "out.html").stdout)
+    assert (low["group"], high["group"]) == ("<b>A", "B")
+    assert_mean(low, "[red]mu", -1, 0.71)
+    assert (tmp_path / "p-1.csv").read_text().startswith("weight,log_weight,[red]mu\n")
+    assert "<h2>ward &lt;b&gt;A</h2>" in (tmp_path / "out.html").read_text()
+    assert "is an input" in run(*query, "--output", "data.csv", status=1).stderr
+
+
+def test_calibrate(run, tmp_path):
+    options = ["--num-observations", "40", "--num-samples", "100", "--seed", "0", "--plot", "ranks.png", "--json"]
+    assert json.loads(run("calibrate", "sim.py:g", *options).stdout)["weighted"]["[red]mu"]["verdict"] == "calibrated"
+    assert (tmp_path / "ranks.png").read_bytes()[1:4] == b"PNG"

@@ -1,0 +1,7 @@
+"""Whether to trust a simulator, a network or a posterior."""
+
+from pyprob_like.diagnostics.calibration import Calibration
+from pyprob_like.diagnostics.ranking import calibrate
+from pyprob_like.diagnostics.reports import report
+
+__all__ = ["Calibration", "calibrate", "report"]

@@ -1,0 +1,120 @@
+"""One self-contained HTML page about some posteriors. It has no script, and loads nothing."""
+
+import base64
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from html import escape
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pyprob_like import storage
+from pyprob_like.errors import Error
+from pyprob_like.execution import Simulator, as_model
+from pyprob_like.inference import Posterior
+from pyprob_like.inference.trust import UNUSUAL
+from pyprob_like.text import printable
+
+if TYPE_CHECKING:
+    from pyprob_like.plots import Sheet
+
+#: Later posteriors get their verdict and their table, and no plots.
+_MOST_PLOTTED = 12
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 62rem; margin: 2rem auto;
+  padding: 0 1rem; overflow-wrap: anywhere }
+h1 { font-size: 1.6rem } h2 { font-size: 1.3rem; margin-top: 2.5rem } h3 { font-size: 1.05rem; margin: 1.6rem 0 .4rem }
+.verdict { border-left: .35rem solid; padding: .6rem 1rem; margin: .6rem 0 }
+.good { border-color: #2e7d32; background: #edf7ee } .bad { border-color: #b3261e; background: #fdeeed }
+.doubt { border-color: #a86500; background: #fff6e5 }
+.wide { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+td, th { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #ddd; white-space: nowrap }
+td:first-child { text-align: left } small, figcaption { color: #555; font-size: .875rem }
+figure { margin: 0 } img { max-width: 100%; max-height: 44rem }
+"""
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def report(
+    posteriors: Posterior | Mapping[str, Posterior],
+    path: storage.PathLike,
+    *,
+    model: Simulator | Callable[[], Any] | None = None,
+    network: Any = None,
+    notices: Sequence[str] = (),
+) -> None:
+    """Write the verdict, the summary and the plots of a posterior, or of several by title.
+
+    With the `model` it shows the prior and the predictions, and with the `network` its training.
+    """
+    from pyprob_like import plots
+
+    storage.check_writable(path)
+    titled = {"": posteriors} if isinstance(posteriors, Posterior) else posteriors
+    simulator = None if model is None else as_model(model)
+    title = f"Posterior of {next((own.traces.model for own in titled.values()), 'nothing')}"
+    parts = [_tag("h1", title)]
+    for place, (heading, posterior) in enumerate(titled.items()):
+        parts += [_tag("h2", heading)] if heading else []
+        parts += [*_verdict(posterior), *_summary(posterior)]
+        parts += _plots(posterior, simulator) if place < _MOST_PLOTTED else []
+    if network is not None and network.history:
+        caption = "The loss is 0 for the prior. If it was still falling steeply, more training would help."
+        parts.append(_figure("Training", plots.training(network.history), caption))
+    if notices:
+        parts += [_tag("h3", "Notices"), *(_tag("p", notice) for notice in notices)]
+    page = (
+        f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        f'<meta name="viewport" content="width=device-width, initial-scale=1">{_tag("title", title)}'
+        f"<style>{_STYLE}</style></head>\n<body>\n{chr(10).join(parts)}\n</body></html>\n"
+    )
+    storage.write_bytes(Path(path), memoryview(page.encode()))
+
+
+def _verdict(posterior: Posterior) -> Iterator[str]:
+    text = posterior.diagnostics.verdict
+    if posterior.reliable:
+        text += (
+            f" Its {len(posterior):,} samples are worth about {posterior.ess:,.0f} independent ones. That holds if the "
+            "simulator is a fair model of the data, which no diagnostic can tell."
+        )
+    yield _tag("p", text, f"verdict {'good' if posterior.reliable else 'doubt' if posterior.approximate else 'bad'}")
+    if posterior.diagnostics.unusual:
+        yield _tag("p", UNUSUAL, "verdict doubt")
+
+
+def _summary(posterior: Posterior) -> Iterator[str]:
+    summary = posterior.summary()
+    lines = enumerate(summary.cells())
+    rows = "".join(f"<tr>{''.join(_tag('td' if row else 'th', cell) for cell in cells)}</tr>" for row, cells in lines)
+    notes = ["MCSE is the error of the mean that comes from sampling.", *summary.notes()]
+    yield f'<div class="wide"><table>{rows}</table></div><p>{"<br>".join(_tag("small", note) for note in notes)}</p>'
+
+
+def _plots(posterior: Posterior, model: Simulator | None) -> Iterator[str]:
+    from pyprob_like.inference import views
+
+    caption = (
+        "Each number by itself, over its prior in grey, and then in pairs. A long series has bands of 50% and 90%."
+    )
+    yield _figure("What the data say", views.marginals(posterior, None, model), caption)
+    if model is not None:
+        caption = "If the simulator fits, about nine in ten of the data lie within what it predicts 90% of the time."
+        try:
+            yield _figure("The data, and what the posterior predicts", views.predictive(posterior, model), caption)
+        except Error as error:
+            yield _tag("p", f"There are no predictions. {error}")
+    if posterior.diagnostics.chains and not posterior.diagnostics.resampled:
+        yield _figure("Chains", views.chains(posterior, None), "Chains that agree overlap, and have no trend.")
+
+
+def _figure(heading: str, sheet: "Sheet", caption: str) -> str:
+    if not sheet.panels:
+        return ""
+    image = f'<img alt="{escape(heading)}" src="data:image/png;base64,{base64.b64encode(sheet.png()).decode()}">'
+    return f"{_tag('h3', heading)}<figure>{image}{_tag('figcaption', caption)}</figure>"
+
+
+def _tag(name: str, text: str, classes: str = "") -> str:
+    """All text reaches the page through here."""
+    attributes = f' class="{classes}"' if classes else ""
+    return f"<{name}{attributes}>{'<br>'.join(escape(printable(line)) for line in text.split(chr(10)))}</{name}>"
