@@ -28,7 +28,7 @@ class Check:
 
     #: Shape (observations, elements): the posterior's mass below the truth. NaN where the truth lacks the element.
     ranks: Array
-    #: One minus the posterior's variance over the prior's. The prior itself is calibrated, and has 0.
+    #: One minus the posterior's median variance over the prior's. The prior itself is calibrated, and has 0.
     contraction: float
     #: "calibrated", or what is wrong, such as "too narrow".
     verdict: str

@@ -11,6 +11,8 @@ import numpy as np
 from pyprob_like.errors import ObservationError
 
 _WORDS = dict.fromkeys(("", "na", "n/a", "#n/a", "<na>", "null", "none")) | {"true": 1.0, "false": 0.0}
+#: Full-width signs and digits. Wider normalisation would read 10² as 102.
+_PLAIN = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)} | {ord("\N{MINUS SIGN}"): ord("-")}
 _ADVICE = "Write numbers with no unit or thousands separator, and NA for a missing value."
 
 
@@ -56,7 +58,7 @@ class Numbers:
 
 def _readings(cell: str) -> dict[str, float]:
     """By decimal mark."""
-    text, found = cell.strip().replace("\N{MINUS SIGN}", "-"), {}
+    text, found = cell.strip().translate(_PLAIN), {}
     for mark, pattern in _PATTERNS.items():
         if match := pattern.fullmatch(text):
             found[mark] = float(text.replace(match["between"] or "_", "").replace(mark, "."))

@@ -1,7 +1,7 @@
 """The rates of arrival and of service at a bank's counter, from how long its customers waited.
 
 The waits have no noise model, so the posterior is the network's own. observations.json was simulated with rates of 0.9
-and 1.1 a minute.
+and 1.1 a minute. On the command line, from the top of the clone, this is simulators.counter.counter:model.
 """
 
 import pyprob_like as pp

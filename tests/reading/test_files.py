@@ -41,6 +41,7 @@ def read(tmp_path):
         'day,in_bed\n1,3\n2,"8,5"\n',
         "in_bed\n3\n8,5",
         "# in_bed day\n3 1\n8.5 2\n",
+        "in_bed\n３\n８．５",
         "In bed\nday,in_bed\n1,3\n2,8.5",
         "In bed;\nday;in_bed\n1;3\n2;8,5",
         "mood,in_bed\naverage,3\naverage,8.5",
