@@ -171,6 +171,9 @@ def _checks(found: Collection[_Ranked | None], truths: list[dict[Element, float]
         own = [key for key in keys if key[0] == name]
         cells = [[(*row[key], truth[key]) if key in truth else [np.nan] * 3 for key in own] for row, truth in rows]
         ranks, variances, values = np.moveaxis(np.array(cells), 2, 0)
-        prior, posterior = np.ma.masked_invalid(values).var(axis=0), np.ma.median(np.ma.masked_invalid(variances), axis=0)
+        prior, posterior = (
+            np.ma.masked_invalid(values).var(axis=0),
+            np.ma.median(np.ma.masked_invalid(variances), axis=0),
+        )
         checks[name] = Check.of(ranks, float(np.ma.filled(np.ma.mean(1 - posterior / prior), 0)), len(keys))
     return checks
