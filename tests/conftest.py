@@ -1,3 +1,4 @@
+import gc
 from functools import cache
 
 import pytest
@@ -10,6 +11,11 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Every library is loaded by now. Full collections would trace all their objects, over and over."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -52,7 +52,7 @@ class Attempt:
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """How a posterior was made and how well that went. Resampling its traces changes none of this.
+    """How a posterior was made and how well that went. Resampling its traces changes no figure.
 
     A number that the method does not have is NaN.
     """
@@ -71,8 +71,8 @@ class Diagnostics:
     #: Whether the data are far from all that the network learned from. Weights allow for that, so it is no concern.
     unusual: bool = False
     seed: int | None = None
-    #: Whether the traces have since been through `Posterior.resample`.
-    resampled: bool = False
+    #: Whether the traces have since been through `Posterior.resample`, and so are no longer chains.
+    resampled: bool = field(default=False, compare=False)
     #: Every method that was tried, in order.
     attempts: tuple[Attempt, ...] = ()
     #: SMC: the most times that one population was resampled.

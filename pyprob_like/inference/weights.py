@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from pyprob_like.arrays import Array
 from pyprob_like.errors import InferenceError
@@ -35,8 +36,6 @@ class Weights:
         Above 0.7, estimates converge too slowly to be of use. It is minus infinity when many weights tie for the
         largest, so that there is no tail, and NaN when too few stand out from the rest to fit one.
         """
-        from arviz_stats.base import array_stats
-
         n = len(self.log)
         tail = int(min(n / 5, 3 * math.sqrt(n)))
         if tail < _FEWEST_IN_TAIL:
@@ -49,11 +48,7 @@ class Weights:
         above = largest[largest > largest[0] * (1 + 1e-9) + 1e-300]
         if len(above) < _FEWEST_IN_TAIL:
             return math.nan
-        # ArviZ takes the top 3√(n / r_eff) of n values as the tail, so this n and r_eff select exactly `above`.
-        padded = np.concatenate([np.full(6 * len(above), largest[0]), above])
-        r_eff = 9 * len(padded) / (len(above) + 0.5) ** 2
-        with np.errstate(all="ignore"):
-            return float(array_stats.pareto_khat(padded[None], r_eff=r_eff, tail="right"))
+        return _pareto_shape(above - largest[0])
 
     def by_family(self, founders: Array) -> "Weights":
         """n weights again: for each i, the total of those whose founder is i, up to a common factor."""
@@ -65,6 +60,21 @@ class Weights:
     def resample(self, n: int, rng: np.random.Generator) -> Array:
         """n sorted indices, by systematic resampling: index i comes ⌊n w̄ᵢ⌋ or ⌈n w̄ᵢ⌉ times."""
         return _inverse_cdf(self.normalised, (1 - rng.random() + np.arange(n)) / n)
+
+
+def _pareto_shape(excess: Array) -> float:
+    """From sorted excesses over a threshold, as Zhang and Stephens (2009) fit it, and shrunk towards 1/2 as in PSIS.
+
+    With θ = -k / σ, the best k is mean log(1 - θ x). θ is averaged over a grid, by its profile likelihood. ArviZ
+    gives the same number, and takes longer to import than a query takes to run.
+    """
+    n, points = len(excess), 30 + math.isqrt(len(excess))
+    quartile, quantiles = excess[(n + 2) // 4 - 1], (np.arange(points) + 0.5) / points
+    with np.errstate(all="ignore"):
+        thetas = 1 / excess[-1] + (1 - quantiles**-0.5) / (3 * quartile)
+        shapes = np.log1p(-np.outer(thetas, excess)).mean(axis=1)
+        theta = special.softmax(n * (np.log(-thetas / shapes) - shapes)) @ thetas
+        return float((np.log1p(-theta * excess).sum() + 5) / (n + 10))
 
 
 def weighted_quantile(values: Array, weights: Array, q: Array) -> Array:

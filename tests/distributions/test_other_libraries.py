@@ -10,7 +10,7 @@ from torch import distributions as td
 
 import pyprob_like as pp
 from pyprob_like.distributions import Normal
-from pyprob_like.distributions.conversion import _TORCH, as_distribution
+from pyprob_like.distributions.conversion import TORCH_FAMILIES, as_distribution
 from pyprob_like.distributions.foreign import Foreign
 from tests.models import G_LOG_EVIDENCE, unreliable
 from tests.monte_carlo import assert_evidence, assert_moments
@@ -49,7 +49,7 @@ def name_of(dist):
 
 
 def test_every_torch_family_in_the_table_is_tested():
-    assert set(map(name_of, TORCH)) == set(_TORCH)
+    assert set(map(name_of, TORCH)) == set(TORCH_FAMILIES)
 
 
 @pytest.mark.parametrize("theirs", [*TORCH, td.Gumbel(0.0, 1.0), td.Independent(td.Normal(THREE, 1), 1)], ids=name_of)

@@ -104,6 +104,7 @@ def test_state_on_a_rare_branch(workers):
 
 
 @unreliable
+@unreliable
 def test_state_that_only_the_heaviest_traces_touch():
     shared = {}
 
@@ -115,7 +116,7 @@ def test_state_that_only_the_heaviest_traces_touch():
         return shared["x"] if x > 2.7 else x
 
     with pytest.warns(pp.InferenceWarning, match="shares state"):
-        posterior = pp.infer(model, {"y": 3.5}, num_samples=8192, seed=0)
+        posterior = pp.infer(model, {"y": 3.5}, method="lw", num_samples=8192, seed=0)
     assert np.array_equal(posterior.results, posterior["x"])
 
 

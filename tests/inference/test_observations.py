@@ -43,7 +43,7 @@ def test_nan_and_infinity_are_refused_before_anything_runs(bad):
         pp.infer(lambda: 1 / 0, [{"y": 1}, {"y": bad}])
 
 
-@pytest.mark.parametrize("bad", [{"y": "2"}, {"y": 1j}, {"y": {"a": 1}}, {"y": [1, "x"]}, {3: 1}, 2.0, [2.0], "y"])
+@pytest.mark.parametrize("bad", [{"y": "2"}, {"y": 1j}, {"y": {"a": 1}}, {"y": [1, "x"]}, {3: 1}, 2.0, [2.0], ["y"]])
 def test_what_is_not_data_is_refused(bad):
     with pytest.raises(pp.ObservationError):
         pp.infer(g, bad)

@@ -14,7 +14,7 @@ from pyprob_like.remote.compiling import CLIENT, compiler_line
 PROGRAMS = Path(__file__).parent / "programs"
 COMMAND = Path(sys.executable).with_name("pyprob-like")
 STOCK = [sys.executable, PROGRAMS / "stock_simulator.py"]
-SANITIZERS = ("-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
+SANITIZERS = ("-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
 
 
 @pytest.fixture(scope="session")

@@ -61,7 +61,8 @@ def assert_counts_posterior(program, folder):
 @pytest.mark.parametrize("language", FILES)
 def test_the_documented_example_builds_with_the_printed_line(tmp_path, language):
     (tmp_path / FILES[language]).write_text(EXAMPLES[language])
-    run("sh", input=run(COMMAND, "compile-line", FILES[language]), cwd=tmp_path)
+    # Other tests have the optimised library.
+    run("sh", input=run(COMMAND, "compile-line", FILES[language]).strip() + " -O0", cwd=tmp_path)
     assert run("./counts", cwd=tmp_path).startswith("rate = ")
     assert_counts_posterior("./counts", tmp_path)
 

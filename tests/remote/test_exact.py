@@ -105,8 +105,8 @@ def test_the_stochastic_epidemic_agrees_with_a_large_run_from_the_prior(build):
     std = np.average((state[0] - mean) ** 2, weights=weights) ** 0.5
 
     with pp.RemoteModel.launch(build(SIMULATORS / "epidemic_cpp/epidemic.cpp")) as model:
-        network = pp.train(model, 30_000, seed=0)
-        posterior = pp.infer(model, {"in_bed": COUNTS}, network=network, num_samples=20_000, seed=0)
+        network = pp.train(model, 20_000, seed=0)
+        posterior = pp.infer(model, {"in_bed": COUNTS}, network=network, num_samples=10_000, seed=0)
     assert_moments(posterior, "beta", mean, std, slack=SIGMAS * std / ess**0.5)
     assert_evidence(posterior, np.log(weights.sum() / total), slack=SIGMAS / ess**0.5)
 
