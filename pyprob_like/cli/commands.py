@@ -27,7 +27,7 @@ from pyprob_like.cli.options import (
     Timeout,
     Workers,
 )
-from pyprob_like.cli.outputs import check_export, check_posterior_output, save
+from pyprob_like.cli.outputs import check_export, posterior_paths, save
 from pyprob_like.diagnostics import inspection
 from pyprob_like.errors import ArgumentError, listed
 from pyprob_like.loading import load
@@ -78,8 +78,7 @@ def infer(
 ) -> None:
     """Print the posterior for some observations. --by, or a JSON list, gives one for each."""
     with working() as notices, ExitStack() as stack:
-        if output is not None:
-            check_posterior_output(output, network, observations)
+        posterior_paths(output, None, network, observations)
         check_export(report, (".html", ".htm"))
         if by is not None and observations is None:
             raise ArgumentError("--by goes with --observations.")
@@ -89,11 +88,7 @@ def infer(
         proposal = None if network is None else load(network, "network")
         data = {} if observations is None else read_observations(observations, simulator, by=by, network=proposal)
         many, groups = by is not None or isinstance(data, list), list(data) if by is not None else None
-        paths = [] if output is None else [output]
-        if many and output is not None:
-            paths = [output.with_stem(f"{output.stem}-{index}") for index in range(len(data))]
-        for path in paths:
-            check_posterior_output(path, network, observations)
+        paths = posterior_paths(output, len(data) if many else None, network, observations)
         for index, group in enumerate(groups or ()):
             say(f"observations[{index}] is {by} {group}")
         queries: Any = data if groups is None else list(data.values())
@@ -116,16 +111,8 @@ def infer(
         summaries = [posterior.summary() for posterior in posteriors]
         # The report needs the simulator, and its failure must not lose the results.
         running = stack.pop_all()
-    if json:
-        plain: list[dict[str, Any]] = [summary.to_dict() for summary in summaries]
-        plain = plain if groups is None else [{"group": own} | rest for own, rest in zip(groups, plain, strict=True)]
-        printed = as_json(plain if many else plain[0])
-    else:
-        printed = "\n\n".join(
-            f"{printable(own)}\n{summary}".lstrip("\n") for own, summary in zip(titles, summaries, strict=True)
-        )
     with running:
-        print(printed, flush=True)
+        print(_as_json(summaries, groups, many) if json else _as_tables(summaries, titles), flush=True)
         with working():
             for posterior, path in zip(posteriors, paths, strict=False):
                 save(posterior, path)
@@ -216,3 +203,15 @@ app.add_typer(simulator_side.app)
 
 def main() -> None:
     app(prog_name="pyprob-like")
+
+
+def _as_json(summaries: list[inference.Summary], groups: list[str] | None, many: bool) -> str:
+    plain = [summary.to_dict() for summary in summaries]
+    if groups is not None:
+        plain = [{"group": group} | own for group, own in zip(groups, plain, strict=True)]
+    return as_json(plain if many else plain[0])
+
+
+def _as_tables(summaries: list[inference.Summary], titles: list[str]) -> str:
+    titled = zip(map(printable, titles), summaries, strict=True)
+    return "\n\n".join(f"{title}\n{summary}" if title else str(summary) for title, summary in titled)

@@ -31,10 +31,16 @@ def check_export(path: Path | None, suffixes: tuple[str, ...], *inputs: Path | N
             raise ArgumentError(f"{path} is an input, and would be overwritten. Give the output another name.")
 
 
-def check_posterior_output(path: Path, network: Path | None, observations: Path | None) -> None:
-    check_export(path, (path.suffix.lower(),), observations)
-    if path.suffix.lower() != ".csv":
-        check_output(path, network)
+def posterior_paths(output: Path | None, count: int | None, network: Path | None, data: Path | None) -> list[Path]:
+    """Where a posterior goes, or `count` of them do, once those places are checked."""
+    if output is None:
+        return []
+    paths = [output] if count is None else [output.with_stem(f"{output.stem}-{index}") for index in range(count)]
+    for path in paths:
+        check_export(path, (path.suffix.lower(),), data)
+        if path.suffix.lower() != ".csv":
+            check_output(path, network)
+    return paths
 
 
 def save(content: "Network | Posterior", path: Path) -> None:

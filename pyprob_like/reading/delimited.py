@@ -85,7 +85,8 @@ def _one_column(source: str, rows: Rows) -> Rows:
     joined = [(place, [",".join(cells)] if cells else []) for place, cells in rows]
     found = [_TWO_WHOLE_NUMBERS.match(cells[0]) for _, cells in joined if cells]
     firsts = [int(match[1]) for match in found if match]
-    if len(firsts) == len(found) and firsts in (list(range(len(found))), list(range(1, len(found) + 1))):
-        return rows  # They may be the numbers of the rows, with no title, and are refused.
+    numbered = len(firsts) == len(found) and firsts in (list(range(len(found))), list(range(1, len(found) + 1)))
+    if numbered or len(found) == 1:
+        return rows  # They may be the rows' numbers with no title, or a list on one line. Both are refused.
     warn(f"{source} has one column, so its commas are read as decimal commas.")
     return joined

@@ -135,6 +135,7 @@ def test_a_quoted_empty_cell_in_one_column_is_missing(read):
         ("in_bed,in_bed\n1,2", "two columns"),
         ("in_bed\n3\n\n8", "line 3 is empty"),
         ("in_bed\n1,3\n2,8", "line 2 has 2 cells"),
+        ("in_bed\n8,9", "line 2 has 2 cells"),
         ("z,in_bed\n1,8,5", "line 2 has 3 cells"),
         ("z;in_bed\n1.5;2,5", "mixed: .*line 2, column 'z' has '1.5', and .*'in_bed' has '2,5'"),
         ("z,in_bed\n1,2\n,\n3,4", "line 3 is empty"),

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import pyprob_like as pp
+from pyprob_like.diagnostics.inspection import inspect
 from pyprob_like.distributions import Normal
 from tests import exact
 from tests.models import scrambled, unreliable
@@ -56,3 +58,12 @@ def test_a_guide_and_refining(launch, kind):
     report = pp.refine(model, start, [{"y": DATA}], steps=15, wake=pp.Wake(1, 48, 8, 0.02), seed=0).refinement
     assert report.ess_after > 2 * report.ess_before
     assert report.log_evidence_after == pytest.approx(log_evidence, abs=0.3)
+
+
+@pytest.mark.parametrize("kind", ["stock", "forked", "fibers"])
+def test_predictions_and_inspection(launch, kind):
+    model = launch(kind, "g")
+    predicted = pp.infer(model, {"y": 2}, method="lw", num_samples=500, seed=0).predict(model, 150, seed=0)
+    assert stats.kstest(predicted["y"] - predicted["mu"], stats.norm.cdf).pvalue > 1e-4
+    assert predicted["mu"].mean() == pytest.approx(1, abs=0.35)
+    assert [inspect(own, 20, 0).hidden_randomness for own in (model, launch(kind, "hidden"))] == ["no", "yes"]
