@@ -21,14 +21,11 @@ def check_output(path: Path, keep: Path | None = None) -> None:
         raise ArgumentError(f"The output would overwrite the network {keep}. Give it another name.")
 
 
-def check_export(path: Path | None, suffixes: tuple[str, ...], *inputs: Path | None) -> None:
-    """It must not be one of the `inputs`."""
+def check_export(path: Path | None, suffixes: tuple[str, ...]) -> None:
     if path is not None:
         storage.check_writable(path)
         if path.suffix.lower() not in suffixes:
             raise ArgumentError(f"The name {path} must end in {' or '.join(suffixes)}.")
-        if path.exists() and any(own is not None and own.exists() and path.samefile(own) for own in inputs):
-            raise ArgumentError(f"{path} is an input, and would be overwritten. Give the output another name.")
 
 
 def posterior_paths(output: Path | None, count: int | None, network: Path | None, data: Path | None) -> list[Path]:
@@ -37,7 +34,9 @@ def posterior_paths(output: Path | None, count: int | None, network: Path | None
         return []
     paths = [output] if count is None else [output.with_stem(f"{output.stem}-{index}") for index in range(count)]
     for path in paths:
-        check_export(path, (path.suffix.lower(),), data)
+        storage.check_writable(path)
+        if data is not None and data.exists() and path.exists() and path.samefile(data):
+            raise ArgumentError(f"{path} is an input, and would be overwritten. Give the output another name.")
         if path.suffix.lower() != ".csv":
             check_output(path, network)
     return paths

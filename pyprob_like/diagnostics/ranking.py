@@ -18,7 +18,7 @@ from pyprob_like.inference.conditioning import NoLikelihood
 from pyprob_like.inference.guide import as_guide
 from pyprob_like.inference.importance import ImportanceSampling
 from pyprob_like.inference.inline import MetInline
-from pyprob_like.inference.proposal import Prior
+from pyprob_like.inference.proposal import as_proposal
 from pyprob_like.inference.queries import query_for, with_inline
 from pyprob_like.inference.weighing import Query
 from pyprob_like.inference.weights import Weights
@@ -65,9 +65,7 @@ def calibrate(
     total = require_count("num_observations", num_observations, least=FEWEST_RANKS)
     if (size := require_count("num_samples", num_samples, least=2)) > simulator.limits.batch:
         raise ArgumentError(f"num_samples must fit in one batch, and Limits.batch is {simulator.limits.batch}.")
-    if not isinstance(network, Proposal | None):
-        raise ArgumentError(f"network must be a Network, from train or load, not {network!r:.60}.")
-    proposal, own_guide = network or Prior(), None if guide is None else as_guide(guide, simulator)
+    proposal, own_guide = as_proposal(network), None if guide is None else as_guide(guide, simulator)
 
     def is_output(site: Site) -> bool:
         return site.kind == OBSERVE or (site.kind == SAMPLE and site.label in proposal.observed)
@@ -97,11 +95,11 @@ def calibrate(
 
 def _truths(runner: Runner, total: int, seed: np.random.SeedSequence) -> Traces:
     """From the joint distribution. Factors are part of that, so traces are kept with a chance that follows them."""
-    parts: list[Traces] = []
+    parts, log_factors = list[Traces](), np.zeros(0)
     chances = np.log(np.random.default_rng(child_seed(seed, 0)).random(_MOST_TRIES * total))
     for part, _ in simulate_spans(runner, [range(len(chances))], child_seed(seed, 1)):
         parts.append(part)
-        log_factors = np.concatenate([own.log_factors for own in parts])
+        log_factors = np.append(log_factors, part.log_factors)
         if len(kept := np.flatnonzero(log_factors > log_factors.max() + chances[: len(log_factors)])) >= total:
             return Traces.concatenate(parts).take(kept[:total])
     raise InferenceError(

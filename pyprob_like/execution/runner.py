@@ -23,9 +23,8 @@ _FEWEST_BATCHES, _SMALLEST_BATCH = 8, 128
 def seed_sequence(seed: int | None) -> np.random.SeedSequence:
     """The root of a run's randomness."""
     if seed is None:
-        seed = int(
-            np.random.default_rng(np.random.SeedSequence()).integers(2**53)
-        )  # Any JSON reader holds this exactly.
+        # `intercept` takes over a default_rng with no argument. Any JSON reader holds 53 bits exactly.
+        seed = int(np.random.default_rng(np.random.SeedSequence()).integers(2**53))
     return np.random.SeedSequence(require_count("seed", seed, least=0))
 
 

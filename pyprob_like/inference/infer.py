@@ -25,7 +25,7 @@ from pyprob_like.inference.guided import Guided
 from pyprob_like.inference.importance import ImportanceSampling
 from pyprob_like.inference.inline import MetInline
 from pyprob_like.inference.posterior import Posterior
-from pyprob_like.inference.proposal import Prior, Proposal, Trained
+from pyprob_like.inference.proposal import Prior, Proposal, Trained, as_proposal
 from pyprob_like.inference.queries import checked_list, naming, query_for, with_inline
 from pyprob_like.inference.request import Goal, Outcome, Request
 from pyprob_like.inference.trust import METHOD_NAMES, UNUSUAL
@@ -169,10 +169,8 @@ def _run(method: str, request: Request, limit: Budget) -> Outcome:
 def _proposal(method: str, network: Proposal | None) -> Proposal:
     if method not in METHODS:
         raise ArgumentError(f"method must be one of {listed(map(repr, METHODS))}, not {method!r}.")
-    if network is not None and not isinstance(network, Proposal):
-        hint = " Give a guide as guide=." if callable(network) else ""
-        raise ArgumentError(f"network must be a Network, from train or load, not {network!r:.60}.{hint}")
-    return Prior() if network is None or method == "lw" else network
+    proposal = as_proposal(network)
+    return Prior() if method == "lw" else proposal
 
 
 def _goal(num_samples: int, target_ess: float | None, chains: int | None) -> Goal:

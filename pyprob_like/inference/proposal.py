@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol, Self, runtime_checkable
 import numpy as np
 
 from pyprob_like.arrays import Array
+from pyprob_like.errors import ArgumentError
 from pyprob_like.execution import Events
 from pyprob_like.inference.script import Given, Script
 from pyprob_like.traces import Observations, Site
@@ -120,6 +121,14 @@ class Prior:
 
     def rewind(self, ids: Array, depth: int) -> None:
         pass
+
+
+def as_proposal(network: Proposal | None) -> Proposal:
+    """The prior, if there is no network."""
+    if not isinstance(network, Proposal | None):
+        hint = " Give a guide as guide=." if callable(network) else ""
+        raise ArgumentError(f"network must be a Network, from train or load, not {network!r:.60}.{hint}")
+    return Prior() if network is None else network
 
 
 def from_prior(events: Events, rng: np.random.Generator, given: Given | None) -> Proposed:

@@ -8,7 +8,7 @@ from pyprob_like.arrays import Array
 from pyprob_like.errors import ReplayError
 from pyprob_like.execution import Batch, Events, replay
 from pyprob_like.traces import Column, Site, Traces
-from pyprob_like.traces.columns import pair_keys
+from pyprob_like.traces.columns import find_keys, pair_keys
 
 #: The cut of a trace that is followed to its end.
 NEVER = np.iinfo(np.int32).max
@@ -37,9 +37,7 @@ class Script:
         if site not in self._addresses:
             column = self.traces.columns[site]
             self._addresses[site] = pair_keys(column.traces, column.counts)
-        known, wanted = self._addresses[site], pair_keys(ids, counts)
-        rows = np.minimum(known.searchsorted(wanted), len(known) - 1)
-        return rows, known[rows] == wanted
+        return find_keys(self._addresses[site], pair_keys(ids, counts))
 
     def given(self, events: Events) -> Given | None:
         if events.site not in self.traces.columns:

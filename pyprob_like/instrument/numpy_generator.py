@@ -52,9 +52,8 @@ class Generator(_Base):  # type: ignore[misc]
         self, low: Any, high: Any = None, size: Any = None, dtype: Any = np.int64, endpoint: bool = False
     ) -> Any:
         low, high = _sized(size, *((0, low) if high is None else (low, high)))
-        return np.asarray(self._draw(d.DiscreteUniform(np.trunc(low), np.trunc(high) - (not endpoint)))).astype(dtype)[
-            ()
-        ]
+        drawn = self._draw(d.DiscreteUniform(np.trunc(low), np.trunc(high) - (not endpoint)))
+        return np.asarray(drawn).astype(dtype)[()]
 
     def bytes(self, length: int) -> Any:
         return self.integers(256, size=length, dtype=np.uint8).tobytes()

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 
 from pyprob_like.arrays import Array
-from pyprob_like.traces.columns import Column, earlier, pair_keys
+from pyprob_like.traces.columns import Column, earlier, find_keys, pair_keys
 from pyprob_like.traces.observations import Observations
 from pyprob_like.traces.sites import Site
 from pyprob_like.traces.traces import Traces
@@ -28,8 +28,8 @@ class ByName:
         """For each column that has some of these: their indices, and its rows for them."""
         wanted = pair_keys(traces, turns)
         for column, known in self._columns.get(name, ()):
-            rows = np.minimum(known.searchsorted(wanted), len(known) - 1)
-            if (found := np.flatnonzero(known[rows] == wanted)).size:
+            rows, present = find_keys(known, wanted)
+            if (found := np.flatnonzero(present)).size:
                 yield found, column.take(rows[found], traces[found])
 
     def lists(self, size: int) -> list[dict[str, list[Array]]]:

@@ -83,5 +83,11 @@ def pair_keys(major: Array, minor: Array) -> Array:
     return (major.astype(np.int64, copy=False) << 32) + minor
 
 
+def find_keys(known: Array, wanted: Array) -> tuple[Array, Array]:
+    """For each key that is wanted, a row of the sorted `known` ones, and whether that has it."""
+    rows = np.minimum(known.searchsorted(wanted), len(known) - 1)
+    return rows, known[rows] == wanted
+
+
 def _times(column: Column) -> Array:
     return pair_keys(column.traces, column.steps)
