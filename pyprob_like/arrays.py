@@ -29,6 +29,11 @@ def in_every_element(holds: Array) -> Array:
     return np.asarray(holds.all(axis=tuple(range(1, holds.ndim))))
 
 
+def for_last_axis(array: Array) -> Array:
+    """The same values, laid out for sums along a short last axis. NumPy is slow to start on each of many rows."""
+    return np.asfortranarray(array) if array.size > 256 and array.shape[-1] <= 16 else array
+
+
 def object_array(values: Sequence[Any]) -> Array:
     """Shape (n,), whatever the values are."""
     return np.fromiter(values, dtype=object, count=len(values))

@@ -9,6 +9,8 @@ from contextvars import ContextVar
 from sys import _getframe
 from typing import Any, Self, TypeVar
 
+import numpy as np
+
 from pyprob_like.call_sites import call_site
 from pyprob_like.distributions import Distribution
 from pyprob_like.distributions.conversion import as_distribution
@@ -24,6 +26,8 @@ Message = tuple[Head, tuple[Any, ...], Any]
 controller: ContextVar[Callable[[Message], Any] | None] = ContextVar("controller", default=None)
 #: Runs the loop of a `scan` for an execution that may be forked.
 scanner: ContextVar[Callable[[Callable[[Any, int], Any], Any, int], Any] | None] = ContextVar("scanner", default=None)
+#: Takes the place of `repeat` for a call that serves many executions.
+repeater: ContextVar[Callable[..., Any] | None] = ContextVar("repeater", default=None)
 
 State = TypeVar("State")
 Value = TypeVar("Value")
@@ -117,7 +121,12 @@ def rejection(draw: Callable[[], Value], accept: Callable[[Value], Any], *, trie
     tries and `loops` more whole loops, and forgets them. So neither function may change anything outside itself.
     """
     sizes = (require_count("The tries of rejection", tries), require_count("The loops of rejection", loops))
-    send, prefix = controller.get(), call_site(_getframe(1))
+    return (repeater.get() or repeat)(draw, accept, call_site(_getframe(1)), sizes)
+
+
+def repeat(draw: Callable[[], Value], accept: Callable[[Value], Any], prefix: str, sizes: tuple[int, int]) -> Value:
+    """The loop of `rejection`."""
+    send = controller.get()
     if send is not None:
         send(((LOOP, prefix, None, False, None, ()), (), sizes))
     while True:
@@ -126,8 +135,17 @@ def rejection(draw: Callable[[], Value], accept: Callable[[Value], Any], *, trie
             return value
 
 
-def _draw(kind: str, label: str, dist: Distribution) -> Any:
+def answer_alone(message: Message, rng: np.random.Generator | None = None) -> Any:
+    """What a statement gives outside of inference."""
+    (kind, prefix, name, _, family, names), params, value = message
+    if kind not in (SAMPLE, OBSERVE):
+        return kind == TRY and not value
+    (drawn,) = _draw(kind, name or prefix, family.stack(names, [params]), rng)
+    return drawn if drawn.ndim else drawn.item()
+
+
+def _draw(kind: str, label: str, dist: Distribution, rng: np.random.Generator | None = None) -> Any:
     try:
-        return dist.sample()
+        return dist.sample(rng)
     except ArgumentError as error:
         raise SimulatorError(f"At {kind} {label!r}, {error}.") from None

@@ -1,9 +1,9 @@
 """What every distribution shares: a constructor that only stores, and maths on whole arrays."""
 
 from collections.abc import Iterator, Sequence
-from functools import cache, cached_property
-from itertools import chain
-from typing import Any, ClassVar, Self
+from functools import cache, cached_property, reduce
+from operator import iadd
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.random import mtrand
@@ -15,6 +15,20 @@ from pyprob_like.errors import ArgumentError
 
 #: Draws of counts are int64, and stop here.
 LARGEST_COUNT = 2**62
+_NUMBERS = frozenset((float, int, np.float64))
+
+
+class _Parameter(NamedTuple):
+    """A parameter as an attribute. A `__getattr__` would slow every other attribute of a distribution."""
+
+    name: str
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        if instance is None:
+            return self
+        if self.name not in instance.names:
+            raise AttributeError(f"{owner.__name__} has no attribute {self.name!r}")
+        return instance.params[instance.names.index(self.name)]
 
 
 class Distribution:
@@ -41,6 +55,9 @@ class Distribution:
 
     def __init_subclass__(cls) -> None:
         Distribution.families.setdefault(cls.__name__, cls)
+        for name in getattr(cls, "constraints", ()):
+            if not hasattr(cls, name):
+                setattr(cls, name, _Parameter(name))
 
     # The maths of a family.
 
@@ -79,18 +96,16 @@ class Distribution:
             possible = (x >= low) & (x <= high) & np.isfinite(x)
             if self.discrete:
                 possible &= x == np.floor(x)
-            return np.where(possible, self._log_prob(x, *self.arrays), np.where(np.isnan(x), np.nan, -np.inf))[()]
+            log_probs = self._log_prob(x, *self.arrays)
+        if np.count_nonzero(possible) == possible.size and np.shape(log_probs) == possible.shape:
+            return np.array(log_probs)[()]
+        return np.where(possible, log_probs, np.where(np.isnan(x), np.nan, -np.inf))[()]
 
     @property
     def shape(self) -> Shape:
         """The shape of a draw."""
         first = self.given[0]
         return first.shape[: first.ndim - self.constraints[self.names[0]].rank]
-
-    def __getattr__(self, name: str) -> Any:
-        if name in self.constraints and name in self.names:
-            return self.params[self.names.index(name)]
-        raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
 
     def __repr__(self) -> str:
         with np.printoptions(threshold=12, edgeitems=3):
@@ -200,11 +215,9 @@ class Distribution:
     @classmethod
     def _broadcast(cls, names: tuple[str, ...], columns: list[Array]) -> list[Array]:
         """Give every column of shape (n, ...) the shape (n, *shape of a draw, *its own last axes)."""
-        if all(
-            column.ndim == 1 and not cls.constraints[name].rank for name, column in zip(names, columns, strict=True)
-        ):
-            return columns
         cuts = [column.ndim - cls.constraints[name].rank for name, column in zip(names, columns, strict=True)]
+        if cuts.count(1) == len(cuts):
+            return columns
         if min(cuts) < 1:
             short = names[cuts.index(min(cuts))]
             needed = "a matrix" if cls.constraints[short].rank > 1 else "a sequence, not one number"
@@ -283,9 +296,11 @@ _fixed_interior = cache(_interior)
 
 def _column(values: list[Any]) -> Array:
     kinds = set(map(type, values))
+    if kinds <= _NUMBERS:
+        return np.fromiter(values, np.float64, len(values))
     # NumPy reads one long list several times faster than many short ones.
     if kinds == {list} and len(set(map(len, values))) == 1:
-        flat = _column(list(chain.from_iterable(values)))
+        flat = _column(reduce(iadd, values, list[Any]()))
         return flat.reshape(len(values), len(values[0]), *flat.shape[1:])
     # NumPy would drop a mask. As NaN, a masked parameter is refused.
     if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):

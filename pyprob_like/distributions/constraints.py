@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyprob_like.arrays import Array
+from pyprob_like.arrays import Array, for_last_axis
 
 
 class Constraint(NamedTuple):
@@ -18,6 +18,11 @@ class Constraint(NamedTuple):
 
 def _whole(x: Array) -> Array:
     return (x == np.floor(x)) & (np.abs(x) <= 2.0**53)
+
+
+def _weights(x: Array) -> Array:
+    x = for_last_axis(x)
+    return (np.minimum.reduce(x, axis=-1, initial=0) == 0) & POSITIVE.holds(np.maximum.reduce(x, axis=-1, initial=0))
 
 
 def _triangular(x: Array) -> Array:
@@ -47,9 +52,7 @@ COUNT = Constraint("a whole number and not negative", lambda x: _whole(x) & (x >
 PROBABILITY = Constraint("in [0, 1]", lambda x: (x >= 0) & (x <= 1))
 PROBABILITY_BELOW_ONE = Constraint("in [0, 1)", lambda x: (x >= 0) & (x < 1))
 PROBABILITY_ABOVE_ZERO = Constraint("in (0, 1]", lambda x: (x > 0) & (x <= 1))
-WEIGHTS = Constraint(
-    "finite, not negative and not all zero", lambda x: NON_NEGATIVE.holds(x).all(-1) & (x > 0).any(-1), rank=1
-)
+WEIGHTS = Constraint("finite, not negative and not all zero", _weights, rank=1)
 LOG_WEIGHTS = Constraint(
     "finite or minus infinity, with one finite", lambda x: (x < np.inf).all(-1) & (x > -np.inf).any(-1), rank=1
 )

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from pyprob_like.arrays import Array, in_every_element
+from pyprob_like.arrays import Array, for_last_axis, in_every_element
 from pyprob_like.distributions import inversion
 from pyprob_like.distributions.base import Distribution
 from pyprob_like.distributions.special import log_normal_mass
@@ -164,5 +164,6 @@ class WithOdds(Distribution):
 
 def choose(log_masses: Array, rng: np.random.Generator) -> Array:
     """Draw a category along the last axis. One of probability zero is never drawn."""
-    cumulative = np.exp(log_masses).cumsum(axis=-1)
-    return (cumulative < (1.0 - rng.random((*cumulative.shape[:-1], 1))) * cumulative[..., -1:]).sum(axis=-1)
+    cumulative = for_last_axis(np.exp(log_masses)).cumsum(axis=-1)
+    passed = cumulative < (1.0 - rng.random((*cumulative.shape[:-1], 1))) * cumulative[..., -1:]
+    return np.add.reduce(passed, axis=-1)

@@ -6,7 +6,7 @@ The continued fractions are those of the NIST Digital Library of Mathematical Fu
 import numpy as np
 from scipy import special
 
-from pyprob_like.arrays import Array
+from pyprob_like.arrays import Array, for_last_axis
 
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 LOG_TWO = np.log(2.0)
@@ -22,8 +22,19 @@ def log_one_minus_exp(x: Array) -> Array:
 
 def log_normalise(logits: Array) -> Array:
     """Logits shifted so that their exponentials sum to one along the last axis."""
-    shifted = logits - logits.max(axis=-1, keepdims=True)
-    return shifted - np.log(np.exp(shifted).sum(axis=-1, keepdims=True))
+    logits = for_last_axis(logits)
+    shifted = logits - np.maximum.reduce(logits, axis=-1, keepdims=True)
+    return shifted - np.log(np.add.reduce(np.exp(shifted), axis=-1, keepdims=True))
+
+
+def log_sum(terms: Array) -> Array:
+    """log Σ exp along the last axis."""
+    if terms.size <= 256:
+        return np.logaddexp.reduce(terms, axis=-1)
+    terms = for_last_axis(terms)
+    largest = np.nan_to_num(terms.max(axis=-1))
+    with np.errstate(divide="ignore"):
+        return largest + np.log(np.exp(terms - largest[..., None]).sum(axis=-1))
 
 
 def log_normal_mass(low: Array, high: Array) -> Array:

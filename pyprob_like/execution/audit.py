@@ -43,8 +43,7 @@ def choose(batch: Batch, priority: Array, checked: set[Site]) -> Array:
     count = max(math.ceil(_SHARE * len(ended)), _LEAST if checked else _LEAST_ON_FIRST_USE)
     chosen = set(ended[np.argsort(-priority[ended], kind="stable")[: math.ceil(count / 3)]].tolist())
     chosen.update(list(batch.failed)[:1])
-    visitors = [ids for site, ids in batch.journal.visitors().items() if site not in checked]
-    for ids in sorted(visitors, key=len)[:_MOST_FOR_NEW_SITES]:
+    for ids in sorted(batch.journal.visitors(checked).values(), key=len)[:_MOST_FOR_NEW_SITES]:
         # The first and the last, because the last to write a shared variable reads back what it wrote.
         chosen.update((int(ids[0]), int(ids[-1])))
     for i in batch.rng.permutation(ended)[:count].tolist():
@@ -55,7 +54,7 @@ def choose(batch: Batch, priority: Array, checked: set[Site]) -> Array:
 
 def skipped_steps(batch: Batch) -> bool:
     """Whether some execution was forked from the state of a scan."""
-    return isinstance(batch.executions, Greenlets) and batch.executions.skipped
+    return getattr(batch.executions, "skipped", False)
 
 
 def interference(batch: Batch, where: str, repeats_alone: bool) -> Interference:

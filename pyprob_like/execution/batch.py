@@ -128,7 +128,7 @@ class Batch:
             # No event may be paused while a back end that holds few executions still has some to start.
             if len(self.returned) + len(self.failed) + len(self.ruled_out) + sum(map(len, held)) == self.size:
                 return held
-            if paused and events_run > patience:
+            if paused and events_run > patience and not self.model.vectorized:
                 paused, patience = self._scout(paused, controller, hold), 2 * events_run
             else:
                 events_run += sum(map(len, paused))
@@ -152,9 +152,9 @@ class Batch:
         returned = stack_values([self.returned[i] for i in sorted(self.returned)])
         return Traces(self.journal.columns(keep, priors), endings, returned, self.model.name)
 
-    def first_failure(self) -> str | None:
+    def first_failure(self, among: Container[int] | None = None) -> str | None:
         """An account of the first execution that was discarded."""
-        return next((self._explain(i, failure) for i, failure in self.failed.items()), None)
+        return next((self._explain(i, own) for i, own in self.failed.items() if among is None or i in among), None)
 
     def refuse_in_loop(self, ids: Array | list[int], what: object) -> None:
         """Raise if any of these executions, which have reached `what`, is inside a marked rejection loop."""
@@ -164,9 +164,10 @@ class Batch:
     def _accept(self, round_: Round) -> list[Events]:
         """Give events their addresses, and take out the executions that have ended or cannot go on."""
         self._rounds += 1
-        self.returned.update(round_.returned)
-        self._fail(round_.failed)
-        self.refuse_in_loop(list(round_.returned), "its end")
+        if round_.returned or round_.failed:
+            self.returned.update(round_.returned)
+            self._fail(round_.failed)
+            self.refuse_in_loop(list(round_.returned), "its end")
         paused = []
         for events in round_.paused:
             events.steps, events.counts = self._steps[events.ids], self._counts.advance(events.site.prefix, events.ids)

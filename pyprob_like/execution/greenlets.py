@@ -15,7 +15,7 @@ from greenlet import GreenletExit, getcurrent, greenlet
 from pyprob_like import primitives
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ReplayError
-from pyprob_like.execution import messages, replay
+from pyprob_like.execution import idle, messages, replay
 from pyprob_like.execution.interface import Answer, Failure, Round, Step
 from pyprob_like.execution.tape import Tape
 from pyprob_like.global_generators import seeded_globals
@@ -52,6 +52,7 @@ class Greenlets:
         self._pause = getcurrent().switch
         self._context.run(primitives.controller.set, self._pause)
         self._context.run(primitives.scanner.set, None)
+        self._context.run(primitives.repeater.set, None)
         self._settings = ExitStack()
         if rng is not None:
             self._settings.enter_context(seeded_globals(rng))
@@ -64,16 +65,14 @@ class Greenlets:
     def resume(self, answers: Sequence[Answer]) -> Round:
         round_, running = Round(), self._running
         if answers:
-            replies = [
-                running[i].switch(value)
-                for events, values in answers
-                for i, value in zip(events.ids.tolist(), messages.scatter(values), strict=True)
-            ]
+            replies: list[Message] = []
+            for events, values in answers:
+                replies += map(greenlet.switch, map(running.__getitem__, events.ids.tolist()), messages.scatter(values))
             ids = answers[0].events.ids if len(answers) == 1 else np.concatenate([a.events.ids for a in answers])
             self._gather(ids, replies, round_)
         while self._queue and (self._interleave or not running):
             starting = [self._queue.popleft() for _ in range(len(self._queue) if self._interleave else 1)]
-            self._gather(np.array(starting), [self._spawn(i).switch() for i in starting], round_)
+            self._gather(np.array(starting), [self._spawn(i).switch(self._execute) for i in starting], round_)
             if round_.failed:
                 break
         return round_
@@ -82,7 +81,7 @@ class Greenlets:
         self._saving, replays = self._scans, 0
         for parent, child in zip(parents.tolist(), children.tolist(), strict=True):
             tape = self._tapes[parent].copy()
-            head, _, value = self._spawn(child, tape).switch()
+            head, _, value = self._spawn(child, tape).switch(self._execute)
             self.skipped |= tape.skipped
             replays += not tape.skipped
             if head is messages.DIVERGED:
@@ -94,7 +93,7 @@ class Greenlets:
     def replay(self, i: int, steps: Sequence[Step]) -> Message:
         """Start execution `i` and take it through `steps`. Returns the message at which it then stands."""
         execution = self._spawn(i)
-        message = execution.switch()
+        message = execution.switch(self._execute)
         for step in steps:
             replay.check(step, message)
             if step.reply is not None:
@@ -115,7 +114,7 @@ class Greenlets:
             self._tapes.clear()
 
     def _spawn(self, i: int, tape: Tape | None = None) -> greenlet:
-        execution = self._running[i] = greenlet(self._execute)
+        execution = self._running[i] = idle.hire()
         context = execution.gr_context = self._context.copy()
         if self._forking:
             tape = self._tapes[i] = tape or Tape(self._pause, lambda: self._saving)
@@ -132,17 +131,21 @@ class Greenlets:
     def _gather(self, ids: Array, sent: Sequence[Message], round_: Round) -> None:
         messages.gather(ids, sent, round_)
         for i in round_.returned:
-            self._running.pop(i, None)
+            if (finished := self._running.pop(i, None)) is not None:
+                idle.release(finished)
         for i in round_.failed:
             self._end(i)
 
     def _end(self, i: int) -> None:
-        """Unwind an execution, so that its `finally` blocks run."""
-        execution = self._running.pop(i, None)
-        for _ in range(_MOST_ATTEMPTS_TO_KILL):
-            if not execution:
-                break
-            execution.throw(GreenletExit)
+        unwind(self._running.pop(i, None))
+
+
+def unwind(execution: greenlet | None) -> None:
+    """End an execution, so that its `finally` blocks run."""
+    for _ in range(_MOST_ATTEMPTS_TO_KILL):
+        if not execution:
+            break
+        execution.throw(GreenletExit)
 
 
 @contextmanager

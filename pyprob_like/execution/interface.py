@@ -63,7 +63,8 @@ class Events:
         prior = None if self.prior is None else self.prior.take(rows)
         values = None if self.values is None else self.values[rows]
         proposals = None if self.proposals is None else self.proposals[rows]
-        return Events(self.site, self.ids[rows], prior, values, self.steps[rows], self.counts[rows], proposals)
+        steps, counts = (own if own is _UNNUMBERED else own[rows] for own in (self.steps, self.counts))
+        return Events(self.site, self.ids[rows], prior, values, steps, counts, proposals)
 
     @property
     def dist(self) -> Distribution:
@@ -149,6 +150,8 @@ class Simulator(ABC):
     name: str = "simulator"
     on_failure: Literal["raise", "discard"] = "raise"
     limits: Limits = Limits()
+    #: Whether the executions of a batch can only move together, and cost little more than one.
+    vectorized = False
 
     def _set_policy(self, on_failure: Literal["raise", "discard"], limits: Limits | None) -> None:
         if on_failure not in ("raise", "discard"):

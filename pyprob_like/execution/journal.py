@@ -42,14 +42,17 @@ class Journal:
         """Every group of events with its answers, oldest first."""
         return [entry for entry in self._entries if isinstance(entry, _Entry)]
 
-    def visitors(self) -> dict[Site, Array]:
-        """For each site, some executions that reached it."""
-        return {entry.events.site: targets for entry, _, targets in self._select(np.arange(self._size))}
+    def visitors(self, besides: Container[Site]) -> dict[Site, Array]:
+        """For each other site, some executions that reached it."""
+        if all(events.site in besides for events, _ in self.groups()):
+            return {}
+        past = self.past(np.arange(self._size))
+        return {entry.events.site: targets for entry, _, targets in past if entry.events.site not in besides}
 
     def history(self, ids: Array) -> list[list[Step]]:
         """The steps of each of `ids`."""
         steps: list[list[Step]] = [[] for _ in ids]
-        for (events, values), rows, targets in self._select(ids):
+        for (events, values), rows, targets in self.past(ids):
             for row, target in zip(rows.tolist(), targets.tolist(), strict=True):
                 steps[target].append(Step(events, row, None if values is None else values[row : row + 1]))
         return steps
@@ -58,7 +61,7 @@ class Journal:
         """The answered events at the sites to `keep`, with the distributions of the kinds of statement in `priors`."""
         parts: dict[Site, list[Column]] = {}
         whole = ((entry, None, None) for entry in self.groups())
-        for (events, values), rows, targets in self._select(np.arange(self._size)) if self._forked else whole:
+        for (events, values), rows, targets in self.past(np.arange(self._size)) if self._forked else whole:
             if values is not None and keep(events.site):
                 prior = events.prior if events.site.kind in priors else None
                 column = Column(events.ids, events.steps, events.counts, values, prior)
@@ -72,7 +75,7 @@ class Journal:
             columns[site] = column.take(order, column.traces[order])
         return columns
 
-    def _select(self, ids: Array) -> list[tuple[_Entry, Array, Array]]:
+    def past(self, ids: Array) -> list[tuple[_Entry, Array, Array]]:
         """Oldest first: each entry in the past of `ids`, its rows there, and whose they are as indices into `ids`."""
         found, row_of, only = [], np.full(self._size, -1), np.zeros(1, dtype=int)
         for entry in reversed(self._entries):

@@ -3,6 +3,8 @@
 import copy
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
+from functools import reduce
+from operator import iadd
 from typing import Any, Final
 
 import numpy as np
@@ -20,20 +22,21 @@ FAILED: Final[Head] = ("failure", "", None, False, None, ())
 DIVERGED: Final[Head] = ("divergence", "", None, False, None, ())
 
 PLAIN = frozenset((float, int, bool, np.float64, np.int64))
-_MALFORMED = (TypeError, ValueError, OverflowError, RuntimeError)
+MALFORMED = (TypeError, ValueError, OverflowError, RuntimeError)
 _NEEDS_TENSORS = "a tensor with a gradient needs tensors=True, as in Model(fn, tensors=True)"
 
 
 def gather(ids: Array, messages: Sequence[Message], into: Round) -> None:
     """Add the messages of the executions `ids` to a round, as one `Events` for each site."""
     # Not zip(*messages), which makes an iterator for every message.
-    heads, params, values = ([message[part] for message in messages] for part in range(3))
+    flat = reduce(iadd, messages, list[Any]())
+    heads, params, values = flat[0::3], flat[1::3], flat[2::3]
     if heads.count(heads[0]) == len(heads):
         _gather_alike(heads[0], ids, params, values, into)
         return
     try:
         groups = _group(heads)
-    except TypeError:  # A name that cannot be hashed. `_events` says what is wrong with it.
+    except TypeError:  # A name that cannot be hashed. `check_names` says what is wrong with it.
         groups = _group(range(len(heads)))
     for rows in groups:
         _gather_alike(heads[rows[0]], ids[rows], [params[i] for i in rows], [values[i] for i in rows], into)
@@ -65,11 +68,10 @@ def _gather_alike(head: Head, ids: Array, params: Sequence[Any], values: Sequenc
         (into.returned if head is RETURNED else into.failed).update(zip(ids.tolist(), values, strict=True))
         return
     try:
-        into.paused.append(_events(head, ids, params, values))
-    except _MALFORMED as error:
+        into.paused.append(events_of(head, ids, params, values))
+    except MALFORMED as error:
         if len(ids) == 1:
-            cause = _NEEDS_TENSORS if "requires grad" in str(error) else error
-            into.failed[int(ids[0])] = Failure(f"gave {head[0]} {head[2] or head[1]!r} a bad argument: {cause}")
+            into.failed[int(ids[0])] = bad_argument(head, error)
             return
         # Either the shapes differ, or some rows are malformed and must be found one by one.
         groups = _group([tuple(map(_shape, (*row, value))) for row, value in zip(params, values, strict=True)])
@@ -77,10 +79,20 @@ def _gather_alike(head: Head, ids: Array, params: Sequence[Any], values: Sequenc
             _gather_alike(head, ids[rows], [params[i] for i in rows], [values[i] for i in rows], into)
 
 
-def _events(head: Head, ids: Array, params: Sequence[Any], values: Sequence[Any]) -> Events:
-    kind, prefix, name, control, family, names = head
-    if not (isinstance(prefix, str) and isinstance(name, str | None)):
+def bad_argument(head: Head, error: Exception) -> Failure:
+    cause = _NEEDS_TENSORS if "requires grad" in str(error) else error
+    return Failure(f"gave {head[0]} {head[2] or head[1]!r} a bad argument: {cause}")
+
+
+def check_names(head: Head) -> None:
+    if not (isinstance(head[1], str) and (head[2] is None or isinstance(head[2], str))):
         raise TypeError("names and addresses must be text")
+
+
+def events_of(head: Head, ids: Array, params: Sequence[Any], values: Sequence[Any]) -> Events:
+    """For messages with one head. It raises one of `MALFORMED` unless they are valid, and of one shape."""
+    kind, prefix, name, control, family, names = head
+    check_names(head)
     if kind == TAG:
         tagged = stack_values(values)
         if tagged.dtype == object:
@@ -99,10 +111,10 @@ def _events(head: Head, ids: Array, params: Sequence[Any], values: Sequence[Any]
     site = Site.of(kind, prefix, name or None, bool(control), prior)
     if kind == SAMPLE:
         return Events(site, ids, prior, proposals=object_array(values) if any(values) else None)
-    return Events(site, ids, prior, _written_data(site, values))
+    return Events(site, ids, prior, written_data(site, values))
 
 
-def _written_data(site: Site, values: Sequence[Any]) -> Array | None:
+def written_data(site: Site, values: Sequence[Any]) -> Array | None:
     """The values written into `observe` statements."""
     kinds = set(map(type, values))
     if kinds == {type(None)}:

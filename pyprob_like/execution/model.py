@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -12,8 +13,12 @@ from pyprob_like.execution import audit
 from pyprob_like.execution.batch import Batch
 from pyprob_like.execution.greenlets import Greenlets
 from pyprob_like.execution.interface import Executions, Interference, LeakyScan, Limits, Simulator
+from pyprob_like.execution.vectorized import VectorExecutions, check_independence, run_alone, shared_lengths
+from pyprob_like.execution.vectorized.lanes import Lanes, width_for
 from pyprob_like.primitives import Message
 from pyprob_like.traces import Site
+
+_VECTORIZED_LIMITS = Limits(batch=4096)
 
 
 class Model(Simulator):
@@ -23,6 +28,7 @@ class Model(Simulator):
         fn: The simulator. Bind any arguments with `functools.partial`.
         reentrant: Whether executions may be interleaved, which needs them to share no changing state. By default
             they are, some are checked, and any difference switches to one at a time. True or False skips the check.
+        vectorized: Whether one call serves a whole batch. Each draw then has a leading axis over executions.
         tensors: Whether draws are torch tensors. Distributions may then depend on parameters, which `refine` can fit.
         on_failure: With "discard", an execution that fails gets weight zero and is counted, instead of raising.
         limits: Events per execution, and executions per batch.
@@ -40,6 +46,7 @@ class Model(Simulator):
         fn: Callable[[], Any] | None = None,
         *,
         reentrant: bool | None = None,
+        vectorized: bool = False,
         tensors: bool = False,
         on_failure: Literal["raise", "discard"] = "raise",
         limits: Limits | None = None,
@@ -52,7 +59,9 @@ class Model(Simulator):
         elif fn is not None:
             raise ArgumentError(f"{type(self).__name__} has a forward method, so it takes no function. Use name=.")
         self._fn, self.reentrant, self.name = fn, reentrant, name or self.name
-        self.tensors = bool(tensors or self.tensors)
+        self.vectorized, self.tensors = bool(vectorized or self.vectorized), bool(tensors or self.tensors)
+        if self.vectorized and self.limits is Simulator.limits:
+            self.limits = _VECTORIZED_LIMITS
 
     def __init_subclass__(cls) -> None:
         if "name" not in vars(cls):
@@ -67,17 +76,27 @@ class Model(Simulator):
         return self.program()()
 
     def program(self, record: Callable[[Message, Any], None] | None = None) -> Callable[[], Any]:
-        """What an execution runs. With `tensors`, `record` is given each message as it was made, and its reply."""
-        if not self.tensors:
-            return self._fn or self.forward
-        from pyprob_like.execution.tensors import run_with_tensors
+        """What one execution runs. With `tensors`, `record` is given each message as it was made, and its reply."""
+        if not self.vectorized:
+            return self._with_tensors(self._fn or self.forward, record)
+        return self._with_tensors(partial(run_alone, self.forward, self._shared_lengths), record)
 
-        return lambda: detached(run_with_tensors(self.forward, record))
+    def scalar(self) -> "Model":
+        """The same simulator, with a call for each execution."""
+        if not self.vectorized:
+            return self
+        return Model(
+            self.program(), reentrant=self.reentrant, on_failure=self.on_failure, limits=self.limits, name=self.name
+        )
 
     def __repr__(self) -> str:
         return f"<Model {self.name}>"
 
     def open_executions(self, size: int, rng: np.random.Generator, forking: bool = False) -> Executions:
+        if self.vectorized:
+            lanes, thorough = Lanes(width_for(size, self._shared_lengths)), self.on_failure == "discard"
+            program = self._with_tensors(self.forward)
+            return VectorExecutions(program, lanes, self._shared_lengths, rng, thorough, self._trusts_scans)
         interleave = self.reentrant is not False
         return Greenlets(self.program(), interleave, rng, forking and interleave, self._trusts_scans)
 
@@ -89,16 +108,19 @@ class Model(Simulator):
         return self.reentrant is None and not self._checked_sites
 
     def audit(self, batch: Batch, log_weights: Array) -> None:
-        if self._needs_audit(batch):
+        if self._needs_audit(batch) and self.vectorized:
+            check_independence(self._with_tensors(self.forward), self._shared_lengths, batch, log_weights)
+            self._checked_sites.update(events.site for events, _ in batch.journal.groups())
+        elif self._needs_audit(batch):
             ids = audit.choose(batch, log_weights, self._checked_sites)
             audit.audit(self.program(), batch, ids, self._checked_sites)
 
     def audit_failure(self, batch: Batch, culprit: int) -> None:
-        if self._needs_audit(batch):
+        if self._needs_audit(batch) and not self.vectorized:
             audit.audit(self.program(), batch, np.array([culprit]), set())
 
     def audit_replay(self, batch: Batch, error: ReplayError) -> None:
-        if self._needs_audit(batch):
+        if audit.skipped_steps(batch) if self.vectorized else self._needs_audit(batch):
             raise audit.interference(batch, error.where, repeats_alone=False) from None
 
     def avoid(self, found: Interference) -> None:
@@ -106,6 +128,17 @@ class Model(Simulator):
             self._trusts_scans = False
         else:
             self.reentrant = False
+
+    def _with_tensors(self, fn: Callable[[], Any], record: Callable[[Message, Any], None] | None = None) -> Any:
+        if not self.tensors:
+            return fn
+        from pyprob_like.execution.tensors import run_with_tensors
+
+        return lambda: detached(run_with_tensors(fn, record))
+
+    @cached_property
+    def _shared_lengths(self) -> frozenset[int]:
+        return shared_lengths(self._with_tensors(self.forward), self.limits)
 
     def _needs_audit(self, batch: Batch) -> bool:
         return (self.reentrant is None and batch.size > 1) or audit.skipped_steps(batch)

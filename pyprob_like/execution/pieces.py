@@ -19,14 +19,16 @@ def batch_at(position: int, largest: int) -> range:
     return range(start, min(start + size, _FIRST)) if position < _FIRST else range(max(start, _FIRST), start + size)
 
 
-def simulate_spans(runner: Runner, spans: Iterable[range], seed: np.random.SeedSequence) -> Iterator[Simulated]:
+def simulate_spans(
+    runner: Runner, spans: Iterable[range], seed: np.random.SeedSequence, largest: int | None = None
+) -> Iterator[Simulated]:
     """The traces of each span, in batches and in order. A span that cuts a batch gets other traces for that part."""
 
     def tasks() -> Iterator[Task]:
         for span in spans:
             start = span.start
             while start < span.stop:
-                stop = min(span.stop, batch_at(start, runner.model.limits.batch).stop)
+                stop = min(span.stop, batch_at(start, largest or runner.model.limits.batch).stop)
                 yield Task(stop - start, child_seed(seed, start))
                 start = stop
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pyprob_like.arrays import Array
 from pyprob_like.execution import messages
 from pyprob_like.execution.interface import Round, Step
 from pyprob_like.primitives import Message
@@ -52,7 +53,9 @@ def as_round(message: Message) -> Round:
 
 def _same_parameter(given: Any, recorded: Any) -> bool:
     try:
-        if type(given) in (float, int) and given == recorded.tolist():
+        if type(given) in messages.PLAIN and given == recorded.tolist():
+            return True
+        if type(given) is list and messages.PLAIN.issuperset(map(type, given)) and given == recorded.tolist():
             return True
         array = np.ma.asarray(given, dtype=np.float64).filled(np.nan)
         equal = array == recorded
@@ -63,23 +66,29 @@ def _same_parameter(given: Any, recorded: Any) -> bool:
         return False
 
 
-def same(a: Any, b: Any, depth: int = 0) -> bool:
+def same(a: Any, b: Any, tolerance: float = 0, depth: int = 0) -> bool:
     """Whether two values of a simulator's agree, as far as one can look into them. NaN agrees with NaN."""
     if depth > _DEEPEST_COMPARISON:
         return True
     if isinstance(a, Number | np.bool_) and isinstance(b, Number | np.bool_):
-        return bool(a == b or (a != a and b != b))
+        return bool(a == b or (a != a and b != b) or (tolerance and close(np.asarray(a), np.asarray(b), tolerance)))
     if type(a) is not type(b):
         return False
     if a is None or isinstance(a, str | bytes | set | frozenset):
         return bool(a == b)
     if isinstance(a, list | tuple | deque):
-        return len(a) == len(b) and all(same(x, y, depth + 1) for x, y in zip(a, b, strict=True))
+        return len(a) == len(b) and all(same(x, y, tolerance, depth + 1) for x, y in zip(a, b, strict=True))
     if isinstance(a, Mapping):
-        return same(list(a.items()), list(b.items()), depth)
+        return same(list(a.items()), list(b.items()), tolerance, depth)
     if hasattr(a, "__array__"):
         a, b = np.asarray(messages.snapshot(a)), np.asarray(messages.snapshot(b))
         if a.dtype.kind in "fc":
-            return np.array_equal(a, b, equal_nan=True)
-        return same(a.tolist(), b.tolist(), depth + 1)
-    return a is b or same(getattr(a, "__dict__", None), getattr(b, "__dict__", None), depth + 1)
+            return np.array_equal(a, b, equal_nan=True) or bool(tolerance and close(a, b, tolerance))
+        return same(a.tolist(), b.tolist(), tolerance, depth + 1)
+    return a is b or same(getattr(a, "__dict__", None), getattr(b, "__dict__", None), tolerance, depth + 1)
+
+
+def close(a: Array, b: Array, tolerance: float) -> bool:
+    """Within a share of each number, or a tenth of that share of the largest."""
+    floor = 0.1 * tolerance * np.abs(a[np.isfinite(a)]).max(initial=0)
+    return a.shape == b.shape and np.allclose(a, b, rtol=tolerance, atol=floor, equal_nan=True)

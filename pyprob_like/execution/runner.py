@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 _TRIAL_SIZE = 8
 #: A small run is still split, so that it can use several workers.
-_FEWEST_BATCHES, _SMALLEST_BATCH = 8, 128
+_FEWEST_BATCHES, _SMALLEST_BATCH, _SMALLEST_VECTORIZED = 8, 256, 4096
 
 
 def seed_sequence(seed: int | None) -> np.random.SeedSequence:
@@ -54,7 +54,8 @@ class Runner:
         return self.run(job, (Task(min(size, total - start), child_seed(seed, index)) for index, start in starts))
 
     def batch_size(self, total: int) -> int:
-        return min(self.model.limits.batch, max(_SMALLEST_BATCH, math.ceil(total / _FEWEST_BATCHES)))
+        smallest = _SMALLEST_VECTORIZED if self.model.vectorized else _SMALLEST_BATCH
+        return min(self.model.limits.batch, max(smallest, math.ceil(total / _FEWEST_BATCHES)))
 
     def run(self, job: Job[T], tasks: Iterable[Task]) -> Iterator[T]:
         """The job's result for each task, in order."""

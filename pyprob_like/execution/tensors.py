@@ -3,15 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 
 from pyprob_like.arrays import detached
 from pyprob_like.distributions import Categorical
 from pyprob_like.distributions.conversion import keeps_tensors
-from pyprob_like.execution import messages
-from pyprob_like.primitives import InlineProposal, Message, controller
-from pyprob_like.traces import OBSERVE, SAMPLE, TRY
+from pyprob_like.primitives import InlineProposal, Message, answer_alone, controller
+from pyprob_like.traces import OBSERVE, SAMPLE
 
 #: Takes a message that still has its tensors, and the reply.
 Recorder = Callable[[Message, Any], None]
@@ -35,14 +33,6 @@ def run_with_tensors(fn: Callable[[], Any], record: Recorder | None = None) -> A
     finally:
         controller.reset(sending)
         keeps_tensors.reset(keeping)
-
-
-def answer_alone(message: Message, rng: np.random.Generator | None = None) -> Any:
-    """What a statement gives outside of inference."""
-    (kind, _, _, _, family, names), params, value = message
-    if kind in (SAMPLE, OBSERVE):
-        return messages.scatter(np.asarray(family.stack(names, [params]).sample(rng)))[0]
-    return kind == TRY and not value
 
 
 def as_tensors(data: Any) -> Any:

@@ -5,14 +5,15 @@ import signal
 import threading
 import time
 from collections import deque
-from collections.abc import Iterable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future
-from functools import cache
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future, wait
+from contextlib import suppress
+from functools import cache, partial
 from itertools import islice
 from typing import Any, TypeVar
 
-from pyprob_like.errors import SimulatorError
-from pyprob_like.execution import fidelity
+from pyprob_like.errors import Error, SimulatorError
+from pyprob_like.execution import fidelity, spare_workers
 from pyprob_like.execution.guests import perform_as_guest
 from pyprob_like.execution.interface import Simulator
 from pyprob_like.execution.jobs import Job, Task, perform
@@ -29,10 +30,15 @@ _inherited: list[bytes] = []
 
 #: How many workers an executor is taken to have, if neither it nor the user says.
 _WORKERS_OF_AN_EXECUTOR = 32
+#: Workers that are still busy so long after a run has ended are not kept.
+_SECONDS_TO_FINISH = 0.5
 
 
 class Workers:
-    """Processes that each have their own copy of a model: fresh ones, started at the first job, or an executor's."""
+    """Processes that each have their own copy of a model: an executor's, or our own from the first job on.
+
+    Our own are those of the last run, if nothing has changed since.
+    """
 
     def __init__(self, model: Simulator, count: int, executor: Executor | None) -> None:
         if executor is not None and count == 1:
@@ -41,6 +47,8 @@ class Workers:
         self._pool: Any = None
         #: The model and its settings, packed.
         self._luggage: tuple[bytes, bytes] | None = None
+        #: What our own workers depend on. None once they must not be kept.
+        self._key: Hashable = None
         self._pending: set[Future[Any]] = set()
 
     def map(self, tasks: Iterable[tuple[Job[T], Task]]) -> Iterator[T]:
@@ -54,7 +62,10 @@ class Workers:
             while ahead:
                 ahead.extend(islice(futures, 1))
                 yield self._result(ahead.popleft())
-        except BrokenExecutor as error:
+        except (Error, BrokenExecutor, KeyboardInterrupt) as error:
+            self._key = None
+            if not isinstance(error, BrokenExecutor):
+                raise
             raise SimulatorError(
                 f"A worker process died while running {self._model.name}: the simulator crashed it, or memory ran "
                 "out. Run with workers=1 to see the crash, or with a smaller Limits(batch=...)."
@@ -62,23 +73,52 @@ class Workers:
 
     def close(self) -> None:
         self._cancel()
-        if self._pool is not None:
-            self._pool.shutdown(wait=True, kill_workers=True)
+        pool, self._pool = self._pool, None
+        if pool is None:
+            return
+        try:
+            idle = self._key is not None and not wait(self._pending, _SECONDS_TO_FINISH).not_done
+        except BaseException:
+            spare_workers.stop(pool)
+            raise
+        if idle:
+            spare_workers.keep(pool, self._key, self._model)
+        else:
+            spare_workers.stop(pool)
 
     def _start(self) -> None:
         self._luggage = pack(self._model), pack(fidelity.settings())
         if self._executor is None:
+            self._key = (self._count, *self._luggage, fidelity.surroundings())
+            if self._reuse():
+                return
             import loky
 
             self._pool = loky.ProcessPoolExecutor(
                 self._count, initializer=_become_worker, initargs=(os.getpid(), *self._luggage), env=_ONE_THREAD
             )
-        fidelity.compare(self._model, lambda job, task: self._result(self._submit(pack(job), task)))
+        fidelity.compare(self._model, self._begin)
+
+    def _reuse(self) -> bool:
+        self._pool = spare_workers.take(self._key)
+        if self._pool is None:
+            return False
+        with suppress(Error, BrokenExecutor):
+            if fidelity.still_agrees(self._model, self._begin):
+                return True
+        spare_workers.stop(self._pool)
+        self._pending.clear()
+        return False
+
+    def _begin(self, job: Job[T], task: Task) -> Callable[[], T]:
+        """Returns the wait for the result."""
+        return partial(self._result, self._submit(pack(job), task))
 
     def _cancel(self) -> None:
-        """An executor outlives the run, and must not be left with batches that nobody waits for."""
-        while self._pending:
-            self._pending.pop().cancel()
+        """Workers outlive the run, and must not be left with batches that nobody waits for."""
+        for future in self._pending:
+            future.cancel()
+        self._pending = {future for future in self._pending if self._executor is None and not future.done()}
 
     def _result(self, future: Future[T]) -> T:
         result = future.result()
@@ -93,10 +133,12 @@ class Workers:
             yield self._submit(packed, task)
 
     def _submit(self, job: bytes, task: Task) -> Future[Any]:
-        if self._executor is None:
-            return self._pool.submit(_perform_packed, job, task)
         assert self._luggage is not None
-        self._pending.add(future := self._executor.submit(perform_as_guest, *self._luggage, job, task))
+        if self._executor is None:
+            future: Future[Any] = self._pool.submit(_perform_packed, job, task)
+        else:
+            future = self._executor.submit(perform_as_guest, *self._luggage, job, task)
+        self._pending.add(future)
         return future
 
 

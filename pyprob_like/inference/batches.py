@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,24 +10,13 @@ from pyprob_like.arrays import Array
 from pyprob_like.errors import ObservationError
 from pyprob_like.execution.failures import all_failed
 from pyprob_like.inference.account import Account
-from pyprob_like.inference.request import NothingPossible, Outcome, Request
+from pyprob_like.inference.request import NothingPossible, Outcome, Request, Weighted
 from pyprob_like.inference.trust import LEAST_ESS, Diagnostics
 from pyprob_like.inference.weights import Weights
 from pyprob_like.traces import Traces
 
 #: The effective sample size is computed again when the sample has grown by this factor.
 _GROWTH = 1.05
-
-
-class Weighted(NamedTuple):
-    """One batch's outcome. The mean of its weights is an unbiased estimate of p(data)."""
-
-    traces: Traces
-    log_weights: Array
-    #: For each trace, which of the batch's first executions it descends from.
-    founders: Array
-    account: Account
-    resamplings: int = 0
 
 
 def wanted(request: Request) -> int:

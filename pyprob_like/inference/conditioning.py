@@ -50,7 +50,7 @@ class Conditioner:
         """
         site, (data, turns) = events.site, self._data(events)
         missing, log_likelihood = np.isnan(data), np.zeros(len(events))
-        has_gaps = missing.any()
+        has_gaps = np.count_nonzero(missing) > 0
         if self._scores and not (has_gaps and missing.all()):
             if not events.dist.has_likelihood:
                 raise NoLikelihood(
@@ -72,12 +72,17 @@ class Conditioner:
     def _score(self, events: Events, data: Array, log_probs: Array, turns: Array) -> Array:
         """The sums of `log_probs`, which have a term for each element or for each vector."""
         site = events.site
+        log_likelihood = log_probs
+        if log_probs.ndim > 1:
+            with np.errstate(invalid="ignore"):
+                log_likelihood = log_probs.reshape(len(events), -1).sum(axis=1)
+        if np.count_nonzero(np.isfinite(log_likelihood)) == len(events):
+            return log_likelihood
         if not (log_probs < np.inf).all():
             raise InferenceError(
                 f"The density at {site} is infinite for the datum {data[~(log_probs < np.inf)][0]}, which lies on the "
                 f"edge of the support of {site.family}. Model how the data were rounded or cut off."
             )
-        log_likelihood = log_probs.reshape(len(events), -1).sum(axis=1)
         if (rows := np.flatnonzero(log_likelihood == -np.inf)).size:
             row = rows[events.steps[rows].argmax()]
             value = np.ravel(np.asarray(data[row])[log_probs[row] == -np.inf])[0]
@@ -119,9 +124,8 @@ class Conditioner:
             self._tally.outputs[name] = Output()
         self._tally.outputs[name].shapes.add(site.shape)
         turns = self._turns.advance(name, ids)
-        datum = self._observations.get(name)
-        if datum is not None:
-            data, fits, used = datum.select(site.shape, turns)
+        if self._observations.get(name) is not None:
+            data, fits, used = self._observations.select(name, site.shape, turns, ids)
             self._used[name][ids] += used
             if np.count_nonzero(fits) < len(fits):
                 self._misfits[name][ids] += ~fits

@@ -87,7 +87,7 @@ def automatic(request: Request) -> Outcome:
     except NoLikelihood:
         if not request.query.proposal.observed:
             raise
-    return only("proposal", request)
+    return only("proposal", replace(request, drawn=None))
 
 
 def _in_turn(request: Request) -> Outcome:

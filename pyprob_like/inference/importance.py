@@ -7,8 +7,7 @@ import numpy as np
 from pyprob_like.errors import InferenceError, listed
 from pyprob_like.execution import Batch, Simulator
 from pyprob_like.inference import batches
-from pyprob_like.inference.batches import Weighted
-from pyprob_like.inference.request import Outcome, Request
+from pyprob_like.inference.request import Outcome, Request, Weighted
 from pyprob_like.inference.weighing import Query
 from pyprob_like.traces import SAMPLE
 
@@ -17,7 +16,8 @@ def importance_sampling(request: Request) -> Outcome:
     runner, query = request.runner, request.query
     total = max(1, request.meter.at_most(batches.wanted(request)))
     size = runner.batch_size(request.goal.num_samples)
-    outcome = batches.join(query.method, runner.map(ImportanceSampling(query), total, request.seed, size), request)
+    drawn = [request.drawn] if request.drawn else runner.map(ImportanceSampling(query), total, request.seed, size)
+    outcome = batches.join(query.method, drawn, request)
     return outcome if query.weighted else _approximate(outcome, query)
 
 
@@ -51,10 +51,13 @@ class ImportanceSampling:
     query: Query
 
     def __call__(self, model: Simulator, size: int, rng: np.random.Generator) -> Weighted:
+        return self.run(model, size, rng)[1]
+
+    def run(self, model: Simulator, size: int, rng: np.random.Generator) -> tuple[Batch, Weighted]:
         with Batch(model, size, rng) as batch:
             weigher = self.query.weigher(batch)
             batch.run(weigher)
             traces, account = weigher.finish()
             log_weights = weigher.log_weights if self.query.weighted else weigher.log_likelihood
             model.audit(batch, log_weights)
-        return Weighted(traces, log_weights, np.arange(size), account)
+        return batch, Weighted(traces, log_weights, np.arange(size), account)

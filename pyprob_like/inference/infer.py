@@ -8,28 +8,20 @@ from functools import partial
 from numbers import Real
 from typing import Any, overload
 
-import numpy as np
-
 from pyprob_like.errors import (
     ArgumentError,
     listed,
     require_count,
-    warn,
 )
-from pyprob_like.execution import Model, Runner, Simulator, as_model, child_seed, seed_sequence, supervise
-from pyprob_like.execution.runner import seed_of
-from pyprob_like.inference import fallback
-from pyprob_like.inference.budget import Budget, Meter
+from pyprob_like.execution import Simulator, as_model, seed_sequence, supervise
+from pyprob_like.inference.answering import Plan, answer_all
+from pyprob_like.inference.budget import Budget
 from pyprob_like.inference.guide import as_guide
-from pyprob_like.inference.guided import Guided
-from pyprob_like.inference.importance import ImportanceSampling
-from pyprob_like.inference.inline import MetInline
 from pyprob_like.inference.posterior import Posterior
-from pyprob_like.inference.proposal import Prior, Proposal, Trained, as_proposal
-from pyprob_like.inference.queries import checked_list, naming, query_for, with_inline
-from pyprob_like.inference.request import Goal, Outcome, Request
-from pyprob_like.inference.trust import METHOD_NAMES, UNUSUAL
-from pyprob_like.progress import progress_bar
+from pyprob_like.inference.proposal import Prior, Proposal, as_proposal
+from pyprob_like.inference.queries import checked_list
+from pyprob_like.inference.request import Goal
+from pyprob_like.inference.trust import METHOD_NAMES
 from pyprob_like.reading import is_source, read_observations
 from pyprob_like.storage import PathLike
 from pyprob_like.traces import Observations
@@ -38,8 +30,6 @@ METHODS = ("auto", *METHOD_NAMES)
 
 #: The default budget, for each sample that is asked for.
 _EXECUTIONS_PER_SAMPLE = 100
-#: Executions in which "is" with no network must meet an inline proposal.
-_LOOK = 128
 
 
 @overload
@@ -128,42 +118,9 @@ def infer(
     given: Any = {} if observations is None else observations
     queries = checked_list(given) if many else [Observations(given)]
 
-    def work(runner: Runner) -> list[Posterior]:
-        posteriors: list[Posterior] = []
-        with progress_bar("Sampling", goal.num_samples * len(queries), progress) as update:
-
-            def show(share: float, note: str) -> None:
-                update(int((len(posteriors) + min(share, 1)) * goal.num_samples), note)
-
-            for index, data in enumerate(queries):
-                with naming(prefix := f"observations[{index}]: " if many else ""):
-                    own = child_seed(root, index)
-                    query = query_for(simulator, data, proposal, own_guide, np.random.default_rng(own))
-                    unusual = isinstance(proposal, Trained) and proposal.finds_unusual(query.shown)
-                    request = Request(runner, replace(query, watchful=method != "lw"), goal, Meter.of(limit), own, show)
-                    outcome = _run(method, request, limit)
-                    show(1, "")
-                    if isinstance(query.proposal, Guided):
-                        query.proposal.warn_if_unused(outcome.traces)
-                    posteriors.append(_posterior(outcome, simulator, data, root, prefix, unusual))
-        return posteriors
-
-    posteriors = supervise(simulator, workers, work, executor)
+    plan = Plan(method, proposal, own_guide, goal, limit, root, progress, many)
+    posteriors = supervise(simulator, workers, partial(answer_all, plan, queries), executor)
     return posteriors if many else posteriors[0]
-
-
-def _run(method: str, request: Request, limit: Budget) -> Outcome:
-    """Few simulators have inline proposals. So a query begins without them, and starts over if it meets one."""
-    algorithm, query = fallback.automatic if method == "auto" else partial(fallback.only, method), request.query
-    try:
-        if method in ("is", "proposal") and query.method == "lw":
-            if method == "is" and isinstance(model := request.runner.model, Model):
-                list(request.runner.map(ImportanceSampling(query), min(_LOOK, model.limits.batch), request.seed))
-            raise ArgumentError(f'The method "{method}" needs a network or a guide. Train one, or use "lw".')
-        return algorithm(request)
-    except MetInline:
-        query = with_inline(request.runner.model, query, np.random.default_rng(request.seed))
-        return algorithm(replace(request, query=query, meter=Meter.of(limit)))
 
 
 def _proposal(method: str, network: Proposal | None) -> Proposal:
@@ -191,18 +148,3 @@ def _budget(budget: Budget | int | None, method: str, goal: Goal) -> Budget:
     if method == "smc" and goal.target_ess is None:
         return Budget()  # It ends by itself.
     return Budget(_EXECUTIONS_PER_SAMPLE * max(goal.num_samples, math.ceil(goal.target_ess or 0)))
-
-
-def _posterior(
-    outcome: Outcome, model: Simulator, data: Observations, root: np.random.SeedSequence, prefix: str, unusual: bool
-) -> Posterior:
-    """After warning of whatever the user must know."""
-    account = outcome.account
-    account.warn(prefix)
-    counts: dict[str, Any] = {"failures": account.failures, "unknown_sites": dict(account.unknown_sites)}
-    diagnostics = replace(outcome.diagnostics, **counts, unusual=unusual, seed=seed_of(root))
-    if unusual:
-        warn(f"{prefix}{UNUSUAL}")
-    if diagnostics.concerns:
-        warn(f"{prefix}{diagnostics.verdict}\n{diagnostics.history}".rstrip())
-    return Posterior(outcome.traces, outcome.weights, diagnostics, data.plain(), model)

@@ -86,6 +86,9 @@ class Trained(Protocol):
     def finds_unusual(self, observations: Observations) -> bool:
         """Whether they are far from all that it learned from."""
 
+    def fixed(self) -> Proposal:
+        """The same proposal, which may count on not changing."""
+
 
 class Prior:
     """q = p, with which importance sampling is likelihood weighting."""

@@ -74,7 +74,7 @@ class _Prediction:
                 missing = np.full(len(values), site.label in account.tally.drawn)
                 if (datum := self.data.get(site.label)) is not None:
                     turns = earlier(outputs[site.label], [column])[0]
-                    missing = in_every_element(np.isnan(datum.select(site.shape, turns)[0]))
+                    missing = in_every_element(np.isnan(datum.table(site.shape).select(turns)[0]))
                 values = Given(missing, values).over(column.prior.draw(rng))
             traces.columns[site] = replace(column, values=values, prior=None)
         return traces

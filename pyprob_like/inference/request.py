@@ -25,6 +25,17 @@ class Goal:
     persistent: bool = False
 
 
+class Weighted(NamedTuple):
+    """One batch's outcome. The mean of its weights is an unbiased estimate of p(data)."""
+
+    traces: Traces
+    log_weights: Array
+    #: For each trace, which of the batch's first executions it descends from.
+    founders: Array
+    account: Account
+    resamplings: int = 0
+
+
 @dataclass(frozen=True)
 class Request:
     runner: Runner
@@ -36,6 +47,8 @@ class Request:
     show_progress: Callable[[float, str], None]
     #: Whether another method stands by, so that a target which is out of reach is soon given up.
     has_fallback: bool = False
+    #: The samples of importance sampling, if they have been drawn along with those of other queries.
+    drawn: Weighted | None = None
 
 
 class Outcome(NamedTuple):

@@ -39,7 +39,7 @@ class Encoding(NamedTuple):
         encoded = self.summary.index_select(0, traces)
         for view, cursor in zip(self.views, cursors, strict=True):
             rows = traces * view.shape[1] + cursor.clamp(max=view.shape[1] - 1)
-            encoded = encoded + view.flatten(0, 1).index_select(0, rows)
+            encoded += view.flatten(0, 1).index_select(0, rows)
         return encoded
 
 

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyprob_like.arrays import Array
+from pyprob_like.arrays import Array, for_last_axis
 from pyprob_like.distributions.kinds import Continuous, Finite, Ordered, choose
-from pyprob_like.distributions.special import LOG_ROOT_TWO_PI, log_normal_mass, log_normalise
+from pyprob_like.distributions.special import LOG_ROOT_TWO_PI, log_normal_mass, log_normalise, log_sum
 from pyprob_like.inference.script import Given
 from pyprob_like.traces import Site
 
@@ -22,6 +22,9 @@ _LOG_SCALES = (-12.0, 3.0)
 #: Stands for an infinite z in float32.
 _FAR = 50.0
 _WIDENING = 2.2
+#: No echo is larger.
+_LOUDEST = 8.0
+_ZERO = np.zeros(())
 
 
 class Drawn(NamedTuple):
@@ -88,17 +91,22 @@ class CategoricalHead:
         return log_total - outputs.gather(1, chosen)[:, 0]
 
     def draw(self, outputs: Array, prior: Finite, plan: Plan, rng: np.random.Generator) -> Drawn:
-        log_p = prior.log_masses().reshape(len(plan.defend), -1, prior.categories)
-        log_q = log_normalise(log_p + outputs[:, : prior.categories].reshape(log_p.shape))
-        values = choose(np.where(plan.defend[:, None, None], log_p, log_q), rng).reshape(prior.shape)
+        n, log_p = len(plan.defend), prior.log_masses().reshape(-1, prior.categories)
+        log_q = log_normalise(log_p + for_last_axis(outputs[:, : prior.categories]))
+        source = log_q
+        if np.count_nonzero(plan.defend):
+            source = np.where(plan.defend.repeat(len(log_p) // n)[:, None], log_p, log_q)
+        values = choose(source, rng).reshape(prior.shape)
         if plan.given is not None:
             values = plan.given.over(values)
-        chosen = values.reshape(len(values), -1, 1) == np.arange(prior.categories)
-        log_gain = (log_q[chosen] - log_p[chosen]).reshape(len(values), -1).sum(axis=1)
-        return Drawn(values, log_gain, self._echo(values))
+        chosen = np.arange(values.size), values.ravel()
+        log_gain = log_q[chosen] - log_p[chosen]
+        return Drawn(values, log_gain if values.ndim == 1 else log_gain.reshape(n, -1).sum(axis=1), self._echo(values))
 
     def _echo(self, values: Array) -> Array:
-        return (values[..., None] == np.arange(self.echoes)).reshape(len(values), -1)
+        echo = np.zeros(values.size * self.echoes, dtype=bool)
+        echo[np.arange(0, len(echo), self.echoes) + values.ravel()] = True
+        return echo.reshape(len(values), -1)
 
 
 class MixtureHead:
@@ -121,7 +129,7 @@ class MixtureHead:
         if prior.event_axes:
             lost = prior.loses_parts()[:, None] | np.isnan(low + high)
             low, high = np.where(lost, -_FAR, low), np.where(lost, _FAR, high)
-        log_prior = _log_mean_density(low, high, np.zeros(()), np.zeros(()))
+        log_prior = _log_mean_density(low, high, _ZERO, _ZERO)
         return [array.ravel() for array in ((low + high) / 2, (high - low) / 2, log_prior)], _echo(low, high)
 
     def loss(self, outputs: Tensor, middle: Tensor, radius: Tensor, log_prior: Tensor) -> Tensor:
@@ -141,9 +149,9 @@ class MixtureHead:
         return log_prior - log_q
 
     def draw(self, outputs: Array, prior: Ordered, plan: Plan, rng: np.random.Generator) -> Drawn:
-        log_shares, means, log_scales = self._mixture(outputs.reshape(len(plan.defend), -1, self.outputs), plan.hedge)
-        component = choose(log_shares, rng)[..., None]
-        mean, log_scale = (np.take_along_axis(array, component, axis=-1)[..., 0] for array in (means, log_scales))
+        log_shares, means, log_scales = self._mixture(outputs, plan.hedge)
+        n, chosen = len(plan.defend), (np.arange(len(outputs)), choose(log_shares, rng))
+        mean, log_scale = means[chosen].reshape(n, -1), log_scales[chosen].reshape(n, -1)
         noise = rng.standard_normal(mean.shape)
         low = high = z = np.where(plan.defend[:, None], noise, mean + np.exp(log_scale) * noise)
         values = prior.from_z(z.reshape(prior.shape))
@@ -157,27 +165,39 @@ class MixtureHead:
             owned = (low < z) & (z <= high)
             low, high = np.where(owned, low, z), np.where(owned, high, z)
             # Beyond ±reach neither p nor q has any mass.
-            reach = np.maximum(np.abs(z), (np.abs(means) + _FAR * np.exp(log_scales)).max(axis=-1)) + _FAR
+            reach = (
+                np.maximum(np.abs(z), (np.abs(means) + _FAR * np.exp(log_scales)).max(axis=-1).reshape(n, -1)) + _FAR
+            )
             low, high = np.maximum(low, -reach), np.minimum(high, reach)
-        log_q = log_shares + _log_mean_density(low[..., None], high[..., None], means, log_scales)
-        log_gain = np.logaddexp.reduce(log_q, axis=-1) - _log_mean_density(low, high, np.zeros(()), np.zeros(()))
-        return Drawn(values, log_gain.sum(axis=1), _echo(low, high))
-
-    def _mixture(self, outputs: Array, hedge: float) -> tuple[Array, Array, Array]:
-        """Log shares, means and log scales of shape (n, size, 2 components): each component, then a wider copy."""
-        logits, means, log_scales = outputs.reshape(len(outputs), -1, 3, self._components).transpose(2, 0, 1, 3)
-        log_shares, log_scales = log_normalise(logits), np.clip(log_scales, *_LOG_SCALES)
-        return (
-            np.concatenate([log_shares + math.log1p(-hedge), log_shares + math.log(hedge)], axis=-1),
-            np.concatenate([means, means], axis=-1),
-            np.concatenate([log_scales, log_scales + math.log(_WIDENING)], axis=-1),
+        points = low is high
+        log_q = log_shares + _log_mean_density(
+            low.reshape(-1, 1), None if points else high.reshape(-1, 1), means, log_scales
+        )
+        log_gain = log_sum(log_q).reshape(n, -1) - _log_mean_density(low, None if points else high, _ZERO, _ZERO)
+        return Drawn(
+            values, log_gain.sum(axis=1), np.minimum(np.maximum(z, -_LOUDEST), _LOUDEST) if points else _echo(low, high)
         )
 
+    def _mixture(self, outputs: Array, hedge: float) -> tuple[Array, Array, Array]:
+        """Log shares, means and log scales of shape (elements, 2 components): each component, then a wider copy."""
+        # With the elements last in memory, sums over the components are several times faster.
+        table = np.empty((3, 2, self._components, len(outputs)))
+        table[:] = outputs.T.reshape(3, 1, self._components, -1)
+        log_shares, _, log_scales = table
+        log_shares[:] = log_normalise(log_shares[0].T).T + np.log([[[1 - hedge]], [[hedge]]])
+        np.minimum(np.maximum(log_scales, _LOG_SCALES[0]), _LOG_SCALES[1], out=log_scales)
+        log_scales[1] += math.log(_WIDENING)
+        log_shares, means, log_scales = table.reshape(3, -1, len(outputs)).mT
+        return log_shares, means, log_scales
 
-def _log_mean_density(low: Array, high: Array, mean: Array, log_scale: Array) -> Array:
-    """The log of a normal's average density over [low, high], which may be a single point."""
+
+def _log_mean_density(low: Array, high: Array | None, mean: Array, log_scale: Array) -> Array:
+    """The log of a normal's average density over [low, high]. Without `high`, that is a single point."""
     scale = np.exp(log_scale)
-    a, b = (low - mean) / scale, (high - mean) / scale
+    a = (low - mean) / scale
+    if high is None:
+        return -0.5 * a**2 - LOG_ROOT_TWO_PI - log_scale
+    b = (high - mean) / scale
     at_middle = -0.125 * (a + b) ** 2 - LOG_ROOT_TWO_PI
     wide = b - a > 1e-6
     if not wide.any():
@@ -189,7 +209,7 @@ def _log_mean_density(low: Array, high: Array, mean: Array, log_scale: Array) ->
 def _echo(low: Array, high: Array) -> Array:
     """A z within the interval: its middle, or one unit from its inner end if it is long."""
     inner = np.minimum(np.maximum(0.0, low), high)
-    return np.clip((np.maximum(low, inner - 2) + np.minimum(high, inner + 2)) / 2, -8, 8)
+    return np.clip((np.maximum(low, inner - 2) + np.minimum(high, inner + 2)) / 2, -_LOUDEST, _LOUDEST)
 
 
 def _log_ndtr(t: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from pyprob_like import storage
 from pyprob_like.arrays import Array
 from pyprob_like.errors import FileFormatError, listed
 from pyprob_like.global_generators import seeded_globals
-from pyprob_like.inference import Proposer, Refinement
+from pyprob_like.inference import Proposal, Proposer, Refinement
 from pyprob_like.inference.script import Script
 from pyprob_like.nn.answers import Chain
 from pyprob_like.nn.architecture import Architecture
@@ -24,7 +24,7 @@ from pyprob_like.nn.familiar import MOST_ROWS, Familiar, outlines
 from pyprob_like.nn.graphs import Graph, state_of
 from pyprob_like.nn.outputs import Output
 from pyprob_like.nn.site_layers import SiteLayers, shared_site
-from pyprob_like.nn.stepping import Stepper
+from pyprob_like.nn.stepping import Fixed
 from pyprob_like.traces import Observations, Site, Traces
 
 if TYPE_CHECKING:
@@ -152,7 +152,11 @@ class Network(nn.Module):
         self, observations: Observations, size: int, weighted: bool = True, script: Script | None = None
     ) -> Proposer:
         """Get ready to propose for a batch of `size` executions."""
-        return Stepper(self, observations, size, weighted)
+        return self.fixed().begin(observations, size, weighted)
+
+    def fixed(self) -> Proposal:
+        """A quicker way to many batches, for as long as the weights do not change."""
+        return Fixed(self)
 
     def plot(self) -> "Figure":
         """The losses during training."""

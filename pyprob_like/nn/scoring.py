@@ -105,7 +105,8 @@ def _recur(
     counts = tensor(np.concatenate([column.counts for column in columns]))
     cursors = [*map(tensor, network.encoder.passed(traces, columns)), *[counts] * len(network.encoder.followers)]
     owners = read[owners]
-    asked = asked + encoding.at(tensor(owners), cursors) + network.embed_counts(counts)
+    by_count = network.embed_counts(torch.arange(int(counts.max()) + 1, device=counts.device))
+    asked = encoding.at(tensor(owners), cursors).add_(asked).add_(by_count.index_select(0, counts))
     memory, glimpse = network.memory, network.glimpse
     keys = [own.key.expand(len(traces.columns[site].traces), -1) for site, own in known.items() if own.key is not None]
     weights = None if memory is None else memory.weights(torch.cat(keys), counts)
@@ -119,15 +120,17 @@ def _recur(
 
     def features(bucket: Array) -> Tensor:
         recalled = of_previous(told, bucket)
-        inputs = laid_out(asked, bucket) + recalled
+        inputs = recalled + laid_out(asked, bucket)
         if memory is not None and weights is not None:
-            inputs = inputs + memory(recalled, of_previous(weights, bucket))
+            inputs += memory(recalled, of_previous(weights, bucket))
         inputs = silu(inputs)
-        states = torch.cat([inputs, network.lstm(inputs)[0]], dim=2)
-        outputs = network.trunk(states)
+        hidden, (of_input, of_hidden) = network.lstm(inputs)[0], network.trunk.weight.T.chunk(2)
+        # Two products cost less than joining their inputs.
+        outputs = network.trunk.bias.addmm(inputs.flatten(0, 1), of_input).addmm_(hidden.flatten(0, 1), of_hidden)
         if glimpse is not None:
-            outputs = outputs + glimpse(states, *(own.index_select(0, tensor(owners[bucket[0]])) for own in index))
-        return silu(outputs).flatten(0, 1)
+            cells = (own.index_select(0, tensor(owners[bucket[0]])) for own in index)
+            outputs = outputs + glimpse(torch.cat([inputs, hidden], dim=2), *cells).flatten(0, 1)
+        return silu(outputs)
 
     return _joined([features(bucket) for bucket in buckets]).index_select(0, tensor(order))
 

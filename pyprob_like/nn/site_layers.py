@@ -1,6 +1,7 @@
 """The parameters that belong to one site. Every turn of a loop shares them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -61,7 +62,7 @@ class SiteLayers(nn.Module):
             "site": site._asdict(),
             "has_head": has_head(prior),
             "proposes": has_head(prior) and not prior.loses_parts().any(),
-            "prior": asdict(Scaling.fit(_parameters(site, prior))),
+            "prior": asdict(Scaling.fit(_parameters(site, prior.arrays))),
             "value": None if site.categories else asdict(Scaling.fit(_rows(values))),
             "element": asdict(Scaling.fit(np.concatenate(elements))) if site.shape and elements.size else None,
         }
@@ -69,9 +70,9 @@ class SiteLayers(nn.Module):
     def to_tree(self) -> dict[str, Any]:
         return self._tree
 
-    def prior_features(self, prior: Distribution) -> Array:
+    def prior_features(self, prior: Distribution, rows: Array | slice = slice(None)) -> Array:
         assert self._prior is not None
-        return self._prior(_parameters(self.site, prior))
+        return self._prior(_parameters(self.site, [array[rows] for array in prior.arrays]))
 
     def near(self, prior: Distribution, aligned: Array) -> Array:
         """For a `Chain`, shape (n, size, features). `aligned` may have one row for all."""
@@ -87,13 +88,14 @@ def _width(scaling: Scaling | None) -> int:
     return 0 if scaling is None else len(scaling.center)
 
 
-def _parameters(site: Site, prior: Distribution) -> Array:
+def _parameters(site: Site, arrays: Sequence[Array]) -> Array:
     if site.family != "Categorical":
-        return np.concatenate([_rows(array)[:, :_MOST_PARAMETERS] for array in prior.arrays], axis=1)
-    (log_masses,) = prior.arrays
+        return np.concatenate([_rows(array)[:, :_MOST_PARAMETERS] for array in arrays], axis=1)
+    (log_masses,) = arrays
     padded = np.full((*log_masses.shape[:-1], site.categories), np.nan)
     padded[..., : log_masses.shape[-1]] = log_masses
-    return np.column_stack([_rows(padded)[:, :_MOST_PARAMETERS], np.full(len(padded), log_masses.shape[-1])])
+    categories = np.full((len(padded), 1), float(log_masses.shape[-1]))
+    return np.concatenate([_rows(padded)[:, :_MOST_PARAMETERS], categories], axis=1)
 
 
 def _elements(prior: Distribution) -> Array:

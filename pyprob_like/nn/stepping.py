@@ -2,22 +2,26 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
-from contextlib import nullcontext
-from functools import cache
-from typing import TYPE_CHECKING
+from collections.abc import Collection, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.errors import InferenceError
 from pyprob_like.execution import Events
-from pyprob_like.inference.proposal import Description, Proposed, from_prior
-from pyprob_like.inference.script import Given
-from pyprob_like.nn.forward import Forward, one_thread
+from pyprob_like.inference.proposal import Description, Proposed, Proposer, from_prior
+from pyprob_like.inference.script import Given, Script
+from pyprob_like.nn.answers import Chain
+from pyprob_like.nn.forward import Draws, Forward
 from pyprob_like.nn.heads import Drawn, Plan
+from pyprob_like.nn.sight import Sight
 from pyprob_like.nn.site_layers import SiteLayers
-from pyprob_like.traces import Observations
+from pyprob_like.nn.states import Kinds, States
+from pyprob_like.nn.threads import evaluating, one_numpy_thread
+from pyprob_like.traces import Observations, Site
 
 if TYPE_CHECKING:
     from pyprob_like.nn.network import Network
@@ -33,6 +37,38 @@ _SITES_APART = 8
 _NEVER = 1e-100
 
 
+class Fixed:
+    """A `Proposal`: a network that will not change. Its batches share its weights and what it makes of the data."""
+
+    draws_ahead = False
+
+    def __init__(self, network: "Network") -> None:
+        self.network = network
+        self._seen: tuple[Observations, Sight] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fixed, (self.network,)
+
+    @property
+    def observed(self) -> Collection[str]:
+        return self.network.observed
+
+    def proposes(self, site: Site) -> bool:
+        return self.network.proposes(site)
+
+    def begin(
+        self, observations: Observations, size: int, weighted: bool = True, script: Script | None = None
+    ) -> Proposer:
+        with one_numpy_thread():
+            if self._seen is None or self._seen[0] is not observations:
+                self._seen = observations, Sight(self.network, observations.members)
+            return Stepper(self.network, self._forward, self._seen[1], observations.owners(size), weighted)
+
+    @cached_property
+    def _forward(self) -> Forward:
+        return Forward(self.network)
+
+
 class Stepper:
     """A `Proposer`. Each draw comes from the prior p with probability ε and from the network's q otherwise, so
 
@@ -43,7 +79,7 @@ class Stepper:
 
     rewinds = True
 
-    def __init__(self, network: "Network", observations: Observations, size: int, weighted: bool) -> None:
+    def __init__(self, network: "Network", forward: Forward, sight: Sight, owners: Array, weighted: bool) -> None:
         self.unknown: Counter[str] = Counter()
         self._layers_for, self._series_of = cache(network.layers_for), network.encoder.series_of
         self._epsilon = network.architecture.defensive / max(1.0, network.draws_per_trace)
@@ -51,11 +87,11 @@ class Stepper:
         if not weighted:
             self._epsilon = self._hedge = _NEVER
         self._marks: list[Array] = []
-        self._forward = Forward(network, observations)
-        self._states = self._forward.initial_states(size)
-        self._passed = [np.zeros(size, dtype=np.int64) for _ in network.encoder.series]
-        self._log_ratios = np.zeros((size, min(len(network.sites), _SITES_APART)))
-        self._apart = dict(zip(network.sites.values(), range(_SITES_APART), strict=False))
+        self._forward, self._sight, self._owners = forward, sight, owners
+        self._states = States(forward.initial_states(int(owners[-1]) + 1), owners.copy())
+        self._passed = [np.zeros(len(owners), dtype=np.int64) for _ in network.encoder.series]
+        self._log_ratios = np.zeros((len(owners), min(len(network.sites), _SITES_APART)))
+        self._apart = dict(zip(network.sites.values(), self._log_ratios.T, strict=False))
 
     def note(self, events: Events) -> None:
         series = self._series_of.get(events.site.label)
@@ -69,7 +105,7 @@ class Stepper:
         proposed = {}
         if known:
             groups = [draws[index] for index in known]
-            with one_thread() if sum(map(len, groups)) > _FEW_DRAWS else nullcontext():
+            with _one_thread(sum(map(len, groups))):
                 proposed = dict(zip(known, self._step(groups, rng, [given[index] for index in known]), strict=True))
         for index, events in enumerate(draws):
             if index not in proposed:
@@ -81,52 +117,94 @@ class Stepper:
 
     def describe(self, events: Events) -> Description:
         """What a head would read if these events were its next draws, and the log ratios of the first sites."""
-        layers, ids = self._layers_for(events.site), events.ids
-        with one_thread() if len(ids) > _FEW_DRAWS else nullcontext():
-            asked = None if layers is None else self._forward.ask(layers, events.dist)
-            features = self._forward.peek(self._states, ids, asked, events.counts, [own[ids] for own in self._passed])
-        return Description(features, self._log_ratios[ids])
+        with _one_thread(len(events)):
+            kinds, states, draws = self._gather(self._layers_for(events.site), events)
+            features = self._forward.step(states, draws, self._sight)
+        return Description(kinds.spread(features), self._log_ratios[events.ids])
 
     def fork(self, parents: Array, children: Array) -> None:
-        for array in (self._states, self._log_ratios, *self._passed, *self._marks):
+        for array in (self._states.rows, self._log_ratios, *self._passed, *self._marks):
             array[children] = array[parents]
 
     def mark(self, ids: Array, depth: int) -> None:
         state = np.hstack([self._states[ids], self._log_ratios[ids]])
         if depth == len(self._marks):
-            self._marks.append(np.zeros((len(self._states), state.shape[1])))
+            self._marks.append(np.zeros((len(self._owners), state.shape[1])))
         self._marks[depth][ids] = state
 
     def rewind(self, ids: Array, depth: int) -> None:
-        self._states[ids], self._log_ratios[ids] = np.hsplit(self._marks[depth][ids], [self._states.shape[1]])
+        marks = self._marks[depth]
+        states, self._log_ratios[ids] = np.hsplit(marks[ids], [marks.shape[1] - self._log_ratios.shape[1]])
+        self._states.put(ids, states.astype(np.float32))
 
-    def _step(self, draws: Sequence[Events], rng: np.random.Generator, given: Sequence[Given | None]) -> list[Proposed]:
-        forward, layers = self._forward, [own for events in draws if (own := self._layers_for(events.site))]
-        parts = [(e.ids, e.counts, forward.ask(own, e.dist)) for own, e in zip(layers, draws, strict=True)]
-        ids, counts, asked = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
-        features = forward.step(self._states, ids, asked, counts, [passed[ids] for passed in self._passed])
+    def _gather(self, layers: SiteLayers | None, events: Events) -> tuple[Kinds, Array, Draws]:
+        """The kinds of these draws, and for one of each its state and what a step reads."""
+        passed = [own[events.ids] for own in self._passed]
+        priors = () if layers is None else events.dist.arrays
+        kinds = Kinds.find(self._states.rows[events.ids], (events.counts, *passed, *priors))
+        rows, ids = kinds.examples, events.ids[kinds.examples]
+        if layers is None:
+            asked = np.zeros((len(ids), self._forward.hidden), dtype=np.float32)
+        else:
+            asked = self._forward.ask(layers, events.dist, rows)
+        draws = Draws(asked, self._owners[ids], events.counts[rows], [own[rows] for own in passed])
+        return kinds, self._states[ids], draws
+
+    def _step(
+        self, groups: Sequence[Events], rng: np.random.Generator, given: Sequence[Given | None]
+    ) -> list[Proposed]:
+        layers = [own for events in groups if (own := self._layers_for(events.site))]
+        every_kinds, parts, inputs = zip(*map(self._gather, layers, groups), strict=True)
+        states, draws = (parts[0], inputs[0]) if len(parts) == 1 else (np.concatenate(parts), Draws.concatenate(inputs))
+        features = self._forward.step(states, draws, self._sight)
         proposed, start = [], 0
-        for own, events, fixed in zip(layers, draws, given, strict=True):
-            rows = slice(start, start := start + len(events))
-            drawn = self._draw(own, features[rows], events, fixed, rng)
-            log_mixed = np.logaddexp(math.log1p(-self._epsilon) + drawn.log_gain, math.log(self._epsilon))
-            proposed.append(Proposed(drawn.values, -log_mixed))
+        for own, events, fixed, kinds, part in zip(layers, groups, given, every_kinds, parts, strict=True):
+            rows = slice(start, start := start + len(part))
+            drawn = self._draw(own, features[rows], kinds, events, fixed, rng)
+            log_ratio = -np.logaddexp(math.log1p(-self._epsilon) + drawn.log_gain, math.log(self._epsilon))
+            proposed.append(Proposed(drawn.values, log_ratio))
             if (column := self._apart.get(own)) is not None:
-                self._log_ratios[:, column][events.ids] -= log_mixed
-            forward.tell(own, drawn, self._states, events.ids, events.counts)
+                column[events.ids] += log_ratio
+            self._tell(own, states[rows], kinds, events, drawn)
         return proposed
 
     def _draw(
-        self, layers: SiteLayers, features: Array, events: Events, given: Given | None, rng: np.random.Generator
+        self,
+        layers: SiteLayers,
+        features: Array,
+        kinds: Kinds,
+        events: Events,
+        given: Given | None,
+        rng: np.random.Generator,
     ) -> Drawn:
         prior, defend = events.dist, rng.random(len(events)) < self._epsilon
+        if layers.head is None:
+            return Drawn(*from_prior(events, rng, given), np.zeros((len(events), 0)))
         # A vector whose coordinates floats cannot hold is left to its prior.
         lost = prior.loses_parts() if prior.event_axes else None
         plan = Plan(defend if lost is None else defend | lost, self._hedge / layers.size, given)
         try:
-            drawn = self._forward.draw(layers, features, prior, plan, rng)
+            if isinstance(layers.answer, Chain):
+                near = layers.near(prior, self._sight.aligned(layers.size, self._owners[events.ids]))
+                with evaluating():
+                    drawn = layers.answer.draw(kinds.spread(features), near, prior, plan, rng)
+            else:
+                outputs = kinds.spread(self._forward.answer(layers, features))
+                drawn = layers.head.draw(outputs.reshape(-1, layers.head.outputs), prior, plan, rng)
         except FloatingPointError:
             raise InferenceError(f"The network's output at {events.site} is not finite. Train it again.") from None
         if lost is not None:
             drawn.log_gain[lost], drawn.echo[lost] = 0, 0
         return drawn
+
+    def _tell(self, layers: SiteLayers, states: Array, kinds: Kinds, events: Events, drawn: Drawn) -> None:
+        """From the `states` of the kinds. Executions of one kind that drew the same value stay alike."""
+        rows, of_row = kinds.split(drawn.values)
+        if not isinstance(kinds.of_row, slice):
+            states = states.take(kinds.of_row[rows], axis=0)
+        self._forward.tell(layers, drawn.values[rows], drawn.echo[rows], events.counts[rows], states)
+        self._states.put(events.ids, states, of_row)
+
+
+def _one_thread(draws: int) -> AbstractContextManager[Any]:
+    return one_numpy_thread() if draws > _FEW_DRAWS else nullcontext()

@@ -11,7 +11,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ArgumentError, SimulatorError, require_count
-from pyprob_like.execution import Batch, Executions, Limits, Simulator
+from pyprob_like.execution import Batch, Executions, Limits, Simulator, spare_workers
 from pyprob_like.execution.interface import Interference
 from pyprob_like.remote.keys import read_key
 from pyprob_like.remote.link import Endpoint
@@ -91,6 +91,7 @@ class RemoteModel(Simulator):
     def close(self) -> None:
         """Disconnect, and stop the processes that were launched. Using the model again reopens it."""
         self._pool.close()
+        spare_workers.dismiss(self)
 
     def __enter__(self) -> Self:
         return self
@@ -145,6 +146,7 @@ class RemoteModel(Simulator):
     def abort(self) -> None:
         if self._endpoints[0].command:
             self._pool.close(wait=False)
+            spare_workers.dismiss(self)
 
     def _connect(
         self,

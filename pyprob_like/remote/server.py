@@ -23,7 +23,7 @@ class Responder:
     """A reply for any bytes. It speaks only the batch extension."""
 
     def __init__(self, model: Model, say: Callable[[str], None]) -> None:
-        self._model, self._say = model, say
+        self._model, self._say = model.scalar(), say
         self._extended = False
         self._session: Session | None = None
 

@@ -1,7 +1,7 @@
 """Users' data, checked once. From here on, NaN marks a missing value."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,6 +47,23 @@ def _stack(name: str, items: list[Array | None]) -> Array:
     return np.stack([blank if item is None else item for item in items])
 
 
+class Table(NamedTuple):
+    """A datum, laid out for events of one shape."""
+
+    #: The first is missing.
+    values: Array
+    #: For each turn, and then for all later ones: its row of `values`, and whether the datum has a value that fits.
+    rows: Array
+    fits: Array
+    #: How many items of the datum one value uses up.
+    used: int
+
+    def select(self, turns: Array) -> tuple[Array, Array, int]:
+        """For events that are each the `turns`-th of their trace: the values, which of them fit, and `used`."""
+        values = self.values.take(self.rows.take(turns, mode="clip"), axis=0)
+        return values, self.fits.take(turns, mode="clip"), self.used
+
+
 class Datum:
     """The data under one name: one value, or a sequence of them for a name that is reached several times.
 
@@ -66,23 +83,23 @@ class Datum:
             self.items = [None if gap else row for gap, row in zip(gaps, rows, strict=True)]
         except _RaggedError:
             self.items = [None if item is None else as_data(name, item) for item in value]
+        self._tables: dict[Shape, Table] = {}
         parts = self.items if self.whole is None else [self.whole]
         self.complete = all(part is not None and not np.isnan(part).any() for part in parts)
 
-    def select(self, shape: Shape, turns: Array) -> tuple[Array, Array, int]:
-        """The values for events of `shape` that are each the `turns`-th of their trace.
-
-        Returns values of shape (n, *shape), the rows for which one fits, and how many items such a value uses up.
-        """
-        values, fits = np.full((len(turns), *shape), np.nan), np.zeros(len(turns), dtype=bool)
-        # A list with no rows cannot say how long they would be.
-        whole = self.whole is not None and (self.whole.shape == shape or self.whole.shape == shape[:1] == (0,))
-        items = [np.reshape(self.whole, shape)] if whole and self.whole is not None else self.items
-        for turn in set(turns.tolist()):
-            if turn < len(items) and ((item := items[turn]) is None or item.shape == shape):
-                rows = turns == turn
-                values[rows], fits[rows] = np.nan if item is None else item, True
-        return values, fits, len(self) if whole else 1
+    def table(self, shape: Shape) -> "Table":
+        """The values for events of this shape."""
+        if shape not in self._tables:
+            # A list with no rows cannot say how long they would be.
+            whole = self.whole is not None and (self.whole.shape == shape or self.whole.shape == shape[:1] == (0,))
+            items = [np.reshape(self.whole, shape)] if whole and self.whole is not None else self.items
+            present = {turn: item for turn, item in enumerate(items) if item is not None and item.shape == shape}
+            rows = np.zeros(len(items) + 1, dtype=np.int64)
+            rows[list(present)] = range(1, len(present) + 1)
+            fits = (rows > 0) | [*(item is None for item in items), False]
+            values = np.array([np.full(shape, np.nan), *present.values()])
+            self._tables[shape] = Table(values, rows, fits, len(self) if whole else 1)
+        return self._tables[shape]
 
     def sequence(self, rank: int) -> list[Array | None]:
         """The values that a site with `rank` axes would take, in order."""
@@ -124,11 +141,32 @@ class Observations(Mapping[str, Datum | None]):
     def __getitem__(self, name: str) -> Datum | None:
         return self._data[name]
 
+    def __contains__(self, name: object) -> bool:
+        return name in self._data
+
+    def get(self, name: str, default: Any = None) -> Datum | None:
+        return self._data.get(name, default)
+
     def __iter__(self) -> Iterator[str]:
         return iter(self._data)
 
     def __len__(self) -> int:
         return len(self._data)
+
+    def select(self, name: str, shape: Shape, turns: Array, ids: Array) -> tuple[Array, Array, int]:
+        """As `Table.select`, for the executions `ids` and a name that has data."""
+        datum = self._data[name]
+        assert datum is not None
+        return datum.table(shape).select(turns)
+
+    @property
+    def members(self) -> Sequence["Observations"]:
+        """The sets of data that a batch is run on. See `Together`."""
+        return [self]
+
+    def owners(self, size: int) -> Array:
+        """For each execution of such a batch, the index of its member."""
+        return np.arange(size) * len(self.members) // size
 
     def numbers(self) -> dict[str, Any]:
         """The data as a user's proposal gets them."""

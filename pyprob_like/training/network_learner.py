@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -40,6 +40,7 @@ class NetworkLearner:
         self.losses: list[float] = []
         self._best, self.best_loss = network, math.inf
         self.is_whole = True
+        self.backward: Callable[[Tensor], None] = Tensor.backward
 
     def step(self, lesson: Sequence[Examples] | None, rate: float, rng: np.random.Generator) -> bool:
         """Sites that are new get their layers after the step."""
@@ -49,7 +50,7 @@ class NetworkLearner:
             for traces, weights, shown in lesson or ():
                 loss = loss + log_ratios(network, traces, rng, shown) @ loss.new_tensor(weights)
         if loss.requires_grad:
-            loss.backward()
+            self.backward(loss)
         new = [site for examples in lesson or () for site in network.new_sites(examples.traces)]
         reached = {shared_site(site) for examples in lesson or () for site in examples.traces.columns}
         used = [site in reached for site in network.sites]

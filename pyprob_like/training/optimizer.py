@@ -8,7 +8,7 @@ from pyprob_like.errors import ArgumentError, require_count
 _WARM_UP = 0.1
 #: A step has a fixed cost, which a few heavy traces outweigh. And the loss has a term for each draw: where there are
 #: few, more steps teach more than larger ones.
-_HEAVY_BYTES, _FEW_DRAWS = 10_000, 10
+HEAVY_BYTES, _FEW_DRAWS = 10_000, 10
 _FEWEST_STEPS, _ENOUGH_STEPS = 150, 3000
 
 
@@ -33,7 +33,7 @@ class Optimizer:
 
     def batch_for(self, num_traces: int, ranks: int, draws: float, nbytes: float) -> int:
         """Traces in one step, over all ranks, if each has about so many draws and bytes."""
-        usual, own = 64 if nbytes > _HEAVY_BYTES else 128 if draws < _FEW_DRAWS else 256, num_traces // ranks
+        usual, own = 64 if nbytes > HEAVY_BYTES else 128 if draws < _FEW_DRAWS else 256, num_traces // ranks
         most = max(usual, min(4 * usual, 512, own // _ENOUGH_STEPS))
         return ranks * (self.batch_size or min(most, max(math.ceil(16 / ranks), own // _FEWEST_STEPS)))
 

@@ -67,6 +67,7 @@ class Run(ABC, Generic[Batch]):
         self._seed = team.share(seed_sequence(saved["seed"] if saved else options.seed))
         self._schedule = Schedule(**saved["schedule"]) if saved else Schedule(planned, planned)
         self._monitor: Monitor | None = None
+        self._signals = Interruptions(catch_termination=options.checkpoint is not None)
 
     @abstractmethod
     def _fetch(self) -> Batch:
@@ -90,7 +91,7 @@ class Run(ABC, Generic[Batch]):
     def finish(self) -> Network | Guide:
         options, schedule = self._options, self._schedule
         with ExitStack() as stack:
-            signals = stack.enter_context(Interruptions(catch_termination=options.checkpoint is not None))
+            signals = stack.enter_context(self._signals)
             if options.log_dir is not None and self._team.rank == 0:
                 self._monitor = Monitor(options.log_dir, self._offset + schedule.done, self._unit)
                 stack.callback(self._monitor.close)

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any
 
 import numpy as np
+import torch
 
 from pyprob_like.errors import Error, warn
 from pyprob_like.execution import Simulator, child_seed
@@ -15,6 +16,7 @@ from pyprob_like.execution.interface import Interference
 from pyprob_like.inference import Guide
 from pyprob_like.inference.conditioning import NoLikelihood
 from pyprob_like.nn import Architecture, Network
+from pyprob_like.nn.threads import torch_threads
 from pyprob_like.traces import Traces
 from pyprob_like.traces.by_name import outputs_of
 from pyprob_like.training.batching import Batching
@@ -24,9 +26,10 @@ from pyprob_like.training.guide_learner import GuideLearner
 from pyprob_like.training.interruptions import Interruptions
 from pyprob_like.training.lessons import Examples, Validation
 from pyprob_like.training.network_learner import NetworkLearner
-from pyprob_like.training.optimizer import Optimizer
+from pyprob_like.training.optimizer import HEAVY_BYTES, Optimizer
+from pyprob_like.training.overlap import Overlap
 from pyprob_like.training.run import BATCHES, HELD_OUT, NETWORK, Options, Run
-from pyprob_like.training.sources import Source, possible, require_possible
+from pyprob_like.training.sources import Fresh, Source, possible, require_possible
 from pyprob_like.training.team import Team
 from pyprob_like.training.waking import Waking
 
@@ -34,6 +37,8 @@ _MOST_NAMES_LOGGED = 100
 _QUERIES, _SAMPLES = 4, 128
 #: ESS is measured less often where its executions would be more than this share of the training traces.
 _SHARE_FOR_ESS = 0.1
+#: A step on a smaller batch takes one thread, and is too short to be worth overlapping.
+_BYTES_FOR_THREADS = 100_000
 
 
 @dataclass(frozen=True)
@@ -63,7 +68,10 @@ class SleepRun(Run[Traces]):
         if saved and saved["ranks"] == team.size:
             size = saved["batch_size"]  # The held-out traces of a dataset that has grown may suggest another.
         batching = team.share(Batching.fit(size // team.size, source, held_out))
-        self._stride = size
+        self._stride, self._is_heavy = size, (nbytes := totals[1] / usable) > HEAVY_BYTES
+        is_large = nbytes * size / team.size > _BYTES_FOR_THREADS or bool(plan.architecture.encoders)
+        self._threads = torch.get_num_threads() if is_large or isinstance(plan.start, Guide) else 1
+        self._may_overlap = is_large and isinstance(source, Fresh) and source.take_in_steps(batching.size)
         span = range(schedule.done // team.size, math.ceil(schedule.planned / team.size))
         self._stream = batching.batches(source, span, child_seed(self._seed, BATCHES))
         self._batches: Iterator[Traces] = self._stream
@@ -82,7 +90,7 @@ class SleepRun(Run[Traces]):
             self._note_other_traces()
 
     def finish(self) -> Network | Guide:
-        with closing(self._stream):
+        with closing(self._stream), self._overlapping():
             fitted = super().finish()
         self._source.report()
         own = [row["validation_loss"] for row in fitted.history if row["traces"] > self._offset]
@@ -91,12 +99,25 @@ class SleepRun(Run[Traces]):
             warn(f"The {kind} never did better than at the start, and comes back as it was. Train it for longer.")
         return fitted
 
+    @contextmanager
+    def _overlapping(self) -> Iterator[None]:
+        """Whether it does depends on no timing and not on the workers, because threads change the last bits."""
+        learner = self._learner
+        # The gradient for heavy traces takes far longer than simulating them, and is better given both of two threads.
+        if not (self._may_overlap and isinstance(learner, NetworkLearner) and self._threads > 1 + self._is_heavy):
+            yield
+            return
+        with closing(Overlap(self._batches, self._signals.allowed)) as overlap:
+            self._batches, learner.backward = overlap, overlap.backward
+            yield
+
     def _fetch(self) -> Traces:
         return next(self._batches)
 
     def _learn(self, batch: Traces | None, rng: np.random.Generator) -> bool:
         rate = self._schedule.rate(self._plan.optimizer, self._stride)
-        return self._learner.step(None if batch is None else [Examples.evenly(possible(batch))], rate, rng)
+        with torch_threads(self._threads):
+            return self._learner.step(None if batch is None else [Examples.evenly(possible(batch))], rate, rng)
 
     def _note(self) -> str:
         return f"loss {self._learner.best_loss:.3f}"
@@ -122,7 +143,8 @@ class SleepRun(Run[Traces]):
 
     def _score(self) -> Validation:
         schedule, learner, before = self._schedule, self._learner, self._learner.best_loss
-        found, traces = learner.validate(self._held_out), self._offset + schedule.done
+        with torch_threads(self._threads):
+            found, traces = learner.validate(self._held_out), self._offset + schedule.done
         learner.fitted.history.append(
             {"traces": traces, "training_loss": found.training_loss, "validation_loss": found.loss}
         )

@@ -20,6 +20,8 @@ from pyprob_like.traces import SAMPLE, Dataset, Origin, Traces
 from pyprob_like.training.simulations import Simulations
 from pyprob_like.training.team import Team
 
+_SMALLEST_BLOCK = 128
+
 
 class Source(Protocol):
     """Traces in blocks of any size. Some may have weight zero."""
@@ -53,7 +55,7 @@ class Fresh:
     def __init__(self, model: Simulator, workers: int, num_traces: int, team: Team) -> None:
         self._model, self._simulations, self._team = model, Simulations(model, workers), team
         self._held_out = math.ceil(_held_out_size(num_traces) / team.size)
-        self._count = FailureCount()
+        self._count, self._block = FailureCount(), model.limits.batch
 
     def origin(self) -> Origin:
         return probe(self._simulations.runner).origin
@@ -65,8 +67,14 @@ class Fresh:
             raise all_failed(len(traces), self._count.first)
         return traces
 
+    def take_in_steps(self, size: int) -> bool:
+        """Make blocks of about this size, so that each step has one to overlap with. False if that would not pay."""
+        if not self._model.vectorized:
+            self._block = min(self._block, max(size, _SMALLEST_BLOCK))
+        return not self._model.vectorized
+
     def blocks(self, span: range, seed: np.random.SeedSequence) -> Iterator[Traces]:
-        start = batch_at(span.start, self._model.limits.batch).start
+        start = batch_at(span.start, self._block).start
         skipped = span.start - start
         for traces in self._simulate(range(start, span.stop), child_seed(seed, 2 * self._team.rank + 1)):
             yield traces.take(np.arange(skipped, len(traces))) if skipped else traces
@@ -81,7 +89,7 @@ class Fresh:
     def _simulate(self, span: range, seed: np.random.SeedSequence) -> Iterator[Traces]:
         while span:
             with self._simulations.recovering():
-                for traces, first_failure in simulate_spans(self._simulations.runner, [span], seed):
+                for traces, first_failure in simulate_spans(self._simulations.runner, [span], seed, self._block):
                     self._count.add(traces, first_failure)
                     span = span[len(traces) :]
                     yield traces

@@ -1,13 +1,16 @@
+import importlib
 import os
 import random
+import signal
 import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
 import pyprob_like as pp
-from pyprob_like.execution import fidelity
+from pyprob_like.execution import fidelity, spare_workers
 from simulators.marsaglia import marsaglia
 from tests import settings_module
 from tests.models import g, unreliable
@@ -96,3 +99,55 @@ def test_threads_can_infer_at_once():
     for thread in threads:
         thread.join()
     assert found == {seed: pp.infer(g, {"y": 1}, num_samples=5000, seed=seed).log_evidence for seed in range(3)}
+
+
+def worker_ids(model, **options):
+    return {pid for (pid,) in pp.simulate(model, 2000, seed=0, workers=2, **options).results}
+
+
+def where():
+    settings_module.model()
+    return (str(os.getpid()),)
+
+
+def test_workers_are_kept_until_something_changes(monkeypatch):
+    model = pp.Model(where, reentrant=True)
+    worker_ids(model)
+    pool = set(map(str, spare_workers._spares[os.getpid()].pool._processes))
+    assert worker_ids(model) <= pool
+    monkeypatch.setattr(settings_module, "NOISE", 5.0)
+    assert worker_ids(model).isdisjoint(pool)
+    assert not any(Path(f"/proc/{pid}").exists() for pid in pool)
+
+
+def test_kept_workers_are_compared_again(monkeypatch):
+    monkeypatch.setattr(fidelity, "_SECONDS_FOR_FEW", 100)
+    pp.simulate(settings_module.model, 500, workers=2)
+    monkeypatch.setattr(settings_module.OPTIONS, "rare_shift", 5.0)
+    with pytest.raises(pp.SimulatorError, match="behaves differently in a worker"):
+        pp.simulate(settings_module.model, 500, workers=2)
+
+
+def test_kept_workers_that_died_are_replaced():
+    model = pp.Model(where, reentrant=True)
+    before = worker_ids(model)
+    for pid in before:
+        os.kill(int(pid), signal.SIGKILL)
+    assert worker_ids(model).isdisjoint(before)
+
+
+def test_idle_workers_end(monkeypatch):
+    monkeypatch.setattr(spare_workers, "_IDLE_SECONDS", 0.5)
+    pids = worker_ids(pp.Model(where, reentrant=True))
+    spare_workers._spares[os.getpid()].timer.join()
+    assert not any(Path(f"/proc/{pid}").exists() for pid in pids)
+
+
+def test_a_reloaded_module_gets_new_workers(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    source = "import pyprob_like as pp\ndef model():\n    return {!r}\n"
+    (tmp_path / "edited_simulator.py").write_text(source.format("old"))
+    module = importlib.import_module("edited_simulator")
+    assert set(pp.simulate(module.model, 300, workers=2).results) == {"old"}
+    (tmp_path / "edited_simulator.py").write_text(source.format("newer"))
+    assert set(pp.simulate(importlib.reload(module).model, 300, workers=2).results) == {"newer"}

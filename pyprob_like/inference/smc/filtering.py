@@ -10,8 +10,7 @@ import numpy as np
 from pyprob_like.arrays import Array
 from pyprob_like.execution import Simulator, child_seed
 from pyprob_like.inference import batches
-from pyprob_like.inference.batches import Weighted
-from pyprob_like.inference.request import Outcome, Request
+from pyprob_like.inference.request import Outcome, Request, Weighted
 from pyprob_like.inference.smc.particles import open_particles
 from pyprob_like.inference.smc.twist import Pilot, Twist, capped
 from pyprob_like.inference.weighing import Query

@@ -1,0 +1,63 @@
+"""Executions with the same past share a step, and that changes no weight."""
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+import pyprob_like as pp
+from pyprob_like import distributions as d
+from pyprob_like.execution import Batch
+from pyprob_like.inference.script import Script
+from pyprob_like.inference.weighing import Query
+from pyprob_like.nn.states import Kinds, States
+from pyprob_like.traces import Observations
+from tests.models import scrambled
+
+
+@given(seed=st.integers(0, 1000), size=st.integers(1, 200), bound=st.integers(1, 20))
+def test_rows_of_one_kind_are_equal(seed, size, bound):
+    keys, other, values = np.random.default_rng(seed).integers(bound, size=(3, size))
+    kinds = Kinds.find(keys, [other[:, None] // 8])
+    for array in (keys, other // 8):
+        assert np.array_equal(kinds.spread(array[kinds.examples]), array)
+    finer = kinds.split(values - 5)
+    for array in (keys, other // 8, values):
+        assert np.array_equal(finer.spread(array[finer.examples]), array)
+
+
+@given(seed=st.integers(0, 1000), size=st.integers(1, 12))
+def test_states_behave_as_a_row_for_each_execution(seed, size):
+    rng, plain = np.random.default_rng(seed), np.zeros((size, 2))
+    states = States(np.zeros((1, 2)), np.zeros(size, dtype=int))
+    for _ in range(40):
+        ids, new = rng.permutation(size)[: rng.integers(1, size + 1)], rng.random((rng.integers(1, 4), 2))
+        rows = rng.integers(len(new), size=len(ids))
+        states.put(ids, new, rows)
+        plain[ids] = new[rows]
+        assert np.array_equal(states[np.arange(size)], plain)
+
+
+def mostly_alike():
+    """Executions that drew the same differ in a prior, in the data that they have passed, or in a count."""
+    hidden = pp.sample(d.Categorical([1, 1, 1, 1]), name="hidden", control=False)
+    if hidden == 1:
+        pp.observe(d.Normal(0, 1), name="y")
+    if hidden == 2:
+        pp.sample(d.Bernoulli(0.5), name="coin", control=False)
+    for _ in range(3):
+        pp.sample(d.Bernoulli(0.2 if hidden == 3 else 0.5), name="coin")
+        pp.sample(d.Poisson(0.3), name="count")
+    for _ in range(3 - (hidden == 1)):
+        pp.observe(d.Normal(0, 1), name="y")
+
+
+def test_a_batch_gets_the_ratios_of_single_executions():
+    model, data = pp.Model(mostly_alike), Observations({"y": [-2, 0, 2]})
+    query, rng = Query(data, scrambled(mostly_alike, 0.15), data), np.random.default_rng(0)
+    with Batch(model, 1000, rng) as batch:
+        batch.run(together := query.weigher(batch))
+        traces, _ = together.finish()
+    for trace, log_ratio in zip(traces.split(1)[:60], together.log_ratio, strict=False):
+        with Batch(model, 1, rng) as batch:
+            batch.run(alone := query.weigher(batch, Script(trace)))
+        assert abs(alone.log_ratio[0] - log_ratio) < 1e-4
