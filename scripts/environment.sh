@@ -22,8 +22,8 @@ make_environment() {
   echo "$stamp" >"$folder/stamp"
 }
 
-# pyprob, as a peer for benchmarks and as a real controller for tests, and sbibm for its reference draws.
-# Their own pins are stale.
+# The peers for benchmarks, of which pyprob is also a real controller for tests, and sbibm for its reference draws.
+# The pins of those two are stale.
 make_peers() {
   make_environment .venv-peers scripts/benchmarks/requirements.txt -- pyprob==1.5.0 sbibm==1.1.0
 }

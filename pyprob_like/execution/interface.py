@@ -144,6 +144,10 @@ class LeakyScan(Interference):
     """Executions that were forked from the state of a `scan` do not repeat when run from their start."""
 
 
+class Crash(Interference):
+    """A process was lost with many executions in it. If the cause lay outside of them, their batch can be run again."""
+
+
 class Simulator(ABC):
     """Anything whose executions can be controlled."""
 

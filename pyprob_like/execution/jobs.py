@@ -5,7 +5,8 @@ from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from pyprob_like.execution.interface import Simulator
+from pyprob_like.errors import warn
+from pyprob_like.execution.interface import Crash, Simulator
 
 T = TypeVar("T")
 
@@ -19,4 +20,10 @@ class Task(NamedTuple):
 
 
 def perform(model: Simulator, job: Job[T], task: Task) -> T:
-    return job(model, task.size, np.random.default_rng(task.seed))
+    """The seed makes the same executions again, so a crash that is their own doing comes back."""
+    try:
+        return job(model, task.size, np.random.default_rng(task.seed))
+    except Crash:
+        result = job(model, task.size, np.random.default_rng(task.seed))
+    warn(f"A process of the simulator {model.name} was lost. Its batch was run again with the same seed, and went well.")
+    return result

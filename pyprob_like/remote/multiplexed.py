@@ -12,7 +12,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ProtocolError, SimulatorError, warn
-from pyprob_like.execution.interface import Answer, Failure, Interference, Round
+from pyprob_like.execution.interface import Answer, Crash, Failure, Interference, Round
 from pyprob_like.remote import wire
 from pyprob_like.remote.backlog import Backlog
 from pyprob_like.remote.batch_codec import FAILURE, Commands, Report
@@ -261,7 +261,7 @@ class MultiplexedExecutions:
             raise SimulatorError(
                 f"{account} To find the one at fault, use forked executions or reentrant=False.{lost.output}"
             )
-        raise Interference(
+        raise Crash(
             f"{account} Discarding them all would bias the result, so the work starts over with one execution at a "
             "time in each process, which is slower. Forked executions would contain a failure at full speed."
         )

@@ -1,7 +1,6 @@
-"""Run each measurement in a fresh process, alternating between the libraries, and print Markdown tables."""
+"""Measure this package beside its peers. Each measurement has a fresh process, and the libraries take turns."""
 
 import argparse
-import json
 import os
 import platform
 import socket
@@ -9,53 +8,12 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from statistics import mean, median
+from statistics import mean
 from tempfile import TemporaryDirectory
 from typing import Any
 
-HERE = Path(__file__).resolve().parent
-ROOT = HERE.parents[1]
-OURS = [sys.executable, HERE / "measure_ours.py"]
-METHODS = [sys.executable, HERE / "measure_methods.py"]
-DISK = [sys.executable, HERE / "measure_disk.py"]
-PROPOSALS = [sys.executable, HERE / "measure_proposals.py"]
-PYPROB = [ROOT / ".venv-peers/bin/python", HERE / "measure_pyprob.py"]
-C2ST = [PYPROB[0], HERE / "measure_c2st.py"]
-ENVIRONMENT = os.environ | {"PYTHONPATH": str(ROOT)}
-WORK = {"weighting": "Likelihood weighting", "training": "Training, simulation counted", "network": "With the network"}
-
-
-def measure(command: list[Any], *arguments: Any, **variables: str) -> dict[str, Any]:
-    """The line of JSON in the command's output."""
-    print(Path(command[1]).stem, *arguments, file=sys.stderr)
-    done = subprocess.run([*command, *map(str, arguments)], capture_output=True, text=True, env=ENVIRONMENT | variables)
-    if done.returncode:
-        sys.exit(done.stderr)
-    return json.loads(next(line for line in done.stdout.splitlines() if line.startswith("{")))
-
-
-def spread(values: list[float], form: str = ",.0f") -> str:
-    return f"{median(values):{form}} ({min(values):{form}} to {max(values):{form}})"
-
-
-def show(header: list[str], rows: list[list[str]]) -> None:
-    for row in (header, ["---"] * len(header), *rows):
-        print("|", " | ".join(row), "|")
-    print(flush=True)
-
-
-def speed(repeats: int) -> None:
-    runs = [(measure(PYPROB, seed), measure(OURS, "speed", seed)) for seed in range(repeats)]
-    rows = [
-        [
-            title,
-            spread([theirs[work] for theirs, _ in runs]),
-            spread([ours[work] for _, ours in runs]),
-            spread([ours[work] / theirs[work] for theirs, ours in runs]),
-        ]
-        for work, title in WORK.items()
-    ]
-    show(["HMM, traces per second", "pyprob", "pyprob-like", "Ratio"], rows)
+from harness import C2ST, DISK, ENVIRONMENT, METHODS, OURS, PROPOSALS, PYPROB, ROOT, SOAK, built, measure, show, spread
+from speed import PARTS
 
 
 def quality(repeats: int) -> None:
@@ -119,39 +77,6 @@ def sbibm(repeats: int) -> None:
     show(["Task", 'Mean C2ST, "auto"', "Its method", "Executions a query", "Network alone", "Training, s"], rows)
 
 
-def scale(repeats: int) -> None:
-    runs = [[measure(OURS, "scale", size) for size in (100_000, 1_000_000)] for _ in range(repeats)]
-    rows = [
-        [
-            title,
-            spread([small[key] for small, _ in runs], form),
-            spread([large[key] for _, large in runs], form),
-            spread([large[key] / small[key] for small, large in runs], ".1f"),
-        ]
-        for key, title, form in (("seconds", "Seconds", ".1f"), ("megabytes", "Peak memory, MB", ",.0f"))
-    ]
-    show(["HMM with the network", "100,000 samples", "1,000,000 samples", "Ratio"], rows)
-
-
-def built(name: str) -> Path:
-    from pyprob_like.remote.compiling import compiler_line
-
-    program = ROOT / "build" / name
-    program.parent.mkdir(exist_ok=True)
-    subprocess.run(compiler_line([ROOT / f"simulators/{name}_cpp/{name}.cpp"], program), check=True)
-    return program
-
-
-def remote(repeats: int) -> None:
-    program = built("hmm")
-    runs = [(measure(PYPROB, seed, program), measure(OURS, "remote", seed, program)) for seed in range(repeats)]
-    rows = [["pyprob, one PPX 1.0 process", spread([theirs["network"] for theirs, _ in runs], ".1f"), "1"]]
-    for setting in runs[0][1]:
-        ratios = [ours[setting] / theirs["network"] for theirs, ours in runs]
-        rows.append([setting, spread([ours[setting] for _, ours in runs]), spread(ratios, ".1f")])
-    show(["C++ HMM with the network", "Traces per second", "Ratio"], rows)
-
-
 def smc(repeats: int) -> None:
     found = measure(METHODS, "spread", 20 * repeats)
     rows = [
@@ -171,7 +96,7 @@ def length(repeats: int) -> None:
 
 
 def mh(repeats: int) -> None:
-    runs = [(measure(PYPROB, seed, "mh")["steps"], measure(METHODS, "steps", seed)["steps"]) for seed in range(repeats)]
+    runs = [(measure(PYPROB, "mh", seed)["steps"], measure(METHODS, "steps", seed)["steps"]) for seed in range(repeats)]
     figures = [spread([run[index] for run in runs]) for index in (0, 1)]
     ratio = spread([ours / theirs for theirs, ours in runs], ".1f")
     show(["HMM", "pyprob", "pyprob-like", "Ratio"], [["MH steps per second", *figures, ratio]])
@@ -196,7 +121,7 @@ def disk(repeats: int) -> None:
             for seed in range(repeats):
                 runs.append(measure(DISK, "train", folder, size if name == "hmm" else max(sizes), seed))
                 if name == "hmm":
-                    ratios.append(runs[-1]["rate"] / measure(PYPROB, seed, "training")["training"])
+                    ratios.append(runs[-1]["rate"] / measure(PYPROB, "training", seed)["training"])
             figures = [spread([run[key] for run in runs]) for key in ("megabytes", "rate")]
             rows.append([f"{name}, {size:,}", f"{size_on_disk:,.0f}", *figures, spread(ratios) if ratios else ""])
     show(["Dataset", "Bytes a trace", "Peak memory, MB", "Traces per second", "Times pyprob"], rows)
@@ -240,8 +165,21 @@ def ranks(repeats: int) -> None:
     show(["HMM from disk, one thread each", "Traces per second", "Held-out loss", "ESS", "Ratio"], rows)
 
 
+def soak(repeats: int) -> None:
+    """One run, however many are asked for."""
+    runs = {"Queries": measure(SOAK, "queries")}
+    for kind, total in (("fibers", 800_000), ("forked", 100_000), ("stock", 100_000)):
+        runs[f"{total:,} traces, {kind}"] = measure(SOAK, "traces", kind, total)
+    keys, rows = list(runs["Queries"]["readings"][0]), []
+    for title, run in runs.items():
+        first, *_, last = run["readings"]
+        figures = [f"{first[key]:.0f}, {max(own[key] for own in run['readings']):.0f}, {last[key]:.0f}" for key in keys]
+        rows.append([title, *figures, run["account"]])
+    show(["After a tenth, at most, at the end", *keys, "Account"], rows)
+
+
 def main() -> None:
-    every = (speed, quality, memory, refining, captcha, sbibm, scale, remote, smc, length, mh, disk, ranks)
+    every = (*PARTS, quality, memory, refining, captcha, sbibm, smc, length, mh, disk, ranks, soak)
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")

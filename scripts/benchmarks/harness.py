@@ -1,0 +1,52 @@
+"""Run a measurement in a fresh process, and print Markdown tables."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+HERE = Path(__file__).resolve().parent
+ROOT = HERE.parents[1]
+OURS = [sys.executable, HERE / "measure_ours.py"]
+SPEED = [sys.executable, HERE / "measure_speed.py"]
+SHARES = [sys.executable, HERE / "measure_shares.py"]
+SOAK = [sys.executable, HERE / "measure_soak.py"]
+METHODS = [sys.executable, HERE / "measure_methods.py"]
+DISK = [sys.executable, HERE / "measure_disk.py"]
+PROPOSALS = [sys.executable, HERE / "measure_proposals.py"]
+PYPROB = [ROOT / ".venv-peers/bin/python", HERE / "measure_pyprob.py"]
+PYRO = [PYPROB[0], HERE / "measure_pyro.py"]
+SBI = [PYPROB[0], HERE / "measure_sbi.py"]
+C2ST = [PYPROB[0], HERE / "measure_c2st.py"]
+ENVIRONMENT = os.environ | {"PYTHONPATH": str(ROOT)}
+
+
+def measure(command: list[Any], *arguments: Any, **variables: str) -> dict[str, Any]:
+    """The line of JSON in the command's output."""
+    print(Path(command[1]).stem, *arguments, file=sys.stderr)
+    done = subprocess.run([*command, *map(str, arguments)], capture_output=True, text=True, env=ENVIRONMENT | variables)
+    if done.returncode:
+        sys.exit(done.stderr)
+    return json.loads(next(line for line in done.stdout.splitlines() if line.startswith("{")))
+
+
+def spread(values: list[float], form: str = ",.0f") -> str:
+    return f"{median(values):{form}} ({min(values):{form}} to {max(values):{form}})"
+
+
+def show(header: list[str], rows: list[list[str]]) -> None:
+    for row in (header, ["---"] * len(header), *rows):
+        print("|", " | ".join(row), "|")
+    print(flush=True)
+
+
+def built(name: str) -> Path:
+    from pyprob_like.remote.compiling import compiler_line
+
+    program = ROOT / "build" / name
+    program.parent.mkdir(exist_ok=True)
+    subprocess.run(compiler_line([ROOT / f"simulators/{name}_cpp/{name}.cpp"], program), check=True)
+    return program
