@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from pyprob_like import distributions
-from pyprob_like.diagnostics import calibrate, report
+from pyprob_like.diagnostics import Calibration, calibrate, report
 from pyprob_like.errors import (
     ArgumentError,
     Error,
@@ -17,7 +17,7 @@ from pyprob_like.errors import (
     UnknownNameError,
 )
 from pyprob_like.execution import Limits, Model, simulate
-from pyprob_like.inference import Budget, Guide, Posterior, infer
+from pyprob_like.inference import Budget, Diagnostics, Guide, Posterior, Refinement, Summary, infer
 from pyprob_like.instrument import Generator, Random, intercept
 from pyprob_like.loading import load
 from pyprob_like.primitives import factor, observe, rejection, sample, scan, tag
@@ -35,8 +35,10 @@ __all__ = [
     "Architecture",
     "ArgumentError",
     "Budget",
+    "Calibration",
     "Checkpoint",
     "Dataset",
+    "Diagnostics",
     "Error",
     "FileFormatError",
     "Generator",
@@ -51,8 +53,10 @@ __all__ = [
     "Posterior",
     "ProtocolError",
     "Random",
+    "Refinement",
     "RemoteModel",
     "SimulatorError",
+    "Summary",
     "Traces",
     "UnknownNameError",
     "Wake",

@@ -1,5 +1,6 @@
 """Names for the arrays that pass between layers, and how a simulator's values become one."""
 
+import sys
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -10,6 +11,11 @@ Array: TypeAlias = NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]
 
 
+def is_tensor(value: Any) -> bool:
+    """Of torch's, which is not imported for this."""
+    return isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ()))
+
+
 def detached(value: Any) -> Any:
     """The value with numbers and NumPy arrays in place of torch's tensors, in any list, tuple or dict."""
     kind = type(value)
@@ -17,7 +23,7 @@ def detached(value: Any) -> Any:
         return kind(map(detached, value))
     if kind is dict:
         return {key: detached(item) for key, item in value.items()}
-    if not hasattr(kind, "detach") or not hasattr(kind, "numpy"):
+    if not is_tensor(value):
         return value
     if not value.ndim:
         return value.item()

@@ -47,15 +47,23 @@ def _callees(code: CodeType) -> dict[Span, str]:
     """The name before the parentheses of each call: the longest load that starts where the call does."""
     loads: dict[tuple[int, int], list[tuple[tuple[int, int], str]]] = {}
     calls, start = set(), (0, 0)
+    unplaced: str | None = None
     for instruction in _instructions(code):
-        span = _span(*(instruction.positions or ()))
-        if instruction.opname in _CALLS:
+        span, name = _span(*(instruction.positions or ())), instruction.argval
+        kind, second = instruction.opname, unplaced
+        unplaced = None
+        if "LOAD_FAST" in kind and isinstance(name, tuple):
+            # From Python 3.13, two instructions on locals are fused, and only the first keeps its position.
+            name, unplaced = name
+        elif kind == "PUSH_NULL" and second is not None:  # It has the position of the function before it.
+            kind, name = "LOAD_FAST", second
+        if kind in _CALLS:
             calls.add(span)
-        elif instruction.opname.startswith("LOAD_") and isinstance(instruction.argval, str):
+        elif kind.startswith("LOAD_") and isinstance(name, str):
             # An attribute on a line of its own is placed there, while its call may start at the object.
-            start = start if instruction.opname in _ATTRIBUTES else span[:2]
+            start = start if kind in _ATTRIBUTES and span[0] > start[0] else span[:2]
             for place in {start, span[:2]}:
-                loads.setdefault(place, []).append((span[2:], instruction.argval))
+                loads.setdefault(place, []).append((span[2:], name))
     return {
         call: max((load for load in loads.get(call[:2], ()) if load[0] < call[2:]), default=(None, "call"))[1]
         for call in calls

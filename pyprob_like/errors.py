@@ -2,8 +2,6 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -80,20 +78,6 @@ def warn(message: str) -> None:
     # With no registry, Python's once-per-line rule cannot hide the second unreliable posterior of a loop.
     module = frame.f_globals.get("__name__", "")
     warnings.warn_explicit(message, InferenceWarning, frame.f_code.co_filename, frame.f_lineno, module)
-
-
-def suggest(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known name, or nothing."""
-    folded = {candidate.casefold(): candidate for candidate in known}
-    close = get_close_matches(name.casefold(), folded, n=1, cutoff=0.5)
-    return f" Did you mean {folded[close[0]]!r}?" if close else ""
-
-
-def listed(items: Iterable[str], most: int = 12) -> str:
-    """Items with commas between them, cut short when there are many."""
-    items = list(items)
-    rest = f" and {len(items) - most} more" if len(items) > most else ""
-    return ", ".join(items[:most]) + rest or "nothing"
 
 
 def require_count(name: str, value: Any, least: int = 1) -> int:

@@ -8,6 +8,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from random import getstate, seed, setstate  # By name, so that `intercept` does not replace them.
+from typing import Any
 
 import numpy as np
 from numpy.random import mtrand
@@ -20,9 +21,10 @@ def seeded_globals(rng: np.random.Generator) -> Iterator[None]:
     python_state, numpy_state = getstate(), mtrand.get_state(legacy=False)
     seed(python_seed)
     mtrand.seed(divmod(numpy_seed, 2**32))
-    torch_generator = getattr(sys.modules.get("torch"), "default_generator", None)
+    torch: Any = sys.modules.get("torch")
+    torch_generator = getattr(torch, "default_generator", None)
     if torch_generator is not None:
-        torch_state = torch_generator.get_state()
+        torch_state, has_gradients = torch_generator.get_state(), torch.is_grad_enabled()
         torch_generator.manual_seed(torch_seed)
     try:
         yield
@@ -31,3 +33,5 @@ def seeded_globals(rng: np.random.Generator) -> Iterator[None]:
         mtrand.set_state(numpy_state)
         if torch_generator is not None:
             torch_generator.set_state(torch_state)
+            # Interleaved executions that pause inside no_grad each put back what another had set.
+            torch.set_grad_enabled(has_gradients)

@@ -9,6 +9,8 @@ from pyprob_like.errors import FileFormatError
 from pyprob_like.inference import Posterior
 from pyprob_like.traces import Dataset, Traces
 
+_OPENS_AS = {"checkpoint": "network", "shard": "traces"}
+
 
 def load(path: storage.PathLike, kind: str | None = None, *, encoders: Mapping[str, Any] | None = None) -> Any:
     """The `Network`, `Posterior` or `Traces` in a file, or the `Dataset` in a folder. Loading runs no code.
@@ -22,7 +24,9 @@ def load(path: storage.PathLike, kind: str | None = None, *, encoders: Mapping[s
         if kind not in (None, "traces"):
             raise FileFormatError(f"{path} is a folder, and a {kind} file is needed here.")
         return Dataset.open(path)
-    kind, tree = storage.read_file(path, kind)
+    wanted, (kind, tree) = kind, storage.read_file(path)
+    if wanted not in (None, kind, _OPENS_AS.get(kind)):
+        raise FileFormatError(f"{path} is a {kind} file, and a {wanted} file is needed here.")
     try:
         if kind in ("network", "checkpoint"):
             from pyprob_like.nn import Network

@@ -114,13 +114,15 @@ def scan(step: Callable[[State, int], State], state: State, n: int) -> State:
     return state
 
 
-def rejection(draw: Callable[[], Value], accept: Callable[[Value], Any], *, tries: int = 5, loops: int = 5) -> Value:
+def rejection(
+    draw: Callable[[], Value], accept: Callable[[Value], Any], *, extra_tries: int = 5, extra_loops: int = 5
+) -> Value:
     """Call `draw()` until `accept` is true of its result, and return that.
 
-    Only the accepted draws are kept and learned from. To weight them, inference with a network also runs `tries` more
-    tries and `loops` more whole loops, and forgets them. So neither function may change anything outside itself.
+    Only the accepted draws are kept and learned from. To weight them, inference with a network also runs some extra
+    tries and whole loops, and forgets them. So neither function may change anything outside itself.
     """
-    sizes = (require_count("The tries of rejection", tries), require_count("The loops of rejection", loops))
+    sizes = (require_count("extra_tries", extra_tries), require_count("extra_loops", extra_loops))
     return (repeater.get() or repeat)(draw, accept, call_site(_getframe(1)), sizes)
 
 

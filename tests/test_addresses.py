@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -51,3 +53,14 @@ def test_the_prefix_is_the_address_then_the_name_and_is_counted():
     addresses = {(site.prefix, site.name): column.counts.tolist() for site, column in traces.columns.items()}
     assert addresses == {("x", "x"): [0, 1, 2], ("elsewhere", "x"): [0, 1, 2], ("elsewhere", None): [3]}
     assert np.array_equal(traces["x"][0] % 1 == 0, [False, True] * 3)
+
+
+def test_call_sites_are_the_same_where_python_fuses_instructions():
+    def model():
+        settings, draw, prior, x = SimpleNamespace(control=True), pp.sample, Normal(0, 1), None
+        pp.sample(prior, x, x, settings.control)
+        x = pp.sample(prior)
+        return x + draw(prior), [draw(prior) for _ in range(2)]
+
+    names = {name.rpartition("/")[2] for name in pp.simulate(model, 1, seed=0).names}
+    assert names == {"sample#1", "sample#2", "draw#1", "draw#2"}

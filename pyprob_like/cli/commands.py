@@ -29,10 +29,10 @@ from pyprob_like.cli.options import (
 )
 from pyprob_like.cli.outputs import check_export, posterior_paths, save
 from pyprob_like.diagnostics import inspection
-from pyprob_like.errors import ArgumentError, listed
+from pyprob_like.errors import ArgumentError
 from pyprob_like.loading import load
 from pyprob_like.reading import read_observations
-from pyprob_like.text import printable
+from pyprob_like.text import listed, printable
 from pyprob_like.traces import Traces
 from pyprob_like.traces.shards import REMEDY
 
@@ -44,7 +44,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-_METHOD_HELP = "lw, is, smc, mh, or auto: each in turn until one passes. Or proposal: the network's own draws."
+_METHOD_HELP = "lw, is, smc, mh, proposal (the network's own draws), or auto: weights, then smc and mh if those fail."
 
 
 app.add_typer(learning.app)

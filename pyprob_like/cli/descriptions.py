@@ -7,9 +7,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pyprob_like.errors import DamagedFileError, listed
+from pyprob_like.errors import DamagedFileError
 from pyprob_like.progress import progress_bar
-from pyprob_like.text import printable, table
+from pyprob_like.text import listed, printable, table
 from pyprob_like.traces import Dataset, Site, Traces
 from pyprob_like.traces.shards import shard_path, survey
 

@@ -108,9 +108,11 @@ def train(
         elif source is not None and not re.search(r":|\.py$", source) and not _is_module(source):
             raise ArgumentError(f"There is no folder {source}. A model is file.py:name or package.module:name.")
         simulator = None
+        choice = Choice(source, command, processes, timeout, key, on_failure, max_events, reentrant)
         if dataset is None or source or command:
-            choice = Choice(source, command, processes, timeout, key, on_failure, max_events, reentrant)
             simulator = stack.enter_context(choice.open())
+        elif choice != Choice(None):
+            raise ArgumentError("Training from a dataset runs no simulator, and takes none of a simulator's options.")
         from pyprob_like.training import Checkpoint, Optimizer, sleep
 
         learned_from = dataset or simulator
@@ -143,8 +145,8 @@ def refine(
     steps: Annotated[int, typer.Option(help="Gradient steps.")] = 300,
     sleep_share: Annotated[float, typer.Option(help="The part of the loss that simulated traces have.")] = 0.5,
     held_out: Annotated[float, typer.Option(help="The share of the observations that only judge the result.")] = 0.1,
-    batch_size: Annotated[int, typer.Option(help="Observations in one step of one rank.")] = 8,
-    executions: Annotated[int, typer.Option(help="Executions for each of those.")] = 64,
+    wake_observations: Annotated[int, typer.Option(help="Observations in one step of one rank.")] = 8,
+    wake_executions: Annotated[int, typer.Option(help="Executions for each of those.")] = 64,
     checkpoint: CheckpointPath = None,
     checkpoint_seconds: CheckpointSeconds = 300,
     seed: Seed = None,
@@ -177,7 +179,7 @@ def refine(
                 seed=seed,
                 sleep_share=sleep_share,
                 held_out=held_out,
-                wake=training.Wake(batch_size, executions),
+                wake=training.Wake(wake_observations, wake_executions),
                 workers=workers,
                 device=device,
                 log_dir=log_dir,

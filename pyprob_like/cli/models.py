@@ -7,8 +7,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from pyprob_like.errors import ArgumentError, SimulatorError, listed, suggest
+from pyprob_like.errors import ArgumentError, SimulatorError
 from pyprob_like.execution import Model
+from pyprob_like.text import listed, suggest
 
 
 def find_model(spec: str) -> Model:

@@ -23,7 +23,8 @@ def serve(
 ) -> None:
     """Serve a Python simulator to a controller on another host or in another environment."""
     with working():
-        from pyprob_like.remote import keys, server
+        from pyprob_like.remote import keys
+        from pyprob_like.remote.serving import server
 
         secret = None if key is None else keys.read_key(key)
         server.serve(Choice(model, reentrant=reentrant).python_model(), address, secret, say)

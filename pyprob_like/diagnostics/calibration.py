@@ -54,10 +54,10 @@ class Calibration:
     """A `Check` by name, for importance sampling and for the network's own draws. Either may be empty."""
 
     weighted: dict[str, Check]
-    alone: dict[str, Check]
-    observations: int
+    proposal: dict[str, Check]
+    num_observations: int
     #: For importance sampling: the median share of effective samples, and the observations that had fewer than ten.
-    ess: float
+    ess_share: float
     collapsed: int
     seed: int
 
@@ -75,7 +75,7 @@ class Calibration:
     @property
     def passed(self) -> bool:
         """Of what `infer` would give: the weighted posterior, or the network's own where there is no likelihood."""
-        verdicts = {check.verdict for check in (self.weighted or self.alone).values()}
+        verdicts = {check.verdict for check in (self.weighted or self.proposal).values()}
         return verdicts - {TOO_FEW} == {PASSES}
 
     def to_dict(self) -> dict[str, Any]:
@@ -92,8 +92,8 @@ class Calibration:
                 for name, own in checks.items()
             }
 
-        found = vars(self) | {"weighted": plain(self.weighted), "alone": plain(self.alone)}
-        return {"passed": self.passed} | found | {"ess": self.ess if self.weighted else None}
+        found = vars(self) | {"weighted": plain(self.weighted), "proposal": plain(self.proposal)}
+        return {"passed": self.passed} | found | {"ess_share": self.ess_share if self.weighted else None}
 
     def plot(self) -> "Figure":
         """Rank histograms, over the band that holds 99% of a uniform one's bars; and coverage."""
@@ -106,9 +106,12 @@ class Calibration:
 
     def checks(self) -> dict[tuple[str, str], Check]:
         """By kind and name."""
-        kinds = {"weighted": self.weighted, "alone": self.alone}
+        kinds = {"weighted": self.weighted, "proposal": self.proposal}
         return {
-            (kind, name): own[name] for name in self.weighted | self.alone for kind, own in kinds.items() if name in own
+            (kind, name): own[name]
+            for name in self.weighted | self.proposal
+            for kind, own in kinds.items()
+            if name in own
         }
 
     def __repr__(self) -> str:
@@ -117,12 +120,11 @@ class Calibration:
             rows.append(
                 [name, kind, check.verdict, *(f"{x:.0%}" for x in (*check.coverage.values(), check.contraction))]
             )
-        weights = f", median ESS {self.ess:.1%}, {self.collapsed:,} below {_LEAST_ESS}" if self.weighted else ""
+        weights = f", median ESS {self.ess_share:.1%}, {self.collapsed:,} below {_LEAST_ESS}" if self.weighted else ""
         what = "The weighted posterior" if self.weighted else "With no likelihood, the network's own posterior"
         verdict = "shows no miscalibration" if self.passed else "is not shown to be calibrated"
-        return (
-            f"{table(rows, left=3)}\n\n{self.observations:,} observations{weights}, seed {self.seed}\n{what} {verdict}."
-        )
+        run = f"{self.num_observations:,} observations{weights}, seed {self.seed}"
+        return f"{table(rows, left=3)}\n\n{run}\n{what} {verdict}."
 
 
 def _tests(ranks: Array) -> list[tuple[bool, float, str]]:

@@ -9,21 +9,23 @@ import numpy as np
 
 from pyprob_like.arrays import Array, Shape
 from pyprob_like.diagnostics.calibration import FEWEST_RANKS, Calibration, Check
-from pyprob_like.errors import ArgumentError, InferenceError, listed, require_count
+from pyprob_like.errors import ArgumentError, InferenceError, require_count
 from pyprob_like.execution import Runner, Simulator, as_model, child_seed, seed_sequence, supervise
 from pyprob_like.execution.pieces import simulate_spans
 from pyprob_like.execution.runner import seed_of
-from pyprob_like.inference import Proposal, statistics
+from pyprob_like.inference import Proposal
 from pyprob_like.inference.conditioning import NoLikelihood
-from pyprob_like.inference.guide import as_guide
-from pyprob_like.inference.importance import ImportanceSampling
-from pyprob_like.inference.inline import MetInline
-from pyprob_like.inference.proposal import as_proposal
+from pyprob_like.inference.methods.importance import ImportanceSampling
+from pyprob_like.inference.proposals.guide import as_guide
+from pyprob_like.inference.proposals.inline import MetInline
+from pyprob_like.inference.proposals.proposal import as_proposal
 from pyprob_like.inference.queries import query_for, with_inline
+from pyprob_like.inference.results import statistics
 from pyprob_like.inference.weighing import Query
 from pyprob_like.inference.weights import Weights
 from pyprob_like.progress import progress_bar
-from pyprob_like.traces import OBSERVE, SAMPLE, TAG, Site, Traces
+from pyprob_like.text import listed
+from pyprob_like.traces import TAG, Site, Traces
 from pyprob_like.traces.by_name import outputs_of
 
 _MOST_ELEMENTS = 64
@@ -68,7 +70,7 @@ def calibrate(
     proposal, own_guide = as_proposal(network), None if guide is None else as_guide(guide, simulator)
 
     def is_output(site: Site) -> bool:
-        return site.kind == OBSERVE or (site.kind == SAMPLE and site.label in proposal.observed)
+        return site.is_output(proposal.observed)
 
     def work(runner: Runner) -> Calibration:
         traces, rng = _truths(runner, total, child_seed(root, 0)), np.random.default_rng(child_seed(root, 1))

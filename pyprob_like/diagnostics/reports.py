@@ -10,7 +10,7 @@ from pyprob_like import storage
 from pyprob_like.errors import Error
 from pyprob_like.execution import Simulator, as_model
 from pyprob_like.inference import Posterior
-from pyprob_like.inference.trust import UNUSUAL
+from pyprob_like.inference.results.trust import UNUSUAL
 from pyprob_like.text import printable
 
 if TYPE_CHECKING:
@@ -34,28 +34,31 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 def report(
-    posteriors: Posterior | Mapping[str, Posterior],
+    posteriors: Posterior | Sequence[Posterior] | Mapping[str, Posterior],
     path: storage.PathLike,
     *,
     model: Simulator | Callable[[], Any] | None = None,
     network: Any = None,
     notices: Sequence[str] = (),
 ) -> None:
-    """Write the verdict, the summary and the plots of a posterior, or of several by title.
+    """Write the verdict, the summary and the plots of a posterior, or of several in a list or by title.
 
-    With the `model` it shows the prior and the predictions, and with the `network` its training.
+    The `model` is needed for the prior and the predictions only as in `Posterior.predict`. With the `network` the page
+    shows its training, and it ends with any `notices`.
     """
     from pyprob_like import plots
 
     storage.check_writable(path)
     titled = {"": posteriors} if isinstance(posteriors, Posterior) else posteriors
+    if not isinstance(titled, Mapping):
+        titled = {f"observations[{index}]": own for index, own in enumerate(titled)}
     simulator = None if model is None else as_model(model)
     title = f"Posterior of {next((own.traces.model for own in titled.values()), 'nothing')}"
     parts = [_tag("h1", title)]
     for place, (heading, posterior) in enumerate(titled.items()):
         parts += [_tag("h2", heading)] if heading else []
         parts += [*_verdict(posterior), *_summary(posterior)]
-        parts += _plots(posterior, simulator) if place < _MOST_PLOTTED else []
+        parts += _plots(posterior, simulator or posterior._model) if place < _MOST_PLOTTED else []
     if network is not None and network.history:
         caption = "The loss is 0 for the prior. If it was still falling steeply, more training would help."
         parts.append(_figure("Training", plots.training(network.history), caption))
@@ -91,7 +94,7 @@ def _summary(posterior: Posterior) -> Iterator[str]:
 
 
 def _plots(posterior: Posterior, model: Simulator | None) -> Iterator[str]:
-    from pyprob_like.inference import views
+    from pyprob_like.inference.results import views
 
     caption = (
         "Each number by itself, over its prior in grey, and then in pairs. A long series has bands of 50% and 90%."

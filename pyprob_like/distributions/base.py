@@ -54,7 +54,10 @@ class Distribution:
     families: ClassVar[dict[str, type["Distribution"]]] = {}
 
     def __init_subclass__(cls) -> None:
-        Distribution.families.setdefault(cls.__name__, cls)
+        known = Distribution.families.get(cls.__name__)
+        # A user's class may be defined again, as in a notebook. It never takes the place of one of ours.
+        if known is None or not known.__module__.startswith("pyprob_like."):
+            Distribution.families[cls.__name__] = cls
         for name in getattr(cls, "constraints", ()):
             if not hasattr(cls, name):
                 setattr(cls, name, _Parameter(name))

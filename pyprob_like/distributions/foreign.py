@@ -1,7 +1,6 @@
 """Any object that can draw and give a log density. It is asked one execution at a time, and has no learned proposal."""
 
 import inspect
-import sys
 from collections.abc import Sequence
 from contextvars import Context
 from functools import cache
@@ -10,7 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyprob_like.arrays import Array, Shape, object_array
+from pyprob_like.arrays import Array, Shape, is_tensor, object_array
 from pyprob_like.distributions.base import Distribution
 from pyprob_like.distributions.constraints import Constraint
 from pyprob_like.errors import ObservationError, SimulatorError
@@ -67,7 +66,7 @@ class Source:
 
     def support_ends(self) -> list[Any]:
         """Those that an object of torch's states."""
-        support = getattr(self._object, "support", None) if _is_tensor(self._template) else None
+        support = getattr(self._object, "support", None) if is_tensor(self._template) else None
         return [getattr(support, end, None) for end in ("lower_bound", "upper_bound")]
 
     def log_terms(self, value: Array) -> Any:
@@ -77,7 +76,7 @@ class Source:
             raise ObservationError(
                 f"A {self.title} drew an integer, and its datum {value} is not one. If it can be, always draw floats."
             )
-        if _is_tensor(self._template):
+        if is_tensor(self._template):
             given = self._template.new_tensor(given)
             support = getattr(self._object, "support", None)
             if hasattr(support, "check") and not support.check(given).all():  # type: ignore[union-attr]
@@ -199,12 +198,8 @@ def _snapshot(given: Any) -> Any:
     return twin
 
 
-def _is_tensor(value: Any) -> bool:
-    return isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ()))
-
-
 def _numbers(value: Any) -> Array:
-    array = np.asarray(value.detach().cpu() if _is_tensor(value) else value)
+    array = np.asarray(value.detach().cpu() if is_tensor(value) else value)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"a distribution must draw numbers, and this one gave {value!r:.60}")
     return array.astype(np.float64 if array.dtype.kind == "f" else np.int64)

@@ -128,7 +128,7 @@ class Batch:
             # No event may be paused while a back end that holds few executions still has some to start.
             if len(self.returned) + len(self.failed) + len(self.ruled_out) + sum(map(len, held)) == self.size:
                 return held
-            if paused and events_run > patience and not self.model.vectorized:
+            if paused and events_run > patience and not self.model.moves_as_one:
                 paused, patience = self._scout(paused, controller, hold), 2 * events_run
             else:
                 events_run += sum(map(len, paused))

@@ -1,7 +1,9 @@
 """Find executions that cannot go on, and say what led there."""
 
+import traceback
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -53,6 +55,15 @@ def misplaced(what: object) -> Failure:
         f"reached {what} before a rejection loop had ended",
         remedy="Data and factors belong outside of rejection, and no exception may leave it.",
     )
+
+
+def describe(error: BaseException) -> str:
+    """The `Failure.reason` for an exception in a user's code."""
+    package = str(Path(__file__).parents[1])
+    frames = [(f.f_code, line) for f, line in traceback.walk_tb(error.__traceback__)]
+    own = [(code, line) for code, line in frames if not code.co_filename.startswith(package)]
+    where = "".join(f" (in {code.co_name}, {Path(code.co_filename).name} line {line})" for code, line in own[-1:])
+    return f"raised {type(error).__name__}: {error}{where}"
 
 
 def explain(model: str, failure: Failure, steps: Sequence[Step]) -> str:

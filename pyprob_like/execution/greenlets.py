@@ -2,11 +2,9 @@
 
 import contextvars
 import gc
-import traceback
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +14,7 @@ from pyprob_like import primitives
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ReplayError
 from pyprob_like.execution import idle, messages, replay
+from pyprob_like.execution.failures import describe
 from pyprob_like.execution.interface import Answer, Failure, Round, Step
 from pyprob_like.execution.tape import Tape
 from pyprob_like.global_generators import seeded_globals
@@ -157,12 +156,3 @@ def _patient_collector() -> Iterator[None]:
         yield
     finally:
         gc.set_threshold(young, *older)
-
-
-def describe(error: BaseException) -> str:
-    """The `Failure.reason` for an exception in a user's code."""
-    package = str(Path(primitives.__file__).parent)
-    frames = [(f.f_code, line) for f, line in traceback.walk_tb(error.__traceback__)]
-    own = [(code, line) for code, line in frames if not code.co_filename.startswith(package)]
-    where = "".join(f" (in {code.co_name}, {Path(code.co_filename).name} line {line})" for code, line in own[-1:])
-    return f"raised {type(error).__name__}: {error}{where}"

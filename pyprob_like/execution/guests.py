@@ -55,7 +55,7 @@ class _Lodging:
     def _let_go(self) -> None:
         model, self._model = self._model, None
         if model is not None:
-            model.abort()
+            model.abort_executions()
 
 
 _lodging = _Lodging()

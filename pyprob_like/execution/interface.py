@@ -6,7 +6,7 @@ is the same for all back ends.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -22,6 +22,10 @@ if TYPE_CHECKING:
 _UNNUMBERED = np.empty(0, dtype=np.int32)
 
 
+class _Usual(int):
+    """A limit that the user did not give."""
+
+
 @dataclass(frozen=True)
 class Limits:
     """Bounds on a simulator's executions."""
@@ -29,14 +33,19 @@ class Limits:
     #: Statements in one execution. Reaching it is an error under either failure policy.
     events: int = 50_000
     #: Executions in one batch. They are all in memory at once, and a batch is one worker's unit of work.
-    batch: int = 1024
+    #: By default 1,024, or 4,096 for a vectorized model.
+    batch: int = _Usual(1024)
     #: Bytes in one message from a remote simulator, and values in one of its arrays.
     message: int = 2**28
     tensor: int = 2**24
 
     def __post_init__(self) -> None:
         for name in ("events", "batch", "message", "tensor"):
-            object.__setattr__(self, name, require_count(f"Limits.{name}", getattr(self, name)))
+            if not isinstance(given := getattr(self, name), _Usual):
+                object.__setattr__(self, name, require_count(f"Limits.{name}", given))
+
+    def _with_usual_batch(self, size: int) -> "Limits":
+        return replace(self, batch=_Usual(size)) if isinstance(self.batch, _Usual) else self
 
 
 @dataclass(slots=True)
@@ -48,7 +57,7 @@ class Events:
     #: The distributions of a `sample` or an `observe`, as a batch.
     prior: Distribution | None = None
     #: The values of a `tag` or a `factor`, or those written into an `observe` (NaN where missing). For a marked
-    #: rejection loop, its `tries` and `loops`; and for each try, whether it is accepted.
+    #: rejection loop, its `extra_tries` and `extra_loops`; and for each try, whether it is accepted.
     values: Array | None = None
     #: As in `Column`. `Batch` fills these in.
     steps: Array = field(default_factory=lambda: _UNNUMBERED)
@@ -154,8 +163,6 @@ class Simulator(ABC):
     name: str = "simulator"
     on_failure: Literal["raise", "discard"] = "raise"
     limits: Limits = Limits()
-    #: Whether the executions of a batch can only move together, and cost little more than one.
-    vectorized = False
 
     def _set_policy(self, on_failure: Literal["raise", "discard"], limits: Limits | None) -> None:
         if on_failure not in ("raise", "discard"):
@@ -176,11 +183,16 @@ class Simulator(ABC):
         """Whether it can hold `size` paused executions at once, and copy them."""
 
     @property
+    def moves_as_one(self) -> bool:
+        """Whether the executions of a batch can only move together, and cost little more than one."""
+        return False
+
+    @property
     def needs_trial(self) -> bool:
         """Whether a few executions should be run and audited before any real work."""
         return False
 
-    def audit(self, batch: "Batch", log_weights: Array) -> None:  # noqa: B027 - isolated executions need no audit
+    def audit_batch(self, batch: "Batch", log_weights: Array) -> None:  # noqa: B027 - isolated executions need no audit
         """Raise `Interference` if the executions of a batch that has ended disturbed each other."""
 
     def audit_failure(self, batch: "Batch", culprit: int) -> None:  # noqa: B027
@@ -189,9 +201,9 @@ class Simulator(ABC):
     def audit_replay(self, batch: "Batch", error: ReplayError) -> None:  # noqa: B027
         """Raise `Interference` if a replay may have differed only because of a shortcut."""
 
-    def abort(self) -> None:  # noqa: B027
+    def abort_executions(self) -> None:  # noqa: B027
         """Some work has ended in an error or Ctrl-C. Leave nothing running."""
 
     @abstractmethod
-    def avoid(self, found: Interference) -> None:
+    def avoid_interference(self, found: Interference) -> None:
         """Give up the shortcut that went wrong, for good."""

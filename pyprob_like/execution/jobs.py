@@ -25,5 +25,7 @@ def perform(model: Simulator, job: Job[T], task: Task) -> T:
         return job(model, task.size, np.random.default_rng(task.seed))
     except Crash:
         result = job(model, task.size, np.random.default_rng(task.seed))
-    warn(f"A process of the simulator {model.name} was lost. Its batch was run again with the same seed, and went well.")
+    warn(
+        f"A process of the simulator {model.name} was lost. Its batch was run again with the same seed, and went well."
+    )
     return result

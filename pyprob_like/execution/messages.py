@@ -9,7 +9,7 @@ from typing import Any, Final
 
 import numpy as np
 
-from pyprob_like.arrays import Array, Shape, object_array, stack_values
+from pyprob_like.arrays import Array, Shape, is_tensor, object_array, stack_values
 from pyprob_like.errors import ObservationError
 from pyprob_like.execution.interface import Events, Failure, Round
 from pyprob_like.primitives import Head, Message
@@ -56,7 +56,7 @@ def snapshot(value: Any) -> Any:
         return kind(map(snapshot, value))
     if kind is dict:
         return {key: snapshot(item) for key, item in value.items()}
-    if hasattr(value, "detach") and hasattr(value, "clone"):  # A torch tensor.
+    if is_tensor(value):
         return value.detach().clone()
     with suppress(Exception):  # What cannot be copied is kept as it is.
         return copy.deepcopy(value)

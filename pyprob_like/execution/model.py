@@ -18,7 +18,7 @@ from pyprob_like.execution.vectorized.lanes import Lanes, width_for
 from pyprob_like.primitives import Message
 from pyprob_like.traces import Site
 
-_VECTORIZED_LIMITS = Limits(batch=4096)
+_VECTORIZED_BATCH = 4096
 
 
 class Model(Simulator):
@@ -29,6 +29,7 @@ class Model(Simulator):
         reentrant: Whether executions may be interleaved, which needs them to share no changing state. By default
             they are, some are checked, and any difference switches to one at a time. True or False skips the check.
         vectorized: Whether one call serves a whole batch. Each draw then has a leading axis over executions.
+            With `reentrant=False`, each execution gets a call of its own all the same.
         tensors: Whether draws are torch tensors. Distributions may then depend on parameters, which `refine` can fit.
         on_failure: With "discard", an execution that fails gets weight zero and is counted, instead of raising.
         limits: Events per execution, and executions per batch.
@@ -37,7 +38,7 @@ class Model(Simulator):
 
     # Defaults, for a subclass whose constructor does not call this one.
     reentrant: bool | None = None
-    tensors = False
+    vectorized = tensors = False
     _fn: Callable[[], Any] | None = None
     _trusts_scans = True
 
@@ -60,8 +61,8 @@ class Model(Simulator):
             raise ArgumentError(f"{type(self).__name__} has a forward method, so it takes no function. Use name=.")
         self._fn, self.reentrant, self.name = fn, reentrant, name or self.name
         self.vectorized, self.tensors = bool(vectorized or self.vectorized), bool(tensors or self.tensors)
-        if self.vectorized and self.limits is Simulator.limits:
-            self.limits = _VECTORIZED_LIMITS
+        if self.vectorized:
+            self.limits = self.limits._with_usual_batch(_VECTORIZED_BATCH)
 
     def __init_subclass__(cls) -> None:
         if "name" not in vars(cls):
@@ -73,57 +74,65 @@ class Model(Simulator):
         return self._fn()
 
     def __call__(self) -> Any:
-        return self.program()()
+        return self.execution_program()()
 
-    def program(self, record: Callable[[Message, Any], None] | None = None) -> Callable[[], Any]:
+    def execution_program(self, record: Callable[[Message, Any], None] | None = None) -> Callable[[], Any]:
         """What one execution runs. With `tensors`, `record` is given each message as it was made, and its reply."""
         if not self.vectorized:
             return self._with_tensors(self._fn or self.forward, record)
         return self._with_tensors(partial(run_alone, self.forward, self._shared_lengths), record)
 
-    def scalar(self) -> "Model":
+    def as_scalar_model(self) -> "Model":
         """The same simulator, with a call for each execution."""
         if not self.vectorized:
             return self
         return Model(
-            self.program(), reentrant=self.reentrant, on_failure=self.on_failure, limits=self.limits, name=self.name
+            self.execution_program(),
+            reentrant=self.reentrant,
+            on_failure=self.on_failure,
+            limits=self.limits,
+            name=self.name,
         )
 
     def __repr__(self) -> str:
         return f"<Model {self.name}>"
 
     def open_executions(self, size: int, rng: np.random.Generator, forking: bool = False) -> Executions:
-        if self.vectorized:
+        if self.moves_as_one:
             lanes, thorough = Lanes(width_for(size, self._shared_lengths)), self.on_failure == "discard"
             program = self._with_tensors(self.forward)
             return VectorExecutions(program, lanes, self._shared_lengths, rng, thorough, self._trusts_scans)
         interleave = self.reentrant is not False
-        return Greenlets(self.program(), interleave, rng, forking and interleave, self._trusts_scans)
+        return Greenlets(self.execution_program(), interleave, rng, forking and interleave, self._trusts_scans)
 
     def can_fork(self, size: int) -> bool:
         return self.reentrant is not False
 
     @property
+    def moves_as_one(self) -> bool:
+        return self.vectorized and self.reentrant is not False
+
+    @property
     def needs_trial(self) -> bool:
         return self.reentrant is None and not self._checked_sites
 
-    def audit(self, batch: Batch, log_weights: Array) -> None:
-        if self._needs_audit(batch) and self.vectorized:
+    def audit_batch(self, batch: Batch, log_weights: Array) -> None:
+        if self._needs_audit(batch) and self.moves_as_one:
             check_independence(self._with_tensors(self.forward), self._shared_lengths, batch, log_weights)
             self._checked_sites.update(events.site for events, _ in batch.journal.groups())
         elif self._needs_audit(batch):
             ids = audit.choose(batch, log_weights, self._checked_sites)
-            audit.audit(self.program(), batch, ids, self._checked_sites)
+            audit.audit(self.execution_program(), batch, ids, self._checked_sites)
 
     def audit_failure(self, batch: Batch, culprit: int) -> None:
-        if self._needs_audit(batch) and not self.vectorized:
-            audit.audit(self.program(), batch, np.array([culprit]), set())
+        if self._needs_audit(batch) and not self.moves_as_one:
+            audit.audit(self.execution_program(), batch, np.array([culprit]), set())
 
     def audit_replay(self, batch: Batch, error: ReplayError) -> None:
-        if audit.skipped_steps(batch) if self.vectorized else self._needs_audit(batch):
+        if audit.skipped_steps(batch) if self.moves_as_one else self._needs_audit(batch):
             raise audit.interference(batch, error.where, repeats_alone=False) from None
 
-    def avoid(self, found: Interference) -> None:
+    def avoid_interference(self, found: Interference) -> None:
         if isinstance(found, LeakyScan):
             self._trusts_scans = False
         else:

@@ -37,5 +37,5 @@ def simulate_batch(model: Simulator, size: int, rng: np.random.Generator) -> Sim
     with Batch(model, size, rng) as batch:
         run_forward(batch)
         traces = accepted_only(batch.traces(priors=[SAMPLE]))
-        model.audit(batch, traces.log_factors)
+        model.audit_batch(batch, traces.log_factors)
     return Simulated(traces, batch.first_failure())

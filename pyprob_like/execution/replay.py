@@ -53,7 +53,7 @@ def as_round(message: Message) -> Round:
 
 def _same_parameter(given: Any, recorded: Any) -> bool:
     try:
-        if type(given) in messages.PLAIN and given == recorded.tolist():
+        if type(given) in messages.PLAIN and not recorded.ndim and given == recorded:
             return True
         if type(given) is list and messages.PLAIN.issuperset(map(type, given)) and given == recorded.tolist():
             return True

@@ -54,7 +54,7 @@ class Runner:
         return self.run(job, (Task(min(size, total - start), child_seed(seed, index)) for index, start in starts))
 
     def batch_size(self, total: int) -> int:
-        smallest = _SMALLEST_VECTORIZED if self.model.vectorized else _SMALLEST_BATCH
+        smallest = _SMALLEST_VECTORIZED if self.model.moves_as_one else _SMALLEST_BATCH
         return min(self.model.limits.batch, max(smallest, math.ceil(total / _FEWEST_BATCHES)))
 
     def run(self, job: Job[T], tasks: Iterable[Task]) -> Iterator[T]:
@@ -83,7 +83,7 @@ def supervise(model: Simulator, workers: int, work: Callable[[Runner], T], execu
         try:
             return _attempt(Runner(model, workers, executor), work)
         except Interference as found:
-            model.avoid(found)
+            model.avoid_interference(found)
             notice = str(found)
         warn(notice)
 
@@ -93,5 +93,5 @@ def _attempt(runner: Runner, work: Callable[[Runner], T]) -> T:
         with closing(runner):
             return work(runner)
     except BaseException:
-        runner.model.abort()
+        runner.model.abort_executions()
         raise

@@ -6,6 +6,8 @@ import threading
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
+from pyprob_like.execution.opened_files import Stamps, are_unchanged
+
 _IDLE_SECONDS = 300.0
 
 
@@ -13,6 +15,7 @@ class _Spare(NamedTuple):
     pool: Any
     #: All that the workers' behaviour depends on, as far as we know.
     key: Hashable
+    files: Stamps
     #: The id of the model that last used them.
     user: int
     timer: threading.Timer
@@ -23,10 +26,10 @@ class _Spare(NamedTuple):
 _spares: dict[int, _Spare] = {}
 
 
-def keep(pool: Any, key: Hashable, user: object) -> None:
+def keep(pool: Any, key: Hashable, files: Stamps, user: object) -> None:
     """In place of any that are kept now."""
     dismiss()
-    spare = _Spare(pool, key, id(user), timer := threading.Timer(_IDLE_SECONDS, dismiss))
+    spare = _Spare(pool, key, files, id(user), timer := threading.Timer(_IDLE_SECONDS, dismiss))
     if _spares.setdefault(os.getpid(), spare) is not spare:
         stop(pool)
         return
@@ -34,15 +37,15 @@ def keep(pool: Any, key: Hashable, user: object) -> None:
     timer.start()
 
 
-def take(key: Hashable) -> Any:
-    """The pool that is kept, if it has this key. Any other is stopped."""
+def take(key: Hashable) -> tuple[Any, Stamps]:
+    """The pool that is kept and the files that it has read, if it has this key and they are unchanged. Or it stops."""
     if (spare := _spares.pop(os.getpid(), None)) is None:
-        return None
+        return None, {}
     spare.timer.cancel()
-    if spare.key == key:
-        return spare.pool
+    if spare.key == key and are_unchanged(spare.files):
+        return spare.pool, spare.files
     stop(spare.pool)
-    return None
+    return None, {}
 
 
 @atexit.register

@@ -13,15 +13,18 @@ from itertools import islice
 from typing import Any, TypeVar
 
 from pyprob_like.errors import Error, SimulatorError
-from pyprob_like.execution import fidelity, spare_workers
+from pyprob_like.execution import fidelity, opened_files, spare_workers
 from pyprob_like.execution.guests import perform_as_guest
 from pyprob_like.execution.interface import Simulator
 from pyprob_like.execution.jobs import Job, Task, perform
+from pyprob_like.execution.opened_files import Stamps
 from pyprob_like.execution.packing import pack, unpack
 
 T = TypeVar("T")
 
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_ENVIRONMENT = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# Loky would restart a worker that grows by 300 MB after its first task, as importing torch can make it.
+_ENVIRONMENT["LOKY_MAX_MEMORY_LEAK_SIZE"] = str(2**62)
 
 
 #: In a worker: its model and settings. They are unpacked in the first task, which can report an error.
@@ -49,6 +52,8 @@ class Workers:
         self._luggage: tuple[bytes, bytes] | None = None
         #: What our own workers depend on. None once they must not be kept.
         self._key: Hashable = None
+        #: The files that they have read.
+        self._files: Stamps = {}
         self._pending: set[Future[Any]] = set()
 
     def map(self, tasks: Iterable[tuple[Job[T], Task]]) -> Iterator[T]:
@@ -78,11 +83,14 @@ class Workers:
             return
         try:
             idle = self._key is not None and not wait(self._pending, _SECONDS_TO_FINISH).not_done
+            for future in list(self._pending) if idle else ():
+                if idle := idle and future.exception() is None:
+                    self._result(future)
         except BaseException:
             spare_workers.stop(pool)
             raise
         if idle:
-            spare_workers.keep(pool, self._key, self._model)
+            spare_workers.keep(pool, self._key, self._files, self._model)
         else:
             spare_workers.stop(pool)
 
@@ -95,34 +103,41 @@ class Workers:
             import loky
 
             self._pool = loky.ProcessPoolExecutor(
-                self._count, initializer=_become_worker, initargs=(os.getpid(), *self._luggage), env=_ONE_THREAD
+                self._count, initializer=_become_worker, initargs=(os.getpid(), *self._luggage), env=_ENVIRONMENT
             )
         fidelity.compare(self._model, self._begin)
 
     def _reuse(self) -> bool:
-        self._pool = spare_workers.take(self._key)
+        self._pool, self._files = spare_workers.take(self._key)
         if self._pool is None:
             return False
         with suppress(Error, BrokenExecutor):
             if fidelity.still_agrees(self._model, self._begin):
                 return True
         spare_workers.stop(self._pool)
-        self._pending.clear()
+        self._pending, self._files = set(), {}
         return False
 
     def _begin(self, job: Job[T], task: Task) -> Callable[[], T]:
-        """Returns the wait for the result."""
+        """Returns the wait for the result. An executor's thread must not run the simulator while this one does."""
+        if self._executor is not None:
+            return lambda: self._result(self._submit(pack(job), task))
         return partial(self._result, self._submit(pack(job), task))
 
     def _cancel(self) -> None:
-        """Workers outlive the run, and must not be left with batches that nobody waits for."""
-        for future in self._pending:
-            future.cancel()
-        self._pending = {future for future in self._pending if self._executor is None and not future.done()}
+        """An executor outlives the run, and must not be left with batches that nobody waits for.
 
-    def _result(self, future: Future[T]) -> T:
+        Our own are left to finish, since loky cannot stop a pool that holds a cancelled future.
+        """
+        while self._pending and self._executor is not None:
+            self._pending.pop().cancel()
+
+    def _result(self, future: Future[Any]) -> Any:
         result = future.result()
         self._pending.discard(future)
+        if self._executor is None:
+            result, read = result
+            self._files = read | self._files if read else self._files
         return result
 
     def _submit_all(self, tasks: Iterable[tuple[Job[T], Task]]) -> Iterator[Future[T]]:
@@ -150,13 +165,14 @@ def _model() -> Simulator:
 
 
 def _perform_packed(job: bytes, task: Task) -> Any:
-    return perform(_model(), unpack(job), task)
+    return perform(_model(), unpack(job), task), opened_files.since_last_time()
 
 
 def _become_worker(parent: int, model: bytes, settings: bytes) -> None:
     """Leave Ctrl-C to the parent, and do not outlive it even if it is killed."""
     _inherited[:] = model, settings
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    opened_files.watch()
 
     def watch() -> None:
         while os.getppid() == parent:

@@ -10,18 +10,18 @@ import numpy as np
 from pyprob_like.errors import ArgumentError, warn
 from pyprob_like.execution import Model, Runner, child_seed
 from pyprob_like.execution.runner import seed_of
-from pyprob_like.inference import fallback
 from pyprob_like.inference.budget import Budget, Meter
-from pyprob_like.inference.guide import Guide
-from pyprob_like.inference.guided import Guided
-from pyprob_like.inference.importance import ImportanceSampling
-from pyprob_like.inference.inline import MetInline
-from pyprob_like.inference.posterior import Posterior
-from pyprob_like.inference.proposal import Proposal, Trained
+from pyprob_like.inference.methods import fallback
+from pyprob_like.inference.methods.importance import ImportanceSampling
+from pyprob_like.inference.methods.sharing import sample_together
+from pyprob_like.inference.proposals.guide import Guide
+from pyprob_like.inference.proposals.guided import Guided
+from pyprob_like.inference.proposals.inline import MetInline
+from pyprob_like.inference.proposals.proposal import Proposal, Trained
 from pyprob_like.inference.queries import naming, query_for, with_inline
 from pyprob_like.inference.request import Goal, Outcome, Request, Weighted
-from pyprob_like.inference.sharing import sample_together
-from pyprob_like.inference.trust import UNUSUAL
+from pyprob_like.inference.results.posterior import Posterior
+from pyprob_like.inference.results.trust import UNUSUAL
 from pyprob_like.inference.weighing import Query
 from pyprob_like.progress import progress_bar
 from pyprob_like.traces import Observations
@@ -52,7 +52,7 @@ class Plan:
         """Whether each query begins with importance sampling, of a size that is known beforehand."""
         fixed = self.goal.target_ess is None and self.budget.seconds is None
         affordable = self.budget.executions is None or self.budget.executions >= self.goal.num_samples
-        return fixed and affordable and self.guide is None and self.method not in ("smc", "mh")
+        return fixed and affordable and self.guide is None and self.method in ("auto", "lw", "is", "proposal")
 
 
 def answer_all(plan: Plan, queries: Sequence[Observations], runner: Runner) -> list[Posterior]:

@@ -8,7 +8,7 @@ from pyprob_like.errors import InferenceError
 from pyprob_like.execution import Batch, Counters, Events
 from pyprob_like.inference.script import Script
 from pyprob_like.inference.tally import Obstacle, Output, Tally
-from pyprob_like.traces import OBSERVE, SAMPLE, Observations, Site
+from pyprob_like.traces import OBSERVE, Observations, Site
 
 
 class NoLikelihood(InferenceError):
@@ -27,7 +27,7 @@ class Conditioner:
         self.misfit = np.zeros(size, dtype=bool)
 
     def covers(self, site: Site) -> bool:
-        return site.kind == OBSERVE or (site.kind == SAMPLE and self._observations.get(site.label) is not None)
+        return site.is_output(self._observations.given)
 
     def has_data(self, events: Events) -> Array | bool:
         """Which events take a value from the observations, even a missing one, or have one written into them."""

@@ -8,22 +8,19 @@ from functools import partial
 from numbers import Real
 from typing import Any, overload
 
-from pyprob_like.errors import (
-    ArgumentError,
-    listed,
-    require_count,
-)
+from pyprob_like.errors import ArgumentError, require_count
 from pyprob_like.execution import Simulator, as_model, seed_sequence, supervise
 from pyprob_like.inference.answering import Plan, answer_all
 from pyprob_like.inference.budget import Budget
-from pyprob_like.inference.guide import as_guide
-from pyprob_like.inference.posterior import Posterior
-from pyprob_like.inference.proposal import Prior, Proposal, as_proposal
+from pyprob_like.inference.proposals.guide import as_guide
+from pyprob_like.inference.proposals.proposal import Prior, Proposal, as_proposal
 from pyprob_like.inference.queries import checked_list
 from pyprob_like.inference.request import Goal
-from pyprob_like.inference.trust import METHOD_NAMES
+from pyprob_like.inference.results.posterior import Posterior
+from pyprob_like.inference.results.trust import METHOD_NAMES
 from pyprob_like.reading import is_source, read_observations
 from pyprob_like.storage import PathLike
+from pyprob_like.text import listed
 from pyprob_like.traces import Observations
 
 METHODS = ("auto", *METHOD_NAMES)
@@ -94,9 +91,9 @@ def infer(
             `None` or a masked entry is a missing value. A path or a `DataFrame` goes through `read_observations`.
         network: A trained `Network`.
         method: "lw" weights draws from the prior, and "is" draws from the network. "smc" resamples them as the data
-            come, and "mh" runs chains; both use the network if there is one. "auto" tries them in that order until
-            one passes its diagnostics. "proposal" gives the network's own draws, which are approximate; so does
-            "auto" if the data have no likelihood.
+            come, and "mh" runs chains; both use the network if there is one. "auto" weights, and goes on to "smc" and
+            "mh" for as long as the diagnostics fail. "proposal" gives the network's own draws, which are approximate;
+            so does "auto" if the data have no likelihood.
         num_samples: Samples in each posterior.
         seed: One seed gives one result, whatever the number of workers.
         workers: Processes that run the simulator. With `executor`, how many of its workers to keep busy.

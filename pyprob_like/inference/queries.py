@@ -9,10 +9,10 @@ import numpy as np
 
 from pyprob_like.errors import InferenceError, ObservationError, SimulatorError
 from pyprob_like.execution import Simulator
-from pyprob_like.inference.guide import Guide
-from pyprob_like.inference.guided import Guided
-from pyprob_like.inference.inline import Inline
-from pyprob_like.inference.proposal import Proposal
+from pyprob_like.inference.proposals.guide import Guide
+from pyprob_like.inference.proposals.guided import Guided
+from pyprob_like.inference.proposals.inline import Inline
+from pyprob_like.inference.proposals.proposal import Proposal
 from pyprob_like.inference.weighing import Query
 from pyprob_like.inference.written_data import with_written_data
 from pyprob_like.traces import Observations
@@ -25,8 +25,7 @@ def query_for(
     if guide is not None or any(name not in observations for name in proposal.observed):
         shown = with_written_data(model, observations, rng)
     if guide is not None:
-        conditioned = {name for name, datum in observations.items() if datum is not None}
-        proposal = Guided(guide, proposal, (*shown, *proposal.observed), conditioned, guide.sites(shown))
+        proposal = Guided(guide, proposal, (*shown, *proposal.observed), observations.given, guide.sites(shown))
     return Query(observations, proposal, shown)
 
 

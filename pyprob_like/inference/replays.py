@@ -9,10 +9,10 @@ from pyprob_like.errors import InferenceError, ReplayError
 from pyprob_like.execution import Batch, Runner, Simulator, child_seed, supervise
 from pyprob_like.inference.account import Account
 from pyprob_like.inference.conditioning import Conditioner
-from pyprob_like.inference.proposal import Prior
+from pyprob_like.inference.proposals.proposal import Prior
 from pyprob_like.inference.script import Given, Script
 from pyprob_like.inference.weighing import Weigher
-from pyprob_like.traces import OBSERVE, SAMPLE, Column, Observations, Site, Traces
+from pyprob_like.traces import SAMPLE, Column, Observations, Traces
 from pyprob_like.traces.columns import earlier
 from pyprob_like.traces.tries import accepted_only
 
@@ -65,11 +65,11 @@ class _Prediction:
         traces, outputs = accepted_only(whole), dict[str, list[Column]]()
         self._require_followed(traces)
         for site, column in traces.columns.items():
-            if is_output(site, self.data):
+            if site.is_output(self.data.given):
                 outputs.setdefault(site.label, []).append(column)
         for site, column in traces.columns.items():
             values = column.values
-            if is_output(site, self.data) and column.prior is not None:
+            if site.is_output(self.data.given) and column.prior is not None:
                 # A missing value is a prediction already, and later ones have followed from it.
                 missing = np.full(len(values), site.label in account.tally.drawn)
                 if (datum := self.data.get(site.label)) is not None:
@@ -90,14 +90,10 @@ class _Prediction:
                 )
 
 
-def is_output(site: Site, data: Observations) -> bool:
-    return site.kind == OBSERVE or (site.kind == SAMPLE and data.get(site.label) is not None)
-
-
 def _follow(
     model: Simulator, traces: Traces, data: Observations, rng: np.random.Generator
 ) -> tuple[Batch, Traces, Account]:
     with Batch(model, len(traces), rng) as batch:
         batch.run(weigher := Weigher(batch, Conditioner(data, batch.size, scores=False), Prior(), Script(traces)))
-        model.audit(batch, weigher.log_likelihood)
+        model.audit_batch(batch, weigher.log_likelihood)
         return batch, *weigher.finish(whole=True)

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from pyprob_like.arrays import Shape
-from pyprob_like.errors import ObservationError, listed, suggest, warn
+from pyprob_like.errors import ObservationError, warn
+from pyprob_like.text import listed, suggest
 from pyprob_like.traces import Observations
 
 _SUPPORT_ADVICE = (

@@ -10,11 +10,11 @@ from pyprob_like.execution import Batch, Events
 from pyprob_like.execution.prior import answer_from_prior
 from pyprob_like.inference.account import Account
 from pyprob_like.inference.conditioning import Conditioner
-from pyprob_like.inference.inline import MetInline
-from pyprob_like.inference.proposal import Prior, Proposal, Proposer
-from pyprob_like.inference.rejections import Rejections
+from pyprob_like.inference.proposals.inline import MetInline
+from pyprob_like.inference.proposals.proposal import Prior, Proposal, Proposer
+from pyprob_like.inference.proposals.rejections import Rejections
 from pyprob_like.inference.script import Given, Script
-from pyprob_like.traces import FACTOR, LOOP, OBSERVE, SAMPLE, TRY, Observations, Site, Traces
+from pyprob_like.traces import FACTOR, LOOP, OBSERVE, SAMPLE, TAG, TRY, Observations, Site, Traces
 from pyprob_like.traces.tries import accepted_only
 
 
@@ -77,6 +77,8 @@ class Weigher:
         answers, draws = {}, {}
         for index, events in enumerate(paused):
             site = events.site
+            if self._rejections is not None and site.kind in (SAMPLE, TAG) and not site.control:
+                self._rejections.note(events)
             if self.conditioner.covers(site):
                 if site.kind == SAMPLE:  # The batch has checked every observe.
                     self.batch.refuse_in_loop(events.ids, f"{site}, which is given data,")

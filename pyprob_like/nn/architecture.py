@@ -7,7 +7,7 @@ from typing import Any
 from torch import nn
 
 from pyprob_like.errors import ArgumentError, require_count
-from pyprob_like.traces import OBSERVE, SAMPLE, Site
+from pyprob_like.traces import Site
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Architecture:
         return vars(self) | {"encoders": sorted(self.encoders)}
 
     def is_output(self, site: Site) -> bool:
-        return site.kind == OBSERVE or (site.kind == SAMPLE and site.label in self.observed)
+        return site.is_output(self.observed)
 
     def is_proposed(self, site: Site) -> bool:
         return site.control and not self.is_output(site)

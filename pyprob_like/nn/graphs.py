@@ -27,7 +27,7 @@ def state_of(module: nn.Module) -> Iterator[tuple[str, Tensor]]:
 def export(module: nn.Module, example: Tensor) -> dict[str, Any]:
     """What it computes in evaluation mode, for a batch of any size. Any exception means that this cannot be said."""
     with _quiet():
-        program = torch.export.export(module, (example,), dynamic_shapes=({0: torch.export.Dim.AUTO},))
+        program = torch.export.export(module, (example,), dynamic_shapes=({0: torch.export.Dim.AUTO},), strict=False)
     names = {id(tensor): name for name, tensor in state_of(module)}
     inputs: dict[str, Any] = {}
     for spec in program.graph_signature.input_specs:

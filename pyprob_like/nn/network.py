@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from pyprob_like import storage
 from pyprob_like.arrays import Array
-from pyprob_like.errors import FileFormatError, listed
+from pyprob_like.errors import FileFormatError
 from pyprob_like.global_generators import seeded_globals
 from pyprob_like.inference import Proposal, Proposer, Refinement
 from pyprob_like.inference.script import Script
@@ -25,6 +25,7 @@ from pyprob_like.nn.graphs import Graph, state_of
 from pyprob_like.nn.outputs import Output
 from pyprob_like.nn.site_layers import SiteLayers, shared_site
 from pyprob_like.nn.stepping import Fixed
+from pyprob_like.text import listed
 from pyprob_like.traces import Observations, Site, Traces
 
 if TYPE_CHECKING:
@@ -211,8 +212,8 @@ class Network(nn.Module):
                 tensor.copy_(torch.from_numpy(tree["weights"][name]).view(tensor.shape))
         network.draws_per_trace, network.model = tree["draws_per_trace"], tree["model"]
         network.history, network.finished = tree["history"], tree["finished"]
-        network.familiar = Familiar(**tree["familiar"]) if tree.get("familiar") else None
-        network.refinement = Refinement(**tree["refinement"]) if tree.get("refinement") else None
+        network.familiar = Familiar(**tree["familiar"]) if tree["familiar"] else None
+        network.refinement = Refinement(**tree["refinement"]) if tree["refinement"] else None
         return network
 
     def __repr__(self) -> str:

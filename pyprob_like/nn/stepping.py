@@ -12,7 +12,7 @@ import numpy as np
 from pyprob_like.arrays import Array
 from pyprob_like.errors import InferenceError
 from pyprob_like.execution import Events
-from pyprob_like.inference.proposal import Description, Proposed, Proposer, from_prior
+from pyprob_like.inference.proposals.proposal import Description, Proposed, Proposer, from_prior
 from pyprob_like.inference.script import Given, Script
 from pyprob_like.nn.answers import Chain
 from pyprob_like.nn.forward import Draws, Forward
@@ -26,8 +26,9 @@ from pyprob_like.traces import Observations, Site
 if TYPE_CHECKING:
     from pyprob_like.nn.network import Network
 
-#: About this share of traces has a draw from a widened proposal. Real data are never quite like simulated ones, and
-#: a proposal that misses by one of its own standard deviations otherwise loses two thirds of its effective samples.
+#: About this share of traces has a draw from a widened proposal, or half of it if there is one draw. Real data are
+#: never quite like simulated ones, and a proposal that misses by one of its own standard deviations otherwise loses
+#: two thirds of its effective samples.
 _HEDGE = 0.3
 #: Products this small are never spread over threads.
 _FEW_DRAWS = 4
@@ -59,7 +60,7 @@ class Fixed:
     def begin(
         self, observations: Observations, size: int, weighted: bool = True, script: Script | None = None
     ) -> Proposer:
-        with one_numpy_thread():
+        with one_numpy_thread:
             if self._seen is None or self._seen[0] is not observations:
                 self._seen = observations, Sight(self.network, observations.members)
             return Stepper(self.network, self._forward, self._seen[1], observations.owners(size), weighted)
@@ -207,4 +208,4 @@ class Stepper:
 
 
 def _one_thread(draws: int) -> AbstractContextManager[Any]:
-    return one_numpy_thread() if draws > _FEW_DRAWS else nullcontext()
+    return one_numpy_thread if draws > _FEW_DRAWS else nullcontext()

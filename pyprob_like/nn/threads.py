@@ -3,8 +3,9 @@
 One thread also makes the last bits of a result the same in any process.
 """
 
+import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -31,8 +32,27 @@ def evaluating() -> Iterator[None]:
         yield
 
 
-def one_numpy_thread() -> AbstractContextManager[Any]:
-    return _blas().limit(limits=1)
+class _OneNumpyThread:
+    """The limit holds for the whole process, so the last of the user's threads to leave lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._inside = threading.Lock(), 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._limit = _blas().limit(limits=1)
+            self._inside += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limit.restore_original_limits()
+
+
+one_numpy_thread = _OneNumpyThread()
 
 
 @cache

@@ -9,12 +9,13 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from pyprob_like.errors import ArgumentError, ObservationError, listed, warn
+from pyprob_like.errors import ArgumentError, ObservationError, warn
 from pyprob_like.execution import Simulator, as_model
 from pyprob_like.reading.arrays import read_arrays
 from pyprob_like.reading.delimited import find_table
 from pyprob_like.reading.names import Names
 from pyprob_like.reading.tables import Table, read_table
+from pyprob_like.text import listed
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -6,8 +6,9 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from pyprob_like.errors import InferenceWarning, ObservationError, listed, suggest, warn
+from pyprob_like.errors import InferenceWarning, ObservationError, warn
 from pyprob_like.execution import Simulator, simulate
+from pyprob_like.text import listed, suggest
 from pyprob_like.traces import OBSERVE, SAMPLE
 
 _TRACES_FOR_NAMES = 100

@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from pyprob_like.errors import ObservationError, listed, suggest, warn
+from pyprob_like.errors import ObservationError, warn
 from pyprob_like.reading.names import Names, fold
 from pyprob_like.reading.numbers import Numbers
+from pyprob_like.text import listed, suggest
 
 _TOTALS = {"total", "totals", "grand total", "subtotal", "sum"}
 #: These are ordinary words too, so they mark a summary only in a table that has one of them.

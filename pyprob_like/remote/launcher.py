@@ -71,10 +71,6 @@ class Process:
         assert self._simulator.stdout is not None
         self._tail = _Tail(self._simulator.stdout)
 
-    @property
-    def pid(self) -> int:
-        return self._simulator.pid
-
     def ending(self, wait: float = 0.0) -> str | None:
         """How the process ended, if it has."""
         try:

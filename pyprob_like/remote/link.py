@@ -67,15 +67,23 @@ class Link:
         self.process = Process(self.endpoint.command) if self.endpoint.command else None
         socket: Any = zmq.Context.instance().socket(zmq.REQ)
         self._socket = socket
-        socket.linger, socket.rcvtimeo, socket.sndtimeo, socket.reconnect_ivl = 0, _TICK_MS, 1000, 10
+        socket.linger, socket.rcvtimeo, socket.sndtimeo, socket.reconnect_ivl = (
+            0,
+            _TICK_MS,
+            1000,
+            10 if self.process else 100,
+        )
         # A request may be given up, and then its late reply is never taken for that of the next.
         socket.req_relaxed = socket.req_correlate = 1
         socket.maxmsgsize, socket.ipv6 = self.limits.message, "[" in self.endpoint.address
         if key := self.endpoint.key:
             socket.curve_serverkey, socket.curve_publickey, socket.curve_secretkey = key.public, key.public, key.secret
-        self._monitor = socket.get_monitor_socket(
-            zmq.EVENT_DISCONNECTED | _REFUSALS, f"inproc://monitor-{id(self)}-{time.monotonic_ns()}"
-        )
+        place = f"inproc://monitor-{id(self)}-{time.monotonic_ns()}"
+        socket.monitor(place, zmq.EVENT_DISCONNECTED | _REFUSALS)
+        # With a full queue of unread events, ZeroMQ would stall every socket.
+        self._monitor = socket.context.socket(zmq.PAIR)
+        self._monitor.rcvhwm = 0
+        self._monitor.connect(place)
         try:
             socket.connect(self.process.address if self.process else self.endpoint.address)
         except zmq.ZMQError as error:

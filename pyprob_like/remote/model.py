@@ -33,9 +33,11 @@ class RemoteModel(Simulator):
         limits: Events per execution, executions per batch, and the sizes of messages and arrays.
         key: The key file of simulators that have one.
         reentrant: With False, each process has one execution at a time. That is for one whose executions would
-            share files.
+            share files. With True, a served Python model is not checked for shared state.
         extension: With False, speak PPX 1.0 even to a simulator that has the batch extension.
     """
+
+    reentrant: bool | None
 
     def __init__(
         self,
@@ -119,6 +121,10 @@ class RemoteModel(Simulator):
         self._pool = Pool(self, self._endpoints)
 
     @property
+    def isolated(self) -> bool:
+        return self.reentrant is False
+
+    @property
     def startup_timeout(self) -> float:
         """A short `timeout` is about executions. A program that we launch may take longer than that to start."""
         return max(self.timeout, _LEAST_STARTUP) if self._endpoints[0].command else self.timeout
@@ -132,18 +138,18 @@ class RemoteModel(Simulator):
         with closing(self.open_executions(size, np.random.default_rng(0))) as executions:
             return isinstance(executions, MultiplexedExecutions) and executions.can_fork()
 
-    def audit(self, batch: Batch, log_weights: Array) -> None:
-        if isinstance(batch.executions, MultiplexedExecutions) and not self.isolated:
+    def audit_batch(self, batch: Batch, log_weights: Array) -> None:
+        if isinstance(batch.executions, MultiplexedExecutions) and self.reentrant is None:
             batch.executions.audit(np.arange(batch.size), log_weights)
 
     def audit_failure(self, batch: Batch, culprit: int) -> None:
-        if isinstance(batch.executions, MultiplexedExecutions) and not self.isolated:
+        if isinstance(batch.executions, MultiplexedExecutions) and self.reentrant is None:
             batch.executions.audit(np.array([culprit]), np.zeros(1))
 
-    def avoid(self, found: Interference) -> None:
-        self.isolated = True
+    def avoid_interference(self, found: Interference) -> None:
+        self.reentrant = False
 
-    def abort(self) -> None:
+    def abort_executions(self) -> None:
         if self._endpoints[0].command:
             self._pool.close(wait=False)
             spare_workers.dismiss(self)
@@ -159,7 +165,7 @@ class RemoteModel(Simulator):
         if not isinstance(timeout, int | float) or not 0 < timeout <= math.inf:
             raise ArgumentError(f"timeout must be a positive number of seconds, not {timeout!r}.")
         self._set_policy(on_failure, limits)
-        self._endpoints, self.timeout, self.isolated = endpoints, float(timeout), reentrant is False
+        self._endpoints, self.timeout, self.reentrant = endpoints, float(timeout), reentrant
         self._pool = Pool(self, endpoints)
         self.name = self._pool.acquire().model or str(endpoints[0])
         self._pool.release()

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from pyprob_like.arrays import Array
-from pyprob_like.errors import ArgumentError, DamagedFileError, FileFormatError, listed, warn
+from pyprob_like.errors import ArgumentError, DamagedFileError, FileFormatError, warn
 from pyprob_like.storage import tree
+from pyprob_like.text import listed
 
 PathLike = str | os.PathLike[str]
 
@@ -98,9 +99,10 @@ def _opened(path: PathLike, kind: str | None) -> Iterator[tuple[str, Any]]:
     if not _HDF5_SIGNATURE.startswith(start):
         raise DamagedFileError(f"{path} is not a pyprob-like file: it is not HDF5.")
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        # Given a stream, HDF5 takes no lock, and does not mind that the user has the file open too.
+        with Path(path).open("rb") as stream, h5py.File(stream, "r") as file:
             yield _check_header(path, dict(file.attrs), kind), file
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError) as error:
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, OverflowError) as error:
         cut = "truncated file" in str(error) or Path(path).stat().st_size < 64
         raise DamagedFileError(
             f"{path} is {'cut short' if cut else 'damaged'}.\nCopy it or make it again. ({error})"

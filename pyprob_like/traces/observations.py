@@ -1,6 +1,7 @@
 """Users' data, checked once. From here on, NaN marks a missing value."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -137,6 +138,11 @@ class Observations(Mapping[str, Datum | None]):
             if not isinstance(name, str):
                 raise ObservationError(f"The name of an observation must be text, not {name!r}.")
             self._data[name] = None if value is None or value is np.ma.masked else Datum(name, value)
+
+    @cached_property
+    def given(self) -> frozenset[str]:
+        """The names that are not missing altogether."""
+        return frozenset(name for name, datum in self._data.items() if datum is not None)
 
     def __getitem__(self, name: str) -> Datum | None:
         return self._data[name]

@@ -1,5 +1,6 @@
 """What events must have in common to be handled as one array."""
 
+from collections.abc import Container
 from typing import Final, NamedTuple, Self
 
 from pyprob_like.arrays import Shape
@@ -42,6 +43,10 @@ class Site(NamedTuple):
     def any_size(self) -> "Site":
         """What is the same for a statement's categoricals, whatever their number of categories."""
         return Site(*self[:-1]) if self.categories else self
+
+    def is_output(self, observed: Container[str]) -> bool:
+        """Whether it is an `observe`, or a `sample` under one of these names."""
+        return self.kind == OBSERVE or (self.kind == SAMPLE and self.label in observed)
 
     def __str__(self) -> str:
         return f"{self.kind} {self.label!r}"

@@ -10,7 +10,8 @@ import numpy as np
 
 from pyprob_like import storage
 from pyprob_like.arrays import Array, Shape, join_values
-from pyprob_like.errors import ArgumentError, UnknownNameError, listed, suggest
+from pyprob_like.errors import ArgumentError, UnknownNameError
+from pyprob_like.text import listed, suggest
 from pyprob_like.traces.columns import Column, earlier
 from pyprob_like.traces.sites import FACTOR, Site
 

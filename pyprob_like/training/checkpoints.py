@@ -15,6 +15,9 @@ from pyprob_like.inference import Guide
 from pyprob_like.nn import Network
 from pyprob_like.traces import Origin
 
+#: The settings that only `train` has, and only `refine`.
+_KINDS_OF_RUN = {"num_traces", "steps"}
+
 
 @dataclass(frozen=True)
 class Checkpoint:
@@ -43,7 +46,10 @@ def fingerprint(start: Network | Guide | None) -> str | None:
 
 
 class CheckpointFile:
-    """`settings` are the arguments of the run. A file that was made with others is refused."""
+    """`settings` are the arguments of the run. A file that was made with others is refused.
+
+    One that the file lacks is newer than the file, and is not compared.
+    """
 
     def __init__(self, checkpoint: Checkpoint, origin: Origin, settings: dict[str, Any]) -> None:
         self.path, self._seconds = Path(checkpoint.path), checkpoint.seconds
@@ -56,10 +62,12 @@ class CheckpointFile:
         if not self.path.exists():
             return None
         _, tree = storage.read_file(self.path, "checkpoint")
+        if tree["settings"].keys() & _KINDS_OF_RUN != self._settings.keys() & _KINDS_OF_RUN:
+            raise ArgumentError(f"{self.path} is the checkpoint of another run: train and refine cannot share one.")
         differences = [
-            f"{key} was {tree['settings'].get(key)} and is now {value}"
+            f"{key} was {tree['settings'][key]} and is now {value}"
             for key, value in self._settings.items()
-            if tree["settings"].get(key) != value and not (key == "seed" and value is None)
+            if tree["settings"].get(key, value) != value and not (key == "seed" and value is None)
         ]
         if difference := Origin(**tree["origin"]).difference(self._origin):
             differences.insert(0, f"the models differ ({difference})")

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from pyprob_like.arrays import Array
-from pyprob_like.errors import ArgumentError, listed, warn
+from pyprob_like.errors import ArgumentError, warn
+from pyprob_like.text import listed
 from pyprob_like.training.adam import Adam
 from pyprob_like.training.team import Team
 

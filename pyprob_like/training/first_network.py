@@ -4,8 +4,9 @@ import copy
 
 import numpy as np
 
-from pyprob_like.errors import ArgumentError, InferenceError, listed, suggest, warn
+from pyprob_like.errors import ArgumentError, InferenceError, warn
 from pyprob_like.nn import Architecture, Network
+from pyprob_like.text import listed, suggest
 from pyprob_like.traces import Traces
 from pyprob_like.training.sources import require_possible
 

@@ -13,11 +13,11 @@ from torch import Tensor
 from pyprob_like.arrays import Array
 from pyprob_like.errors import Error, InferenceError, SimulatorError
 from pyprob_like.execution import messages
-from pyprob_like.execution.greenlets import describe
+from pyprob_like.execution.failures import describe
 from pyprob_like.execution.tensors import as_tensors, run_with_tensors
 from pyprob_like.global_generators import seeded_globals
 from pyprob_like.inference import Guide
-from pyprob_like.inference.blend import require_usable
+from pyprob_like.inference.proposals.blend import require_usable
 from pyprob_like.nn import Architecture
 from pyprob_like.primitives import Message, answer_alone, controller
 from pyprob_like.traces import SAMPLE, Traces

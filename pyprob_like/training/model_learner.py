@@ -43,7 +43,7 @@ class ModelLearner:
         terms = Terms(self.descent.parameters)
         with torch.enable_grad():
             for steps, weight in histories:
-                _replay(self._model.program(partial(terms.add, weight)), steps)
+                _replay(self._model.execution_program(partial(terms.add, weight)), steps)
             return self.descent.gradients(-terms.total())
 
     def step(self, gradients: Sequence[Tensor | None], rate: float, share_done: float) -> None:

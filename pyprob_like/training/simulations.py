@@ -33,12 +33,12 @@ class Simulations:
             yield
         except Interference as found:
             self.runner.close()
-            self.model.abort()
-            self.model.avoid(found)
+            self.model.abort_executions()
+            self.model.avoid_interference(found)
             self.runner = Runner(self.model, self._workers)
             warn(str(found))
         except (Exception, KeyboardInterrupt):
-            self.model.abort()
+            self.model.abort_executions()
             raise
 
     def close(self) -> None:

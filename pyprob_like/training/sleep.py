@@ -13,7 +13,7 @@ import torch
 from pyprob_like.errors import ArgumentError, require_count
 from pyprob_like.execution import Simulator, as_model
 from pyprob_like.inference import Guide
-from pyprob_like.inference.guide import as_guide
+from pyprob_like.inference.proposals.guide import as_guide
 from pyprob_like.nn import Architecture, Network
 from pyprob_like.storage import PathLike
 from pyprob_like.traces import Dataset, Traces
@@ -79,6 +79,8 @@ def train(
     team = Team.join(usable_device(device))
     source: Source
     if isinstance(given, Traces):
+        if workers != 1:
+            raise ArgumentError("workers run a simulator, and stored traces need none. For more cores, use torchrun.")
         source, simulator = Stored(given, team), None if model is None else as_model(model)
         total = _stored_total(num_traces, passes, source.distinct)
     elif passes is not None or model is not None:

@@ -10,12 +10,13 @@ from typing import Protocol
 
 import numpy as np
 
-from pyprob_like.errors import ArgumentError, InferenceError, listed, warn
+from pyprob_like.errors import ArgumentError, InferenceError, warn
 from pyprob_like.execution import Simulator, child_seed
 from pyprob_like.execution.failures import FailureCount, all_failed
 from pyprob_like.execution.filling import SHARD_SIZE
 from pyprob_like.execution.pieces import batch_at, simulate_spans
 from pyprob_like.execution.probing import probe
+from pyprob_like.text import listed
 from pyprob_like.traces import SAMPLE, Dataset, Origin, Traces
 from pyprob_like.training.simulations import Simulations
 from pyprob_like.training.team import Team
@@ -69,9 +70,9 @@ class Fresh:
 
     def take_in_steps(self, size: int) -> bool:
         """Make blocks of about this size, so that each step has one to overlap with. False if that would not pay."""
-        if not self._model.vectorized:
+        if not self._model.moves_as_one:
             self._block = min(self._block, max(size, _SMALLEST_BLOCK))
-        return not self._model.vectorized
+        return not self._model.moves_as_one
 
     def blocks(self, span: range, seed: np.random.SeedSequence) -> Iterator[Traces]:
         start = batch_at(span.start, self._block).start

@@ -12,7 +12,6 @@ from typing import Any, Self, TypeVar
 import numpy as np
 import torch
 from torch import Tensor, distributed
-from torch.distributed.rendezvous import rendezvous
 
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ArgumentError, InferenceError
@@ -37,7 +36,7 @@ class Team:
     @classmethod
     def join(cls, device: torch.device) -> Self:
         """The default process group. It is made if torchrun has asked for one, and kept for later runs."""
-        if not distributed.is_initialized():
+        if not (distributed.is_available() and distributed.is_initialized()):
             if int(os.environ.get("WORLD_SIZE", 1)) < 2 or "RANK" not in os.environ:
                 return cls(0, 1, device)
             with _in_contact():
@@ -114,11 +113,13 @@ def own_device(device: torch.device) -> torch.device:
 
 
 def _start_group(device: torch.device) -> None:
+    from torch.distributed.rendezvous import rendezvous
+
     if device.type == "cuda":
         torch.cuda.set_device(device)
     store, rank, size = next(rendezvous("env://", timeout=_PATIENCE))
     store = distributed.PrefixStore(_fresh_prefix(store, rank, size), store)  # type: ignore[attr-defined]
-    backend = "nccl" if device.type == "cuda" else "gloo"
+    backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
     distributed.init_process_group(backend, timeout=_PATIENCE, store=store, rank=rank, world_size=size)
     atexit.register(lambda: distributed.is_initialized() and distributed.destroy_process_group())
 

@@ -13,7 +13,7 @@ from pyprob_like.errors import ArgumentError, require_count
 from pyprob_like.execution import Model, Simulator, as_model
 from pyprob_like.execution.probing import probe
 from pyprob_like.inference import Guide
-from pyprob_like.inference.guide import as_guide, tensors_in
+from pyprob_like.inference.proposals.guide import as_guide, tensors_in
 from pyprob_like.inference.queries import checked_list
 from pyprob_like.nn import Network
 from pyprob_like.storage import PathLike

@@ -224,7 +224,7 @@ class WakeRun(Run[_Batch]):
                 return
             self._after = found if schedule.is_finished else None
             if self._monitor is not None:
-                scalars = {"loss/training": loss, "ess/median_share": report.ess_after, "skipped": report.skipped}
+                scalars = {"loss/training": loss, "ess/median_share": report.ess_share_after, "skipped": report.skipped}
                 self._monitor.log(schedule.done, scalars | {"log_evidence": report.log_evidence_after})
         schedule.validated = schedule.done
 
@@ -253,10 +253,10 @@ class WakeRun(Run[_Batch]):
             )
         if self._theta is not None:
             self._theta.report()
-        elif report.ess_after < _WORSE * report.ess_before:
+        elif report.ess_share_after < _WORSE * report.ess_share_before:
             warn(
-                f"Refining took the median share of effective samples from {report.ess_before:.0%} down to "
-                f"{report.ess_after:.0%}. Give more observations, or a lower Wake.learning_rate."
+                f"Refining took the median share of effective samples from {report.ess_share_before:.0%} down to "
+                f"{report.ess_share_after:.0%}. Give more observations, or a lower Wake.learning_rate."
             )
 
     def _state(self) -> dict[str, Any]:

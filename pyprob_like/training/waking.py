@@ -12,7 +12,7 @@ from pyprob_like.execution.interface import Step
 from pyprob_like.inference import Guide
 from pyprob_like.inference.account import Account
 from pyprob_like.inference.conditioning import Conditioner
-from pyprob_like.inference.proposal import Prior
+from pyprob_like.inference.proposals.proposal import Prior
 from pyprob_like.inference.queries import query_for
 from pyprob_like.inference.weighing import Weigher
 from pyprob_like.inference.weights import Weights
@@ -56,7 +56,7 @@ class Waking:
             proposer, conditioner = query.proposal.begin(query.shown, size), Conditioner(data, size)
             batch.run(weigher := Weigher(batch, conditioner, proposer, corrects_loops=not self.resampled))
             traces, account = weigher.finish(whole=self.teaches)
-            model.audit(batch, weigher.log_weights)
+            model.audit_batch(batch, weigher.log_weights)
         if weigher.log_weights.max() == -np.inf:
             return Woken(account, obstacle=self._obstacle(account, traces))
         weights = Weights(weigher.log_weights)

@@ -96,11 +96,11 @@ def test_two_ranks_refine_a_network_and_a_guide_serves_infer(tmp_path):
     pp.train(gaussian.model, 50, seed=0).save(tmp_path / "network.h5")
     (tmp_path / "data.json").write_text(json.dumps([{"y": [8 + index / 10, 9]} for index in range(10)]))
     options = ["--network", "network.h5", "--observations", "data.json", "--seed", "0", "--json"]
-    sizes = ["--steps", "40", "--batch-size", "2", "--held-out", "0.3"]
+    sizes = ["--steps", "40", "--wake-observations", "2", "--held-out", "0.3"]
     found = json.loads("".join(torchrun(tmp_path, "-m", "pyprob_like", "refine", GAUSSIAN, *options, *sizes)))
     assert (found["refined_steps"], found["refined_observations"], found["refined_held_out"]) == (40, 7, 3)
-    assert found["refined_ess_after"] > 5 * found["refined_ess_before"]
-    assert pp.load(tmp_path / "refined.h5").refinement.ess_after == found["refined_ess_after"]
+    assert found["refined_ess_share_after"] > 5 * found["refined_ess_share_before"]
+    assert pp.load(tmp_path / "refined.h5").refinement.ess_share_after == found["refined_ess_share_after"]
     assert not list(tmp_path.glob("*checkpoint*"))
 
     (tmp_path / "own.py").write_text(GUIDE)

@@ -24,7 +24,7 @@ def test_the_true_posterior_of_g_and_broken_ones(width, shift, verdict):
         pp.sample(Normal(data["y"] / 2 + shift, width * 0.5**0.5), name="mu")
 
     found = pp.calibrate(g, guide=guide, num_observations=150, num_samples=100, seed=0)
-    assert found.alone["mu"].verdict == verdict
+    assert found.proposal["mu"].verdict == verdict
     assert verdict in str(found)
     if width >= 1:
         assert found.passed
@@ -63,7 +63,7 @@ def test_with_no_likelihood_only_the_network_is_judged():
 
     found = pp.calibrate(model, scrambled(model, 0), num_observations=40, num_samples=50, seed=0)
     assert (found.weighted, found.passed) == ({}, True)
-    assert found.alone["x"].contraction < 0.4
+    assert found.proposal["x"].contraction < 0.4
     with pytest.raises(pp.InferenceError, match="Nothing could be ranked"):
         pp.calibrate(model, num_observations=20, num_samples=2)
 

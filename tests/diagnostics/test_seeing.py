@@ -58,7 +58,7 @@ def test_the_posterior_predictive_of_g(tmp_path):
     bare = pickle.loads(pickle.dumps(posterior))
     with pytest.raises(pp.ArgumentError, match="Give it as model"):
         bare.predict()
-    assert np.array_equal(bare.predict(g, 1000, seed=0)["y"], predicted["y"])
+    assert np.array_equal(bare.predict(1000, model=g, seed=0)["y"], predicted["y"])
 
 
 def test_forecasts_are_paths_and_a_draw_that_had_data_is_predicted():
@@ -74,7 +74,9 @@ def test_forecasts_are_paths_and_a_draw_that_had_data_is_predicted():
 
 def test_predictions_refuse_another_simulator():
     with pytest.raises(pp.InferenceError, match="does not make the posterior's draws, at sample 'mu'"):
-        pp.infer(g, {"y": 0}, num_samples=200).predict(lambda: pp.observe(Normal(pp.sample(Normal(0, 1)), 1), name="y"))
+        pp.infer(g, {"y": 0}, num_samples=200).predict(
+            model=lambda: pp.observe(Normal(pp.sample(Normal(0, 1)), 1), name="y")
+        )
 
 
 def test_predictions_refuse_hidden_randomness():

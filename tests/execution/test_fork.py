@@ -11,7 +11,7 @@ import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Normal
 from pyprob_like.execution import Answer, Batch
 from pyprob_like.execution.prior import answer_from_prior
-from pyprob_like.inference.smc.filtering import in_place
+from pyprob_like.inference.methods.smc.filtering import in_place
 
 
 def advance(batch, paused):

@@ -198,3 +198,12 @@ def test_a_model_that_returns_itself():
 
     traces = pp.simulate(Stateful(reentrant=False), 50, seed=0)
     assert [result.x for result in traces.results] == traces["x"].tolist()
+
+
+def test_statements_inside_no_grad_leave_gradients_on():
+    def model():
+        with torch.no_grad():
+            pp.sample(Normal(0, 1))
+
+    pp.simulate(model, 20, seed=0)
+    assert torch.is_grad_enabled()

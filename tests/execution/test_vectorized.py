@@ -159,7 +159,8 @@ def test_hidden_randomness_gets_a_notice_and_is_right_for_weighting():
         pp.observe(d.Normal(mu + np.random.normal(0, 0.6, len(mu)), 0.8), name="y")
 
     with pytest.warns(pp.InferenceWarning, match="bypasses sample"):
-        check_g(pp.infer(model := vectorized(simulator), {"y": 2}, seed=0))
+        pp.simulate(model := vectorized(simulator), 10, seed=0)
+    check_g(pp.infer(vectorized(simulator, reentrant=True), {"y": 2}, seed=0))
     with pytest.raises(pp.InferenceError, match="observe 'y'"):
         pp.infer(model, {"y": 2}, method="mh", seed=0)
 
@@ -261,9 +262,9 @@ def rejecting():
     def positive():
         return pp.rejection(lambda: pp.sample(d.Normal(0, 1), name="x"), lambda x: x > -0.5)
 
-    first = pp.rejection(lambda: pp.sample(d.Normal(0, 1), name="first"), lambda x: x > 0, tries=2, loops=2)
+    first = pp.rejection(lambda: pp.sample(d.Normal(0, 1), name="first"), lambda x: x > 0, extra_tries=2, extra_loops=2)
     pp.observe(d.Normal(first, 0.5), name="y")
-    second, _ = pp.rejection(lambda: (positive(), "more"), lambda pair: pair[0] > 0, tries=2, loops=2)
+    second, _ = pp.rejection(lambda: (positive(), "more"), lambda pair: pair[0] > 0, extra_tries=2, extra_loops=2)
     pp.observe(d.Normal(second, 0.5), name="y")
     return first + second
 
@@ -310,3 +311,40 @@ def test_workers_and_predictions():
     assert one.predict(num_traces=2000, seed=0)["y"].mean() == pytest.approx(
         1, abs=4.5 * (1.5 / 2000 + 0.5 / one.ess) ** 0.5
     )
+
+
+def test_a_large_offset_does_not_hide_a_mean_over_executions():
+    def simulator():
+        pp.observe(d.Normal(2_459_000 + pp.sample(d.Normal(0, 1)).mean(), 1), name="y")
+
+    with pytest.raises(pp.SimulatorError, match="not independent"):
+        pp.infer(vectorized(simulator), {"y": 2_459_002}, seed=0)
+
+
+def test_hidden_noise_that_all_executions_would_share():
+    def simulator():
+        pp.observe(d.Normal(pp.sample(d.Normal(0, 1), name="mu") + np.random.normal(0, 0.6), 0.8), name="y")
+
+    with pytest.warns(pp.InferenceWarning, match="a call for each execution"):
+        check_g(pp.infer(vectorized(simulator), {"y": 2}, num_samples=2000, seed=0))
+
+
+def test_rounding_in_float32_is_no_dependence():
+    matrix = np.random.default_rng(0).standard_normal((50, 50), dtype=np.float32)
+
+    def simulator():
+        y = (pp.sample(d.Normal(np.zeros(50), 1)).astype(np.float32) @ matrix @ matrix[0]) / 50
+        pp.observe(d.Normal(y, 0.05), name="y")
+        return {"y": (y,)}
+
+    assert pp.infer(vectorized(simulator), {"y": 0}, method="lw", seed=0).ess > 300
+
+
+@pytest.mark.parametrize("dist", [d.Categorical([0.3, 0.7]), d.Dirichlet([1, 2]), d.Normal([0, 5], 1)])
+def test_a_single_execution_with_lists_of_two(dist):
+    assert np.shape(vectorized(lambda: pp.sample(dist))()) == dist.shape
+
+
+def test_other_limits_keep_the_large_batch():
+    assert vectorized(g, limits=pp.Limits(events=10)).limits == pp.Limits(events=10, batch=4096)
+    assert vectorized(g, limits=pp.Limits(batch=1024)).limits.batch == 1024

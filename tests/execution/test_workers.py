@@ -151,3 +151,18 @@ def test_a_reloaded_module_gets_new_workers(tmp_path, monkeypatch):
     assert set(pp.simulate(module.model, 300, workers=2).results) == {"old"}
     (tmp_path / "edited_simulator.py").write_text(source.format("newer"))
     assert set(pp.simulate(importlib.reload(module).model, 300, workers=2).results) == {"newer"}
+
+
+def test_workers_that_read_a_file_are_replaced_when_it_changes(tmp_path):
+    path, kept = tmp_path / "table.txt", []
+
+    def model():
+        """Only text is returned, which the comparison with this process does not look at."""
+        if os.getpid() != parent:
+            kept.append(kept[0] if kept else path.read_text())
+        return kept[0] if kept else "here"
+
+    parent = os.getpid()
+    for text in ("old", "new"):
+        path.write_text(text)
+        assert set(pp.simulate(pp.Model(model, reentrant=True), 300, workers=2).results) == {text}

@@ -7,9 +7,9 @@ import pytest
 
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Categorical, Gamma, Normal, Poisson, Uniform
-from pyprob_like.inference.mh.segment import Segment, Start
-from pyprob_like.inference.mh.tuning import Tuning
-from pyprob_like.inference.proposal import Prior
+from pyprob_like.inference.methods.mh.segment import Segment, Start
+from pyprob_like.inference.methods.mh.tuning import Tuning
+from pyprob_like.inference.proposals.proposal import Prior
 from pyprob_like.inference.weighing import Query
 from pyprob_like.traces import Observations
 from tests.monte_carlo import SIGMAS

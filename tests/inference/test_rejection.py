@@ -11,7 +11,7 @@ from scipy import stats
 
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Categorical, Normal
-from pyprob_like.inference import rejections
+from pyprob_like.inference.proposals import rejections
 from tests.models import scrambled, unreliable
 from tests.monte_carlo import assert_evidence, assert_expectation, assert_moments
 
@@ -56,12 +56,12 @@ def nested():
     def outer():
         coin = pp.sample(Bernoulli(0.4), name="coin")
         die = pp.rejection(
-            lambda: pp.sample(Categorical([4, 3, 2, 1]), name="die"), lambda d: d >= coin, tries=2, loops=1
+            lambda: pp.sample(Categorical([4, 3, 2, 1]), name="die"), lambda d: d >= coin, extra_tries=2, extra_loops=1
         )
         pp.tag(coin + die, "total")
         return coin + die
 
-    total = pp.rejection(outer, lambda total: total > level, tries=2, loops=2)
+    total = pp.rejection(outer, lambda total: total > level, extra_tries=2, extra_loops=2)
     pp.observe(Normal(total + pp.sample(Bernoulli(0.5), name="coin"), 1), name="after")
     return 5 * level + total
 
@@ -100,7 +100,7 @@ def test_traces_keep_only_the_accepted_tries(seed):
 def test_outside_inference_it_is_a_plain_loop():
     assert pp.rejection(itertools.count().__next__, lambda n: n > 2) == 3
     with pytest.raises(pp.ArgumentError, match="tries of rejection"):
-        pp.rejection(int, bool, tries=0)
+        pp.rejection(int, bool, extra_tries=0)
 
 
 def escapes():

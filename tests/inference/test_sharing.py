@@ -6,7 +6,7 @@ import pytest
 import pyprob_like as pp
 from pyprob_like import distributions as d
 from pyprob_like.execution import Batch
-from pyprob_like.inference.importance import ImportanceSampling
+from pyprob_like.inference.methods.importance import ImportanceSampling
 from pyprob_like.inference.script import Script
 from pyprob_like.inference.weighing import Query
 from pyprob_like.traces import Observations

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Normal, Poisson, Uniform
-from pyprob_like.inference.smc import filtering
-from pyprob_like.inference.smc.filtering import ParticleFilter, in_place
-from pyprob_like.inference.smc.twist import Twist
+from pyprob_like.inference.methods.smc import filtering
+from pyprob_like.inference.methods.smc.filtering import ParticleFilter, in_place
+from pyprob_like.inference.methods.smc.twist import Twist
 from pyprob_like.inference.weighing import Query
 from pyprob_like.traces import Observations
 from simulators.random_walk import random_walk

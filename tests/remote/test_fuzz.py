@@ -16,7 +16,7 @@ from pyprob_like.execution.messages import gather
 from pyprob_like.remote import stock_codec, wire
 from pyprob_like.remote.backlog import Backlog
 from pyprob_like.remote.batch_codec import Commands, Report
-from pyprob_like.remote.server import Responder
+from pyprob_like.remote.serving.server import Responder
 from tests.remote.conftest import PROGRAMS, SANITIZERS
 from tests.remote.programs import python_cases
 

@@ -1,6 +1,5 @@
-"""SMC and MH on every kind of connection."""
+"""Fallback, guides, refining and predictions over a connection. Exact answers for each method are in test_matrix.py."""
 
-import numpy as np
 import pytest
 from scipy import stats
 
@@ -13,23 +12,7 @@ from tests.monte_carlo import assert_evidence, assert_moments
 from tests.remote.conftest import STOCK
 
 pytestmark = unreliable
-KINDS = ["stock", "pool", "forked", "fibers", "python"]
 DATA = [2.5, 0.5, 2.0]
-
-
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("method", ["smc", "mh"])
-def test_the_walk_matches_the_kalman_filter(launch, kind, method):
-    options = {"num_samples": 500} if method == "smc" else {"chains": 12, "budget": 2500}
-    posterior = pp.infer(launch(kind, "walk"), {"y": DATA}, method=method, seed=0, **options)
-    means, stds, log_evidence = exact.kalman(DATA, persistence=1, noise=1)
-    assert_moments(posterior, "x", means, stds)
-    assert_evidence(posterior, log_evidence)
-    kept = posterior.weights > 0
-    assert np.array_equal(posterior["x"][kept], posterior.results[kept])
-    if method == "smc":
-        assert posterior.diagnostics.resamplings
-        assert (posterior.attempts[0].executions == 500) == (kind in ("forked", "python"))
 
 
 def test_auto_rescues_a_program_that_knows_nothing_of_this_package():
@@ -56,14 +39,14 @@ def test_a_guide_and_refining(launch, kind):
     assert_evidence(posterior, log_evidence)
     start = scrambled(model, 0)
     report = pp.refine(model, start, [{"y": DATA}], steps=15, wake=pp.Wake(1, 48, 8, 0.02), seed=0).refinement
-    assert report.ess_after > 2 * report.ess_before
+    assert report.ess_share_after > 2 * report.ess_share_before
     assert report.log_evidence_after == pytest.approx(log_evidence, abs=0.3)
 
 
 @pytest.mark.parametrize("kind", ["stock", "forked", "fibers"])
 def test_predictions_and_inspection(launch, kind):
     model = launch(kind, "g")
-    predicted = pp.infer(model, {"y": 2}, method="lw", num_samples=500, seed=0).predict(model, 150, seed=0)
+    predicted = pp.infer(model, {"y": 2}, method="lw", num_samples=500, seed=0).predict(150, model=model, seed=0)
     assert stats.kstest(predicted["y"] - predicted["mu"], stats.norm.cdf).pvalue > 1e-4
     assert predicted["mu"].mean() == pytest.approx(1, abs=0.35)
     assert [inspect(own, 20, 0).hidden_randomness for own in (model, launch(kind, "hidden"))] == ["no", "yes"]

@@ -274,3 +274,15 @@ def test_a_pool_of_different_programs_is_refused(listening, cases):
 def test_bad_arguments(call, message):
     with pytest.raises(pp.Error, match=message):
         call()
+
+
+def test_a_batch_whose_process_was_killed_from_outside_is_run_again(launch):
+    def kill():
+        os.kill(model._pool.links[0].process._simulator.pid, signal.SIGKILL)
+
+    model = launch("fibers", "slow", on_failure="discard")
+    threading.Timer(0.2, kill).start()
+    with pytest.warns(pp.InferenceWarning, match="was run again"):
+        disturbed = pp.simulate(model, 30, seed=0)
+    assert (disturbed.failures, model.isolated) == (0, False)
+    assert disturbed["mu"].tolist() == pp.simulate(model, 30, seed=0)["mu"].tolist()

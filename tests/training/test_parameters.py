@@ -200,7 +200,7 @@ def test_every_family_has_the_gradient_of_its_own_density(make):
         terms.add(1.0, message, reply)
 
     np.random.seed(0)
-    pp.Model(lambda: [pp.sample(make(theta)) for _ in range(6)], tensors=True).program(record)()
+    pp.Model(lambda: [pp.sample(make(theta)) for _ in range(6)], tensors=True).execution_program(record)()
 
     def log_density(at):
         dist = make(torch.tensor(at))
@@ -313,7 +313,7 @@ def test_train_and_refine_fit_a_guide_to_the_exact_posterior():
     data, wake = [{"y": y} for y in (-2, 0, 2, 3)], pp.Wake(2, 32, learning_rate=0.08)
     guide = pp.refine(g, Affine(), data, sleep_share=0, steps=70, wake=wake, seed=0)
     assert guide.fn.phi.tolist() == pytest.approx(best, abs=0.08)
-    assert guide.refinement.ess_after > 0.95
+    assert guide.refinement.ess_share_after > 0.95
 
 
 @pytest.mark.parametrize(

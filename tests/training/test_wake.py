@@ -41,7 +41,7 @@ def check_refining(model, network, **options):
     assert median_share(model, refined, fresh) > 3 * median_share(model, network, fresh)
     ordinary = [{"level": levels} for levels in ordinary]
     assert median_share(model, refined, ordinary) > 0.8 * median_share(model, network, ordinary)
-    assert refined.refinement.ess_after > 3 * refined.refinement.ess_before
+    assert refined.refinement.ess_share_after > 3 * refined.refinement.ess_share_before
 
     posterior = pp.infer(model, fresh[0], network=refined, method="is", num_samples=3000, seed=0)
     moments, log_evidence = exact.dosing(fresh[0]["level"])
@@ -109,7 +109,7 @@ def test_instalments_workers_and_logs_give_the_same_network_and_leave_the_first_
     assert all(map(torch.equal, before, g_network.parameters()))
     assert not all(map(torch.equal, before, straight.parameters()))
     logged = EventAccumulator(str(tmp_path)).Reload().Scalars("ess/median_share")
-    assert (logged[-1].step, logged[-1].value) == (6, pytest.approx(straight.refinement.ess_after))
+    assert (logged[-1].step, logged[-1].value) == (6, pytest.approx(straight.refinement.ess_share_after))
     with pytest.raises(pp.ArgumentError, match="the digest of the observations was"):
         pp.refine(g, g_network, DATA[1:], **SMALL, checkpoint=checkpoint)
 
@@ -119,10 +119,10 @@ def test_the_report_is_right_and_is_saved(g_network, tmp_path):
     refined = pp.refine(g, g_network, DATA, held_out=[{"y": 0}, {"y": 2}], **SMALL)
     refined.save(tmp_path / "refined.h5")
     report = pp.load(tmp_path / "refined.h5").refinement
-    assert (report, report.observations, report.held_out, report.skipped) == (refined.refinement, 10, 2, 0)
+    assert (report, report.num_observations, report.held_out, report.skipped) == (refined.refinement, 10, 2, 0)
     exact_mean = stats.norm(0, 2**0.5).logpdf([0, 2]).mean()
     assert [report.log_evidence_before, report.log_evidence_after] == pytest.approx([exact_mean] * 2, abs=0.06)
-    assert f"{report.ess_after:.1%}" in str(report)
+    assert f"{report.ess_share_after:.1%}" in str(report)
 
 
 def bounded():
@@ -158,7 +158,7 @@ def test_ctrl_c_keeps_the_network_and_the_same_call_goes_on(g_network, tmp_path,
     with warnings.catch_warnings(record=True):
         warnings.simplefilter("always")
         cut = refine(checkpoint=tmp_path / "state.h5")
-    assert np.isnan(cut.refinement.ess_after)
+    assert np.isnan(cut.refinement.ess_share_after)
     assert cut.finished == (calls == 1300)
     resumed, straight = refine(checkpoint=tmp_path / "state.h5"), refine()
     assert_same(resumed, straight)

@@ -12,7 +12,8 @@ from pyprob_like import primitives
 from pyprob_like.arrays import Array, detached
 from pyprob_like.errors import ObservationError
 from pyprob_like.execution import messages
-from pyprob_like.execution.greenlets import describe, unwind
+from pyprob_like.execution.failures import describe
+from pyprob_like.execution.greenlets import unwind
 from pyprob_like.execution.interface import Events, Failure
 from pyprob_like.execution.vectorized import statements
 from pyprob_like.execution.vectorized.lanes import Lanes, Parcel
@@ -92,7 +93,7 @@ class Call:
     def _advance(self, message: Message) -> None:
         while (events := self._read(message)) is not None and self._played < len(self.tape):
             turn = self.tape[self._played]
-            if not (isinstance(turn, Turn) and statements.agree(events, turn.events, turn.active)):
+            if not (isinstance(turn, Turn) and statements.agree(events, turn.events, turn.active, turn.reply)):
                 break
             message = self._play()
         self.pending = events

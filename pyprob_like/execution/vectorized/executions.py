@@ -20,8 +20,8 @@ _NO_CULPRIT = (
     "vectorized simulator must keep its executions apart, and draw only through sample."
 )
 _OUT_OF_STEP = (
-    "The executions of a vectorized simulator pass different numbers of data, so SMC cannot pause them together. Its "
-    "forks now replay from the start, which is slower."
+    "The executions of a vectorized simulator pass different numbers of data, so SMC cannot pause them together. It "
+    "now gets a call for each execution, which is far slower."
 )
 
 

@@ -39,16 +39,17 @@ def check_independence(fn: Callable[[], Any], shared_lengths: Container[int], ba
     if not _repeats(fn, call, tape):
         raise Interference(
             f"The simulator {batch.model.name} does not repeat itself given the same draws: a replay differed {where}. "
-            "It has randomness that bypasses sample, or carries state from one call to the next, so it cannot be "
-            "checked that its executions are independent. Each needs random numbers of its own. Draw through sample, "
-            "or use Model(..., reentrant=True) to skip this check and this notice."
+            "It has randomness that bypasses sample, or carries state from one call to the next, so its executions "
+            "may not be independent. It now gets a call for each execution, which is far slower. For full speed, draw "
+            "through sample; or, if each execution gets random numbers of its own, use Model(..., reentrant=True)."
         )
     raise SimulatorError(
         f"The executions of the vectorized simulator {batch.model.name} are not independent: in a call for "
         f"{len(ids):,} and not {batch.size:,}, the same draws led to something else {where}. The first axis of each "
-        "draw runs over executions. Look for a sum, mean, max, any or len along it, for an index into it, and for a "
-        "loop that goes on until all executions are done (use rejection for that). If the cause is only rounding, "
-        "as in a chaotic system, Model(..., reentrant=True) skips this check."
+        "draw runs over executions, and must stay first: join arrays with np.stack(..., axis=1). Look for a sum, "
+        "mean, max, any or len along it; an index into it; a solver whose adaptive step all share (tighten its "
+        "tolerances); and a loop that goes on until all are done (use rejection for that). If the cause is only "
+        "rounding, as in a chaotic system, Model(..., reentrant=True) skips this check."
     ) from (call.failure and call.failure.cause)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pyprob_like.arrays import Array
+from pyprob_like.arrays import Array, detached, is_tensor
 from pyprob_like.execution import messages
 
 
@@ -20,7 +20,7 @@ def width_for(size: int, shared_lengths: Container[int]) -> int:
 
 
 def is_array(value: Any) -> bool:
-    return isinstance(value, np.ndarray) or (hasattr(type(value), "detach") and hasattr(value, "shape"))
+    return isinstance(value, np.ndarray) or is_tensor(value)
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Lanes:
         if isinstance(value, list | tuple):
             if self._are_inside(value):
                 return [self.first(item) for item in value]
-            return value[0] if len(value) == self.width else value
+            return value[0] if len(value) == self.width and np.ndim(detached(value)) > rank else value
         return value[0] if self.are_in(value, rank) else value
 
     def split(self, value: Any) -> list[Any]:

@@ -1,12 +1,13 @@
 """From the message of a call on arrays to events, with a row for each lane."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pyprob_like.arrays import Array, detached, object_array
-from pyprob_like.distributions import Distribution
+from pyprob_like.arrays import Array, detached, object_array, stack_values
+from pyprob_like.distributions import Distribution, Exact
 from pyprob_like.distributions.conversion import as_distribution
 from pyprob_like.distributions.foreign import Foreign
 from pyprob_like.execution import messages, replay
@@ -16,7 +17,7 @@ from pyprob_like.primitives import InlineProposal, Message
 from pyprob_like.traces import FACTOR, OBSERVE, SAMPLE, Site, as_data
 
 #: Products of matrices round differently in arrays of other sizes, and the simulator may use float32.
-_TOLERANCE = 1e-5
+_TOLERANCE, _LOG_TOLERANCE = 1e-5, 0.01
 
 
 def events_of(message: Message, lanes: Lanes) -> Events:
@@ -43,22 +44,44 @@ def events_of(message: Message, lanes: Lanes) -> Events:
     return Events(site, ids, prior, None if shared is None else shared.repeat(lanes.width, axis=0))
 
 
-def agree(ours: Events, theirs: Events, rows: Array) -> bool:
+def agree(ours: Events, theirs: Events, rows: Array, reply: Array | None = None) -> bool:
     """Whether some lanes of two statements are the same, but for rounding."""
     if ours.site != theirs.site or (ours.values is None) != (theirs.values is None):
         return False
-    pairs = zip(_arrays(ours), _arrays(theirs), strict=True)
-    return all(a.shape == b.shape and _close(a[rows], b[rows]) for a, b in pairs)
+    pairs = list(zip(_arrays(ours), _arrays(theirs), strict=True))
+    if any(a.shape != b.shape for a, b in pairs):
+        return False
+    differing = [(a[rows], b[rows]) for a, b in pairs if a.dtype == object or np.count_nonzero(a != b)]
+    if not differing:
+        return True
+    if not all(same_results(list(a), list(b)) if a.dtype == object else _close(a, b) for a, b in differing):
+        return False
+    # Beside a large offset, such as a Julian date, a real difference is as small a share as rounding is.
+    return reply is None or ours.prior is None or _equally_likely(ours.take(rows), theirs.take(rows), reply[rows])
 
 
-def same_results(ours: Any, theirs: Any) -> bool:
-    return replay.same(ours, theirs, _TOLERANCE)
+def same_results(ours: Sequence[Any] | None, theirs: Sequence[Any] | None) -> bool:
+    """Of all lanes. Each part is compared over the lanes at once, so that a number near zero has a scale."""
+    if not ours or not theirs:
+        return ours == theirs
+    every = [*ours, *theirs]
+    if all(type(own) is dict and own.keys() == every[0].keys() for own in every):
+        return all(same_results([own[key] for own in ours], [own[key] for own in theirs]) for key in every[0])
+    if all(type(own) in (tuple, list) and len(own) == len(every[0]) for own in every):
+        return all(map(same_results, zip(*ours, strict=True), zip(*theirs, strict=True)))
+    if (numbers := stack_values(every)).dtype == object:
+        return replay.same(list(ours), list(theirs), _TOLERANCE)
+    return _close(numbers[: len(ours)], numbers[len(ours) :])
 
 
 def _close(a: Array, b: Array) -> bool:
-    if a.dtype == object or b.dtype == object:
-        return same_results(a.tolist(), b.tolist())
-    return not np.count_nonzero(a != b) or replay.close(a, b, _TOLERANCE)
+    return replay.close(a, b, _TOLERANCE)
+
+
+def _equally_likely(ours: Events, theirs: Events, values: Array) -> bool:
+    if isinstance(ours.dist, Exact) or ours.dist.faults or theirs.dist.faults:
+        return True
+    return np.allclose(ours.dist.log_prob(values), theirs.dist.log_prob(values), _LOG_TOLERANCE, _LOG_TOLERANCE)
 
 
 def _arrays(events: Events) -> list[Array]:

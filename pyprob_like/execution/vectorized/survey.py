@@ -28,11 +28,13 @@ def shared_lengths(fn: Callable[[], Any], limits: Limits) -> frozenset[int]:
 
 
 class _Survey(Simulator):
-    vectorized = True
-
     def __init__(self, fn: Callable[[], Any], limits: Limits) -> None:
         self._fn, self.lengths = fn, set[int]()
         self._set_policy("discard", limits)
+
+    @property
+    def moves_as_one(self) -> bool:
+        return True
 
     def open_executions(self, size: int, rng: np.random.Generator, forking: bool = False) -> Executions:
         lanes = Lanes(size, self.lengths.add)
@@ -41,7 +43,7 @@ class _Survey(Simulator):
     def can_fork(self, size: int) -> bool:
         return False
 
-    def avoid(self, found: Interference) -> None:
+    def avoid_interference(self, found: Interference) -> None:
         raise found
 
     def _run(self, lanes: Lanes) -> Any:

@@ -53,3 +53,6 @@ def walk():
 def slow():
     time.sleep(0.03)
     return g()
+
+
+walk_on_arrays = pp.Model(walk, vectorized=True)

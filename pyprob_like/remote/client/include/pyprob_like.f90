@@ -1,7 +1,7 @@
 ! The pyprob-like client for Fortran 2018: a thin layer over pyprob_like.h.
 !
 ! Parameters and values are real(dp), as scalars or arrays. The controller sees an array with its axes reversed, and
-! categories count from 0. Fortran cannot name a call site, so every statement takes a name.
+! categories count from 0. Fortran cannot name a call site, so draws and outputs need a name.
 module pyprob_like
   use, intrinsic :: iso_c_binding
   use, intrinsic :: iso_fortran_env, only: output_unit
@@ -145,18 +145,18 @@ contains
     call sample_at(c_site(c_loc(c_name)), dist_view(dist), controlled, c_loc(out), size(out, kind=c_size_t))
   end subroutine
 
-  ! Mark an output. `datum` writes its value into the program.
-  subroutine ppl_observe(dist, name, datum)
+  ! Mark an output. `value` writes its datum into the program.
+  subroutine ppl_observe(dist, name, value)
     type(ppl_dist), intent(in), target :: dist
     character(*), intent(in) :: name
-    real(dp), intent(in), optional :: datum(..)
+    real(dp), intent(in), optional :: value(..)
     character(len=len_trim(name) + 1, kind=c_char), target :: c_name
     type(stored), target :: copy
     type(c_array), target :: written
     type(c_ptr) :: given
     given = c_null_ptr
-    if (present(datum)) then
-      copy = store(datum)
+    if (present(value)) then
+      copy = store(value)
       written = view(copy)
       given = c_loc(written)
     end if
@@ -180,19 +180,19 @@ contains
     call factor_at(c_site(), log_weight)
   end subroutine
 
-  subroutine ppl_tag(values, name)
-    real(dp), intent(in) :: values(..)
+  subroutine ppl_tag(value, name)
+    real(dp), intent(in) :: value(..)
     character(*), intent(in) :: name
     type(stored), target :: copy
-    copy = store(values)
+    copy = store(value)
     call tag_array(terminated(name), view(copy))
   end subroutine
 
   ! Set what this execution returns.
-  subroutine ppl_result(values)
-    real(dp), intent(in) :: values(..)
+  subroutine ppl_result(value)
+    real(dp), intent(in) :: value(..)
     type(stored), target :: copy
-    copy = store(values)
+    copy = store(value)
     call result_array(view(copy))
   end subroutine
 

@@ -89,7 +89,7 @@ static inline ppl_array ppl_matrix(const double *data, int32_t rows, int32_t col
   ppl_array array = {data, 0, 2, {rows, columns}};
   return array;
 }
-/* Any family, with any of its sets of parameters: ppl_family("Bernoulli", "logits", x, 0, 0, 0). */
+/* Any of the families below, with any of its sets of parameters: ppl_family("Bernoulli", "logits", x, 0, 0, 0). */
 static inline ppl_dist ppl_family(const char *family, const char *names, double a, double b, double c, double d) {
   ppl_dist dist = {family, names, {ppl_scalar(a), ppl_scalar(b), ppl_scalar(c), ppl_scalar(d)}};
   return dist;

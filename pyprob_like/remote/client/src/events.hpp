@@ -11,6 +11,9 @@
 #include "../include/pyprob_like.h"
 #include "ppx_generated.h"
 
+static_assert(FLATBUFFERS_VERSION_MAJOR * 10000 + FLATBUFFERS_VERSION_MINOR * 100 + FLATBUFFERS_VERSION_REVISION >= 20006,
+              "The client library needs FlatBuffers 2.0.6 or newer.");
+
 namespace ppl_internal {
 
 using Shape = std::vector<int32_t>;

@@ -20,6 +20,8 @@ class Server {
     socket_ = zmq_socket(context_, ZMQ_REP);
     const int64_t largest = 1 << 30;
     check(zmq_setsockopt(socket_, ZMQ_MAXMSGSIZE, &largest, sizeof largest), "open a socket");
+    const int ipv6 = address.find('[') != std::string::npos;
+    check(zmq_setsockopt(socket_, ZMQ_IPV6, &ipv6, sizeof ipv6), "open a socket");
     const char *key_file = std::getenv("PYPROB_LIKE_KEY");
     if (key_file && *key_file) require_key(key_file);
     check(zmq_bind(socket_, address.c_str()), "listen at " + address);

@@ -1,0 +1,1 @@
+"""The algorithms. Each is a function from a `Request` to an `Outcome`."""

@@ -1,0 +1,1 @@
+"""Where draws come from, besides the network: the protocol, the prior, and users' own proposals."""

@@ -1,0 +1,1 @@
+"""What a user gets back: the posterior, its verdict, its tables and its exports."""

@@ -1,0 +1,93 @@
+"""A posterior in the forms of other tools."""
+
+import csv
+import io
+import math
+import re
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from pyprob_like.arrays import Array
+from pyprob_like.errors import ArgumentError, warn
+from pyprob_like.inference.results.trust import Diagnostics
+from pyprob_like.inference.weights import Weights
+from pyprob_like.text import listed, printable
+from pyprob_like.traces import Traces
+from pyprob_like.traces.traces import element_label
+
+#: Where a spreadsheet would begin a formula. Some split cells at semicolons.
+_FORMULA = re.compile(r"(^|;)(?=[=+@-])")
+
+
+def columns(traces: Traces, weights: Weights) -> dict[str, Array]:
+    """The weights, and then each element of each name, masked where a trace lacks it."""
+    found = {
+        element_label(name, index): np.ma.asarray(own)[:, *index]
+        for name, own in _numbers(traces).items()
+        for index in np.ndindex(own.shape[1:])
+    }
+    prefix = ""
+    while {f"{prefix}weight", f"{prefix}log_weight"} & set(found):
+        prefix += "importance_"
+    if prefix:
+        warn(f"The simulator has a name of its own like 'weight', so the weights are in the column '{prefix}weight'.")
+    return {f"{prefix}weight": weights.normalised, f"{prefix}log_weight": weights.log} | found
+
+
+def to_dataframe(traces: Traces, weights: Weights, diagnostics: Diagnostics) -> Any:
+    pandas = _needed("pandas")
+    frame = pandas.DataFrame({name: _with_nan(own) for name, own in columns(traces, weights).items()})
+    frame.attrs.update(_facts(diagnostics))
+    return frame
+
+
+def to_csv(traces: Traces, weights: Weights) -> bytes:
+    found, text = columns(traces, weights), io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(_FORMULA.sub(r"\1'", printable(name)) for name in found)
+    writer.writerows(zip(*(own.tolist() for own in found.values()), strict=True))
+    return text.getvalue().encode()
+
+
+def to_arviz(traces: Traces, weights: Weights, diagnostics: Diagnostics, rng: np.random.Generator) -> Any:
+    arviz, n, chains = _needed("arviz"), len(traces), diagnostics.chains
+    if chains and n >= chains and not diagnostics.resampled:
+        rows = np.arange(n - n % chains).reshape(-1, chains).T
+    else:
+        # ArviZ takes shuffled draws to be independent, so more than are effective would overstate their precision.
+        rows = rng.permutation(weights.resample(max(1, math.floor(diagnostics.ess + 1e-6)), rng))[None]
+    if diagnostics.concerns:
+        warn(f"ArviZ's own diagnostics may not show this. {diagnostics.verdict}")
+    draws = {name: _with_nan(own)[rows] for name, own in _numbers(traces).items()}
+    if taken := {"chain", "draw"} & set(draws):
+        warn(f"ArviZ keeps the names {listed(sorted(taken))} for itself, so an underscore is added to the simulator's.")
+    group = arviz.dict_to_dataset({f"{name}_" if name in taken else name: own for name, own in draws.items()})
+    facts = {key: int(value) if isinstance(value, bool) else value for key, value in _facts(diagnostics).items()}
+    group.attrs.update(facts, resampled=int(len(rows) == 1))
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(posterior=group)
+    return _needed("xarray").DataTree.from_dict({"posterior": group})
+
+
+def _numbers(traces: Traces) -> dict[str, Array]:
+    found = traces.numbers()
+    if omitted := traces.besides(found):
+        warn(f"Left out, because they are not numbers of one shape: {listed(map(repr, omitted))}. save keeps them.")
+    return found
+
+
+def _with_nan(values: Array) -> Array:
+    return np.ma.filled(values.astype(np.float64), np.nan) if np.ma.is_masked(values) else np.ma.getdata(values)
+
+
+def _facts(found: Diagnostics) -> dict[str, Any]:
+    return {"method": found.method, "ess": found.ess, "reliable": not found.concerns, "verdict": found.verdict}
+
+
+def _needed(package: str) -> Any:
+    try:
+        return import_module(package)
+    except ModuleNotFoundError as error:
+        raise ArgumentError(f"This export needs {package}. Install it with: pip install {package}") from error

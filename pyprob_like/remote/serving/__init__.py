@@ -1,0 +1,1 @@
+"""The simulator's side of a connection, for a Python model."""

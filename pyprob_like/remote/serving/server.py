@@ -1,0 +1,101 @@
+"""Serve a Python model to controllers."""
+
+import hmac
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any, NoReturn
+
+import zmq
+from zmq.utils import z85
+
+from pyprob_like.errors import ArgumentError, Error, ProtocolError
+from pyprob_like.execution import Model
+from pyprob_like.execution.interface import Interference
+from pyprob_like.remote import wire
+from pyprob_like.remote.batch_codec import Commands, Report
+from pyprob_like.remote.keys import Key
+from pyprob_like.remote.serving.hosting import Session
+
+_RESET = wire.simple("Reset")
+
+
+class Responder:
+    """A reply for any bytes. It speaks only the batch extension."""
+
+    def __init__(self, model: Model, say: Callable[[str], None]) -> None:
+        self._model, self._say = model.as_scalar_model(), say
+        self._extended = False
+        self._session: Session | None = None
+
+    def reply(self, request: bytes) -> bytes:
+        try:
+            with wire.reading(request, self._model.limits) as reader:
+                reader.expect("Handshake", *["Commands"] * self._extended)
+                content = wire.read_greeting(reader) if reader.kind == "Handshake" else Commands.read(reader)
+        except ProtocolError as error:
+            self._say(f"Protocol error: the controller sent {error}. This server needs pyprob-like as its controller.")
+            return _RESET
+        if isinstance(content, Commands):
+            return self._obey(content).encode()
+        self.end_session()
+        self._extended = content.extended
+        system = f"pyprob-like serve {wire.EXTENSION}" if self._extended else "pyprob-like serve"
+        return wire.simple("HandshakeResult", system_name=system, model_name=self._model.name)
+
+    def end_session(self) -> None:
+        session, self._session = self._session, None
+        if session is not None:
+            session.close()
+
+    def _obey(self, commands: Commands) -> Report:
+        try:
+            if commands.size:
+                self.end_session()
+                self._session = Session(self._model, commands)
+            if self._session is None or commands.session != self._session.token:
+                return Report("it is not in this session: it was restarted, or another controller has taken it over")
+            return self._session.obey(commands)
+        except Interference as notice:
+            self._model.avoid_interference(notice)
+            self.end_session()
+            return Report(interference=str(notice))
+        except Error as error:
+            self.end_session()
+            return Report(str(error))
+
+
+def serve(model: Model, address: str, key: Key | None, say: Callable[[str], None]) -> NoReturn:
+    """Answer requests at `address` until interrupted. With a key, only controllers that have it get through."""
+    responder, poller = Responder(model, say), zmq.Poller()
+    with ExitStack() as stack:
+        context = stack.enter_context(zmq.Context())
+        context.linger = 0
+        socket, gate = (stack.enter_context(context.socket(zmq.REP)) for _ in range(2))
+        stack.callback(responder.end_session)
+        socket.maxmsgsize, socket.ipv6 = 1 << 30, "[" in address
+        if key is not None:
+            gate.bind("inproc://zeromq.zap.01")
+            socket.curve_server, socket.curve_secretkey = True, key.secret
+        try:
+            socket.bind(address)
+        except zmq.ZMQError as error:
+            raise ArgumentError(f"Cannot listen at {address!r}: {error.strerror}.") from None
+        bound = socket.getsockopt_string(zmq.LAST_ENDPOINT)
+        if bound.startswith("tcp://") or "*" in address:
+            exposed = key is None and bound.startswith("tcp://") and not bound.startswith(("tcp://127.", "tcp://[::1]"))
+            say(f"Serving at {bound}{' with no key: anyone who can reach it can run it' if exposed else ''}")
+        poller.register(socket, zmq.POLLIN)
+        poller.register(gate, zmq.POLLIN)
+        while True:
+            for ready, _ in poller.poll():
+                if ready is socket:
+                    socket.send(responder.reply(socket.recv_multipart()[-1]))
+                elif key is not None:
+                    _admit(gate, key)
+
+
+def _admit(gate: Any, key: Key) -> None:
+    """CURVE alone admits any client that knows our public key. This tells libzmq whether it has our secret."""
+    request = gate.recv_multipart()
+    known = len(request) == 7 and request[5] == b"CURVE" and hmac.compare_digest(request[6], z85.decode(key.public))
+    gate.send_multipart([b"1.0", request[1], b"200" if known else b"400", b"", b"", b""])

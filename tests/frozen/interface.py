@@ -1,0 +1,56 @@
+"""The public names, with their arguments. docs/api.md lists the same."""
+
+import inspect
+
+import typer
+
+import pyprob_like as pp
+from pyprob_like import distributions
+from pyprob_like.cli.commands import app
+
+MEMBERS = {
+    "Calibration": "weighted proposal passed num_observations ess_share collapsed seed plot to_dict",
+    "Dataset": "shards",
+    "Diagnostics": "method num_samples ess log_evidence pareto_k concerns failures unknown_sites unusual seed attempts "
+    "resamplings r_hat ess_tail chains steps acceptance verdict",
+    "Model": "forward",
+    "Network": "save plot observed",
+    "Posterior": "names results weights log_weights ess log_evidence pareto_k r_hat reliable approximate method "
+    "attempts failures mean std quantile resample summary predict plot plot_predictive plot_chains to_dataframe "
+    "to_csv to_arviz save",
+    "Refinement": "steps num_observations held_out skipped ess_share_before ess_share_after log_evidence_before "
+    "log_evidence_after",
+    "RemoteModel": "launch close",
+    "Summary": "to_dict",
+    "Traces": "names results finished failures save",
+}
+#: Users get these, and do not make them.
+RESULTS = ("Calibration", "Dataset", "Diagnostics", "Network", "Posterior", "Refinement", "Summary", "Traces")
+
+
+def arguments(thing):
+    """As they would be written, with no annotations. None for what is not called."""
+    if not callable(thing) or (isinstance(thing, type) and issubclass(thing, BaseException)):
+        return None
+    signature = inspect.signature(thing.__init__ if isinstance(thing, type) else thing)
+    bare = [own.replace(annotation=own.empty) for own in signature.parameters.values() if own.name != "self"]
+    return str(inspect.Signature(bare))[1:-1]
+
+
+def functions():
+    found = {name: None if name in RESULTS else arguments(getattr(pp, name)) for name in pp.__all__}
+    for name in distributions.__all__:
+        found[f"distributions.{name}"] = None if name == "Distribution" else arguments(getattr(distributions, name))
+    for owner, members in MEMBERS.items():
+        kind = getattr(pp, owner)
+        for name in members.split():
+            is_field = name in getattr(kind, "__dataclass_fields__", ())
+            found[f"{owner}.{name}"] = None if is_field else arguments(getattr(kind, name))
+    return found
+
+
+def commands():
+    return {
+        name: {flag: str(own.default) for own in command.params for flag in own.opts + own.secondary_opts}
+        for name, command in typer.main.get_command(app).commands.items()
+    }

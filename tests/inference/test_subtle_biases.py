@@ -1,0 +1,67 @@
+"""Models on which a plausible shortcut gives a wrong posterior that looks reliable."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import pyprob_like as pp
+from pyprob_like import distributions as d
+from pyprob_like.inference.methods.mh.moves import SingleSite
+from pyprob_like.inference.methods.mh.segment import Segment, Start
+from pyprob_like.inference.proposals.proposal import Prior
+from pyprob_like.inference.weighing import Query
+from pyprob_like.traces import Observations
+from tests.models import scrambled, unreliable
+from tests.monte_carlo import SIGMAS, assert_evidence, assert_expectation
+
+pytestmark = unreliable
+
+
+def test_carrying_keeps_a_branch_that_follows_a_rounded_draw():
+    def model():
+        if pp.sample(d.Bernoulli(pp.sample(d.Gamma(200, 400))), name="long"):
+            pp.sample(d.Normal(np.zeros(8), 1))
+        pp.sample(d.Normal(np.zeros(3), 1))
+
+    query, rng, size = Query(Observations({}), Prior(), Observations({})), np.random.default_rng(0), 1000
+    states = Start(query, None)(pp.Model(model), size, rng).states
+    segment = Segment(query, states, {"carry": SingleSite({}, carry=True)}, ["carry"] * 12, [False] * 12, False)
+    share = segment(pp.Model(model), size, rng).states.traces["long"].mean()
+    assert share == pytest.approx(0.5, abs=SIGMAS * 0.5 / size**0.5)
+
+
+def test_smc_with_a_guide_that_draws_the_future_first():
+    def model():
+        pp.observe(d.Exact(pp.sample(d.Bernoulli(0.25), name="first")), name="y")
+        pp.sample(d.Bernoulli(0.5), name="second")
+
+    def guide(data):
+        pp.sample(d.Bernoulli(0.4 if pp.sample(d.Bernoulli(0.5), name="second") else 0.1), name="first")
+
+    posterior = pp.infer(model, {"y": 1}, guide=guide, method="smc", num_samples=50_000, seed=0)
+    assert posterior.diagnostics.resamplings
+    assert_expectation(posterior, posterior["second"], 0.5)
+    assert_evidence(posterior, np.log(0.25))
+
+
+def test_every_try_gets_one_proposal_when_noise_shares_its_prefix():
+    def model():
+        def accept(x):
+            return pp.sample(d.Uniform(0, 1), address="shared", control=False) < special.expit(3 * x)
+
+        pp.rejection(lambda: pp.sample(d.Normal(0, 1), "x", "shared"), accept, extra_tries=2, extra_loops=1)
+
+    network = scrambled(model, 0.1)
+    network.early_counts.data[1:] = 1.0
+    posterior = pp.infer(model, network=network, method="is", num_samples=20_000, seed=0)
+    assert_evidence(posterior, 0)
+    assert_expectation(posterior, posterior["x"], stats.norm.expect(lambda x: 2 * x * special.expit(3 * x)))
+
+
+def test_the_network_alone_says_when_many_draws_were_dropped():
+    def model():
+        for _ in range(1 + pp.sample(d.Poisson(pp.sample(d.Gamma(2, 1))), control=False)):
+            pp.observe(d.Exact(pp.sample(d.Normal(0, 1), control=False)), name="y")
+
+    posterior = pp.infer(model, {"y": [0.1, 0.2]}, network=scrambled(model, 0), num_samples=500, seed=0)
+    assert any("were dropped" in concern for concern in posterior.diagnostics.concerns)

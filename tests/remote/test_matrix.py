@@ -1,0 +1,104 @@
+"""Every method on every kind of simulator, against the Kalman filter. A cell that cannot work says why."""
+
+import random
+
+import numpy as np
+import pytest
+
+import pyprob_like as pp
+from pyprob_like.distributions import Exact, Normal
+from tests import exact
+from tests.models import unreliable
+from tests.monte_carlo import SIGMAS, assert_evidence, assert_moments
+from tests.remote.programs.python_cases import walk, walk_on_arrays
+
+pytestmark = unreliable
+DATA = [2.5, 0.5, 2.0]
+MEANS, STDS, LOG_EVIDENCE = exact.kalman(DATA, persistence=1, noise=1)
+
+
+def step(path, t):
+    x = pp.sample(Normal(path[-1] if path else 0.0, 1), name="x")
+    pp.observe(Normal(x, 1), name="y")
+    return [*path, x]
+
+
+def scanned():
+    return pp.scan(step, [], 3)
+
+
+class OnSelf(pp.Model):
+    def forward(self):
+        self.path = []
+        while len(self.path) < 3:
+            x = pp.sample(Normal(self.path[-1] if self.path else 0.0, 1), name="x")
+            self.path = [*self.path, x]
+            pp.observe(Normal(x, 1), name="y")
+        return self.path
+
+
+def with_noise(emit):
+    path = []
+    for _ in range(3):
+        path.append(pp.sample(Normal(path[-1] if path else 0.0, 1), name="x"))
+        pp.observe(emit(path[-1]), name="y")
+    return path
+
+
+def hidden():
+    return with_noise(lambda x: Normal(x + random.gauss(0, 0.3), 0.91**0.5))
+
+
+def black_box():
+    return with_noise(lambda x: Exact(x + pp.sample(Normal(0, 1), control=False)))
+
+
+KINDS = {
+    "function": lambda launch: pp.Model(walk),
+    "scan": lambda launch: pp.Model(scanned),
+    "shared state": lambda launch: OnSelf(reentrant=False),
+    "tensors": lambda launch: pp.Model(walk, tensors=True),
+    "vectorized": lambda launch: walk_on_arrays,
+    "vectorized scan on tensors": lambda launch: pp.Model(scanned, vectorized=True, tensors=True),
+    "hidden randomness": lambda launch: pp.Model(hidden, reentrant=True),
+    "no likelihood": lambda launch: pp.Model(black_box),
+    "PPX 1.0": lambda launch: launch("stock", "walk"),
+    "PPX 1.0 pool": lambda launch: launch("pool", "walk"),
+    "forked": lambda launch: launch("forked", "walk"),
+    "fibers": lambda launch: launch("fibers", "walk"),
+    "served": lambda launch: launch("python", "walk"),
+    "served vectorized": lambda launch: launch("python", "walk_on_arrays"),
+}
+REFUSED = {
+    **{("hidden randomness", method): "hidden randomness" for method in ("smc", "mh")},
+    **{("no likelihood", method): "have no likelihood" for method in ("lw", "is", "smc", "mh")},
+}
+OPTIONS = {"lw": {"num_samples": 1500}, "mh": {"chains": 12, "budget": 2500, "num_samples": 10_000}}
+#: Those whose forks cost no execution.
+FORKING = ("forked", "served", "served vectorized")
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("method", ["lw", "is", "smc", "mh", "proposal", "auto"])
+def test_cell(launch, trained, kind, method):
+    # SMC would not resample with a good network, and MH would need no move but one.
+    network = None if method in ("lw", "smc", "mh") else trained(walk)
+    options = {"network": network, "method": method, "num_samples": 500, "seed": 0} | OPTIONS.get(method, {})
+    if (kind, method) in REFUSED:
+        with pytest.raises(pp.InferenceError, match=REFUSED[kind, method]):
+            pp.infer(KINDS[kind](launch), {"y": DATA}, **options)
+        return
+    posterior = pp.infer(KINDS[kind](launch), {"y": DATA}, **options)
+    kept = posterior.weights > 0
+    assert np.allclose(posterior["x"][kept], posterior.results[kept], rtol=1e-6 * ("tensors" in kind), atol=0)
+    assert posterior.approximate == (method == "proposal" or kind == "no likelihood")
+    if posterior.approximate:
+        assert posterior.mean("x") == pytest.approx(MEANS, abs=0.1 + SIGMAS * STDS.max() / 500**0.5)
+        assert posterior.std("x") == pytest.approx(STDS, abs=0.15)
+        return
+    assert posterior.method == ("is" if method == "auto" else method)
+    assert_moments(posterior, "x", MEANS, STDS)
+    assert_evidence(posterior, LOG_EVIDENCE)
+    if method == "smc":
+        assert posterior.diagnostics.resamplings
+        assert (posterior.attempts[0].executions == 500) == (kind in FORKING)
