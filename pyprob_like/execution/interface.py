@@ -33,7 +33,7 @@ class Limits:
     #: Statements in one execution. Reaching it is an error under either failure policy.
     events: int = 50_000
     #: Executions in one batch. They are all in memory at once, and a batch is one worker's unit of work.
-    #: By default 1,024, or 4,096 for a vectorized model.
+    #: By default 1,024; or 2,048 for fibers, and 4,096 for a vectorized model.
     batch: int = _Usual(1024)
     #: Bytes in one message from a remote simulator, and values in one of its arrays.
     message: int = 2**28

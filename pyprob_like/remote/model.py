@@ -21,6 +21,9 @@ from pyprob_like.remote.stock import StockExecutions
 from pyprob_like.storage import PathLike
 
 _LEAST_STARTUP = 10.0
+#: In a smaller batch, twice the rounds cost more than the overlap gains.
+_FEWEST_TO_HALVE = 1000
+_BATCH_OF_FIBERS = 2048
 
 
 class RemoteModel(Simulator):
@@ -131,7 +134,9 @@ class RemoteModel(Simulator):
 
     def open_executions(self, size: int, rng: np.random.Generator, forking: bool = False) -> Executions:
         if self._pool.acquire().extended:
-            return MultiplexedExecutions(self._pool, size, rng)
+            return MultiplexedExecutions(
+                self._pool, size, rng, size >= _FEWEST_TO_HALVE and not (forking or self.isolated)
+            )
         return StockExecutions(self._pool, rng)
 
     def can_fork(self, size: int) -> bool:
@@ -167,5 +172,8 @@ class RemoteModel(Simulator):
         self._set_policy(on_failure, limits)
         self._endpoints, self.timeout, self.reentrant = endpoints, float(timeout), reentrant
         self._pool = Pool(self, endpoints)
-        self.name = self._pool.acquire().model or str(endpoints[0])
+        greeting = self._pool.acquire()
         self._pool.release()
+        self.name = greeting.model or str(endpoints[0])
+        if greeting.extended and "fibers" in greeting.system.split(" "):
+            self.limits = self.limits._with_usual_batch(_BATCH_OF_FIBERS)

@@ -42,9 +42,12 @@ class _Session:
 
 
 class MultiplexedExecutions:
-    """Each round is one exchange with every process that has work, and its outcome does not depend on their timing."""
+    """Each round is one exchange with every process that has work, and its outcome does not depend on their timing.
 
-    def __init__(self, pool: "Pool", size: int, rng: np.random.Generator) -> None:
+    With `overlaps`, the executions move in two halves: the simulator runs one while the controller answers the other.
+    """
+
+    def __init__(self, pool: "Pool", size: int, rng: np.random.Generator, overlaps: bool) -> None:
         self._pool, self._model, self._size = pool, pool.model, size
         self._rng = np.random.default_rng(rng.integers(2**63))
         self._seeds = self._new_seeds(size)
@@ -55,6 +58,10 @@ class MultiplexedExecutions:
         self._origin, self._holder = np.full(size, _NOWHERE), np.full(size, _NOWHERE)
         self._running = np.zeros(size, dtype=bool)
         self._lost: dict[int, Failure] = {}
+        self._overlaps = overlaps
+        #: The executions that were set running and have not been shown since, and for each process that has yet to
+        #: report, until when it may.
+        self._ahead, self._deadlines = _NONE, dict[int, float]()
 
     def start(self, ids: Array) -> Round:
         self._unstarted = np.concatenate([self._unstarted, ids])
@@ -63,22 +70,35 @@ class MultiplexedExecutions:
     def resume(self, answers: Sequence[Answer]) -> Round:
         self._send_kills()
         commands: dict[int, Commands] = {}
-        moved = [self._assign_starts(commands) if len(self._unstarted) else _NONE]
+        sent, ready = [self._assign_starts(commands) if len(self._unstarted) else _NONE], [_NONE]
         for events, values in answers:
             ids = events.ids
             waiting = self._backlog.front[ids] == self._backlog.back[ids]
             self._backlog.front[ids] += 1
-            moved.append(ids)
+            ready.append(ids[~waiting])
             if np.count_nonzero(waiting):
+                sent.append(ids[waiting])
                 for index, rows in self._by_holder(ids, waiting):
                     own = commands.setdefault(index, Commands(self._sessions[index].token))
                     own.resume = np.concatenate([own.resume, ids[rows]])
                     own.values = np.concatenate([own.values, values[rows].ravel()])
-        self._exchange(commands)
-        round_, ids = Round(failed=self._lost), np.concatenate(moved)
-        self._lost = {}
+        ids = np.concatenate(ready)
+        if commands or not len(ids):
+            ids = self._swap(commands, np.concatenate(sent), ids)
+        round_, self._lost = Round(failed=self._lost), {}
         self._backlog.show(ids[~np.isin(ids, list(round_.failed))] if round_.failed else ids, round_)
         return round_
+
+    def _swap(self, commands: dict[int, Commands], sent: Array, ready: Array) -> Array:
+        """Set some executions running. Returns all that can be shown: those too, unless they are left to run."""
+        self._send(commands)
+        ready, self._ahead = np.concatenate([ready, self._ahead]), _NONE
+        # A few are waited for, because one that is advanced alone must come back at once.
+        if self._overlaps and 8 * len(sent) >= self._size and (len(ready) or len(self._unstarted)):
+            self._ahead = sent
+            return ready
+        self._collect()
+        return np.concatenate([ready, sent])
 
     def can_fork(self) -> bool:
         """A copy stays in its parent's process, so each must have room for all."""
@@ -107,6 +127,9 @@ class MultiplexedExecutions:
         return 0
 
     def kill(self, ids: Array) -> None:
+        if (unshown := np.isin(self._ahead, ids)).any():
+            self._collect()
+            self._ahead = self._ahead[~unshown]
         for index, rows in self._by_holder(ids, self._holder[ids] != _NOWHERE):
             self._sessions[index].doomed.extend(ids[rows].tolist())
         self._holder[ids] = _NOWHERE
@@ -141,6 +164,9 @@ class MultiplexedExecutions:
 
     def _send_kills(self) -> None:
         """On their own, so that if one crashes its process, no other execution gets the blame."""
+        if not any(session.doomed for session in self._sessions):
+            return
+        self._collect()
         commands = {}
         for index, session in enumerate(self._sessions):
             if session.doomed:
@@ -177,10 +203,11 @@ class MultiplexedExecutions:
     def _assign_starts(self, commands: dict[int, Commands]) -> Array:
         """Share out as many new executions as there is room for, first opening the sessions that are not open."""
         self._open_sessions()
-        rooms = [min(self._room(index), len(self._unstarted)) for index in range(len(self._sessions))]
+        wanted = min(len(self._unstarted), math.ceil(self._size / 2) if self._overlaps else self._size)
+        rooms = [min(self._room(index), wanted) for index in range(len(self._sessions))]
         # Dealt like cards: a first execution to every process with room, then a second, and so on.
         turns = np.concatenate([np.arange(room) for room in rooms])
-        takers = np.repeat(np.arange(len(rooms)), rooms)[np.argsort(turns, kind="stable")][: len(self._unstarted)]
+        takers = np.repeat(np.arange(len(rooms)), rooms)[np.argsort(turns, kind="stable")][:wanted]
         ids, self._unstarted = np.split(self._unstarted, [len(takers)])
         self._origin[ids] = self._holder[ids] = takers
         for index, rows in self._by_holder(ids, takers >= 0):
@@ -189,13 +216,21 @@ class MultiplexedExecutions:
 
     def _exchange(self, commands: dict[int, Commands]) -> None:
         """Send commands, and take reports until every execution that they set running has paused or ended."""
-        deadlines = {}
+        self._send(commands)
+        self._collect()
+
+    def _send(self, commands: dict[int, Commands]) -> None:
+        self._collect()
+        deadlines = self._deadlines
         for index, own in commands.items():
             session = self._sessions[index]
             self._running[own.start] = self._running[own.resume] = True
             session.link.send(own.encode())
             # An audit replays whole executions, and has no time limit.
             deadlines[index] = math.inf if len(own.audit) else time.monotonic() + self._model.timeout + _GRACE
+
+    def _collect(self) -> None:
+        deadlines, self._deadlines = self._deadlines, {}
         while deadlines:
             for index, deadline in list(deadlines.items()):
                 session, link = self._sessions[index], self._sessions[index].link

@@ -102,3 +102,30 @@ def test_cell(launch, trained, kind, method):
     if method == "smc":
         assert posterior.diagnostics.resamplings
         assert (posterior.attempts[0].executions == 500) == (kind in FORKING)
+
+
+@pytest.mark.parametrize("kind", ["forked", "fibers", "python"])
+def test_a_batch_that_moves_in_halves(launch, trained, kind):
+    options = {"network": trained(walk), "method": "is", "num_samples": 8000, "seed": 0}
+    one, two = (pp.infer(launch(kind, "walk", processes=n), {"y": DATA}, budget=1000, **options) for n in (1, 2))
+    assert np.array_equal(one.log_weights, two.log_weights)
+    assert np.array_equal(one["x"], one.results)
+    assert_moments(one, "x", MEANS, STDS)
+    assert_evidence(one, LOG_EVIDENCE)
+
+
+@pytest.mark.parametrize(("kind", "name"), [("fibers", "throws"), ("forked", "crashes"), ("fibers", "invalid")])
+def test_failures_in_a_batch_that_moves_in_halves(launch, kind, name):
+    options, below = {"method": "lw", "num_samples": 8000, "budget": 1000, "seed": 0}, 0.9 if name == "crashes" else 0.5
+    with pytest.warns(pp.InferenceWarning, match="executions failed"):
+        posterior = pp.infer(launch(kind, name, on_failure="discard"), {"y": 0}, **options)
+    assert np.array_equal(posterior["t"] >= below, posterior.weights == 0)
+    model = launch(kind, name)
+    for _ in range(2):
+        with pytest.raises(pp.SimulatorError, match=r"t = 0\.[5-9]"):
+            pp.infer(model, {"y": 0}, **options)
+
+
+def test_an_endless_loop_in_a_batch_that_moves_in_halves(launch):
+    with pytest.raises(pp.SimulatorError, match="limit of 1,500 events"):
+        pp.infer(launch("fibers", "endless", limits=pp.Limits(events=1500)), {"y": 0}, seed=0)

@@ -67,7 +67,8 @@ class Server {
       stock_.forget();
       const auto words = split(handshake->system_name() ? handshake->system_name()->str() : "");
       extended_ = std::find(words.begin(), words.end(), extension) != words.end();
-      const std::string system = std::string("pyprob-like client ") + (extended_ ? extension : "for PPX 1.0");
+      const std::string system = std::string("pyprob-like client ") + (extended_ ? extension : "for PPX 1.0") +
+                                 (extended_ && model_.fibers ? " fibers" : "");
       return seal(builder, ppx::CreateHandshakeResultDirect(builder, system.c_str(), model_.name ? model_.name : ""));
     }
     if (!extended_) return stock_.answer(*message, builder);
