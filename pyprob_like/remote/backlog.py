@@ -55,7 +55,7 @@ class Backlog:
         if (ids >= len(expected)).any() or not expected[ids].all():
             raise ProtocolError("an event of an execution that was not running")
         layouts = numbers[indices]
-        widths, has_text, waits, ends = self._traits[layouts].T
+        widths, has_text, waits, ends = self._traits.take(layouts, axis=0).T.copy()
         if widths.sum() != len(report.data) or has_text.sum() != len(report.texts):
             raise ProtocolError(
                 f"{len(report.data):,} numbers and {len(report.texts):,} texts for events that have "
@@ -63,21 +63,23 @@ class Backlog:
             )
         order = np.argsort(ids, kind="stable")
         ids = ids[order]
-        last = np.diff(ids, append=-1) != 0
+        last = np.ones(len(ids), dtype=bool)
+        last[:-1] = ids[1:] != ids[:-1]
         if not np.array_equal(last, (waits | ends)[order]):
             raise ProtocolError("an execution whose events do not stop at the first that waits or ends")
 
         if (self.front > self.back).all():
             self._event_count, self._data_count, self._texts = 0, 0, []
         starts = self._data_count + widths.cumsum() - widths
-        events = np.stack([layouts, starts, len(self._texts) + has_text.cumsum() - 1], axis=1)[order]
+        events = np.column_stack([own[order] for own in (layouts, starts, len(self._texts) + has_text.cumsum() - 1)])
         for number, text in zip(layouts[has_text > 0].tolist(), report.texts, strict=True):
             self._texts.append(_decode(self.layouts[number], text, output))
-        positions = self._event_count + np.arange(len(ids))
-        self.front[ids[last]], self.back[ids[last]] = positions[np.roll(last, 1)], positions[last]
+        (places,), first = last.nonzero(), self._event_count
+        ids = ids[places]
+        self.front[ids[:1]], self.front[ids[1:]], self.back[ids] = first, first + places[:-1] + 1, first + places
         self._events, self._event_count = _append(self._events, self._event_count, events)
         self._data, self._data_count = _append(self._data, self._data_count, report.data)
-        return ids[last], ends[order][last] > 0
+        return ids, ends[order[places]] > 0
 
     def clear(self, ids: Array) -> None:
         self.front[ids], self.back[ids] = 0, -1
@@ -89,14 +91,17 @@ class Backlog:
     def show(self, ids: Array, into: Round) -> None:
         """Add the front events of these executions to a round, in an order that depends on nothing but the ids."""
         ids = np.sort(ids)
-        numbers, starts, texts = self._events[self.front[ids]].T
+        numbers, starts, texts = self._events.take(self.front[ids], axis=0).T
         self._shown[ids] = numbers
-        for number in dict.fromkeys(numbers.tolist()):
-            layout, rows = self.layouts[number], numbers == number
+        for number, rows in grouped(numbers):
+            layout = self.layouts[number]
             own, arrays, start = ids[rows], [], starts[rows, None]
             for shape in layout.shapes:
-                arrays.append(self._data[start + np.arange(math.prod(shape))].reshape(len(own), *shape))
-                start = start + math.prod(shape)
+                size = math.prod(shape)
+                arrays.append(
+                    self._data.take(start + np.arange(size) if size != 1 else start).reshape(len(own), *shape)
+                )
+                start = start + size
             if layout.form == TEXT:
                 values: Any = object_array([self._texts[index] for index in texts[rows].tolist()])
             else:
@@ -109,6 +114,13 @@ class Backlog:
                 self.clear(own)
             else:
                 into.paused.append(_events(layout, own, arrays, values))
+
+
+def grouped(keys: Array) -> list[tuple[int, Array | slice]]:
+    """Each key, in the order first met, with its rows. Most often there is one."""
+    if len(keys) and not np.count_nonzero(keys != keys[0]):
+        return [(int(keys[0]), slice(None))]
+    return [(key, keys == key) for key in dict.fromkeys(keys.tolist())]
 
 
 def _site(layout: Layout) -> Site:
@@ -152,6 +164,7 @@ def _decode(layout: Layout, text: str, output: str) -> Any:
 def _append(store: Array, used: int, rows: Array) -> tuple[Array, int]:
     end = used + len(rows)
     if end > len(store):
-        store = np.concatenate([store[:used], np.zeros((end + len(rows), *store.shape[1:]), store.dtype)])
+        old, store = store[:used], np.empty((4 * end, *store.shape[1:]), store.dtype)
+        store[:used] = old
     store[used:end] = rows
     return store, end

@@ -14,7 +14,7 @@ from pyprob_like.arrays import Array
 from pyprob_like.errors import ProtocolError, SimulatorError, warn
 from pyprob_like.execution.interface import Answer, Crash, Failure, Interference, Round
 from pyprob_like.remote import wire
-from pyprob_like.remote.backlog import Backlog
+from pyprob_like.remote.backlog import Backlog, grouped
 from pyprob_like.remote.batch_codec import FAILURE, Commands, Report
 from pyprob_like.remote.link import Link, Lost
 
@@ -176,10 +176,10 @@ class MultiplexedExecutions:
     def _new_seeds(self, count: int) -> Array:
         return self._rng.integers(2**64, size=count, dtype=np.uint64)
 
-    def _by_holder(self, ids: Array, chosen: Array) -> list[tuple[int, Array]]:
+    def _by_holder(self, ids: Array, chosen: Array) -> list[tuple[int, Array | slice]]:
         """For each process, the chosen rows of `ids` that it holds."""
         holders = np.where(chosen, self._holder[ids], _NOWHERE)
-        return [(index, np.flatnonzero(holders == index)) for index in set(holders.tolist()) - {_NOWHERE}]
+        return [(index, rows) for index, rows in grouped(holders) if index != _NOWHERE]
 
     def _room(self, index: int) -> int:
         report = self._sessions[index].report

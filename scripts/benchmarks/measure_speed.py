@@ -124,7 +124,7 @@ def overhead(seed: int) -> dict[str, float]:
     return {
         "bare": rate(lambda: [slow(nothing, nothing) for _ in range(500)], 500),
         "with the network": sampling(slow, data, 10_000, network=network, seed=seed),
-        "training": rate(pp.train, 2000, slow, 2000, seed=seed),
+        "training": rate(pp.train, 10_000, slow, 10_000, seed=seed),
         "one at a time": sampling(pp.Model(slow, reentrant=False), data, 300, network=network, seed=seed),
     }
 
