@@ -186,6 +186,8 @@ def inspect(
             text = as_text(description)
         elif Path(target).is_dir():
             text = as_text(description := describe_folder(Path(target)))
+        elif _is_program(Path(target)):
+            raise ArgumentError(f"{target} is a program. To run it, give --command {target}.")
         elif isinstance(saved := load(target), inference.Posterior):
             summary = saved.summary()
             description, text = {"kind": "posterior", "model": saved.traces.model, **summary.to_dict()}, str(summary)
@@ -203,6 +205,11 @@ app.add_typer(simulator_side.app)
 
 def main() -> None:
     app(prog_name="pyprob-like")
+
+
+def _is_program(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4).startswith((b"\x7fELF", b"#!"))
 
 
 def _as_json(summaries: list[inference.Summary], groups: list[str] | None, many: bool) -> str:

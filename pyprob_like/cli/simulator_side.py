@@ -42,7 +42,10 @@ def keygen(file: Annotated[Path, typer.Argument(metavar="FILE", help="A file tha
 
 @app.command()
 def compile_line(
-    sources: Annotated[list[Path], typer.Argument(metavar="SOURCE...", help="C, C++ or Fortran files.")],
+    sources: Annotated[
+        list[str],
+        typer.Argument(metavar="SOURCE... [-- FLAG...]", help="C, C++ or Fortran files, then flags for the compiler."),
+    ],
     output: Annotated[
         Path | None,
         typer.Option("--output", "-o", help="The program to make. By default it is named after the last source."),
@@ -52,7 +55,8 @@ def compile_line(
     with working():
         from pyprob_like.remote.compiling import compiler_line
 
-        line = compiler_line(sources, output)
+        count = next((place for place, word in enumerate(sources) if place and word.startswith("-")), len(sources))
+        line = [*compiler_line(list(map(Path, sources[:count])), output), *sources[count:]]
     print(shlex.join(line))
 
 

@@ -120,11 +120,17 @@ class Calibration:
             rows.append(
                 [name, kind, check.verdict, *(f"{x:.0%}" for x in (*check.coverage.values(), check.contraction))]
             )
-        weights = f", median ESS {self.ess_share:.1%}, {self.collapsed:,} below {_LEAST_ESS}" if self.weighted else ""
+        weights = (
+            f", median ESS {self.ess_share:.1%}, {self.collapsed:,} with an ESS below {_LEAST_ESS}"
+            if self.weighted
+            else ""
+        )
         what = "The weighted posterior" if self.weighted else "With no likelihood, the network's own posterior"
         verdict = "shows no miscalibration" if self.passed else "is not shown to be calibrated"
         run = f"{self.num_observations:,} observations{weights}, seed {self.seed}"
-        return f"{table(rows, left=3)}\n\n{run}\n{what} {verdict}."
+        few = any(check.verdict == COLLAPSED for check in self.weighted.values())
+        advice = " Too many ranks rest on few effective samples: raise num_samples, or train for longer." * few
+        return f"{table(rows, left=3)}\n\n{run}\n{what} {verdict}.{advice}"
 
 
 def _tests(ranks: Array) -> list[tuple[bool, float, str]]:

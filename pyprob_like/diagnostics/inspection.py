@@ -16,6 +16,8 @@ from pyprob_like.traces import OBSERVE, Observations, Traces
 
 _REPLAYS = 16
 _SLOW, _MANY_DRAWS = 200, 200
+_PYTHON_REMEDY = "Draw through sample: pass the simulator a pp.Generator() or a pp.Random(), or use pp.intercept()."
+_REMOTE_REMEDY = "Draw through sample, or from a generator that the client library's seed() has seeded in this run."
 
 
 class Inspection(NamedTuple):
@@ -30,7 +32,7 @@ class Inspection(NamedTuple):
 def inspect(model: Simulator, num_traces: int, seed: int | None) -> Inspection:
     checks = isinstance(model, Model) and model.reentrant is None
     # The advice says what these would. The first run takes any restart and any import out of the timing.
-    with warnings.catch_warnings(action="ignore", category=InferenceWarning):
+    with warnings.catch_warnings(record=True, action="always", category=InferenceWarning) as caught:
         few = simulate(model, min(num_traces, _REPLAYS), seed=seed)
         started, traces = time.perf_counter(), simulate(model, num_traces, seed=seed)
         speed = num_traces / (time.perf_counter() - started)
@@ -38,11 +40,11 @@ def inspect(model: Simulator, num_traces: int, seed: int | None) -> Inspection:
     shares = checks and isinstance(model, Model) and model.reentrant is False and not hidden
     state = "not checked" if not checks else "cannot be checked" if hidden else "yes" if shares else "no"
     advice = _advice(traces, speed)
+    if not isinstance(model, Model):
+        advice += [str(own.message) for own in caught if "reports that" in str(own.message)]
     if hidden:
-        advice.append(
-            f"A replay with the same draws differed {hidden}, so SMC and MH cannot be used. Draw through sample: in "
-            "Python, pass the simulator a pp.Generator() or a pp.Random(), or run it inside pp.intercept()."
-        )
+        remedy = _PYTHON_REMEDY if isinstance(model, Model) else _REMOTE_REMEDY
+        advice.append(f"A replay with the same draws differed {hidden}, so SMC and MH cannot be used. {remedy}")
     if shares:
         advice.append("Executions share state, and so run one at a time. For full speed, keep it in local variables.")
     return Inspection(traces, speed, state, "yes" if hidden else "no", advice)

@@ -30,6 +30,11 @@ td, th { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #ddd;
 td:first-child { text-align: left } small, figcaption { color: #555; font-size: .875rem }
 figure { margin: 0 } img { max-width: 100%; max-height: 44rem }
 """
+_KEY = (
+    "MCSE is the error of a mean that comes from sampling, and ESS how many independent samples these are worth. "
+    "Pareto k above 0.7 means that a few weights rule. The log evidence compares simulators on the same data: higher "
+    "is better."
+)
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
@@ -63,7 +68,7 @@ def report(
         caption = "The loss is 0 for the prior. If it was still falling steeply, more training would help."
         parts.append(_figure("Training", plots.training(network.history), caption))
     if notices:
-        parts += [_tag("h3", "Notices"), *(_tag("p", notice) for notice in notices)]
+        parts += [_tag("h3", "Notices"), *(_tag("p", notice) for notice in dict.fromkeys(notices))]
     page = (
         f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
@@ -89,7 +94,7 @@ def _summary(posterior: Posterior) -> Iterator[str]:
     summary = posterior.summary()
     lines = enumerate(summary.cells())
     rows = "".join(f"<tr>{''.join(_tag('td' if row else 'th', cell) for cell in cells)}</tr>" for row, cells in lines)
-    notes = ["MCSE is the error of the mean that comes from sampling.", *summary.notes()]
+    notes = [*summary.notes(), _KEY]
     yield f'<div class="wide"><table>{rows}</table></div><p>{"<br>".join(_tag("small", note) for note in notes)}</p>'
 
 

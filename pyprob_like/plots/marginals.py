@@ -15,7 +15,7 @@ from pyprob_like.traces.traces import element_label
 #: A name with more elements is drawn as bands along its index.
 _FEW_ELEMENTS = 6
 _MOST_MARGINALS, _MOST_PAIRED, _MOST_SERIES = 12, 4, 4
-_BINS = 36
+_FEWEST_BINS, _BINS = 10, 36
 _SHADES = LinearSegmentedColormap.from_list("shades", ["white", MAIN, "#0b2a4a"])
 
 
@@ -45,12 +45,14 @@ def marginals(draws: Mapping[str, Array], weights: Array, prior: Mapping[str, Ar
 def edges(values: Array, weights: Array, widening: float = 0.0) -> Array:
     """Of bins for all but the furthest draws. Whole numbers lie in the middle of theirs."""
     low, high = quantiles(values, weights, [0.002, 0.998])
+    # With few effective samples, narrow bins show spikes that look like modes.
+    count = np.clip(round(1.2 * weights.sum() / np.linalg.norm(weights)), _FEWEST_BINS, _BINS)
     low, high = low - widening * (high - low), high + widening * (high - low)
     if values.dtype.kind in "biu":
         step = max(1, np.ceil((high - low) / _BINS))
         return np.floor(low) - 0.5 + step * np.arange(2 + (np.ceil(high) - np.floor(low)) // step)
     margin = 0.0 if high - low > 1e-12 * abs(high) else 0.05 * abs(high) or 0.5
-    return np.linspace(low - margin, high + margin, round(_BINS * (1 + 2 * widening)) + 1)
+    return np.linspace(low - margin, high + margin, round(count * (1 + 2 * widening)) + 1)
 
 
 def histogram(values: Array, weights: Array, bins: Array) -> Array:

@@ -1,10 +1,13 @@
 """Match the titles of columns to a simulator's names."""
 
+import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from pyprob_like.errors import InferenceWarning, ObservationError, warn
 from pyprob_like.execution import Simulator, simulate
@@ -19,6 +22,8 @@ class Names(NamedTuple):
 
     outputs: list[str]
     latents: list[str]
+    #: For outputs of which all executions had equally many numbers, how many.
+    sizes: Mapping[str, int] = {}
 
     @classmethod
     def of(cls, model: Simulator, observed: Iterable[str]) -> "Names":
@@ -26,9 +31,15 @@ class Names(NamedTuple):
         with warnings.catch_warnings():
             # The run itself counts its failures.
             warnings.filterwarnings("ignore", ".* executions failed", InferenceWarning)
-            sites = simulate(model, _TRACES_FOR_NAMES, seed=0).columns
+            traces = simulate(model, _TRACES_FOR_NAMES, seed=0)
+        sites, counts = traces.columns, dict[str, Any]()
+        for site, column in sites.items():
+            if site.kind == OBSERVE:
+                own = np.bincount(column.traces, minlength=len(traces)) * math.prod(site.shape)
+                counts[site.label] = counts.get(site.label, 0) + own[traces.finished]
+        sizes = {name: int(own[0]) for name, own in counts.items() if len(set(own.tolist())) == 1}
         outputs = [*(site.label for site in sites if site.kind == OBSERVE), *observed]
-        return cls(list(dict.fromkeys(outputs)), [site.label for site in sites if site.kind == SAMPLE])
+        return cls(list(dict.fromkeys(outputs)), [site.label for site in sites if site.kind == SAMPLE], sizes)
 
     def match(self, source: str, titles: Sequence[str], skipped: int | None = None) -> dict[str, int]:
         """The index of the title for each name. Any other but the `skipped` one is passed over with a warning."""

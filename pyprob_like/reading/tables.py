@@ -1,5 +1,6 @@
 """Observations from a table: a column for each name, and a row for each time that it is reached."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -40,12 +41,46 @@ def read_table(table: Table, names: Names, by: str | None) -> Data | dict[str, D
     for name, values in data.items():
         if set(values) == {None}:
             raise ObservationError(f"The column for {name!r} in {source} has no values. Fill it in, or remove it.")
-        if None in values:
+    groups = {"": list(range(len(rows)))}
+    if key is not None:
+        groups = _groups(table, [(place, row[key]) for place, row in rows], header[key])
+    found = {label: {name: [data[name][row] for row in own] for name in data} for label, own in groups.items()}
+    for label, own in found.items():
+        where = f"the group {label!r} of {source}" if label else source
+        own.update({name: _fitted(values, name, names.sizes.get(name), where, by) for name, values in own.items()})
+    for name in data:
+        if None in (values := [value for own in found.values() for value in own[name]]):
             warn(f"{values.count(None)} of the {len(values)} values of {name!r} in {source} are missing.")
-    if key is None:
-        return data
-    groups = _groups(table, [(place, row[key]) for place, row in rows], header[key])
-    return {label: {name: [data[name][row] for row in own] for name in data} for label, own in groups.items()}
+    for index in set(range(len(header))) - {key, *columns.values()}:
+        dates = [
+            [row[index] if index < len(row) else "" for _, row in map(rows.__getitem__, own)] for own in groups.values()
+        ]
+        if any(map(_runs_backwards, dates)):
+            warn(f"The dates under {header[index]!r} in {source} are out of order. The rows are taken as they come.")
+    return found[""] if key is None else found
+
+
+def _fitted(values: list[float | None], name: str, size: int | None, where: str, by: str | None) -> list[float | None]:
+    """A single value may stand in any one row beside a series."""
+    if size == 1 and len(values) - values.count(None) <= 1:
+        return [next((value for value in values if value is not None), None)]
+    if size not in (None, len(values)):
+        hint = (
+            "Write NA for a missing one"
+            if by
+            else "If the rows are of several observations, group them with --by (by=)"
+        )
+        raise ObservationError(
+            f"There are {len(values):,} rows for {name!r} in {where}, and the simulator emitted {size:,} "
+            f"{'value' if size == 1 else 'values'} in each of a hundred runs. {hint}. A number that it emits only "
+            "rarely can be given in JSON."
+        )
+    return values
+
+
+def _runs_backwards(cells: Sequence[Any]) -> bool:
+    dates = list(map(str, cells))
+    return all(re.match(r"\d{4}-\d\d-\d\d", own) for own in dates) and dates != sorted(dates)
 
 
 def _column(table: Table, by: str) -> int:

@@ -1,5 +1,6 @@
 """The controller's connection to one simulator process."""
 
+import os
 import shlex
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -18,6 +19,8 @@ from pyprob_like.remote.launcher import Process
 
 #: While waiting, this is how often the process and the connection are looked at.
 _TICK_MS = 50
+_SECONDS_OF_POLLING, _READABLE = 0.0005, int(zmq.POLLIN)
+_yield_core = getattr(os, "sched_yield", lambda: None)
 _REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 
 
@@ -122,6 +125,12 @@ class Link:
     def extend_deadline(self) -> None:
         """Count the time-out from now."""
         self._sent = time.monotonic()
+
+    def poll_briefly(self) -> None:
+        """For a reply that is all there is to wait for. Waking from sleep can take longer than the round trip."""
+        until = time.perf_counter() + _SECONDS_OF_POLLING
+        while not self._socket.getsockopt(zmq.EVENTS) & _READABLE and time.perf_counter() < until:
+            _yield_core()
 
     def receive(self, timeout: float, tick: Callable[[], None] | None = None) -> bytes:
         """The reply, or `Lost`. `tick` is called now and then while waiting."""

@@ -131,6 +131,8 @@ class StockExecutions:
 
     def _receive(self, run: _Run) -> Message:
         self._shield.let_through()
+        if len(self._pool.links) == 1:
+            run.link.poll_briefly()
         run.reply = run.link.receive(self._pool.model.timeout, self._shield.let_through)
         try:
             run.last = self._pool.decoder.decode(run.reply)

@@ -16,6 +16,8 @@ from pyprob_like.traces.columns import Column, earlier
 from pyprob_like.traces.sites import FACTOR, Site
 
 RETURN = "(return)"
+#: The draw with which a simulator on the C client seeds a generator of its own.
+SEED = "(seed)"
 
 
 def element_label(name: str, index: Shape) -> str:

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pyprob_like as pp
+from pyprob_like.distributions import Normal
 from pyprob_like.reading import files
 from pyprob_like.reading.names import Names
 from tests.models import g
@@ -171,3 +172,31 @@ def test_any_number_is_read_exactly(read, values):
 def test_no_bytes_give_any_other_error(read, content):
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(pp.ObservationError):
         assert isinstance(read(content), dict | list)
+
+
+def survey():
+    for _ in range(2):
+        pp.observe(Normal(0, 1), name="count")
+    pp.observe(Normal(0, 1), name="mass")
+
+
+def test_a_single_value_beside_a_series(tmp_path):
+    (path := tmp_path / "ponds.csv").write_text("pond,count,mass\nA,1,\nA,2,9\nB,3,8\nB,4,\n")
+    found = pp.read_observations(path, survey, by="pond")
+    assert found == {"A": {"count": [1, 2], "mass": [9]}, "B": {"count": [3, 4], "mass": [8]}}
+    assert len(pp.infer(survey, found["A"], num_samples=200)) == 200
+
+
+def test_the_wrong_number_of_rows_is_refused_at_once(tmp_path):
+    (path := tmp_path / "ponds.csv").write_text("pond,count\nA,1\nA,2\nB,3\n")
+    with pytest.raises(pp.ObservationError, match=r"1 rows for 'count' in the group 'B'.* emitted 2 values"):
+        pp.read_observations(path, survey, by="pond")
+    with pytest.warns(pp.InferenceWarning, match="Passed over"), pytest.raises(pp.ObservationError, match="--by"):
+        pp.read_observations(path, survey)
+
+
+def test_dates_that_run_backwards(tmp_path):
+    (path := tmp_path / "counts.csv").write_text("day,count\n2024-05-02,1\n2024-05-01,2\n")
+    with pytest.warns(pp.InferenceWarning) as caught:
+        assert pp.read_observations(path, survey) == {"count": [1, 2]}
+    assert "out of order" in str(caught[-1].message)

@@ -85,7 +85,7 @@ target_link_libraries(in_fortran pyprob_like::fortran)
     for program in ("build/in_c", "build/in_fortran"):
         assert_counts_posterior(program, tmp_path)
     symbols = run("nm", "--dynamic", "--defined-only", tmp_path / "build/pyprob_like/libpyprob_like_client.so")
-    names = "size sample_at observe_at factor_at tag_array result_array fail seed serve run"
+    names = "size sample_at observe_at factor_at tag_array result_array fail seed unrecorded_seed serve run"
     assert set(re.findall(r" T (\w+)", symbols)) == {f"ppl_{name}" for name in names.split()}
 
 

@@ -50,3 +50,18 @@ def test_predictions_and_inspection(launch, kind):
     assert stats.kstest(predicted["y"] - predicted["mu"], stats.norm.cdf).pvalue > 1e-4
     assert predicted["mu"].mean() == pytest.approx(1, abs=0.35)
     assert [inspect(own, 20, 0).hidden_randomness for own in (model, launch(kind, "hidden"))] == ["no", "yes"]
+
+
+@pytest.mark.parametrize("kind", ["forked", "fibers", "pool"])
+def test_a_generator_that_is_seeded_as_advised_can_be_replayed(launch, kind):
+    model = launch(kind, "seeded")
+    posterior = pp.infer(model, {"y": 2}, method="mh", chains=32, budget=3000, seed=0)
+    assert_moments(posterior, "mu", 1, 0.5**0.5)
+    assert posterior.results.all()
+    assert "(seed)" not in str(posterior.summary())
+    assert len(posterior.predict(20, model=model)) == 20
+    assert inspect(model, 20, 0).hidden_randomness == "no"
+
+
+def test_inspect_passes_on_the_warning_about_a_shared_generator(launch):
+    assert "same noise" in " ".join(inspect(launch("forked", "own_generator"), 20, 0).advice)

@@ -12,8 +12,8 @@ from pyprob_like.inference.results import statistics
 from pyprob_like.inference.results.trust import METHOD_NAMES, UNUSUAL, Diagnostics
 from pyprob_like.inference.weights import Weights
 from pyprob_like.text import printable, table
-from pyprob_like.traces import Traces
-from pyprob_like.traces.traces import RETURN, element_label
+from pyprob_like.traces import OBSERVE, Traces
+from pyprob_like.traces.traces import RETURN, SEED, element_label
 
 _QUANTILES = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
 _MOST_ROWS_PER_NAME = 30
@@ -35,6 +35,7 @@ class Summary(Mapping[str, Row]):
     #: Names whose values are not numbers that make one array.
     omitted: list[str]
     diagnostics: Diagnostics
+    outputs: frozenset[str]
 
     @classmethod
     def of(cls, traces: Traces, weights: Array, diagnostics: Diagnostics) -> Self:
@@ -42,7 +43,9 @@ class Summary(Mapping[str, Row]):
         independent = min(1.0, diagnostics.ess * float(weights @ weights))
         variables = {name: _rows(name, draws, weights, independent) for name, draws in traces.numbers().items()}
         omitted, result = traces.besides(variables), variables.pop(RETURN, {})
-        return cls(variables, result, omitted, diagnostics)
+        variables.pop(SEED, None)
+        outputs = frozenset(site.label for site in traces.columns if site.kind == OBSERVE)
+        return cls(variables, result, omitted, diagnostics, outputs)
 
     def __getitem__(self, label: str) -> Row:
         for rows in (*self.variables.values(), self.result):
@@ -70,7 +73,7 @@ class Summary(Mapping[str, Row]):
 
     def cells(self) -> list[list[str]]:
         """The table, header first."""
-        groups = [*self.variables.values(), self.result]
+        groups = [*map(self._shown, self.variables), self.result]
         partial = any(row["present"] < 0.9995 for rows in groups for row in rows.values())
         lines = [["", "mean", "sd", "5%", "50%", "95%", "MCSE", *(["present", "ESS"] if partial else [])]]
         for rows in groups:
@@ -83,6 +86,13 @@ class Summary(Mapping[str, Row]):
             if len(rows) > _MOST_ROWS_PER_NAME:
                 lines.append([f"... {len(rows) - _MOST_ROWS_PER_NAME:,} more"])
         return lines
+
+    def _shown(self, name: str) -> dict[str, Row]:
+        """Of an output with gaps, only those."""
+        rows = self.variables[name]
+        if name not in self.outputs:
+            return rows
+        return {label: row for label, row in rows.items() if row["std"] > 1e-12 * abs(row["mean"])} or rows
 
     def notes(self) -> list[str]:
         """How it was made."""

@@ -142,6 +142,13 @@ static const std::map<std::string, Numbers (*)()> models = {
        return path;
      }},
     {"hidden", [] { return Numbers{double(rand()), drand48(), double(std::mt19937_64(seed())())}; }},
+    {"seeded",
+     [] {
+       std::mt19937 engine(seed());
+       const double mu = sample(Normal(0, 1), "mu"), noise = std::normal_distribution<>(0, 0.6)(engine);
+       observe(Normal(mu + noise, 0.8), "y");
+       return Numbers{double(seed() == seed())};
+     }},
     {"resource",
      [] {
        const Resource held;

@@ -95,7 +95,10 @@ module pyprob_like
       import
       character(kind=c_char), intent(in) :: message(*)
     end subroutine
-    ! This execution's seed. random_number is seeded from it already.
+    integer(c_int64_t) function unrecorded_seed() bind(c, name="ppl_unrecorded_seed")
+      import
+    end function
+    ! This execution's seed, which replays repeat. random_number is seeded already, with one that they do not.
     integer(c_int64_t) function ppl_seed() bind(c, name="ppl_seed")
       import
     end function
@@ -345,7 +348,7 @@ contains
     if (c_associated(context)) return
     call random_seed(size=words)
     allocate (seed(words))
-    state = ior(ppl_seed(), 1_c_int64_t)
+    state = ior(unrecorded_seed(), 1_c_int64_t)
     do i = 1, words
       ! Xorshift spreads one seed over all the words.
       state = ieor(state, ishft(state, 13))

@@ -67,8 +67,11 @@ PPL_API void ppl_tag_array(const char *name, const ppl_array *value);
 PPL_API void ppl_result_array(const ppl_array *value);
 /* End this execution as a failure, with a message for the user. */
 PPL_API void ppl_fail(const char *message) __attribute__((noreturn));
-/* This execution's seed. Seed any generator of your own with it, or every execution gets the same noise. */
+/* This execution's seed. Seed any generator of your own with it, or every execution gets the same noise. The first
+ * call is an uncontrolled draw named "(seed)", so that replays repeat; make it in the simulator's own thread. */
 PPL_API uint64_t ppl_seed(void);
+/* For a wrapper that seeds its language's own generator: one that is no draw, and that replays do not repeat. */
+PPL_API uint64_t ppl_unrecorded_seed(void);
 /* Serve controllers at an address such as "ipc:///tmp/sim" or "tcp://127.0.0.1:5555". Returns only on an error.
  * If PYPROB_LIKE_KEY names a key file, only controllers with that key are served. */
 PPL_API int ppl_serve(const ppl_model *model, const char *address);

@@ -195,6 +195,8 @@ int main(int argc, char **argv, const char *name, Model model, Executions execut
       if constexpr (std::is_void_v<decltype(simulator())>) {
         simulator();
       } else {
+        static_assert(std::is_constructible_v<Array, decltype(simulator())>,
+                      "A simulator returns nothing, a number or a range of numbers. Record the rest with ppl::tag.");
         const Array result(simulator());
         const ppl_array array = result.view();
         ppl_result_array(&array);

@@ -37,7 +37,7 @@ class BatchSession {
   static constexpr const char *carried_state =
       "it carries state from one run to the next, and every forked execution starts from the same copy of it. That is "
       "harmless for ordinary globals. If it is a random generator, all executions get the same noise and the "
-      "posterior is wrong: seed it with ppl_seed() at the start of the simulator.";
+      "posterior is wrong: seed it with ppl_seed(), or ppl::seed(), at the start of the simulator.";
 
   struct State {
     bool paused = false;

@@ -7,6 +7,7 @@
 #include <cstdio>
 #include <cstdlib>
 #include <functional>
+#include <optional>
 #include <random>
 
 #include "events.hpp"
@@ -24,11 +25,13 @@ class Execution {
   virtual ~Execution() = default;
 
   uint64_t seed = 0;
+  std::optional<uint64_t> drawn_seed;  // what ppl_seed() has had from the controller
   pthread_t thread;
   std::string result;  // the Return event, once the model has set one
 
   void run(const ppl_model &model) {
     piled_ = 0;
+    drawn_seed.reset();
     thread = pthread_self();
     model.run(model.context);
     if (result.empty()) write_event(result, Statement{ppx::Kind::Return});

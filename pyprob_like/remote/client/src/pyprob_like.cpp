@@ -144,7 +144,20 @@ void ppl_fail(const char *message) {
   std::exit(1);
 }
 
-uint64_t ppl_seed(void) { return current ? current->seed : own_seed(); }
+uint64_t ppl_unrecorded_seed(void) { return current ? current->seed : own_seed(); }
+
+uint64_t ppl_seed(void) {
+  if (!current) return own_seed();
+  if (!current->drawn_seed && pthread_equal(current->thread, pthread_self())) {
+    // PPX 1.0 has Uniform too. Only the leading bits count, so that rounding in the controller does not change them.
+    const ppl_site site = {"(seed)", nullptr, nullptr, nullptr, 0};
+    const ppl_dist uniform = ppl_uniform(0, 1);
+    double share;
+    ppl_sample_at(&site, &uniform, 0, &share, 1);
+    current->drawn_seed = std::mt19937_64(static_cast<uint64_t>(share * 0x1p32))();
+  }
+  return current->drawn_seed.value_or(current->seed);
+}
 
 int ppl_serve(const ppl_model *given, const char *address) {
   // A program built against an older header has a shorter struct, and the rest stays zero.
