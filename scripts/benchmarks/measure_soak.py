@@ -48,11 +48,12 @@ def queries() -> dict[str, Any]:
     vectorized = pp.Model(model.forward, vectorized=True)
     with pp.RemoteModel.launch([built("gaussian")]) as remote:
         kinds: list[dict[str, Any]] = [{"method": "mh", "budget": 400}, {"workers": 2}]
-        kinds += [{"method": "smc"}, {"model": vectorized}, {"model": remote, "num_samples": 20}] * 4
+        forked = {"model": remote, "observations": {"y0": 1, "y1": 2}, "num_samples": 20}
+        kinds += [{"method": "smc"}, {"model": vectorized}, forked] * 4
         for index in range(QUERIES):
-            options = {"model": model, "method": "is", "num_samples": 200, "seed": index}
+            options = {"model": model, "observations": {"y": rng.normal(1, 2, 2)}, "method": "is", "num_samples": 200}
             options |= kinds[index % 100] if index % 100 < len(kinds) else {}
-            pp.infer(observations={"y": rng.normal(1, 2, 2)}, network=network, **options).summary()
+            pp.infer(network=network, seed=index, **options).summary()
             if (index + 1) % (QUERIES // READINGS) == 0:
                 readings.append(reading())
     return {"readings": readings, "account": f"{QUERIES:,} posteriors"}
