@@ -39,6 +39,8 @@ class _Session:
     sites: Array = field(default_factory=lambda: _NONE)
     #: Executions to kill before the next commands.
     doomed: list[int] = field(default_factory=list)
+    #: How often in a row the process was lost while the session was being opened.
+    false_starts: int = 0
 
 
 class MultiplexedExecutions:
@@ -199,6 +201,8 @@ class MultiplexedExecutions:
                 if session.link.is_open or self._pool.recover(session.link)
             }
         )
+        if any(own.false_starts and own.link in self._pool.links for own in self._sessions):
+            self._open_sessions()
 
     def _assign_starts(self, commands: dict[int, Commands]) -> Array:
         """Share out as many new executions as there is room for, first opening the sessions that are not open."""
@@ -262,7 +266,7 @@ class MultiplexedExecutions:
                 raise SimulatorError(f"The simulator {self._model.name} gave up: {error}{session.link.output()}")
             if not report.capacity:
                 raise ProtocolError("a report with a capacity of zero")
-            session.report = report
+            session.report, session.false_starts = report, 0
             if report.notice and report.notice not in self._pool.notices:
                 self._pool.notices.add(report.notice)
                 warn(f"The simulator {self._model.name} reports that {report.notice}")
@@ -286,7 +290,8 @@ class MultiplexedExecutions:
         reason += f" after {' or '.join(list(sites)[:3])}" if sites else ""
         self._holder[held], self._running[held] = _NOWHERE, False
         self._backlog.clear(held)
-        if opened and not len(held):
+        session.false_starts += not opened
+        if not len(held) and (opened or (session.false_starts == 1 and self._model.on_failure == "discard")):
             return
         if len(held) == len(running) == 1:
             self._lost[running[0]] = Failure(reason, output=lost.output)

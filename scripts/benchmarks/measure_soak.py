@@ -88,7 +88,7 @@ def traces(kind: str, total: str) -> dict[str, Any]:
             with warnings.catch_warnings(record=True, action="always") as caught:
                 made = pp.simulate(model, CHUNK, seed=index)
             assert len(made) == len(made.returned) + made.failures == CHUNK
-            outputs = np.ma.filled(made["y"][made.finished], np.nan)
+            outputs = np.ma.filled(made["y" if kind == "fibers" else "y1"][made.finished], np.nan)
             assert np.isfinite(outputs).all(), "a trace is incomplete"
             assert len(np.unique(outputs)) == outputs.size, "a trace came twice"
             notices = "\n".join(str(own.message) for own in caught)
