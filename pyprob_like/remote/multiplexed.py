@@ -290,6 +290,7 @@ class MultiplexedExecutions:
         reason += f" after {' or '.join(list(sites)[:3])}" if sites else ""
         self._holder[held], self._running[held] = _NOWHERE, False
         self._backlog.clear(held)
+        self._ahead = self._ahead[~np.isin(self._ahead, held)]
         session.false_starts += not opened
         if not len(held) and (opened or (session.false_starts == 1 and self._model.on_failure == "discard")):
             return

@@ -98,7 +98,7 @@ def test_two_ranks_refine_a_network_and_a_guide_serves_infer(tmp_path):
     options = ["--network", "network.h5", "--observations", "data.json", "--seed", "0", "--json"]
     sizes = ["--steps", "40", "--wake-observations", "2", "--held-out", "0.3"]
     found = json.loads("".join(torchrun(tmp_path, "-m", "pyprob_like", "refine", GAUSSIAN, *options, *sizes)))
-    assert (found["refined_steps"], found["refined_observations"], found["refined_held_out"]) == (40, 7, 3)
+    assert (found["refined_steps"], found["refined_num_observations"], found["refined_held_out"]) == (40, 7, 3)
     assert found["refined_ess_share_after"] > 5 * found["refined_ess_share_before"]
     assert pp.load(tmp_path / "refined.h5").refinement.ess_share_after == found["refined_ess_share_after"]
     assert not list(tmp_path.glob("*checkpoint*"))

@@ -99,7 +99,7 @@ def test_traces_keep_only_the_accepted_tries(seed):
 
 def test_outside_inference_it_is_a_plain_loop():
     assert pp.rejection(itertools.count().__next__, lambda n: n > 2) == 3
-    with pytest.raises(pp.ArgumentError, match="tries of rejection"):
+    with pytest.raises(pp.ArgumentError, match="extra_tries"):
         pp.rejection(int, bool, extra_tries=0)
 
 

@@ -1,5 +1,7 @@
 """Models on which a plausible shortcut gives a wrong posterior that looks reliable."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -19,9 +21,9 @@ pytestmark = unreliable
 
 def test_carrying_keeps_a_branch_that_follows_a_rounded_draw():
     def model():
-        if pp.sample(d.Bernoulli(pp.sample(d.Gamma(200, 400))), name="long"):
-            pp.sample(d.Normal(np.zeros(8), 1))
-        pp.sample(d.Normal(np.zeros(3), 1))
+        if pp.sample(d.Bernoulli(pp.sample(d.Beta(20, 20))), name="long"):
+            pp.sample(d.Normal(np.zeros(30), 1))
+        pp.sample(d.Normal(np.zeros(10), 1))
 
     query, rng, size = Query(Observations({}), Prior(), Observations({})), np.random.default_rng(0), 1000
     states = Start(query, None)(pp.Model(model), size, rng).states
@@ -45,17 +47,17 @@ def test_smc_with_a_guide_that_draws_the_future_first():
 
 
 def test_every_try_gets_one_proposal_when_noise_shares_its_prefix():
-    def model():
+    def model(address):
         def accept(x):
-            return pp.sample(d.Uniform(0, 1), address="shared", control=False) < special.expit(3 * x)
+            return pp.sample(d.Uniform(0, 1), address=address, control=False) < special.expit(3 * x)
 
-        pp.rejection(lambda: pp.sample(d.Normal(0, 1), "x", "shared"), accept, extra_tries=2, extra_loops=1)
+        pp.rejection(lambda: pp.sample(d.Normal(0, 1), "x", "shared"), accept)
 
-    network = scrambled(model, 0.1)
-    network.early_counts.data[1:] = 1.0
-    posterior = pp.infer(model, network=network, method="is", num_samples=20_000, seed=0)
-    assert_evidence(posterior, 0)
-    assert_expectation(posterior, posterior["x"], stats.norm.expect(lambda x: 2 * x * special.expit(3 * x)))
+    options = {"network": scrambled(partial(model, "shared"), 0.05), "method": "is", "num_samples": 1000, "seed": 0}
+    shared, apart = (pp.infer(partial(model, address), **options) for address in ("shared", "apart"))
+    assert np.array_equal(shared.log_weights, apart.log_weights)
+    assert_evidence(shared, 0)
+    assert_expectation(shared, shared["x"], stats.norm.expect(lambda x: 2 * x * special.expit(3 * x)))
 
 
 def test_the_network_alone_says_when_many_draws_were_dropped():
