@@ -42,15 +42,11 @@ def warm_up(model: pp.Model, data: dict[str, Any], traces: int = 500) -> pp.Netw
 
 def quality(name: str, seed: str) -> dict[str, float]:
     model, data = example(name)
-    warm_up(model, data)
-    network, training = timed(pp.train, model, 200_000, seed=int(seed))
-    posterior, query = timed(pp.infer, model, data, network=network, method="is", seed=int(seed))
+    posterior = pp.infer(model, data, network=pp.train(model, 200_000, seed=int(seed)), method="is", seed=int(seed))
     weighted = pp.infer(model, data, method="lw", seed=int(seed))
     return {
         "weighting_ess": weighted.ess / len(weighted),
         "network_ess": posterior.ess / len(posterior),
-        "training_seconds": training,
-        "query_seconds": query,
     }
 
 

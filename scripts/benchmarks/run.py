@@ -20,9 +20,9 @@ def quality(repeats: int) -> None:
     rows = []
     for name in ("gaussian", "marsaglia", "marsaglia:marked", "hmm", "influenza"):
         runs = [measure(OURS, "quality", name, seed) for seed in range(repeats)]
-        columns = {"weighting_ess": ".1%", "network_ess": ".0%", "training_seconds": ".0f", "query_seconds": ".1f"}
+        columns = {"weighting_ess": ".1%", "network_ess": ".0%"}
         rows.append([name, *(spread([run[key] for run in runs], form) for key, form in columns.items())])
-    show(["Model", "ESS from the prior", "ESS with the network", "Training, s", "10,000 samples, s"], rows)
+    show(["Model", "ESS from the prior", "ESS with the network"], rows)
 
 
 def memory(repeats: int) -> None:
