@@ -37,10 +37,15 @@ def audit(fn: Callable[[], Any], batch: Batch, ids: Array, checked: set[Site]) -
         checked.update(step.events.site for step in steps)
 
 
+def sample_size(executions: int, first_use: bool = False) -> int:
+    """How many of so many are run again."""
+    return max(math.ceil(_SHARE * executions), _LEAST_ON_FIRST_USE if first_use else _LEAST)
+
+
 def choose(batch: Batch, priority: Array, checked: set[Site]) -> Array:
     """About 1%: the heaviest, a failure, and others at random. And a visitor of each site that is not `checked`."""
     ended = np.array(sorted(batch.ended))
-    count = max(math.ceil(_SHARE * len(ended)), _LEAST if checked else _LEAST_ON_FIRST_USE)
+    count = sample_size(len(ended), first_use=not checked)
     chosen = set(ended[np.argsort(-priority[ended], kind="stable")[: math.ceil(count / 3)]].tolist())
     chosen.update(list(batch.failed)[:1])
     for ids in sorted(batch.journal.visitors(checked).values(), key=len)[:_MOST_FOR_NEW_SITES]:

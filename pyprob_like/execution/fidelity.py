@@ -26,7 +26,6 @@ from pyprob_like.execution.prior import run_forward
 _LARGEST_SETTING = 1_000_000
 _FEW, _MANY = 2, 256
 _SECONDS_FOR_FEW = 0.02
-_ROUNDING = 1e-7
 
 #: Begins a task in a worker, and returns the wait for its result.
 InWorker = Callable[[Job[list[Array]], Task], Callable[[], list[Array]]]
@@ -130,4 +129,4 @@ def _fingerprint(model: Simulator, size: int, rng: np.random.Generator) -> list[
 
 def _close(ours: list[Array], theirs: list[Array]) -> bool:
     # Not exact, because linear algebra on another number of threads may round another way.
-    return len(ours) == len(theirs) and all(map(replay.close, ours, theirs, [_ROUNDING] * len(ours)))
+    return len(ours) == len(theirs) and all(replay.close(a, b, 1e-6, 1e-3) for a, b in zip(ours, theirs, strict=True))

@@ -88,7 +88,7 @@ def same(a: Any, b: Any, tolerance: float = 0, depth: int = 0) -> bool:
     return a is b or same(getattr(a, "__dict__", None), getattr(b, "__dict__", None), tolerance, depth + 1)
 
 
-def close(a: Array, b: Array, tolerance: float) -> bool:
-    """Within a share of each number, or a tenth of that share of the largest."""
-    floor = 0.1 * tolerance * np.abs(a[np.isfinite(a)]).max(initial=0)
+def close(a: Array, b: Array, tolerance: float, of_largest: float = 0.1) -> bool:
+    """Within a share of each number, or `of_largest` times that share of the largest."""
+    floor = of_largest * tolerance * np.abs(a[np.isfinite(a)]).max(initial=0)
     return a.shape == b.shape and np.allclose(a, b, rtol=tolerance, atol=floor, equal_nan=True)

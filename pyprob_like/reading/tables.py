@@ -52,10 +52,8 @@ def read_table(table: Table, names: Names, by: str | None) -> Data | dict[str, D
         if None in (values := [value for own in found.values() for value in own[name]]):
             warn(f"{values.count(None)} of the {len(values)} values of {name!r} in {source} are missing.")
     for index in set(range(len(header))) - {key, *columns.values()}:
-        dates = [
-            [row[index] if index < len(row) else "" for _, row in map(rows.__getitem__, own)] for own in groups.values()
-        ]
-        if any(map(_runs_backwards, dates)):
+        column = [str(row[index]) if index < len(row) else "" for _, row in rows]
+        if any(_runs_backwards([column[row] for row in own]) for own in groups.values()):
             warn(f"The dates under {header[index]!r} in {source} are out of order. The rows are taken as they come.")
     return found[""] if key is None else found
 
@@ -78,8 +76,7 @@ def _fitted(values: list[float | None], name: str, size: int | None, where: str,
     return values
 
 
-def _runs_backwards(cells: Sequence[Any]) -> bool:
-    dates = list(map(str, cells))
+def _runs_backwards(dates: list[str]) -> bool:
     return all(re.match(r"\d{4}-\d\d-\d\d", own) for own in dates) and dates != sorted(dates)
 
 

@@ -17,15 +17,13 @@ from pyprob_like.execution.vectorized.call import Call, Turn
 from pyprob_like.execution.vectorized.lanes import Lanes, width_for
 from pyprob_like.traces import OBSERVE, SAMPLE, TRY
 
-_SHARE, _LEAST = 0.01, 3
-
 
 def check_independence(fn: Callable[[], Any], shared_lengths: Container[int], batch: Batch, priority: Array) -> None:
     """Raise unless the heaviest executions, and some others, do the same in other company."""
     if not batch.returned:
         return
     returned = np.fromiter(batch.returned, dtype=np.int64)
-    count = min(max(math.ceil(_SHARE * len(returned)), _LEAST), math.ceil(len(returned) / 2))
+    count = min(audit.sample_size(len(returned)), math.ceil(len(returned) / 2))
     heaviest = returned[np.argsort(-priority[returned])[: math.ceil(count / 3)]]
     # Where weights tie, the first is the heaviest. In the first lane again, it would hide an x[0].
     ids = np.resize([*batch.rng.choice(returned, count - len(heaviest)), *heaviest], width_for(count, shared_lengths))
