@@ -1,9 +1,17 @@
-"""Amortized Bayesian inference for simulators that already exist."""
+"""Amortized Bayesian inference for simulators that already exist.
+
+The examples in this package's docstrings begin with:
+
+    import numpy as np
+    import pyprob_like as pp
+    from pyprob_like.distributions import *
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from pyprob_like import distributions
+from pyprob_like.datasets import simulate
 from pyprob_like.diagnostics import Calibration, calibrate, report
 from pyprob_like.errors import (
     ArgumentError,
@@ -16,7 +24,7 @@ from pyprob_like.errors import (
     SimulatorError,
     UnknownNameError,
 )
-from pyprob_like.execution import Limits, Model, simulate
+from pyprob_like.execution import Limits, Model
 from pyprob_like.inference import Budget, Diagnostics, Guide, Posterior, Refinement, Summary, infer
 from pyprob_like.instrument import Generator, Random, intercept
 from pyprob_like.loading import load

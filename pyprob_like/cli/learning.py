@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pyprob_like import execution
+from pyprob_like import datasets
 from pyprob_like.cli.console import INTERRUPTED, as_json, working
 from pyprob_like.cli.descriptions import as_text, describe_files, describe_network
 from pyprob_like.cli.options import (
@@ -64,7 +64,7 @@ def simulate(
     """Make a dataset. Run it again to finish one, to mend it, or with more traces to extend it."""
     with working(), Choice(model, command, processes, timeout, key, on_failure, max_events, reentrant).open() as source:
         task = None if part is None else _task(part)
-        dataset = execution.simulate(
+        dataset = datasets.simulate(
             source, num_traces, path=output, seed=seed, workers=workers, shard_size=shard_size, part=task, progress=None
         )
         assert isinstance(dataset, Dataset)

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyprob_like.datasets import simulate
 from pyprob_like.distributions import Distribution
 from pyprob_like.distributions.kinds import Finite, Ordered
 from pyprob_like.errors import InferenceWarning
-from pyprob_like.execution import Model, Simulator, simulate
+from pyprob_like.execution import Model, Simulator
 from pyprob_like.inference.replays import hidden_randomness
 from pyprob_like.text import listed
 from pyprob_like.traces import OBSERVE, Observations, Traces

@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyprob_like.arrays import Array, Shape
+from pyprob_like.datasets import simulate_spans
 from pyprob_like.diagnostics.calibration import FEWEST_RANKS, Calibration, Check
 from pyprob_like.errors import ArgumentError, InferenceError, require_count
-from pyprob_like.execution import Runner, Simulator, as_model, child_seed, seed_sequence, supervise
-from pyprob_like.execution.pieces import simulate_spans
-from pyprob_like.execution.runner import seed_of
+from pyprob_like.execution import Simulator, as_model
 from pyprob_like.inference import Proposal
 from pyprob_like.inference.conditioning import NoLikelihood
 from pyprob_like.inference.methods.importance import ImportanceSampling
@@ -23,6 +22,7 @@ from pyprob_like.inference.queries import query_for, with_inline
 from pyprob_like.inference.results import statistics
 from pyprob_like.inference.weighing import Query
 from pyprob_like.inference.weights import Weights
+from pyprob_like.parallel import Runner, child_seed, seed_of, seed_sequence, supervise
 from pyprob_like.progress import progress_bar
 from pyprob_like.text import listed
 from pyprob_like.traces import TAG, Site, Traces

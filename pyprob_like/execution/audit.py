@@ -11,9 +11,9 @@ from pyprob_like.arrays import Array
 from pyprob_like.execution import failures, messages, replay
 from pyprob_like.execution.batch import Batch
 from pyprob_like.execution.greenlets import Greenlets
-from pyprob_like.execution.interface import Interference, LeakyScan, Step
+from pyprob_like.execution.interface import Assumption, Restart, Step
 from pyprob_like.primitives import Message
-from pyprob_like.traces import Site
+from pyprob_like.traces import Site, comparison
 
 _SHARE = 0.01
 _LEAST = 3
@@ -23,7 +23,7 @@ _STEPS_OF_AN_ENDLESS_LOOP = 5000
 
 
 def audit(fn: Callable[[], Any], batch: Batch, ids: Array, checked: set[Site]) -> None:
-    """Raise `Interference` unless the executions `ids` repeat. Adds the sites that they reached to `checked`."""
+    """Raise `Restart` unless the executions `ids` repeat. Adds the sites that they reached to `checked`."""
     ended = batch.ended
     for i, steps in zip(ids.tolist(), batch.journal.history(ids), strict=True):
         if i not in ended:
@@ -62,20 +62,21 @@ def skipped_steps(batch: Batch) -> bool:
     return getattr(batch.executions, "skipped", False)
 
 
-def interference(batch: Batch, where: str, repeats_alone: bool) -> Interference:
+def interference(batch: Batch, where: str, repeats_alone: bool) -> Restart:
     """What to give up, and to tell the user, after a replay has differed."""
     if not skipped_steps(batch):
-        return Interference(_notice(batch.model.name, where, repeats_alone))
-    return LeakyScan(
+        return Restart(Assumption.REENTRANT, _notice(batch.model.name, where, repeats_alone))
+    return Restart(
+        Assumption.SCAN_STATE_IS_COMPLETE,
         f"The simulator {batch.model.name} cannot be forked from the state of its scan: a replay differed {where}. "
         "Most often the step changes something besides its state, such as a list or a variable outside it. Forks now "
-        "replay from the start, which is slower. For full speed, keep all that changes in the state."
+        "replay from the start, which is slower. For full speed, keep all that changes in the state.",
     )
 
 
 def _check_ending(batch: Batch, i: int, steps: Sequence[Step], message: Message) -> None:
     if i in batch.returned:
-        if message[0] is not messages.RETURNED or not replay.same(batch.returned[i], message[2]):
+        if message[0] is not messages.RETURNED or not comparison.same(batch.returned[i], message[2]):
             raise replay.Divergence("at the return value", message)
     elif i in batch.failed:
         again = replay.as_round(message)
@@ -93,7 +94,7 @@ def _repeats_alone(fn: Callable[[], Any], steps: Sequence[Step]) -> bool:
             except replay.Divergence as divergence:
                 message = divergence.message
             endings.append(messages.snapshot((message[0][:3], message[1], message[0] is messages.FAILED or message[2])))
-    return all(replay.same(endings[0], ending) for ending in endings[1:])
+    return all(comparison.same(endings[0], ending) for ending in endings[1:])
 
 
 def _notice(model: str, divergence: str, repeats_alone: bool) -> str:

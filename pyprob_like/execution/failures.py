@@ -57,7 +57,7 @@ def misplaced(what: object) -> Failure:
     )
 
 
-def describe(error: BaseException) -> str:
+def describe_error(error: BaseException) -> str:
     """The `Failure.reason` for an exception in a user's code."""
     package = str(Path(__file__).parents[1])
     frames = [(f.f_code, line) for f, line in traceback.walk_tb(error.__traceback__)]

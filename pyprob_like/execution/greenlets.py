@@ -14,7 +14,7 @@ from pyprob_like import primitives
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ReplayError
 from pyprob_like.execution import idle, messages, replay
-from pyprob_like.execution.failures import describe
+from pyprob_like.execution.failures import describe_error
 from pyprob_like.execution.interface import Answer, Failure, Round, Step
 from pyprob_like.execution.tape import Tape
 from pyprob_like.global_generators import seeded_globals
@@ -125,7 +125,7 @@ class Greenlets:
         try:
             return messages.RETURNED, (), messages.snapshot(self._fn())
         except (Exception, SystemExit) as error:
-            return messages.FAILED, (), Failure(describe(error), error)
+            return messages.FAILED, (), Failure(describe_error(error), error)
 
     def _gather(self, ids: Array, sent: Sequence[Message], round_: Round) -> None:
         messages.gather(ids, sent, round_)

@@ -7,6 +7,7 @@ is the same for all back ends.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -145,16 +146,33 @@ class Executions(Protocol):
         """Kill every execution and release what they hold. Without `hurry`, another batch may well follow."""
 
 
-class Interference(Exception):
-    """Executions that were interleaved do not repeat when run alone. The message is the notice for the user."""
+class Assumption(Enum):
+    """What is taken to be true of a simulator, for speed, until its executions show otherwise."""
+
+    #: Executions can be interleaved in one process without disturbing each other.
+    REENTRANT = auto()
+    #: The state of a `scan` holds all that its steps change, so a fork can start from that state.
+    SCAN_STATE_IS_COMPLETE = auto()
+    #: No `sample` has a proposal written into it.
+    NO_INLINE_PROPOSALS = auto()
 
 
-class LeakyScan(Interference):
-    """Executions that were forked from the state of a `scan` do not repeat when run from their start."""
+class Restart(Exception):
+    """An assumption has proved false, so the work that relied on it must start over without it.
 
+    Args:
+        assumption: What the simulator must give up.
+        notice: The warning for the user, if the change costs them something.
+        may_be_transient: Whether the cause may lie outside the simulator, as when a process is killed. The batch is
+            then run once more before anything is given up.
+    """
 
-class Crash(Interference):
-    """A process was lost with many executions in it. If the cause lay outside of them, their batch can be run again."""
+    def __init__(self, assumption: Assumption, notice: str = "", may_be_transient: bool = False) -> None:
+        super().__init__(assumption, notice, may_be_transient)
+        self.assumption, self.notice, self.may_be_transient = assumption, notice, may_be_transient
+
+    def __str__(self) -> str:
+        return self.notice
 
 
 class Simulator(ABC):
@@ -163,6 +181,11 @@ class Simulator(ABC):
     name: str = "simulator"
     on_failure: Literal["raise", "discard"] = "raise"
     limits: Limits = Limits()
+    #: Whether executions may be interleaved. With None they are, and audits check that it does no harm.
+    reentrant: bool | None = None
+    #: What is known of the other two `Assumption`s.
+    forks_from_scan_states = True
+    has_inline_proposals = False
 
     def _set_policy(self, on_failure: Literal["raise", "discard"], limits: Limits | None) -> None:
         if on_failure not in ("raise", "discard"):
@@ -193,17 +216,22 @@ class Simulator(ABC):
         return False
 
     def audit_batch(self, batch: "Batch", log_weights: Array) -> None:  # noqa: B027 - isolated executions need no audit
-        """Raise `Interference` if the executions of a batch that has ended disturbed each other."""
+        """Raise `Restart` if the executions of a batch that has ended disturbed each other."""
 
     def audit_failure(self, batch: "Batch", culprit: int) -> None:  # noqa: B027
-        """Raise `Interference` if this execution went wrong only because the others disturbed it."""
+        """Raise `Restart` if this execution went wrong only because the others disturbed it."""
 
     def audit_replay(self, batch: "Batch", error: ReplayError) -> None:  # noqa: B027
-        """Raise `Interference` if a replay may have differed only because of a shortcut."""
+        """Raise `Restart` if a replay may have differed only because of a shortcut."""
 
     def abort_executions(self) -> None:  # noqa: B027
         """Some work has ended in an error or Ctrl-C. Leave nothing running."""
 
-    @abstractmethod
-    def avoid_interference(self, found: Interference) -> None:
-        """Give up the shortcut that went wrong, for good."""
+    def give_up(self, assumption: Assumption) -> None:
+        """Run all later executions without an assumption that has proved false."""
+        if assumption is Assumption.REENTRANT:
+            self.reentrant = False
+        elif assumption is Assumption.SCAN_STATE_IS_COMPLETE:
+            self.forks_from_scan_states = False
+        else:
+            self.has_inline_proposals = True

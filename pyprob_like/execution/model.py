@@ -12,7 +12,7 @@ from pyprob_like.errors import ArgumentError, ReplayError
 from pyprob_like.execution import audit
 from pyprob_like.execution.batch import Batch
 from pyprob_like.execution.greenlets import Greenlets
-from pyprob_like.execution.interface import Executions, Interference, LeakyScan, Limits, Simulator
+from pyprob_like.execution.interface import Executions, Limits, Simulator
 from pyprob_like.execution.vectorized import VectorExecutions, check_independence, run_alone, shared_lengths
 from pyprob_like.execution.vectorized.lanes import Lanes, width_for
 from pyprob_like.primitives import Message
@@ -37,10 +37,8 @@ class Model(Simulator):
     """
 
     # Defaults, for a subclass whose constructor does not call this one.
-    reentrant: bool | None = None
     vectorized = tensors = False
     _fn: Callable[[], Any] | None = None
-    _trusts_scans = True
 
     def __init__(
         self,
@@ -101,9 +99,9 @@ class Model(Simulator):
         if self.moves_as_one:
             lanes, thorough = Lanes(width_for(size, self._shared_lengths)), self.on_failure == "discard"
             program = self._with_tensors(self.forward)
-            return VectorExecutions(program, lanes, self._shared_lengths, rng, thorough, self._trusts_scans)
+            return VectorExecutions(program, lanes, self._shared_lengths, rng, thorough, self.forks_from_scan_states)
         interleave = self.reentrant is not False
-        return Greenlets(self.execution_program(), interleave, rng, forking and interleave, self._trusts_scans)
+        return Greenlets(self.execution_program(), interleave, rng, forking and interleave, self.forks_from_scan_states)
 
     def can_fork(self, size: int) -> bool:
         return self.reentrant is not False
@@ -131,12 +129,6 @@ class Model(Simulator):
     def audit_replay(self, batch: Batch, error: ReplayError) -> None:
         if audit.skipped_steps(batch) if self.moves_as_one else self._needs_audit(batch):
             raise audit.interference(batch, error.where, repeats_alone=False) from None
-
-    def avoid_interference(self, found: Interference) -> None:
-        if isinstance(found, LeakyScan):
-            self._trusts_scans = False
-        else:
-            self.reentrant = False
 
     def _with_tensors(self, fn: Callable[[], Any], record: Callable[[Message, Any], None] | None = None) -> Any:
         if not self.tensors:

@@ -1,19 +1,14 @@
 """Compare what a Python execution does in a replay with what was recorded."""
 
-from collections import deque
-from collections.abc import Mapping
-from numbers import Number
 from typing import Any
 
 import numpy as np
 
-from pyprob_like.arrays import Array
 from pyprob_like.execution import messages
 from pyprob_like.execution.interface import Round, Step
 from pyprob_like.primitives import Message
 from pyprob_like.traces import SAMPLE
-
-_DEEPEST_COMPARISON = 6
+from pyprob_like.traces.comparison import same
 
 
 class Divergence(Exception):
@@ -64,31 +59,3 @@ def _same_parameter(given: Any, recorded: Any) -> bool:
         )
     except (TypeError, ValueError):
         return False
-
-
-def same(a: Any, b: Any, tolerance: float = 0, depth: int = 0) -> bool:
-    """Whether two values of a simulator's agree, as far as one can look into them. NaN agrees with NaN."""
-    if depth > _DEEPEST_COMPARISON:
-        return True
-    if isinstance(a, Number | np.bool_) and isinstance(b, Number | np.bool_):
-        return bool(a == b or (a != a and b != b) or (tolerance and close(np.asarray(a), np.asarray(b), tolerance)))
-    if type(a) is not type(b):
-        return False
-    if a is None or isinstance(a, str | bytes | set | frozenset):
-        return bool(a == b)
-    if isinstance(a, list | tuple | deque):
-        return len(a) == len(b) and all(same(x, y, tolerance, depth + 1) for x, y in zip(a, b, strict=True))
-    if isinstance(a, Mapping):
-        return same(list(a.items()), list(b.items()), tolerance, depth)
-    if hasattr(a, "__array__"):
-        a, b = np.asarray(messages.snapshot(a)), np.asarray(messages.snapshot(b))
-        if a.dtype.kind in "fc":
-            return np.array_equal(a, b, equal_nan=True) or bool(tolerance and close(a, b, tolerance))
-        return same(a.tolist(), b.tolist(), tolerance, depth + 1)
-    return a is b or same(getattr(a, "__dict__", None), getattr(b, "__dict__", None), tolerance, depth + 1)
-
-
-def close(a: Array, b: Array, tolerance: float, of_largest: float = 0.1) -> bool:
-    """Within a share of each number, or `of_largest` times that share of the largest."""
-    floor = of_largest * tolerance * np.abs(a[np.isfinite(a)]).max(initial=0)
-    return a.shape == b.shape and np.allclose(a, b, rtol=tolerance, atol=floor, equal_nan=True)

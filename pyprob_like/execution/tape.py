@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyprob_like.execution import messages, replay
+from pyprob_like.execution import messages
 from pyprob_like.primitives import Message
-from pyprob_like.traces import Site
+from pyprob_like.traces import Site, comparison
 
 
 class _Checkpoint(NamedTuple):
@@ -86,7 +86,7 @@ def _alike(message: Message, recorded: Message) -> bool:
             return True
     except (ValueError, TypeError, RuntimeError):  # It holds arrays.
         pass
-    return message[0] == recorded[0] and replay.same(message[1:], recorded[1:])
+    return message[0] == recorded[0] and comparison.same(message[1:], recorded[1:])
 
 
 def _own(reply: Any) -> Any:

@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from pyprob_like.errors import warn
-from pyprob_like.execution.failures import warn_of_failures
+from pyprob_like.execution import warn_of_failures
 from pyprob_like.inference.tally import Tally
 from pyprob_like.text import listed
 

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyprob_like.errors import ArgumentError, warn
-from pyprob_like.execution import Model, Runner, child_seed
-from pyprob_like.execution.runner import seed_of
+from pyprob_like.execution import Model
 from pyprob_like.inference.budget import Budget, Meter
 from pyprob_like.inference.methods import fallback
 from pyprob_like.inference.methods.importance import ImportanceSampling
@@ -23,6 +22,7 @@ from pyprob_like.inference.request import Goal, Outcome, Request, Weighted
 from pyprob_like.inference.results.posterior import Posterior
 from pyprob_like.inference.results.trust import UNUSUAL
 from pyprob_like.inference.weighing import Query
+from pyprob_like.parallel import Runner, child_seed, seed_of
 from pyprob_like.progress import progress_bar
 from pyprob_like.traces import Observations
 from pyprob_like.traces.together import layout

@@ -6,7 +6,7 @@ from pyprob_like.arrays import Array
 from pyprob_like.distributions.base import LARGEST_COUNT
 from pyprob_like.errors import InferenceError
 from pyprob_like.execution import Batch, Counters, Events
-from pyprob_like.inference.script import Script
+from pyprob_like.inference.script import Constraints
 from pyprob_like.inference.tally import Obstacle, Output, Tally
 from pyprob_like.traces import OBSERVE, Observations, Site
 
@@ -43,7 +43,7 @@ class Conditioner:
         datum = self._observations.get(site.label)
         return site.kind == OBSERVE and (site.label not in self._tally.drawn if datum is None else datum.complete)
 
-    def answer(self, batch: Batch, events: Events, script: Script | None = None) -> tuple[Array, Array]:
+    def answer(self, batch: Batch, events: Events, script: Constraints | None = None) -> tuple[Array, Array]:
         """The values, and Σ log p(y) over the elements y that are not missing: shapes (n, *shape) and (n,).
 
         A missing element is drawn given the others, which integrates it out, unless the `script` has it.

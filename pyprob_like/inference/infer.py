@@ -9,7 +9,7 @@ from numbers import Real
 from typing import Any, overload
 
 from pyprob_like.errors import ArgumentError, require_count
-from pyprob_like.execution import Simulator, as_model, seed_sequence, supervise
+from pyprob_like.execution import Simulator, as_model
 from pyprob_like.inference.answering import Plan, answer_all
 from pyprob_like.inference.budget import Budget
 from pyprob_like.inference.proposals.guide import as_guide
@@ -18,6 +18,7 @@ from pyprob_like.inference.queries import checked_list
 from pyprob_like.inference.request import Goal
 from pyprob_like.inference.results.posterior import Posterior
 from pyprob_like.inference.results.trust import METHOD_NAMES
+from pyprob_like.parallel import seed_sequence, supervise
 from pyprob_like.reading import is_source, read_observations
 from pyprob_like.storage import PathLike
 from pyprob_like.text import listed

@@ -6,12 +6,13 @@ import numpy as np
 
 from pyprob_like.arrays import in_every_element
 from pyprob_like.errors import InferenceError, ReplayError
-from pyprob_like.execution import Batch, Runner, Simulator, child_seed, supervise
+from pyprob_like.execution import Batch, Simulator
 from pyprob_like.inference.account import Account
 from pyprob_like.inference.conditioning import Conditioner
 from pyprob_like.inference.proposals.proposal import Prior
-from pyprob_like.inference.script import Given, Script
+from pyprob_like.inference.script import Constraints, FixedValues
 from pyprob_like.inference.weighing import Weigher
+from pyprob_like.parallel import Runner, child_seed, supervise
 from pyprob_like.traces import SAMPLE, Column, Observations, Traces
 from pyprob_like.traces.columns import earlier
 from pyprob_like.traces.tries import accepted_only
@@ -44,7 +45,7 @@ def hidden_randomness(model: Simulator, traces: Traces, data: Observations) -> s
     """
     rng = np.random.default_rng(0)
     for trace in traces.split(1):
-        script = Script(_follow(model, trace, data, rng)[1])
+        script = Constraints(_follow(model, trace, data, rng)[1])
         try:
             script.check(*_follow(model, script.traces, data, rng)[:2])
         except ReplayError as error:
@@ -75,7 +76,7 @@ class _Prediction:
                 if (datum := self.data.get(site.label)) is not None:
                     turns = earlier(outputs[site.label], [column])[0]
                     missing = in_every_element(np.isnan(datum.table(site.shape).select(turns)[0]))
-                values = Given(missing, values).over(column.prior.draw(rng))
+                values = FixedValues(missing, values).over(column.prior.draw(rng))
             traces.columns[site] = replace(column, values=values, prior=None)
         return traces
 
@@ -94,6 +95,6 @@ def _follow(
     model: Simulator, traces: Traces, data: Observations, rng: np.random.Generator
 ) -> tuple[Batch, Traces, Account]:
     with Batch(model, len(traces), rng) as batch:
-        batch.run(weigher := Weigher(batch, Conditioner(data, batch.size, scores=False), Prior(), Script(traces)))
+        batch.run(weigher := Weigher(batch, Conditioner(data, batch.size, scores=False), Prior(), Constraints(traces)))
         model.audit_batch(batch, weigher.log_likelihood)
         return batch, *weigher.finish(whole=True)

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pyprob_like.arrays import Array
-from pyprob_like.execution import Runner
 from pyprob_like.inference.account import Account
 from pyprob_like.inference.budget import Meter
 from pyprob_like.inference.results.trust import Diagnostics
 from pyprob_like.inference.weighing import Query
 from pyprob_like.inference.weights import Weights
+from pyprob_like.parallel import Runner
 from pyprob_like.traces import Traces
 
 

@@ -6,14 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyprob_like.arrays import Array
-from pyprob_like.execution import Batch, Events
-from pyprob_like.execution.prior import answer_from_prior
+from pyprob_like.execution import Batch, Events, answer_from_prior
 from pyprob_like.inference.account import Account
 from pyprob_like.inference.conditioning import Conditioner
 from pyprob_like.inference.proposals.inline import MetInline
-from pyprob_like.inference.proposals.proposal import Prior, Proposal, Proposer
+from pyprob_like.inference.proposals.proposal import Prior, Proposal, ProposalState
 from pyprob_like.inference.proposals.rejections import Rejections
-from pyprob_like.inference.script import Given, Script
+from pyprob_like.inference.script import Constraints, FixedValues
 from pyprob_like.traces import FACTOR, LOOP, OBSERVE, SAMPLE, TAG, TRY, Observations, Site, Traces
 from pyprob_like.traces.tries import accepted_only
 
@@ -29,7 +28,7 @@ class Query:
     #: Whether to raise `MetInline` at a draw that has a proposal of its own.
     watchful: bool = False
 
-    def weigher(self, batch: Batch, script: Script | None = None) -> "Weigher":
+    def weigher(self, batch: Batch, script: Constraints | None = None) -> "Weigher":
         proposer = self.proposal.begin(self.shown, batch.size, self.weighted, script)
         conditioner = Conditioner(self.observations, batch.size, scores=self.weighted)
         return Weigher(batch, conditioner, proposer, script, corrects_loops=self.weighted, watchful=self.watchful)
@@ -58,8 +57,8 @@ class Weigher:
         self,
         batch: Batch,
         conditioner: Conditioner,
-        proposer: Proposer,
-        script: Script | None = None,
+        proposer: ProposalState,
+        script: Constraints | None = None,
         every_draw: bool = False,
         corrects_loops: bool = False,
         watchful: bool = False,
@@ -165,7 +164,7 @@ class Weigher:
         passed[events.ids] += counts
         self._interleaves = self._interleaves or bool(np.count_nonzero(self._drew_at[events.ids] * counts))
 
-    def _given(self, events: Events) -> Given | None:
+    def _given(self, events: Events) -> FixedValues | None:
         return None if self._script is None else self._script.given(events)
 
 

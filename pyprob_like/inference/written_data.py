@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from pyprob_like.arrays import Array
-from pyprob_like.execution import Batch, Events, Simulator
-from pyprob_like.execution.prior import answer_from_prior
+from pyprob_like.execution import Batch, Events, Simulator, answer_from_prior
 from pyprob_like.inference.conditioning import Conditioner
 from pyprob_like.traces import Observations
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from pyprob_like.arrays import Array
 from pyprob_like.distributions import Distribution
-from pyprob_like.inference.script import Given
+from pyprob_like.inference import FixedValues
 from pyprob_like.nn.heads import Drawn, Head, Plan
 
 #: The elements of a larger array are proposed independently.
@@ -66,7 +66,7 @@ class Chain(nn.Module):
             place = slice(index, index + 1)
             earlier = earlier + last @ self.echoes[place]
             outputs = checked(self._outputs(place, earlier, nearby[place], last)[0].double().cpu().numpy())
-            given = None if plan.given is None or fixed is None else Given(plan.given.rows, fixed[:, index])
+            given = None if plan.given is None or fixed is None else FixedValues(plan.given.rows, fixed[:, index])
             drawn.append(self._head.draw(outputs, prior.part(index, parts[:, :index]), plan._replace(given=given), rng))
             parts[:, index], last = drawn[-1].values, self._tensor(drawn[-1].echo[None])
         values = prior.from_parts(parts)

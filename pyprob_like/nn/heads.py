@@ -15,7 +15,7 @@ from torch import Tensor
 from pyprob_like.arrays import Array, for_last_axis
 from pyprob_like.distributions.kinds import Continuous, Finite, Ordered, choose
 from pyprob_like.distributions.special import LOG_ROOT_TWO_PI, log_normal_mass, log_normalise, log_sum
-from pyprob_like.inference.script import Given
+from pyprob_like.inference import FixedValues
 from pyprob_like.traces import Site
 
 _LOG_SCALES = (-12.0, 3.0)
@@ -40,7 +40,7 @@ class Plan(NamedTuple):
     defend: Array
     #: The share of an element's q that may be widened.
     hedge: float
-    given: Given | None = None
+    given: FixedValues | None = None
 
 
 class Head(Protocol):

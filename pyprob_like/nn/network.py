@@ -14,8 +14,7 @@ from pyprob_like import storage
 from pyprob_like.arrays import Array
 from pyprob_like.errors import FileFormatError
 from pyprob_like.global_generators import seeded_globals
-from pyprob_like.inference import Proposal, Proposer, Refinement
-from pyprob_like.inference.script import Script
+from pyprob_like.inference import Constraints, Proposal, ProposalState, Refinement
 from pyprob_like.nn.answers import Chain
 from pyprob_like.nn.architecture import Architecture
 from pyprob_like.nn.attention import Glimpse, Memory
@@ -150,8 +149,8 @@ class Network(nn.Module):
         return (layers := self.layers_for(site)) is not None and layers.proposes
 
     def begin(
-        self, observations: Observations, size: int, weighted: bool = True, script: Script | None = None
-    ) -> Proposer:
+        self, observations: Observations, size: int, weighted: bool = True, script: Constraints | None = None
+    ) -> ProposalState:
         """Get ready to propose for a batch of `size` executions."""
         return self.fixed().begin(observations, size, weighted)
 

@@ -12,8 +12,7 @@ import numpy as np
 from pyprob_like.arrays import Array
 from pyprob_like.errors import InferenceError
 from pyprob_like.execution import Events
-from pyprob_like.inference.proposals.proposal import Description, Proposed, Proposer, from_prior
-from pyprob_like.inference.script import Given, Script
+from pyprob_like.inference import Constraints, Description, FixedValues, ProposalState, Proposed, from_prior
 from pyprob_like.nn.answers import Chain
 from pyprob_like.nn.forward import Draws, Forward
 from pyprob_like.nn.heads import Drawn, Plan
@@ -58,8 +57,8 @@ class Fixed:
         return self.network.proposes(site)
 
     def begin(
-        self, observations: Observations, size: int, weighted: bool = True, script: Script | None = None
-    ) -> Proposer:
+        self, observations: Observations, size: int, weighted: bool = True, script: Constraints | None = None
+    ) -> ProposalState:
         with one_numpy_thread:
             if self._seen is None or self._seen[0] is not observations:
                 self._seen = observations, Sight(self.network, observations.members)
@@ -71,7 +70,7 @@ class Fixed:
 
 
 class Stepper:
-    """A `Proposer`. Each draw comes from the prior p with probability ε and from the network's q otherwise, so
+    """A `ProposalState`. Each draw comes from the prior p with probability ε and from the network's q otherwise, so
 
     log ratio = log p(x) - log((1 - ε) q(x) + ε p(x)),
 
@@ -100,7 +99,7 @@ class Stepper:
             self._passed[series][events.ids] += 1
 
     def propose(
-        self, draws: Sequence[Events], rng: np.random.Generator, given: Sequence[Given | None]
+        self, draws: Sequence[Events], rng: np.random.Generator, given: Sequence[FixedValues | None]
     ) -> list[Proposed]:
         known = [index for index, events in enumerate(draws) if self._layers_for(events.site)]
         proposed = {}
@@ -152,7 +151,7 @@ class Stepper:
         return kinds, self._states[ids], draws
 
     def _step(
-        self, groups: Sequence[Events], rng: np.random.Generator, given: Sequence[Given | None]
+        self, groups: Sequence[Events], rng: np.random.Generator, given: Sequence[FixedValues | None]
     ) -> list[Proposed]:
         layers = [own for events in groups if (own := self._layers_for(events.site))]
         every_kinds, parts, inputs = zip(*map(self._gather, layers, groups), strict=True)
@@ -175,7 +174,7 @@ class Stepper:
         features: Array,
         kinds: Kinds,
         events: Events,
-        given: Given | None,
+        given: FixedValues | None,
         rng: np.random.Generator,
     ) -> Drawn:
         prior, defend = events.dist, rng.random(len(events)) < self._epsilon

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyprob_like.datasets import simulate
 from pyprob_like.errors import InferenceWarning, ObservationError, warn
-from pyprob_like.execution import Simulator, simulate
+from pyprob_like.execution import Simulator
 from pyprob_like.text import listed, suggest
 from pyprob_like.traces import OBSERVE, SAMPLE
 

@@ -9,8 +9,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array, object_array
 from pyprob_like.errors import ObservationError, ProtocolError
-from pyprob_like.execution import messages
-from pyprob_like.execution.interface import Events, Failure, Round
+from pyprob_like.execution import Events, Failure, Round, messages
 from pyprob_like.remote.batch_codec import ABSENT, FAILURE, INTEGER, RETURN, TEXT, Layout, Report
 from pyprob_like.remote.families import find_family
 from pyprob_like.traces import LOOP, OBSERVE, SAMPLE, TRY, Site

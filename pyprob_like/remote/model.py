@@ -11,8 +11,8 @@ import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ArgumentError, SimulatorError, require_count
-from pyprob_like.execution import Batch, Executions, Limits, Simulator, spare_workers
-from pyprob_like.execution.interface import Interference
+from pyprob_like.execution import Batch, Executions, Limits, Simulator
+from pyprob_like.parallel import spare_workers
 from pyprob_like.remote.keys import read_key
 from pyprob_like.remote.link import Endpoint
 from pyprob_like.remote.multiplexed import MultiplexedExecutions
@@ -150,9 +150,6 @@ class RemoteModel(Simulator):
     def audit_failure(self, batch: Batch, culprit: int) -> None:
         if isinstance(batch.executions, MultiplexedExecutions) and self.reentrant is None:
             batch.executions.audit(np.array([culprit]), np.zeros(1))
-
-    def avoid_interference(self, found: Interference) -> None:
-        self.reentrant = False
 
     def abort_executions(self) -> None:
         if self._endpoints[0].command:

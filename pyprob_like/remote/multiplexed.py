@@ -12,7 +12,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ProtocolError, SimulatorError, warn
-from pyprob_like.execution.interface import Answer, Crash, Failure, Interference, Round
+from pyprob_like.execution import Answer, Assumption, Failure, Restart, Round
 from pyprob_like.remote import wire
 from pyprob_like.remote.backlog import Backlog, grouped
 from pyprob_like.remote.batch_codec import FAILURE, Commands, Report
@@ -261,7 +261,7 @@ class MultiplexedExecutions:
             with wire.reading(reply, self._model.limits) as reader:
                 report = Report.read(reader)
             if report.interference and not self._model.isolated:
-                raise Interference(report.interference)
+                raise Restart(Assumption.REENTRANT, report.interference)
             if error := report.error or report.interference:
                 raise SimulatorError(f"The simulator {self._model.name} gave up: {error}{session.link.output()}")
             if not report.capacity:
@@ -302,7 +302,9 @@ class MultiplexedExecutions:
             raise SimulatorError(
                 f"{account} To find the one at fault, use forked executions or reentrant=False.{lost.output}"
             )
-        raise Crash(
+        raise Restart(
+            Assumption.REENTRANT,
             f"{account} Discarding them all would bias the result, so the work starts over with one execution at a "
-            "time in each process, which is slower. Forked executions would contain a failure at full speed."
+            "time in each process, which is slower. Forked executions would contain a failure at full speed.",
+            may_be_transient=True,
         )

@@ -9,8 +9,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ArgumentError, ProtocolError
-from pyprob_like.execution import messages
-from pyprob_like.execution.interface import Answer, Events, Failure, Round
+from pyprob_like.execution import Answer, Events, Failure, Round, messages
 from pyprob_like.primitives import Message
 from pyprob_like.remote import stock_codec
 from pyprob_like.remote.interrupts import Shield

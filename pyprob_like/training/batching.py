@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from pyprob_like.execution import child_seed
+from pyprob_like.parallel import child_seed
 from pyprob_like.traces import Traces
 from pyprob_like.training.sources import Source
 

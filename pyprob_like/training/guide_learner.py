@@ -12,8 +12,7 @@ from torch import Tensor
 
 from pyprob_like.arrays import Array
 from pyprob_like.errors import Error, InferenceError, SimulatorError
-from pyprob_like.execution import messages
-from pyprob_like.execution.failures import describe
+from pyprob_like.execution import describe_error, messages
 from pyprob_like.execution.tensors import as_tensors, run_with_tensors
 from pyprob_like.global_generators import seeded_globals
 from pyprob_like.inference import Guide
@@ -134,4 +133,4 @@ class GuideLearner:
         except Error:
             raise
         except Exception as error:
-            raise SimulatorError(f"The guide {self.fitted.name} {describe(error)}.") from error
+            raise SimulatorError(f"The guide {self.fitted.name} {describe_error(error)}.") from error

@@ -10,9 +10,9 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from pyprob_like.errors import ArgumentError, SimulatorError, require_count, warn
-from pyprob_like.execution import child_seed, seed_sequence
 from pyprob_like.inference import Guide
 from pyprob_like.nn import Network
+from pyprob_like.parallel import child_seed, seed_sequence
 from pyprob_like.progress import progress_bar
 from pyprob_like.storage import PathLike
 from pyprob_like.training.checkpoints import Checkpoint, CheckpointFile

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 
 from pyprob_like.errors import Error, warn
-from pyprob_like.execution import Simulator, child_seed
-from pyprob_like.execution.interface import Interference
+from pyprob_like.execution import Restart, Simulator
 from pyprob_like.inference import Guide
 from pyprob_like.inference.conditioning import NoLikelihood
 from pyprob_like.nn import Architecture, Network
 from pyprob_like.nn.threads import torch_threads
+from pyprob_like.parallel import child_seed
 from pyprob_like.traces import Traces
 from pyprob_like.traces.by_name import outputs_of
 from pyprob_like.training.batching import Batching
@@ -164,7 +164,7 @@ class SleepRun(Run[Traces]):
                 shares.append(job(model, min(_SAMPLES, model.limits.batch), np.random.default_rng(index)).ess)
             except NoLikelihood:
                 return {}
-            except (Error, Interference):
+            except (Error, Restart):
                 shares.append(0.0)
         return {"ess/median_share": float(np.median(shares)), "ess/least_share": min(shares)} if shares else {}
 

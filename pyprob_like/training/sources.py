@@ -10,15 +10,12 @@ from typing import Protocol
 
 import numpy as np
 
+from pyprob_like.datasets import SHARD_SIZE, batch_at, probe, simulate_spans
 from pyprob_like.errors import ArgumentError, InferenceError, warn
-from pyprob_like.execution import Simulator, child_seed
-from pyprob_like.execution.failures import FailureCount, all_failed
-from pyprob_like.execution.filling import SHARD_SIZE
-from pyprob_like.execution.pieces import batch_at, simulate_spans
-from pyprob_like.execution.probing import probe
+from pyprob_like.execution import FailureCount, Simulator, all_failed
+from pyprob_like.parallel import Runner, child_seed
 from pyprob_like.text import listed
 from pyprob_like.traces import SAMPLE, Dataset, Origin, Traces
-from pyprob_like.training.simulations import Simulations
 from pyprob_like.training.team import Team
 
 _SMALLEST_BLOCK = 128
@@ -49,17 +46,17 @@ def _held_out_size(available: int) -> int:
 
 
 class Fresh:
-    """New simulations, each used once. The held-out ones are in addition to `num_traces`."""
+    """New runner, each used once. The held-out ones are in addition to `num_traces`."""
 
     distinct = math.inf
 
     def __init__(self, model: Simulator, workers: int, num_traces: int, team: Team) -> None:
-        self._model, self._simulations, self._team = model, Simulations(model, workers), team
+        self._model, self._runner, self._team = model, Runner(model, workers), team
         self._held_out = math.ceil(_held_out_size(num_traces) / team.size)
         self._count, self._block = FailureCount(), model.limits.batch
 
     def origin(self) -> Origin:
-        return probe(self._simulations.runner).origin
+        return probe(self._runner).origin
 
     def held_out(self, seed: np.random.SeedSequence) -> Traces:
         stream = child_seed(seed, 2 * self._team.rank)
@@ -85,12 +82,12 @@ class Fresh:
         self._count.warn()
 
     def close(self) -> None:
-        self._simulations.close()
+        self._runner.close()
 
     def _simulate(self, span: range, seed: np.random.SeedSequence) -> Iterator[Traces]:
         while span:
-            with self._simulations.recovering():
-                for traces, first_failure in simulate_spans(self._simulations.runner, [span], seed, self._block):
+            with self._runner.recovering():
+                for traces, first_failure in simulate_spans(self._runner, [span], seed, self._block):
                     self._count.add(traces, first_failure)
                     span = span[len(traces) :]
                     yield traces

@@ -9,18 +9,18 @@ from typing import Any
 
 import torch
 
+from pyprob_like.datasets import probe
 from pyprob_like.errors import ArgumentError, require_count
 from pyprob_like.execution import Model, Simulator, as_model
-from pyprob_like.execution.probing import probe
 from pyprob_like.inference import Guide
 from pyprob_like.inference.proposals.guide import as_guide, tensors_in
 from pyprob_like.inference.queries import checked_list
 from pyprob_like.nn import Network
+from pyprob_like.parallel import Runner
 from pyprob_like.storage import PathLike
 from pyprob_like.traces import Observations, Origin
 from pyprob_like.training.checkpoints import Checkpoint, CheckpointFile, fingerprint
 from pyprob_like.training.run import Options
-from pyprob_like.training.simulations import Simulations
 from pyprob_like.training.team import Team, usable_device
 from pyprob_like.training.wake_run import Plan, Wake, WakeRun
 
@@ -78,13 +78,13 @@ def refine(
             f"Limits.batch, which is {simulator.limits.batch}."
         )
     team = Team.join(usable_device(device))
-    with closing(Simulations(simulator, workers)) as simulations:
+    with closing(Runner(simulator, workers)) as runner:
         file = None
         if options.checkpoint is not None and team.rank == 0:
             # A simulator whose parameters change cannot be known by what it draws.
-            origin = Origin(simulator.name) if theta else probe(simulations.runner).origin
+            origin = Origin(simulator.name) if theta else probe(runner).origin
             file = CheckpointFile(options.checkpoint, origin, _settings(plan) | {"seed": options.seed})
-        return WakeRun(simulations, plan, options, team, file).finish()
+        return WakeRun(runner, plan, options, team, file).finish()
 
 
 def _start(network: Any, model: Simulator) -> Network | Guide | None:

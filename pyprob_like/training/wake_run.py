@@ -11,13 +11,13 @@ from torch import Tensor
 
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ArgumentError, InferenceError, require_count, warn
-from pyprob_like.execution import Model, child_seed
-from pyprob_like.execution.prior import simulate_batch
+from pyprob_like.execution import Model, simulate_batch
 from pyprob_like.inference import Guide, Refinement
 from pyprob_like.inference.account import Account
 from pyprob_like.inference.conditioning import NoLikelihood
 from pyprob_like.nn import Architecture, Network
 from pyprob_like.nn.scoring import Shown
+from pyprob_like.parallel import Runner, child_seed
 from pyprob_like.traces import Observations, Traces
 from pyprob_like.training.checkpoints import CheckpointFile
 from pyprob_like.training.descent import FEW_NUMBERS
@@ -29,7 +29,6 @@ from pyprob_like.training.model_learner import ModelLearner
 from pyprob_like.training.network_learner import NetworkLearner
 from pyprob_like.training.optimizer import Optimizer
 from pyprob_like.training.run import BATCHES, HELD_OUT, NETWORK, Options, Run
-from pyprob_like.training.simulations import Simulations
 from pyprob_like.training.sources import possible
 from pyprob_like.training.team import Team
 from pyprob_like.training.waking import Waking, Woken
@@ -91,15 +90,13 @@ class WakeRun(Run[_Batch]):
 
     _title, _unit, _stride, _distinct = "Refining", "steps", 1, math.inf
 
-    def __init__(
-        self, simulations: Simulations, plan: Plan, options: Options, team: Team, file: CheckpointFile | None
-    ) -> None:
+    def __init__(self, runner: Runner, plan: Plan, options: Options, team: Team, file: CheckpointFile | None) -> None:
         super().__init__(plan.steps, options, team, file)
-        self._simulations, self._plan, saved = simulations, plan, self._saved or {}
+        self._runner, self._plan, saved = runner, plan, self._saved or {}
         self._taught, self._held_out = self._split()
         self._theta, self._between_steps = None, False
-        if isinstance(simulations.model, Model) and plan.parameters:
-            self._theta = ModelLearner(simulations.model, plan.parameters, team, saved.get("parameters"))
+        if isinstance(runner.model, Model) and plan.parameters:
+            self._theta = ModelLearner(runner.model, plan.parameters, team, saved.get("parameters"))
         architecture = plan.start.architecture if isinstance(plan.start, Network) else Architecture()
         if isinstance(plan.start, Guide):
             self._learner = GuideLearner(plan.start, architecture, team, saved.get("learner"))
@@ -134,13 +131,15 @@ class WakeRun(Run[_Batch]):
         return Network.from_tree(self._team.share(tree), architecture.encoders)
 
     def _sleep(self, total: int, seed: np.random.SeedSequence) -> Traces:
-        most = self._simulations.model.limits.batch
+        most = self._runner.model.limits.batch
         jobs = [(simulate_batch, min(most, total - start)) for start in range(0, total, most)]
-        return Traces.concatenate([own.traces for own in self._simulations.each(jobs, seed)])
+        return Traces.concatenate(
+            [own.traces for own in self._runner.supervise(lambda: list(self._runner.each(jobs, seed)))]
+        )
 
     def _wake(self, jobs: Sequence[Waking], size: int, seed: np.random.SeedSequence) -> list[Woken]:
         try:
-            return self._simulations.each([(job, size) for job in jobs], seed)
+            return self._runner.supervise(lambda: list(self._runner.each([(job, size) for job in jobs], seed)))
         except NoLikelihood as error:
             raise InferenceError(f"Refining needs importance weights. {error}") from None
 
@@ -206,7 +205,7 @@ class WakeRun(Run[_Batch]):
         judged = self._held_out or [every[index] for index in self._taught[:_MOST_HELD_OUT]]
         found, own = np.zeros((len(judged), 2)), slice(team.rank, None, team.size)
         jobs, found[own] = [Waking(data, self._learner.fitted) for data in judged[own]], np.nan
-        size, seed = min(_SAMPLES_TO_JUDGE, self._simulations.model.limits.batch), child_seed(self._seed, HELD_OUT)
+        size, seed = min(_SAMPLES_TO_JUDGE, self._runner.model.limits.batch), child_seed(self._seed, HELD_OUT)
         with nullcontext() if signals is None else signals.allowed():
             for row, woken in zip(found[own], self._wake(jobs, size, child_seed(seed, team.rank)), strict=True):
                 row[:] = woken.ess, woken.log_evidence

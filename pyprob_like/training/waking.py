@@ -7,8 +7,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ObservationError
-from pyprob_like.execution import Batch, Simulator
-from pyprob_like.execution.interface import Step
+from pyprob_like.execution import Batch, Simulator, Step
 from pyprob_like.inference import Guide
 from pyprob_like.inference.account import Account
 from pyprob_like.inference.conditioning import Conditioner

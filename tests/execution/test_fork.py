@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Normal
-from pyprob_like.execution import Answer, Batch
-from pyprob_like.execution.prior import answer_from_prior
+from pyprob_like.execution import Answer, Batch, answer_from_prior
 from pyprob_like.inference.methods.smc.filtering import in_place
 
 

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import pyprob_like as pp
-from pyprob_like.execution import fidelity, spare_workers
+from pyprob_like.parallel import fidelity, spare_workers
 from simulators.marsaglia import marsaglia
 from tests import settings_module
 from tests.models import g, unreliable

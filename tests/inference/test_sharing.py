@@ -7,7 +7,7 @@ import pyprob_like as pp
 from pyprob_like import distributions as d
 from pyprob_like.execution import Batch
 from pyprob_like.inference.methods.importance import ImportanceSampling
-from pyprob_like.inference.script import Script
+from pyprob_like.inference.script import Constraints
 from pyprob_like.inference.weighing import Query
 from pyprob_like.traces import Observations
 from pyprob_like.traces.together import Together
@@ -59,7 +59,7 @@ def test_the_network_shows_each_execution_its_own_data():
     parts = zip(members, shared.traces.split(40), shared.log_weights.reshape(3, 40), strict=True)
     for data, own, log_weights in parts:
         with Batch(model, 40, np.random.default_rng(1)) as batch:
-            batch.run(alone := Query(data, network, data).weigher(batch, Script(own)))
+            batch.run(alone := Query(data, network, data).weigher(batch, Constraints(own)))
         assert np.allclose(alone.log_weights, log_weights, rtol=0, atol=1e-4)
         assert np.ptp(alone.log_ratio) > 0.5
 

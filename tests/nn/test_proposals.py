@@ -7,8 +7,7 @@ from scipy import special
 
 import pyprob_like as pp
 from pyprob_like import distributions as d
-from pyprob_like.execution import Batch
-from pyprob_like.execution.prior import answer_from_prior
+from pyprob_like.execution import Batch, answer_from_prior
 from pyprob_like.nn import heads, stepping
 from pyprob_like.nn.scoring import log_ratios
 from pyprob_like.traces import Observations

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import pyprob_like as pp
 from pyprob_like import distributions as d
 from pyprob_like.execution import Batch
-from pyprob_like.inference.script import Script
+from pyprob_like.inference.script import Constraints
 from pyprob_like.inference.weighing import Query
 from pyprob_like.nn.states import Kinds, States
 from pyprob_like.traces import Observations
@@ -59,5 +59,5 @@ def test_a_batch_gets_the_ratios_of_single_executions():
         traces, _ = together.finish()
     for trace, log_ratio in zip(traces.split(1)[:60], together.log_ratio, strict=False):
         with Batch(model, 1, rng) as batch:
-            batch.run(alone := query.weigher(batch, Script(trace)))
+            batch.run(alone := query.weigher(batch, Constraints(trace)))
         assert abs(alone.log_ratio[0] - log_ratio) < 1e-4

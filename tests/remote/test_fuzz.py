@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pyprob_like as pp
-from pyprob_like.execution.interface import Round
+from pyprob_like.execution import Round
 from pyprob_like.execution.messages import gather
 from pyprob_like.remote import stock_codec, wire
 from pyprob_like.remote.backlog import Backlog

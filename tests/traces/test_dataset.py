@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pyprob_like as pp
+from pyprob_like.datasets import batch_at
 from pyprob_like.distributions import Normal
-from pyprob_like.execution.pieces import batch_at
 from pyprob_like.nn.scoring import log_ratios
 from simulators.hmm import hmm
 from simulators.marsaglia import marsaglia

@@ -12,7 +12,7 @@ from pyprob_like import primitives
 from pyprob_like.arrays import Array, detached
 from pyprob_like.errors import ObservationError
 from pyprob_like.execution import messages
-from pyprob_like.execution.failures import describe
+from pyprob_like.execution.failures import describe_error
 from pyprob_like.execution.greenlets import unwind
 from pyprob_like.execution.interface import Events, Failure
 from pyprob_like.execution.vectorized import statements
@@ -124,7 +124,7 @@ class Call:
         try:
             return messages.RETURNED, (), self.lanes.split(self._fn())
         except (Exception, SystemExit) as error:
-            return messages.FAILED, (), Failure(describe(error), error)
+            return messages.FAILED, (), Failure(describe_error(error), error)
 
     def _scan(self, step: Callable[[Any, int], Any], state: Any, n: int) -> Any:
         place, first = self._played, 0

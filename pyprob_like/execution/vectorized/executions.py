@@ -8,7 +8,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ObservationError, ReplayError
-from pyprob_like.execution.interface import Answer, Events, Failure, Interference, Round
+from pyprob_like.execution.interface import Answer, Assumption, Events, Failure, Restart, Round
 from pyprob_like.execution.vectorized import statements
 from pyprob_like.execution.vectorized.call import Call, Entry, tape_for
 from pyprob_like.execution.vectorized.lanes import Lanes, width_for
@@ -64,7 +64,7 @@ class VectorExecutions:
         waiting, kind = np.count_nonzero(self._live & call.active), call.pending.site.kind
         if sum(len(events) for events, _ in answers) < waiting:
             if answers:
-                raise Interference(_OUT_OF_STEP)
+                raise Restart(Assumption.REENTRANT, _OUT_OF_STEP)
             return Round()
         if kind == TRY:
             reply = np.zeros(self._lanes.width, dtype=bool)

@@ -11,7 +11,7 @@ from pyprob_like.arrays import Array
 from pyprob_like.errors import SimulatorError
 from pyprob_like.execution import audit
 from pyprob_like.execution.batch import Batch
-from pyprob_like.execution.interface import Interference
+from pyprob_like.execution.interface import Assumption, Restart
 from pyprob_like.execution.vectorized import statements
 from pyprob_like.execution.vectorized.call import Call, Turn
 from pyprob_like.execution.vectorized.lanes import Lanes, width_for
@@ -35,11 +35,12 @@ def check_independence(fn: Callable[[], Any], shared_lengths: Container[int], ba
     if audit.skipped_steps(batch):
         raise audit.interference(batch, where, repeats_alone=False)
     if not _repeats(fn, call, tape):
-        raise Interference(
+        raise Restart(
+            Assumption.REENTRANT,
             f"The simulator {batch.model.name} does not repeat itself given the same draws: a replay differed {where}. "
             "It has randomness that bypasses sample, or carries state from one call to the next, so its executions "
             "may not be independent. It now gets a call for each execution, which is far slower. For full speed, draw "
-            "through sample; or, if each execution gets random numbers of its own, use Model(..., reentrant=True)."
+            "through sample; or, if each execution gets random numbers of its own, use Model(..., reentrant=True).",
         )
     raise SimulatorError(
         f"The executions of the vectorized simulator {batch.model.name} are not independent: in a call for "

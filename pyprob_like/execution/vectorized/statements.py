@@ -10,11 +10,11 @@ from pyprob_like.arrays import Array, detached, object_array, stack_values
 from pyprob_like.distributions import Distribution, Exact
 from pyprob_like.distributions.conversion import as_distribution
 from pyprob_like.distributions.foreign import Foreign
-from pyprob_like.execution import messages, replay
+from pyprob_like.execution import messages
 from pyprob_like.execution.interface import Events
 from pyprob_like.execution.vectorized.lanes import Lanes
 from pyprob_like.primitives import InlineProposal, Message
-from pyprob_like.traces import FACTOR, OBSERVE, SAMPLE, Site, as_data
+from pyprob_like.traces import FACTOR, OBSERVE, SAMPLE, Site, as_data, comparison
 
 #: Products of matrices round differently in arrays of other sizes, and the simulator may use float32.
 _TOLERANCE, _LOG_TOLERANCE = 1e-5, 0.01
@@ -70,12 +70,12 @@ def same_results(ours: Sequence[Any] | None, theirs: Sequence[Any] | None) -> bo
     if all(type(own) in (tuple, list) and len(own) == len(every[0]) for own in every):
         return all(map(same_results, zip(*ours, strict=True), zip(*theirs, strict=True)))
     if (numbers := stack_values(every)).dtype == object:
-        return replay.same(list(ours), list(theirs), _TOLERANCE)
+        return comparison.same(list(ours), list(theirs), _TOLERANCE)
     return _close(numbers[: len(ours)], numbers[len(ours) :])
 
 
 def _close(a: Array, b: Array) -> bool:
-    return replay.close(a, b, _TOLERANCE)
+    return comparison.close(a, b, _TOLERANCE)
 
 
 def _equally_likely(ours: Events, theirs: Events, values: Array) -> bool:

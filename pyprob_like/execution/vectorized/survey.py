@@ -9,7 +9,7 @@ import numpy as np
 from pyprob_like import primitives
 from pyprob_like.errors import Error
 from pyprob_like.execution.batch import Batch
-from pyprob_like.execution.interface import Executions, Interference, Limits, Simulator
+from pyprob_like.execution.interface import Executions, Limits, Simulator
 from pyprob_like.execution.prior import run_forward
 from pyprob_like.execution.vectorized.executions import VectorExecutions
 from pyprob_like.execution.vectorized.lanes import Lanes, Parcel
@@ -42,9 +42,6 @@ class _Survey(Simulator):
 
     def can_fork(self, size: int) -> bool:
         return False
-
-    def avoid_interference(self, found: Interference) -> None:
-        raise found
 
     def _run(self, lanes: Lanes) -> Any:
         """The states of scans count too."""

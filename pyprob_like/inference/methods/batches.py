@@ -8,7 +8,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ObservationError
-from pyprob_like.execution.failures import all_failed
+from pyprob_like.execution import all_failed
 from pyprob_like.inference.account import Account
 from pyprob_like.inference.request import NothingPossible, Outcome, Request, Weighted
 from pyprob_like.inference.results.trust import LEAST_ESS, Diagnostics

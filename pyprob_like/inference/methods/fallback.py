@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from pyprob_like.errors import InferenceError, ReplayError
-from pyprob_like.execution import child_seed
 from pyprob_like.inference.account import Account
 from pyprob_like.inference.conditioning import NoLikelihood
 from pyprob_like.inference.methods.importance import importance_sampling
@@ -15,6 +14,7 @@ from pyprob_like.inference.methods.mh import metropolis_hastings
 from pyprob_like.inference.methods.smc import sequential_monte_carlo
 from pyprob_like.inference.request import NothingPossible, Outcome, Request
 from pyprob_like.inference.results.trust import LEAST_ESS, Attempt
+from pyprob_like.parallel import child_seed
 
 #: By the names in `trust.METHOD_NAMES`.
 ALGORITHMS: dict[str, Callable[[Request], Outcome]] = {

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyprob_like.execution import Runner, Simulator
+from pyprob_like.execution import Simulator
 from pyprob_like.inference.account import Account
 from pyprob_like.inference.conditioning import NoLikelihood
 from pyprob_like.inference.methods.importance import ImportanceSampling
@@ -15,6 +15,7 @@ from pyprob_like.inference.proposals.inline import MetInline
 from pyprob_like.inference.queries import naming
 from pyprob_like.inference.request import Weighted
 from pyprob_like.inference.weighing import Query
+from pyprob_like.parallel import Runner
 from pyprob_like.text import listed
 from pyprob_like.traces import SAMPLE, Observations
 from pyprob_like.traces.together import Together, layout

@@ -5,7 +5,7 @@ import numpy as np
 from pyprob_like.arrays import Array, in_every_element
 from pyprob_like.distributions import Distribution
 from pyprob_like.errors import SimulatorError
-from pyprob_like.inference.script import Given
+from pyprob_like.inference.script import FixedValues
 
 #: For the first turn of a loop. Turn k has a k-th of it, so that a long trace keeps some draws that are all q's.
 _DEFENSIVE = 0.05
@@ -27,7 +27,7 @@ class Blend:
 
     def choose(self, offered: Array, from_prior: Array, rng: np.random.Generator) -> Array:
         """Between draws from q and from p."""
-        return Given(rng.random(len(offered)) < self._share, from_prior).over(offered)
+        return FixedValues(rng.random(len(offered)) < self._share, from_prior).over(offered)
 
     def log_ratio(self, values: Array) -> Array:
         log_prior, of_proposal, of_prior = self._log_terms(values)

@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
+from pyprob_like.datasets import simulate
 from pyprob_like.errors import ArgumentError, SimulatorError
-from pyprob_like.execution import Limits, Model, Simulator, simulate
+from pyprob_like.execution import Limits, Model, Simulator
 from pyprob_like.inference.results.refinement import Refinement
 from pyprob_like.traces import SAMPLE, TAG, Observations, Site
 

@@ -13,13 +13,12 @@ import numpy as np
 from pyprob_like.arrays import Array, Shape
 from pyprob_like.distributions import Distribution
 from pyprob_like.errors import warn
-from pyprob_like.execution import Batch, Counters, Events
-from pyprob_like.execution.prior import answer_from_prior
+from pyprob_like.execution import Batch, Counters, Events, answer_from_prior
 from pyprob_like.inference.proposals.blend import Blend
 from pyprob_like.inference.proposals.guide import Guide
 from pyprob_like.inference.proposals.overriding import Offer, Overriding
-from pyprob_like.inference.proposals.proposal import Proposal, Proposer
-from pyprob_like.inference.script import Given, Script
+from pyprob_like.inference.proposals.proposal import Proposal, ProposalState
+from pyprob_like.inference.script import Constraints, FixedValues
 from pyprob_like.text import listed, suggest
 from pyprob_like.traces import SAMPLE, Observations, Site, Traces
 from pyprob_like.traces.by_name import ByName
@@ -42,8 +41,8 @@ class Guided:
         return (site.control and _kind(site) in map(_kind, self.sites)) or self.inner.proposes(site)
 
     def begin(
-        self, observations: Observations, size: int, weighted: bool = True, script: Script | None = None
-    ) -> Proposer:
+        self, observations: Observations, size: int, weighted: bool = True, script: Constraints | None = None
+    ) -> ProposalState:
         inner = self.inner.begin(observations, size, weighted, script)
         return _GuidedProposer(inner, weighted, self, observations, size, script)
 
@@ -76,7 +75,13 @@ class _GuidedProposer(Overriding):
     """For executions that follow a script, the guide is run given their draws: a Gibbs step on the extended target."""
 
     def __init__(
-        self, inner: Proposer, weighted: bool, guided: Guided, data: Observations, size: int, script: Script | None
+        self,
+        inner: ProposalState,
+        weighted: bool,
+        guided: Guided,
+        data: Observations,
+        size: int,
+        script: Constraints | None,
     ) -> None:
         super().__init__(inner, weighted)
         self._guide, self._data, self._turns, self._size = guided.guide, data, Counters(size), size
@@ -102,7 +107,7 @@ class _GuidedProposer(Overriding):
                     assert theirs.prior is not None
                     if _match(theirs.prior, events.dist):
                         blend = Blend(name, theirs.prior, events.dist.take(rows), theirs.counts, self._weighted)
-                        values[rows] = Given(blend.ascribe(theirs.values, rng), theirs.values).over(values[rows])
+                        values[rows] = FixedValues(blend.ascribe(theirs.values, rng), theirs.values).over(values[rows])
             return values
 
         with Batch(self._guide.given(self._data), self._size, rng) as batch:

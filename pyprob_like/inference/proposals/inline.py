@@ -10,11 +10,10 @@ from pyprob_like.arrays import detached
 from pyprob_like.distributions import Distribution
 from pyprob_like.distributions.conversion import as_distribution
 from pyprob_like.errors import SimulatorError
-from pyprob_like.execution import Events
-from pyprob_like.execution.failures import describe
+from pyprob_like.execution import Events, describe_error
 from pyprob_like.inference.proposals.overriding import Offer, Overriding
-from pyprob_like.inference.proposals.proposal import Proposal, Proposer
-from pyprob_like.inference.script import Script
+from pyprob_like.inference.proposals.proposal import Proposal, ProposalState
+from pyprob_like.inference.script import Constraints
 from pyprob_like.primitives import InlineProposal
 from pyprob_like.traces import Observations, Site
 
@@ -38,14 +37,14 @@ class Inline:
         return self.inner.proposes(site)
 
     def begin(
-        self, observations: Observations, size: int, weighted: bool = True, script: Script | None = None
-    ) -> Proposer:
+        self, observations: Observations, size: int, weighted: bool = True, script: Constraints | None = None
+    ) -> ProposalState:
         inner = self.inner.begin(observations, size, weighted, script)
         return _InlineProposer(inner, observations) if weighted else inner
 
 
 class _InlineProposer(Overriding):
-    def __init__(self, inner: Proposer, observations: Observations) -> None:
+    def __init__(self, inner: ProposalState, observations: Observations) -> None:
         super().__init__(inner, weighted=True)
         self._data = observations.numbers()
 
@@ -60,7 +59,7 @@ class _InlineProposer(Overriding):
                     groups.setdefault((type(proposal), proposal.names, shapes), {})[row] = params
             batches = [family.stack(names, list(rows.values())) for (family, names, _), rows in groups.items()]
         except Exception as error:
-            raise SimulatorError(f"The proposal for {events.site.label!r} {describe(error)}.") from error
+            raise SimulatorError(f"The proposal for {events.site.label!r} {describe_error(error)}.") from error
         for rows, batch in zip(groups.values(), batches, strict=True):
             yield Offer(np.array(list(rows)), batch)
 

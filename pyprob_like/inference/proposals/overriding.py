@@ -10,8 +10,8 @@ from pyprob_like.arrays import Array
 from pyprob_like.distributions import Distribution
 from pyprob_like.execution import Events
 from pyprob_like.inference.proposals.blend import Blend
-from pyprob_like.inference.proposals.proposal import Description, Proposed, Proposer
-from pyprob_like.inference.script import Given
+from pyprob_like.inference.proposals.proposal import Description, ProposalState, Proposed
+from pyprob_like.inference.script import FixedValues
 
 
 class Offer(NamedTuple):
@@ -23,7 +23,7 @@ class Offer(NamedTuple):
 
 
 class Overriding(ABC):
-    """A `Proposer`. The `inner` one is told every value, so that a network goes on from it.
+    """A `ProposalState`. The `inner` one is told every value, so that a network goes on from it.
 
     A user's proposal may leave the prior's support, which ends the execution, and a guide has one value for each
     address. Neither suits the extra tries of a marked rejection loop.
@@ -31,14 +31,14 @@ class Overriding(ABC):
 
     rewinds = False
 
-    def __init__(self, inner: Proposer, weighted: bool) -> None:
+    def __init__(self, inner: ProposalState, weighted: bool) -> None:
         self._inner, self._weighted, self.unknown = inner, weighted, inner.unknown
 
     @abstractmethod
     def _offers(self, events: Events, rng: np.random.Generator) -> Iterator[Offer]: ...
 
     def propose(
-        self, draws: Sequence[Events], rng: np.random.Generator, given: Sequence[Given | None]
+        self, draws: Sequence[Events], rng: np.random.Generator, given: Sequence[FixedValues | None]
     ) -> list[Proposed]:
         own = [self._answer(events, rng, scripted) for events, scripted in zip(draws, given, strict=True)]
         inner = self._inner.propose(draws, rng, [fixed for fixed, _ in own])
@@ -62,7 +62,9 @@ class Overriding(ABC):
     def rewind(self, ids: Array, depth: int) -> None:
         self._inner.rewind(ids, depth)
 
-    def _answer(self, events: Events, rng: np.random.Generator, given: Given | None) -> tuple[Given | None, Array]:
+    def _answer(
+        self, events: Events, rng: np.random.Generator, given: FixedValues | None
+    ) -> tuple[FixedValues | None, Array]:
         """The values that the inner proposer must take, and their log ratios: NaN where its own hold."""
         log_ratio = np.full(len(events), np.nan)
         # A prior that is an Exact real number has no density to compare, and one value to give.
@@ -73,8 +75,8 @@ class Overriding(ABC):
         for rows, proposal, offered in offers:
             blend = Blend(events.site.label, events.dist.take(rows), proposal, events.counts[rows], self._weighted)
             chosen = blend.choose(proposal.draw(rng) if offered is None else offered, values[rows], rng)
-            chosen = Given(free[rows], chosen).over(values[rows])
+            chosen = FixedValues(free[rows], chosen).over(values[rows])
             log_ratio[rows] = blend.log_ratio(chosen)
             # An execution of weight zero keeps a draw from the prior, which a network can be told.
-            values[rows] = Given(log_ratio[rows] > -np.inf, chosen).over(values[rows])
-        return Given(~free | ~np.isnan(log_ratio), values), log_ratio
+            values[rows] = FixedValues(log_ratio[rows] > -np.inf, chosen).over(values[rows])
+        return FixedValues(~free | ~np.isnan(log_ratio), values), log_ratio

@@ -9,7 +9,7 @@ import numpy as np
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ArgumentError
 from pyprob_like.execution import Events
-from pyprob_like.inference.script import Given, Script
+from pyprob_like.inference.script import Constraints, FixedValues
 from pyprob_like.traces import Observations, Site
 
 
@@ -28,7 +28,7 @@ class Description(NamedTuple):
     log_ratios: Array
 
 
-class Proposer(Protocol):
+class ProposalState(Protocol):
     """A proposal at work on one batch. It may keep state for each execution."""
 
     #: How many draws it left to the prior because it does not know their site, by name.
@@ -37,7 +37,7 @@ class Proposer(Protocol):
     rewinds: bool
 
     def propose(
-        self, draws: Sequence[Events], rng: np.random.Generator, given: Sequence[Given | None]
+        self, draws: Sequence[Events], rng: np.random.Generator, given: Sequence[FixedValues | None]
     ) -> list[Proposed]:
         """Answer all controlled draws of a round at once. Values that are `given` are scored as if drawn."""
 
@@ -73,8 +73,8 @@ class Proposal(Protocol):
         """Whether it does anything at this site but draw from the prior."""
 
     def begin(
-        self, observations: Observations, size: int, weighted: bool = True, script: Script | None = None
-    ) -> Proposer:
+        self, observations: Observations, size: int, weighted: bool = True, script: Constraints | None = None
+    ) -> ProposalState:
         """Get ready for a batch of `size` executions, which may follow a `script`.
 
         Draws that will not be `weighted` get no share of the prior.
@@ -102,11 +102,13 @@ class Prior:
     def proposes(self, site: Site) -> bool:
         return False
 
-    def begin(self, observations: Observations, size: int, weighted: bool = True, script: Script | None = None) -> Self:
+    def begin(
+        self, observations: Observations, size: int, weighted: bool = True, script: Constraints | None = None
+    ) -> Self:
         return self
 
     def propose(
-        self, draws: Sequence[Events], rng: np.random.Generator, given: Sequence[Given | None]
+        self, draws: Sequence[Events], rng: np.random.Generator, given: Sequence[FixedValues | None]
     ) -> list[Proposed]:
         return [from_prior(events, rng, own) for events, own in zip(draws, given, strict=True)]
 
@@ -134,6 +136,6 @@ def as_proposal(network: Proposal | None) -> Proposal:
     return Prior() if network is None else network
 
 
-def from_prior(events: Events, rng: np.random.Generator, given: Given | None) -> Proposed:
+def from_prior(events: Events, rng: np.random.Generator, given: FixedValues | None) -> Proposed:
     drawn = events.dist.draw(rng)
     return Proposed(drawn if given is None else given.over(drawn), np.zeros(len(events)))

@@ -16,8 +16,8 @@ import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.execution import Batch, Counters, Events
-from pyprob_like.inference.proposals.proposal import Proposed, Proposer, from_prior
-from pyprob_like.inference.script import Given
+from pyprob_like.inference.proposals.proposal import ProposalState, Proposed, from_prior
+from pyprob_like.inference.script import FixedValues
 from pyprob_like.traces import LOOP
 
 #: After so many tries a loop goes on from the prior, which surely ends. It then needs no weight.
@@ -50,7 +50,7 @@ class Rejections:
     Unless it `corrects`, there are no more tries than the loop's own, and each keeps its ratio, as if unmarked.
     """
 
-    def __init__(self, batch: Batch, proposer: Proposer, log_ratio: Array, corrects: bool) -> None:
+    def __init__(self, batch: Batch, proposer: ProposalState, log_ratio: Array, corrects: bool) -> None:
         self._batch, self._proposer, self._log_ratio, self._corrects = batch, proposer, log_ratio, corrects
         self._levels: list[_Level] = []
         #: By prefix: the draws since the first loop began, and those of them that have not been undone.
@@ -71,7 +71,7 @@ class Rejections:
         return again
 
     def propose(
-        self, draws: Sequence[Events], rng: np.random.Generator, given: Sequence[Given | None]
+        self, draws: Sequence[Events], rng: np.random.Generator, given: Sequence[FixedValues | None]
     ) -> list[Proposed]:
         results, asked, parts, fixed = [], [], [], []
         for events, own in zip(draws, given, strict=True):
@@ -80,7 +80,7 @@ class Rejections:
             if (rows := ~self._uses_prior[events.ids]).any():
                 asked.append((results[-1], rows))
                 parts.append(replace(events.take(rows), counts=counts[rows]))
-                fixed.append(None if own is None else Given(own.rows[rows], own.values[rows]))
+                fixed.append(None if own is None else FixedValues(own.rows[rows], own.values[rows]))
         for (result, rows), proposed in zip(asked, self._proposer.propose(parts, rng, fixed), strict=True):
             result.values[rows], result.log_ratio[rows] = proposed
         return results

@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 from pyprob_like import storage
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ArgumentError, UnknownNameError, require_count
-from pyprob_like.execution import Model, Simulator, as_model, seed_sequence
+from pyprob_like.execution import Model, Simulator, as_model
 from pyprob_like.inference.replays import predictions
 from pyprob_like.inference.results import exports, statistics
 from pyprob_like.inference.results.summary import Summary
 from pyprob_like.inference.results.trust import Attempt, Diagnostics
 from pyprob_like.inference.weights import Weights
+from pyprob_like.parallel import seed_sequence
 from pyprob_like.text import listed
 from pyprob_like.traces import Observations, Traces
 

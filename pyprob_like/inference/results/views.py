@@ -9,8 +9,9 @@ import numpy as np
 
 from pyprob_like import plots
 from pyprob_like.arrays import Array, Shape
+from pyprob_like.datasets import simulate
 from pyprob_like.errors import ArgumentError, InferenceWarning, SimulatorError
-from pyprob_like.execution import Simulator, simulate
+from pyprob_like.execution import Simulator
 from pyprob_like.inference.written_data import with_written_data
 from pyprob_like.traces import Observations, Traces
 from pyprob_like.traces.observations import Datum

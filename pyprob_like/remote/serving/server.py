@@ -9,8 +9,7 @@ import zmq
 from zmq.utils import z85
 
 from pyprob_like.errors import ArgumentError, Error, ProtocolError
-from pyprob_like.execution import Model
-from pyprob_like.execution.interface import Interference
+from pyprob_like.execution import Model, Restart
 from pyprob_like.remote import wire
 from pyprob_like.remote.batch_codec import Commands, Report
 from pyprob_like.remote.keys import Key
@@ -55,10 +54,10 @@ class Responder:
             if self._session is None or commands.session != self._session.token:
                 return Report("it is not in this session: it was restarted, or another controller has taken it over")
             return self._session.obey(commands)
-        except Interference as notice:
-            self._model.avoid_interference(notice)
+        except Restart as restart:
+            self._model.give_up(restart.assumption)
             self.end_session()
-            return Report(interference=str(notice))
+            return Report(interference=restart.notice)
         except Error as error:
             self.end_session()
             return Report(str(error))

@@ -7,8 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from pyprob_like.arrays import Array, stack_values
-from pyprob_like.execution import child_seed
-from pyprob_like.execution.jobs import Job
 from pyprob_like.inference.account import Account
 from pyprob_like.inference.budget import Meter
 from pyprob_like.inference.methods.importance import importance_sampling
@@ -20,6 +18,7 @@ from pyprob_like.inference.proposals.proposal import Prior
 from pyprob_like.inference.request import Goal, NothingPossible, Outcome, Request
 from pyprob_like.inference.results.trust import Diagnostics
 from pyprob_like.inference.weights import Weights
+from pyprob_like.parallel import Job, child_seed
 from pyprob_like.traces import Traces
 
 #: R-hat falls below 1.01 at about 100 effective draws in each chain, so each keeps somewhat more than that.

@@ -11,7 +11,7 @@ from pyprob_like.distributions.kinds import Finite, Ordered
 from pyprob_like.execution import Events
 from pyprob_like.inference.methods.mh.coordinates import to_z
 from pyprob_like.inference.proposals.proposal import Prior, Proposed
-from pyprob_like.inference.script import Given, Script
+from pyprob_like.inference.script import Constraints, FixedValues
 from pyprob_like.traces import Column, Site
 
 
@@ -44,14 +44,14 @@ class Change:
 
 
 class Reuse(Prior):
-    """The `Proposer` that answers a draw from the old trace if that has its address, and from the prior if not.
+    """The `ProposalState` that answers a draw from the old trace if that has its address, and from the prior if not.
 
     A draw from the prior cancels in the acceptance ratio, as does one that is dropped. So does one that keeps its
     coordinate. One that goes from the value x to x', most often the same, adds log p'(x') - log p(x), for its new prior
     p' and its old one p.
     """
 
-    def __init__(self, script: Script, latents: Mapping[Site, Column], change: Change) -> None:
+    def __init__(self, script: Constraints, latents: Mapping[Site, Column], change: Change) -> None:
         self.unknown = Counter()
         self._script, self._latents, self._change = script, latents, change
         #: For each execution, how many elements have taken a coordinate.
@@ -63,7 +63,7 @@ class Reuse(Prior):
             self._alike.setdefault(site.any_size, []).append(site)
 
     def propose(
-        self, draws: Sequence[Events], rng: np.random.Generator, given: Sequence[Given | None]
+        self, draws: Sequence[Events], rng: np.random.Generator, given: Sequence[FixedValues | None]
     ) -> list[Proposed]:
         return [self._answer(events, rng) for events in draws]
 

@@ -8,8 +8,8 @@ from pyprob_like.inference.account import Account
 from pyprob_like.inference.conditioning import Conditioner
 from pyprob_like.inference.methods.mh.reuse import Change, Reuse
 from pyprob_like.inference.methods.mh.states import States
-from pyprob_like.inference.proposals.proposal import Prior, Proposer
-from pyprob_like.inference.script import Script
+from pyprob_like.inference.proposals.proposal import Prior, ProposalState
+from pyprob_like.inference.script import Constraints
 from pyprob_like.inference.weighing import Query, Weigher
 from pyprob_like.traces import Column, Ending, Site, Traces
 
@@ -34,22 +34,22 @@ class Simulation:
 
     def follow(self, traces: Traces) -> States:
         """The states that have the draws of these traces."""
-        return self._run(Prior(), Script(traces))[0]
+        return self._run(Prior(), Constraints(traces))[0]
 
     def replay(self, states: States, score: bool) -> Array:
         """Refuse a simulator that does not repeat these states. With `score`, returns their log p - log q."""
         proposal = self.query.proposal if score else Prior()
-        script = Script(states.traces)
+        script = Constraints(states.traces)
         return self._run(proposal.begin(self.query.shown, self.size, script=script), script, check=True)[1]
 
     def rerun(self, states: States, change: Change) -> tuple[States, Array, Array]:
         """The changed states, the sum of the terms that `Reuse` gives, and `Reuse.moved`."""
-        reuse = Reuse(Script(states.traces), self.latents(states), change)
-        script = None if change.cuts is None else Script(states.traces, change.cuts)
+        reuse = Reuse(Constraints(states.traces), self.latents(states), change)
+        script = None if change.cuts is None else Constraints(states.traces, change.cuts)
         return *self._run(reuse, script, every_draw=True), reuse.moved
 
     def _run(
-        self, proposer: Proposer, script: Script | None = None, check: bool = False, every_draw: bool = False
+        self, proposer: ProposalState, script: Constraints | None = None, check: bool = False, every_draw: bool = False
     ) -> tuple[States, Array]:
         with Batch(self._model, self.size, self.rng) as batch:
             weigher = Weigher(batch, Conditioner(self.query.observations, self.size), proposer, script, every_draw)

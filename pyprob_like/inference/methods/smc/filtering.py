@@ -8,13 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyprob_like.arrays import Array
-from pyprob_like.execution import Simulator, child_seed
+from pyprob_like.execution import Simulator
 from pyprob_like.inference.methods import batches
 from pyprob_like.inference.methods.smc.particles import open_particles
 from pyprob_like.inference.methods.smc.twist import Pilot, Twist, capped
 from pyprob_like.inference.request import Outcome, Request, Weighted
 from pyprob_like.inference.weighing import Query
 from pyprob_like.inference.weights import Weights
+from pyprob_like.parallel import child_seed
 
 #: Particles are resampled when their effective number falls below this share.
 _THRESHOLD = 0.5

@@ -11,7 +11,7 @@ from pyprob_like.execution import Batch, Events, Simulator
 from pyprob_like.inference.account import Account
 from pyprob_like.inference.methods.smc.stages import Stages, run_through
 from pyprob_like.inference.methods.smc.twist import Twist
-from pyprob_like.inference.script import Script
+from pyprob_like.inference.script import Constraints
 from pyprob_like.inference.weighing import Query, slimmed
 from pyprob_like.traces import Traces
 
@@ -137,7 +137,7 @@ class RunAhead:
         again = np.flatnonzero(extra & ~np.isnan(steps))
         sources = ancestors.copy()
         if len(again):
-            script = Script(self._traces.take(ancestors[again]), steps[again].astype(np.int64))
+            script = Constraints(self._traces.take(ancestors[again]), steps[again].astype(np.int64))
             traces, table, final = self._run(len(again), script)
             # A guide's auxiliary draws are made anew, which changes the weight so far. Only its later changes count.
             shift = self._table[self._index, ancestors[again], 0] - table[self._index, :, 0]
@@ -153,7 +153,7 @@ class RunAhead:
     def finish(self) -> tuple[Traces, Array, Account]:
         return slimmed(self._traces, self._account), self._final, self._account
 
-    def _run(self, size: int, script: Script | None) -> tuple[Traces, Array, Array]:
+    def _run(self, size: int, script: Constraints | None) -> tuple[Traces, Array, Array]:
         def note(events: Events) -> Array:
             log_psi, drawing = _look_ahead(self._twist, stages, events), np.full(len(events), stages.is_draw(events))
             return np.column_stack([stages.log_weights(events.ids), log_psi, events.steps, drawing])

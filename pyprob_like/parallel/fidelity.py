@@ -17,11 +17,9 @@ import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.errors import Error, SimulatorError, warn
-from pyprob_like.execution import replay
-from pyprob_like.execution.batch import Batch
-from pyprob_like.execution.interface import Simulator
-from pyprob_like.execution.jobs import Job, Task, perform
-from pyprob_like.execution.prior import run_forward
+from pyprob_like.execution import Batch, Simulator, run_forward
+from pyprob_like.parallel.jobs import Job, Task, perform
+from pyprob_like.traces import comparison
 
 _LARGEST_SETTING = 1_000_000
 _FEW, _MANY = 2, 256
@@ -52,7 +50,7 @@ def adopt(found: dict[str, dict[str, Any]]) -> None:
     """Give the modules that this process has imported the `settings` of another."""
     for name in found.keys() & sys.modules.keys():
         variables = vars(sys.modules[name])
-        changed = {key: value for key, value in found[name].items() if not replay.same(variables.get(key), value)}
+        changed = {key: value for key, value in found[name].items() if not comparison.same(variables.get(key), value)}
         variables.update(changed)
 
 
@@ -129,4 +127,6 @@ def _fingerprint(model: Simulator, size: int, rng: np.random.Generator) -> list[
 
 def _close(ours: list[Array], theirs: list[Array]) -> bool:
     # Not exact, because linear algebra on another number of threads may round another way.
-    return len(ours) == len(theirs) and all(replay.close(a, b, 1e-6, 1e-3) for a, b in zip(ours, theirs, strict=True))
+    return len(ours) == len(theirs) and all(
+        comparison.close(a, b, 1e-6, 1e-3) for a, b in zip(ours, theirs, strict=True)
+    )

@@ -3,10 +3,10 @@
 import threading
 from typing import Any
 
-from pyprob_like.execution import fidelity
-from pyprob_like.execution.interface import Simulator
-from pyprob_like.execution.jobs import Task, perform
-from pyprob_like.execution.packing import unpack, unpack_anew
+from pyprob_like.execution import Simulator
+from pyprob_like.parallel import fidelity
+from pyprob_like.parallel.jobs import Task, perform
+from pyprob_like.parallel.packing import unpack, unpack_anew
 
 #: No word comes when a run has ended, so a model is let go after this long, with any programs that it launched.
 _IDLE_SECONDS = 10.0

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pyprob_like import storage
+from pyprob_like.datasets.pieces import simulate_spans
+from pyprob_like.datasets.probing import probe
 from pyprob_like.errors import ArgumentError, DamagedFileError, warn
-from pyprob_like.execution.failures import FailureCount
-from pyprob_like.execution.pieces import simulate_spans
-from pyprob_like.execution.probing import probe
-from pyprob_like.execution.runner import Runner, seed_of, seed_sequence
+from pyprob_like.execution import FailureCount
+from pyprob_like.parallel import Runner, seed_of, seed_sequence
 from pyprob_like.progress import progress_bar
 from pyprob_like.traces import Dataset, Traces
 from pyprob_like.traces.shards import Recipe, Shard, shard_path, survey

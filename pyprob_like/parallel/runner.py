@@ -3,15 +3,15 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
-from contextlib import closing
+from contextlib import closing, contextmanager
 from typing import TypeVar
 
 import numpy as np
 
 from pyprob_like.errors import ArgumentError, require_count, warn
-from pyprob_like.execution.interface import Interference, Simulator
-from pyprob_like.execution.jobs import Job, Task, perform
-from pyprob_like.execution.workers import Workers
+from pyprob_like.execution import Restart, Simulator
+from pyprob_like.parallel.jobs import Job, Task, perform
+from pyprob_like.parallel.workers import Workers
 
 T = TypeVar("T")
 
@@ -44,8 +44,8 @@ class Runner:
     def __init__(self, model: Simulator, workers: int, executor: Executor | None = None) -> None:
         if executor is not None and not callable(getattr(executor, "submit", None)):
             raise ArgumentError(f"executor must be a concurrent.futures.Executor, not {executor!r:.60}.")
-        self.model, workers = model, require_count("workers", workers)
-        self._workers = Workers(model, workers, executor) if workers > 1 or executor is not None else None
+        self.model, self._num_workers, self._executor = model, require_count("workers", workers), executor
+        self._workers: Workers | None = None
 
     def map(self, job: Job[T], total: int, seed: np.random.SeedSequence, size: int | None = None) -> Iterator[T]:
         """The job's result for each batch of `total` executions, in order. `size` is that of a batch."""
@@ -68,30 +68,44 @@ class Runner:
         return self._perform((job, Task(size, child_seed(seed, index))) for index, (job, size) in enumerate(jobs))
 
     def _perform(self, tasks: Iterable[tuple[Job[T], Task]]) -> Iterator[T]:
-        if self._workers is None:
+        if self._num_workers == 1 and self._executor is None:
             return (perform(self.model, job, task) for job, task in tasks)
+        if self._workers is None:
+            self._workers = Workers(self.model, self._num_workers, self._executor)
         return self._workers.map(tasks)
 
+    def supervise(self, work: Callable[[], T]) -> T:
+        """Do some work that uses this runner, and start it over after each `Restart`."""
+        while True:
+            with self.recovering():
+                return work()
+
+    @contextmanager
+    def recovering(self) -> Iterator[None]:
+        """Leave nothing running if the block fails. After a `Restart`, end it quietly, ready for another try."""
+        try:
+            yield
+        except GeneratorExit:
+            raise
+        except BaseException as error:
+            try:
+                self.close()
+            finally:
+                self.model.abort_executions()
+            if not isinstance(error, Restart):
+                raise
+            self.model.give_up(error.assumption)
+            if error.notice:
+                warn(error.notice)
+
     def close(self) -> None:
-        if self._workers is not None:
-            self._workers.close()
+        """Let go of the workers. The next job starts them again, with the model as it then is."""
+        workers, self._workers = self._workers, None
+        if workers is not None:
+            workers.close()
 
 
 def supervise(model: Simulator, workers: int, work: Callable[[Runner], T], executor: Executor | None = None) -> T:
-    """Do some work with a `Runner`, and start it over with fewer shortcuts if executions disturb each other."""
-    while True:
-        try:
-            return _attempt(Runner(model, workers, executor), work)
-        except Interference as found:
-            model.avoid_interference(found)
-            notice = str(found)
-        warn(notice)
-
-
-def _attempt(runner: Runner, work: Callable[[Runner], T]) -> T:
-    try:
-        with closing(runner):
-            return work(runner)
-    except BaseException:
-        runner.model.abort_executions()
-        raise
+    """Do some work with a new `Runner`, and start it over after each `Restart`."""
+    with closing(Runner(model, workers, executor)) as runner:
+        return runner.supervise(lambda: work(runner))

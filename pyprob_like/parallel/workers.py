@@ -13,12 +13,12 @@ from itertools import islice
 from typing import Any, TypeVar
 
 from pyprob_like.errors import Error, SimulatorError
-from pyprob_like.execution import fidelity, opened_files, spare_workers
-from pyprob_like.execution.guests import perform_as_guest
-from pyprob_like.execution.interface import Simulator
-from pyprob_like.execution.jobs import Job, Task, perform
-from pyprob_like.execution.opened_files import Stamps
-from pyprob_like.execution.packing import pack, unpack
+from pyprob_like.execution import Simulator
+from pyprob_like.parallel import fidelity, opened_files, spare_workers
+from pyprob_like.parallel.guests import perform_as_guest
+from pyprob_like.parallel.jobs import Job, Task, perform
+from pyprob_like.parallel.opened_files import Stamps
+from pyprob_like.parallel.packing import pack, unpack
 
 T = TypeVar("T")
 

@@ -5,10 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyprob_like.execution.batch import Batch
-from pyprob_like.execution.interface import Simulator
-from pyprob_like.execution.prior import run_forward
-from pyprob_like.execution.runner import Runner
+from pyprob_like.execution import Batch, Simulator, run_forward
+from pyprob_like.parallel import Runner
 from pyprob_like.traces import SAMPLE, Origin
 
 _FEWEST, _MOST = 2, 16

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-from pyprob_like.execution.opened_files import Stamps, are_unchanged
+from pyprob_like.parallel.opened_files import Stamps, are_unchanged
 
 _IDLE_SECONDS = 300.0
 

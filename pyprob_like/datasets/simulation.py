@@ -5,13 +5,11 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
+from pyprob_like.datasets.filling import Filling, Order
+from pyprob_like.datasets.pieces import simulate_spans
 from pyprob_like.errors import ArgumentError, require_count
-from pyprob_like.execution.failures import FailureCount
-from pyprob_like.execution.filling import Filling, Order
-from pyprob_like.execution.interface import Simulator
-from pyprob_like.execution.model import as_model
-from pyprob_like.execution.pieces import simulate_spans
-from pyprob_like.execution.runner import Runner, seed_sequence, supervise
+from pyprob_like.execution import FailureCount, Simulator, as_model
+from pyprob_like.parallel import Runner, seed_sequence, supervise
 from pyprob_like.progress import progress_bar
 from pyprob_like.storage import PathLike
 from pyprob_like.traces import Traces

@@ -4,9 +4,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from pyprob_like.execution.jobs import Task
-from pyprob_like.execution.prior import Simulated, simulate_batch
-from pyprob_like.execution.runner import Runner, child_seed
+from pyprob_like.execution import Simulated, simulate_batch
+from pyprob_like.parallel import Runner, Task, child_seed
 
 #: The first traces come in small batches, so that a small run can use several workers.
 _FIRST, _SMALL = 1024, 128
