@@ -67,17 +67,26 @@ class UnknownNameError(Error, KeyError):
 
 
 class InferenceWarning(UserWarning):
-    """The category of every warning that this package gives."""
+    """The category of every warning that this package gives.
+
+    Attributes:
+        from_simulator: Whether the warning passes on a notice that a remote simulator sent.
+    """
+
+    from_simulator = False
 
 
-def warn(message: str) -> None:
-    """Give an `InferenceWarning` that points at the user's own line."""
-    package, frame = str(Path(__file__).parent), sys._getframe()
+def warn(message: str, *, from_simulator: bool = False) -> None:
+    """Give an `InferenceWarning` that points at the user's own line, the innermost one outside this package."""
+    warning = InferenceWarning(message)
+    warning.from_simulator = from_simulator
+    package = str(Path(__file__).parent)
+    frame = sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame = frame.f_back
     # With no registry, Python's once-per-line rule cannot hide the second unreliable posterior of a loop.
     module = frame.f_globals.get("__name__", "")
-    warnings.warn_explicit(message, InferenceWarning, frame.f_code.co_filename, frame.f_lineno, module)
+    warnings.warn_explicit(warning, InferenceWarning, frame.f_code.co_filename, frame.f_lineno, module)
 
 
 def require_count(name: str, value: Any, least: int = 1) -> int:
