@@ -269,7 +269,7 @@ class MultiplexedExecutions:
             session.report, session.false_starts = report, 0
             if report.notice and report.notice not in self._pool.notices:
                 self._pool.notices.add(report.notice)
-                warn(f"The simulator {self._model.name} reports that {report.notice}")
+                warn(f"The simulator {self._model.name} reports that {report.notice}", from_simulator=True)
             if report.sites:
                 session.sites = np.concatenate([session.sites, self._backlog.intern(report.sites)])
             has_failures = report.texts and any(layout.kind == FAILURE for layout in self._backlog.layouts)
