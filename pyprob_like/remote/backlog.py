@@ -1,4 +1,9 @@
-"""Events that simulators have reported and the controller has not yet been shown."""
+"""Events that simulators have reported and that inference has not yet been given.
+
+A simulator runs past the statements that need no answer, so one report may hold several events of an execution.
+Inference takes one event of each execution in a round, and the rest wait here. They are stored in columns, so that
+checking a report and building a round are array operations.
+"""
 
 import json
 import math
@@ -10,7 +15,7 @@ import numpy as np
 from pyprob_like.arrays import Array, object_array
 from pyprob_like.errors import ObservationError, ProtocolError
 from pyprob_like.execution import Events, Failure, Round, messages
-from pyprob_like.remote.batch_codec import ABSENT, FAILURE, INTEGER, RETURN, TEXT, Layout, Report
+from pyprob_like.remote.batch_codec import ABSENT, FAILURE, INTEGER, RETURN, TEXT, EventLayout, Report
 from pyprob_like.remote.families import find_family
 from pyprob_like.traces import LOOP, OBSERVE, SAMPLE, TRY, Site
 
@@ -19,42 +24,49 @@ class Backlog:
     """A queue of events for each execution, in columns. The front of a queue is where its execution is paused."""
 
     def __init__(self, size: int) -> None:
-        self.layouts: list[Layout] = []
-        self._numbers: dict[Layout, int] = {}
-        #: For each layout: its width, and whether it has a text, waits and ends.
+        self.layouts: list[EventLayout] = []
+        self._layout_ids: dict[EventLayout, int] = {}
+        #: A row for each layout: its width, and whether it has a text, whether it waits and whether it ends.
         self._traits = np.zeros((0, 4), dtype=np.int64)
-        #: For each execution, its first and last event. It has none if the first is past the last.
+        #: The rows in `_events` of each execution's first and last event. It has none if the first is past the last.
         self.front, self.back = np.zeros(size, dtype=np.int64), np.full(size, -1)
-        #: For each execution, the layout of the last event that the controller was shown.
-        self._shown = np.full(size, -1)
-        #: For each event: its layout, where its numbers start, and its decoded text.
+        #: For each execution, the layout of the last event that was delivered, or -1.
+        self._last_delivered = np.full(size, -1)
+        #: A row for each event: its layout's id, where its numbers start in `_data`, and its index in `_texts`.
         self._events = np.zeros((0, 3), dtype=np.int64)
         self._data = np.zeros(0)
         self._texts: list[Any] = []
         self._event_count = self._data_count = 0
 
-    def intern(self, layouts: Sequence[Layout]) -> list[int]:
-        """Numbers that are the same for equal layouts from different processes."""
-        new = [layout for layout in dict.fromkeys(layouts) if layout not in self._numbers]
-        if new:
-            self._numbers.update((layout, number) for number, layout in enumerate(new, len(self.layouts)))
-            self.layouts.extend(new)
-            traits = [(layout.width, layout.form == TEXT, layout.waits, layout.ends) for layout in new]
+    def intern(self, layouts: Sequence[EventLayout]) -> list[int]:
+        """Return an id for each layout. Equal layouts get the same id, whichever process declared them."""
+        unseen = [layout for layout in dict.fromkeys(layouts) if layout not in self._layout_ids]
+        if unseen:
+            self._layout_ids.update((layout, layout_id) for layout_id, layout in enumerate(unseen, len(self.layouts)))
+            self.layouts.extend(unseen)
+            traits = [(layout.width, layout.form == TEXT, layout.waits, layout.ends) for layout in unseen]
             self._traits = np.concatenate([self._traits, traits])
-        return [self._numbers[layout] for layout in layouts]
+        return [self._layout_ids[layout] for layout in layouts]
 
-    def add(self, report: Report, numbers: Array, expected: Array, output: str) -> tuple[Array, Array]:
-        """Check and queue a report's events. `numbers` are those of its process's sites, `expected` is by execution.
+    def add(self, report: Report, site_layout_ids: Array, running: Array, output: str) -> tuple[Array, Array]:
+        """Check a report's events and queue them.
 
-        Returns the executions that it is about, and which of them have ended.
+        Args:
+            report: The report of one process.
+            site_layout_ids: The layout id of each site that the process has declared, as `intern` gave them.
+            running: A mask over all executions, of those that the process may report on.
+            output: What the process last printed, to go with any failure.
+
+        Returns:
+            The ids of the executions that had events, and a mask of those among them that have ended.
         """
         ids, indices = report.executions, report.site_indices
-        if len(ids) != len(indices) or (indices >= len(numbers)).any():
+        if len(ids) != len(indices) or (indices >= len(site_layout_ids)).any():
             raise ProtocolError("an event with no site, or with one that it never declared")
-        if (ids >= len(expected)).any() or not expected[ids].all():
+        if (ids >= len(running)).any() or not running[ids].all():
             raise ProtocolError("an event of an execution that was not running")
-        layouts = numbers[indices]
-        widths, has_text, waits, ends = self._traits.take(layouts, axis=0).T.copy()
+        layout_ids = site_layout_ids[indices]
+        widths, has_text, waits, ends = self._traits.take(layout_ids, axis=0).T.copy()
         if widths.sum() != len(report.data) or has_text.sum() != len(report.texts):
             raise ProtocolError(
                 f"{len(report.data):,} numbers and {len(report.texts):,} texts for events that have "
@@ -62,72 +74,80 @@ class Backlog:
             )
         order = np.argsort(ids, kind="stable")
         ids = ids[order]
-        last = np.ones(len(ids), dtype=bool)
-        last[:-1] = ids[1:] != ids[:-1]
-        if not np.array_equal(last, (waits | ends)[order]):
+        is_last = np.ones(len(ids), dtype=bool)
+        is_last[:-1] = ids[1:] != ids[:-1]
+        if not np.array_equal(is_last, (waits | ends)[order]):
             raise ProtocolError("an execution whose events do not stop at the first that waits or ends")
 
         if (self.front > self.back).all():
-            self._event_count, self._data_count, self._texts = 0, 0, []
+            # Every queue is empty, so the storage is used again from its start.
+            self._event_count = self._data_count = 0
+            self._texts = []
         starts = self._data_count + widths.cumsum() - widths
-        events = np.column_stack([own[order] for own in (layouts, starts, len(self._texts) + has_text.cumsum() - 1)])
-        for number, text in zip(layouts[has_text > 0].tolist(), report.texts, strict=True):
-            self._texts.append(_decode(self.layouts[number], text, output))
-        (places,), first = last.nonzero(), self._event_count
-        ids = ids[places]
-        self.front[ids[:1]], self.front[ids[1:]], self.back[ids] = first, first + places[:-1] + 1, first + places
+        text_indices = len(self._texts) + has_text.cumsum() - 1
+        events = np.column_stack([column[order] for column in (layout_ids, starts, text_indices)])
+        for layout_id, text in zip(layout_ids[has_text > 0].tolist(), report.texts, strict=True):
+            self._texts.append(_decode_text(self.layouts[layout_id], text, output))
+        (last_rows,) = is_last.nonzero()
+        ids = ids[last_rows]
+        # The events are sorted by execution, so each queue begins just after the one before it ends.
+        self.back[ids] = self._event_count + last_rows
+        self.front[ids[:1]] = self._event_count
+        self.front[ids[1:]] = self._event_count + last_rows[:-1] + 1
         self._events, self._event_count = _append(self._events, self._event_count, events)
         self._data, self._data_count = _append(self._data, self._data_count, report.data)
-        return ids, ends[order[places]] > 0
+        return ids, ends[order[last_rows]] > 0
 
     def clear(self, ids: Array) -> None:
+        """Empty the queues of these executions."""
         self.front[ids], self.back[ids] = 0, -1
 
     def last_site(self, i: int) -> Site | None:
-        """Where an execution stood when it was last resumed."""
-        return _site(self.layouts[self._shown[i]]) if self._shown[i] >= 0 else None
+        """Return the site of the last event that execution `i` delivered, or None if it has delivered none."""
+        return _site_of(self.layouts[self._last_delivered[i]]) if self._last_delivered[i] >= 0 else None
 
-    def show(self, ids: Array, into: Round) -> None:
+    def deliver(self, ids: Array, round_: Round) -> None:
         """Add the front events of these executions to a round, in an order that depends on nothing but the ids."""
         ids = np.sort(ids)
-        numbers, starts, texts = self._events.take(self.front[ids], axis=0).T
-        self._shown[ids] = numbers
-        for number, rows in grouped(numbers):
-            layout = self.layouts[number]
-            own, arrays, start = ids[rows], [], starts[rows, None]
+        layout_ids, starts, text_indices = self._events.take(self.front[ids], axis=0).T
+        self._last_delivered[ids] = layout_ids
+        for layout_id, rows in group_rows(layout_ids):
+            layout = self.layouts[layout_id]
+            group_ids = ids[rows]
+            start = starts[rows, None]
+            arrays = []
             for shape in layout.shapes:
                 size = math.prod(shape)
-                arrays.append(
-                    self._data.take(start + np.arange(size) if size != 1 else start).reshape(len(own), *shape)
-                )
+                positions = start + np.arange(size) if size != 1 else start
+                arrays.append(self._data.take(positions).reshape(len(group_ids), *shape))
                 start = start + size
             if layout.form == TEXT:
-                values: Any = object_array([self._texts[index] for index in texts[rows].tolist()])
+                values: Any = object_array([self._texts[index] for index in text_indices[rows].tolist()])
             else:
-                values = None if layout.form == ABSENT else _typed(arrays.pop(), layout.form)
+                values = None if layout.form == ABSENT else _restore_integers(arrays.pop(), layout.form)
             if layout.ends:
-                results: list[Any] = [None] * len(own) if values is None else messages.scatter(values)
-                (into.returned if layout.kind == RETURN else into.failed).update(
-                    zip(own.tolist(), results, strict=True)
-                )
-                self.clear(own)
+                results: list[Any] = [None] * len(group_ids) if values is None else messages.scatter(values)
+                outcomes = round_.returned if layout.kind == RETURN else round_.failed
+                outcomes.update(zip(group_ids.tolist(), results, strict=True))
+                self.clear(group_ids)
             else:
-                into.paused.append(_events(layout, own, arrays, values))
+                round_.paused.append(_make_events(layout, group_ids, arrays, values))
 
 
-def grouped(keys: Array) -> list[tuple[int, Array | slice]]:
-    """Each key, in the order first met, with its rows. Most often there is one."""
+def group_rows(keys: Array) -> list[tuple[int, Array | slice]]:
+    """Return each distinct key, in the order first met, with a selector of its rows. Usually there is one key."""
     if len(keys) and not np.count_nonzero(keys != keys[0]):
         return [(int(keys[0]), slice(None))]
     return [(key, keys == key) for key in dict.fromkeys(keys.tolist())]
 
 
-def _site(layout: Layout) -> Site:
+def _site_of(layout: EventLayout) -> Site:
     return Site(layout.kind, layout.address or layout.name or "unnamed", layout.name or None, shape=layout.shape)
 
 
-def _events(layout: Layout, ids: Array, parameters: list[Array], values: Array | None) -> Events:
-    site = _site(layout)
+def _make_events(layout: EventLayout, ids: Array, parameters: list[Array], values: Array | None) -> Events:
+    """Build and check the `Events` of executions that are paused at one layout. Arrays have a row for each."""
+    site = _site_of(layout)
     if layout.kind in (LOOP, TRY):
         assert values is not None
         if layout.kind == LOOP and (values.dtype.kind == "f" or values.min() < 1):
@@ -136,7 +156,7 @@ def _events(layout: Layout, ids: Array, parameters: list[Array], values: Array |
     if layout.kind not in (SAMPLE, OBSERVE):
         return Events(site, ids, values=values)
     family = find_family(layout.family, tuple(name for name, _ in layout.parameters))
-    prior = family.kind.from_columns(family.names, list(family.params(parameters, len(ids))))
+    prior = family.distribution_class.from_columns(family.names, list(family.params(parameters, len(ids))))
     site = Site.of(site.kind, site.prefix, site.name, layout.control, prior)
     if values is not None:
         messages.check_written_shape(site, layout.shape)
@@ -145,13 +165,15 @@ def _events(layout: Layout, ids: Array, parameters: list[Array], values: Array |
     return Events(site, ids, prior, values)
 
 
-def _typed(values: Array, form: int) -> Array:
+def _restore_integers(values: Array, form: int) -> Array:
+    """Convert values whose form is `INTEGER` back from floats, if all are whole and small enough to be exact."""
     if form == INTEGER and (np.abs(values) <= 2**53).all() and (values == np.floor(values)).all():
         return values.astype(np.int64)
     return values
 
 
-def _decode(layout: Layout, text: str, output: str) -> Any:
+def _decode_text(layout: EventLayout, text: str, output: str) -> Any:
+    """Turn an event's text into its value: a `Failure` for a failure, and otherwise the JSON that it holds."""
     if layout.kind == FAILURE:
         return Failure(f"failed: {text}", output=output)
     try:
@@ -160,10 +182,12 @@ def _decode(layout: Layout, text: str, output: str) -> Any:
         raise ProtocolError(f"a value that is not JSON, {text!r:.60}") from None
 
 
-def _append(store: Array, used: int, rows: Array) -> tuple[Array, int]:
+def _append(buffer: Array, used: int, rows: Array) -> tuple[Array, int]:
+    """Write `rows` after the `used` rows of a buffer, growing it if needed. Returns it and its new count."""
     end = used + len(rows)
-    if end > len(store):
-        old, store = store[:used], np.empty((4 * end, *store.shape[1:]), store.dtype)
-        store[:used] = old
-    store[used:end] = rows
-    return store, end
+    if end > len(buffer):
+        grown = np.empty((4 * end, *buffer.shape[1:]), buffer.dtype)
+        grown[:used] = buffer[:used]
+        buffer = grown
+    buffer[used:end] = rows
+    return buffer, end

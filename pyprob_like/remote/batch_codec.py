@@ -1,4 +1,9 @@
-"""The two messages of the batch extension, for both sides."""
+"""The two messages of the batch extension, for both sides.
+
+The controller sends `Commands`, which kill, fork, start, resume and audit many executions at once. The simulator
+replies with a `Report` of their events, in columns. Each site is declared once in a session, as an `EventLayout`, and
+an event is then only an execution's id, a site's index and some numbers. docs/protocol.md has the rules.
+"""
 
 import math
 from dataclasses import dataclass, field, fields
@@ -12,10 +17,12 @@ from pyprob_like.remote import wire
 from pyprob_like.remote.families import find_family
 from pyprob_like.traces import FACTOR, LOOP, OBSERVE, SAMPLE, TAG, TRY
 
+#: The kinds of event that end an execution.
 RETURN, FAILURE = "return", "failure"
+#: The forms that an event's value can have, as the schema numbers them.
 ABSENT, REAL, INTEGER, TEXT = range(4)
 
-#: In the schema's order, each with the forms that its value may have.
+#: The kinds of event in the schema's order, each with the forms that its value may have.
 _KINDS = {
     SAMPLE: (ABSENT,),
     OBSERVE: (ABSENT, REAL),
@@ -26,132 +33,173 @@ _KINDS = {
     LOOP: (INTEGER,),
     TRY: (INTEGER,),
 }
-#: The kinds whose value has one shape.
-_SHAPES = {FACTOR: (), LOOP: (2,), TRY: ()}
+#: The shape of the value, for the kinds of event that allow only one.
+_FIXED_SHAPES = {FACTOR: (), LOOP: (2,), TRY: ()}
+#: The kinds of event at which an execution must pause for an answer.
 _ALWAYS_WAIT = (SAMPLE, LOOP, TRY)
 
 
-class Layout(NamedTuple):
+class EventLayout(NamedTuple):
     """The schema's `Site`: everything about an event but its numbers."""
 
     kind: str
     address: str = ""
     name: str = ""
     control: bool = False
+    #: Whether the execution pauses at this event until the controller answers.
     waits: bool = False
     family: str = ""
     parameters: tuple[tuple[str, Shape], ...] = ()
+    #: The form and the shape of the event's value.
     form: int = ABSENT
     shape: Shape = ()
 
     @property
     def shapes(self) -> list[Shape]:
-        """Of the arrays in an event's data, in order."""
+        """The shapes of the arrays in an event's data: the parameters, and then the value if it is numeric."""
         return [shape for _, shape in self.parameters] + [self.shape] * (self.form in (REAL, INTEGER))
 
     @property
     def width(self) -> int:
+        """How many numbers an event takes up in a report's `data`."""
         return sum(map(math.prod, self.shapes))
 
     @property
     def ends(self) -> bool:
+        """Whether the event is the last of its execution."""
         return self.kind in (RETURN, FAILURE)
 
     def write(self, builder: Any) -> int:
-        parameters = [wire.table(builder, "Parameter", name=n, shape=np.array(s, np.int32)) for n, s in self.parameters]
+        """Add the layout to a message as a `Site` table, and return its offset."""
+        parameters = [
+            wire.add_table(builder, "Parameter", name=name, shape=np.array(shape, np.int32))
+            for name, shape in self.parameters
+        ]
         content = self._asdict() | {"kind": list(_KINDS).index(self.kind), "shape": np.array(self.shape, np.int32)}
-        return wire.table(builder, "Site", **content | {"parameters": wire.offsets(builder, parameters)})
+        return wire.add_table(builder, "Site", **content | {"parameters": wire.add_offsets(builder, parameters)})
 
     @classmethod
-    def read(cls, reader: wire.Reader, site: Any) -> Self:
+    def read(cls, reader: wire.MessageReader, site: Any) -> Self:
+        """Read a `Site` table, and check that the protocol allows it."""
         kind, form = list(_KINDS)[site.Kind()], site.Form()
-        address, name, family = (reader.text(wire.whole_text(site, slot)) for slot in (1, 2, 5))
+        address, name, family = (reader.text(wire.checked_string(site, slot)) for slot in (1, 2, 5))
         parameters = tuple(
-            (reader.text(wire.whole_text(parameter, 0)), reader.shape(parameter.ShapeAsNumpy))
-            for parameter in reader.each(site.ParametersLength(), site.Parameters)
+            (reader.text(wire.checked_string(parameter, 0)), reader.shape(parameter.ShapeAsNumpy))
+            for parameter in reader.elements(site.ParametersLength(), site.Parameters)
         )
         shape = reader.shape(site.ShapeAsNumpy) if form in (REAL, INTEGER) else ()
         layout = cls(
             kind, address, name, site.Control() and kind == SAMPLE, site.Waits(), family, parameters, form, shape
         )
         if kind in (SAMPLE, OBSERVE):
-            found = find_family(family, tuple(name for name, _ in parameters))
-            reader.within_limit(found.shape([shape for _, shape in parameters]))
+            wire_family = find_family(family, tuple(name for name, _ in parameters))
+            reader.within_limit(wire_family.shape([shape for _, shape in parameters]))
         elif parameters or (layout.waits and kind not in _ALWAYS_WAIT):
             raise ProtocolError(f"a site of the kind {kind} that has parameters, or waits")
-        if form not in _KINDS[kind] or shape != _SHAPES.get(kind, shape) or (kind in _ALWAYS_WAIT and not layout.waits):
+        if (
+            form not in _KINDS[kind]
+            or shape != _FIXED_SHAPES.get(kind, shape)
+            or (kind in _ALWAYS_WAIT and not layout.waits)
+        ):
             raise ProtocolError(f"a site of the kind {kind} whose form, shape or waiting is wrong for that kind")
         return layout
 
 
-def _vector(dtype: str) -> Any:
+def _vector_field(dtype: str) -> Any:
+    """Declare a dataclass field that is a vector with this type on the wire, and is empty by default."""
     return field(default_factory=lambda: np.zeros(0, dtype), metadata={"dtype": dtype})
 
 
-def _vectors(message: Any) -> dict[str, Array]:
-    """A message's numeric vectors that are not empty, in their types on the wire."""
-    typed = ((f.name, f.metadata["dtype"]) for f in fields(message) if f.metadata)
+def _vectors_to_send(message: Any) -> dict[str, Array]:
+    """Return a message's numeric vectors that are not empty, in their types on the wire."""
+    typed = ((spec.name, spec.metadata["dtype"]) for spec in fields(message) if spec.metadata)
     return {name: np.asarray(getattr(message, name), dtype) for name, dtype in typed if len(getattr(message, name))}
 
 
-def _read_vectors(kind: Any, reader: wire.Reader) -> dict[str, Array]:
-    """The same from the wire, with ids as ordinary integers."""
-    return {
-        f.name: reader.numbers(getattr(reader.body, f"{f.name.title().replace('_', '')}AsNumpy")).astype(
-            np.int64 if f.metadata["dtype"] == "u4" else f.metadata["dtype"]
-        )
-        for f in fields(kind)
-        if f.metadata
-    }
+def _read_vectors(message_class: Any, reader: wire.MessageReader) -> dict[str, Array]:
+    """Read every numeric vector that `message_class` declares. Ids and indices become ordinary 64-bit integers."""
+    vectors = {}
+    for spec in fields(message_class):
+        if dtype := spec.metadata.get("dtype"):
+            accessor = getattr(reader.body, f"{spec.name.title().replace('_', '')}AsNumpy")
+            vectors[spec.name] = reader.numbers(accessor).astype(np.int64 if dtype == "u4" else dtype)
+    return vectors
 
 
 @dataclass
 class Commands:
+    """A request from the controller. One with nothing but its `session` asks for further events.
+
+    Attributes:
+        session: The token that the controller chose for this batch.
+        size: If it is not zero, a new session opens, whose executions have ids below it.
+        timeout, max_events: A new session's limits on the seconds between draws, and on an execution's events.
+        kill: The executions to end.
+        fork_parents, fork_children, fork_seeds: For each copy to make, its original, its id and its seed.
+        start, seeds: The executions to start, and a seed for each.
+        resume, values: The paused executions to resume, and their answers, flattened and joined in that order.
+        audit, log_weights: The ended executions to check for shared state, and their log weights.
+    """
+
     session: int
     size: int = 0
     timeout: float = 0.0
     max_events: int = 0
-    kill: Array = _vector("u4")
-    fork_parents: Array = _vector("u4")
-    fork_children: Array = _vector("u4")
-    fork_seeds: Array = _vector("u8")
-    start: Array = _vector("u4")
-    seeds: Array = _vector("u8")
-    resume: Array = _vector("u4")
-    values: Array = _vector("f8")
-    audit: Array = _vector("u4")
-    log_weights: Array = _vector("f8")
+    kill: Array = _vector_field("u4")
+    fork_parents: Array = _vector_field("u4")
+    fork_children: Array = _vector_field("u4")
+    fork_seeds: Array = _vector_field("u8")
+    start: Array = _vector_field("u4")
+    seeds: Array = _vector_field("u8")
+    resume: Array = _vector_field("u4")
+    values: Array = _vector_field("f8")
+    audit: Array = _vector_field("u4")
+    log_weights: Array = _vector_field("f8")
 
     def encode(self) -> bytes:
-        vectors = _vectors(self)
+        vectors = _vectors_to_send(self)
         builder = wire.new_builder(512 + sum(vector.nbytes for vector in vectors.values()))
         scalars = {"session": self.session, "size": self.size, "timeout": self.timeout, "max_events": self.max_events}
-        return wire.seal(builder, "Commands", **scalars, **vectors)
+        return wire.finish_message(builder, "Commands", **scalars, **vectors)
 
     @classmethod
-    def read(cls, reader: wire.Reader) -> Self:
+    def read(cls, reader: wire.MessageReader) -> Self:
         body = reader.body
         return cls(body.Session(), body.Size(), body.Timeout(), body.MaxEvents(), **_read_vectors(cls, reader))
 
 
 @dataclass
 class Report:
+    """A simulator's reply to `Commands`.
+
+    Attributes:
+        error: Why the simulator has given up the session, if it has.
+        interference: How executions were seen to disturb each other, if they were.
+        notice: A warning for the user.
+        capacity: How many executions the process can hold at once.
+        forks, audits: Whether the process can fork executions, and whether it can audit them.
+        sites: The layouts that this report declares. Their indices continue from the session's earlier reports.
+        texts: The values of the events whose form is `TEXT`, in order.
+        executions, site_indices: For each event, the id of its execution and the index of its layout.
+        data: The numbers of all events, flattened and joined in order.
+    """
+
     error: str = ""
     interference: str = ""
     notice: str = ""
     capacity: int = 0
     forks: bool = False
     audits: bool = False
-    sites: list[Layout] = field(default_factory=list)
+    sites: list[EventLayout] = field(default_factory=list)
     texts: list[str] = field(default_factory=list)
-    executions: Array = _vector("u4")
-    site_indices: Array = _vector("u4")
-    data: Array = _vector("f8")
+    executions: Array = _vector_field("u4")
+    site_indices: Array = _vector_field("u4")
+    data: Array = _vector_field("f8")
 
     def encode(self) -> bytes:
-        vectors = _vectors(self)
+        vectors = _vectors_to_send(self)
         builder = wire.new_builder(512 + sum(vector.nbytes for vector in vectors.values()))
-        return wire.seal(
+        return wire.finish_message(
             builder,
             "Report",
             error=self.error or None,
@@ -160,18 +208,18 @@ class Report:
             capacity=self.capacity,
             forks=self.forks,
             audits=self.audits,
-            sites=wire.offsets(builder, [site.write(builder) for site in self.sites]),
-            texts=wire.offsets(builder, [wire.add_text(builder, text) for text in self.texts]),
+            sites=wire.add_offsets(builder, [site.write(builder) for site in self.sites]),
+            texts=wire.add_offsets(builder, [wire.add_text(builder, text) for text in self.texts]),
             **vectors,
         )
 
     @classmethod
-    def read(cls, reader: wire.Reader) -> Self:
+    def read(cls, reader: wire.MessageReader) -> Self:
         reader.expect("Report")
         body = reader.body
-        error, interference, notice = (reader.text(wire.whole_text(body, slot)) for slot in (0, 9, 10))
-        sites = [Layout.read(reader, site) for site in reader.each(body.SitesLength(), body.Sites)]
-        texts = [reader.text(text) for text in reader.each(body.TextsLength(), body.Texts)]
+        error, interference, notice = (reader.text(wire.checked_string(body, slot)) for slot in (0, 9, 10))
+        sites = [EventLayout.read(reader, site) for site in reader.elements(body.SitesLength(), body.Sites)]
+        texts = [reader.text(text) for text in reader.elements(body.TextsLength(), body.Texts)]
         return cls(
             error,
             interference,

@@ -15,16 +15,16 @@ _COMPILERS = {
 
 
 def compiler_line(sources: Sequence[Path], output: Path | None = None) -> list[str]:
-    """The arguments that build `sources`, in any mix of the three languages, into one program."""
+    """Return the command that builds `sources`, in any mix of C, C++ and Fortran, into one program."""
     for source in sources:
         if source.suffix.lower() not in _COMPILERS:
             raise ArgumentError(
                 f"{source} is not C, C++ or Fortran: its name must end in one of {', '.join(_COMPILERS)}."
             )
-    used = {_COMPILERS[source.suffix.lower()] for source in sources}
-    compiler = "gfortran" if "gfortran" in used else "cc" if "cc" in used else "c++"
-    module = [CLIENT / "include/pyprob_like.f90"] if compiler == "gfortran" else []
-    files = [*module, *sources, CLIENT / "src/pyprob_like.cpp"]
+    compilers = {_COMPILERS[source.suffix.lower()] for source in sources}
+    compiler = "gfortran" if "gfortran" in compilers else "cc" if "cc" in compilers else "c++"
+    fortran_module = [CLIENT / "include/pyprob_like.f90"] if compiler == "gfortran" else []
+    files = [*fortran_module, *sources, CLIENT / "src/pyprob_like.cpp"]
     # With lazy binding, every forked execution would look up the same symbols again.
     libraries = ["-Wl,-z,now", "-lzmq", *([] if compiler == "c++" else ["-lstdc++", "-lm"])]
     program = output or Path(sources[-1].stem)

@@ -9,8 +9,12 @@ import zmq
 from pyprob_like.errors import ArgumentError
 from pyprob_like.storage import PathLike
 
+_Z85_KEY_LENGTH = 40
 
-class Key(NamedTuple):
+
+class CurveKey(NamedTuple):
+    """A key pair for ZeroMQ's CURVE encryption. Both sides use the same pair, and its repr hides the secret."""
+
     public: bytes
     secret: bytes
 
@@ -24,11 +28,12 @@ def write_key(path: PathLike) -> None:
         file.write(zmq.curve_keypair()[1] + b"\n")
 
 
-def read_key(path: PathLike) -> Key:
+def read_key(path: PathLike) -> CurveKey:
+    """Read the secret key in a key file, and derive its public key."""
     secret = Path(path).read_bytes().strip()
     try:
-        if len(secret) == 40:
-            return Key(zmq.curve_public(secret), secret)
+        if len(secret) == _Z85_KEY_LENGTH:
+            return CurveKey(zmq.curve_public(secret), secret)
     except (zmq.ZMQError, ValueError):
         pass
     raise ArgumentError(f"{path} is not a key file. Make one with: pyprob-like keygen FILE")

@@ -1,4 +1,8 @@
-"""A simulator's process: its private socket, its output, and its end."""
+"""Start a simulator's process, keep the end of its output, and make sure that it never outlives the controller.
+
+The simulator joins the process group of a small guardian process, which waits on a pipe from the controller. When that
+pipe closes, the guardian removes the socket's folder and kills the whole group.
+"""
 
 import os
 import select
@@ -16,7 +20,7 @@ from typing import IO
 
 from pyprob_like.errors import SimulatorError
 
-#: Leads the simulator's process group. Its input ends when the controller does, even if that is by SIGKILL.
+#: The guardian's program. Its input ends when the controller does, even if that is by SIGKILL.
 _GUARDIAN = """
 import os, signal, sys
 os.read(0, 1)
@@ -26,17 +30,19 @@ try:
 finally:
     os.killpg(0, signal.SIGKILL)
 """
-_BYTES_KEPT, _LINES_SHOWN = 8192, 30
-#: A socket's path holds about a hundred bytes.
+#: How much of a simulator's output is kept, and how much of that an error message shows.
+_BYTES_KEPT = 8192
+_LINES_SHOWN = 30
+#: A socket's path holds about a hundred bytes, so /tmp replaces a temporary folder whose path is longer than this.
 _LONGEST_FOLDER = 60
 
 
-class Process:
+class SimulatorProcess:
     """Runs `command` with an ipc address as its last argument. Stopping it stops whatever it has started."""
 
     def __init__(self, command: Sequence[str]) -> None:
-        short = len(os.fsencode(tempfile.gettempdir())) <= _LONGEST_FOLDER
-        folder = tempfile.mkdtemp(prefix="pyprob-like-", dir=None if short else "/tmp")
+        path_fits = len(os.fsencode(tempfile.gettempdir())) <= _LONGEST_FOLDER
+        folder = tempfile.mkdtemp(prefix="pyprob-like-", dir=None if path_fits else "/tmp")
         self.address = f"ipc://{folder}/socket"
         guardian = subprocess.Popen(
             [sys.executable, "-I", "-S", "-c", _GUARDIAN, folder],
@@ -45,8 +51,8 @@ class Process:
             stderr=subprocess.DEVNULL,
             process_group=0,
         )
-        members = [guardian]
-        self.stop = weakref.finalize(self, _stop, members, folder, os.getpid())
+        processes = [guardian]
+        self.stop = weakref.finalize(self, _stop, processes, folder, os.getpid())
         # The folder already keeps others out, so the simulator needs no key.
         environment = {key: value for key, value in os.environ.items() if key != "PYPROB_LIKE_KEY"}
         unbuffered = {"PYTHONUNBUFFERED": "1", "GFORTRAN_UNBUFFERED_PRECONNECTED": "y"}
@@ -67,12 +73,12 @@ class Process:
                 else ""
             )
             raise SimulatorError(f"Cannot start {command[0]!r}: {getattr(error, 'strerror', error)}.{hint}") from None
-        members.append(self._simulator)
+        processes.append(self._simulator)
         assert self._simulator.stdout is not None
-        self._tail = _Tail(self._simulator.stdout)
+        self._tail = _OutputTail(self._simulator.stdout)
 
-    def ending(self, wait: float = 0.0) -> str | None:
-        """How the process ended, if it has."""
+    def describe_exit(self, wait: float = 0.0) -> str | None:
+        """Say how the process ended, or return None if it is still running after `wait` seconds."""
         try:
             status = self._simulator.wait(wait)
         except subprocess.TimeoutExpired:
@@ -84,16 +90,18 @@ class Process:
         )
 
     def output(self) -> str:
-        """Its last lines, ready to follow an error message."""
+        """The last lines that the process printed, formatted to follow an error message."""
         lines = self._tail.text().splitlines()[-_LINES_SHOWN:]
         return "\n  | ".join(["\nThe last output of its process, from any execution:", *lines]) if lines else ""
 
 
-class _Tail:
+class _OutputTail:
     """Drains a pipe, so that a talkative simulator never blocks, and keeps the end of it."""
 
     def __init__(self, pipe: IO[bytes]) -> None:
-        self._pipe, self._kept, self._lock = pipe, b"", threading.Lock()
+        self._pipe = pipe
+        self._kept = b""
+        self._lock = threading.Lock()
         os.set_blocking(pipe.fileno(), False)
         threading.Thread(target=self._drain, daemon=True).start()
 
@@ -111,7 +119,7 @@ class _Tail:
             self._pipe.close()
 
     def _read(self) -> bool:
-        """Take what is there. Returns whether more can come."""
+        """Read what the pipe holds, without blocking. Returns whether more can come."""
         with self._lock, suppress(BlockingIOError):
             chunk = b"" if self._pipe.closed else os.read(self._pipe.fileno(), 1 << 16)
             self._kept = (self._kept + chunk)[-_BYTES_KEPT:]
@@ -119,14 +127,15 @@ class _Tail:
         return True
 
 
-def _stop(members: list[subprocess.Popen[bytes]], folder: str, owner: int) -> None:
-    if os.getpid() != owner:
+def _stop(processes: list[subprocess.Popen[bytes]], folder: str, controller_pid: int) -> None:
+    """Kill the process group and remove the socket's folder. The first of the `processes` is the guardian."""
+    if os.getpid() != controller_pid:
         return  # A fork of the controller is exiting.
     with suppress(ProcessLookupError):
-        os.killpg(members[0].pid, signal.SIGKILL)
-    for member in members:
+        os.killpg(processes[0].pid, signal.SIGKILL)
+    for member in processes:
         member.kill()  # In case it has left the group.
         member.wait()
-    assert members[0].stdin is not None
-    members[0].stdin.close()
+    assert processes[0].stdin is not None
+    processes[0].stdin.close()
     shutil.rmtree(folder, ignore_errors=True)

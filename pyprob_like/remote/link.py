@@ -1,4 +1,8 @@
-"""The controller's connection to one simulator process."""
+"""The controller's connection to one simulator process.
+
+A `Link` is a ZeroMQ request socket. ZeroMQ does not tell a waiting receiver that its peer has gone, so the link waits
+in short ticks, and between them checks the process, the socket's monitor and the time-out.
+"""
 
 import os
 import shlex
@@ -14,22 +18,32 @@ from zmq.utils.monitor import recv_monitor_message
 from pyprob_like.errors import ArgumentError, ProtocolError, SimulatorError
 from pyprob_like.execution import Limits
 from pyprob_like.remote import wire
-from pyprob_like.remote.keys import Key
-from pyprob_like.remote.launcher import Process
+from pyprob_like.remote.keys import CurveKey
+from pyprob_like.remote.launcher import SimulatorProcess
 
 #: While waiting, this is how often the process and the connection are looked at.
 _TICK_MS = 50
-_SECONDS_OF_POLLING, _READABLE = 0.0005, int(zmq.POLLIN)
+#: How long `poll_briefly` spins before it leaves the waiting to a blocking receive.
+_SECONDS_OF_POLLING = 0.0005
+_READABLE = int(zmq.POLLIN)
 _yield_core = getattr(os, "sched_yield", lambda: None)
+#: The monitor's events for a failed security handshake, as when the keys differ.
 _REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 
 
-class Lost(Exception):
-    """No reply will come. The text continues "The simulator ...", and `output` is the last that it printed."""
+class ConnectionLost(Exception):
+    """No reply will come from a simulator.
 
-    def __init__(self, reason: str, output: str, silent: bool = False) -> None:
+    Args:
+        reason: Continues the sentence "The simulator ...".
+        output: The last lines that the simulator printed.
+        timed_out: Whether it only failed to reply in time, and so may still be running.
+    """
+
+    def __init__(self, reason: str, output: str, timed_out: bool = False) -> None:
         super().__init__(reason)
-        self.output, self.silent = output, silent
+        self.output = output
+        self.timed_out = timed_out
 
 
 @dataclass(frozen=True)
@@ -38,7 +52,7 @@ class Endpoint:
 
     address: str = ""
     command: Sequence[str] = ()
-    key: Key | None = None
+    key: CurveKey | None = None
     #: Whether to offer the batch extension.
     extension: bool = True
 
@@ -47,46 +61,47 @@ class Endpoint:
 
 
 class Link:
-    """One request at a time, each with a deadline. It can be closed and opened again."""
+    """A connection that carries one request at a time, each with a deadline. It can be closed and opened again."""
 
     def __init__(self, endpoint: Endpoint, limits: Limits) -> None:
         self.endpoint, self.limits = endpoint, limits
-        self.process: Process | None = None
+        self.process: SimulatorProcess | None = None
         self.greeting = wire.Greeting("")
         #: Whether a request has no reply yet.
-        self.awaiting = False
+        self.awaiting_reply = False
         self._socket: Any = None
         self._monitor: Any = None
-        self._events, self._sent = 0, 0.0
+        #: The bits of all events that the monitor has reported since the link was opened.
+        self._monitor_events = 0
+        self._sent_at = 0.0
 
     @property
     def is_open(self) -> bool:
-        """False also if the process has ended or the connection has dropped."""
-        return self._socket is not None and not self._dropped() and not (self.process and self.process.ending())
+        """Whether the link was opened, and since then neither has its process ended nor its connection dropped."""
+        return self._socket is not None and not self._dropped() and not (self.process and self.process.describe_exit())
 
     def begin_opening(self) -> None:
-        """Start the process if it is ours, connect, and send the handshake."""
+        """Start the process if the endpoint has a command, connect, and send the handshake."""
         self.close()
-        self.process = Process(self.endpoint.command) if self.endpoint.command else None
+        self.process = SimulatorProcess(self.endpoint.command) if self.endpoint.command else None
         socket: Any = zmq.Context.instance().socket(zmq.REQ)
         self._socket = socket
-        socket.linger, socket.rcvtimeo, socket.sndtimeo, socket.reconnect_ivl = (
-            0,
-            _TICK_MS,
-            1000,
-            10 if self.process else 100,
-        )
+        socket.linger = 0
+        socket.rcvtimeo = _TICK_MS
+        socket.sndtimeo = 1000
+        socket.reconnect_ivl = 10 if self.process else 100
         # A request may be given up, and then its late reply is never taken for that of the next.
         socket.req_relaxed = socket.req_correlate = 1
-        socket.maxmsgsize, socket.ipv6 = self.limits.message, "[" in self.endpoint.address
+        socket.maxmsgsize = self.limits.message
+        socket.ipv6 = "[" in self.endpoint.address
         if key := self.endpoint.key:
             socket.curve_serverkey, socket.curve_publickey, socket.curve_secretkey = key.public, key.public, key.secret
-        place = f"inproc://monitor-{id(self)}-{time.monotonic_ns()}"
-        socket.monitor(place, zmq.EVENT_DISCONNECTED | _REFUSALS)
+        monitor_address = f"inproc://monitor-{id(self)}-{time.monotonic_ns()}"
+        socket.monitor(monitor_address, zmq.EVENT_DISCONNECTED | _REFUSALS)
         # With a full queue of unread events, ZeroMQ would stall every socket.
         self._monitor = socket.context.socket(zmq.PAIR)
         self._monitor.rcvhwm = 0
-        self._monitor.connect(place)
+        self._monitor.connect(monitor_address)
         try:
             socket.connect(self.process.address if self.process else self.endpoint.address)
         except zmq.ZMQError as error:
@@ -98,14 +113,15 @@ class Link:
         self.send(wire.simple("Handshake", system_name=f"pyprob-like {offer}"))
 
     def finish_opening(self, timeout: float) -> None:
+        """Wait for the reply to the handshake, and keep it as `greeting`."""
         try:
-            with self.blaming(), wire.reading(self.receive(timeout), self.limits) as reader:
+            with self.attributing_errors(), wire.reading(self.receive(timeout), self.limits) as reader:
                 reader.expect("HandshakeResult")
                 greeting = wire.read_greeting(reader)
-        except Lost as lost:
+        except ConnectionLost as lost:
             if self.process:
                 advice = "It must listen at the address that is its last argument."
-            elif lost.silent:
+            elif lost.timed_out:
                 advice = "Check that it is listening there, and is not busy with another controller."
             else:
                 advice = "If it has a key, pass the same file as key= (--key); if it has none, pass none."
@@ -116,24 +132,32 @@ class Link:
         self.greeting = greeting if self.endpoint.extension else greeting._replace(system="")
 
     def send(self, message: bytes) -> None:
-        self.awaiting, self._sent = True, time.monotonic()
+        """Send a request. If that fails, the next `receive` reports a dropped connection."""
+        self.awaiting_reply = True
+        self._sent_at = time.monotonic()
         try:
             self._socket.send(message)
         except zmq.Again:
-            self._events |= zmq.EVENT_DISCONNECTED
+            self._monitor_events |= zmq.EVENT_DISCONNECTED
 
     def extend_deadline(self) -> None:
         """Count the time-out from now."""
-        self._sent = time.monotonic()
+        self._sent_at = time.monotonic()
 
     def poll_briefly(self) -> None:
-        """For a reply that is all there is to wait for. Waking from sleep can take longer than the round trip."""
+        """Spin for a moment until the reply is there, because waking from sleep can outlast the round trip.
+
+        This is only worthwhile when there is no other link to wait for.
+        """
         until = time.perf_counter() + _SECONDS_OF_POLLING
         while not self._socket.getsockopt(zmq.EVENTS) & _READABLE and time.perf_counter() < until:
             _yield_core()
 
     def receive(self, timeout: float, tick: Callable[[], None] | None = None) -> bytes:
-        """The reply, or `Lost`. `tick` is called now and then while waiting."""
+        """Return the reply, or raise `ConnectionLost`. `tick` is called now and then while waiting.
+
+        `timeout` is in seconds, and counts from when the request was sent.
+        """
         while True:
             try:
                 reply: bytes = self._socket.recv()
@@ -144,21 +168,23 @@ class Link:
                     tick()
                 self._check_alive(timeout)
             else:
-                self.awaiting = False
+                self.awaiting_reply = False
                 return reply
 
     def output(self) -> str:
+        """The last lines that a launched process printed, formatted to follow an error message."""
         return self.process.output() if self.process else ""
 
     @contextmanager
-    def blaming(self) -> Iterator[None]:
-        """Say whose bad message it was. Nothing more from that connection can be trusted."""
+    def attributing_errors(self) -> Iterator[None]:
+        """Pass any `ProtocolError` in the block through `attribute_error`."""
         try:
             yield
         except ProtocolError as error:
-            raise self.blame(error) from None
+            raise self.attribute_error(error) from None
 
-    def blame(self, error: ProtocolError) -> ProtocolError:
+    def attribute_error(self, error: ProtocolError) -> ProtocolError:
+        """Return an error that names the sender of a bad message, and close the link, which cannot be trusted now."""
         message = f"Protocol error: the simulator {self.endpoint} sent {error}.{self.output()}"
         self.close()
         return ProtocolError(message)
@@ -172,22 +198,25 @@ class Link:
         if self.process is not None:
             self.process.stop()
         self._socket = self._monitor = self.process = None
-        self.awaiting, self._events = False, 0
+        self.awaiting_reply = False
+        self._monitor_events = 0
 
     def _dropped(self) -> bool:
+        """Read the monitor's pending events, and return whether the connection was ever dropped or refused."""
         while self._monitor.poll(0):
-            self._events |= recv_monitor_message(self._monitor)["event"]
-        return bool(self._events)
+            self._monitor_events |= recv_monitor_message(self._monitor)["event"]
+        return bool(self._monitor_events)
 
     def _check_alive(self, timeout: float) -> None:
+        """Raise `ConnectionLost`, with the most specific reason, if no reply can be expected any more."""
         dropped = self._dropped()
-        if self.process and (ending := self.process.ending(wait=1.0 if dropped else 0.0)):
-            raise Lost(ending, self.output())
-        if self._events & _REFUSALS:
-            raise Lost("refused the connection", self.output())
+        if self.process and (exit_reason := self.process.describe_exit(wait=1.0 if dropped else 0.0)):
+            raise ConnectionLost(exit_reason, self.output())
+        if self._monitor_events & _REFUSALS:
+            raise ConnectionLost("refused the connection", self.output())
         if dropped:
-            raise Lost(
+            raise ConnectionLost(
                 f"closed its connection, or sent more than Limits(message={self.limits.message:,})", self.output()
             )
-        if time.monotonic() - self._sent > timeout:
-            raise Lost(f"timed out after {timeout:g} s", self.output(), silent=True)
+        if time.monotonic() - self._sent_at > timeout:
+            raise ConnectionLost(f"timed out after {timeout:g} s", self.output(), timed_out=True)

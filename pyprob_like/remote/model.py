@@ -1,4 +1,8 @@
-"""A simulator in another process."""
+"""`RemoteModel`, the `Simulator` whose executions run in other processes.
+
+It holds the user's settings and a pool of connections. For each batch it opens the back end of the dialect that was
+agreed in the handshake, so inference treats it like any other model.
+"""
 
 import math
 import os
@@ -16,28 +20,48 @@ from pyprob_like.parallel import spare_workers
 from pyprob_like.remote.keys import read_key
 from pyprob_like.remote.link import Endpoint
 from pyprob_like.remote.multiplexed import MultiplexedExecutions
-from pyprob_like.remote.pool import Pool
+from pyprob_like.remote.pool import ConnectionPool
 from pyprob_like.remote.stock import StockExecutions
 from pyprob_like.storage import PathLike
 
-_LEAST_STARTUP = 10.0
-#: In a smaller batch, twice the rounds cost more than the overlap gains.
-_FEWEST_TO_HALVE = 1000
-_BATCH_OF_FIBERS = 2048
+#: A launched program has at least this long to answer the handshake.
+_MIN_STARTUP_SECONDS = 10.0
+#: A batch of this size moves in two overlapping halves. In a smaller one, twice the rounds cost more than that gains.
+_MIN_BATCH_TO_OVERLAP = 1000
+#: The default batch size for a simulator whose executions are fibers.
+_FIBER_BATCH_SIZE = 2048
 
 
 class RemoteModel(Simulator):
-    """Simulators that are listening at some addresses, or with `launch`, ones to start. A context manager.
+    """A model whose simulator runs in other processes, which may be on other hosts or in other languages.
+
+    The constructor connects to simulators that are already listening, and `RemoteModel.launch` starts them. The model
+    is a context manager, which calls `close`.
 
     Args:
         address_or_list: Such as "tcp://host:5555" or "ipc:///tmp/sim". A list is a pool of copies of one program.
         timeout: Seconds that an execution may take from one draw to the next.
         on_failure: With "discard", an execution that fails, crashes or times out gets weight zero and is counted.
-        limits: Events per execution, executions per batch, and the sizes of messages and arrays.
-        key: The key file of simulators that have one.
-        reentrant: With False, each process has one execution at a time. That is for one whose executions would
-            share files. With True, a served Python model is not checked for shared state.
+        limits: Bounds on events per execution, executions per batch, and the sizes of messages and arrays.
+        key: The path of the key file, if the simulators were started with one.
+        reentrant: With False, each process has one execution at a time, as a simulator needs if its executions
+            would share files. With True, a served Python model is not checked for shared state.
         extension: With False, speak PPX 1.0 even to a simulator that has the batch extension.
+
+    Example:
+        >>> import subprocess, sys
+        >>> from pathlib import Path
+        >>> _ = Path("coin.py").write_text('''
+        ... import pyprob_like as pp
+        ... def model():
+        ...     return pp.sample(pp.distributions.Bernoulli(0.5), name="heads")
+        ... ''')
+        >>> server = subprocess.Popen([sys.executable, "-m", "pyprob_like", "serve", "coin.py:model", "ipc://coin"])
+        >>> with pp.RemoteModel("ipc://coin") as model:
+        ...     pp.simulate(model, 5, seed=0)["heads"].shape
+        (5,)
+        >>> server.terminate()
+        >>> _ = server.wait()
     """
 
     reentrant: bool | None
@@ -54,14 +78,14 @@ class RemoteModel(Simulator):
         extension: bool = True,
     ) -> None:
         addresses = list(address_or_list) if isinstance(address_or_list, list | tuple) else [address_or_list]
-        texts = [address for address in addresses if isinstance(address, str) and "://" in address]
-        if not addresses or len(set(texts)) < len(addresses):
+        well_formed = [address for address in addresses if isinstance(address, str) and "://" in address]
+        if not addresses or len(set(well_formed)) < len(addresses):
             raise ArgumentError(
                 f"RemoteModel takes an address such as 'tcp://127.0.0.1:5555', or a list of different ones, not "
                 f"{address_or_list!r}. To start a program, use RemoteModel.launch."
             )
         secret = None if key is None else read_key(key)
-        endpoints = [Endpoint(address, key=secret, extension=extension) for address in texts]
+        endpoints = [Endpoint(address, key=secret, extension=extension) for address in well_formed]
         self._connect(endpoints, timeout, on_failure, limits, reentrant)
 
     @classmethod
@@ -76,10 +100,35 @@ class RemoteModel(Simulator):
         reentrant: bool | None = None,
         extension: bool = True,
     ) -> Self:
-        """Start `processes` copies of a program, each with a private address as its last argument.
+        """Start copies of a simulator program, each with a private address as its last argument, and connect to them.
 
-        `command` is a list of arguments, or a line that is split as a shell would; no shell is run. The processes
-        end with this model, on any error, and with this process. After an error, the next query starts them again.
+        The processes end with this model, on any error, and with this process. After an error, the next query starts
+        them again.
+
+        Args:
+            command: A list of arguments, or a line that is split as a shell would split it. No shell is run.
+            processes: How many copies to start.
+            timeout: Seconds that an execution may take from one draw to the next.
+            on_failure: With "discard", an execution that fails, crashes or times out gets weight zero and is counted.
+            limits: Bounds on events per execution, executions per batch, and the sizes of messages and arrays.
+            reentrant: With False, each process has one execution at a time. With True, a served Python model is not
+                checked for shared state.
+            extension: With False, speak PPX 1.0 even to a simulator that has the batch extension.
+
+        Returns:
+            The connected model. Use it in a `with` block, or call `close`.
+
+        Example:
+            >>> import sys
+            >>> from pathlib import Path
+            >>> _ = Path("die.py").write_text('''
+            ... import pyprob_like as pp
+            ... def model():
+            ...     return pp.sample(pp.distributions.DiscreteUniform(1, 6), name="face")
+            ... ''')
+            >>> with pp.RemoteModel.launch([sys.executable, "-m", "pyprob_like", "serve", "die.py:model"]) as model:
+            ...     pp.simulate(model, 5, seed=0)["face"].shape
+            (5,)
         """
         try:
             words = shlex.split(command) if isinstance(command, str) else command
@@ -94,7 +143,11 @@ class RemoteModel(Simulator):
         return self
 
     def close(self) -> None:
-        """Disconnect, and stop the processes that were launched. Using the model again reopens it."""
+        """Disconnect, and stop the processes that were launched.
+
+        Simulators that were already listening go on running. Using the model again reopens it, and the end of a `with`
+        block closes it, as in the example of `launch`.
+        """
         self._pool.close()
         spare_workers.dismiss(self)
 
@@ -112,7 +165,7 @@ class RemoteModel(Simulator):
         return f"<RemoteModel {self.name}, {len(self._endpoints)} × {self._endpoints[0]}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy in a worker launches processes of its own."""
+        """Pickle the settings without the connections, so that a copy in a worker launches its own processes."""
         if not self._endpoints[0].command:
             raise SimulatorError(
                 "Simulators that are already listening cannot be shared by workers. List more addresses."
@@ -121,22 +174,23 @@ class RemoteModel(Simulator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._pool = Pool(self, self._endpoints)
+        self._pool = ConnectionPool(self, self._endpoints)
 
     @property
     def isolated(self) -> bool:
+        """Whether each process may hold only one execution at a time."""
         return self.reentrant is False
 
     @property
     def startup_timeout(self) -> float:
-        """A short `timeout` is about executions. A program that we launch may take longer than that to start."""
-        return max(self.timeout, _LEAST_STARTUP) if self._endpoints[0].command else self.timeout
+        """Seconds to wait for a handshake. A launched program may take longer to start than a short `timeout`."""
+        return max(self.timeout, _MIN_STARTUP_SECONDS) if self._endpoints[0].command else self.timeout
 
     def open_executions(self, size: int, rng: np.random.Generator, forking: bool = False) -> Executions:
+        """Acquire the pool for one batch. Closing the executions releases it."""
         if self._pool.acquire().extended:
-            return MultiplexedExecutions(
-                self._pool, size, rng, size >= _FEWEST_TO_HALVE and not (forking or self.isolated)
-            )
+            overlaps = size >= _MIN_BATCH_TO_OVERLAP and not (forking or self.isolated)
+            return MultiplexedExecutions(self._pool, size, rng, overlaps)
         return StockExecutions(self._pool, rng)
 
     def can_fork(self, size: int) -> bool:
@@ -164,13 +218,16 @@ class RemoteModel(Simulator):
         limits: Limits | None,
         reentrant: bool | None,
     ) -> None:
+        """Check and store the settings, and make the first handshake, which gives the model its name."""
         if not isinstance(timeout, int | float) or not 0 < timeout <= math.inf:
             raise ArgumentError(f"timeout must be a positive number of seconds, not {timeout!r}.")
         self._set_policy(on_failure, limits)
-        self._endpoints, self.timeout, self.reentrant = endpoints, float(timeout), reentrant
-        self._pool = Pool(self, endpoints)
+        self._endpoints = endpoints
+        self.timeout = float(timeout)
+        self.reentrant = reentrant
+        self._pool = ConnectionPool(self, endpoints)
         greeting = self._pool.acquire()
         self._pool.release()
         self.name = greeting.model or str(endpoints[0])
         if greeting.extended and "fibers" in greeting.system.split(" "):
-            self.limits = self.limits._with_usual_batch(_BATCH_OF_FIBERS)
+            self.limits = self.limits._with_usual_batch(_FIBER_BATCH_SIZE)

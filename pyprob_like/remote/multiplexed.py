@@ -1,4 +1,12 @@
-"""The back end for the batch extension: many executions in each process."""
+"""The back end for the batch extension: many executions in each process.
+
+A batch opens a session with every process of the pool, and shares its executions out among them. In each round the
+controller sends `Commands` to the processes that have work, and takes their reports until every execution that it set
+running has paused or ended. The events wait in a `Backlog`, from which rounds are built in order of id, so that no
+result depends on the processes' timing.
+
+Throughout, `index` is the position of a process in the list of sessions, and `commands` maps it to its message.
+"""
 
 import math
 import secrets
@@ -6,7 +14,6 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,56 +21,63 @@ from pyprob_like.arrays import Array
 from pyprob_like.errors import ProtocolError, SimulatorError, warn
 from pyprob_like.execution import Answer, Assumption, Failure, Restart, Round
 from pyprob_like.remote import wire
-from pyprob_like.remote.backlog import Backlog, grouped
+from pyprob_like.remote.backlog import Backlog, group_rows
 from pyprob_like.remote.batch_codec import FAILURE, Commands, Report
-from pyprob_like.remote.link import Link, Lost
+from pyprob_like.remote.link import ConnectionLost, Link
+from pyprob_like.remote.pool import ConnectionPool
 
-if TYPE_CHECKING:
-    from pyprob_like.remote.pool import Pool
-
-#: A simulator that can time its own executions out gets this much longer, to do so and say so.
-_GRACE = 1.0
-_NOWHERE = -1
-_NONE = np.zeros(0, dtype=np.int64)
+#: A simulator that can time its own executions out gets this much longer, to do so and report it.
+_GRACE_SECONDS = 1.0
+#: Stands for the index of a process, where an execution is in none.
+_NO_PROCESS = -1
+_NO_IDS = np.zeros(0, dtype=np.int64)
 
 
 @dataclass
-class _Session:
-    """One batch's dealings with one process."""
+class _ControllerSession:
+    """What the controller knows of one batch's session with one process."""
 
     link: Link
+    #: A random number in every message, by which the process tells this session from any other.
     token: int = 0
     #: The last report, which says what the process can do. None until the session is open.
     report: Report | None = None
-    #: The backlog's number for each site that the process has declared.
-    sites: Array = field(default_factory=lambda: _NONE)
+    #: The backlog's layout id for each site that the process has declared.
+    layout_ids: Array = field(default_factory=lambda: _NO_IDS)
     #: Executions to kill before the next commands.
-    doomed: list[int] = field(default_factory=list)
+    pending_kills: list[int] = field(default_factory=list)
     #: How often in a row the process was lost while the session was being opened.
-    false_starts: int = 0
+    failed_openings: int = 0
 
 
 class MultiplexedExecutions:
-    """Each round is one exchange with every process that has work, and its outcome does not depend on their timing.
+    """The `Executions` of a batch on simulators that speak the batch extension.
 
     With `overlaps`, the executions move in two halves: the simulator runs one while the controller answers the other.
     """
 
-    def __init__(self, pool: "Pool", size: int, rng: np.random.Generator, overlaps: bool) -> None:
-        self._pool, self._model, self._size = pool, pool.model, size
+    def __init__(self, pool: ConnectionPool, size: int, rng: np.random.Generator, overlaps: bool) -> None:
+        self._pool = pool
+        self._settings = pool.settings
+        self._size = size
         self._rng = np.random.default_rng(rng.integers(2**63))
         self._seeds = self._new_seeds(size)
-        self._sessions = [_Session(link) for link in pool.links]
+        self._sessions = [_ControllerSession(link) for link in pool.links]
         self._backlog = Backlog(size)
-        self._unstarted = _NONE
-        #: For each execution: the process that started it, the one that still holds it, and whether it is running.
-        self._origin, self._holder = np.full(size, _NOWHERE), np.full(size, _NOWHERE)
+        self._unstarted = _NO_IDS
+        #: For each execution, the process that started it. That is kept after it ends, for the audit.
+        self._origin = np.full(size, _NO_PROCESS)
+        #: For each execution, the process that holds it now.
+        self._holder = np.full(size, _NO_PROCESS)
+        #: For each execution, whether it was started or resumed and has not yet reported.
         self._running = np.zeros(size, dtype=bool)
+        #: The executions that were lost with their process, for the next round to report.
         self._lost: dict[int, Failure] = {}
         self._overlaps = overlaps
-        #: The executions that were set running and have not been shown since, and for each process that has yet to
-        #: report, until when it may.
-        self._ahead, self._deadlines = _NONE, dict[int, float]()
+        #: The executions that were left running while the controller answers others. A later round delivers them.
+        self._in_flight = _NO_IDS
+        #: For each process that has yet to report, the time by which it must.
+        self._deadlines: dict[int, float] = {}
 
     def start(self, ids: Array) -> Round:
         self._unstarted = np.concatenate([self._unstarted, ids])
@@ -72,7 +86,9 @@ class MultiplexedExecutions:
     def resume(self, answers: Sequence[Answer]) -> Round:
         self._send_kills()
         commands: dict[int, Commands] = {}
-        sent, ready = [self._assign_starts(commands) if len(self._unstarted) else _NONE], [_NONE]
+        # An answer goes to the process only if its execution waits there. Otherwise the next event is already queued.
+        sent = [self._assign_starts(commands) if len(self._unstarted) else _NO_IDS]
+        ready = [_NO_IDS]
         for events, values in answers:
             ids = events.ids
             waiting = self._backlog.front[ids] == self._backlog.back[ids]
@@ -80,33 +96,39 @@ class MultiplexedExecutions:
             ready.append(ids[~waiting])
             if np.count_nonzero(waiting):
                 sent.append(ids[waiting])
-                for index, rows in self._by_holder(ids, waiting):
-                    own = commands.setdefault(index, Commands(self._sessions[index].token))
-                    own.resume = np.concatenate([own.resume, ids[rows]])
-                    own.values = np.concatenate([own.values, values[rows].ravel()])
+                for index, rows in self._rows_by_holder(ids, waiting):
+                    message = commands.setdefault(index, Commands(self._sessions[index].token))
+                    message.resume = np.concatenate([message.resume, ids[rows]])
+                    message.values = np.concatenate([message.values, values[rows].ravel()])
         ids = np.concatenate(ready)
         if commands or not len(ids):
-            ids = self._swap(commands, np.concatenate(sent), ids)
-        round_, self._lost = Round(failed=self._lost), {}
-        self._backlog.show(ids[~np.isin(ids, list(round_.failed))] if round_.failed else ids, round_)
+            ids = self._dispatch(commands, np.concatenate(sent), ids)
+        round_ = Round(failed=self._lost)
+        self._lost = {}
+        self._backlog.deliver(ids[~np.isin(ids, list(round_.failed))] if round_.failed else ids, round_)
         return round_
 
-    def _swap(self, commands: dict[int, Commands], sent: Array, ready: Array) -> Array:
-        """Set some executions running. Returns all that can be shown: those too, unless they are left to run."""
+    def _dispatch(self, commands: dict[int, Commands], sent: Array, ready: Array) -> Array:
+        """Send the commands that set the executions `sent` running, and return those that have an event to deliver.
+
+        They are those that were `ready`, those that were in flight, and `sent` too unless it is left in flight.
+        """
         self._send(commands)
-        ready, self._ahead = np.concatenate([ready, self._ahead]), _NONE
-        # A few are waited for, because one that is advanced alone must come back at once.
+        ready = np.concatenate([ready, self._in_flight])
+        self._in_flight = _NO_IDS
+        # If `sent` is under an eighth of the batch, it is waited for: an execution that is advanced alone must come
+        # back in the same round.
         if self._overlaps and 8 * len(sent) >= self._size and (len(ready) or len(self._unstarted)):
-            self._ahead = sent
+            self._in_flight = sent
             return ready
         self._collect()
         return np.concatenate([ready, sent])
 
     def can_fork(self) -> bool:
-        """A copy stays in its parent's process, so each must have room for all."""
+        """Whether every process can fork and has room for the whole batch, as a copy stays in its parent's process."""
         self._open_sessions()
         return all(
-            session.report.forks and self._room(index) >= self._size
+            session.report.forks and self._free_capacity(index) >= self._size
             for index, session in enumerate(self._sessions)
             if session.report is not None
         )
@@ -121,7 +143,7 @@ class MultiplexedExecutions:
                 fork_children=children[rows],
                 fork_seeds=seeds[rows],
             )
-            for index, rows in self._by_holder(parents, self._holder[parents] != _NOWHERE)
+            for index, rows in self._rows_by_holder(parents, self._holder[parents] != _NO_PROCESS)
         }
         for column in (self._origin, self._holder, self._backlog.front, self._backlog.back):
             column[children] = column[parents]
@@ -129,92 +151,103 @@ class MultiplexedExecutions:
         return 0
 
     def kill(self, ids: Array) -> None:
-        if (unshown := np.isin(self._ahead, ids)).any():
+        if (killed_in_flight := np.isin(self._in_flight, ids)).any():
             self._collect()
-            self._ahead = self._ahead[~unshown]
-        for index, rows in self._by_holder(ids, self._holder[ids] != _NOWHERE):
-            self._sessions[index].doomed.extend(ids[rows].tolist())
-        self._holder[ids] = _NOWHERE
+            self._in_flight = self._in_flight[~killed_in_flight]
+        for index, rows in self._rows_by_holder(ids, self._holder[ids] != _NO_PROCESS):
+            self._sessions[index].pending_kills.extend(ids[rows].tolist())
+        self._holder[ids] = _NO_PROCESS
         self._backlog.clear(ids)
         self._unstarted = self._unstarted[~np.isin(self._unstarted, ids)]
 
     def audit(self, ids: Array, log_weights: Array) -> None:
-        """Have the processes that can check for shared state do so, on executions that have ended."""
-        commands = {
-            index: Commands(session.token, audit=ids[own], log_weights=log_weights[own])
-            for index, session in enumerate(self._sessions)
-            if session.report is not None and session.report.audits and (own := self._origin[ids] == index).any()
-        }
+        """Have the processes that are able to audit check these ended executions for shared state."""
+        commands = {}
+        for index, session in enumerate(self._sessions):
+            started_here = self._origin[ids] == index
+            if session.report is not None and session.report.audits and started_here.any():
+                commands[index] = Commands(
+                    session.token, audit=ids[started_here], log_weights=log_weights[started_here]
+                )
         if commands:
             self._send_kills()
         self._exchange(commands)
 
     def close(self, hurry: bool = True) -> None:
-        """A new session ends whatever executions the old one still has."""
+        """End the remaining executions, and release the pool.
+
+        Opening a new session ends the executions of the old one. A launched process that is still busy is stopped.
+        """
         try:
             for index, session in enumerate(self._sessions):
                 link = session.link
-                if link.is_open and (session.doomed or link.awaiting or (self._holder == index).any()):
-                    if link.process and link.awaiting:
+                if link.is_open and (session.pending_kills or link.awaiting_reply or (self._holder == index).any()):
+                    if link.process and link.awaiting_reply:
                         link.close()
                         continue
-                    link.send(self._opening(session).encode())
-                    with suppress(Lost):
-                        link.receive(_GRACE)
+                    link.send(self._restart_session(session).encode())
+                    with suppress(ConnectionLost):
+                        link.receive(_GRACE_SECONDS)
         finally:
             self._pool.release()
 
     def _send_kills(self) -> None:
-        """On their own, so that if one crashes its process, no other execution gets the blame."""
-        if not any(session.doomed for session in self._sessions):
+        """Send the pending kills alone, so that if one crashes its process, no other execution gets the blame."""
+        if not any(session.pending_kills for session in self._sessions):
             return
         self._collect()
         commands = {}
         for index, session in enumerate(self._sessions):
-            if session.doomed:
-                commands[index], session.doomed = Commands(session.token, kill=np.array(session.doomed)), []
+            if session.pending_kills:
+                commands[index] = Commands(session.token, kill=np.array(session.pending_kills))
+                session.pending_kills = []
         self._exchange(commands)
 
     def _new_seeds(self, count: int) -> Array:
         return self._rng.integers(2**64, size=count, dtype=np.uint64)
 
-    def _by_holder(self, ids: Array, chosen: Array) -> list[tuple[int, Array | slice]]:
-        """For each process, the chosen rows of `ids` that it holds."""
-        holders = np.where(chosen, self._holder[ids], _NOWHERE)
-        return [(index, rows) for index, rows in grouped(holders) if index != _NOWHERE]
+    def _rows_by_holder(self, ids: Array, chosen: Array) -> list[tuple[int, Array | slice]]:
+        """Group the rows of `ids` that the mask `chosen` selects by the process that holds them."""
+        holders = np.where(chosen, self._holder[ids], _NO_PROCESS)
+        return [(index, rows) for index, rows in group_rows(holders) if index != _NO_PROCESS]
 
-    def _room(self, index: int) -> int:
+    def _free_capacity(self, index: int) -> int:
+        """Return how many more executions a process can take."""
         report = self._sessions[index].report
-        capacity = 0 if report is None else 1 if self._model.isolated else report.capacity
+        capacity = 0 if report is None else 1 if self._settings.isolated else report.capacity
         return capacity - int(np.count_nonzero(self._holder == index))
 
-    def _opening(self, session: _Session) -> Commands:
-        session.token, session.sites, session.doomed = secrets.randbits(32), _NONE, []
-        return Commands(session.token, self._size, self._model.timeout, min(self._model.limits.events, 2**32 - 1))
+    def _restart_session(self, session: _ControllerSession) -> Commands:
+        """Reset a session under a new token, and return the commands that open it in the process."""
+        session.token = secrets.randbits(32)
+        session.layout_ids = _NO_IDS
+        session.pending_kills = []
+        return Commands(session.token, self._size, self._settings.timeout, min(self._settings.limits.events, 2**32 - 1))
 
     def _open_sessions(self) -> None:
+        """Open every session that is not open, first recovering its link if that is closed."""
         self._exchange(
             {
-                index: self._opening(session)
+                index: self._restart_session(session)
                 for index, session in enumerate(self._sessions)
                 if session.report is None and session.link in self._pool.links
                 if session.link.is_open or self._pool.recover(session.link)
             }
         )
-        if any(own.false_starts and own.link in self._pool.links for own in self._sessions):
+        if any(session.failed_openings and session.link in self._pool.links for session in self._sessions):
             self._open_sessions()
 
     def _assign_starts(self, commands: dict[int, Commands]) -> Array:
-        """Share out as many new executions as there is room for, first opening the sessions that are not open."""
+        """Add to `commands` as many new executions as there is room for, and return their ids."""
         self._open_sessions()
         wanted = min(len(self._unstarted), math.ceil(self._size / 2) if self._overlaps else self._size)
-        rooms = [min(self._room(index), wanted) for index in range(len(self._sessions))]
+        capacities = [min(self._free_capacity(index), wanted) for index in range(len(self._sessions))]
         # Dealt like cards: a first execution to every process with room, then a second, and so on.
-        turns = np.concatenate([np.arange(room) for room in rooms])
-        takers = np.repeat(np.arange(len(rooms)), rooms)[np.argsort(turns, kind="stable")][:wanted]
-        ids, self._unstarted = np.split(self._unstarted, [len(takers)])
-        self._origin[ids] = self._holder[ids] = takers
-        for index, rows in self._by_holder(ids, takers >= 0):
+        slots = np.concatenate([np.arange(capacity) for capacity in capacities])
+        holders = np.repeat(np.arange(len(capacities)), capacities)[np.argsort(slots, kind="stable")][:wanted]
+        ids, self._unstarted = np.split(self._unstarted, [len(holders)])
+        self._origin[ids] = self._holder[ids] = holders
+        for index, rows in self._rows_by_holder(ids, holders >= 0):
             commands[index] = Commands(self._sessions[index].token, start=ids[rows], seeds=self._seeds[ids[rows]])
         return ids
 
@@ -224,28 +257,33 @@ class MultiplexedExecutions:
         self._collect()
 
     def _send(self, commands: dict[int, Commands]) -> None:
+        """Send commands without waiting for their reports, after collecting any that are still due."""
         self._collect()
         deadlines = self._deadlines
-        for index, own in commands.items():
+        for index, message in commands.items():
             session = self._sessions[index]
-            self._running[own.start] = self._running[own.resume] = True
-            session.link.send(own.encode())
+            self._running[message.start] = self._running[message.resume] = True
+            session.link.send(message.encode())
             # An audit replays whole executions, and has no time limit.
-            deadlines[index] = math.inf if len(own.audit) else time.monotonic() + self._model.timeout + _GRACE
+            deadlines[index] = (
+                math.inf if len(message.audit) else time.monotonic() + self._settings.timeout + _GRACE_SECONDS
+            )
 
     def _collect(self) -> None:
+        """Take the reports that are due, and ask each process for more until none of its executions is running."""
         deadlines, self._deadlines = self._deadlines, {}
         while deadlines:
             for index, deadline in list(deadlines.items()):
-                session, link = self._sessions[index], self._sessions[index].link
+                session = self._sessions[index]
+                link = session.link
                 try:
-                    reply = link.receive(self._model.timeout + _GRACE if deadline < math.inf else math.inf)
-                    if self._take(index, reply):
-                        deadlines[index] = time.monotonic() + self._model.timeout + _GRACE
+                    reply = link.receive(self._settings.timeout + _GRACE_SECONDS if deadline < math.inf else math.inf)
+                    if self._accept_report(index, reply):
+                        deadlines[index] = time.monotonic() + self._settings.timeout + _GRACE_SECONDS
                     elif time.monotonic() > deadline and self._is_running(index):
-                        raise Lost("timed out", link.output(), silent=True)
-                except Lost as lost:
-                    self._lose(index, lost)
+                        raise ConnectionLost("timed out", link.output(), timed_out=True)
+                except ConnectionLost as lost:
+                    self._handle_lost_process(index, lost)
                 if self._is_running(index):
                     link.send(Commands(session.token).encode())
                 else:
@@ -254,57 +292,67 @@ class MultiplexedExecutions:
     def _is_running(self, index: int) -> bool:
         return bool(np.count_nonzero(self._running & (self._holder == index)))
 
-    def _take(self, index: int, reply: bytes) -> bool:
-        """Queue a report's events. Returns whether it had any."""
+    def _accept_report(self, index: int, reply: bytes) -> bool:
+        """Check a report, pass on its errors and notices, and queue its events. Returns whether it had any."""
         session = self._sessions[index]
-        with session.link.blaming():
-            with wire.reading(reply, self._model.limits) as reader:
+        with session.link.attributing_errors():
+            with wire.reading(reply, self._settings.limits) as reader:
                 report = Report.read(reader)
-            if report.interference and not self._model.isolated:
+            if report.interference and not self._settings.isolated:
                 raise Restart(Assumption.REENTRANT, report.interference)
             if error := report.error or report.interference:
-                raise SimulatorError(f"The simulator {self._model.name} gave up: {error}{session.link.output()}")
+                raise SimulatorError(f"The simulator {self._settings.name} gave up: {error}{session.link.output()}")
             if not report.capacity:
                 raise ProtocolError("a report with a capacity of zero")
-            session.report, session.false_starts = report, 0
+            session.report = report
+            session.failed_openings = 0
             if report.notice and report.notice not in self._pool.notices:
                 self._pool.notices.add(report.notice)
-                warn(f"The simulator {self._model.name} reports that {report.notice}", from_simulator=True)
+                warn(f"The simulator {self._settings.name} reports that {report.notice}", from_simulator=True)
             if report.sites:
-                session.sites = np.concatenate([session.sites, self._backlog.intern(report.sites)])
+                session.layout_ids = np.concatenate([session.layout_ids, self._backlog.intern(report.sites)])
             has_failures = report.texts and any(layout.kind == FAILURE for layout in self._backlog.layouts)
             output = session.link.output() if has_failures else ""
-            ids, ended = self._backlog.add(report, session.sites, self._running & (self._holder == index), output)
+            ids, ended = self._backlog.add(report, session.layout_ids, self._running & (self._holder == index), output)
         self._running[ids] = False
-        self._holder[ids[ended]] = _NOWHERE
+        self._holder[ids[ended]] = _NO_PROCESS
         return bool(len(ids))
 
-    def _lose(self, index: int, lost: Lost) -> None:
-        """A whole process is gone. That is one execution's failure only if it held no other."""
-        session, held = self._sessions[index], np.flatnonzero(self._holder == index)
+    def _handle_lost_process(self, index: int, lost: ConnectionLost) -> None:
+        """Deal with the loss of a whole process, which is one execution's failure only if it held no other.
+
+        Discarding the others would favour short traces. So the loss of several is an error or, if failures may be
+        discarded, a `Restart`.
+        """
+        session = self._sessions[index]
+        held = np.flatnonzero(self._holder == index)
         running = held[self._running[held]].tolist()
         sites = dict.fromkeys(str(site) for i in running if (site := self._backlog.last_site(i)))
         session.link.close()
-        opened, session.report = session.report is not None, None
-        reason = f"timed out after {self._model.timeout:g} s" if lost.silent else str(lost)
+        opened = session.report is not None
+        session.report = None
+        reason = f"timed out after {self._settings.timeout:g} s" if lost.timed_out else str(lost)
         reason += f" after {' or '.join(list(sites)[:3])}" if sites else ""
-        self._holder[held], self._running[held] = _NOWHERE, False
+        self._holder[held] = _NO_PROCESS
+        self._running[held] = False
         self._backlog.clear(held)
-        self._ahead = self._ahead[~np.isin(self._ahead, held)]
-        session.false_starts += not opened
-        if not len(held) and (opened or (session.false_starts == 1 and self._model.on_failure == "discard")):
+        self._in_flight = self._in_flight[~np.isin(self._in_flight, held)]
+        session.failed_openings += not opened
+        if not len(held) and (opened or (session.failed_openings == 1 and self._settings.on_failure == "discard")):
             return
         if len(held) == len(running) == 1:
             self._lost[running[0]] = Failure(reason, output=lost.output)
             return
-        account = f"The simulator {self._model.name} {reason}, with {len(held):,} executions under way in its process."
-        if self._model.on_failure == "raise" or self._model.isolated or not opened:
+        description = (
+            f"The simulator {self._settings.name} {reason}, with {len(held):,} executions under way in its process."
+        )
+        if self._settings.on_failure == "raise" or self._settings.isolated or not opened:
             raise SimulatorError(
-                f"{account} To find the one at fault, use forked executions or reentrant=False.{lost.output}"
+                f"{description} To find the one at fault, use forked executions or reentrant=False.{lost.output}"
             )
         raise Restart(
             Assumption.REENTRANT,
-            f"{account} Discarding them all would bias the result, so the work starts over with one execution at a "
+            f"{description} Discarding them all would bias the result, so the work starts over with one execution at a "
             "time in each process, which is slower. Forked executions would contain a failure at full speed.",
             may_be_transient=True,
         )

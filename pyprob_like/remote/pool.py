@@ -1,38 +1,59 @@
-"""The connections behind one `RemoteModel`."""
+"""The connections behind one `RemoteModel`.
+
+The pool opens its links when a batch needs them, checks that all lead to the same program, and reopens those that are
+lost. The back ends of both dialects reach the processes, and the model's settings, through it.
+"""
 
 import threading
 import weakref
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Literal, Protocol
 
 from pyprob_like.errors import SimulatorError, warn
+from pyprob_like.execution import Limits
 from pyprob_like.remote.link import Endpoint, Link
-from pyprob_like.remote.stock_codec import Decoder
+from pyprob_like.remote.stock_codec import StockDecoder
 from pyprob_like.remote.wire import Greeting
 
-if TYPE_CHECKING:
-    from pyprob_like.remote.model import RemoteModel
+
+class RemoteSettings(Protocol):
+    """What the pool and the back ends read from a `RemoteModel`. Some of it changes after the pool is made."""
+
+    name: str
+    limits: Limits
+    on_failure: Literal["raise", "discard"]
+    #: Seconds that an execution may take from one draw to the next.
+    timeout: float
+
+    @property
+    def startup_timeout(self) -> float:
+        """Seconds to wait for a handshake."""
+
+    @property
+    def isolated(self) -> bool:
+        """Whether each process may hold only one execution at a time."""
 
 
-class Pool:
-    """Copies of one simulator. One batch at a time has the use of them."""
+class ConnectionPool:
+    """Links to copies of one simulator. One batch at a time uses them, between `acquire` and `release`."""
 
-    def __init__(self, model: "RemoteModel", endpoints: Sequence[Endpoint]) -> None:
-        # A model that nobody holds any more must stop its processes at once, so this makes no cycle.
-        self.model: RemoteModel = weakref.proxy(model)
+    def __init__(self, model: RemoteSettings, endpoints: Sequence[Endpoint]) -> None:
+        # A model that nobody holds any more must stop its processes at once, so this reference is weak.
+        self.settings: RemoteSettings = weakref.proxy(model)
         self.links = [Link(endpoint, model.limits) for endpoint in endpoints]
-        self.decoder = Decoder(model.limits)
+        self.decoder = StockDecoder(model.limits)
+        #: The first handshake that was received, with which all later ones must agree.
         self.greeting: Greeting | None = None
-        #: What the simulators have had to say, so that it is said once.
+        #: The simulators' notices that the user has been warned of, so that none is repeated.
         self.notices: set[str] = set()
         self._lock = threading.RLock()
 
     def acquire(self) -> Greeting:
-        """Wait for our turn, and open whichever links are not open."""
+        """Wait until no other thread uses the pool, open the links that are closed, and return the handshake."""
         self._lock.acquire()
         try:
             closed = [link for link in self.links if not link.is_open]
-            if self.greeting and self.model.on_failure == "discard":
+            if self.greeting and self.settings.on_failure == "discard":
                 for link in closed:
                     self.recover(link)
             else:
@@ -48,7 +69,10 @@ class Pool:
         self._lock.release()
 
     def recover(self, link: Link) -> bool:
-        """Restart a lost simulator, or reconnect to it. One that is not ours and stays away leaves the pool."""
+        """Restart a lost simulator, or reconnect to it, and return whether that worked.
+
+        An unreachable simulator leaves the pool with a warning. If we launched it, or it is the last, that is an error.
+        """
         try:
             self._open([link])
         except SimulatorError as error:
@@ -60,7 +84,7 @@ class Pool:
         return True
 
     def close(self, wait: bool = True) -> None:
-        """Without `wait`, leave the links alone if another thread is using them."""
+        """Close every link. Without `wait`, leave them alone if another thread is using them."""
         if self._lock.acquire(wait):
             try:
                 for link in self.links:
@@ -69,10 +93,11 @@ class Pool:
                 self._lock.release()
 
     def _open(self, links: Sequence[Link]) -> None:
+        """Begin every handshake before waiting for any, so that the processes start in parallel."""
         for link in links:
             link.begin_opening()
         for link in links:
-            link.finish_opening(self.model.startup_timeout)
+            link.finish_opening(self.settings.startup_timeout)
             self.greeting = first = self.greeting or link.greeting
             if (link.greeting.model, link.greeting.extended) != (first.model, first.extended):
                 link.close()

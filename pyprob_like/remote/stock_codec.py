@@ -1,4 +1,9 @@
-"""The messages of PPX 1.0, as the controller reads and writes them."""
+"""The messages of PPX 1.0, as the controller reads and writes them.
+
+A simulator's message is decoded into the same tuple that a statement of a Python simulator makes, so the two back ends
+share all that follows. The generated bindings are slow, so both directions use them once for each layout of a message,
+and afterwards touch only its numbers.
+"""
 
 import math
 import struct
@@ -19,7 +24,7 @@ from pyprob_like.remote.generated import ppx_generated as ppx
 from pyprob_like.traces import OBSERVE, SAMPLE, TAG
 
 RUN = wire.simple("Run")
-#: What answers each kind of message that needs no value.
+#: The reply to each kind of message that needs no value.
 ACKNOWLEDGEMENTS = {OBSERVE: wire.simple("ObserveResult"), TAG: wire.simple("TagResult")}
 
 #: The fields of each distribution. They are our parameters' names too, except for the normal's.
@@ -36,12 +41,15 @@ FIELDS = {
     "Binomial": ("total_count", "probs"),
     "Weibull": ("scale", "concentration"),
 }
-_FAMILIES = {getattr(ppx.Distribution, name): name for name in FIELDS}
-_LARGEST_REMEMBERED, _MOST_REMEMBERED, _MOST_OF_ONE_LENGTH = 1 << 14, 4096, 64
+_FAMILY_NAMES = {getattr(ppx.Distribution, name): name for name in FIELDS}
+#: Bounds on the cache of layouts: the bytes in a message, the layouts in all, and the masks for one length of message.
+_MAX_CACHED_BYTES = 1 << 14
+_MAX_CACHED_LAYOUTS = 4096
+_MAX_MASKS_PER_LENGTH = 64
 _DOUBLE = struct.Struct("<d")
 
 
-class _Numbers(NamedTuple):
+class _TensorLocation(NamedTuple):
     """Where a tensor's values lie in a message."""
 
     start: int
@@ -53,18 +61,20 @@ class _Numbers(NamedTuple):
         return np.frombuffer(message, "<f8", math.prod(self.shape), self.start).reshape(self.shape)
 
 
-class _Layout(NamedTuple):
+class _MessageLayout(NamedTuple):
+    """Everything about a message but its numbers, and where those lie."""
+
     head: Head
-    #: Our family's parameters: a place in the message, or a default.
+    #: The distribution's parameters, each a `_TensorLocation` or a default value.
     params: tuple[Any, ...]
-    value: _Numbers | None
+    value: _TensorLocation | None
 
     def read(self, message: bytes) -> Message:
-        params = tuple([p.read(message) if type(p) is _Numbers else p for p in self.params])
+        params = tuple([p.read(message) if type(p) is _TensorLocation else p for p in self.params])
         return self.head, params, None if self.value is None else self.value.read(message)
 
 
-class Decoder:
+class StockDecoder:
     """Turns a simulator's messages into those of a Python execution.
 
     The generated bindings take some 100 µs a message. But messages from one site differ only in their numbers, so
@@ -73,12 +83,13 @@ class Decoder:
 
     def __init__(self, limits: Limits) -> None:
         self._limits = limits
-        #: By length, and then by a mask over all that is not numbers: the layouts, by the bits under that mask.
-        self._known: dict[int, dict[int, dict[int, _Layout]]] = {}
-        self._count = 0
+        #: A layout is at `_cache[len(message)][mask][bits & mask]`, where the mask hides the message's numbers.
+        self._cache: dict[int, dict[int, dict[int, _MessageLayout]]] = {}
+        self._cached_count = 0
 
     def decode(self, message: bytes) -> Message:
-        if masks := self._known.get(len(message)):
+        """Return a message as (head, parameters, value), or raise `ProtocolError`."""
+        if masks := self._cache.get(len(message)):
             bits = int.from_bytes(message, "little")
             for mask, layouts in masks.items():
                 if layout := layouts.get(bits & mask):
@@ -87,53 +98,69 @@ class Decoder:
             reader.expect("Sample", "Observe", "Tag", "RunResult", "Reset")
             if reader.kind == "Reset":
                 return FAILED, (), Failure("gave up its run with a Reset")
-            layout = _layout(reader)
-        if len(message) <= _LARGEST_REMEMBERED:
-            self._remember(message, layout)
+            layout = _read_layout(reader)
+        if len(message) <= _MAX_CACHED_BYTES:
+            self._cache_layout(message, layout)
         return layout.read(message)
 
-    def _remember(self, message: bytes, layout: _Layout) -> None:
-        self._count += 1
-        if self._count > _MOST_REMEMBERED or len(self._known.get(len(message), ())) > _MOST_OF_ONE_LENGTH:
-            self._known, self._count = {}, 1
+    def _cache_layout(self, message: bytes, layout: _MessageLayout) -> None:
+        """Store a message's layout under the bytes that are not numbers. A full cache is emptied first."""
+        self._cached_count += 1
+        if self._cached_count > _MAX_CACHED_LAYOUTS or len(self._cache.get(len(message), ())) > _MAX_MASKS_PER_LENGTH:
+            self._cache, self._cached_count = {}, 1
         mask = (1 << 8 * len(message)) - 1
         for part in (*layout.params, layout.value):
-            if type(part) is _Numbers:
+            if type(part) is _TensorLocation:
                 mask &= ~(((1 << 64 * math.prod(part.shape)) - 1) << 8 * part.start)
-        layouts = self._known.setdefault(len(message), {}).setdefault(mask, {})
+        layouts = self._cache.setdefault(len(message), {}).setdefault(mask, {})
         layouts[int.from_bytes(message, "little") & mask] = layout
 
 
-def _layout(reader: wire.Reader) -> _Layout:
+def _read_layout(reader: wire.MessageReader) -> _MessageLayout:
+    """Work out the layout of a `Sample`, `Observe`, `Tag` or `RunResult` with the generated bindings."""
     body = reader.body
     if reader.kind == "RunResult":
-        return _Layout(RETURNED, (), _numbers(reader, body.Result()))
-    address, name = (reader.text(wire.whole_text(body, slot)) for slot in (0, 1))
+        return _MessageLayout(RETURNED, (), _locate_tensor(reader, body.Result()))
+    address, name = (reader.text(wire.checked_string(body, slot)) for slot in (0, 1))
     # An address holds code offsets, which a rebuild changes. A name does not.
     prefix = name or address or "unnamed"
     if reader.kind == "Tag":
-        return _Layout((TAG, prefix, name or None, False, None, ()), (), _numbers(reader, body.Value()))
-    if body.DistributionType() not in _FAMILIES:
+        return _MessageLayout((TAG, prefix, name or None, False, None, ()), (), _locate_tensor(reader, body.Value()))
+    if body.DistributionType() not in _FAMILY_NAMES:
         raise ProtocolError(f"the distribution number {body.DistributionType()}, which is not in PPX 1.0")
-    called = _FAMILIES[body.DistributionType()]
-    fields, table = FIELDS[called], reader.member(called, body.Distribution())
-    given = []
+    family_name = _FAMILY_NAMES[body.DistributionType()]
+    fields = FIELDS[family_name]
+    table = reader.member(family_name, body.Distribution())
+    locations = []
     for field in fields:
-        numbers = _numbers(reader, getattr(table, field.title().replace("_", ""))(), vector=called == "Categorical")
-        if numbers is None:
-            raise ProtocolError(f"a {called} with no {field}")
-        given.append(numbers)
-    family = find_family(called, ("loc", "scale") if called == "Normal" else fields)
-    reader.within_limit(family.shape([numbers.shape for numbers in given]))
-    drawn = reader.kind == "Sample"
-    head = (SAMPLE if drawn else OBSERVE, prefix, name or None, drawn and body.Control(), family.kind, family.names)
-    return _Layout(head, family.params(given), None if drawn else _numbers(reader, body.Value()))
+        tensor = getattr(table, field.title().replace("_", ""))()
+        location = _locate_tensor(reader, tensor, vector=family_name == "Categorical")
+        if location is None:
+            raise ProtocolError(f"a {family_name} with no {field}")
+        locations.append(location)
+    family = find_family(family_name, ("loc", "scale") if family_name == "Normal" else fields)
+    reader.within_limit(family.shape([location.shape for location in locations]))
+    is_sample = reader.kind == "Sample"
+    head = (
+        SAMPLE if is_sample else OBSERVE,
+        prefix,
+        name or None,
+        is_sample and body.Control(),
+        family.distribution_class,
+        family.names,
+    )
+    return _MessageLayout(head, family.params(locations), None if is_sample else _locate_tensor(reader, body.Value()))
 
 
-def _numbers(reader: wire.Reader, tensor: Any, vector: bool = False) -> _Numbers | None:
+def _locate_tensor(reader: wire.MessageReader, tensor: Any, vector: bool = False) -> _TensorLocation | None:
+    """Find a tensor's values in the message, or return None if it is absent or empty.
+
+    PPX sends a scalar with the shape (1,), so that shape is read as a scalar unless `vector` is set.
+    """
     if tensor is None:
         return None
-    shape, count = reader.shape(tensor.ShapeAsNumpy), len(reader.numbers(tensor.DataAsNumpy))
+    shape = reader.shape(tensor.ShapeAsNumpy)
+    count = len(reader.numbers(tensor.DataAsNumpy))
     if not count:
         return None
     # A writer that leaves the shape out means a vector.
@@ -141,21 +168,21 @@ def _numbers(reader: wire.Reader, tensor: Any, vector: bool = False) -> _Numbers
     if math.prod(shape) != count:
         raise ProtocolError(f"a tensor of shape {shape} with {count:,} values")
     start = tensor._tab.Vector(tensor._tab.Offset(4))
-    return _Numbers(start, () if shape == (1,) and not vector else shape)
+    return _TensorLocation(start, () if shape == (1,) and not vector else shape)
 
 
 def sample_result(value: Array) -> bytes:
-    """The answer to a `Sample`."""
+    """Encode the `SampleResult` that answers a `Sample` with this value."""
     return _result_writer(value.shape or (1,))(value)
 
 
 @lru_cache(maxsize=64)
 def _result_writer(shape: Shape) -> Callable[[Array], bytes]:
-    """Build a message once, and from then on only put numbers into it."""
+    """Return an encoder for values of one shape. It builds a message once, and then only puts numbers into it."""
     builder, size = wire.new_builder(), math.prod(shape)
-    tensor = wire.table(builder, "Tensor", data=np.zeros(size), shape=np.array(shape, dtype=np.int32))
-    blank = wire.seal(builder, "SampleResult", result=tensor)
-    view = wire.Reader(blank, Limits()).body.Result()._tab
+    tensor = wire.add_table(builder, "Tensor", data=np.zeros(size), shape=np.array(shape, dtype=np.int32))
+    blank = wire.finish_message(builder, "SampleResult", result=tensor)
+    view = wire.MessageReader(blank, Limits()).body.Result()._tab
     start = view.Vector(view.Offset(4))
     before, after = blank[:start], blank[start + 8 * size :]
     return lambda value: before + value.astype("<f8").tobytes() + after

@@ -1,4 +1,8 @@
-"""What both dialects need of FlatBuffers: the envelope, the handshake, and checks that the bindings leave out."""
+"""What both dialects need of FlatBuffers: the envelope, the handshake, and checks that the bindings leave out.
+
+Every message is a `Message` table whose body is one member of a union, as ppx.fbs defines. The generated bindings trust
+every offset and length, so messages are read only inside `reading`, which turns damage into a `ProtocolError`.
+"""
 
 import math
 import struct
@@ -17,32 +21,46 @@ from pyprob_like.remote.generated import ppx_generated as ppx
 #: The word in a system name that offers the batch extension, or accepts it.
 EXTENSION = "ppx-batch/1"
 
-_BODIES = {number: name for name, number in vars(ppx.Body).items() if isinstance(number, int) and number}
-_MOST_AXES = 16
+#: The name of each kind of message, by its number in the schema's union.
+_MESSAGE_KINDS = {number: name for name, number in vars(ppx.Body).items() if isinstance(number, int) and number}
+_MAX_AXES = 16
+#: A message may decode to this many times its own length.
+_MAX_EXPANSION = 64
+#: The bytes charged for each table or string in a vector.
+_ELEMENT_COST = 64
 
 
 class Greeting(NamedTuple):
+    """The content of a handshake: the name of the peer's system and, from a simulator, that of its model."""
+
     system: str
     model: str = ""
 
     @property
     def extended(self) -> bool:
+        """Whether the peer speaks the batch extension."""
         return EXTENSION in self.system.split(" ")
 
 
-class Reader:
-    """One message. Everything taken out is charged against its length, so that a small one cannot decode large."""
+class MessageReader:
+    """Reads one untrusted message, whose `kind` is the name of its `body`'s table.
+
+    Everything taken out is charged against an allowance in proportion to the message's length, so that a small message
+    cannot decode to something huge.
+    """
 
     def __init__(self, message: bytes, limits: Limits) -> None:
-        self.message, self._limits, self._allowance = message, limits, 64 * len(message)
+        self.message = message
+        self._limits = limits
+        self._allowance = _MAX_EXPANSION * len(message)
         root = ppx.Message.GetRootAs(message)
-        if root.BodyType() not in _BODIES:
+        if root.BodyType() not in _MESSAGE_KINDS:
             raise ProtocolError(f"a message of the unknown type {root.BodyType()}")
-        self.kind: str = _BODIES[root.BodyType()]
+        self.kind: str = _MESSAGE_KINDS[root.BodyType()]
         self.body: Any = self.member(self.kind, root.Body())
 
     def member(self, name: str, table: Any) -> Any:
-        """A member of a union, as the generated class of that name."""
+        """Return a member of a union as an instance of the generated class called `name`."""
         if table is None:
             raise ProtocolError(f"a {name} with no content")
         member = getattr(ppx, name)()
@@ -50,51 +68,56 @@ class Reader:
         return member
 
     def expect(self, *kinds: str) -> None:
+        """Raise `ProtocolError` unless the message is of one of these kinds."""
         if self.kind not in kinds:
             raise ProtocolError(f"a {self.kind} where a {' or a '.join(kinds)} must come")
 
     def text(self, value: bytes | None) -> str:
+        """Decode a string of the message, and charge for it. An absent string is empty."""
         self.charge(len(value or b""))
         return (value or b"").decode(errors="replace")
 
     def numbers(self, as_numpy: Callable[[], Any]) -> Array:
-        """A view of a vector, which NumPy checks against the end of the message. An absent one is empty."""
+        """Return a view of a vector, which NumPy checks against the end of the message. An absent one is empty."""
         vector = as_numpy()
         return np.zeros(0, dtype=np.int64) if isinstance(vector, int) else vector
 
-    def each(self, length: int, item: Callable[[int], Any]) -> Iterator[Any]:
-        """The items of a vector of tables or strings."""
-        self.charge(64 * length)
-        return map(item, range(length))
+    def elements(self, length: int, element_at: Callable[[int], Any]) -> Iterator[Any]:
+        """Iterate over a vector of tables or strings, given its length and its generated accessor."""
+        self.charge(_ELEMENT_COST * length)
+        return map(element_at, range(length))
 
     def shape(self, as_numpy: Callable[[], Any]) -> Shape:
+        """Read a vector as the shape of an array, and check that it is possible and within the limit."""
         lengths = self.numbers(as_numpy)
-        if len(lengths) > _MOST_AXES or (lengths < 0).any():
-            raise ProtocolError(f"an impossible shape, {lengths[:_MOST_AXES].tolist()}")
+        if len(lengths) > _MAX_AXES or (lengths < 0).any():
+            raise ProtocolError(f"an impossible shape, {lengths[:_MAX_AXES].tolist()}")
         return self.within_limit(tuple(lengths.tolist()))
 
     def within_limit(self, shape: Shape) -> Shape:
+        """Return `shape`, or raise `ProtocolError` if such an array would be over `Limits.tensor`."""
         if math.prod(max(1, length) for length in shape) > self._limits.tensor:
             raise ProtocolError(f"an array of shape {shape}, which is over Limits(tensor={self._limits.tensor:,})")
         return shape
 
     def charge(self, size: int) -> None:
+        """Take `size` bytes from the allowance, and raise `ProtocolError` once it is spent."""
         self._allowance -= size
         if self._allowance < 0:
             raise ProtocolError("a message that declares more content than it has")
 
 
 @contextmanager
-def reading(message: bytes, limits: Limits) -> Iterator[Reader]:
-    """The generated bindings follow offsets wherever they lead. Whatever that raises is a `ProtocolError`."""
+def reading(message: bytes, limits: Limits) -> Iterator[MessageReader]:
+    """Give a reader for `message`, and turn what the bindings raise on damaged bytes into a `ProtocolError`."""
     try:
-        yield Reader(message, limits)
+        yield MessageReader(message, limits)
     except (struct.error, IndexError, TypeError, ValueError, OverflowError, RecursionError) as error:
         raise ProtocolError(f"a message of {len(message):,} bytes that is cut short or damaged ({error})") from None
 
 
-def whole_text(table: Any, slot: int) -> bytes | None:
-    """The string in a table's `slot`. The bindings would return one that is cut short without a word."""
+def checked_string(table: Any, slot: int) -> bytes | None:
+    """Return the string in a table's `slot`. The bindings would silently return one that is cut short."""
     view = table._tab
     offset = view.Offset(4 + 2 * slot)
     if not offset:
@@ -105,20 +128,23 @@ def whole_text(table: Any, slot: int) -> bytes | None:
     return text
 
 
-def table(builder: Any, kind: str, /, **fields: Any) -> int:
-    """Add a table. Text and arrays among its fields are added first; an int is a number or an offset."""
-    ready = {field: _offset(builder, value) for field, value in fields.items() if value is not None}
+def add_table(builder: Any, kind: str, /, **fields: Any) -> int:
+    """Add a table to the builder, and return its offset.
+
+    Text and arrays among its fields are added first. An int is a number or an offset, and None is left out.
+    """
+    values = {field: _field_value(builder, value) for field, value in fields.items() if value is not None}
     getattr(ppx, f"{kind}Start")(builder)
-    for field, value in ready.items():
+    for field, value in values.items():
         getattr(ppx, f"{kind}Add{field.title().replace('_', '')}")(builder, value)
     return int(builder.EndObject())
 
 
-def offsets(builder: Any, items: Sequence[int]) -> int:
-    """Add a vector of tables or strings."""
-    builder.StartVector(4, len(items), 4)
-    for item in reversed(items):
-        builder.PrependUOffsetTRelative(item)
+def add_offsets(builder: Any, offsets: Sequence[int]) -> int:
+    """Add a vector of tables or strings that are already in the builder, and return its offset."""
+    builder.StartVector(4, len(offsets), 4)
+    for offset in reversed(offsets):
+        builder.PrependUOffsetTRelative(offset)
     return int(builder.EndVector())
 
 
@@ -126,10 +152,10 @@ def add_text(builder: Any, text: str) -> int:
     return int(builder.CreateString(text.encode(errors="replace")))
 
 
-def seal(builder: Any, kind: str, /, **fields: Any) -> bytes:
-    """The message whose body is a table of this kind."""
-    body = table(builder, kind, **fields)
-    builder.Finish(table(builder, "Message", body_type=getattr(ppx.Body, kind), body=body), file_identifier=b"PPXF")
+def finish_message(builder: Any, kind: str, /, **fields: Any) -> bytes:
+    """Return the bytes of a message whose body is a table of this kind."""
+    body = add_table(builder, kind, **fields)
+    builder.Finish(add_table(builder, "Message", body_type=getattr(ppx.Body, kind), body=body), file_identifier=b"PPXF")
     return bytes(builder.Output())
 
 
@@ -138,17 +164,18 @@ def new_builder(size: int = 256) -> Any:
 
 
 def simple(kind: str, /, **fields: Any) -> bytes:
-    """A message with no table inside its body."""
-    return seal(new_builder(), kind, **fields)
+    """Return the bytes of a message that has no table inside its body."""
+    return finish_message(new_builder(), kind, **fields)
 
 
-def read_greeting(reader: Reader) -> Greeting:
-    """A `Handshake` or a `HandshakeResult`."""
+def read_greeting(reader: MessageReader) -> Greeting:
+    """Read a `Handshake` or a `HandshakeResult`."""
     slots = (0, 1) if reader.kind == "HandshakeResult" else (0,)
-    return Greeting(*(reader.text(whole_text(reader.body, slot)) for slot in slots))
+    return Greeting(*(reader.text(checked_string(reader.body, slot)) for slot in slots))
 
 
-def _offset(builder: Any, value: Any) -> Any:
+def _field_value(builder: Any, value: Any) -> Any:
+    """Add text or an array to the builder and return its offset. Any other value stands for itself."""
     if isinstance(value, str):
         return add_text(builder, value)
     return builder.CreateNumpyVector(value.ravel()) if isinstance(value, np.ndarray) else value

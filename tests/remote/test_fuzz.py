@@ -93,7 +93,7 @@ def test_the_controller_s_decoder_of_ppx(listening, cases):
             real.append(call(stock_codec.sample_result(np.ones(())) if sample else wire.simple("ObserveResult")))
         call.socket.close()
     assert {kind_of(message) for message in real} == {"Sample", "Observe", "RunResult"}
-    decoder = stock_codec.Decoder(LIMITS)
+    decoder = stock_codec.StockDecoder(LIMITS)
 
     @thorough
     @given(damaged(real) | st.binary(max_size=64))
@@ -127,7 +127,7 @@ def test_the_controller_s_decoder_of_reports():
                 report, backlog = Report.read(reader), Backlog(4)
             ids, _ = backlog.add(report, np.array(backlog.intern(report.sites), int), np.ones(4, bool), "")
             while len(ids := ids[backlog.front[ids] <= backlog.back[ids]]):
-                backlog.show(ids, Round())
+                backlog.deliver(ids, Round())
                 backlog.front[ids] += 1
 
         in_little_memory(decode)

@@ -31,7 +31,7 @@ def assert_tensor(decoded, stated):
 
 
 def test_every_message_decodes_to_its_stated_content(name):
-    decoder = stock_codec.Decoder(pp.Limits())
+    decoder = stock_codec.StockDecoder(pp.Limits())
     # The second time round, every layout is remembered.
     for sender, message, kind, body in conversation(name) * 2:
         with wire.reading(message, pp.Limits()) as reader:
@@ -63,10 +63,10 @@ def test_every_message_decodes_to_its_stated_content(name):
 def test_a_message_that_is_cut_short_is_refused_or_whole(name):
     for sender, message, kind, _ in conversation(name):
         if sender == "simulator" and kind != "HandshakeResult":
-            whole, refused = repr(stock_codec.Decoder(pp.Limits()).decode(message)), 0
+            whole, refused = repr(stock_codec.StockDecoder(pp.Limits()).decode(message)), 0
             for length in range(len(message)):
                 try:
-                    assert repr(stock_codec.Decoder(pp.Limits()).decode(message[:length])) == whole
+                    assert repr(stock_codec.StockDecoder(pp.Limits()).decode(message[:length])) == whole
                 except pp.ProtocolError:
                     refused += 1
             assert refused >= len(message) - 8

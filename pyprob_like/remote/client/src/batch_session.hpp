@@ -99,9 +99,9 @@ class BatchSession {
   }
 
   State &paused(uint32_t id) {
-    const auto found = live_.find(id);
-    require(found != live_.end() && found->second.paused, "only a paused execution can be resumed or forked");
-    return found->second;
+    const auto entry = live_.find(id);
+    require(entry != live_.end() && entry->second.paused, "only a paused execution can be resumed or forked");
+    return entry->second;
   }
 
   void release(uint32_t id) {

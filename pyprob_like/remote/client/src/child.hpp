@@ -15,8 +15,8 @@
 
 namespace ppl_internal {
 
-// From the server. A resume is followed by its values, and a fork comes with the copy's socket.
-struct Order {
+// A command from the server. A resume is followed by its values, and a fork comes with the copy's socket.
+struct ChildCommand {
   enum : uint64_t { start, resume, fork } what;
   uint64_t seed;
 };
@@ -40,11 +40,11 @@ inline bool receive_all(int socket, char *into, size_t count) {
 }
 
 // A message with room for one descriptor.
-struct Parcel {
+struct DescriptorMessage {
   alignas(cmsghdr) char control[CMSG_SPACE(sizeof(int))] = {};
   msghdr message = {};
 
-  Parcel(iovec *parts, int count) {
+  DescriptorMessage(iovec *parts, int count) {
     message.msg_iov = parts;
     message.msg_iovlen = count;
     message.msg_control = control;
@@ -97,23 +97,23 @@ class Child final : public Execution {
   // Returns when told to go on. The server kills a paused execution, or dies, by closing its end.
   void obey(double *answer, size_t count) {
     for (;;) {
-      Order order;
+      ChildCommand command;
       const size_t size = count * sizeof(double);
-      iovec parts[] = {{&order, sizeof order}, {answer, size}};
-      Parcel parcel(parts, 2);
-      const ssize_t got = recvmsg(socket_, &parcel.message, MSG_CMSG_CLOEXEC);
+      iovec parts[] = {{&command, sizeof command}, {answer, size}};
+      DescriptorMessage envelope(parts, 2);
+      const ssize_t got = recvmsg(socket_, &envelope.message, MSG_CMSG_CLOEXEC);
       if (got < 0 && errno == EINTR) continue;
-      if (got < static_cast<ssize_t>(sizeof order)) _exit(0);
-      if (order.what == Order::start) return become_separate(order.seed);
-      if (order.what == Order::resume) {
-        const size_t have = static_cast<size_t>(got) - sizeof order;
+      if (got < static_cast<ssize_t>(sizeof command)) _exit(0);
+      if (command.what == ChildCommand::start) return become_separate(command.seed);
+      if (command.what == ChildCommand::resume) {
+        const size_t have = static_cast<size_t>(got) - sizeof command;
         if (have < size && !receive_all(socket_, reinterpret_cast<char *>(answer) + have, size - have)) _exit(0);
         return;
       }
-      if (const cmsghdr *header = CMSG_FIRSTHDR(&parcel.message)) {
+      if (const cmsghdr *header = CMSG_FIRSTHDR(&envelope.message)) {
         int socket;
         std::memcpy(&socket, CMSG_DATA(header), sizeof socket);
-        copy_myself(socket, order.seed);
+        copy_myself(socket, command.seed);
       }
     }
   }
@@ -138,11 +138,11 @@ class Child final : public Execution {
   void become_separate(uint64_t new_seed) {
     seed_c_generators(seed = new_seed);
     for (int input : inputs_) {
-      const int own = open(("/proc/self/fd/" + std::to_string(input)).c_str(), O_RDONLY);
-      if (own < 0) continue;
-      lseek(own, lseek(input, 0, SEEK_CUR), SEEK_SET);
-      dup2(own, input);
-      close(own);
+      const int reopened = open(("/proc/self/fd/" + std::to_string(input)).c_str(), O_RDONLY);
+      if (reopened < 0) continue;
+      lseek(reopened, lseek(input, 0, SEEK_CUR), SEEK_SET);
+      dup2(reopened, input);
+      close(reopened);
     }
   }
 

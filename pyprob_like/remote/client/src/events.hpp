@@ -78,7 +78,7 @@ inline std::vector<std::string> split(const std::string &names) {
   return words;
 }
 
-// What a statement has to say.
+// The content of one statement, before it is encoded as an event.
 struct Statement {
   ppx::Kind kind;
   std::string_view address = {}, name = {};

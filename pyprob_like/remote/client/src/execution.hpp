@@ -110,7 +110,7 @@ class Executor {
   virtual void start(uint32_t id, uint64_t seed) = 0;
   virtual void resume(uint32_t id, std::string_view values) = 0;
   virtual void fork(uint32_t parent, uint32_t child, uint64_t seed) = 0;
-  // Also for one that has ended, to release it. Not for one that has work queued.
+  // End an execution, or release one that has ended. It must have no work queued.
   virtual void kill(uint32_t id) = 0;
   virtual void kill_all() = 0;
   virtual bool busy() const = 0;

@@ -126,11 +126,11 @@ class Fibers final : public Executor {
   }
 
   void kill(uint32_t id) override {
-    const auto found = live_.find(id);
-    if (found == live_.end()) return;
-    found->second->unwind();
-    spare_.push_back(std::move(found->second));
-    live_.erase(found);
+    const auto entry = live_.find(id);
+    if (entry == live_.end()) return;
+    entry->second->unwind();
+    spare_.push_back(std::move(entry->second));
+    live_.erase(entry);
   }
 
   void kill_all() override {

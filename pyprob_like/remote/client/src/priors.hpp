@@ -41,9 +41,9 @@ class Priors {
     size_t index = 0, stride = 1;
     for (int back = 1; back <= rank; ++back) {
       const size_t length = static_cast<size_t>(shape[shape.size() - back]),
-                   own = static_cast<size_t>(array.shape[rank - back]);
-      index += stride * (element % length % own);
-      element /= length, stride *= own;
+                   array_length = static_cast<size_t>(array.shape[rank - back]);
+      index += stride * (element % length % array_length);
+      element /= length, stride *= array_length;
     }
     return index;
   }
@@ -56,7 +56,7 @@ class Priors {
   double exponential() { return -std::log(uniform()); }
   double normal() { return std::normal_distribution<double>()(engine_); }
   double cauchy() { return std::cauchy_distribution<double>()(engine_); }
-  // In logs, because a small shape gives draws below the smallest double.
+  // This works in logarithms, because a small shape gives draws below the smallest double.
   double log_gamma(double shape) {
     return std::log(std::gamma_distribution<double>(shape + 1)(engine_)) - exponential() / shape;
   }
@@ -93,8 +93,8 @@ class Priors {
 
   double number(const std::string &family, const Given &given) {
     const auto get = [&](const char *name, double fallback = NAN) {
-      const auto found = given.find(name);
-      const double value = found == given.end() ? fallback : found->second;
+      const auto entry = given.find(name);
+      const double value = entry == given.end() ? fallback : entry->second;
       require(!std::isnan(value), family + " needs a number as " + name);
       return value;
     };

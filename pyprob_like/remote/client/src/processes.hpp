@@ -48,27 +48,27 @@ class Processes final : public Executor {
   bool busy() const override { return !queue_.empty() || !running_.empty(); }
 
   void start(uint32_t id, uint64_t seed) override {
-    put(live_[id].order, Order{Order::start, seed});
+    put(live_[id].command, ChildCommand{ChildCommand::start, seed});
     queue_.push_back(id);
   }
 
   void resume(uint32_t id, std::string_view values) override {
-    std::string &order = live_.at(id).order;
-    put(order, Order{Order::resume, 0});
-    order += values;
+    std::string &command = live_.at(id).command;
+    put(command, ChildCommand{ChildCommand::resume, 0});
+    command += values;
     queue_.push_back(id);
   }
 
   void fork(uint32_t parent, uint32_t child, uint64_t seed) override {
     int pair[2];
     make_pair(pair);
-    Order order = {Order::fork, seed};
-    iovec part = {&order, sizeof order};
-    Parcel parcel(&part, 1);
-    cmsghdr *header = CMSG_FIRSTHDR(&parcel.message);
+    ChildCommand command = {ChildCommand::fork, seed};
+    iovec part = {&command, sizeof command};
+    DescriptorMessage envelope(&part, 1);
+    cmsghdr *header = CMSG_FIRSTHDR(&envelope.message);
     header->cmsg_level = SOL_SOCKET, header->cmsg_type = SCM_RIGHTS, header->cmsg_len = CMSG_LEN(sizeof(int));
     std::memcpy(CMSG_DATA(header), &pair[1], sizeof(int));
-    sendmsg(live_.at(parent).socket, &parcel.message, MSG_NOSIGNAL);
+    sendmsg(live_.at(parent).socket, &envelope.message, MSG_NOSIGNAL);
     close(pair[1]);
     Process &copy = live_[child];
     copy.socket = pair[0];
@@ -77,10 +77,10 @@ class Processes final : public Executor {
   }
 
   void kill(uint32_t id) override {
-    const auto found = live_.find(id);
-    if (found == live_.end()) return;
-    if (found->second.socket >= 0) close(found->second.socket);
-    live_.erase(found);
+    const auto entry = live_.find(id);
+    if (entry == live_.end()) return;
+    if (entry->second.socket >= 0) close(entry->second.socket);
+    live_.erase(entry);
   }
 
   void kill_all() override {
@@ -110,22 +110,22 @@ class Processes final : public Executor {
     }
   }
 
-  // Reaping happens while the controller is thinking. The status of a running execution is for `obituary`.
+  // Reaping happens while the controller is thinking. The status of a running execution is for `describe_exit`.
   bool prepare() override { return running_.empty() && waitpid(-1, nullptr, WNOHANG) > 0; }
 
  private:
   struct Process {
     pid_t pid = 0;
     int socket = -1;
-    std::string order, inbox;
+    std::string command, inbox;
     Clock::time_point since;
   };
 
   void dispatch() {
     Process &process = live_.at(queue_.front());
     if (process.socket < 0) spawn(process);
-    send_all(process.socket, process.order);  // If it has died, `listen` finds out how.
-    process.order.clear();
+    send_all(process.socket, process.command);  // If it has died, `listen` finds out how.
+    process.command.clear();
     process.since = Clock::now();
     running_.push_back(queue_.front());
     queue_.pop_front();
@@ -161,7 +161,7 @@ class Processes final : public Executor {
     static char buffer[1 << 16];
     const ssize_t got = recv(process.socket, buffer, sizeof buffer, 0);
     if (got < 0 && errno == EINTR) return {};
-    if (got <= 0) return failure_event(obituary(process));
+    if (got <= 0) return failure_event(describe_exit(process));
     process.inbox.append(buffer, static_cast<size_t>(got));
     const size_t prefix = sizeof(uint64_t);
     if (process.inbox.size() < prefix || process.inbox.size() - prefix < Reader(process.inbox).get<uint64_t>())
@@ -179,7 +179,7 @@ class Processes final : public Executor {
     ::kill(pid, SIGKILL);
   }
 
-  static std::string obituary(Process &process) {
+  static std::string describe_exit(Process &process) {
     int status;
     ::kill(process.pid, SIGKILL);
     if (waitpid(std::exchange(process.pid, 0), &status, 0) < 0) return "it crashed or exited";
@@ -191,28 +191,28 @@ class Processes final : public Executor {
     if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, pair)) throw exhausted("open a socket pair", errno);
   }
 
-  // Not the fault of any one execution, so never a failure that could be discarded.
+  // This is not the fault of any one execution, so it is never a failure that could be discarded.
   static std::runtime_error exhausted(const std::string &action, int error) {
     return std::runtime_error("it cannot " + action + " (" + std::strerror(error) +
                               "); use a smaller Limits(batch=...)");
   }
 
   static std::vector<unsigned> open_descriptors() {
-    std::vector<unsigned> found = {0, 1, 2};
+    std::vector<unsigned> descriptors = {0, 1, 2};
     DIR *folder = opendir("/proc/self/fd");
     if (!folder) throw std::runtime_error("forked executions need /proc");
     while (const dirent *entry = readdir(folder)) {
       const int descriptor = std::atoi(entry->d_name);
-      if (descriptor > 2 && descriptor != dirfd(folder)) found.push_back(static_cast<unsigned>(descriptor));
+      if (descriptor > 2 && descriptor != dirfd(folder)) descriptors.push_back(static_cast<unsigned>(descriptor));
     }
     closedir(folder);
-    std::sort(found.begin(), found.end());
-    return found;
+    std::sort(descriptors.begin(), descriptors.end());
+    return descriptors;
   }
 
   // A child that held a sibling's socket would hide the end of it.
   void close_others(int socket) const {
-    const unsigned own = static_cast<unsigned>(socket);
+    const unsigned child_socket = static_cast<unsigned>(socket);
     unsigned next = 0;
     const auto close_up_to = [&](unsigned kept) {
       bool closed = next >= kept;
@@ -223,10 +223,10 @@ class Processes final : public Executor {
       next = kept + 1;
     };
     for (unsigned kept : inherited_) {
-      if (next <= own && own < kept) close_up_to(own);
+      if (next <= child_socket && child_socket < kept) close_up_to(child_socket);
       close_up_to(kept);
     }
-    if (next <= own) close_up_to(own);
+    if (next <= child_socket) close_up_to(child_socket);
     close_up_to(descriptors_);
   }
 

@@ -47,10 +47,10 @@ Shape shape_of_draw(const ppl_dist &dist) {
     if (static_cast<int>(shape.size()) < rank) shape.insert(shape.begin(), rank - shape.size(), 1);
     for (int back = 1; back <= rank; ++back) {
       int32_t &length = shape[shape.size() - back];
-      const int32_t own = array.shape[rank - back];
+      const int32_t array_length = array.shape[rank - back];
       if (length == 1)
-        length = own;
-      else if (own != 1 && own != length)
+        length = array_length;
+      else if (array_length != 1 && array_length != length)
         throw std::runtime_error("the shapes of the parameters do not broadcast");
     }
   }
