@@ -9,35 +9,48 @@ from pyprob_like.errors import FileFormatError
 from pyprob_like.inference import Posterior
 from pyprob_like.traces import Dataset, Traces
 
+#: The kinds of file that may stand in for another kind.
 _OPENS_AS = {"checkpoint": "network", "shard": "traces"}
 
 
 def load(path: storage.PathLike, kind: str | None = None, *, encoders: Mapping[str, Any] | None = None) -> Any:
-    """The `Network`, `Posterior` or `Traces` in a file, or the `Dataset` in a folder. Loading runs no code.
+    """Open a file that this package saved, or the folder of a dataset. Loading runs no code from the file.
 
-    A checkpoint gives the best network so far, and one shard gives its traces.
+    Args:
+        path: The file or the folder.
+        kind: "network", "posterior" or "traces". If it is given, a file of another kind is a `FileFormatError`.
+        encoders: Modules to take a network's weights, as in `Architecture`. They are needed only if training said so.
 
-    With `kind` ("network", "posterior" or "traces"), a file of another kind is a `FileFormatError`. `encoders` are
-    modules to take a network's weights, as in `Architecture`. They are needed only if training said so.
+    Returns:
+        The `Network`, `Posterior` or `Traces` in a file, or the `Dataset` in a folder. A checkpoint gives the best
+        network so far, and one shard of a dataset gives its traces.
+
+    Example:
+        >>> pp.simulate(lambda: pp.sample(Normal(0, 1), name="x"), 10, seed=0).save("traces.h5")
+        >>> pp.load("traces.h5", kind="traces")["x"].shape
+        (10,)
     """
     if Path(path).is_dir():
         if kind not in (None, "traces"):
             raise FileFormatError(f"{path} is a folder, and a {kind} file is needed here.")
         return Dataset.open(path)
-    wanted, (kind, tree) = kind, storage.read_file(path)
-    if wanted not in (None, kind, _OPENS_AS.get(kind)):
-        raise FileFormatError(f"{path} is a {kind} file, and a {wanted} file is needed here.")
+    file_kind, tree = storage.read_file(path)
+    if kind != _OPENS_AS.get(file_kind):
+        storage.check_kind(path, file_kind, wanted=kind)
     try:
-        if kind in ("network", "checkpoint"):
-            from pyprob_like.nn import Network
+        if file_kind in ("network", "checkpoint"):
+            from pyprob_like.nn import Network  # Only a network needs torch, which is slow to import.
 
-            return Network.from_tree(tree if kind == "network" else _best_so_far(tree["state"], path), encoders)
-        return Posterior.from_tree(tree) if kind == "posterior" else Traces.from_tree(tree)
+            return Network.from_tree(tree if file_kind == "network" else _best_so_far(tree["state"], path), encoders)
+        return Posterior.from_tree(tree) if file_kind == "posterior" else Traces.from_tree(tree)
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
-        raise FileFormatError(f"{path} is damaged: its content is not that of a {kind} ({error!r:.200}).") from error
+        raise FileFormatError(
+            f"{path} is damaged: its content is not that of a {file_kind} ({error!r:.200})."
+        ) from error
 
 
 def _best_so_far(state: dict[str, Any], path: storage.PathLike) -> dict[str, Any]:
+    """Return the tree of the best network in a checkpoint's state, or of the latest if it has no best yet."""
     learner, schedule = state["learner"], state["schedule"]
     if "guide" in learner:
         raise FileFormatError(f"{path} is the checkpoint of a guide. Repeat the call that made it, which resumes.")

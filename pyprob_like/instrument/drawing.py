@@ -1,4 +1,8 @@
-"""What both generators share: a draw as a statement at the caller, choices, and refusals."""
+"""What the stand-ins for Python's and NumPy's generators share.
+
+Each draw becomes a `sample` statement, whose address is the place in the simulator that called the generator. Choices
+and shuffles are built from such statements. Seeding is ignored, and what cannot be expressed is refused.
+"""
 
 import math
 import random
@@ -16,28 +20,33 @@ from pyprob_like.distributions.from_scipy import SciPyContinuous
 from pyprob_like.errors import ArgumentError, warn
 from pyprob_like.primitives import sample
 
-#: The methods of `random.Random` that are not overridden call those that are.
-_NOT_CALLERS = (str(Path(__file__).parent), random.__file__)
+#: Frames in these files are skipped in finding the caller. Inherited methods of `random.Random` call our overrides.
+_INTERNAL_PATHS = (str(Path(__file__).parent), random.__file__)
 #: An even choice among more items is a draw of their index, whose cost does not grow with their number.
-_MOST_CATEGORIES = 64
+_MAX_CATEGORIES = 64
 #: An array of categoricals holds its weights once for each element. A larger one is drawn through uniforms.
-_MOST_WEIGHTS = 10_000
+_MAX_WEIGHTS = 10_000
+#: The addresses at which an ignored seed has been warned of.
 _seeded_at: set[str] = set()
 
 
-class Drawing:
+class StatementSampler:
+    """Makes a generator's draws as `sample` statements at the caller's address."""
+
     def __init__(self, control: bool) -> None:
         if not isinstance(control, bool):
             raise ArgumentError(f"control must be True or False, not {control!r}. Draws follow the seed of the run.")
         self.control = control
 
     def __call__(self, dist: Distribution) -> Any:
-        return sample(dist, address=_caller(), control=self.control)
+        return sample(dist, address=_caller_address(), control=self.control)
 
     def scaled(self, make: Callable[[Any], Distribution], scale: Any, constant: Any) -> Any:
-        """A draw from `make(scale)`. Generators allow a scale of zero, and then give the `constant`."""
+        """Draw from `make(scale)`. Generators allow a scale of zero, and then give the `constant`."""
         if not isinstance(scale, np.ndarray):
-            return self(make(scale)) if scale != 0 else constant + 0.0 if np.ndim(constant) else float(constant)
+            if scale != 0:
+                return self(make(scale))
+            return constant + 0.0 if np.ndim(constant) else float(constant)
         if scale.all():
             return self(make(scale))
         return np.where(scale == 0, constant, self(make(np.where(scale == 0, 1, scale))))
@@ -47,53 +56,60 @@ class Drawing:
         return self(SciPyContinuous("triang", {"c": (mode - low) / width, "loc": low, "scale": width}))
 
     def indices(self, n: int, shape: tuple[int, ...], weights: Array | None = None) -> Any:
-        """Below n, with replacement."""
-        if weights is None and n > _MOST_CATEGORIES:
+        """Draw an array of this shape of indices below n, with replacement, in proportion to any `weights`."""
+        if weights is None and n > _MAX_CATEGORIES:
             return self(DiscreteUniform(np.zeros(shape), n - 1))
-        if shape and n * math.prod(shape) > _MOST_WEIGHTS:
+        if shape and n * math.prod(shape) > _MAX_WEIGHTS:
             totals = np.cumsum(np.ones(n) if weights is None else weights)
             return totals.searchsorted(totals[-1] * self(Uniform(np.zeros(shape), 1)))
         return self(Categorical(np.broadcast_to(np.ones(n) if weights is None else weights, (*shape, n))))
 
-    def distinct(self, n: int, k: int, weights: Array | None = None) -> list[int]:
-        """k different indices below n, in the order drawn. With no weights, one array of Fisher-Yates swaps."""
+    def distinct_indices(self, n: int, k: int, weights: Array | None = None) -> list[int]:
+        """Draw k different indices below n, in order. With no weights, one statement draws k Fisher-Yates swaps."""
         if not 0 <= k <= (n if weights is None else np.count_nonzero(weights)):
             raise ValueError(f"Cannot take {k} different items: there are too few that can be drawn.")
-        chosen, moved = list[int](), dict[int, int]()
+        chosen: list[int] = []
         if weights is None:
-            for place, other in enumerate(self(DiscreteUniform(np.arange(k), n - 1)).tolist() if k else ()):
-                chosen.append(moved.get(other, other))
-                moved[other] = moved.get(place, place)
+            # The index now at each position that a swap has touched. Any other position still holds its own number.
+            moved: dict[int, int] = {}
+            swaps = self(DiscreteUniform(np.arange(k), n - 1)).tolist() if k else ()
+            for position, partner in enumerate(swaps):
+                chosen.append(moved.get(partner, partner))
+                moved[partner] = moved.get(position, position)
             return chosen
         for _ in range(k):
             chosen.append(self(Categorical(weights)))
             weights = np.where(np.arange(n) == chosen[-1], 0, weights)
         return chosen
 
-    def shuffle(self, items: Any) -> None:
-        before: Any = items.copy() if isinstance(items, np.ndarray) else list(items)
-        for place, index in enumerate(self.distinct(len(items), len(items))):
-            items[place] = before[index]
+    def shuffle(self, sequence: Any) -> None:
+        """Shuffle a list, or an array along its first axis, in place."""
+        original: Any = sequence.copy() if isinstance(sequence, np.ndarray) else list(sequence)
+        for position, index in enumerate(self.distinct_indices(len(sequence), len(sequence))):
+            sequence[position] = original[index]
 
 
 def ignore_seed() -> None:
-    if (place := _caller()) not in _seeded_at:
-        _seeded_at.add(place)
+    """Warn that seeding has no effect, once for each place in the simulator that does it."""
+    if (address := _caller_address()) not in _seeded_at:
+        _seeded_at.add(address)
         warn(
-            f"The seed at {place!r} is ignored: draws follow the seed of the run. A simulator that seeds again "
+            f"The seed at {address!r} is ignored: draws follow the seed of the run. A simulator that seeds again "
             "to repeat its draws gets new ones."
         )
 
 
 def refuse(method: str) -> NoReturn:
+    """Raise the error for a generator's method that has no equivalent in `sample` statements."""
     raise ArgumentError(
         f"{method} cannot be expressed as sample statements. Use another method; or an ordinary generator, whose draws "
         "are then hidden randomness"
     )
 
 
-def _caller() -> str:
+def _caller_address() -> str:
+    """Return the address of the nearest call from outside this package's generators and `random`."""
     frame = sys._getframe(2)
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_NOT_CALLERS):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_INTERNAL_PATHS):
         frame = frame.f_back
     return call_site(frame)

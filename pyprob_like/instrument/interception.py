@@ -18,18 +18,35 @@ import numpy as np
 from pyprob_like.instrument.numpy_generator import METHODS, Generator
 from pyprob_like.instrument.python_generator import Random
 
-Place = tuple[dict[str, Any], str]
+#: A module's namespace, and a name in it that refers to one of the functions.
+Binding = tuple[dict[str, Any], str]
 
-#: Their own uses of these functions are left alone.
+#: The packages whose own uses of the functions are left alone.
 _LIBRARIES = sys.stdlib_module_names | {"numpy", "scipy", "torch", "pyprob_like"}
+#: The generators of the block that the running code is in, if it is in one.
 _active: ContextVar[tuple[Random, Generator] | None] = ContextVar("intercepting", default=None)
 
 
 @contextmanager
 def intercept(*, control: bool = True) -> Iterator[None]:
-    """In this block, the functions of `random` and `numpy.random` draw as a `Random` and a `Generator` do.
+    """Make the functions of `random` and `numpy.random` draw as a `Random` and a `Generator` do, in a `with` block.
 
     That includes those that a module has imported by name, and `default_rng()` with no seed.
+
+    Args:
+        control: With False, the draws always come from their own distributions. They are then noise, which inference
+            does not propose but can still replay.
+
+    Returns:
+        A context manager, to be used inside the simulator.
+
+    Example:
+        >>> import random
+        >>> def model():
+        ...     with pp.intercept():
+        ...         return random.gauss(0, 1) + np.random.uniform()
+        >>> len(pp.simulate(model, 5, seed=0).names)
+        2
     """
     token = _active.set(_generators(control))
     _patches.open(sys._getframe(2).f_globals)
@@ -41,45 +58,54 @@ def intercept(*, control: bool = True) -> Iterator[None]:
 
 
 class _Patches:
-    def __init__(self) -> None:
-        self._lock, self._blocks = threading.Lock(), 0
-        self._undo: list[tuple[Place, Any]] = []
-        #: Where modules hold the functions, as found when there were so many modules.
-        self._places: list[Place] = []
-        self._modules = 0
+    """Keeps the functions replaced by their stand-ins for as long as any `intercept` block is open."""
 
-    def open(self, caller: dict[str, Any]) -> None:
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._open_blocks = 0
+        self._originals: list[tuple[Binding, Any]] = []
+        #: Where imported modules hold the functions. They are searched again when the number of modules changes.
+        self._bindings: list[Binding] = []
+        self._module_count = 0
+
+    def open(self, caller_globals: dict[str, Any]) -> None:
+        """Count a block as open. The first replaces the functions, in imported modules and in the caller's globals."""
         with self._lock:
-            if not self._blocks:
-                for names, key in [*self._known_places(), *_places_in(caller)]:
-                    if (stand_in := _stand_ins().get(id(original := names.get(key)))) is not None:
-                        names[key] = stand_in
-                        self._undo.append(((names, key), original))
-            self._blocks += 1
+            if not self._open_blocks:
+                for namespace, key in [*self._module_bindings(), *_bindings_in(caller_globals)]:
+                    original = namespace.get(key)
+                    stand_in = _stand_ins().get(id(original))
+                    if stand_in is not None:
+                        namespace[key] = stand_in
+                        self._originals.append(((namespace, key), original))
+            self._open_blocks += 1
 
     def close(self) -> None:
+        """Count a block as closed. The last puts the original functions back."""
         with self._lock:
-            self._blocks -= 1
-            while self._undo and not self._blocks:
-                (names, key), original = self._undo.pop()
-                names[key] = original
+            self._open_blocks -= 1
+            while self._originals and not self._open_blocks:
+                (namespace, key), original = self._originals.pop()
+                namespace[key] = original
 
-    def _known_places(self) -> list[Place]:
-        if len(sys.modules) != self._modules:
-            modules = [own for name, own in list(sys.modules.items()) if name.partition(".")[0] not in _LIBRARIES]
-            self._modules = len(sys.modules)
-            self._places = [
-                place for own in (random, np.random, *modules) for place in _places_in(getattr(own, "__dict__", {}))
+    def _module_bindings(self) -> list[Binding]:
+        if len(sys.modules) != self._module_count:
+            modules = [module for name, module in list(sys.modules.items()) if name.partition(".")[0] not in _LIBRARIES]
+            self._module_count = len(sys.modules)
+            self._bindings = [
+                binding
+                for module in (random, np.random, *modules)
+                for binding in _bindings_in(getattr(module, "__dict__", {}))
             ]
-        return self._places
+        return self._bindings
 
 
 _patches = _Patches()
 
 
-def _places_in(names: dict[str, Any]) -> list[Place]:
+def _bindings_in(namespace: dict[str, Any]) -> list[Binding]:
     stand_ins = _stand_ins()
-    return [(names, key) for key, value in list(names.items()) if id(value) in stand_ins]
+    return [(namespace, key) for key, value in list(namespace.items()) if id(value) in stand_ins]
 
 
 @cache
@@ -89,21 +115,23 @@ def _generators(control: bool) -> tuple[Random, Generator]:
 
 @cache
 def _stand_ins() -> dict[int, Callable[..., Any]]:
-    """By the id of the function that each replaces, which it keeps alive."""
-    of_python = [name for name in random.__all__ if not isinstance(getattr(random, name), type)]
-    of_numpy = [name for name in (*METHODS, "ranf", "sample") if name in np.random.__all__]
-    found = [_stand_in(getattr(random, name), 0, name) for name in of_python]
-    found += [_stand_in(getattr(np.random, name), 1, name) for name in of_numpy]
+    """Return the stand-ins, by the id of the function that each replaces. A stand-in keeps that function alive."""
+    python_names = [name for name in random.__all__ if not isinstance(getattr(random, name), type)]
+    numpy_names = [name for name in (*METHODS, "ranf", "sample") if name in np.random.__all__]
+    stand_ins = [_stand_in(getattr(random, name), 0, name) for name in python_names]
+    stand_ins += [_stand_in(getattr(np.random, name), 1, name) for name in numpy_names]
     original = np.random.default_rng
 
     @wraps(original)
     def default_rng(seed: Any = None) -> Any:
         return active[1] if seed is None and (active := _active.get()) else original(seed)
 
-    return {id(own.__wrapped__): own for own in (*found, default_rng)}
+    return {id(stand_in.__wrapped__): stand_in for stand_in in (*stand_ins, default_rng)}
 
 
 def _stand_in(original: Callable[..., Any], library: int, name: str) -> Any:
+    """Wrap a function so that inside a block it calls a method of the `Random` (`library` 0) or `Generator` (1)."""
+
     @wraps(original)
     def function(*args: Any, **kwargs: Any) -> Any:
         active = _active.get()

@@ -1,4 +1,8 @@
-"""A stand-in for NumPy's `Generator` and `RandomState`."""
+"""A stand-in for NumPy's `Generator` and `RandomState`.
+
+Each method keeps NumPy's signature, and draws from the matching distribution with the parameters converted. The end of
+the module makes every other method of NumPy's two classes raise an error, so that nothing draws unrecorded.
+"""
 
 import inspect
 import math
@@ -12,21 +16,32 @@ import numpy as np
 from pyprob_like import distributions as d
 from pyprob_like.arrays import Array
 from pyprob_like.distributions.from_scipy import SciPyContinuous, SciPyCount
-from pyprob_like.instrument.drawing import Drawing, ignore_seed, refuse
+from pyprob_like.instrument.drawing import StatementSampler, ignore_seed, refuse
 
-# Libraries test for that class. Its hundreds of overloads are no help here.
+# Libraries test for instances of NumPy's class. The type checker is spared it, as its overloads do not fit ours.
 _Base: Any = object if TYPE_CHECKING else np.random.Generator
 
 
 class Generator(_Base):  # type: ignore[misc]
-    """A NumPy `Generator`, with the methods of `RandomState` too, whose draws are `sample` statements at the caller.
+    """A NumPy `Generator` whose draws are `sample` statements, addressed at the caller.
 
-    With `control=False` they always come from their own distributions: noise, which can still be replayed.
+    Pass it to code that takes a generator, and that code becomes a model without being edited. It has the methods of
+    `RandomState` too, and all take NumPy's arguments. It has no state, so seeding it has no effect.
+
+    Args:
+        control: With False, the draws always come from their own distributions. They are then noise, which inference
+            does not propose but can still replay.
+
+    Example:
+        >>> def random_walk(rng):
+        ...     return rng.normal(size=3).cumsum()
+        >>> pp.simulate(lambda: random_walk(pp.Generator()), 5, seed=0).results.shape
+        (5, 3)
     """
 
     def __init__(self, *, control: bool = True) -> None:
-        super().__init__(_UNUSED)
-        self._draw = Drawing(control)
+        super().__init__(_UNUSED_BIT_GENERATOR)
+        self._draw = StatementSampler(control)
 
     def __reduce__(self) -> Any:
         return partial(Generator, control=self._draw.control), ()
@@ -51,7 +66,7 @@ class Generator(_Base):  # type: ignore[misc]
     def integers(
         self, low: Any, high: Any = None, size: Any = None, dtype: Any = np.int64, endpoint: bool = False
     ) -> Any:
-        low, high = _sized(size, *((0, low) if high is None else (low, high)))
+        low, high = _broadcast(size, *((0, low) if high is None else (low, high)))
         drawn = self._draw(d.DiscreteUniform(np.trunc(low), np.trunc(high) - (not endpoint)))
         return np.asarray(drawn).astype(dtype)[()]
 
@@ -61,144 +76,153 @@ class Generator(_Base):  # type: ignore[misc]
     def choice(
         self, a: Any, size: Any = None, replace: bool = True, p: Any = None, axis: int = 0, shuffle: bool = True
     ) -> Any:
-        a, shape = np.asarray(a), _shape(size)
+        a = np.asarray(a)
+        shape = _shape(size)
         n = a.shape[axis] if a.ndim else operator.index(a)
-        if p is not None and ((p := np.asarray(p, dtype=np.float64)).shape != (n,) or not abs(p.sum() - 1) < 1e-4):
-            raise ValueError("p must have a probability for each item, and they must sum to 1")
-        if (count := math.prod(shape)) and replace:
+        if p is not None:
+            p = np.asarray(p, dtype=np.float64)
+            if p.shape != (n,) or not abs(p.sum() - 1) < 1e-4:
+                raise ValueError("p must have a probability for each item, and they must sum to 1")
+        count = math.prod(shape)
+        if count and replace:
             index = self._draw.indices(n, shape, p)
         else:
-            index = np.array(self._draw.distinct(n, count, p), dtype=np.int64).reshape(shape)[()]
+            index = np.array(self._draw.distinct_indices(n, count, p), dtype=np.int64).reshape(shape)[()]
         return a.take(index, axis=axis) if a.ndim else index
 
     def shuffle(self, x: Any, axis: int = 0) -> None:
         self._draw.shuffle(np.swapaxes(x, 0, axis) if isinstance(x, np.ndarray) else x)
 
     def permutation(self, x: Any, axis: int = 0) -> Array:
-        self.shuffle(items := np.array(x) if np.ndim(x) else np.arange(operator.index(x)), axis)
-        return items
+        shuffled = np.array(x) if np.ndim(x) else np.arange(operator.index(x))
+        self.shuffle(shuffled, axis)
+        return shuffled
 
     def permuted(self, x: Any, *, axis: int | None = None, out: Array | None = None) -> Any:
-        items = np.array(x, order="C")
-        lanes = items.reshape(-1) if axis is None else np.moveaxis(items, axis, -1)
-        for index in np.ndindex(lanes.shape[:-1]):
-            self._draw.shuffle(lanes[index])
-        return _filled(items, items.dtype, out)
+        shuffled = np.array(x, order="C")
+        slices = shuffled.reshape(-1) if axis is None else np.moveaxis(shuffled, axis, -1)
+        for index in np.ndindex(slices.shape[:-1]):
+            self._draw.shuffle(slices[index])
+        return _as_output(shuffled, shuffled.dtype, out)
 
     def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
-        return self._draw(d.Binomial(*_sized(size, n if type(n) is int else np.trunc(n), p)))
+        return self._draw(d.Binomial(*_broadcast(size, n if type(n) is int else np.trunc(n), p)))
 
     def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:
-        return self._draw(d.Poisson(*_sized(size, lam)))
+        return self._draw(d.Poisson(*_broadcast(size, lam)))
 
     def negative_binomial(self, n: Any, p: Any, size: Any = None) -> Any:
-        n, p = _sized(size, n, p)
+        n, p = _broadcast(size, n, p)
         return self._draw(d.NegativeBinomial(n, 1 - p))
 
     def geometric(self, p: Any, size: Any = None) -> Any:
-        return self._count("geom", size, p=p)
+        return self._scipy_count("geom", size, p=p)
 
     def hypergeometric(self, ngood: Any, nbad: Any, nsample: Any, size: Any = None) -> Any:
-        return self._count(
+        return self._scipy_count(
             "hypergeom", size, M=np.maximum(np.add(ngood, nbad), np.equal(nsample, 0)), n=ngood, N=nsample
         )
 
     def logseries(self, p: Any, size: Any = None) -> Any:
-        return self._count("logser", size, p=p)
+        return self._scipy_count("logser", size, p=p)
 
     def zipf(self, a: Any, size: Any = None) -> Any:
-        return self._count("zipf", size, a=a)
+        return self._scipy_count("zipf", size, a=a)
 
     # Real numbers.
 
     def random(self, size: Any = None, dtype: Any = np.float64, out: Array | None = None) -> Any:
         drawn = self.uniform(0.0, 1.0, size if out is None else out.shape)
-        return _filled(np.minimum(drawn, 1 - 2**-24) if np.dtype(dtype) == np.float32 else drawn, dtype, out)
+        return _as_output(np.minimum(drawn, 1 - 2**-24) if np.dtype(dtype) == np.float32 else drawn, dtype, out)
 
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
-        low, high = _sized(size, low, high)
+        low, high = _broadcast(size, low, high)
         return self._draw.scaled(
             lambda width: d.Uniform(np.minimum(low, high), np.minimum(low, high) + width), abs(high - low), low
         )
 
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
-        return self._located(d.Normal, loc, scale, size)
+        return self._location_scale(d.Normal, loc, scale, size)
 
     def standard_normal(self, size: Any = None, dtype: Any = np.float64, out: Array | None = None) -> Any:
-        return _filled(self.normal(size=size if out is None else out.shape), dtype, out)
+        return _as_output(self.normal(size=size if out is None else out.shape), dtype, out)
 
     def lognormal(self, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
-        mean, sigma = _sized(size, mean, sigma)
+        mean, sigma = _broadcast(size, mean, sigma)
         return self._draw.scaled(partial(d.LogNormal, mean), sigma, np.exp(mean))
 
     def laplace(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
-        return self._located(d.Laplace, loc, scale, size)
+        return self._location_scale(d.Laplace, loc, scale, size)
 
     def logistic(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
-        return self._located(lambda a, b: SciPyContinuous("logistic", {"loc": a, "scale": b}), loc, scale, size)
+        return self._location_scale(lambda a, b: SciPyContinuous("logistic", {"loc": a, "scale": b}), loc, scale, size)
 
     def gumbel(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
-        return self._located(lambda a, b: SciPyContinuous("gumbel_r", {"loc": a, "scale": b}), loc, scale, size)
+        return self._location_scale(lambda a, b: SciPyContinuous("gumbel_r", {"loc": a, "scale": b}), loc, scale, size)
 
     def standard_cauchy(self, size: Any = None) -> Any:
-        return self._located(d.Cauchy, 0.0, 1.0, size)
+        return self._location_scale(d.Cauchy, 0.0, 1.0, size)
 
     def standard_t(self, df: Any, size: Any = None) -> Any:
-        return self._draw(d.StudentT(*_sized(size, df)))
+        return self._draw(d.StudentT(*_broadcast(size, df)))
 
     def exponential(self, scale: Any = 1.0, size: Any = None) -> Any:
-        (scale,) = _sized(size, scale)
+        (scale,) = _broadcast(size, scale)
         # An event whose rate is zero never comes.
         finite = np.where(scale == np.inf, 0, scale) if np.ndim(scale) else 0 if scale == math.inf else scale
-        return self._draw.scaled(lambda own: d.Exponential(1 / own), finite, scale)
+        return self._draw.scaled(lambda nonzero_scale: d.Exponential(1 / nonzero_scale), finite, scale)
 
     def standard_exponential(
         self, size: Any = None, dtype: Any = np.float64, method: str = "zig", out: Array | None = None
     ) -> Any:
-        return _filled(self.exponential(size=size if out is None else out.shape), dtype, out)
+        return _as_output(self.exponential(size=size if out is None else out.shape), dtype, out)
 
     def gamma(self, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
-        shape, scale = _sized(size, shape, scale)
-        return self._draw.scaled(lambda own: d.Gamma(shape + (shape == 0), 1 / own), scale * (shape != 0), 0.0)
+        shape, scale = _broadcast(size, shape, scale)
+        return self._draw.scaled(
+            lambda nonzero_scale: d.Gamma(shape + (shape == 0), 1 / nonzero_scale), scale * (shape != 0), 0.0
+        )
 
     def standard_gamma(self, shape: Any, size: Any = None, dtype: Any = np.float64, out: Array | None = None) -> Any:
-        return _filled(self.gamma(shape, size=size if out is None else out.shape), dtype, out)
+        return _as_output(self.gamma(shape, size=size if out is None else out.shape), dtype, out)
 
     def chisquare(self, df: Any, size: Any = None) -> Any:
-        return self._draw(d.Gamma(_sized(size, df)[0] / 2, 0.5))
+        return self._draw(d.Gamma(_broadcast(size, df)[0] / 2, 0.5))
 
     def beta(self, a: Any, b: Any, size: Any = None) -> Any:
-        return self._draw(d.Beta(*_sized(size, a, b)))
+        return self._draw(d.Beta(*_broadcast(size, a, b)))
 
     def power(self, a: Any, size: Any = None) -> Any:
         return self.beta(a, 1.0, size)
 
     def weibull(self, a: Any, size: Any = None) -> Any:
-        return self._draw.scaled(partial(d.Weibull, 1.0), _sized(size, a)[0], 0.0)
+        return self._draw.scaled(partial(d.Weibull, 1.0), _broadcast(size, a)[0], 0.0)
 
     def rayleigh(self, scale: Any = 1.0, size: Any = None) -> Any:
-        return self._draw.scaled(lambda own: d.Weibull(2**0.5 * own, 2.0), _sized(size, scale)[0], 0.0)
+        return self._draw.scaled(
+            lambda nonzero_scale: d.Weibull(2**0.5 * nonzero_scale, 2.0), _broadcast(size, scale)[0], 0.0
+        )
 
     def vonmises(self, mu: Any, kappa: Any, size: Any = None) -> Any:
-        return self._draw(d.VonMises(*_sized(size, mu, kappa)))
+        return self._draw(d.VonMises(*_broadcast(size, mu, kappa)))
 
     def triangular(self, left: Any, mode: Any, right: Any, size: Any = None) -> Any:
-        return self._draw.triangular(*_sized(size, left, mode, right))
+        return self._draw.triangular(*_broadcast(size, left, mode, right))
 
     def pareto(self, a: Any, size: Any = None) -> Any:
-        return self._real("lomax", size, c=a)
+        return self._scipy_real("lomax", size, c=a)
 
     def wald(self, mean: Any, scale: Any, size: Any = None) -> Any:
-        return self._real("invgauss", size, scale, mu=np.divide(mean, scale))
+        return self._scipy_real("invgauss", size, scale, mu=np.divide(mean, scale))
 
     def f(self, dfnum: Any, dfden: Any, size: Any = None) -> Any:
-        return self._real("f", size, dfn=dfnum, dfd=dfden)
+        return self._scipy_real("f", size, dfn=dfnum, dfd=dfden)
 
     def noncentral_chisquare(self, df: Any, nonc: Any, size: Any = None) -> Any:
-        return self._real("ncx2", size, df=df, nc=nonc)
+        return self._scipy_real("ncx2", size, df=df, nc=nonc)
 
     def noncentral_f(self, dfnum: Any, dfden: Any, nonc: Any, size: Any = None) -> Any:
-        return self._real("ncf", size, dfn=dfnum, dfd=dfden, nc=nonc)
+        return self._scipy_real("ncf", size, dfn=dfnum, dfd=dfden, nc=nonc)
 
     # Vectors.
 
@@ -212,9 +236,10 @@ class Generator(_Base):  # type: ignore[misc]
         *,
         method: str = "svd",
     ) -> Any:
-        """With a singular covariance, the draw is one of standard normals along its axes."""
+        """Draw from a multivariate normal. With a singular covariance, draw standard normals along its axes."""
         mean = np.broadcast_to(mean, (*_shape(size), len(mean)))
-        if d.MultivariateNormal.constraints["covariance_matrix"].holds(cov := np.asarray(cov, dtype=np.float64)):
+        cov = np.asarray(cov, dtype=np.float64)
+        if d.MultivariateNormal.constraints["covariance_matrix"].holds(cov):
             return self._draw(d.MultivariateNormal(mean, cov))
         variances, axes = np.linalg.eigh(cov)
         if not np.allclose(axes * variances.clip(0) @ axes.T, cov, rtol=tol, atol=tol):
@@ -225,11 +250,11 @@ class Generator(_Base):  # type: ignore[misc]
         return self._draw(d.Dirichlet(np.broadcast_to(alpha, (*_shape(size), len(alpha)))))
 
     def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:
-        """The last category gets what the others leave."""
+        """Draw from a multinomial. As in NumPy, the last category gets the probability that the others leave."""
         pvals = np.array(pvals, dtype=np.float64)
         rest = 1 - pvals[..., :-1].sum(axis=-1)
         pvals[..., -1] = np.where(rest > -1e-6, rest.clip(0), rest)
-        return self._draw(d.Multinomial(_sized(size, n)[0], pvals))
+        return self._draw(d.Multinomial(_broadcast(size, n)[0], pvals))
 
     # The names that only RandomState has.
 
@@ -252,36 +277,40 @@ class Generator(_Base):  # type: ignore[misc]
         low, high = (1, low) if high is None else (low, high)
         return self.integers(low, high, size, endpoint=True)
 
-    def _located(self, family: Callable[[Any, Any], d.Distribution], loc: Any, scale: Any, size: Any) -> Any:
-        loc, scale = _sized(size, loc, scale)
+    def _location_scale(self, family: Callable[[Any, Any], d.Distribution], loc: Any, scale: Any, size: Any) -> Any:
+        loc, scale = _broadcast(size, loc, scale)
         return self._draw.scaled(partial(family, loc), scale, loc)
 
-    def _real(self, family: str, size: Any, scale: Any = 1.0, **shapes: Any) -> Any:
-        named = shapes | {"loc": 0, "scale": scale}
-        return self._draw(SciPyContinuous(family, dict(zip(named, _sized(size, *named.values()), strict=True))))
+    def _scipy_real(self, family: str, size: Any, scale: Any = 1.0, **shapes: Any) -> Any:
+        """Draw from the continuous family of this name in `scipy.stats`, with these shape parameters."""
+        params = shapes | {"loc": 0, "scale": scale}
+        return self._draw(SciPyContinuous(family, dict(zip(params, _broadcast(size, *params.values()), strict=True))))
 
-    def _count(self, family: str, size: Any, **shapes: Any) -> Any:
-        named = shapes | {"loc": 0}
-        return self._draw(SciPyCount(family, dict(zip(named, _sized(size, *named.values()), strict=True))))
+    def _scipy_count(self, family: str, size: Any, **shapes: Any) -> Any:
+        """Draw from the discrete family of this name in `scipy.stats`, with these shape parameters."""
+        params = shapes | {"loc": 0}
+        return self._draw(SciPyCount(family, dict(zip(params, _broadcast(size, *params.values()), strict=True))))
 
 
-_UNUSED = np.random.PCG64(0)
+#: NumPy's constructor needs a bit generator, though nothing is ever drawn from it.
+_UNUSED_BIT_GENERATOR = np.random.PCG64(0)
 
 
 def _shape(size: Any) -> tuple[int, ...]:
     return () if size is None else tuple(size) if np.ndim(size) else (operator.index(size),)
 
 
-def _sized(size: Any, *params: Any) -> list[Any]:
-    """Numbers, or float arrays of one shape."""
-    if size is None and all(type(own) in (float, int) for own in params):
+def _broadcast(size: Any, *params: Any) -> list[Any]:
+    """Broadcast parameters to `size`, or else to each other. Returns plain numbers, or float arrays of one shape."""
+    if size is None and all(type(param) in (float, int) for param in params):
         return list(params)
-    arrays = [np.asarray(own, dtype=np.float64) for own in params]
-    shape = np.broadcast_shapes(*(own.shape for own in arrays)) if size is None else _shape(size)
-    return [np.broadcast_to(own, shape) if shape else own.item() for own in arrays]
+    arrays = [np.asarray(param, dtype=np.float64) for param in params]
+    shape = np.broadcast_shapes(*(param.shape for param in arrays)) if size is None else _shape(size)
+    return [np.broadcast_to(param, shape) if shape else param.item() for param in arrays]
 
 
-def _filled(drawn: Any, dtype: Any, out: Array | None) -> Any:
+def _as_output(drawn: Any, dtype: Any, out: Array | None) -> Any:
+    """Return a draw as NumPy would: written into `out`, or as an array of `dtype`, or as a float."""
     if out is None:
         return drawn.astype(dtype, copy=False) if np.ndim(drawn) else float(drawn)
     out[...] = drawn
@@ -289,23 +318,28 @@ def _filled(drawn: Any, dtype: Any, out: Array | None) -> Any:
 
 
 def _keeping_arrays(method: Callable[..., Any]) -> Callable[..., Any]:
-    """`size=()`, as SciPy gives for one draw, asks for an array with no axes."""
-    place = list(inspect.signature(method).parameters).index("size")
+    """Wrap a method so that any `size` gives an array, even `size=()`, which SciPy passes for a single draw."""
+    size_position = list(inspect.signature(method).parameters).index("size")
 
     @wraps(method)
-    def sized(*args: Any, **kwargs: Any) -> Any:
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
         drawn = method(*args, **kwargs)
-        return drawn if (args[place] if place < len(args) else kwargs.get("size")) is None else np.asarray(drawn)
+        return (
+            drawn
+            if (args[size_position] if size_position < len(args) else kwargs.get("size")) is None
+            else np.asarray(drawn)
+        )
 
-    return sized
+    return wrapper
 
 
 def _refusing(name: str) -> Callable[..., NoReturn]:
     return lambda *args, **kwargs: refuse(name)
 
 
-#: Every method of either class. Any that is not written above, as a later NumPy may add, must not draw silently.
-METHODS = sorted({name for own in (np.random.Generator, np.random.RandomState) for name in dir(own) if name[0] != "_"})
+#: The public methods of NumPy's two classes.
+METHODS = sorted({name for name in (*dir(np.random.Generator), *dir(np.random.RandomState)) if name[0] != "_"})
+# One that `Generator` does not define, as a later NumPy may add, must not draw silently.
 for _name in set(METHODS) - set(vars(Generator)):
     setattr(Generator, _name, _refusing(_name))
 for _name, _method in list(vars(Generator).items()):

@@ -11,20 +11,32 @@ import numpy as np
 
 from pyprob_like import distributions as d
 from pyprob_like.distributions.from_scipy import SciPyContinuous
-from pyprob_like.instrument.drawing import Drawing, ignore_seed, refuse
+from pyprob_like.instrument.drawing import StatementSampler, ignore_seed, refuse
 
 #: Parameters are floats, which hold whole numbers of this many bits.
-_BITS = 48
+_EXACT_BITS = 48
 
 
 class Random(random.Random):
-    """A `random.Random` whose draws are `sample` statements, addressed at the caller. It has no state.
+    """A `random.Random` whose draws are `sample` statements, addressed at the caller.
 
-    With `control=False` they always come from their own distributions: noise, which can still be replayed.
+    Pass it to code that takes a generator, and that code becomes a model without being edited. It has no state, so
+    seeding it has no effect. Its methods take the arguments of `random.Random`'s.
+
+    Args:
+        control: With False, the draws always come from their own distributions. They are then noise, which inference
+            does not propose but can still replay.
+
+    Example:
+        >>> def two_dice(rng):
+        ...     return rng.randint(1, 6) + rng.randint(1, 6)
+        >>> totals = pp.simulate(lambda: two_dice(pp.Random()), 100, seed=0).results
+        >>> bool(2 <= totals.min() <= totals.max() <= 12)
+        True
     """
 
     def __init__(self, *, control: bool = True) -> None:
-        self._draw = Drawing(control)
+        self._draw = StatementSampler(control)
 
     def __reduce__(self) -> Any:
         return partial(Random, control=self._draw.control), ()
@@ -44,14 +56,17 @@ class Random(random.Random):
     def getrandbits(self, k: int) -> int:
         if k < 0:
             raise ValueError("number of bits must be non-negative")
-        return sum(self._draw(d.DiscreteUniform(0, 2 ** min(_BITS, k - at) - 1)) << at for at in range(0, k, _BITS))
+        return sum(
+            self._draw(d.DiscreteUniform(0, 2 ** min(_EXACT_BITS, k - shift) - 1)) << shift
+            for shift in range(0, k, _EXACT_BITS)
+        )
 
     def randrange(self, start: Any, stop: Any = None, step: int = 1) -> int:
         if stop is None and step != 1:
             raise TypeError("Missing a non-None stop argument")
         start, stop = (int(end) if isinstance(end, float) and end.is_integer() else end for end in (start, stop))
         options = range(start) if stop is None else range(start, stop, step)
-        if not options or max(abs(options[0]), abs(options[-1])) >> _BITS:
+        if not options or max(abs(options[0]), abs(options[-1])) >> _EXACT_BITS:
             return super().randrange(start, stop, step)
         if step == 1:
             return self._draw(d.DiscreteUniform(options[0], options[-1]))
@@ -67,14 +82,16 @@ class Random(random.Random):
             raise TypeError("Cannot specify both weights and cumulative weights")
         if cum_weights is not None:
             weights = np.diff(list(cum_weights), prepend=0)
-        if weights is not None and len(weights := np.fromiter(weights, dtype=np.float64)) != len(population):
-            raise ValueError("The number of weights does not match the population")
+        if weights is not None:
+            weights = np.fromiter(weights, dtype=np.float64)
+            if len(weights) != len(population):
+                raise ValueError("The number of weights does not match the population")
         return [population[self._draw.indices(len(population), (), weights)] for _ in range(k)]
 
     def sample(self, population: Any, k: int, *, counts: Any = None) -> list[Any]:
         if counts is not None or not isinstance(population, Sequence):
             return super().sample(population, k, counts=counts)
-        return [population[index] for index in self._draw.distinct(len(population), operator.index(k))]
+        return [population[index] for index in self._draw.distinct_indices(len(population), operator.index(k))]
 
     def shuffle(self, x: MutableSequence[Any]) -> None:
         self._draw.shuffle(x)

@@ -13,11 +13,11 @@ from pyprob_like.errors import ArgumentError, ObservationError, warn
 from pyprob_like.execution import Simulator, as_model
 from pyprob_like.reading.arrays import read_arrays
 from pyprob_like.reading.delimited import find_table
-from pyprob_like.reading.names import Names
-from pyprob_like.reading.tables import Table, read_table
+from pyprob_like.reading.names import SimulatorNames
+from pyprob_like.reading.tables import RawTable, read_table
 from pyprob_like.text import listed
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -28,66 +28,93 @@ _MARKS = (
 def read_observations(
     source: Any, model: Simulator | Callable[[], Any], *, by: str | None = None, network: Any = None
 ) -> Any:
-    """Observations for `infer`, from a CSV, TSV, JSON, NPY, NPZ or HDF5 file, or from a pandas `DataFrame`.
+    """Read observations for `infer` from a CSV, TSV, JSON, NPY, NPZ or HDF5 file, or from a pandas `DataFrame`.
 
     Args:
         source: The path or the frame.
         model: The simulator. A hundred executions show which columns are its names.
-        by: A column. The result then maps each of its values, as text, to the observations in those rows.
-        network: Its outputs count as names too, however rarely the simulator emits them.
+        by: The title of a column by which to group the rows into several observations.
+        network: A network whose outputs count as names too, however rarely the simulator emits them.
+
+    Returns:
+        A mapping from names to values, or a list of those if a JSON file holds a list. With `by`, a mapping from each
+        value in that column, as text, to the observations in its rows.
+
+    Example:
+        >>> from pathlib import Path
+        >>> def model():
+        ...     mu = pp.sample(Normal(0, 1), name="mu")
+        ...     for _ in range(2):
+        ...         pp.observe(Normal(mu, 1), name="y")
+        >>> _ = Path("ponds.csv").write_text("pond,y\\nA,1.5\\nA,2\\nB,0\\nB,-1\\n")
+        >>> pp.read_observations("ponds.csv", model, by="pond")
+        {'A': {'y': [1.5, 2.0]}, 'B': {'y': [0.0, -1.0]}}
     """
     if not is_source(source):
         raise ArgumentError(f"Observations are read from a path or a DataFrame, not from {source!r:.60}.")
-    return read(source, cache(lambda: Names.of(as_model(model), () if network is None else network.observed)), by)
+    names = cache(lambda: SimulatorNames.of(as_model(model), () if network is None else network.observed))
+    return read(source, names, by)
 
 
-def is_source(given: Any) -> bool:
-    return isinstance(given, str | os.PathLike) or (hasattr(given, "itertuples") and hasattr(given, "isna"))
+def is_source(value: Any) -> bool:
+    """Whether observations can be read from this value: it is a path, or behaves like a data frame."""
+    return isinstance(value, str | os.PathLike) or (hasattr(value, "itertuples") and hasattr(value, "isna"))
 
 
-def read(source: Any, names: Callable[[], Names], by: str | None = None) -> Any:
-    """Plain JSON needs no `names`, and may hold a list of observations."""
+def read(source: Any, names: Callable[[], SimulatorNames], by: str | None = None) -> Any:
+    """Read observations from a path or a frame.
+
+    `names` is a function because finding them runs the simulator, and plain JSON does not need them.
+    """
     if not isinstance(source, str | os.PathLike):
-        return read_table(_of_frame(source, by), names(), by)
+        return read_table(_table_from_frame(source, by), names(), by)
     path = Path(source)
     if (arrays := read_arrays(path)) is not None:
-        return _of_arrays(str(path), arrays, names(), by)
-    if not (text := _decode(path)).strip():
+        return _observations_from_arrays(str(path), arrays, names(), by)
+    text = _read_text(path)
+    if not text.strip():
         raise ObservationError(f"{path} is empty.")
     if path.suffix.lower() != ".json" and not text.lstrip().startswith(("{", "[")):
         return read_table(find_table(str(path), text, names()), names(), by)
-    content = _read_json(path, text)
+    return _observations_from_json(path, _parse_json(path, text), names, by)
+
+
+def _observations_from_json(path: Path, content: Any, names: Callable[[], SimulatorNames], by: str | None) -> Any:
+    """Group parsed JSON as a table if `by` is given. Otherwise only drop text that is under none of the names."""
     if by is not None:
         if isinstance(content, list):
-            content = {key: [row.get(key) for row in content] for key in {key: 0 for row in content for key in row}}
-        return read_table(_of_columns(str(path), list(content.items())), names(), by)
-    items = content if isinstance(content, list) else [content]
-    wordy = {key for item in items for key, value in item.items() if _has_text(value)}
-    if wordy and (unused := sorted(wordy - {*names().outputs, *names().latents})):
+            keys = dict.fromkeys(key for row in content for key in row)
+            content = {key: [row.get(key) for row in content] for key in keys}
+        return read_table(_table_from_columns(str(path), list(content.items())), names(), by)
+    records = content if isinstance(content, list) else [content]
+    text_keys = {key for record in records for key, value in record.items() if _has_text(value)}
+    if text_keys and (unused := sorted(text_keys - {*names().outputs, *names().latents})):
         warn(f"Passed over in {path}, because it is text and has no output's name: {listed(map(repr, unused))}.")
-        items = [{key: value for key, value in item.items() if key not in unused} for item in items]
-        if not all(items):
-            raise names().none_in(str(path), unused)
-    return items if isinstance(content, list) else items[0]
+        records = [{key: value for key, value in record.items() if key not in unused} for record in records]
+        if not all(records):
+            raise names().no_match_error(str(path), unused)
+    return records if isinstance(content, list) else records[0]
 
 
 def _has_text(value: Any) -> bool:
-    return any(isinstance(item, str) for item in (value if isinstance(value, list) else [value]))
+    return any(isinstance(element, str) for element in (value if isinstance(value, list) else [value]))
 
 
-def _of_frame(frame: Any, by: str | None) -> Table:
-    """In a frame, NaN is how a missing value is written."""
+def _table_from_frame(frame: Any, by: str | None) -> RawTable:
+    """Turn a data frame into a table. In a frame, NaN is how a missing value is written."""
     labels = list(frame.index)
     if by is not None and by in frame.index.names and by not in frame.columns:
         frame = frame.reset_index(level=by)
     rows = []
     for label, cells, gaps in zip(labels, frame.itertuples(index=False), frame.isna().to_numpy(), strict=True):
         # The label is a column with no title, in which a row of totals shows.
-        rows.append((f"row {label!r}", [*(None if gap else own for own, gap in zip(cells, gaps, strict=True)), label]))
-    return Table("the data frame", [*(str(title).strip() for title in frame.columns), ""], list(rows))
+        values = [None if gap else cell for cell, gap in zip(cells, gaps, strict=True)]
+        rows.append((f"row {label!r}", [*values, label]))
+    return RawTable("the data frame", [*(str(title).strip() for title in frame.columns), ""], list(rows))
 
 
-def _of_arrays(source: str, arrays: list[tuple[str, Any]], names: Names, by: str | None) -> Any:
+def _observations_from_arrays(source: str, arrays: list[tuple[str, Any]], names: SimulatorNames, by: str | None) -> Any:
+    """Match titled arrays to the simulator's names. A lone untitled array is taken for its only output."""
     if [title for title, _ in arrays] == [""]:
         if len(names.outputs) != 1:
             raise ObservationError(
@@ -96,21 +123,24 @@ def _of_arrays(source: str, arrays: list[tuple[str, Any]], names: Names, by: str
             )
         arrays = [(names.outputs[0], arrays[0][1])]
     if by is not None:
-        return read_table(_of_columns(source, [(title, array.tolist()) for title, array in arrays]), names, by)
+        return read_table(_table_from_columns(source, [(title, array.tolist()) for title, array in arrays]), names, by)
     return {name: arrays[index][1] for name, index in names.match(source, [title for title, _ in arrays]).items()}
 
 
-def _of_columns(source: str, columns: list[tuple[str, Any]]) -> Table:
+def _table_from_columns(source: str, columns: list[tuple[str, Any]]) -> RawTable:
     lengths = {len(values) if isinstance(values, list) else None for _, values in columns}
     if len(lengths) != 1 or None in lengths:
         raise ObservationError(f"To be grouped, everything in {source} must be a column of one length.")
     rows = zip(*(values for _, values in columns), strict=True)
-    return Table(source, [title for title, _ in columns], [(f"row {number}", row) for number, row in enumerate(rows)])
+    return RawTable(
+        source, [title for title, _ in columns], [(f"row {number}", row) for number, row in enumerate(rows)]
+    )
 
 
-def _decode(path: Path) -> str:
+def _read_text(path: Path) -> str:
+    """Decode a file by its byte order mark, or else as UTF-16 if it starts like that, UTF-8 or Windows-1252."""
     data = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in data[:2] and data[:2].strip(b"\0"):
         encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:
@@ -123,7 +153,9 @@ def _decode(path: Path) -> str:
     return text
 
 
-def _read_json(path: Path, text: str) -> Any:
+def _parse_json(path: Path, text: str) -> Any:
+    """Parse an object or a list of objects. A repeated key, whose earlier values JSON would drop, is an error."""
+
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         for name, count in Counter(name for name, _ in pairs).most_common(1):
             if count > 1:
@@ -134,7 +166,7 @@ def _read_json(path: Path, text: str) -> Any:
         content = json.loads(text, object_pairs_hook=without_repeats)
     except (ValueError, RecursionError) as error:
         raise ObservationError(f"{path} is not valid JSON: {error}.") from None
-    items = content if isinstance(content, list) else [content]
-    if not items or not all(isinstance(item, dict) for item in items):
+    records = content if isinstance(content, list) else [content]
+    if not records or not all(isinstance(record, dict) for record in records):
         raise ObservationError(f'{path} must hold an object such as {{"y": [8, 9]}}, or a list of such objects.')
     return content

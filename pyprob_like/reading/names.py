@@ -18,50 +18,60 @@ from pyprob_like.traces import OBSERVE, SAMPLE
 _TRACES_FOR_NAMES = 100
 
 
-class Names(NamedTuple):
-    """What a simulator can be given data for."""
+class SimulatorNames(NamedTuple):
+    """The names for which a simulator can be given data: those of its outputs and of its latent draws."""
 
     outputs: list[str]
     latents: list[str]
-    #: For outputs of which all executions had equally many numbers, how many.
+    #: How many numbers each output has, for the outputs that had equally many in every execution.
     sizes: Mapping[str, int] = {}
 
     @classmethod
-    def of(cls, model: Simulator, observed: Iterable[str]) -> "Names":
-        """Those that a few executions reach, and those that a network has `observed`."""
+    def of(cls, model: Simulator, observed: Iterable[str]) -> "SimulatorNames":
+        """Collect the names that a few executions of the model reach, and the outputs that a network has `observed`."""
         with warnings.catch_warnings():
             # The run itself counts its failures.
             warnings.filterwarnings("ignore", ".* executions failed", InferenceWarning)
             traces = simulate(model, _TRACES_FOR_NAMES, seed=0)
-        sites, counts = traces.columns, dict[str, Any]()
+        sites = traces.columns
+        counts: dict[str, Any] = {}
         for site, column in sites.items():
             if site.kind == OBSERVE:
-                own = np.bincount(column.traces, minlength=len(traces)) * math.prod(site.shape)
-                counts[site.label] = counts.get(site.label, 0) + own[traces.finished]
-        sizes = {name: int(own[0]) for name, own in counts.items() if len(set(own.tolist())) == 1}
+                site_counts = np.bincount(column.traces, minlength=len(traces)) * math.prod(site.shape)
+                counts[site.label] = counts.get(site.label, 0) + site_counts[traces.finished]
+        sizes = {name: int(per_trace[0]) for name, per_trace in counts.items() if len(set(per_trace.tolist())) == 1}
         outputs = [*(site.label for site in sites if site.kind == OBSERVE), *observed]
         return cls(list(dict.fromkeys(outputs)), [site.label for site in sites if site.kind == SAMPLE], sizes)
 
     def match(self, source: str, titles: Sequence[str], skipped: int | None = None) -> dict[str, int]:
-        """The index of the title for each name. Any other but the `skipped` one is passed over with a warning."""
+        """Return, for each name that has a column, the index of its title.
+
+        Any other column is passed over with a warning, except the `skipped` one, by which rows are grouped.
+        """
         known = [*self.outputs, *self.latents]
         columns: dict[str, int] = {}
         for index, title in enumerate(titles):
             # Only an output is matched loosely: a column "T" of times must not pin a latent "t".
-            matches = [title] if title in known else [name for name in self.outputs if fold(name) == fold(title)]
+            matches = (
+                [title]
+                if title in known
+                else [name for name in self.outputs if normalize_name(name) == normalize_name(title)]
+            )
             if len(matches) > 1:
                 raise ObservationError(f"{title!r} in {source} could be {listed(map(repr, matches))}. Rename it.")
             if matches and index != skipped and columns.setdefault(matches[0], index) != index:
                 raise ObservationError(f"{source} has two columns for {matches[0]!r}. Remove or rename one.")
         if not columns:
-            raise self.none_in(source, titles)
-        if unused := [own for index, own in enumerate(titles) if own and index not in (skipped, *columns.values())]:
+            raise self.no_match_error(source, titles)
+        used = {skipped, *columns.values()}
+        if unused := [title for index, title in enumerate(titles) if title and index not in used]:
             warn(f"Passed over in {source}, because no output or latent has that name: {listed(map(repr, unused))}.")
         if pinned := [name for name in columns if name not in self.outputs]:
             warn(f"{source} has data for the latent {listed(map(repr, pinned))}, which is therefore not inferred.")
         return columns
 
-    def none_in(self, source: str, titles: Sequence[str]) -> ObservationError:
+    def no_match_error(self, source: str, titles: Sequence[str]) -> ObservationError:
+        """Build the error for a source none of whose titles is a name, with a suggestion if one is close."""
         hint = next(filter(None, (suggest(title, self.outputs) for title in titles)), "")
         return ObservationError(
             f"No column of {source} is named after an output of the simulator. It begins with "
@@ -70,7 +80,7 @@ class Names(NamedTuple):
         )
 
 
-def fold(name: str) -> str:
-    """The same for names that differ in letter case, in spaces and hyphens, or in marks that cannot be seen."""
+def normalize_name(name: str) -> str:
+    """Return a form of a name that ignores letter case, spaces, hyphens, underscores and invisible marks."""
     visible = "".join(char for char in unicodedata.normalize("NFKC", name) if unicodedata.category(char) != "Cf")
     return re.sub(r"[\s_-]+", "_", visible.strip().casefold())

@@ -1,65 +1,89 @@
-"""Observations from a table: a column for each name, and a row for each time that it is reached."""
+"""Observations from a table: a column for each name, and a row for each time that the simulator reaches it.
 
+Rows that are not data, such as totals, are refused, and so are cells that could be read in two ways. A file may write
+its numbers with decimal points or with decimal commas, and its cells show which.
+"""
+
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from pyprob_like.errors import ObservationError, warn
-from pyprob_like.reading.names import Names, fold
-from pyprob_like.reading.numbers import Numbers
+from pyprob_like.reading.names import SimulatorNames, normalize_name
 from pyprob_like.text import listed, suggest
 
-_TOTALS = {"total", "totals", "grand total", "subtotal", "sum"}
-#: These are ordinary words too, so they mark a summary only in a table that has one of them.
-_SUMMARIES = {"mean", "average", "all"}
+#: Words that mark a row as a summary of the others.
+_TOTAL_WORDS = {"total", "totals", "grand total", "subtotal", "sum"}
+#: Words that may also be ordinary labels, and so mark a summary only if just one row has any of them.
+_AMBIGUOUS_SUMMARY_WORDS = {"mean", "average", "all"}
+
+#: The words that a cell may hold in place of a number, with their values. None is a missing value.
+_WORD_VALUES = dict.fromkeys(("", "na", "n/a", "#n/a", "<na>", "null", "none")) | {"true": 1.0, "false": 0.0}
+#: Translates full-width signs and digits, and the minus sign, to ASCII. Wider normalisation would read 10² as 102.
+_TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)} | {ord("\N{MINUS SIGN}"): ord("-")}
+_NUMBER_ADVICE = "Write numbers with no unit or thousands separator, and NA for a missing value."
 
 Data = dict[str, list[float | None]]
 
 
-class Table(NamedTuple):
-    """A cell is text, a number, or None for a missing value."""
+class RawTable(NamedTuple):
+    """A table as it was read, with the name of its source. A cell is text, a number, or None for a missing value."""
 
     source: str
     header: list[str]
-    #: Each with its place, such as "line 3".
+    #: Each row's place in the source, such as "line 3", and its cells.
     rows: list[tuple[str, Sequence[Any]]]
-    usually_points: bool = True
+    #: Whether 1.234 is read as a decimal if no other cell shows the decimal mark.
+    assume_decimal_points: bool = True
 
 
-def read_table(table: Table, names: Names, by: str | None) -> Data | dict[str, Data]:
-    """With `by`, the data of each value in that column. Whatever is ambiguous is refused."""
+def read_table(table: RawTable, names: SimulatorNames, by: str | None) -> Data | dict[str, Data]:
+    """Return a table's values by name. With `by`, return such a mapping for each value in that column."""
     source, header = table.source, table.header
-    key = None if by is None else _column(table, by)
-    columns = names.match(source, header, key)
-    rows = _full_rows(table, len(columns), max(*columns.values(), key or 0))
+    by_index = None if by is None else _grouping_column(table, by)
+    columns = names.match(source, header, by_index)
+    rows = _data_rows(table, len(columns), max(*columns.values(), by_index or 0))
     cells = {
         name: [(f"{source}, {place}, column {header[index]!r}", row[index]) for place, row in rows]
         for name, index in columns.items()
     }
-    numbers = Numbers((cell for own in cells.values() for cell in own), table.usually_points)
-    data = {name: [numbers.read(*cell) for cell in own] for name, own in cells.items()}
+    parser = _NumberParser((cell for column in cells.values() for cell in column), table.assume_decimal_points)
+    data = {name: [parser.read(*cell) for cell in column] for name, column in cells.items()}
     for name, values in data.items():
         if set(values) == {None}:
             raise ObservationError(f"The column for {name!r} in {source} has no values. Fill it in, or remove it.")
     groups = {"": list(range(len(rows)))}
-    if key is not None:
-        groups = _groups(table, [(place, row[key]) for place, row in rows], header[key])
-    found = {label: {name: [data[name][row] for row in own] for name in data} for label, own in groups.items()}
-    for label, own in found.items():
+    if by_index is not None:
+        groups = _group_rows(table, [(place, row[by_index]) for place, row in rows], header[by_index])
+    observations: dict[str, Data] = {}
+    for label, group_rows in groups.items():
         where = f"the group {label!r} of {source}" if label else source
-        own.update({name: _fitted(values, name, names.sizes.get(name), where, by) for name, values in own.items()})
+        observations[label] = {
+            name: _fit_to_size([values[row] for row in group_rows], name, names.sizes.get(name), where, by)
+            for name, values in data.items()
+        }
     for name in data:
-        if None in (values := [value for own in found.values() for value in own[name]]):
+        values = [value for group in observations.values() for value in group[name]]
+        if None in values:
             warn(f"{values.count(None)} of the {len(values)} values of {name!r} in {source} are missing.")
-    for index in set(range(len(header))) - {key, *columns.values()}:
+    for index in set(range(len(header))) - {by_index, *columns.values()}:
         column = [str(row[index]) if index < len(row) else "" for _, row in rows]
-        if any(_runs_backwards([column[row] for row in own]) for own in groups.values()):
+        if any(_are_unsorted_dates([column[row] for row in group_rows]) for group_rows in groups.values()):
             warn(f"The dates under {header[index]!r} in {source} are out of order. The rows are taken as they come.")
-    return found[""] if key is None else found
+    return observations[""] if by_index is None else observations
 
 
-def _fitted(values: list[float | None], name: str, size: int | None, where: str, by: str | None) -> list[float | None]:
-    """A single value may stand in any one row beside a series."""
+def _fit_to_size(
+    values: list[float | None], name: str, size: int | None, where: str, by: str | None
+) -> list[float | None]:
+    """Check a column against the `size` that the simulator emits, if that is known, and return its values.
+
+    An output of one value may stand in any one row beside a series, and its empty cells are then dropped.
+    """
     if size == 1 and len(values) - values.count(None) <= 1:
         return [next((value for value in values if value is not None), None)]
     if size not in (None, len(values)):
@@ -76,43 +100,53 @@ def _fitted(values: list[float | None], name: str, size: int | None, where: str,
     return values
 
 
-def _runs_backwards(dates: list[str]) -> bool:
-    return all(re.match(r"\d{4}-\d\d-\d\d", own) for own in dates) and dates != sorted(dates)
+def _are_unsorted_dates(cells: list[str]) -> bool:
+    return all(re.match(r"\d{4}-\d\d-\d\d", cell) for cell in cells) and cells != sorted(cells)
 
 
-def _column(table: Table, by: str) -> int:
-    found = [index for index, title in enumerate(table.header) if title == by]
-    found = found or [index for index, title in enumerate(table.header) if fold(title) == fold(by)]
-    if len(found) != 1:
+def _grouping_column(table: RawTable, by: str) -> int:
+    """Return the index of the column titled `by`. An exact match goes before a loose one."""
+    matches = [index for index, title in enumerate(table.header) if title == by]
+    matches = matches or [
+        index for index, title in enumerate(table.header) if normalize_name(title) == normalize_name(by)
+    ]
+    if len(matches) != 1:
         raise ObservationError(
             f"{table.source} must have one column {by!r} to group by, and has {listed(map(repr, table.header))}."
-            f"{'' if found else suggest(by, table.header)}"
+            f"{'' if matches else suggest(by, table.header)}"
         )
-    return found[0]
+    return matches[0]
 
 
-def _full_rows(table: Table, used: int, last: int) -> list[tuple[str, Sequence[Any]]]:
-    """Without the empty ones. `used` columns are data, and each row must reach the index `last`."""
-    source, header, rows, kept = table.source, table.header, list(table.rows), []
+def _data_rows(table: RawTable, data_columns: int, last_index: int) -> list[tuple[str, Sequence[Any]]]:
+    """Return the rows that hold data. Empty rows are dropped where that is safe, and malformed ones are errors.
+
+    `data_columns` is the number of columns that are read, and each row must reach the column at `last_index`.
+    """
+    source, header = table.source, table.header
+    rows = list(table.rows)
+    kept = []
 
     def is_empty(cells: Sequence[Any]) -> bool:
         # A lone pair of quotes is how a CSV writer marks a missing value in a table of one column.
         return all(isinstance(cell, str) and not cell for cell in cells) and not len(cells) == len(header) == 1
 
-    def says(words: set[str], cells: Sequence[Any]) -> bool:
+    def has_word(words: set[str], cells: Sequence[Any]) -> bool:
         return any(isinstance(cell, str) and cell.casefold().rstrip(":") in words for cell in cells)
 
-    lone = _SUMMARIES if sum(says(_SUMMARIES, cells) for _, cells in rows) == 1 else set()
+    summary_words = (
+        _AMBIGUOUS_SUMMARY_WORDS if sum(has_word(_AMBIGUOUS_SUMMARY_WORDS, cells) for _, cells in rows) == 1 else set()
+    )
     while rows and is_empty(rows[-1][1]):
         rows.pop()
     for place, cells in rows:
         if is_empty(cells):
             # It could be a row of missing values if there is no column, such as a date, that would then be filled.
-            if sum(map(bool, header)) == used and (len(cells) > 1 or len(header) == 1):
+            if sum(map(bool, header)) == data_columns and (len(cells) > 1 or len(header) == 1):
                 raise ObservationError(f"{source}, {place} is empty. Delete it, or write NA for a missing value.")
-        elif says(_TOTALS | lone, cells):
+        elif has_word(_TOTAL_WORDS | summary_words, cells):
             raise ObservationError(f"{source}, {place} sums up the rows above it, and is no observation. Delete it.")
-        elif len(cells) <= last or any(cells[len(header) :]):
+        elif len(cells) <= last_index or any(cells[len(header) :]):
             raise ObservationError(
                 f"{source}, {place} has {len(cells)} cells, and the header has {len(header)}. Put quotes around a "
                 "cell that has a comma in it, and write NA for a missing value."
@@ -124,15 +158,76 @@ def _full_rows(table: Table, used: int, last: int) -> list[tuple[str, Sequence[A
     return kept
 
 
-def _groups(table: Table, cells: list[tuple[str, Any]], title: str) -> dict[str, list[int]]:
+def _group_rows(table: RawTable, cells: list[tuple[str, Any]], title: str) -> dict[str, list[int]]:
+    """Return the row numbers for each label in the grouping column, whose `cells` come with their places."""
     groups: dict[str, list[int]] = {}
     spellings: dict[str, str] = {}
     for row, (place, cell) in enumerate(cells):
         cell = cell.decode(errors="replace") if isinstance(cell, bytes) else cell
-        where, label = f"{table.source}, {place}, column {title!r}", "" if cell is None else str(cell).strip()
+        where = f"{table.source}, {place}, column {title!r}"
+        label = "" if cell is None else str(cell).strip()
         if not label:
             raise ObservationError(f"{where} is empty, so the row is in no group. Fill it in.")
-        if (first := spellings.setdefault(" ".join(label.casefold().split()), label)) != label:
+        first = spellings.setdefault(" ".join(label.casefold().split()), label)
+        if first != label:
             raise ObservationError(f"{where}: {label!r} may or may not be the group {first!r}. Spell it the same.")
         groups.setdefault(label, []).append(row)
     return groups
+
+
+def _number_pattern(mark: str, other_mark: str) -> re.Pattern[str]:
+    """Match a number with the decimal `mark`, whose thousands may be set apart by `other_mark` or a space."""
+    grouped = rf"[1-9]\d{{0,2}}(?P<between>[{other_mark}' \xa0\u202f\u2019])\d{{3}}((?P=between)\d{{3}})*"
+    return re.compile(rf"[+-]?(({grouped}|\d+)([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?", re.ASCII)
+
+
+_NUMBER_PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+
+
+class _NumberParser:
+    """Reads the cells of one table, which has one decimal mark.
+
+    Cells such as 8,5 show which mark that is, and so say how to read 1,234 and 1.234.
+
+    Args:
+        cells: All the cells that will be read, each with its place.
+        assume_decimal_points: Whether 1.234 is a decimal if no cell shows the mark. Otherwise it is refused.
+    """
+
+    def __init__(self, cells: Iterable[tuple[str, Any]], assume_decimal_points: bool) -> None:
+        self._assume_decimal_points = assume_decimal_points
+        #: For each decimal mark, the first cell that only that mark can read.
+        self._evidence: dict[str, str] = {}
+        for where, cell in cells:
+            if isinstance(cell, str) and len(readings := _readings(cell)) == 1:
+                self._evidence.setdefault(next(iter(readings)), f"{where} has {cell!r:.40}")
+        if len(self._evidence) > 1:
+            raise ObservationError(f"Decimal points and commas are mixed: {', and '.join(self._evidence.values())}.")
+
+    def read(self, where: str, cell: Any) -> float | None:
+        """Return a cell's number, or None for a missing value. `where` names the cell in errors."""
+        if cell is None:
+            return None
+        if isinstance(cell, Real | np.bool_) and math.isfinite(cell):
+            return float(cell)
+        if isinstance(cell, str) and cell.strip().casefold() in _WORD_VALUES:
+            return _WORD_VALUES[cell.strip().casefold()]
+        readings = _readings(cell) if isinstance(cell, str) else {}
+        if len(set(readings.values())) > 1:
+            if not self._evidence and ("," in cell or not self._assume_decimal_points):
+                raise ObservationError(f"{where}: {cell!r} may be a decimal or a number of thousands. {_NUMBER_ADVICE}")
+            return readings[next(iter(self._evidence), ".")]
+        value = next(iter(readings.values()), math.nan)
+        if not math.isfinite(value):
+            raise ObservationError(f"{where}: {cell!r:.40} is not a finite number. {_NUMBER_ADVICE}")
+        return value
+
+
+def _readings(cell: str) -> dict[str, float]:
+    """Return the number that a cell means under each decimal mark that can read it."""
+    text = cell.strip().translate(_TO_ASCII)
+    readings = {}
+    for mark, pattern in _NUMBER_PATTERNS.items():
+        if match := pattern.fullmatch(text):
+            readings[mark] = float(text.replace(match["between"] or "_", "").replace(mark, "."))
+    return readings

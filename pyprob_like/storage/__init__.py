@@ -3,6 +3,7 @@
 from pyprob_like.storage.container import (
     FORMAT_VERSIONS,
     PathLike,
+    check_kind,
     check_writable,
     read_file,
     read_header,
@@ -14,6 +15,7 @@ from pyprob_like.storage.container import (
 __all__ = [
     "FORMAT_VERSIONS",
     "PathLike",
+    "check_kind",
     "check_writable",
     "read_file",
     "read_header",

@@ -1,4 +1,8 @@
-"""The file around a saved object: its kind, its format version, checksums, and an atomic write."""
+"""The file around a saved object: its kind, its format version, checksums, and an atomic write.
+
+Every saved file is HDF5, with the attributes `kind` and `format_version`. Its `content` and optional `header` are JSON,
+as `tree` encodes it, and the arrays that they refer to lie under `arrays/`. docs/formats.md has the details.
+"""
 
 import io
 import json
@@ -24,12 +28,13 @@ FORMAT_VERSIONS = {"network": 1, "posterior": 1, "traces": 1, "shard": 1, "check
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 #: Values in a chunk, which is the unit of compression and of checksums.
-_CHUNK = 2**15
-_TEMPORARY = re.compile(r"\.(.*)\.[0-9a-f]{32}\.tmp", re.DOTALL)
+_CHUNK_VALUES = 2**15
+#: Matches the name of a temporary file of `write_bytes`, and captures the end of its target's name.
+_TEMPORARY_NAME = re.compile(r"\.(.*)\.[0-9a-f]{32}\.tmp", re.DOTALL)
 
 
 def check_writable(path: PathLike) -> None:
-    """Fail now, rather than after the work whose result is to go there."""
+    """Raise `ArgumentError` if `path` cannot be written, so that a run fails before its work and not after."""
     path = Path(path)
     if path.is_dir():
         raise ArgumentError(f"{path} is a folder. Give the name of a file.")
@@ -37,6 +42,12 @@ def check_writable(path: PathLike) -> None:
         raise ArgumentError(f"Cannot write {path}: the folder {path.parent} does not exist.")
     if not os.access(path.parent, os.W_OK):
         raise ArgumentError(f"Cannot write {path}: the folder {path.parent} is read-only.")
+
+
+def check_kind(path: PathLike, kind: str, wanted: str | None) -> None:
+    """Raise `FileFormatError` if the file at `path`, which is of this `kind`, is not of the `wanted` one."""
+    if wanted is not None and kind != wanted:
+        raise FileFormatError(f"{path} is a {kind} file, and a {wanted} file is needed here.")
 
 
 def write_file(path: PathLike, kind: str, content: dict[str, Any], header: dict[str, Any] | None = None) -> None:
@@ -47,7 +58,7 @@ def write_file(path: PathLike, kind: str, content: dict[str, Any], header: dict[
     import h5py
 
     check_writable(path)
-    encoder = tree.Encoder()
+    encoder = tree.TreeEncoder()
     # HDF5 checksums its own structures from format 1.10 on, and Fletcher-32 covers the arrays.
     # The file is built in memory, because HDF5 can crash when it closes one after a write has failed.
     image = io.BytesIO()
@@ -61,37 +72,40 @@ def write_file(path: PathLike, kind: str, content: dict[str, Any], header: dict[
         for pool, arrays in encoder.pooled.items():
             _write_arrays(file, f"arrays/{pool}", arrays)
     write_bytes(Path(path), image.getbuffer())
-    if encoder.foreign:
+    if encoder.unsupported_types:
+        type_names = listed(sorted(encoder.unsupported_types))
         warn(
-            f"Values of type {listed(sorted(encoder.foreign))} were saved in {path} as text, because a file never "
+            f"Values of type {type_names} were saved in {path} as text, because a file never "
             "holds a pickle. Return and tag numbers, arrays, text, lists, tuples or dicts to get them back whole."
         )
 
 
 def read_file(path: PathLike, kind: str | None = None) -> tuple[str, dict[str, Any]]:
-    """The kind and the content of a file, which must be of `kind` if that is given."""
-    with _opened(path, kind) as (found, file):
+    """Return the kind and the content of a file, which must be of `kind` if that is given."""
+    with _opened(path, kind) as (file_kind, file):
         # Not .items(), which holds h5py's lock while it yields, and after an error would keep it from other threads.
         pools = {name: file["arrays"][name][...] for name in list(file.get("arrays", ()))}
-        return found, tree.decode(json.loads(file["content"][()].tobytes()), pools)
+        return file_kind, tree.decode(json.loads(file["content"][()].tobytes()), pools)
 
 
 def read_header(path: PathLike, kind: str) -> dict[str, Any]:
+    """Return the header of a file of this kind, without reading its content."""
     with _opened(path, kind) as (_, file):
         return tree.decode(json.loads(file["header"][()].tobytes()), {})
 
 
 def remove_leftovers(paths: Iterable[Path]) -> None:
-    """Delete the temporary files of writers that were killed while writing these, which lie in one folder."""
+    """Delete the temporary files that killed writers of these `paths` left. The paths lie in one folder."""
     paths = list(paths)
-    names = {_shortened(path) for path in paths}
-    for other in paths[0].parent.iterdir() if paths else ():
-        if (match := _TEMPORARY.fullmatch(other.name)) and match[1] in names:
-            other.unlink(missing_ok=True)
+    names = {_short_name(path) for path in paths}
+    for neighbour in paths[0].parent.iterdir() if paths else ():
+        if (match := _TEMPORARY_NAME.fullmatch(neighbour.name)) and match[1] in names:
+            neighbour.unlink(missing_ok=True)
 
 
 @contextmanager
 def _opened(path: PathLike, kind: str | None) -> Iterator[tuple[str, Any]]:
+    """Give a file's kind and its open HDF5 file. A failure to read it, in the block too, is a `DamagedFileError`."""
     import h5py
 
     with Path(path).open("rb") as stream:
@@ -101,23 +115,23 @@ def _opened(path: PathLike, kind: str | None) -> Iterator[tuple[str, Any]]:
     try:
         # Given a stream, HDF5 takes no lock, and does not mind that the user has the file open too.
         with Path(path).open("rb") as stream, h5py.File(stream, "r") as file:
-            yield _check_header(path, dict(file.attrs), kind), file
+            yield _check_attributes(path, dict(file.attrs), kind), file
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, OverflowError) as error:
-        cut = "truncated file" in str(error) or Path(path).stat().st_size < 64
+        truncated = "truncated file" in str(error) or Path(path).stat().st_size < 64
         raise DamagedFileError(
-            f"{path} is {'cut short' if cut else 'damaged'}.\nCopy it or make it again. ({error})"
+            f"{path} is {'cut short' if truncated else 'damaged'}.\nCopy it or make it again. ({error})"
         ) from error
 
 
-def _check_header(path: PathLike, attributes: dict[str, Any], wanted: str | None) -> str:
+def _check_attributes(path: PathLike, attributes: dict[str, Any], wanted: str | None) -> str:
+    """Return the kind in a file's attributes, after checking that it is wanted and this release can read it."""
     kind, version = attributes.get("kind"), attributes.get("format_version")
     if kind is None or version is None:
         raise FileFormatError(f"{path} is not a pyprob-like file: it is HDF5, but has no kind and format version.")
     kind = kind.decode() if isinstance(kind, bytes) else str(kind)
     if kind not in FORMAT_VERSIONS:
         raise FileFormatError(f"{path} is of the kind {kind!r}, which this release does not know. Try a newer one.")
-    if wanted is not None and kind != wanted:
-        raise FileFormatError(f"{path} is a {kind} file, and a {wanted} file is needed here.")
+    check_kind(path, kind, wanted)
     if version > FORMAT_VERSIONS[kind]:
         raise FileFormatError(
             f"{path} is a {kind} of format version {version}, and this release reads up to version "
@@ -127,26 +141,31 @@ def _check_header(path: PathLike, attributes: dict[str, Any], wanted: str | None
 
 
 def _write_arrays(file: Any, name: str, arrays: list[Array]) -> None:
-    """End to end. Small ones are joined first, and large ones are not copied."""
-    size, dtype = sum(array.size for array in arrays), arrays[0].dtype.name
+    """Write arrays end to end as one dataset. Small ones are joined first, and large ones are not copied."""
+    size = sum(array.size for array in arrays)
+    dtype = arrays[0].dtype.name
     filters = {"compression": "gzip", "compression_opts": 1, "shuffle": True, "fletcher32": True}
-    dataset = file.create_dataset(name, (size,), dtype, **({**filters, "chunks": min(size, _CHUNK)} if size else {}))
-    start, stop, waiting = 0, 0, []
+    dataset = file.create_dataset(
+        name, (size,), dtype, **({**filters, "chunks": min(size, _CHUNK_VALUES)} if size else {})
+    )
+    start = stop = 0
+    unwritten = []
     for array in arrays:
-        waiting.append(array.ravel())
+        unwritten.append(array.ravel())
         stop += array.size
-        if stop > start and (stop - start >= 16 * _CHUNK or stop == size):
-            dataset[start:stop] = waiting[0] if len(waiting) == 1 else np.concatenate(waiting)
-            start, waiting = stop, []
+        if stop > start and (stop - start >= 16 * _CHUNK_VALUES or stop == size):
+            dataset[start:stop] = unwritten[0] if len(unwritten) == 1 else np.concatenate(unwritten)
+            start, unwritten = stop, []
 
 
-def _shortened(path: Path) -> str:
-    """So that a temporary name is not too long for the file system."""
+def _short_name(path: Path) -> str:
+    """The end of a file's name, which keeps the name of its temporary file short enough for the file system."""
     return path.name[-50:]
 
 
 def write_bytes(path: Path, content: memoryview) -> None:
-    temporary = path.with_name(f".{_shortened(path)}.{uuid.uuid4().hex}.tmp")
+    """Replace a file atomically, by writing a temporary file beside it, syncing that to disk and renaming it."""
+    temporary = path.with_name(f".{_short_name(path)}.{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("wb") as stream:
             stream.write(content)

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 import pyprob_like as pp
 from pyprob_like.distributions import Normal
 from pyprob_like.reading import files
-from pyprob_like.reading.names import Names
+from pyprob_like.reading.names import SimulatorNames
 from tests.models import g
 
-NAMES = Names(["in_bed", "z"], ["beta"])
+NAMES = SimulatorNames(["in_bed", "z"], ["beta"])
 
 
 @pytest.fixture

@@ -73,7 +73,7 @@ keys = st.sampled_from(["array", "dict", "float"]) | st.integers()
 
 @given(st.recursive(leaves, lambda items: st.lists(items) | st.tuples(items, items) | st.dictionaries(keys, items)))
 def test_any_tree_of_values_comes_back(value):
-    encoder = tree.Encoder()
+    encoder = tree.TreeEncoder()
     text = json.dumps(encoder.encode(value), allow_nan=False)
     pools = {name: np.concatenate([array.ravel() for array in own]) for name, own in encoder.pooled.items()}
     assert repr(tree.decode(json.loads(text), pools)) == repr(value)
