@@ -1,4 +1,4 @@
-"""Names for the arrays that pass between layers, and how a simulator's values become one."""
+"""Type aliases for the arrays that pass between layers, and helpers that turn a simulator's values into arrays."""
 
 import sys
 from collections.abc import Sequence
@@ -12,17 +12,17 @@ Shape: TypeAlias = tuple[int, ...]
 
 
 def is_tensor(value: Any) -> bool:
-    """Of torch's, which is not imported for this."""
+    """Whether the value is a torch tensor. This does not import torch."""
     return isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ()))
 
 
 def detached(value: Any) -> Any:
-    """The value with numbers and NumPy arrays in place of torch's tensors, in any list, tuple or dict."""
+    """Replace torch tensors with numbers and NumPy arrays, also inside lists, tuples and dicts."""
     kind = type(value)
     if kind is list or kind is tuple:
         return kind(map(detached, value))
     if kind is dict:
-        return {key: detached(item) for key, item in value.items()}
+        return {key: detached(member) for key, member in value.items()}
     if not is_tensor(value):
         return value
     if not value.ndim:
@@ -30,23 +30,31 @@ def detached(value: Any) -> Any:
     return np.array((value.detach().double() if value.is_floating_point() else value).cpu().numpy())
 
 
+def unwrap_scalar(array: Array) -> Any:
+    """Return an array with no axes as a Python number, and any other array as it is."""
+    return array if array.ndim else array.item()
+
+
 def in_every_element(holds: Array) -> Array:
-    """For each row."""
+    """For each row of a boolean array of shape (n, ...), whether all of its elements are true. Shape (n,)."""
     return np.asarray(holds.all(axis=tuple(range(1, holds.ndim))))
 
 
 def for_last_axis(array: Array) -> Array:
-    """The same values, laid out for sums along a short last axis. NumPy is slow to start on each of many rows."""
+    """Return the same values, in the memory layout that is fastest for reductions along the last axis.
+
+    NumPy is slow to start on each of many short rows, so a large array with a short last axis gets Fortran order.
+    """
     return np.asfortranarray(array) if array.size > 256 and array.shape[-1] <= 16 else array
 
 
 def object_array(values: Sequence[Any]) -> Array:
-    """Shape (n,), whatever the values are."""
+    """Make an array of objects with shape (n,), even if the n values are themselves sequences."""
     return np.fromiter(values, dtype=object, count=len(values))
 
 
 def stack_values(values: Sequence[Any]) -> Array:
-    """Numbers of one shape as an array of shape (n, ...); anything else as an array of n objects."""
+    """Stack numbers of one shape into an array of shape (n, ...). Anything else becomes an array of n objects."""
     if any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, values))):
         return object_array(values)
     try:
@@ -59,7 +67,7 @@ def stack_values(values: Sequence[Any]) -> Array:
 
 
 def join_values(parts: Sequence[Array]) -> Array:
-    """What `stack_values` would give for the rows of all its results in `parts`."""
+    """Concatenate several results of `stack_values`, as if all of their rows had been stacked at once."""
     parts = [part for part in parts if len(part)] or parts[:1]
     if len({part.shape[1:] for part in parts}) == 1:
         return np.concatenate(parts)

@@ -7,15 +7,23 @@ from typing import Any
 
 
 class Error(Exception):
-    """The base of every error that this package raises on purpose."""
+    """The base of every error that this package raises on purpose.
+
+    A call that lacks an argument raises a plain `TypeError`, and a file that is absent or cannot be written an
+    `OSError`.
+    """
 
 
 class ObservationError(Error):
-    """The data are malformed, or are not what the simulator emits."""
+    """The observed data are malformed, or are not what the simulator emits."""
 
 
 class SimulatorError(Error):
-    """An execution failed. When this ends `train`, `network` is the best one learned until then."""
+    """An execution of the simulator failed.
+
+    Attributes:
+        network: If the failure ended `train`, the best network that was learned until then. Otherwise None.
+    """
 
     network: Any = None
 
@@ -25,16 +33,18 @@ class ProtocolError(SimulatorError):
 
 
 class InferenceError(Error):
-    """No posterior or network can be made from this run."""
+    """No posterior or network can be made from a run, for instance because every execution has weight zero."""
 
 
 class ReplayError(InferenceError):
     """A method needs the simulator to repeat itself given the same draws, and it did not."""
 
+    #: The place at which the replay differed, as a phrase such as "at observe 'y'".
     where = ""
 
     @classmethod
     def at(cls, where: object) -> "ReplayError":
+        """Build the error for a replay that first differed from the original execution at the site `where`."""
         error = cls(
             f"A replay with the same draws went another way at {where}. The simulator has hidden randomness, which "
             "bypasses sample, or keeps state from one execution to the next. SMC and MH must replay it. Draw through "
@@ -53,16 +63,18 @@ class DamagedFileError(FileFormatError):
 
     @property
     def finding(self) -> str:
+        """The first line of the message, which says what is damaged and leaves out the remedy."""
         return str(self).split("\n")[0]
 
 
 class ArgumentError(Error, ValueError):
-    """An option or a distribution's parameter has a value that it cannot have."""
+    """An option or a distribution's parameter has a value that it cannot have. This is also a `ValueError`."""
 
 
 class UnknownNameError(Error, KeyError):
-    """Traces were asked for a name that they do not hold."""
+    """Traces were asked for a name that they do not hold. This is also a `KeyError`."""
 
+    # KeyError would put the message in quotes.
     __str__ = Exception.__str__
 
 
@@ -90,7 +102,10 @@ def warn(message: str, *, from_simulator: bool = False) -> None:
 
 
 def require_count(name: str, value: Any, least: int = 1) -> int:
-    """`value` as an int. 1e5 is a count; 0.5 and True are not."""
+    """Return the option `name` as an int, or raise an `ArgumentError` unless it is a whole number of at least `least`.
+
+    1e5 is a count, while 0.5 and True are not.
+    """
     try:
         valid = not isinstance(value, bool) and value == int(value) and value >= least
     except (TypeError, ValueError, OverflowError):

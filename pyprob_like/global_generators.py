@@ -7,7 +7,7 @@ put back afterwards.
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from random import getstate, seed, setstate  # By name, so that `intercept` does not replace them.
+from random import getstate, seed, setstate  # Imported by name, so that `intercept` does not replace them.
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from numpy.random import mtrand
 
 @contextmanager
 def seeded_globals(rng: np.random.Generator) -> Iterator[None]:
-    """Seed `random`, `numpy.random` and, if it is loaded, torch."""
+    """Within the block, seed `random`, `numpy.random` and, if it is loaded, torch with draws from `rng`."""
     python_seed, numpy_seed, torch_seed = rng.integers(2**63, size=3).tolist()
     python_state, numpy_state = getstate(), mtrand.get_state(legacy=False)
     seed(python_seed)
@@ -24,7 +24,8 @@ def seeded_globals(rng: np.random.Generator) -> Iterator[None]:
     torch: Any = sys.modules.get("torch")
     torch_generator = getattr(torch, "default_generator", None)
     if torch_generator is not None:
-        torch_state, has_gradients = torch_generator.get_state(), torch.is_grad_enabled()
+        torch_state = torch_generator.get_state()
+        has_gradients = torch.is_grad_enabled()
         torch_generator.manual_seed(torch_seed)
     try:
         yield

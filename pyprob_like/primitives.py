@@ -1,7 +1,7 @@
-"""The statements that a simulator calls.
+"""The statements that a simulator calls: `sample`, `observe`, `factor`, `tag`, `scan` and `rejection`.
 
-Under inference each one hands a message to `controller`, which pauses the execution until it has the reply.
-Otherwise the simulator is a plain function, and draws from NumPy's global generator.
+Under inference a statement hands a `Message` to the function in `controller`, which pauses the execution until it has
+the reply. With no controller the simulator is a plain function, and draws from NumPy's global generator.
 """
 
 from collections.abc import Callable
@@ -11,6 +11,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
+from pyprob_like.arrays import unwrap_scalar
 from pyprob_like.call_sites import call_site
 from pyprob_like.distributions import Distribution
 from pyprob_like.distributions.conversion import as_distribution
@@ -18,15 +19,17 @@ from pyprob_like.distributions.foreign import Foreign
 from pyprob_like.errors import ArgumentError, SimulatorError, require_count
 from pyprob_like.traces import FACTOR, LOOP, OBSERVE, SAMPLE, TAG, TRY
 
-#: (kind, prefix, name, control, family, parameter names). Messages with equal heads are gathered into arrays.
+#: What identifies a statement: (kind, prefix, name, control, family, parameter names). Messages with equal heads are
+#: gathered into arrays.
 Head = tuple[str, str, str | None, bool, Any, tuple[str, ...]]
-#: (head, parameters, value). Plain tuples, because this is the hottest path in the package.
+#: What a statement sends: (head, parameters, value). It is a plain tuple, because this is the package's hottest path.
 Message = tuple[Head, tuple[Any, ...], Any]
 
+#: The function that answers the messages of the current execution. It is None outside of inference.
 controller: ContextVar[Callable[[Message], Any] | None] = ContextVar("controller", default=None)
-#: Runs the loop of a `scan` for an execution that may be forked.
+#: The function that runs the loop of a `scan`, if the current execution may be forked.
 scanner: ContextVar[Callable[[Callable[[Any, int], Any], Any, int], Any] | None] = ContextVar("scanner", default=None)
-#: Takes the place of `repeat` for a call that serves many executions.
+#: The function that runs the loop of a `rejection` in place of `repeat`, if one call serves many executions.
 repeater: ContextVar[Callable[..., Any] | None] = ContextVar("repeater", default=None)
 
 State = TypeVar("State")
@@ -34,7 +37,10 @@ Value = TypeVar("Value")
 
 
 class InlineProposal:
-    """The value of a `sample` message. It is no part of what a simulator means, so replays do not look into it."""
+    """The `proposal=` of a `sample` statement, which travels as the value of its message.
+
+    It is no part of what a simulator means, so replays neither copy it nor look into it.
+    """
 
     __slots__ = ("given",)
 
@@ -46,18 +52,33 @@ class InlineProposal:
 
     @property
     def needs_data(self) -> bool:
-        """Whether it is a function of the data, and not a distribution."""
+        """Whether the proposal is a function of the observations, and not yet a distribution."""
         return callable(self.given) and not Foreign.fits(self.given)
 
 
 def sample(
     dist: Any, name: str | None = None, address: str | None = None, control: bool = True, *, proposal: Any = None
 ) -> Any:
-    """Draw a latent: a float, an int or an array.
+    """Draw a latent variable.
 
-    With `control=False` the draw always comes from `dist`, and costs no step of the network. Inference draws from a
-    `proposal` in place of `dist`, and weights by their ratio. That is a distribution, or a function that takes the
-    observations and returns one.
+    Args:
+        dist: The prior: one of `pyprob_like.distributions`, a distribution from SciPy or torch, or any object that can
+            draw and give a log density.
+        name: The name under which traces and posteriors hold the draw.
+        address: The prefix that identifies this statement to the network and to replays. By default it is `name`, or
+            else the call site.
+        control: With False the draw always comes from `dist`, and costs no step of the network. Use that for noise.
+        proposal: A distribution q, or a function that takes the observations and returns one. Inference draws from it
+            in place of `dist`, and multiplies the weight by p(x) / q(x).
+
+    Returns:
+        The draw: a float, an int or an array.
+
+    Example:
+        >>> def model():
+        ...     return pp.sample(Normal(np.zeros(3), 1), name="x")
+        >>> pp.simulate(model, 10, seed=0)["x"].shape
+        (10, 3)
     """
     if not isinstance(dist, Distribution):
         dist = as_distribution(dist)
@@ -68,43 +89,94 @@ def sample(
     send = controller.get()
     prefix = address or name or call_site(_getframe(1))
     if send is None:
-        return _draw(SAMPLE, name or prefix, dist)
+        return _sample_or_fail(SAMPLE, name or prefix, dist)
     return send(((SAMPLE, prefix, name, control, type(dist), dist.names), dist.params, proposal))
 
 
 def observe(dist: Any, value: Any = None, name: str | None = None, address: str | None = None) -> Any:
-    """Mark an output. Returns the datum when conditioning, and a draw when simulating.
+    """Mark an output of the simulator, on which inference can condition.
 
-    The datum is the observation under `name` if there is one, and otherwise `value`.
+    Args:
+        dist: The distribution of the output, which is its likelihood. Use `Exact` for an output with no noise.
+        value: The observed value to use if the observations have none under `name`.
+        name: The name under which the observations give this output, and traces hold it.
+        address: The prefix that identifies this statement. By default it is `name`, or else the call site.
+
+    Returns:
+        The observed value when conditioning, and a draw from `dist` when simulating.
+
+    Example:
+        >>> def model():
+        ...     mu = pp.sample(Normal(0, 1), name="mu")
+        ...     pp.observe(Normal(mu, 1), name="y")
+        >>> round(float(pp.infer(model, {"y": 2.0}, num_samples=2000, seed=0).mean("mu")))
+        1
     """
     if not isinstance(dist, Distribution):
         dist = as_distribution(dist)
     send = controller.get()
     prefix = address or name or call_site(_getframe(1))
     if send is None:
-        return _draw(OBSERVE, name or prefix, dist)
+        return _sample_or_fail(OBSERVE, name or prefix, dist)
     return send(((OBSERVE, prefix, name, False, type(dist), dist.names), dist.params, value))
 
 
 def factor(log_weight: float) -> None:
-    """Add to the log weight of this execution. Minus infinity rules it out."""
+    """Add a term to the log weight of this execution. Outside of inference it does nothing.
+
+    Args:
+        log_weight: One number. Minus infinity rules the execution out, and stops it.
+
+    Example:
+        >>> def model():
+        ...     x = pp.sample(Normal(0, 1), name="x")
+        ...     pp.factor(0.0 if x > 0 else -np.inf)
+        >>> bool(pp.infer(model, num_samples=1000, seed=0).quantile("x", 0.01) > 0)
+        True
+    """
     send = controller.get()
     if send is not None:
         send(((FACTOR, call_site(_getframe(1)), None, False, None, ()), (), log_weight))
 
 
 def tag(value: Any, name: str) -> None:
-    """Record a derived quantity, to be read back as `posterior[name]`."""
+    """Record a derived quantity, to be read back as `posterior[name]` or `traces[name]`.
+
+    Args:
+        value: The quantity. It is deep-copied, so the simulator may change it afterwards.
+        name: The name under which it is kept.
+
+    Example:
+        >>> def model():
+        ...     pp.tag(pp.sample(Normal(0, 1), name="x") ** 2, "square")
+        >>> traces = pp.simulate(model, 10, seed=0)
+        >>> np.allclose(traces["square"], traces["x"] ** 2)
+        True
+    """
     send = controller.get()
     if send is not None:
         send(((TAG, name, name, False, None, ()), (), value))
 
 
 def scan(step: Callable[[State, int], State], state: State, n: int) -> State:
-    """Run `state = step(state, t)` for `t` in `range(n)`, and return the last state.
+    """Run `state = step(state, t)` for `t` in `range(n)`, as a loop that sequential Monte Carlo (SMC) can fork cheaply.
 
-    SMC forks such a loop from a deep copy of its state, and not by replaying it from the start. So `step` may change
-    the state in place, but must change nothing else.
+    SMC forks such a loop from a deep copy of its state, and not by replaying it from the start.
+
+    Args:
+        step: A function from the state and the index `t` to the next state. It may change the state in place, but must
+            change nothing else.
+        state: The first state. It is copied after each step, so it should be small.
+        n: The number of steps.
+
+    Returns:
+        The last state.
+
+    Example:
+        >>> def step(level, t):
+        ...     return pp.sample(Normal(level, 1), name="level")
+        >>> pp.simulate(lambda: pp.scan(step, 0.0, 5), 10, seed=0)["level"].shape
+        (10, 5)
     """
     n = require_count("The n of scan", n, least=0)
     if (run := scanner.get()) is not None:
@@ -117,36 +189,58 @@ def scan(step: Callable[[State, int], State], state: State, n: int) -> State:
 def rejection(
     draw: Callable[[], Value], accept: Callable[[Value], Any], *, extra_tries: int = 5, extra_loops: int = 5
 ) -> Value:
-    """Call `draw()` until `accept` is true of its result, and return that.
+    """Call `draw()` until `accept` is true of its result, as a rejection loop that inference knows about.
 
     Only the accepted draws are kept and learned from. To weight them, inference with a network also runs some extra
     tries and whole loops, and forgets them. So neither function may change anything outside itself.
+
+    Args:
+        draw: A function with no arguments that makes one try. It may hold draws, tags and other such loops.
+        accept: A function that says whether the result of a try is accepted.
+        extra_tries: How many more tries from the network estimate its chance of acceptance.
+        extra_loops: How many more loops from the prior estimate the mean number of tries. Lowering this or
+            `extra_tries` adds variance, and no bias.
+
+    Returns:
+        The result of the accepted try.
+
+    Example:
+        >>> def model():
+        ...     return pp.rejection(lambda: pp.sample(Normal(0, 1), name="x"), lambda x: x > 0)
+        >>> bool((pp.simulate(model, 100, seed=0)["x"] > 0).all())
+        True
     """
     sizes = (require_count("extra_tries", extra_tries), require_count("extra_loops", extra_loops))
     return (repeater.get() or repeat)(draw, accept, call_site(_getframe(1)), sizes)
 
 
 def repeat(draw: Callable[[], Value], accept: Callable[[Value], Any], prefix: str, sizes: tuple[int, int]) -> Value:
-    """The loop of `rejection`."""
+    """Run the loop of `rejection` for one execution. `sizes` is (extra_tries, extra_loops).
+
+    A controller hears of the start and of every try, and it decides whether to try again, even after an acceptance.
+    """
     send = controller.get()
     if send is not None:
         send(((LOOP, prefix, None, False, None, ()), (), sizes))
     while True:
-        accepted = bool(accept(value := draw()))
-        if accepted if send is None else not send(((TRY, prefix, None, False, None, ()), (), accepted)):
+        value = draw()
+        accepted = bool(accept(value))
+        try_again = not accepted if send is None else send(((TRY, prefix, None, False, None, ()), (), accepted))
+        if not try_again:
             return value
 
 
 def answer_alone(message: Message, rng: np.random.Generator | None = None) -> Any:
-    """What a statement gives outside of inference."""
+    """Answer a message as if there were no inference: draw from its distribution, and retry a try that failed."""
     (kind, prefix, name, _, family, names), params, value = message
     if kind not in (SAMPLE, OBSERVE):
         return kind == TRY and not value
-    (drawn,) = _draw(kind, name or prefix, family.stack(names, [params]), rng)
-    return drawn if drawn.ndim else drawn.item()
+    batch_of_one = family.stack(names, [params])
+    return unwrap_scalar(_sample_or_fail(kind, name or prefix, batch_of_one, rng)[0])
 
 
-def _draw(kind: str, label: str, dist: Distribution, rng: np.random.Generator | None = None) -> Any:
+def _sample_or_fail(kind: str, label: str, dist: Distribution, rng: np.random.Generator | None = None) -> Any:
+    """Call `dist.sample`, and report an invalid parameter as the simulator's failure at the statement `label`."""
     try:
         return dist.sample(rng)
     except ArgumentError as error:

@@ -5,12 +5,15 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-_SECONDS_BETWEEN_DRAWS = 0.1
+_SECONDS_BETWEEN_REFRESHES = 0.1
 
 
 @contextmanager
 def progress_bar(title: str, total: int, show: bool | None) -> Iterator[Callable[[int, str], None]]:
-    """Yield `update(done, note)`. With `show=None` the bar appears only in a terminal or a notebook."""
+    """Show a bar within the block, and yield `update(done, note)`, which moves it to `done` out of `total`.
+
+    With `show=None` the bar appears only in a terminal or a notebook.
+    """
     if show is None:
         show = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not show:
@@ -30,14 +33,15 @@ def progress_bar(title: str, total: int, show: bool | None) -> Iterator[Callable
         auto_refresh=False,
         redirect_stdout=False,
     )
-    task, drawn = bar.add_task(title, total=total, note=""), 0.0
+    task = bar.add_task(title, total=total, note="")
+    last_refresh = 0.0
 
     def update(done: int, note: str) -> None:
-        nonlocal drawn
+        nonlocal last_refresh
         bar.update(task, completed=done, note=note)
-        if time.monotonic() - drawn > _SECONDS_BETWEEN_DRAWS:
+        if time.monotonic() - last_refresh > _SECONDS_BETWEEN_REFRESHES:
             bar.refresh()
-            drawn = time.monotonic()
+            last_refresh = time.monotonic()
 
     with bar:
         yield update

@@ -6,26 +6,26 @@ from itertools import zip_longest
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known name, or nothing."""
+    """Return " Did you mean ...?" with the known name that is nearest to `name`, or "" if none is near."""
     folded = {candidate.casefold(): candidate for candidate in known}
     close = get_close_matches(name.casefold(), folded, n=1, cutoff=0.5)
     return f" Did you mean {folded[close[0]]!r}?" if close else ""
 
 
-def listed(items: Iterable[str], most: int = 12) -> str:
-    """Items with commas between them, cut short when there are many."""
-    items = list(items)
-    rest = f" and {len(items) - most} more" if len(items) > most else ""
-    return ", ".join(items[:most]) + rest or "nothing"
+def listed(phrases: Iterable[str], most: int = 12) -> str:
+    """Join the first `most` phrases with commas, and say how many more there are. No phrases give "nothing"."""
+    phrases = list(phrases)
+    rest = f" and {len(phrases) - most} more" if len(phrases) > most else ""
+    return ", ".join(phrases[:most]) + rest or "nothing"
 
 
 def printable(text: str) -> str:
-    """The text with its control characters written as escapes."""
+    """Return the text with its control characters written as escapes."""
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
 def table(rows: Sequence[Sequence[str]], left: int = 1) -> str:
-    """Aligned columns: the first `left` of them to the left, the others to the right."""
+    """Format rows of cells as a table. The first `left` columns are aligned to the left, and the rest to the right."""
     from rich.cells import cell_len
 
     cells = [[printable(cell) for cell in row] for row in rows]

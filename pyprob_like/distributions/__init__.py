@@ -1,4 +1,9 @@
-"""Distributions. Names and argument order follow pyprob and `torch.distributions`."""
+"""Probability distributions. Names and argument order follow pyprob and `torch.distributions`.
+
+Each family has a file of its own. `base` has what all of them share, `kinds` and `joint` the base classes that decide
+how the network proposes for a family, and `constraints` the rules for parameters. `conversion`, `from_scipy` and
+`foreign` take in the distributions of other libraries. `special` and `inversion` hold numerical routines.
+"""
 
 from pyprob_like.distributions.base import Distribution
 from pyprob_like.distributions.bernoulli import Bernoulli

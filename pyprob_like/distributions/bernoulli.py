@@ -12,7 +12,16 @@ from pyprob_like.distributions.kinds import Finite, WithOdds
 
 
 class Bernoulli(WithOdds, Finite):
-    """1 with probability `probs`, else 0."""
+    """One trial, which gives 1 with probability `probs` and otherwise 0.
+
+    Args:
+        probs: The probability of 1, in [0, 1].
+        logits: The log odds, log(probs / (1 - probs)), in place of `probs`.
+
+    Example:
+        >>> np.exp(Bernoulli(0.25).log_prob([0, 1])).round(3).tolist()
+        [0.75, 0.25]
+    """
 
     names = ("probs",)
     constraints: ClassVar = {"probs": PROBABILITY, "logits": EXTENDED_REAL}

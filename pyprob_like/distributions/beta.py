@@ -14,7 +14,20 @@ from pyprob_like.distributions.special import log_beta_tails, z_from_tails
 
 
 class Beta(Inverted):
-    """The beta distribution, stretched from [0, 1] to [low, high]. A larger `concentration1` favours `high`."""
+    """The beta distribution, stretched from [0, 1] to [low, high].
+
+    On [0, 1] its density is proportional to x^(concentration1 - 1) (1 - x)^(concentration0 - 1).
+
+    Args:
+        concentration1: The positive shape α. A larger one favours `high`.
+        concentration0: The positive shape β. A larger one favours `low`.
+        low: The lower end of the support.
+        high: The upper end of the support, above `low`.
+
+    Example:
+        >>> np.exp(Beta(2, 1).log_prob([0.25, 0.5])).round(3).tolist()
+        [0.5, 1.0]
+    """
 
     names = ("concentration1", "concentration0", "low", "high")
     constraints: ClassVar = {"concentration1": POSITIVE, "concentration0": POSITIVE, "low": REAL, "high": REAL}

@@ -13,7 +13,17 @@ from pyprob_like.distributions.special import log_beta_tails, log_binomial, z_fr
 
 
 class Binomial(WithOdds, Count):
-    """The number of successes in `total_count` trials."""
+    """The number of successes in `total_count` independent trials.
+
+    Args:
+        total_count: The number of trials, a whole number that is not negative.
+        probs: The probability that one trial succeeds, in [0, 1].
+        logits: The log odds, log(probs / (1 - probs)), in place of `probs`.
+
+    Example:
+        >>> np.exp(Binomial(2, 0.5).log_prob([0, 1, 2])).round(3).tolist()
+        [0.25, 0.5, 0.25]
+    """
 
     names = ("total_count", "probs")
     constraints: ClassVar = {"total_count": COUNT, "probs": PROBABILITY, "logits": EXTENDED_REAL}

@@ -12,7 +12,16 @@ from pyprob_like.distributions.special import log_normalise
 
 
 class Categorical(Finite):
-    """An index into the last axis of `probs`, which need not sum to one."""
+    """One of K categories, as an index from 0 to K - 1.
+
+    Args:
+        probs: The K weights, along the last axis. They must not be negative, and need not sum to one.
+        logits: The logarithms of the weights, in place of `probs`.
+
+    Example:
+        >>> np.exp(Categorical([1, 1, 2]).log_prob([0, 1, 2])).round(3).tolist()
+        [0.25, 0.25, 0.5]
+    """
 
     names = ("probs",)
     constraints: ClassVar = {"probs": WEIGHTS, "logits": LOG_WEIGHTS}

@@ -12,7 +12,16 @@ from pyprob_like.distributions.kinds import Continuous
 
 
 class Cauchy(Continuous):
-    """The Cauchy distribution, with quartiles at loc ± scale."""
+    """The Cauchy distribution, whose tails are so heavy that it has no mean.
+
+    Args:
+        loc: The median.
+        scale: The positive distance from the median to either quartile.
+
+    Example:
+        >>> np.exp(Cauchy(0, 2).log_cdf([-2, 0, 2])).round(3).tolist()
+        [0.25, 0.5, 0.75]
+    """
 
     names = ("loc", "scale")
     constraints: ClassVar = {"loc": REAL, "scale": POSITIVE}

@@ -13,7 +13,16 @@ from pyprob_like.distributions.uniform import Uniform
 
 
 class DiscreteUniform(Count):
-    """The whole numbers from `low` to `high`, both included, each as likely as the others."""
+    """The whole numbers from `low` to `high`, each as likely as the others.
+
+    Args:
+        low: The smallest value.
+        high: The largest value, which is included.
+
+    Example:
+        >>> np.exp(DiscreteUniform(1, 4).log_prob([1, 4, 5])).round(3).tolist()
+        [0.25, 0.25, 0.0]
+    """
 
     names = ("low", "high")
     constraints: ClassVar = {"low": INTEGER, "high": INTEGER}

@@ -1,4 +1,4 @@
-"""Outputs that have no noise model."""
+"""The Exact family, for outputs that have no noise model."""
 
 from typing import Any, ClassVar
 
@@ -11,9 +11,21 @@ from pyprob_like.distributions.constraints import INTEGER, POSITIVE, REAL
 
 
 class Exact(Distribution):
-    """The output is `value` itself. Integers can be matched with data; real numbers have no likelihood.
+    """An output with no noise model: it is `value` itself.
 
-    With a `tolerance`, the output is uniform within that distance of each element. That is the kernel of ABC.
+    Integers and booleans can be matched with the data. Real numbers with no tolerance have no likelihood, so their
+    posterior is the network's own, and is marked as approximate.
+
+    Args:
+        value: The number or the array that the simulator computed.
+        tolerance: A positive distance. The output is then uniform within it around each element, which is the kernel of
+            approximate Bayesian computation (ABC).
+
+    Example:
+        >>> Exact(3).sample()
+        3
+        >>> np.exp(Exact(1.0, tolerance=0.25).log_prob([1.2, 1.3])).round(2).tolist()
+        [2.0, 0.0]
     """
 
     names: tuple[str, ...] = ("value",)
@@ -23,7 +35,8 @@ class Exact(Distribution):
     def __new__(cls, value: Any = 0.0, tolerance: Any = None) -> "Exact":
         whole = False
         if cls is Exact and tolerance is None and type(value) is not float:
-            whole = (array := np.asarray(detached(value))).dtype.kind in "biu" or not array.size
+            array = np.asarray(detached(value))
+            whole = array.dtype.kind in "biu" or not array.size
         return object.__new__(ExactCount if whole else cls)
 
     def __init__(self, value: ArrayLike, tolerance: ArrayLike | None = None) -> None:
@@ -42,6 +55,7 @@ class Exact(Distribution):
 
     @staticmethod
     def _log_prob(x: Array, value: Array, tolerance: Array | float = 0.5) -> Array:
+        # With no tolerance, the default gives a matching value the log mass 0.
         return -np.log(2 * tolerance)
 
     def draw(self, rng: np.random.Generator) -> Array:
@@ -50,7 +64,10 @@ class Exact(Distribution):
 
 
 class ExactCount(Exact):
-    """What `Exact` is for a value of an integer type. Not so with a tolerance, or max(0, x) would have two kernels."""
+    """The class that `Exact` builds for a value of an integer type with no tolerance.
+
+    With a tolerance the type is ignored. Otherwise max(0, x), which is an int or a float, would have two kernels.
+    """
 
     constraints: ClassVar = {"value": INTEGER}
     discrete = True

@@ -13,7 +13,15 @@ from pyprob_like.distributions.special import z_from_hazard
 
 
 class Exponential(Positive):
-    """The exponential distribution, with mean 1 / rate."""
+    """The exponential distribution, with P(X > x) = exp(-rate x).
+
+    Args:
+        rate: The positive rate. The mean is 1 / rate.
+
+    Example:
+        >>> np.exp(Exponential(2).log_prob([0, 1])).round(3).tolist()
+        [2.0, 0.271]
+    """
 
     names = ("rate",)
     constraints: ClassVar = {"rate": POSITIVE}

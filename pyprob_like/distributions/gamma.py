@@ -13,7 +13,16 @@ from pyprob_like.distributions.special import gamma_z, log_poisson
 
 
 class Gamma(Positive, Inverted):
-    """The gamma distribution, with mean concentration / rate."""
+    """The gamma distribution, with mean concentration / rate and variance concentration / rate².
+
+    Args:
+        concentration: The positive shape.
+        rate: The positive rate, which is one over the scale of NumPy and SciPy.
+
+    Example:
+        >>> np.exp(Gamma(2, 3).log_prob([0.5, 1])).round(3).tolist()
+        [1.004, 0.448]
+    """
 
     names = ("concentration", "rate")
     constraints: ClassVar = {"concentration": POSITIVE, "rate": POSITIVE}

@@ -13,7 +13,16 @@ from pyprob_like.distributions.special import z_from_hazard
 
 
 class Geometric(WithOdds, Count):
-    """The number of failures before the first success, from 0 as in torch; SciPy counts from 1."""
+    """The number of failures before the first success. It counts from 0 as in torch, while SciPy counts from 1.
+
+    Args:
+        probs: The probability that one trial succeeds, in (0, 1].
+        logits: The log odds, log(probs / (1 - probs)), in place of `probs`.
+
+    Example:
+        >>> np.exp(Geometric(0.5).log_prob([0, 1, 2])).round(3).tolist()
+        [0.5, 0.25, 0.125]
+    """
 
     names = ("probs",)
     constraints: ClassVar = {"probs": PROBABILITY_ABOVE_ZERO, "logits": ABOVE_MINUS_INFINITY}

@@ -14,7 +14,15 @@ from pyprob_like.distributions.special import LOG_TWO, z_from_tails
 
 
 class HalfCauchy(Positive):
-    """|X|, where X is Cauchy(0, scale)."""
+    """The distribution of |X|, where X is Cauchy(0, scale).
+
+    Args:
+        scale: The positive scale, which is also the median.
+
+    Example:
+        >>> np.exp(HalfCauchy(5).log_cdf([0, 5])).round(3).tolist()
+        [0.0, 0.5]
+    """
 
     names = ("scale",)
     constraints: ClassVar = {"scale": POSITIVE}

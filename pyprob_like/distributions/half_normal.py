@@ -13,7 +13,15 @@ from pyprob_like.distributions.special import LOG_ROOT_TWO_PI, LOG_TWO, z_from_t
 
 
 class HalfNormal(Positive):
-    """|X|, where X is Normal(0, scale)."""
+    """The distribution of |X|, where X is Normal(0, scale).
+
+    Args:
+        scale: The positive standard deviation of X.
+
+    Example:
+        >>> np.exp(HalfNormal(1).log_cdf([1, 2])).round(3).tolist()
+        [0.683, 0.954]
+    """
 
     names = ("scale",)
     constraints: ClassVar = {"scale": POSITIVE}

@@ -1,4 +1,4 @@
-"""Families whose value is a vector with elements that depend on each other."""
+"""The base classes of families whose value is a vector with elements that depend on each other."""
 
 from typing import Any
 
@@ -12,19 +12,23 @@ from pyprob_like.distributions.normal import Normal
 
 
 class Joint(Ordered):
-    """The vector lies along the last axis, and the last parameter has its length.
+    """A family of vectors. The vector lies along the last axis, and the last parameter has its length.
 
-    Element i has the coordinate z = probit(F(x[i] | x[:i])). So the prior is N(0, 1) in each, independently.
+    Element i has the coordinate z[i] = probit(F(x[i] | x[:i])), which is the Rosenblatt transform. So under the prior
+    the coordinates are independent, and each is N(0, 1).
     """
 
     event_axes = 1
 
     def _log_present(self, *arrays: Any, **kwargs: Any) -> Array:
-        """Takes values with NaN for gaps, and then the arrays. The marginal of the rest, for any values at all."""
+        """Compute the log marginal density of the elements that are not NaN, from (value, *arrays).
+
+        The result must be right for any value, inside the support or not.
+        """
         raise NotImplementedError
 
     def _complete(self, *arrays: Any, **kwargs: Any) -> Array:
-        """Takes a generator, such values and the arrays. Only its result in the gaps is used."""
+        """Draw the elements that are NaN given the others, from (generator, value, *arrays). The rest is ignored."""
         raise NotImplementedError
 
     @property
@@ -33,7 +37,7 @@ class Joint(Ordered):
         return last.shape[: last.ndim + 1 - self.constraints[self.names[-1]].rank]
 
     def log_prob(self, value: ArrayLike) -> Array:
-        """The log density or log mass of each vector: minus infinity outside the support."""
+        """Compute the log density or log mass of each vector, which is minus infinity outside the support."""
         x = np.asarray(value, dtype=np.float64)
         return np.where(np.isnan(x).any(axis=-1), np.nan, self.log_present(x))[()]
 
@@ -67,7 +71,7 @@ class Joint(Ordered):
 
 
 class JointContinuous(Joint):
-    """Its parts are its coordinates."""
+    """A family of real vectors. The parts that the network proposes are its coordinates z."""
 
     def covers(self, prior: Distribution) -> Array:
         return self._encloses(prior)
@@ -83,5 +87,5 @@ class JointContinuous(Joint):
 
 
 def sums_after(x: Array) -> Array:
-    """For each element of a vector, the sum of the later ones. Unlike total - cumsum, it keeps small sums precise."""
+    """For each element of a vector, sum the later ones. Unlike total - cumsum, this keeps small sums precise."""
     return np.concatenate([x[..., :0:-1].cumsum(axis=-1)[..., ::-1], np.zeros_like(x[..., :1])], axis=-1)

@@ -1,4 +1,9 @@
-"""The kinds of distribution. A family's kind decides how the network proposes for it."""
+"""The base classes from which a family chooses. Its kind decides how the network proposes for it.
+
+An `Ordered` family has a cumulative distribution function (CDF) F, and so the coordinate z = probit(F(x)), in which its
+prior is N(0, 1). The network proposes z, so draws stay in the support and units do not matter. A `Continuous` value is
+a point of z, and a `Count` is an interval. For a `Finite` family the network proposes logits instead.
+"""
 
 from typing import Any, ClassVar
 
@@ -15,15 +20,15 @@ from pyprob_like.distributions.special import log_normal_mass
 class Ordered(Distribution):
     """A family with a CDF F, and so with the coordinate z = probit(F(x)), in which the prior is N(0, 1)."""
 
-    #: False for an angle, whose z starts over at some point.
+    #: Whether z increases with the value everywhere. It does not for an angle, whose z starts over at some point.
     z_rises: ClassVar[bool] = True
 
     def _to_z(self, *arrays: Any, **kwargs: Any) -> Array:
-        """Takes the value and then the arrays. It must keep its precision in both tails."""
+        """Compute z from (value, *arrays), for a value in the support. It must keep its precision in both tails."""
         raise NotImplementedError
 
     def _from_z(self, *arrays: Any, **kwargs: Any) -> Array:
-        """Takes z and then the arrays. A search corrects it for `Count` and `Inverted` families."""
+        """Compute the value from (z, *arrays). For `Count` and `Inverted` families a search corrects the result."""
         raise NotImplementedError
 
     def _draw(self, *args: Any, **kwargs: Any) -> Array:
@@ -31,35 +36,36 @@ class Ordered(Distribution):
         return self._quantile(rng.standard_normal(arrays[0].shape), *arrays)
 
     def _quantile(self, z: Array, *arrays: Array) -> Array:
+        """Compute the value at z: the result of `_from_z`, after whatever correction the kind needs."""
         return self._from_z(z, *arrays)
 
     def _z(self, x: Array, *arrays: Array) -> Array:
-        """`_to_z` for any x, inside the support or not."""
+        """Extend `_to_z` to any x. It is minus infinity below the support, and infinity from its upper end on."""
         low, high = self._support(*arrays)
         below = x < low if self.discrete else x <= low
         return np.where(below, -np.inf, np.where(x >= high, np.inf, self._to_z(np.clip(x, low, high), *arrays)))
 
     def to_z(self, value: ArrayLike) -> Array:
-        """probit(F(value))."""
+        """Return z = probit(F(value)) for each element."""
         x = np.asarray(value, dtype=np.float64)
         with np.errstate(all="ignore"):
             return self._z(*np.broadcast_arrays(np.floor(x) if self.discrete else x, *self.arrays))
 
     def from_z(self, z: ArrayLike) -> Array:
-        """The smallest value x with probit(F(x)) ≥ z."""
+        """Return the smallest value x with probit(F(x)) ≥ z, for each element."""
         with np.errstate(all="ignore"):
             return self._settle(self._quantile(*np.broadcast_arrays(np.asarray(z, dtype=np.float64), *self.arrays)))
 
     def z_interval(self, value: Array) -> tuple[Array, Array]:
-        """The ends of the range of z that `from_z` takes to this value."""
+        """Return the two ends of the range of z that `from_z` takes to this value."""
         raise NotImplementedError
 
     def log_cdf(self, value: ArrayLike) -> Array:
-        """log P(X ≤ value)."""
+        """Return log P(X ≤ value) for each element."""
         return special.log_ndtr(self.to_z(value))
 
     def log_sf(self, value: ArrayLike) -> Array:
-        """log P(X > value)."""
+        """Return log P(X > value), the log survival function, for each element."""
         return special.log_ndtr(-self.to_z(value))
 
 
@@ -68,14 +74,15 @@ class Continuous(Ordered):
 
     def z_interval(self, value: Array) -> tuple[Array, Array]:
         # Gamma(0.001, 1) has half of its mass below the smallest float, which therefore stands for a whole tail.
-        z, (low, high) = self.to_z(value), self._interior()
+        z = self.to_z(value)
+        low, high = self._interior()
         return np.where(value <= low, -np.inf, z), np.where(value >= high, np.inf, z)
 
     def covers(self, prior: Distribution) -> Array:
         return self._encloses(prior)
 
     def at_edge(self, value: Array) -> bool:
-        """Whether some element is such a float, or lies beyond one."""
+        """Whether some element is at or beyond the last float inside the support, and so stands for a tail."""
         low, high = self._interior()
         return bool(np.count_nonzero((value <= low) | (value >= high)))
 
@@ -104,7 +111,7 @@ class Inverted(Continuous):
 
 
 class Count(Ordered):
-    """A family of whole numbers. Its `_from_z` need only be a guess."""
+    """A family of whole numbers. Its `_from_z` need only be a guess, from which a search finds the quantile."""
 
     discrete = True
 
@@ -119,10 +126,10 @@ class Count(Ordered):
         return self.to_z(value - 1), self.to_z(value)
 
     def covers(self, prior: Distribution) -> Array:
-        # A rate of 0 or a chance of 1 leaves a single count.
+        # A rate of 0 or a probability of 1 puts all of the mass on a single count, whatever the bounds are.
         low, high = (np.broadcast_to(end, self.shape) for end in self.bounds())
-        spreads = np.isfinite(self.log_prob(low) + self.log_prob(np.minimum(low + 1, high)))
-        return self._encloses(prior) & in_every_element(spreads)
+        has_spread = np.isfinite(self.log_prob(low) + self.log_prob(np.minimum(low + 1, high)))
+        return self._encloses(prior) & in_every_element(has_spread)
 
 
 class Finite(Distribution):
@@ -132,24 +139,26 @@ class Finite(Distribution):
 
     @property
     def categories(self) -> int:
-        """K."""
+        """The number of categories, K."""
         raise NotImplementedError
 
     def log_masses(self) -> Array:
-        """The log probability of each category: shape (*shape, K)."""
+        """Return the log probability of each category, with shape (*shape, K)."""
         raise NotImplementedError
 
     def covers(self, prior: Distribution) -> Array:
-        covered, lacks = self._encloses(prior), self.log_masses() == -np.inf
-        for category in np.flatnonzero(lacks[covered].reshape(-1, self.categories).any(axis=0)):
-            covered &= in_every_element(~lacks[..., category] | (prior.log_prob(category) == -np.inf))
+        covered = self._encloses(prior)
+        impossible = self.log_masses() == -np.inf
+        for category in np.flatnonzero(impossible[covered].reshape(-1, self.categories).any(axis=0)):
+            covered &= in_every_element(~impossible[..., category] | (prior.log_prob(category) == -np.inf))
         return covered
 
 
 class WithOdds(Distribution):
-    """A family whose last parameter is a chance, given as `probs` or as `logits`. Its maths takes logits."""
+    """A family whose last parameter is a probability, given as `probs` or as `logits`. Its maths takes logits."""
 
     def _store(self, leading: tuple[Any, ...], probs: Any, logits: Any) -> None:
+        """Store the `leading` parameters, followed by whichever of `probs` and `logits` was given."""
         if (probs is None) == (logits is None):
             raise TypeError(f"{type(self).__name__} takes either probs or logits.")
         if logits is None:
@@ -163,7 +172,7 @@ class WithOdds(Distribution):
 
 
 def choose(log_masses: Array, rng: np.random.Generator) -> Array:
-    """Draw a category along the last axis. One of probability zero is never drawn."""
+    """Draw a category along the last axis, in proportion to exp(log_masses). One of mass zero is never drawn."""
     cumulative = for_last_axis(np.exp(log_masses)).cumsum(axis=-1)
     passed = cumulative < (1.0 - rng.random((*cumulative.shape[:-1], 1))) * cumulative[..., -1:]
     return np.add.reduce(passed, axis=-1)

@@ -13,7 +13,16 @@ from pyprob_like.distributions.special import LOG_TWO, z_from_hazard
 
 
 class Laplace(Continuous):
-    """The double exponential distribution, with mean absolute deviation `scale`."""
+    """The double exponential distribution, with density exp(-|x - loc| / scale) / (2 scale).
+
+    Args:
+        loc: The mean, which is also the median.
+        scale: The positive mean absolute deviation.
+
+    Example:
+        >>> np.exp(Laplace(0, 1).log_prob([0, 1])).round(3).tolist()
+        [0.5, 0.184]
+    """
 
     names = ("loc", "scale")
     constraints: ClassVar = {"loc": REAL, "scale": POSITIVE}

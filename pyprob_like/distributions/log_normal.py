@@ -12,7 +12,16 @@ from pyprob_like.distributions.normal import Normal
 
 
 class LogNormal(Positive):
-    """exp(X), where X is Normal(loc, scale)."""
+    """The distribution of exp(X), where X is Normal(loc, scale).
+
+    Args:
+        loc: The mean of the logarithm. The median is exp(loc).
+        scale: The positive standard deviation of the logarithm.
+
+    Example:
+        >>> np.exp(LogNormal(np.log(10), 1).log_cdf([10, 100])).round(3).tolist()
+        [0.5, 0.989]
+    """
 
     names = ("loc", "scale")
     constraints: ClassVar = {"loc": REAL, "scale": POSITIVE}

@@ -13,7 +13,19 @@ from pyprob_like.distributions.special import LOG_ROOT_TWO_PI
 
 
 class MultivariateNormal(JointContinuous):
-    """Give one of the covariance, its inverse, or its Cholesky factor `scale_tril`."""
+    """The normal distribution of a vector of d correlated numbers. Give exactly one of the three matrices.
+
+    Args:
+        loc: The mean, of shape (..., d).
+        covariance_matrix: The covariance, of shape (..., d, d), symmetric and positive definite.
+        precision_matrix: The inverse of the covariance.
+        scale_tril: The lower triangular Cholesky factor L of the covariance L L', with a positive diagonal.
+
+    Example:
+        >>> dist = MultivariateNormal([0, 0], [[1, 0.5], [0.5, 1]])
+        >>> np.exp(dist.log_prob([[1, 1], [1, -1]])).round(3).tolist()
+        [0.094, 0.025]
+    """
 
     names = ("loc", "covariance_matrix")
     constraints: ClassVar = {
@@ -46,38 +58,42 @@ class MultivariateNormal(JointContinuous):
 
     @staticmethod
     def _convert(loc: Array, **others: Array) -> tuple[Array, ...]:
+        """Return the mean and the lower Cholesky factor of the covariance, whichever matrix was given."""
         ((name, matrix),) = others.items()
         if name == "precision_matrix":
             # If J P J = C C' for the reversal J, then the covariance has the lower factor J inv(C)' J.
-            factor = np.linalg.inv(np.linalg.cholesky(matrix[..., ::-1, ::-1]))
-            return loc, np.tril(factor.mT[..., ::-1, ::-1])
+            inverse = np.linalg.inv(np.linalg.cholesky(matrix[..., ::-1, ::-1]))
+            return loc, np.tril(inverse.mT[..., ::-1, ::-1])
         return loc, matrix if name == "scale_tril" else np.linalg.cholesky(matrix)
 
-    def _log_present(self, x: Array, loc: Array, factor: Array) -> Array:
+    def _log_present(self, x: Array, loc: Array, cholesky: Array) -> Array:
         present = ~np.isnan(x)
         if not present.all():
-            factor = np.linalg.cholesky(_among(present, factor))
-        z = self._to_z(np.where(present, x, loc), loc, factor)
-        return (-0.5 * z**2 - np.log(np.linalg.diagonal(factor)) - LOG_ROOT_TWO_PI * present).sum(axis=-1)
+            cholesky = np.linalg.cholesky(_marginal_covariance(present, cholesky))
+        z = self._to_z(np.where(present, x, loc), loc, cholesky)
+        return (-0.5 * z**2 - np.log(np.linalg.diagonal(cholesky)) - LOG_ROOT_TWO_PI * present).sum(axis=-1)
 
-    def _complete(self, rng: np.random.Generator, x: Array, loc: Array, factor: Array) -> Array:
-        """A free draw, moved by the regression on how far it misses the data."""
-        free, present = self._draw(rng, loc, factor), ~np.isnan(x)
-        pull = np.linalg.solve(_among(present, factor), np.where(present, x - free, 0)[..., None])
-        return free + (factor @ (factor.mT @ pull))[..., 0]
+    def _complete(self, rng: np.random.Generator, x: Array, loc: Array, cholesky: Array) -> Array:
+        """Draw unconditionally, and add the regression on how far that misses the data (Matheron's rule)."""
+        unconditional = self._draw(rng, loc, cholesky)
+        present = ~np.isnan(x)
+        coefficients = np.linalg.solve(
+            _marginal_covariance(present, cholesky), np.where(present, x - unconditional, 0)[..., None]
+        )
+        return unconditional + (cholesky @ (cholesky.mT @ coefficients))[..., 0]
 
     @staticmethod
-    def _to_z(x: Array, loc: Array, factor: Array) -> Array:
+    def _to_z(x: Array, loc: Array, cholesky: Array) -> Array:
         z = x - loc
         for i in range(z.shape[-1]):
-            z[..., i] = (z[..., i] - np.vecdot(factor[..., i, :i], z[..., :i])) / factor[..., i, i]
+            z[..., i] = (z[..., i] - np.vecdot(cholesky[..., i, :i], z[..., :i])) / cholesky[..., i, i]
         return z
 
     @staticmethod
-    def _from_z(z: Array, loc: Array, factor: Array) -> Array:
-        return loc + (factor @ z[..., None])[..., 0]
+    def _from_z(z: Array, loc: Array, cholesky: Array) -> Array:
+        return loc + (cholesky @ z[..., None])[..., 0]
 
 
-def _among(present: Array, factor: Array) -> Array:
-    """The covariance of the elements that are present, with the identity in the others' rows and columns."""
-    return np.where(present[..., None] & present[..., None, :], factor @ factor.mT, np.eye(present.shape[-1]))
+def _marginal_covariance(present: Array, cholesky: Array) -> Array:
+    """Return the covariance of the elements that are present, with the identity in the others' rows and columns."""
+    return np.where(present[..., None] & present[..., None, :], cholesky @ cholesky.mT, np.eye(present.shape[-1]))

@@ -13,9 +13,19 @@ from pyprob_like.distributions.special import log_beta_tails, log_binomial, z_fr
 
 
 class NegativeBinomial(WithOdds, Count):
-    """The number of successes before `total_count` failures, as in torch; SciPy's p is 1 - probs.
+    """The number of successes before `total_count` failures, as in torch. SciPy's p is 1 - probs.
 
     For overdispersed counts, `NegativeBinomial(phi, mean=m)` has mean m and variance m + m² / phi.
+
+    Args:
+        total_count: The positive number of failures, which need not be whole.
+        probs: The probability that one trial succeeds, in [0, 1).
+        logits: The log odds, log(probs / (1 - probs)), in place of `probs`.
+        mean: The mean, which must not be negative, in place of `probs`.
+
+    Example:
+        >>> np.exp(NegativeBinomial(1, mean=1).log_prob([0, 1, 2])).round(3).tolist()
+        [0.5, 0.25, 0.125]
     """
 
     names = ("total_count", "probs")

@@ -12,7 +12,16 @@ from pyprob_like.distributions.special import LOG_ROOT_TWO_PI
 
 
 class Normal(Continuous):
-    """The normal distribution. `scale` is the standard deviation."""
+    """The normal, or Gaussian, distribution.
+
+    Args:
+        loc: The mean.
+        scale: The positive standard deviation.
+
+    Example:
+        >>> np.exp(Normal(0, 1).log_prob([0, 1])).round(3).tolist()
+        [0.399, 0.242]
+    """
 
     names = ("loc", "scale")
     constraints: ClassVar = {"loc": REAL, "scale": POSITIVE}

@@ -12,7 +12,15 @@ from pyprob_like.distributions.special import gamma_z, log_poisson
 
 
 class Poisson(Count):
-    """The Poisson distribution, with mean `rate`."""
+    """The Poisson distribution of a number of independent events.
+
+    Args:
+        rate: The mean, which is also the variance. It may be 0, and then every draw is 0.
+
+    Example:
+        >>> np.exp(Poisson(2).log_prob([0, 1, 2])).round(3).tolist()
+        [0.135, 0.271, 0.271]
+    """
 
     names = ("rate",)
     constraints: ClassVar = {"rate": NON_NEGATIVE}
@@ -31,8 +39,8 @@ class Poisson(Count):
         counts = rng.poisson(np.where(huge, 0.0, rate))
         if not huge.any():
             return counts
-        limit = cls._from_z(rng.standard_normal(rate.shape), np.minimum(rate, 1e30))
-        return np.where(huge, np.rint(limit), counts)
+        normal_limit = cls._from_z(rng.standard_normal(rate.shape), np.minimum(rate, 1e30))
+        return np.where(huge, np.rint(normal_limit), counts)
 
     @staticmethod
     def _to_z(k: Array, rate: Array) -> Array:

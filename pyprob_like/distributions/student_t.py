@@ -13,7 +13,17 @@ from pyprob_like.distributions.special import LOG_TWO, log_beta_tails
 
 
 class StudentT(Inverted):
-    """Student's t distribution with `df` degrees of freedom, shifted and scaled."""
+    """Student's t distribution, shifted and scaled.
+
+    Args:
+        df: The positive degrees of freedom. Fewer give heavier tails, and 1 gives the Cauchy distribution.
+        loc: The median.
+        scale: The positive scale. For df > 2 the variance is scale² df / (df - 2).
+
+    Example:
+        >>> np.exp(StudentT(1).log_cdf([-1, 0, 1])).round(3).tolist()
+        [0.25, 0.5, 0.75]
+    """
 
     names = ("df", "loc", "scale")
     constraints: ClassVar = {"df": POSITIVE, "loc": REAL, "scale": POSITIVE}

@@ -15,7 +15,18 @@ from pyprob_like.distributions.special import log_normal_mass, z_from_tails
 
 
 class TruncatedNormal(Continuous):
-    """Normal(loc, scale) given that it lies between `low` and `high`, either of which may be infinite."""
+    """Normal(loc, scale), given that it lies between `low` and `high`.
+
+    Args:
+        loc: The mean before truncation.
+        scale: The positive standard deviation before truncation.
+        low: The lower bound, in the units of the value. It may be minus infinity.
+        high: The upper bound, above `low`. It may be infinity.
+
+    Example:
+        >>> np.exp(TruncatedNormal(0, 1, low=0).log_prob([-1, 1])).round(3).tolist()
+        [0.0, 0.484]
+    """
 
     names = ("loc", "scale", "low", "high")
     constraints: ClassVar = {"loc": REAL, "scale": POSITIVE, "low": BELOW_INFINITY, "high": ABOVE_MINUS_INFINITY}
@@ -39,14 +50,17 @@ class TruncatedNormal(Continuous):
 
     @staticmethod
     def _to_z(x: Array, loc: Array, scale: Array, low: Array, high: Array) -> Array:
-        a, t, b = (low - loc) / scale, (x - loc) / scale, (high - loc) / scale
-        log_mass = log_normal_mass(a, b)
-        return z_from_tails(log_normal_mass(a, t) - log_mass, log_normal_mass(t, b) - log_mass)
+        standard_low, standard_high = (low - loc) / scale, (high - loc) / scale
+        standard_x = (x - loc) / scale
+        log_mass = log_normal_mass(standard_low, standard_high)
+        return z_from_tails(
+            log_normal_mass(standard_low, standard_x) - log_mass, log_normal_mass(standard_x, standard_high) - log_mass
+        )
 
     @staticmethod
     def _from_z(z: Array, loc: Array, scale: Array, low: Array, high: Array) -> Array:
-        a, b = (low - loc) / scale, (high - loc) / scale
-        log_mass = log_normal_mass(a, b)
-        below = np.logaddexp(special.log_ndtr(a), special.log_ndtr(z) + log_mass)
-        above = np.logaddexp(special.log_ndtr(-b), special.log_ndtr(-z) + log_mass)
+        standard_low, standard_high = (low - loc) / scale, (high - loc) / scale
+        log_mass = log_normal_mass(standard_low, standard_high)
+        below = np.logaddexp(special.log_ndtr(standard_low), special.log_ndtr(z) + log_mass)
+        above = np.logaddexp(special.log_ndtr(-standard_high), special.log_ndtr(-z) + log_mass)
         return loc + scale * z_from_tails(below, above)

@@ -14,7 +14,16 @@ from pyprob_like.distributions.special import z_from_tails
 
 
 class Uniform(Continuous):
-    """Flat between `low` and `high`."""
+    """The distribution of real numbers whose density is flat between `low` and `high`.
+
+    Args:
+        low: The lower end of the support.
+        high: The upper end of the support, above `low`.
+
+    Example:
+        >>> np.exp(Uniform(0, 4).log_prob([1, 5])).round(3).tolist()
+        [0.25, 0.0]
+    """
 
     names = ("low", "high")
     constraints: ClassVar = {"low": REAL, "high": REAL}

@@ -11,13 +11,26 @@ from pyprob_like.distributions import inversion
 from pyprob_like.distributions.constraints import NON_NEGATIVE, REAL
 from pyprob_like.distributions.kinds import Continuous
 
+#: The Gauss-Legendre rule on [-1, 1] with which a tail is integrated.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 #: A tail is integrated until the log density has fallen by this much.
 _FALL = 36.0
 
 
 class VonMises(Continuous):
-    """An angle. Draws lie in [-π, π], and data may be given in any turn. The CDF starts opposite `loc`."""
+    """An angle in radians, with a density proportional to exp(concentration cos(x - loc)).
+
+    Draws lie in [-π, π]. Observed values may differ from that range by any multiple of 2π.
+
+    Args:
+        loc: The mean direction.
+        concentration: How closely angles gather around `loc`. With 0 they are uniform, and a large one acts as 1 /
+            variance.
+
+    Example:
+        >>> np.exp(VonMises(0, 1).log_prob([0, np.pi, 2 * np.pi])).round(3).tolist()
+        [0.342, 0.046, 0.342]
+    """
 
     names = ("loc", "concentration")
     constraints: ClassVar = {"loc": REAL, "concentration": NON_NEGATIVE}
@@ -32,6 +45,7 @@ class VonMises(Continuous):
 
     @staticmethod
     def _to_z(x: Array, loc: Array, kappa: Array) -> Array:
+        """The CDF starts at the angle opposite `loc`."""
         offset = _wrapped(x - loc)
         return np.copysign(_z_of_distance(np.abs(offset), kappa), offset)
 
@@ -52,15 +66,20 @@ class VonMises(Continuous):
 
 
 def _wrapped(angle: Array) -> Array:
+    """Return the equivalent angle in [-π, π]."""
     return angle - 2 * np.pi * np.rint(angle / (2 * np.pi))
 
 
 def _log_density(offset: Array, kappa: Array) -> Array:
+    """Compute the log density at an angle `offset` from the mode."""
     return -2 * kappa * np.sin(offset / 2) ** 2 - np.log(2 * np.pi * special.i0e(kappa))
 
 
 def _z_of_distance(distance: Array, kappa: Array) -> Array:
-    """By quadrature of the tail. SciPy's CDF turns to a normal approximation above a concentration of 50."""
+    """Compute z at a `distance` in [0, π] above the mode, by quadrature of the tail beyond it.
+
+    SciPy's CDF is not used, because it switches to a normal approximation above a concentration of 50.
+    """
     height = np.sin(distance / 2) ** 2
     radius = np.maximum(np.arcsin(np.sqrt(np.minimum(1, height + _FALL / (2 * kappa)))) - distance / 2, 1e-300)
     angles = distance[..., None] + radius[..., None] * (_NODES + 1)

@@ -13,7 +13,16 @@ from pyprob_like.distributions.special import z_from_hazard
 
 
 class Weibull(Positive):
-    """The Weibull distribution: P(X > x) = exp(-(x / scale)^concentration)."""
+    """The Weibull distribution, with P(X > x) = exp(-(x / scale)^concentration).
+
+    Args:
+        scale: The positive scale.
+        concentration: The positive shape. With 1 the distribution is exponential.
+
+    Example:
+        >>> np.exp(Weibull(2, 3).log_cdf([1, 2])).round(3).tolist()
+        [0.118, 0.632]
+    """
 
     names = ("scale", "concentration")
     constraints: ClassVar = {"scale": POSITIVE, "concentration": POSITIVE}
