@@ -1,4 +1,8 @@
-"""Values by their name and their turn under it, whatever sites they came from."""
+"""Look up values by name and iteration, whatever sites they came from.
+
+A guide and its simulator, or a simulator and its data, have only names in common. The iteration of an event is the
+number of times that its trace reached the same name before.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 
@@ -12,44 +16,53 @@ from pyprob_like.traces.traces import Traces
 
 
 class ByName:
-    """The columns at the sites to `keep`."""
+    """An index, by name, trace and iteration, of the events at the sites for which `keep` is true."""
 
     def __init__(self, columns: Mapping[Site, Column], keep: Callable[[Site], bool]) -> None:
         groups: dict[str, list[Column]] = {}
         for site, column in columns.items():
             if keep(site):
                 groups.setdefault(site.label, []).append(column)
+        #: For each name, its columns, each with the sorted keys (trace, iteration) of its rows.
         self._columns = {
-            name: [(own, pair_keys(own.traces, turns)) for own, turns in zip(group, earlier(group, group), strict=True)]
+            name: [
+                (column, pair_keys(column.traces, iterations))
+                for column, iterations in zip(group, earlier(group, group), strict=True)
+            ]
             for name, group in groups.items()
         }
 
-    def find(self, name: str, traces: Array, turns: Array) -> Iterator[tuple[Array, Column]]:
-        """For each column that has some of these: their indices, and its rows for them."""
-        wanted = pair_keys(traces, turns)
-        for column, known in self._columns.get(name, ()):
-            rows, present = find_keys(known, wanted)
-            if (found := np.flatnonzero(present)).size:
-                yield found, column.take(rows[found], traces[found])
+    def find(self, name: str, traces: Array, iterations: Array) -> Iterator[tuple[Array, Column]]:
+        """Look up the events under `name` at the pairs (traces[i], iterations[i]).
+
+        For each column that has some of them, yield their indices i and the column's rows for them.
+        """
+        wanted = pair_keys(traces, iterations)
+        for column, keys in self._columns.get(name, ()):
+            rows, present = find_keys(keys, wanted)
+            matches = np.flatnonzero(present)
+            if matches.size:
+                yield matches, column.take(rows[matches], traces[matches])
 
     def lists(self, size: int) -> list[dict[str, list[Array]]]:
-        """For each of `size` traces, the values under each name in order."""
-        found: list[dict[str, list[Array]]] = [{} for _ in range(size)]
+        """For each of `size` traces, map each name to its values in order of iteration."""
+        by_trace: list[dict[str, list[Array]]] = [{} for _ in range(size)]
         for name, group in self._columns.items():
             rows = [row for column, keys in group for row in zip(keys.tolist(), column.values, strict=True)]
             for key, value in sorted(rows, key=lambda row: row[0]):
-                found[key >> 32].setdefault(name, []).append(value)
-        return found
+                by_trace[key >> 32].setdefault(name, []).append(value)
+        return by_trace
 
 
 def outputs_of(traces: Traces, is_output: Callable[[Site], bool]) -> list[Observations]:
-    """What each trace emitted, as a user would give it.
+    """Return what each trace emitted, in the form in which a user would give it as observations.
 
     A name that some trace repeats has a sequence. One that only other traces have is empty, which is data too.
     """
-    every = ByName(traces.columns, is_output).lists(len(traces))
-    repeated = {name for own in every for name, values in own.items() if len(values) > 1}
-    empty: dict[str, list[Array]] = {name: [] for own in every for name in own}
+    by_trace = ByName(traces.columns, is_output).lists(len(traces))
+    repeated = {name for outputs in by_trace for name, values in outputs.items() if len(values) > 1}
+    empty: dict[str, list[Array]] = {name: [] for outputs in by_trace for name in outputs}
     return [
-        Observations(empty | {name: own[name] if name in repeated else own[name][0] for name in own}) for own in every
+        Observations(empty | {name: values if name in repeated else values[0] for name, values in outputs.items()})
+        for outputs in by_trace
     ]

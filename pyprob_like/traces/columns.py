@@ -1,4 +1,8 @@
-"""Every event at one site, across traces."""
+"""The events at one site across many traces, and searches among events.
+
+A search packs two integers, such as a trace and a step, into one sortable key. Counting or finding the events of all
+traces is then a single binary search.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,13 +18,15 @@ from pyprob_like.traces.sites import Site
 
 @dataclass(frozen=True, slots=True)
 class Column:
-    """One row per event, sorted by trace and then by step."""
+    """The events at one site. Each array has one row for each event, sorted by trace and then by step."""
 
+    #: The index of the trace that the event belongs to.
     traces: Array
     #: How many events of any site came earlier in the trace.
     steps: Array
-    #: How many of those had this prefix: the second half of the address.
+    #: How many earlier events in the trace had this site's prefix. That is the second half of the address.
     counts: Array
+    #: What was drawn, observed or tagged, with shape (events, ...).
     values: Array
     #: The batch of priors. Only training needs it, so only simulated draws keep it.
     prior: Distribution | None = None
@@ -31,13 +37,13 @@ class Column:
         return bool(self.counts.sum(dtype=np.int64) == (lengths * (lengths - 1) // 2).sum())
 
     def take(self, rows: Array | slice, traces: Array) -> "Column":
-        """Some rows, as events of the traces numbered `traces`."""
+        """Return some rows, renumbered as events of the traces `traces`."""
         prior = None if self.prior is None else self.prior.take(rows)
         return Column(traces.astype(np.int32), self.steps[rows], self.counts[rows], self.values[rows], prior)
 
     @classmethod
     def concatenate(cls, parts: Sequence["Column"], offsets: Sequence[int]) -> Self:
-        """The rows of all parts, with an offset added to each part's trace numbers."""
+        """Join the rows of several columns, adding an offset to the trace indices of each."""
         priors = [part.prior for part in parts if part.prior is not None]
         return cls(
             np.concatenate([part.traces + offset for part, offset in zip(parts, offsets, strict=True)]),
@@ -48,6 +54,7 @@ class Column:
         )
 
     def to_tree(self) -> dict[str, Any]:
+        """Return the column in the form that `storage` writes."""
         prior = None if self.prior is None else list(self.prior.given)
         return {
             "traces": self.traces,
@@ -59,6 +66,7 @@ class Column:
 
     @classmethod
     def from_tree(cls, site: Site, tree: dict[str, Any]) -> Self:
+        """Rebuild the column of a site from what `to_tree` gave."""
         prior = None
         if tree["prior"] is not None:
             if site.family not in Distribution.families:
@@ -68,7 +76,10 @@ class Column:
 
 
 def earlier(counted: Sequence[Column], columns: Sequence[Column]) -> list[Array]:
-    """For each event of each of `columns`, how many events of the `counted` columns came earlier in its trace."""
+    """For each event of each of `columns`, count the events of the `counted` columns that came earlier in its trace.
+
+    If both arguments are the columns of one name, the result is the iteration of each event.
+    """
     if not counted:
         return [np.zeros(len(column.traces), dtype=np.int64) for column in columns]
     times = np.concatenate([_times(column) for column in counted])
@@ -79,15 +90,16 @@ def earlier(counted: Sequence[Column], columns: Sequence[Column]) -> list[Array]
 
 
 def pair_keys(major: Array, minor: Array) -> Array:
-    """Numbers that sort as the pairs do."""
+    """Pack pairs of integers into int64 keys that sort as the pairs do. `key >> 32` gives `major` back."""
     return (major.astype(np.int64, copy=False) << 32) + minor
 
 
 def find_keys(known: Array, wanted: Array) -> tuple[Array, Array]:
-    """For each key that is wanted, a row of the sorted `known` ones, and whether that has it."""
+    """Look up keys among the sorted `known` ones. Returns a row for each, and whether that row really has the key."""
     rows = np.minimum(known.searchsorted(wanted), len(known) - 1)
     return rows, known[rows] == wanted
 
 
 def _times(column: Column) -> Array:
+    """Return the key (trace, step) of each event, which orders the events of all sites."""
     return pair_keys(column.traces, column.steps)

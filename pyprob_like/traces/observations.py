@@ -1,4 +1,7 @@
-"""Users' data, checked once. From here on, NaN marks a missing value."""
+"""A user's observed data, checked once and laid out for lookup by iteration.
+
+Users mark a missing value with None or a mask, and may give no NaN. From here on, NaN marks a missing value.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
@@ -15,13 +18,16 @@ class _RaggedError(ObservationError):
 
 
 def as_data(name: str, value: Any) -> Array:
-    """A float64 array with NaN for `None` and masked entries. A NaN or an infinity of the user's is an error."""
+    """Convert the observation `name` to a float64 array, with NaN for `None` and for masked entries.
+
+    A NaN or an infinity of the user's is an `ObservationError`.
+    """
     if value is None:
         return np.array(np.nan)
     if type(value) is int and abs(value) < 1e308:
         return np.array(float(value))
-    if isinstance(value, list | tuple) and not all(type(item) is float for item in value):
-        return _stack(name, [None if item is None else as_data(name, item) for item in value])
+    if isinstance(value, list | tuple) and not all(type(part) is float for part in value):
+        return _stack(name, [None if part is None else as_data(name, part) for part in value])
     try:
         array = np.ma.asarray(value)
     except (TypeError, ValueError, RuntimeError) as error:
@@ -40,35 +46,41 @@ def as_data(name: str, value: Any) -> Array:
     return np.where(missing, np.nan, data)
 
 
-def _stack(name: str, items: list[Array | None]) -> Array:
-    shapes = {item.shape for item in items if item is not None} or {()}
+def _stack(name: str, parts: list[Array | None]) -> Array:
+    """Stack the parts of an observation into one array, with NaN in the place of each part that is None."""
+    shapes = {part.shape for part in parts if part is not None} or {()}
     if len(shapes) > 1:
         raise _RaggedError(f"The observation {name!r} is no array: its parts have the shapes {sorted(shapes)}.")
     blank = np.full(shapes.pop(), np.nan)
-    return np.stack([blank if item is None else item for item in items])
+    return np.stack([blank if part is None else part for part in parts])
 
 
-class Table(NamedTuple):
-    """A datum, laid out for events of one shape."""
+class ValueTable(NamedTuple):
+    """The observed values under one name, laid out so that events of one shape can look them up by iteration."""
 
-    #: The first is missing.
+    #: The values that have the events' shape, after a first row of NaN that stands for a missing value.
     values: Array
-    #: For each turn, and then for all later ones: its row of `values`, and whether the datum has a value that fits.
+    #: The row of `values` for each iteration. The last entry serves all iterations beyond the data.
     rows: Array
+    #: For each entry of `rows`, whether the data have a value of the right shape there, or mark it as missing.
     fits: Array
-    #: How many items of the datum one value uses up.
+    #: How many of the `Datum.items` one event uses up: all if it takes the data whole, and otherwise one.
     used: int
 
-    def select(self, turns: Array) -> tuple[Array, Array, int]:
-        """For events that are each the `turns`-th of their trace: the values, which of them fit, and `used`."""
-        values = self.values.take(self.rows.take(turns, mode="clip"), axis=0)
-        return values, self.fits.take(turns, mode="clip"), self.used
+    def select(self, iterations: Array) -> tuple[Array, Array, int]:
+        """Look up events by their iterations. Returns their observed values, which of those fit, and `used`."""
+        values = self.values.take(self.rows.take(iterations, mode="clip"), axis=0)
+        return values, self.fits.take(iterations, mode="clip"), self.used
+
+
+Table = ValueTable
 
 
 class Datum:
-    """The data under one name: one value, or a sequence of them for a name that is reached several times.
+    """The observed data under one name: one value, or a sequence of them for a name that is reached several times.
 
-    Which of the two `[8, 9]` is depends on the site that asks: a 2-vector takes it whole, a scalar takes it in turns.
+    Which of the two `[8, 9]` is depends on the site that asks. A site of shape (2,) takes it whole, and a scalar site
+    takes one number in each iteration.
     """
 
     def __init__(self, name: str, value: Any) -> None:
@@ -80,42 +92,51 @@ class Datum:
             self.whole = as_data(name, value)
             rows = np.atleast_1d(self.whole)
             given = value if isinstance(value, list | tuple) else rows
-            gaps = np.isnan(rows) if rows.ndim == 1 else [item is None for item in given]
-            self.items = [None if gap else row for gap, row in zip(gaps, rows, strict=True)]
+            missing = np.isnan(rows) if rows.ndim == 1 else [part is None for part in given]
+            self.items = [None if is_missing else row for is_missing, row in zip(missing, rows, strict=True)]
         except _RaggedError:
-            self.items = [None if item is None else as_data(name, item) for item in value]
-        self._tables: dict[Shape, Table] = {}
+            self.items = [None if part is None else as_data(name, part) for part in value]
+        self._tables: dict[Shape, ValueTable] = {}
         parts = self.items if self.whole is None else [self.whole]
+        #: Whether no value, and no element of one, is missing.
         self.complete = all(part is not None and not np.isnan(part).any() for part in parts)
 
-    def table(self, shape: Shape) -> "Table":
-        """The values for events of this shape."""
+    def table(self, shape: Shape) -> ValueTable:
+        """Return the observed values, laid out for events of this shape."""
         if shape not in self._tables:
-            # A list with no rows cannot say how long they would be.
-            whole = self.whole is not None and (self.whole.shape == shape or self.whole.shape == shape[:1] == (0,))
-            items = [np.reshape(self.whole, shape)] if whole and self.whole is not None else self.items
-            present = {turn: item for turn, item in enumerate(items) if item is not None and item.shape == shape}
-            rows = np.zeros(len(items) + 1, dtype=np.int64)
-            rows[list(present)] = range(1, len(present) + 1)
-            fits = (rows > 0) | [*(item is None for item in items), False]
-            values = np.array([np.full(shape, np.nan), *present.values()])
-            self._tables[shape] = Table(values, rows, fits, len(self) if whole else 1)
+            self._tables[shape] = self._build_table(shape)
         return self._tables[shape]
 
+    def _build_table(self, shape: Shape) -> ValueTable:
+        by_iteration, used = self.items, 1
+        # An empty list cannot say how long its rows would be, so it is the whole of any shape with no rows.
+        if self.whole is not None and (self.whole.shape == shape or self.whole.shape == shape[:1] == (0,)):
+            by_iteration, used = [np.reshape(self.whole, shape)], len(self)
+        present = {
+            iteration: value
+            for iteration, value in enumerate(by_iteration)
+            if value is not None and value.shape == shape
+        }
+        rows = np.zeros(len(by_iteration) + 1, dtype=np.int64)
+        rows[list(present)] = range(1, len(present) + 1)
+        fits = (rows > 0) | [*(value is None for value in by_iteration), False]
+        values = np.array([np.full(shape, np.nan), *present.values()])
+        return ValueTable(values, rows, fits, used)
+
     def sequence(self, rank: int) -> list[Array | None]:
-        """The values that a site with `rank` axes would take, in order."""
+        """List the values that a site with `rank` axes would take, in order of iteration."""
         return [self.whole] if self.whole is not None and self.whole.ndim == rank else list(self.items)
 
     def plain(self) -> Any:
-        """The data as nested lists, with `None` where a value is missing."""
+        """Return the data as nested lists, with `None` where a value is missing."""
         if self.whole is not None and self.whole.ndim < 2:
             return np.ma.masked_invalid(self.whole).tolist()
-        return [None if item is None else np.ma.masked_invalid(item).tolist() for item in self.items]
+        return [None if value is None else np.ma.masked_invalid(value).tolist() for value in self.items]
 
     def numbers(self) -> Any:
-        """A float or an array, with NaN where a value is missing; or a list, if the values differ in shape."""
+        """Return a float or an array, with NaN where a value is missing, or a list if the values differ in shape."""
         if self.whole is None:
-            return [None if item is None else item.copy() for item in self.items]
+            return [None if value is None else value.copy() for value in self.items]
         return self.whole.copy() if self.whole.ndim else self.whole.item()
 
     def __len__(self) -> int:
@@ -124,11 +145,11 @@ class Datum:
     def __str__(self) -> str:
         if self.whole is not None:
             return f"shape {self.whole.shape}"
-        return "values of the shapes " + ", ".join(str(None if item is None else item.shape) for item in self.items)
+        return "values of the shapes " + ", ".join(str(None if value is None else value.shape) for value in self.items)
 
 
 class Observations(Mapping[str, Datum | None]):
-    """Data by name. A name that maps to `None` is missing altogether, however often it is reached."""
+    """The observed data, by name. A name that maps to `None` is missing altogether, however often it is reached."""
 
     def __init__(self, data: Mapping[str, Any]) -> None:
         if not isinstance(data, Mapping):
@@ -142,7 +163,7 @@ class Observations(Mapping[str, Datum | None]):
     @cached_property
     def given(self) -> frozenset[str]:
         """The names that are not missing altogether."""
-        return frozenset(name for name, datum in self._data.items() if datum is not None)
+        return frozenset(name for name, observed in self._data.items() if observed is not None)
 
     def __getitem__(self, name: str) -> Datum | None:
         return self._data[name]
@@ -159,25 +180,29 @@ class Observations(Mapping[str, Datum | None]):
     def __len__(self) -> int:
         return len(self._data)
 
-    def select(self, name: str, shape: Shape, turns: Array, ids: Array) -> tuple[Array, Array, int]:
-        """As `Table.select`, for the executions `ids` and a name that has data."""
-        datum = self._data[name]
-        assert datum is not None
-        return datum.table(shape).select(turns)
+    def select(self, name: str, shape: Shape, iterations: Array, ids: Array) -> tuple[Array, Array, int]:
+        """Look up the observed values under `name`, which must have data, for some events of one shape.
+
+        The events are at `iterations` of the executions `ids`. Only a subclass whose executions have different data
+        needs the ids. The result is that of `ValueTable.select`.
+        """
+        observed = self._data[name]
+        assert observed is not None
+        return observed.table(shape).select(iterations)
 
     @property
     def members(self) -> Sequence["Observations"]:
-        """The sets of data that a batch is run on. See `Together`."""
+        """The sets of data on which a batch is run. Only a subclass for batches that queries share has several."""
         return [self]
 
     def owners(self, size: int) -> Array:
-        """For each execution of such a batch, the index of its member."""
+        """For each execution in a batch of `size`, return the index of its data among the `members`."""
         return np.arange(size) * len(self.members) // size
 
     def numbers(self) -> dict[str, Any]:
-        """The data as a user's proposal gets them."""
-        return {name: None if datum is None else datum.numbers() for name, datum in self.items()}
+        """Return the data as a user's proposal gets them: floats and arrays, with NaN where a value is missing."""
+        return {name: None if observed is None else observed.numbers() for name, observed in self.items()}
 
     def plain(self) -> dict[str, Any]:
-        """The data in the form that a user would write."""
-        return {name: None if datum is None else datum.plain() for name, datum in self.items()}
+        """Return the data as a user would write them: nested lists, with `None` where a value is missing."""
+        return {name: None if observed is None else observed.plain() for name, observed in self.items()}

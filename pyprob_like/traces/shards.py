@@ -1,4 +1,8 @@
-"""The files of a dataset."""
+"""The files of a dataset.
+
+A dataset is a folder of files named shard-000000.h5, shard-000001.h5 and so on, with no index. The header of each says
+how the dataset was made, so a folder can be checked without reading any traces.
+"""
 
 import re
 from dataclasses import asdict, dataclass
@@ -10,7 +14,8 @@ from pyprob_like.errors import DamagedFileError, FileFormatError
 from pyprob_like.traces.origin import Origin
 from pyprob_like.traces.traces import Traces
 
-_NAME = re.compile(r"shard-(\d{6,})\.h5")
+_SHARD_NAME = re.compile(r"shard-(\d{6,})\.h5")
+#: The advice that ends every error about a damaged shard.
 REMEDY = "Run simulate on the folder again, with the same model and number of traces, and it makes that shard anew."
 
 
@@ -23,7 +28,7 @@ class Recipe:
     shard_size: int
 
     def conflict(self, other: "Recipe") -> str:
-        """Why their shards cannot share a folder. Empty if they can."""
+        """Say why the shards of two recipes cannot share a folder, as a phrase. It is empty if they can."""
         if difference := self.origin.difference(other.origin):
             return f"different models ({difference})"
         for what, ours, theirs in (
@@ -37,16 +42,18 @@ class Recipe:
 
 @dataclass(frozen=True)
 class Shard:
-    """What the header of one says."""
+    """One file of a dataset, as its header describes it. `read` gives its traces."""
 
     path: Path
     recipe: Recipe
     index: int
+    #: How many traces the file holds, and how many of them failed.
     traces: int
     failures: int
 
     @classmethod
     def write(cls, folder: Path, recipe: Recipe, index: int, traces: Traces) -> Self:
+        """Write traces as shard `index` of the dataset in `folder`."""
         self = cls(shard_path(folder, index), recipe, index, len(traces), traces.failures)
         header = {**asdict(recipe), "index": index, "traces": self.traces, "failures": self.failures}
         storage.write_file(self.path, "shard", traces.to_tree(), header)
@@ -54,7 +61,7 @@ class Shard:
 
     @classmethod
     def open(cls, path: Path, known: Recipe | None = None) -> Self:
-        """A recipe that equals the `known` one is not kept twice."""
+        """Read the header of a shard. If its recipe equals the `known` one, the two share that object."""
         header: dict[str, Any] = storage.read_header(path, "shard")
         recipe = Recipe(Origin(**header["origin"]), header["seed"], header["shard_size"])
         if path != shard_path(path.parent, header["index"]):
@@ -63,6 +70,7 @@ class Shard:
         return cls(path, recipe, header["index"], header["traces"], header["failures"])
 
     def read(self) -> Traces:
+        """Read the shard's traces into memory."""
         try:
             return Traces.from_tree(storage.read_file(self.path, "shard")[1])
         except DamagedFileError as error:
@@ -70,15 +78,20 @@ class Shard:
 
 
 def shard_path(folder: Path, index: int) -> Path:
+    """Return the path of shard `index` of the dataset in `folder`."""
     return folder / f"shard-{index:06d}.h5"
 
 
 def survey(folder: Path) -> tuple[list[Shard], dict[int, str]]:
-    """The shards whose headers can be read, in order; and by index, what is wrong with the others."""
-    found = sorted((int(match[1]), path) for path in folder.iterdir() if (match := _NAME.fullmatch(path.name)))
+    """Read the header of every shard in a folder. Raises a `FileFormatError` if their recipes conflict.
+
+    Returns:
+        The shards whose headers can be read, in order, and for the index of each other shard what is wrong with it.
+    """
+    numbered = sorted((int(match[1]), path) for path in folder.iterdir() if (match := _SHARD_NAME.fullmatch(path.name)))
     shards: list[Shard] = []
     damaged = {}
-    for index, path in found:
+    for index, path in numbered:
         try:
             shards.append(Shard.open(path, shards[0].recipe if shards else None))
         except DamagedFileError as error:

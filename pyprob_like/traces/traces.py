@@ -1,4 +1,8 @@
-"""Many executions' events, as columns of arrays."""
+"""The events of many executions, as columns of arrays.
+
+There is no object for a single trace. Each site has one `Column` with its events from all traces, so reading a name or
+resampling costs a few array operations for each site.
+"""
 
 from collections.abc import Container, Iterator, Sequence
 from contextlib import suppress
@@ -15,31 +19,50 @@ from pyprob_like.text import listed, suggest
 from pyprob_like.traces.columns import Column, earlier
 from pyprob_like.traces.sites import FACTOR, Site
 
+#: The name under which summaries and exports show the simulator's return value.
 RETURN = "(return)"
-#: The draw with which a simulator on the C client seeds a generator of its own.
+#: The name of the draw with which a simulator on the C client seeds a generator of its own.
 SEED = "(seed)"
 
 
 def element_label(name: str, index: Shape) -> str:
+    """Label one element of an array, as in "x[0, 2]". With an empty index the label is the name itself."""
     return f"{name}{list(index) if index else ''}"
 
 
 class Ending(IntEnum):
+    """How an execution ended."""
+
     RETURNED = 0
     FAILED = 1
-    #: It was stopped when its weight became zero.
+    #: The execution was stopped when its weight became zero.
     RULED_OUT = 2
 
 
 class Traces:
-    """`traces[name]` holds what was drawn, observed or tagged under a name, and `results` the return values."""
+    """The record of many executions of a simulator, which `simulate` gives and `load` opens.
+
+    `traces[name]` holds what was drawn, observed or tagged under a name, and `results` the return values. Each has a
+    row for each trace. `len(traces)` counts the traces, those that failed included.
+
+    Example:
+        >>> def model():
+        ...     mu = pp.sample(Normal(0, 1), name="mu")
+        ...     return [pp.observe(Normal(mu, 1), name="y") for _ in range(3)]
+        >>> traces = pp.simulate(model, 10, seed=0)
+        >>> len(traces), traces.names, traces.failures
+        (10, ['mu', 'y'], 0)
+        >>> traces["mu"].shape, traces["y"].shape, traces.results.shape
+        ((10,), (10, 3), (10, 3))
+    """
 
     def __init__(self, columns: dict[Site, Column], endings: Array, returned: Array, model: str = "") -> None:
         self.columns = columns
-        #: An `Ending` for each trace. One that did not return keeps the events that came before.
+        #: An `Ending` for each trace. A trace that did not return keeps the events that came before its end.
         self.endings = endings
-        #: The return values of those that did.
+        #: The return values, with rows only for the traces that returned.
         self.returned = returned
+        #: The name of the simulator.
         self.model = model
 
     def __len__(self) -> int:
@@ -61,22 +84,23 @@ class Traces:
 
     @property
     def finished(self) -> Array:
-        """Which traces returned."""
+        """Whether each trace returned, and so neither failed nor was ruled out. Shape (n,)."""
         return self.endings == Ending.RETURNED
 
     @property
     def failures(self) -> int:
+        """The number of executions that failed."""
         return int(np.count_nonzero(self.endings == Ending.FAILED))
 
     @property
     def lengths(self) -> Array:
         """The number of events in each trace."""
-        owners = [column.traces for column in self.columns.values()]
-        return np.bincount(np.concatenate([np.zeros(0, np.int32), *owners]), minlength=len(self))
+        trace_indices = [column.traces for column in self.columns.values()]
+        return np.bincount(np.concatenate([np.zeros(0, np.int32), *trace_indices]), minlength=len(self))
 
     @property
     def nbytes(self) -> int:
-        """What their arrays take in memory."""
+        """The number of bytes that the arrays of these traces take in memory."""
         arrays = [self.endings, self.returned]
         for column in self.columns.values():
             arrays += [column.traces, column.steps, column.counts, column.values]
@@ -85,7 +109,7 @@ class Traces:
 
     @property
     def results(self) -> Array:
-        """The return values: shape (n, ...), masked for traces that failed or were ruled out."""
+        """The return values, with shape (n, ...). They are masked for traces that failed or were ruled out."""
         if self.finished.all():
             return self.returned
         results = np.ma.MaskedArray(np.zeros((len(self), *self.returned.shape[1:]), self.returned.dtype), mask=True)
@@ -102,44 +126,60 @@ class Traces:
         return total
 
     def __getitem__(self, name: str) -> Array:
-        """Shape (n, *shape), or (n, k, *shape) for a name reached k times. Masked where a trace lacks a value."""
+        """Return what was drawn, observed or tagged under a name.
+
+        Args:
+            name: One of `names`. Any other raises an `UnknownNameError`.
+
+        Returns:
+            An array of shape (n, *shape), or (n, k, *shape) for a name that some trace reaches k > 1 times. It is
+            masked where a trace lacks a value.
+
+        Example:
+            >>> pp.simulate(lambda: pp.sample(Normal([0, 0], 1), name="x"), 10, seed=0)["x"].shape
+            (10, 2)
+        """
         columns = [column for site, column in self.columns.items() if site.label == name and site.kind != FACTOR]
         if not columns:
             self.missing(name, self.names)
         if len({column.values.ndim for column in columns}) > 1:
             shapes = listed(sorted({str(column.values.shape[1:]) for column in columns}))
             raise ArgumentError(f"{name!r} has the shapes {shapes}, which make no one array. Give each its own name.")
-        turns = [columns[0].counts] if len(columns) == 1 and columns[0].stands_alone() else earlier(columns, columns)
-        largest = np.max([column.values.shape[1:] for column in columns], axis=0).astype(int)
-        shape = (len(self), 1 + max(int(turn.max()) for turn in turns), *largest)
+        counts_are_iterations = len(columns) == 1 and columns[0].stands_alone()
+        iterations_by_column = [columns[0].counts] if counts_are_iterations else earlier(columns, columns)
+        num_iterations = 1 + max(int(iterations.max()) for iterations in iterations_by_column)
+        largest_shape = np.max([column.values.shape[1:] for column in columns], axis=0).astype(int)
+        shape = (len(self), num_iterations, *largest_shape)
         values = np.zeros(shape, dtype=np.result_type(*(column.values for column in columns)))
         absent = np.ones(shape, dtype=bool)
-        for column, turn in zip(columns, turns, strict=True):
-            where: tuple[Any, ...] = (column.traces, turn, *map(slice, column.values.shape[1:]))
-            values[where], absent[where] = column.values, False
+        for column, iterations in zip(columns, iterations_by_column, strict=True):
+            where: tuple[Any, ...] = (column.traces, iterations, *map(slice, column.values.shape[1:]))
+            values[where] = column.values
+            absent[where] = False
         table = np.ma.MaskedArray(values, absent) if absent.any() else values
-        return table[:, 0] if shape[1] == 1 else table
+        return table[:, 0] if num_iterations == 1 else table
 
     def numbers(self) -> dict[str, Array]:
-        """Every name whose values are numbers that make one array, and such return values as "(return)"."""
-        found = {}
+        """Map each name whose values make one array of numbers to that array. Return values go by "(return)"."""
+        by_name = {}
         for name in self.names:
             with suppress(ArgumentError):
-                found[name] = self[name]
-        return {name: own for name, own in (found | {RETURN: self.results}).items() if own.dtype != object}
+                by_name[name] = self[name]
+        return {name: values for name, values in (by_name | {RETURN: self.results}).items() if values.dtype != object}
 
     def besides(self, names: Container[str]) -> list[str]:
-        """All others that have values, "(return)" included."""
+        """List the names that are not among `names`, with "(return)" if some trace returned a value."""
         returns = any(value is not None for value in self.returned)
         return [name for name in (*self.names, *[RETURN] * returns) if name not in names]
 
     @staticmethod
     def missing(name: str, names: list[str]) -> NoReturn:
+        """Raise the `UnknownNameError` for a `name` that is not among `names`, and suggest the nearest."""
         known = listed(map(repr, names))
         raise UnknownNameError(f"No trace has {name!r}.{suggest(str(name), names)} The names are: {known}.")
 
     def split(self, size: int) -> list["Traces"]:
-        """Runs of `size` traces, and then the rest. They share this one's arrays."""
+        """Cut the traces into runs of `size`, of which the last may be shorter. The runs share these arrays."""
         edges = np.append(np.arange(0, len(self), size), len(self))
         parts: list[dict[Site, Column]] = [{} for _ in edges[1:]]
         for site, column in self.columns.items():
@@ -147,54 +187,72 @@ class Traces:
             for index in np.flatnonzero(np.diff(bounds)).tolist():
                 rows = slice(bounds[index], bounds[index + 1])
                 parts[index][site] = column.take(rows, column.traces[rows] - edges[index])
-        returns = np.append(0, self.finished.cumsum())[edges]
+        returned_edges = np.append(0, self.finished.cumsum())[edges]
         return [
             Traces(
-                columns, self.endings[edges[i] : edges[i + 1]], self.returned[returns[i] : returns[i + 1]], self.model
+                columns,
+                self.endings[edges[i] : edges[i + 1]],
+                self.returned[returned_edges[i] : returned_edges[i + 1]],
+                self.model,
             )
             for i, columns in enumerate(parts)
         ]
 
     def take(self, indices: Array) -> "Traces":
-        """The traces at `indices`, in that order. An index may repeat."""
-        indices, columns = np.asarray(indices, dtype=np.int32), {}
+        """Copy the traces at `indices`, in that order. An index may repeat."""
+        indices = np.asarray(indices, dtype=np.int32)
+        columns = {}
         for site, column in self.columns.items():
             starts = np.searchsorted(column.traces, indices)
             lengths = np.searchsorted(column.traces, indices, side="right") - starts
-            owners = np.repeat(np.arange(len(indices)), lengths)
-            if owners.size:
-                rows = np.arange(owners.size) + (starts - lengths.cumsum() + lengths)[owners]
-                columns[site] = column.take(rows, owners)
+            new_traces = np.repeat(np.arange(len(indices)), lengths)
+            if new_traces.size:
+                # These are the ranges of rows [start, start + length) of the chosen traces, end to end.
+                rows = np.arange(new_traces.size) + (starts - lengths.cumsum() + lengths)[new_traces]
+                columns[site] = column.take(rows, new_traces)
         finished = self.finished
         kept = indices[finished[indices]]
+        # The row of a trace in `returned` is its index, less the earlier traces that did not return.
         returned = self.returned[kept - np.searchsorted(np.flatnonzero(~finished), kept)]
         return Traces(columns, self.endings[indices], returned, self.model)
 
     @classmethod
     def concatenate(cls, parts: Sequence["Traces"]) -> Self:
-        pieces: dict[Site, tuple[list[Column], list[int]]] = {}
+        """Join several sets of traces from one simulator, in order."""
+        by_site: dict[Site, tuple[list[Column], list[int]]] = {}
         for part, offset in zip(parts, accumulate(map(len, parts), initial=0), strict=False):
             for site, column in part.columns.items():
-                columns, offsets = pieces.setdefault(site, ([], []))
+                columns, offsets = by_site.setdefault(site, ([], []))
                 columns.append(column)
                 offsets.append(offset)
         return cls(
-            {site: Column.concatenate(*piece) for site, piece in pieces.items()},
+            {site: Column.concatenate(columns, offsets) for site, (columns, offsets) in by_site.items()},
             np.concatenate([part.endings for part in parts]),
             join_values([part.returned for part in parts]),
             parts[0].model,
         )
 
     def save(self, path: storage.PathLike) -> None:
-        """Write an HDF5 file that `load` opens."""
+        """Write the traces to an HDF5 file that `load` opens.
+
+        Args:
+            path: The file to write. One that exists is replaced.
+
+        Example:
+            >>> pp.simulate(lambda: pp.sample(Normal(0, 1), name="x"), 10, seed=0).save("traces.h5")
+            >>> pp.load("traces.h5")
+            <10 traces with 'x'>
+        """
         storage.write_file(path, "traces", self.to_tree())
 
     def to_tree(self) -> dict[str, Any]:
+        """Return the traces in the form that `storage` writes."""
         columns = [{"site": site._asdict(), **column.to_tree()} for site, column in self.columns.items()]
         return {"model": self.model, "columns": columns, "endings": self.endings, "returned": self.returned}
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any]) -> Self:
+        """Rebuild traces from what `to_tree` gave."""
         sites = [(Site(**column["site"]), column) for column in tree["columns"]]
         columns = {site: Column.from_tree(site, column) for site, column in sites}
         return cls(columns, tree["endings"], tree["returned"], tree["model"])
