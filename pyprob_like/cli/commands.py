@@ -1,4 +1,7 @@
-"""The commands and their options."""
+"""The `pyprob-like` application, and its commands `infer`, `calibrate` and `inspect`.
+
+`learning` and `simulator_side` add the others. The docstring of a command is its help text.
+"""
 
 from contextlib import ExitStack
 from pathlib import Path
@@ -78,6 +81,7 @@ def infer(
 ) -> None:
     """Print the posterior for some observations. --by, or a JSON list, gives one for each."""
     with working() as notices, ExitStack() as stack:
+        # The outputs are checked before any work is done, and again once the number of posteriors is known.
         posterior_paths(output, None, network, observations)
         check_export(report, (".html", ".htm"))
         if by is not None and observations is None:
@@ -87,12 +91,13 @@ def infer(
         )
         proposal = None if network is None else load(network, "network")
         data = {} if observations is None else read_observations(observations, simulator, by=by, network=proposal)
-        many, groups = by is not None or isinstance(data, list), list(data) if by is not None else None
+        many = by is not None or isinstance(data, list)
+        groups = None if by is None else list(data)
         paths = posterior_paths(output, len(data) if many else None, network, observations)
         for index, group in enumerate(groups or ()):
             say(f"observations[{index}] is {by} {group}")
         queries: Any = data if groups is None else list(data.values())
-        found = inference.infer(
+        inferred = inference.infer(
             simulator,
             queries,
             network=proposal,
@@ -106,8 +111,8 @@ def infer(
             chains=chains,
             guide=None if guide is None else find_guide(guide),
         )
-        posteriors = found if isinstance(found, list) else [found]
-        titles = [f"{by} {groups[i]}" if groups else f"observations[{i}]" * many for i in range(len(posteriors))]
+        posteriors = inferred if isinstance(inferred, list) else [inferred]
+        titles = _titles(len(posteriors), by, groups, many)
         summaries = [posterior.summary() for posterior in posteriors]
         # The report needs the simulator, and its failure must not lose the results.
         running = stack.pop_all()
@@ -145,7 +150,7 @@ def calibrate(
     choice = Choice(model, command, processes, timeout, key, on_failure, max_events, reentrant)
     with working(), choice.open() as simulator:
         check_export(plot, (".png",))
-        found = diagnostics.calibrate(
+        calibration = diagnostics.calibrate(
             simulator,
             None if network is None else load(network, "network"),
             num_observations=num_observations,
@@ -155,10 +160,10 @@ def calibrate(
             progress=None,
             guide=None if guide is None else find_guide(guide),
         )
-    print(as_json(found.to_dict()) if json else found)
+    print(as_json(calibration.to_dict()) if json else calibration)
     if plot is not None:
         with working():
-            storage.write_bytes(plot, memoryview(found.sheet().png()))
+            storage.write_bytes(plot, memoryview(calibration.sheet().png()))
             say(f"Saved {plot}")
 
 
@@ -185,12 +190,14 @@ def inspect(
             description = describe_traces([findings.pop("traces")], "model") | findings
             text = as_text(description)
         elif Path(target).is_dir():
-            text = as_text(description := describe_folder(Path(target)))
+            description = describe_folder(Path(target))
+            text = as_text(description)
         elif _is_program(Path(target)):
             raise ArgumentError(f"{target} is a program. To run it, give --command {target}.")
         elif isinstance(saved := load(target), inference.Posterior):
             summary = saved.summary()
-            description, text = {"kind": "posterior", "model": saved.traces.model, **summary.to_dict()}, str(summary)
+            description = {"kind": "posterior", "model": saved.traces.model, **summary.to_dict()}
+            text = str(summary)
         else:
             description = describe_traces([saved], "traces") if isinstance(saved, Traces) else describe_network(saved)
             text = as_text(description)
@@ -204,21 +211,32 @@ app.add_typer(simulator_side.app)
 
 
 def main() -> None:
+    """Run the command line."""
     app(prog_name="pyprob-like")
 
 
 def _is_program(path: Path) -> bool:
+    """Whether a file begins as an executable or a script does."""
     with path.open("rb") as file:
         return file.read(4).startswith((b"\x7fELF", b"#!"))
 
 
+def _titles(count: int, by: str | None, groups: list[str] | None, many: bool) -> list[str]:
+    """Title each posterior by its group, or else by its index. That of a single observation has an empty title."""
+    if groups:
+        return [f"{by} {group}" for group in groups]
+    return [f"observations[{index}]" if many else "" for index in range(count)]
+
+
 def _as_json(summaries: list[inference.Summary], groups: list[str] | None, many: bool) -> str:
-    plain = [summary.to_dict() for summary in summaries]
+    """Format summaries as JSON: a list if there are `many` observations, and otherwise one object."""
+    records = [summary.to_dict() for summary in summaries]
     if groups is not None:
-        plain = [{"group": group} | own for group, own in zip(groups, plain, strict=True)]
-    return as_json(plain if many else plain[0])
+        records = [{"group": group} | record for group, record in zip(groups, records, strict=True)]
+    return as_json(records if many else records[0])
 
 
 def _as_tables(summaries: list[inference.Summary], titles: list[str]) -> str:
+    """Format summaries as tables, each under its title if it has one."""
     titled = zip(map(printable, titles), summaries, strict=True)
     return "\n\n".join(f"{title}\n{summary}" if title else str(summary) for title, summary in titled)

@@ -1,4 +1,7 @@
-"""Results go to standard output. Everything else, the simulator's own prints included, goes to standard error."""
+"""What commands print, and where.
+
+Results go to standard output. Everything else, the simulator's own prints included, goes to standard error.
+"""
 
 import json
 import os
@@ -15,14 +18,17 @@ import typer
 from pyprob_like.errors import Error, InferenceWarning, SimulatorError
 from pyprob_like.text import printable
 
+#: The exit status after Ctrl-C, as shells have it: 128 + SIGINT.
 INTERRUPTED = 130
 
 
 def say(message: str) -> None:
+    """Print a message to standard error, with any control characters escaped."""
     print("\n".join(map(printable, message.split("\n"))), file=sys.stderr, flush=True)
 
 
 def as_json(content: Any) -> str:
+    """Format content as strict JSON, which has no NaN or infinity."""
     return json.dumps(content, indent=2, allow_nan=False)
 
 
@@ -32,23 +38,23 @@ def working() -> Iterator[list[str]]:
 
     Yields a list that collects the warnings.
     """
-    said: list[str] = []
+    notices: list[str] = []
     with warnings.catch_warnings(), _stdout_to_stderr():
-        show_other = warnings.showwarning
+        show_default = warnings.showwarning
 
         def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
             if issubclass(category, InferenceWarning):
                 say(f"Warning: {message}")
-                said.append(str(message))
+                notices.append(str(message))
             else:
-                show_other(message, category, *where, **more)
+                show_default(message, category, *where, **more)
 
         warnings.showwarning = show
         try:
-            yield said
+            yield notices
         except Error as error:
             if isinstance(error, SimulatorError) and error.__cause__ is not None:
-                say(_own_traceback(error.__cause__))
+                say(_user_traceback(error.__cause__))
             say(f"Error: {error}")
             raise typer.Exit(1) from None
         except OSError as error:
@@ -59,8 +65,8 @@ def working() -> Iterator[list[str]]:
             raise typer.Exit(INTERRUPTED) from None
 
 
-def _own_traceback(error: BaseException) -> str:
-    """The traceback without this package's frames, or the import machinery's."""
+def _user_traceback(error: BaseException) -> str:
+    """Format an error's traceback without the frames of this package or of the import machinery."""
     hidden = (str(Path(__file__).parents[1]), "<frozen")
     report = traceback.TracebackException.from_exception(error)
     report.stack[:] = [frame for frame in report.stack if not frame.filename.startswith(hidden)]
@@ -69,7 +75,8 @@ def _own_traceback(error: BaseException) -> str:
 
 @contextmanager
 def _stdout_to_stderr() -> Iterator[None]:
-    # By descriptor as well, which covers compiled code and worker processes.
+    """Within the block, send standard output to standard error."""
+    # The file descriptor is redirected as well, which covers compiled code and worker processes.
     sys.stdout.flush()
     saved = os.dup(1)
     os.dup2(2, 1)
@@ -81,6 +88,7 @@ def _stdout_to_stderr() -> Iterator[None]:
         if os.name == "posix":
             import ctypes
 
+            # What C code left in its buffers must be written before the descriptor is put back.
             ctypes.CDLL(None).fflush(None)
         os.dup2(saved, 1)
         os.close(saved)

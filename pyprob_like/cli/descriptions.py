@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 
 def describe_network(network: "Network") -> dict[str, Any]:
+    """Describe a network: its training, its size, any refinement, and its sites."""
     losses = [row["validation_loss"] for row in network.history if math.isfinite(row["validation_loss"])]
     refinement = {} if network.refinement is None else asdict(network.refinement)
     return {
@@ -29,17 +30,19 @@ def describe_network(network: "Network") -> dict[str, Any]:
         "parameters": sum(parameter.numel() for parameter in network.parameters()),
         "observes": network.observed,
         **{f"refined_{key}": value if math.isfinite(value) else None for key, value in refinement.items()},
-        "sites": [_site(site) for site in network.sites],
+        "sites": [_describe_site(site) for site in network.sites],
     }
 
 
 def describe_traces(parts: Iterable[Traces], kind: str) -> dict[str, Any]:
-    """Of all parts together. One is in memory at a time."""
+    """Describe several sets of traces as one: their lengths and sites. Only one need be in memory at a time."""
     events: Counter[Site] = Counter()
     lengths: Counter[int] = Counter()
-    model, failures = "", 0
+    model = ""
+    failures = 0
     for traces in parts:
-        model, failures = traces.model, failures + traces.failures
+        model = traces.model
+        failures += traces.failures
         events.update({site: len(column.traces) for site, column in traces.columns.items()})
         lengths.update(traces.lengths.tolist())
     total = lengths.total()
@@ -51,13 +54,14 @@ def describe_traces(parts: Iterable[Traces], kind: str) -> dict[str, Any]:
         "fewest_events": min(lengths, default=0),
         "mean_events": events.total() / max(total, 1),
         "most_events": max(lengths, default=0),
-        "sites": [_site(site) | {"per_trace": count / total} for site, count in events.items()],
+        "sites": [_describe_site(site) | {"per_trace": count / total} for site, count in events.items()],
     }
 
 
 def describe_files(dataset: Dataset) -> dict[str, Any]:
-    """What the headers of its shards say."""
-    size, recipe = sum(file.path.stat().st_size for file in dataset.files), dataset.files[0].recipe
+    """Describe a dataset from the sizes and the headers of its shards, without reading any traces."""
+    size = sum(file.path.stat().st_size for file in dataset.files)
+    recipe = dataset.files[0].recipe
     return {
         "kind": "dataset",
         "model": dataset.model,
@@ -73,10 +77,10 @@ def describe_files(dataset: Dataset) -> dict[str, Any]:
 
 
 def describe_folder(folder: Path) -> dict[str, Any]:
-    """Reads every shard, and so checks them all. The figures are those of the sound ones."""
+    """Describe the dataset in a folder. This reads, and so checks, every shard. Only sound ones are counted."""
     files, damaged = survey(folder)
 
-    def sound() -> Iterator[Traces]:
+    def read_sound_shards() -> Iterator[Traces]:
         with progress_bar("Reading", len(files), None) as update:
             for done, file in enumerate(files, start=1):
                 try:
@@ -85,29 +89,34 @@ def describe_folder(folder: Path) -> dict[str, Any]:
                     damaged[file.index] = error.finding
                 update(done, "")
 
-    content = describe_traces(sound(), "dataset")
+    content = describe_traces(read_sound_shards(), "dataset")
     files = [file for file in files if file.index not in damaged]
+    # For a folder with no shards at all, `Dataset.open` raises the error that says so.
     dataset = Dataset(folder, files) if files or damaged else Dataset.open(folder)
-    names = [shard_path(folder, index).name for index in sorted(damaged)]
-    return (describe_files(dataset) if files else {}) | {"damaged": names} | content
+    damaged_names = [shard_path(folder, index).name for index in sorted(damaged)]
+    return (describe_files(dataset) if files else {}) | {"damaged": damaged_names} | content
 
 
 def as_text(description: dict[str, Any]) -> str:
+    """Format a description as a table of facts, a table of its sites, and a list of any advice."""
     facts = [
-        [key.replace("_", " "), str(value) if key == "seed" else _cell(value)]
+        [key.replace("_", " "), str(value) if key == "seed" else _format_cell(value)]
         for key, value in description.items()
         if key not in ("sites", "advice")
     ]
     parts = [table(facts, left=2)]
     if sites := description.get("sites"):
-        rows = [[key.replace("_", " ") for key in sites[0]], *(list(map(_cell, site.values())) for site in sites)]
+        rows = [
+            [key.replace("_", " ") for key in sites[0]],
+            *(list(map(_format_cell, site.values())) for site in sites),
+        ]
         parts.append(table(rows, left=len(rows[0])))
     if advice := description.get("advice"):
         parts.append("\n".join(f"- {printable(line)}" for line in advice))
     return "\n\n".join(parts)
 
 
-def _site(site: Site) -> dict[str, Any]:
+def _describe_site(site: Site) -> dict[str, Any]:
     return {
         "name": site.label,
         "statement": site.kind,
@@ -117,7 +126,7 @@ def _site(site: Site) -> dict[str, Any]:
     }
 
 
-def _cell(value: Any) -> str:
+def _format_cell(value: Any) -> str:
     match value:
         case bool():
             return "yes" if value else "no"

@@ -13,41 +13,46 @@ from pyprob_like.text import listed, suggest
 
 
 def find_model(spec: str) -> Model:
-    """The name may be that of a function, a `Model` or a subclass of it. Without one, it is `model`."""
-    found, name = _find(spec, "model")
-    return found if isinstance(found, Model) else Model(found, name=name)
+    """Import the model that `spec` names.
+
+    The name may be that of a function, a `Model` or a subclass of `Model`. If `spec` has no name, it is "model".
+    """
+    simulator, name = _import_object(spec, "model")
+    return simulator if isinstance(simulator, Model) else Model(simulator, name=name)
 
 
 def find_guide(spec: str) -> Any:
-    """Without a name, it is `guide`."""
-    return _find(spec, "guide")[0]
+    """Import the guide that `spec` names. If `spec` has no name, it is "guide"."""
+    return _import_object(spec, "guide")[0]
 
 
-def _find(spec: str, default: str) -> tuple[Any, str]:
-    """The object, and what to call it."""
+def _import_object(spec: str, default_name: str) -> tuple[Any, str]:
+    """Import the object that `spec` names. Returns it, and a name for it such as "file:name"."""
     source, colon, name = spec.rpartition(":")
     if not colon or spec.endswith(".py"):
-        source, name = spec, default
+        source, name = spec, default_name
     try:
-        module = _from_file(Path(source)) if source.endswith(".py") else _from_name(source)
-        found = getattr(module, name, None)
-        if isinstance(found, type) and issubclass(found, Model):
-            found = found()
+        module = _import_file(Path(source)) if source.endswith(".py") else _import_module(source)
+        imported = getattr(module, name, None)
+        if isinstance(imported, type) and issubclass(imported, Model):
+            imported = imported()
     except ArgumentError:
         raise
     except (Exception, SystemExit) as error:
         raise SimulatorError(f"Loading {spec} raised {type(error).__name__}: {error}") from error
-    if found is None:
-        own = [key for key, value in vars(module).items() if _could_be_model(value, module)]
-        raise ArgumentError(f"{source} has no {name!r}.{suggest(name, own)} It defines: {listed(own)}.")
-    return found, f"{Path(source).name.removesuffix('.py')}:{name}"
+    if imported is None:
+        candidates = [key for key, value in vars(module).items() if _could_be_model(value, module)]
+        raise ArgumentError(f"{source} has no {name!r}.{suggest(name, candidates)} It defines: {listed(candidates)}.")
+    return imported, f"{Path(source).name.removesuffix('.py')}:{name}"
 
 
 def _could_be_model(value: object, module: ModuleType) -> bool:
+    """Whether a value is worth suggesting as a model: a `Model`, or a callable that the module defines."""
     return isinstance(value, Model) or (callable(value) and getattr(value, "__module__", "") == module.__name__)
 
 
-def _from_name(name: str) -> ModuleType:
+def _import_module(name: str) -> ModuleType:
+    """Import a module by its dotted name, looking first in the working directory."""
     if not all(part.isidentifier() for part in name.split(".")):
         raise ArgumentError(
             f"{name!r} is not file.py:name, package.module:name or an address such as tcp://127.0.0.1:5555. "
@@ -62,7 +67,8 @@ def _from_name(name: str) -> ModuleType:
         raise
 
 
-def _from_file(path: Path) -> ModuleType:
+def _import_file(path: Path) -> ModuleType:
+    """Import a Python file by its path, in such a way that worker processes can run its functions."""
     if not path.is_file():
         raise ArgumentError(f"There is no file {path}.")
     path = path.resolve()

@@ -12,7 +12,10 @@ from pyprob_like.cli.models import find_model
 from pyprob_like.errors import ArgumentError
 from pyprob_like.execution import Limits, Model, Simulator
 
+#: What to do about an execution that fails.
 Policy = Literal["raise", "discard"]
+
+# Each of these annotates one parameter of a command, and gives its help text.
 ModelSpec = Annotated[
     str | None,
     typer.Argument(
@@ -44,7 +47,7 @@ Reentrant = Annotated[
 
 @dataclass(frozen=True)
 class Choice:
-    """The simulator as the command line gave it. An option that is None leaves a model's own setting alone."""
+    """The simulator as the command line describes it. An option that is None leaves a model's own setting alone."""
 
     spec: str | None
     command: str | None = None
@@ -57,22 +60,18 @@ class Choice:
 
     @contextmanager
     def open(self) -> Iterator[Simulator]:
+        """Check the options, and yield the simulator: imported, connected to or launched. It is closed afterwards."""
         if (self.spec is None) == (self.command is None):
             raise ArgumentError("Give either a model or --command.")
-        attached = self.spec is not None and "://" in self.spec
-        for option, given, fits, need in (
-            ("--processes", self.processes, self.command is not None, "--command"),
-            ("--key", self.key, attached, "an address"),
-            (
-                "--timeout",
-                self.timeout,
-                attached or self.command is not None,
-                "an address (tcp://..., ipc://...) or --command",
-            ),
-        ):
-            if given is not None and not fits:
-                raise ArgumentError(f"{option} goes with {need}.")
-        if self.command is None and not attached:
+        is_address = self.spec is not None and "://" in self.spec
+        is_remote = is_address or self.command is not None
+        if self.processes is not None and self.command is None:
+            raise ArgumentError("--processes goes with --command.")
+        if self.key is not None and not is_address:
+            raise ArgumentError("--key goes with an address.")
+        if self.timeout is not None and not is_remote:
+            raise ArgumentError("--timeout goes with an address (tcp://..., ipc://...) or --command.")
+        if not is_remote:
             yield self.python_model()
             return
 
@@ -89,6 +88,7 @@ class Choice:
             yield remote
 
     def python_model(self) -> Model:
+        """Import the Python model that `spec` names, and apply the options to it."""
         model = find_model(str(self.spec))
         if self.on_failure is not None:
             model.on_failure = self.on_failure

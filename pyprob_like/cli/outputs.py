@@ -1,4 +1,4 @@
-"""The files that commands write."""
+"""The files that commands write. Their paths are checked before the work starts, so that no result is lost."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 
 def check_output(path: Path, keep: Path | None = None) -> None:
+    """Raise an error unless an HDF5 file can be written at `path`, and would not overwrite the network `keep`."""
     storage.check_writable(path)
     if path.suffix.lower() in (".py", ".csv", ".tsv", ".json", ".txt"):
         raise ArgumentError(f"The output is an HDF5 file, so {path} is the wrong name for it. End it in .h5.")
@@ -22,6 +23,7 @@ def check_output(path: Path, keep: Path | None = None) -> None:
 
 
 def check_export(path: Path | None, suffixes: tuple[str, ...]) -> None:
+    """Raise an error unless `path` is None, or can be written and ends in one of the `suffixes`."""
     if path is not None:
         storage.check_writable(path)
         if path.suffix.lower() not in suffixes:
@@ -29,7 +31,10 @@ def check_export(path: Path | None, suffixes: tuple[str, ...]) -> None:
 
 
 def posterior_paths(output: Path | None, count: int | None, network: Path | None, data: Path | None) -> list[Path]:
-    """Where a posterior goes, or `count` of them do, once those places are checked."""
+    """Check and return the paths at which posteriors will be saved. None may overwrite the `network` or the `data`.
+
+    With a `count`, that many paths are numbered, as in out-0.h5. With no `output` there are none.
+    """
     if output is None:
         return []
     paths = [output] if count is None else [output.with_stem(f"{output.stem}-{index}") for index in range(count)]
@@ -43,6 +48,7 @@ def posterior_paths(output: Path | None, count: int | None, network: Path | None
 
 
 def save(content: "Network | Posterior", path: Path) -> None:
+    """Save a network or a posterior, and say so. A posterior is written as CSV if the path ends in .csv."""
     if isinstance(content, Posterior) and path.suffix.lower() == ".csv":
         content.to_csv(path)
     else:
@@ -51,10 +57,11 @@ def save(content: "Network | Posterior", path: Path) -> None:
 
 
 class NetworkFiles:
-    """Where a run that begins from the network `start` puts its result, and its checkpoint until then."""
+    """The output and the checkpoint of a training run. Neither may be `start`, the network it begins from."""
 
     def __init__(self, output: Path, checkpoint: Path | None, start: Path | None) -> None:
-        self._output, self._partial = output, output.with_name(f"{output.stem}.partial{output.suffix}")
+        self._output = output
+        self._partial = output.with_name(f"{output.stem}.partial{output.suffix}")
         self.checkpoint = checkpoint or output.with_name(f"{output.stem}.checkpoint{output.suffix}")
         self._keeps_checkpoint = checkpoint is not None
         check_output(output, start)
@@ -63,6 +70,11 @@ class NetworkFiles:
             raise ArgumentError("The checkpoint and the output must be different files.")
 
     def fill(self, run: Callable[[], "Network"]) -> "Network":
+        """Call `run`, save the network that it gives, and return that. Among several ranks, only the first saves.
+
+        If the simulator fails, the best network so far goes to a ".partial" file. A checkpoint that the user did not
+        name is removed once training has finished.
+        """
         from pyprob_like.training.team import is_first_rank
 
         if not is_first_rank():

@@ -55,8 +55,9 @@ def compile_line(
     with working():
         from pyprob_like.remote.compiling import compiler_line
 
-        count = next((place for place, word in enumerate(sources) if place and word.startswith("-")), len(sources))
-        line = [*compiler_line(list(map(Path, sources[:count])), output), *sources[count:]]
+        flag_positions = (position for position, word in enumerate(sources) if position and word.startswith("-"))
+        num_files = next(flag_positions, len(sources))
+        line = [*compiler_line(list(map(Path, sources[:num_files])), output), *sources[num_files:]]
     print(shlex.join(line))
 
 

@@ -1,4 +1,4 @@
-"""Whether to trust a simulator, a network or a posterior."""
+"""Checks of whether to trust a simulator, a network or a posterior: inspection, calibration and reports."""
 
 from pyprob_like.diagnostics.calibration import Calibration
 from pyprob_like.diagnostics.ranking import calibrate

@@ -1,8 +1,13 @@
-"""From the ranks of true values to a verdict (Talts et al., 2018). Under a right posterior they are uniform."""
+"""The verdict of simulation-based calibration (Talts et al., 2018), from the ranks of true values.
+
+The rank of a true value is the posterior's mass below it, given the data that were simulated from it. Under a right
+posterior the ranks are uniform on [0, 1]. They gather at both ends if the posterior is too narrow, in the middle if it
+is too wide, and at one end if it is biased.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -14,133 +19,193 @@ if TYPE_CHECKING:
 
     from pyprob_like.plots import Sheet
 
+#: The masses of the central intervals whose coverage is reported.
 LEVELS = (0.5, 0.8, 0.95)
+#: The verdicts that name no fault of the posterior.
 PASSES, TOO_FEW, COLLAPSED = "calibrated", "too few to judge", "too few effective samples"
-_LEAST_ESS, _MOST_COLLAPSED = 10, 0.1
+#: A posterior with a smaller effective sample size (ESS) has collapsed.
+_LEAST_ESS = 10
+#: If a larger share of the posteriors has collapsed, no weighted check passes.
+_MOST_COLLAPSED = 0.1
 #: The chance that a right posterior is flagged for any name.
 _FALSE_ALARMS = 0.01
+#: An element with fewer ranks is not tested.
 FEWEST_RANKS = 20
+#: The number of tests that `_test_uniformity` makes.
+_TESTS_PER_ELEMENT = 3
+
+
+class _UniformityTest(NamedTuple):
+    """The outcome of one test of ranks. Of several that fail, the one that sorts first gives the verdict."""
+
+    #: Whether another test describes the departure from uniformity better.
+    is_secondary: bool
+    p_value: float
+    #: What is wrong with the posterior if the test fails.
+    verdict: str
 
 
 @dataclass(frozen=True)
 class Check:
-    """Of one name."""
+    """The result of calibration for one name."""
 
-    #: Shape (observations, elements): the posterior's mass below the truth. NaN where the truth lacks the element.
+    #: The posterior's mass below the truth, of shape (observations, elements). NaN where the truth lacks the element.
     ranks: Array
     #: One minus the posterior's median variance over the prior's. The prior itself is calibrated, and has 0.
     contraction: float
-    #: "calibrated", or what is wrong, such as "too narrow".
+    #: Either "calibrated", or what is wrong, such as "too narrow".
     verdict: str
 
     @classmethod
     def of(cls, ranks: Array, contraction: float, elements: int) -> Self:
-        """Elements depend on each other, so each is tested by itself. All names have `elements` between them."""
-        columns = [own[np.isfinite(own)] for own in ranks.T]
-        if not (tests := [test for own in columns if len(own) >= FEWEST_RANKS for test in _tests(own)]):
+        """Judge the ranks of one name. Its elements depend on each other, so each is tested by itself.
+
+        `elements` counts those of all names, for a Bonferroni correction over every test of the calibration.
+        """
+        by_element = [column[np.isfinite(column)] for column in ranks.T]
+        tests = [test for column in by_element if len(column) >= FEWEST_RANKS for test in _test_uniformity(column)]
+        if not tests:
             return cls(ranks, contraction, TOO_FEW)
-        failed = sorted(test for test in tests if test[1] < _FALSE_ALARMS / (3 * elements))
-        return cls(ranks, contraction, failed[0][2] if failed else PASSES)
+        failed = sorted(test for test in tests if test.p_value < _FALSE_ALARMS / (_TESTS_PER_ELEMENT * elements))
+        return cls(ranks, contraction, failed[0].verdict if failed else PASSES)
 
     @property
     def coverage(self) -> dict[float, float]:
-        """For central intervals of these masses, the share that hold the truth."""
+        """For the central interval of each mass in `LEVELS`, the share of the true values that it holds."""
         distances = np.abs(self.ranks[np.isfinite(self.ranks)] - 0.5)
         return {level: float(np.mean(distances <= level / 2)) for level in LEVELS}
 
 
 @dataclass(frozen=True, repr=False)
 class Calibration:
-    """A `Check` by name, for importance sampling and for the network's own draws. Either may be empty."""
+    """The result of `calibrate`: whether the posterior's intervals hold the truth as often as they claim.
+
+    Printing it gives a table and a verdict.
+
+    Attributes:
+        weighted: The check of importance sampling for each name, with its `ranks`, `coverage`, `contraction` and
+            `verdict`. It is empty if the outputs have no likelihood.
+        proposal: The same checks of the network's own draws, without weights. It is empty with no network or guide.
+        num_observations: The number of simulated data sets.
+        ess_share: The median effective sample size (ESS) of importance sampling, as a share of its samples.
+        collapsed: The number of data sets for which importance sampling had an ESS below ten.
+        seed: The seed that repeats the run.
+
+    Example:
+        >>> def model():
+        ...     pp.observe(Normal(pp.sample(Normal(0, 1), name="mu"), 1), name="y")
+        >>> calibration = pp.calibrate(model, num_observations=40, num_samples=100, seed=0)
+        >>> calibration.passed, calibration.weighted["mu"].verdict
+        (True, 'calibrated')
+    """
 
     weighted: dict[str, Check]
     proposal: dict[str, Check]
     num_observations: int
-    #: For importance sampling: the median share of effective samples, and the observations that had fewer than ten.
     ess_share: float
     collapsed: int
     seed: int
 
     @classmethod
-    def of(cls, weighted: dict[str, Check], alone: dict[str, Check], ess: Array, size: int, seed: int) -> Self:
-        """A rank among one or two effective samples is a coin toss, and so looks uniform whatever they are."""
+    def of(cls, weighted: dict[str, Check], unweighted: dict[str, Check], ess: Array, size: int, seed: int) -> Self:
+        """Gather the checks with weights and without, given the `ess` of each observation's `size` samples.
+
+        A rank among one or two effective samples is a coin toss, and so looks uniform whatever they are. So no weighted
+        check passes if many posteriors have collapsed.
+        """
         collapsed = int(np.count_nonzero(ess < _LEAST_ESS))
         if collapsed > _MOST_COLLAPSED * len(ess):
             weighted = {
-                name: replace(own, verdict=COLLAPSED) if own.verdict == PASSES else own
-                for name, own in weighted.items()
+                name: replace(check, verdict=COLLAPSED) if check.verdict == PASSES else check
+                for name, check in weighted.items()
             }
-        return cls(weighted, alone, len(ess), float(np.median(np.nan_to_num(ess))) / size, collapsed, seed)
+        return cls(weighted, unweighted, len(ess), float(np.median(np.nan_to_num(ess))) / size, collapsed, seed)
 
     @property
     def passed(self) -> bool:
-        """Of what `infer` would give: the weighted posterior, or the network's own where there is no likelihood."""
+        """Whether some name could be judged, and every such name is calibrated.
+
+        This judges what `infer` would give: the weighted posterior, or the network's own where there is no likelihood.
+        """
         verdicts = {check.verdict for check in (self.weighted or self.proposal).values()}
         return verdicts - {TOO_FEW} == {PASSES}
 
     def to_dict(self) -> dict[str, Any]:
-        """Fit for strict JSON, with a histogram of ten bins in place of the ranks."""
+        """Convert the result to plain data that are fit for strict JSON.
+
+        Returns:
+            A dict with `passed` and every attribute. Each check has a histogram of ten bins in place of its ranks.
+        """
 
         def plain(checks: Mapping[str, Check]) -> dict[str, Any]:
             return {
                 name: {
-                    "verdict": own.verdict,
-                    "coverage": own.coverage,
-                    "contraction": own.contraction,
-                    "histogram": np.histogram(own.ranks[np.isfinite(own.ranks)], 10, (0, 1))[0].tolist(),
+                    "verdict": check.verdict,
+                    "coverage": check.coverage,
+                    "contraction": check.contraction,
+                    "histogram": np.histogram(check.ranks[np.isfinite(check.ranks)], 10, (0, 1))[0].tolist(),
                 }
-                for name, own in checks.items()
+                for name, check in checks.items()
             }
 
-        found = vars(self) | {"weighted": plain(self.weighted), "proposal": plain(self.proposal)}
-        return {"passed": self.passed} | found | {"ess_share": self.ess_share if self.weighted else None}
+        fields = vars(self) | {"weighted": plain(self.weighted), "proposal": plain(self.proposal)}
+        return {"passed": self.passed} | fields | {"ess_share": self.ess_share if self.weighted else None}
 
     def plot(self) -> "Figure":
-        """Rank histograms, over the band that holds 99% of a uniform one's bars; and coverage."""
+        """Plot a histogram of ranks and a curve of coverage for each name.
+
+        Behind each histogram lies the band that holds 99% of the bars of a uniform one.
+
+        Returns:
+            A matplotlib figure.
+        """
         return self.sheet().show()
 
     def sheet(self) -> "Sheet":
+        """Return the panels of `plot`, not yet drawn."""
         from pyprob_like import plots
 
         return plots.calibration({key: check.ranks for key, check in self.checks().items()})
 
     def checks(self) -> dict[tuple[str, str], Check]:
-        """By kind and name."""
+        """Return every check by (kind, name), where the kind is "weighted" or "proposal"."""
         kinds = {"weighted": self.weighted, "proposal": self.proposal}
         return {
-            (kind, name): own[name]
+            (kind, name): checks[name]
             for name in self.weighted | self.proposal
-            for kind, own in kinds.items()
-            if name in own
+            for kind, checks in kinds.items()
+            if name in checks
         }
 
     def __repr__(self) -> str:
         rows = [["", "posterior", "verdict", *(f"in {level:.0%}" for level in LEVELS), "contraction"]]
         for (kind, name), check in self.checks().items():
-            rows.append(
-                [name, kind, check.verdict, *(f"{x:.0%}" for x in (*check.coverage.values(), check.contraction))]
-            )
-        weights = (
-            f", median ESS {self.ess_share:.1%}, {self.collapsed:,} with an ESS below {_LEAST_ESS}"
-            if self.weighted
-            else ""
-        )
-        what = "The weighted posterior" if self.weighted else "With no likelihood, the network's own posterior"
+            shares = [*check.coverage.values(), check.contraction]
+            rows.append([name, kind, check.verdict, *(f"{share:.0%}" for share in shares)])
+        run = f"{self.num_observations:,} observations"
+        if self.weighted:
+            run += f", median ESS {self.ess_share:.1%}, {self.collapsed:,} with an ESS below {_LEAST_ESS}"
+        subject = "The weighted posterior" if self.weighted else "With no likelihood, the network's own posterior"
         verdict = "shows no miscalibration" if self.passed else "is not shown to be calibrated"
-        run = f"{self.num_observations:,} observations{weights}, seed {self.seed}"
-        few = any(check.verdict == COLLAPSED for check in self.weighted.values())
-        advice = " Too many ranks rest on few effective samples: raise num_samples, or train for longer." * few
-        return f"{table(rows, left=3)}\n\n{run}\n{what} {verdict}.{advice}"
+        text = f"{table(rows, left=3)}\n\n{run}, seed {self.seed}\n{subject} {verdict}."
+        if any(check.verdict == COLLAPSED for check in self.weighted.values()):
+            text += " Too many ranks rest on few effective samples: raise num_samples, or train for longer."
+        return text
 
 
-def _tests(ranks: Array) -> list[tuple[bool, float, str]]:
-    """For each: whether another explains more, its p-value, and that verdict."""
+def _test_uniformity(ranks: Array) -> list[_UniformityTest]:
+    """Test one element's ranks for a wrong mean, for a wrong spread, and for any other fault (Kolmogorov-Smirnov)."""
     from scipy import stats
 
-    centred, root = ranks - 0.5, len(ranks) ** 0.5
-    shift, spread = centred.mean() * 12**0.5 * root, (np.mean(centred**2) - 1 / 12) * 180**0.5 * root
+    centred = ranks - 0.5
+    root_n = len(ranks) ** 0.5
+    # Both are z-scores. A uniform rank has variance 1/12, and its squared distance from 1/2 has variance 1/180.
+    shift = centred.mean() * 12**0.5 * root_n
+    spread = (np.mean(centred**2) - 1 / 12) * 180**0.5 * root_n
+    shift_verdict = "too low" if shift > 0 else "too high"
+    spread_verdict = "too narrow" if spread > 0 else "too wide"
     return [
-        (abs(shift) < abs(spread), 2 * stats.norm.sf(abs(shift)), "too low" if shift > 0 else "too high"),
-        (abs(spread) < abs(shift), 2 * stats.norm.sf(abs(spread)), "too narrow" if spread > 0 else "too wide"),
-        (True, stats.kstest(ranks, "uniform").pvalue, "miscalibrated"),
+        _UniformityTest(abs(shift) < abs(spread), 2 * stats.norm.sf(abs(shift)), shift_verdict),
+        _UniformityTest(abs(spread) < abs(shift), 2 * stats.norm.sf(abs(spread)), spread_verdict),
+        _UniformityTest(True, stats.kstest(ranks, "uniform").pvalue, "miscalibrated"),
     ]

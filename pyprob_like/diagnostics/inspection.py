@@ -1,4 +1,4 @@
-"""How a simulator behaves, and what would make it a better one to infer with."""
+"""Run a simulator to see how it behaves, and advise on what would make it a better one to infer with."""
 
 import time
 import warnings
@@ -13,65 +13,104 @@ from pyprob_like.errors import InferenceWarning
 from pyprob_like.execution import Model, Simulator
 from pyprob_like.inference.replays import hidden_randomness
 from pyprob_like.text import listed
-from pyprob_like.traces import OBSERVE, Observations, Traces
+from pyprob_like.traces import OBSERVE, Observations, Site, Traces
 
+#: The number of executions that are replayed to look for hidden randomness.
 _REPLAYS = 16
-_SLOW, _MANY_DRAWS = 200, 200
+#: A simulator that makes fewer traces a second is advised to make a dataset.
+_SLOW = 200
+#: A simulator with more controlled draws in a trace is advised to leave some uncontrolled.
+_MANY_DRAWS = 200
 _PYTHON_REMEDY = "Draw through sample: pass the simulator a pp.Generator() or a pp.Random(), or use pp.intercept()."
 _REMOTE_REMEDY = "Draw through sample, or from a generator that the client library's seed() has seeded in this run."
 
 
 class Inspection(NamedTuple):
+    """What `inspect` learned about a simulator."""
+
     traces: Traces
     traces_per_second: float
-    #: Each is "yes", "no", or why that is not known.
+    #: Whether executions share state: "yes", "no", or why that is not known.
     shared_state: str
+    #: Whether the simulator draws without `sample`: "yes" or "no".
     hidden_randomness: str
     advice: list[str]
 
 
 def inspect(model: Simulator, num_traces: int, seed: int | None) -> Inspection:
-    checks = isinstance(model, Model) and model.reentrant is None
-    # The advice says what these would. The first run takes any restart and any import out of the timing.
+    """Time `num_traces` executions of a simulator, and look for shared state and hidden randomness."""
+    is_audited = isinstance(model, Model) and model.reentrant is None
+    # Warnings are not shown, because the advice says what they would.
     with warnings.catch_warnings(record=True, action="always", category=InferenceWarning) as caught:
-        few = simulate(model, min(num_traces, _REPLAYS), seed=seed)
-        started, traces = time.perf_counter(), simulate(model, num_traces, seed=seed)
+        # This first run takes any restart and any import out of the timing.
+        first_traces = simulate(model, min(num_traces, _REPLAYS), seed=seed)
+        started = time.perf_counter()
+        traces = simulate(model, num_traces, seed=seed)
         speed = num_traces / (time.perf_counter() - started)
-    hidden = hidden_randomness(model, few.take(np.flatnonzero(few.finished)), Observations({}))
-    shares = checks and isinstance(model, Model) and model.reentrant is False and not hidden
-    state = "not checked" if not checks else "cannot be checked" if hidden else "yes" if shares else "no"
+    divergence = hidden_randomness(model, first_traces.take(np.flatnonzero(first_traces.finished)), Observations({}))
+    if not is_audited:
+        shared_state = "not checked"
+    elif divergence:
+        shared_state = "cannot be checked"
+    else:
+        # An audit that finds shared state sets the model's `reentrant` to False.
+        shared_state = "yes" if isinstance(model, Model) and model.reentrant is False else "no"
+
     advice = _advice(traces, speed)
     if not isinstance(model, Model):
-        advice += [str(own.message) for own in caught if "reports that" in str(own.message)]
-    if hidden:
+        messages = [record.message for record in caught]
+        advice += [
+            str(message) for message in messages if isinstance(message, InferenceWarning) and message.from_simulator
+        ]
+    if divergence:
         remedy = _PYTHON_REMEDY if isinstance(model, Model) else _REMOTE_REMEDY
-        advice.append(f"A replay with the same draws differed {hidden}, so SMC and MH cannot be used. {remedy}")
-    if shares:
+        advice.append(f"A replay with the same draws differed {divergence}, so SMC and MH cannot be used. {remedy}")
+    if shared_state == "yes":
         advice.append("Executions share state, and so run one at a time. For full speed, keep it in local variables.")
-    return Inspection(traces, speed, state, "yes" if hidden else "no", advice)
+    return Inspection(traces, speed, shared_state, "yes" if divergence else "no", advice)
 
 
 def _advice(traces: Traces, speed: float) -> list[str]:
+    """Give the advice that follows from a simulator's traces, and from its `speed` in traces a second."""
     draws = {site: column for site, column in traces.columns.items() if site.control}
     outputs = [site for site in traces.columns if site.kind == OBSERVE]
-    per_trace = sum(len(column.traces) for column in draws.values()) / len(traces)
-    by_names = {
-        "An unnamed output cannot be given data by a name that lasts. Name {}.": [s for s in outputs if not s.name],
-        "With no noise model for {}, posteriors are approximate. Give it a distribution or a tolerance if you can.": [
-            site for site in outputs if site.family == "Exact" and "tolerance" not in site.parameters
-        ],
-        "No proposal can be learned for the prior of {}. One from pyprob_like.distributions would get one.": [
-            site for site in draws if not issubclass(Distribution.families[site.family], Finite | Ordered)
-        ],
-    }
-    whole = {
-        "It has no output. Mark what is measured with observe.": not outputs,
-        "It has no controlled draw. Mark what is unknown with sample.": not draws,
-        f"It makes {per_trace:,.0f} controlled draws a trace. Give control=False to those that the data say little "
-        "about.": per_trace > _MANY_DRAWS,
-        f"Default training would simulate for {100_000 / speed / 60:,.0f} minutes. Make a dataset once, with "
-        "simulate and --workers.": speed < _SLOW,
-        f"{traces.failures:,} executions failed, so each posterior is given that it runs.": traces.failures,
-    }
-    named = [text.format(listed({repr(site.label): 0 for site in own})) for text, own in by_names.items() if own]
-    return [*named, *(text for text, applies in whole.items() if applies)]
+    unnamed = [site for site in outputs if not site.name]
+    noiseless = [site for site in outputs if site.family == "Exact" and "tolerance" not in site.parameters]
+    unlearnable = [site for site in draws if not issubclass(Distribution.families[site.family], Finite | Ordered)]
+    draws_per_trace = sum(len(column.traces) for column in draws.values()) / len(traces)
+
+    advice = []
+    if unnamed:
+        advice.append(f"An unnamed output cannot be given data by a name that lasts. Name {_labels(unnamed)}.")
+    if noiseless:
+        advice.append(
+            f"With no noise model for {_labels(noiseless)}, posteriors are approximate. Give it a distribution or a "
+            "tolerance if you can."
+        )
+    if unlearnable:
+        advice.append(
+            f"No proposal can be learned for the prior of {_labels(unlearnable)}. One from pyprob_like.distributions "
+            "would get one."
+        )
+    if not outputs:
+        advice.append("It has no output. Mark what is measured with observe.")
+    if not draws:
+        advice.append("It has no controlled draw. Mark what is unknown with sample.")
+    if draws_per_trace > _MANY_DRAWS:
+        advice.append(
+            f"It makes {draws_per_trace:,.0f} controlled draws a trace. Give control=False to those that the data say "
+            "little about."
+        )
+    if speed < _SLOW:
+        advice.append(
+            f"Default training would simulate for {100_000 / speed / 60:,.0f} minutes. Make a dataset once, with "
+            "simulate and --workers."
+        )
+    if traces.failures:
+        advice.append(f"{traces.failures:,} executions failed, so each posterior is given that it runs.")
+    return advice
+
+
+def _labels(sites: list[Site]) -> str:
+    """List the labels of some sites in quotes, each once."""
+    return listed(dict.fromkeys(repr(site.label) for site in sites))

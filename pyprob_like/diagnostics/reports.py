@@ -16,7 +16,7 @@ from pyprob_like.text import printable
 if TYPE_CHECKING:
     from pyprob_like.plots import Sheet
 
-#: Later posteriors get their verdict and their table, and no plots.
+#: Only so many posteriors get plots. Later ones get just their verdict and their table.
 _MOST_PLOTTED = 12
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 62rem; margin: 2rem auto;
@@ -30,11 +30,13 @@ td, th { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #ddd;
 td:first-child { text-align: left } small, figcaption { color: #555; font-size: .875rem }
 figure { margin: 0 } img { max-width: 100%; max-height: 44rem }
 """
-_KEY = (
+#: The note under each table that explains its terms.
+_GLOSSARY = (
     "MCSE is the error of a mean that comes from sampling, and ESS how many independent samples these are worth. "
     "Pareto k above 0.7 means that a few weights rule. The log evidence compares simulators on the same data: higher "
     "is better."
 )
+#: The content security policy, with which a browser runs no script and fetches nothing for the page.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
@@ -46,59 +48,81 @@ def report(
     network: Any = None,
     notices: Sequence[str] = (),
 ) -> None:
-    """Write the verdict, the summary and the plots of a posterior, or of several in a list or by title.
+    """Write one self-contained HTML page with the verdict, the summary and the plots of each posterior.
 
-    The `model` is needed for the prior and the predictions only as in `Posterior.predict`. With the `network` the page
-    shows its training, and it ends with any `notices`.
+    Args:
+        posteriors: A posterior, a list of them, or a mapping from titles to posteriors. The first 12 get plots.
+        path: The file to write.
+        model: The simulator, for plots of the prior and the posterior predictive. As in `Posterior.predict`, it is
+            needed only if the posterior does not have it, as after loading from a file.
+        network: A trained network, whose loss during training the page then shows.
+        notices: Lines of text, such as warnings, with which the page ends.
+
+    Example:
+        >>> def model():
+        ...     pp.observe(Normal(pp.sample(Normal(0, 1), name="mu"), 1), name="y")
+        >>> pp.report(pp.infer(model, {"y": 1.0}, num_samples=500, seed=0), "report.html")
+        >>> from pathlib import Path
+        >>> Path("report.html").read_bytes().startswith(b"<!doctype html>")
+        True
     """
     from pyprob_like import plots
 
     storage.check_writable(path)
     titled = {"": posteriors} if isinstance(posteriors, Posterior) else posteriors
     if not isinstance(titled, Mapping):
-        titled = {f"observations[{index}]": own for index, own in enumerate(titled)}
+        titled = {f"observations[{index}]": posterior for index, posterior in enumerate(titled)}
     simulator = None if model is None else as_model(model)
-    title = f"Posterior of {next((own.traces.model for own in titled.values()), 'nothing')}"
-    parts = [_tag("h1", title)]
-    for place, (heading, posterior) in enumerate(titled.items()):
-        parts += [_tag("h2", heading)] if heading else []
+    title = f"Posterior of {next((posterior.traces.model for posterior in titled.values()), 'nothing')}"
+    parts = [_element("h1", title)]
+    for position, (heading, posterior) in enumerate(titled.items()):
+        parts += [_element("h2", heading)] if heading else []
         parts += [*_verdict(posterior), *_summary(posterior)]
-        parts += _plots(posterior, simulator or posterior._model) if place < _MOST_PLOTTED else []
+        parts += _plots(posterior, simulator or posterior._model) if position < _MOST_PLOTTED else []
     if network is not None and network.history:
         caption = "The loss is 0 for the prior. If it was still falling steeply, more training would help."
         parts.append(_figure("Training", plots.training(network.history), caption))
     if notices:
-        parts += [_tag("h3", "Notices"), *(_tag("p", notice) for notice in dict.fromkeys(notices))]
+        parts += [_element("h3", "Notices"), *(_element("p", notice) for notice in dict.fromkeys(notices))]
+    body = "\n".join(parts)
     page = (
         f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f'<meta name="viewport" content="width=device-width, initial-scale=1">{_tag("title", title)}'
-        f"<style>{_STYLE}</style></head>\n<body>\n{chr(10).join(parts)}\n</body></html>\n"
+        f'<meta name="viewport" content="width=device-width, initial-scale=1">{_element("title", title)}'
+        f"<style>{_STYLE}</style></head>\n<body>\n{body}\n</body></html>\n"
     )
     storage.write_bytes(Path(path), memoryview(page.encode()))
 
 
 def _verdict(posterior: Posterior) -> Iterator[str]:
+    """Yield the HTML that says whether a posterior is reliable, and whether its data are unusual."""
     text = posterior.diagnostics.verdict
     if posterior.reliable:
         text += (
             f" Its {len(posterior):,} samples are worth about {posterior.ess:,.0f} independent ones. That holds if the "
             "simulator is a fair model of the data, which no diagnostic can tell."
         )
-    yield _tag("p", text, f"verdict {'good' if posterior.reliable else 'doubt' if posterior.approximate else 'bad'}")
+        style = "good"
+    else:
+        style = "doubt" if posterior.approximate else "bad"
+    yield _element("p", text, f"verdict {style}")
     if posterior.diagnostics.unusual:
-        yield _tag("p", UNUSUAL, "verdict doubt")
+        yield _element("p", UNUSUAL, "verdict doubt")
 
 
 def _summary(posterior: Posterior) -> Iterator[str]:
+    """Yield the HTML of a posterior's summary table, with its notes."""
     summary = posterior.summary()
-    lines = enumerate(summary.cells())
-    rows = "".join(f"<tr>{''.join(_tag('td' if row else 'th', cell) for cell in cells)}</tr>" for row, cells in lines)
-    notes = [*summary.notes(), _KEY]
-    yield f'<div class="wide"><table>{rows}</table></div><p>{"<br>".join(_tag("small", note) for note in notes)}</p>'
+    rows = ""
+    for index, cells in enumerate(summary.cells()):
+        cell_tag = "td" if index else "th"
+        rows += f"<tr>{''.join(_element(cell_tag, cell) for cell in cells)}</tr>"
+    notes = "<br>".join(_element("small", note) for note in [*summary.notes(), _GLOSSARY])
+    yield f'<div class="wide"><table>{rows}</table></div><p>{notes}</p>'
 
 
 def _plots(posterior: Posterior, model: Simulator | None) -> Iterator[str]:
+    """Yield the HTML of a posterior's figures: its marginals, its predictions if there is a model, and any chains."""
     from pyprob_like.inference.results import views
 
     caption = (
@@ -110,19 +134,21 @@ def _plots(posterior: Posterior, model: Simulator | None) -> Iterator[str]:
         try:
             yield _figure("The data, and what the posterior predicts", views.predictive(posterior, model), caption)
         except Error as error:
-            yield _tag("p", f"There are no predictions. {error}")
+            yield _element("p", f"There are no predictions. {error}")
     if posterior.diagnostics.chains and not posterior.diagnostics.resampled:
         yield _figure("Chains", views.chains(posterior, None), "Chains that agree overlap, and have no trend.")
 
 
 def _figure(heading: str, sheet: "Sheet", caption: str) -> str:
+    """Return the HTML of a figure, with its picture embedded. A sheet with no panels gives ""."""
     if not sheet.panels:
         return ""
     image = f'<img alt="{escape(heading)}" src="data:image/png;base64,{base64.b64encode(sheet.png()).decode()}">'
-    return f"{_tag('h3', heading)}<figure>{image}{_tag('figcaption', caption)}</figure>"
+    return f"{_element('h3', heading)}<figure>{image}{_element('figcaption', caption)}</figure>"
 
 
-def _tag(name: str, text: str, classes: str = "") -> str:
-    """All text reaches the page through here."""
+def _element(tag: str, text: str, classes: str = "") -> str:
+    """Wrap text in an HTML element, and escape it. All text reaches the page through here."""
     attributes = f' class="{classes}"' if classes else ""
-    return f"<{name}{attributes}>{'<br>'.join(escape(printable(line)) for line in text.split(chr(10)))}</{name}>"
+    content = "<br>".join(escape(printable(line)) for line in text.split("\n"))
+    return f"<{tag}{attributes}>{content}</{tag}>"

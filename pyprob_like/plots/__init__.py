@@ -1,4 +1,8 @@
-"""Drawing, from plain arrays. Importing this loads matplotlib."""
+"""Figures of posteriors and diagnostics, drawn from plain arrays. Importing this package loads matplotlib.
+
+Each function returns a `Sheet`, which can be shown or rendered as a picture. Draws are arrays of shape (n, ...) by
+name, and may be masked. A `warning` is text to show above the panels, or "".
+"""
 
 from pyprob_like.plots.checks import calibration, chains, predictive, training
 from pyprob_like.plots.marginals import marginals

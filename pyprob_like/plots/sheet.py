@@ -1,4 +1,4 @@
-"""A grid of panels, as a figure to show or as a picture."""
+"""A grid of panels, to show as a figure or to render as a picture, and the drawing helpers that panels share."""
 
 import io
 import math
@@ -14,31 +14,41 @@ from matplotlib.ticker import MaxNLocator
 from pyprob_like.arrays import Array
 from pyprob_like.text import printable
 
+#: The colours of the main result, of references such as the prior, of observed data, and of warnings.
 MAIN, FAINT, DATA, ALARM = "#2a6fb0", "#9a9a9a", "#1a1a1a", "#b3261e"
-_LONGEST_LABEL, _MOST_PLACES = 40, 1000
+#: A label with more characters is cut short.
+_LONGEST_LABEL = 40
+#: A longer series is thinned to this many indices.
+_MOST_INDICES = 1000
 
+#: A function that draws one plot into the axes that it is given.
 Panel = Callable[[Axes], None]
 
 
 @dataclass(frozen=True)
 class Sheet:
+    """A grid of panels that have not been drawn yet."""
+
     panels: Sequence[Panel]
-    #: Shown above them, in red.
+    #: Text that is shown above the panels, in red.
     warning: str = ""
+    #: The most panels in one row.
     columns: int = 4
-    #: Of one panel, in inches.
+    #: The width and the height of one panel, in inches.
     size: tuple[float, float] = (2.6, 2.2)
 
     def show(self) -> Figure:
-        """A figure of pyplot's, which `pyplot.show` and notebooks display."""
+        """Draw the panels in a figure of pyplot's, which `pyplot.show` and notebooks display."""
         from matplotlib import pyplot
 
         return self._fill(pyplot.figure())
 
     def png(self) -> bytes:
+        """Render the panels as a PNG picture, without using pyplot."""
+        file = io.BytesIO()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")
-            self._fill(Figure()).savefig(file := io.BytesIO(), format="png", dpi=130, metadata={"Software": None})
+            self._fill(Figure()).savefig(file, format="png", dpi=130, metadata={"Software": None})
         return file.getvalue()
 
     def _fill(self, figure: Figure) -> Figure:
@@ -46,8 +56,8 @@ class Sheet:
         rows = max(1, math.ceil(len(self.panels) / columns))
         figure.set_size_inches(max(4, columns * self.size[0]), rows * self.size[1] + 0.3 * bool(self.warning))
         figure.set_layout_engine("constrained")
-        for place, panel in enumerate(self.panels, start=1):
-            axes = figure.add_subplot(rows, columns, place)
+        for position, panel in enumerate(self.panels, start=1):
+            axes = figure.add_subplot(rows, columns, position)
             axes.spines[["top", "right"]].set_visible(False)
             axes.tick_params(labelsize=8)
             axes.locator_params(nbins=5)
@@ -58,7 +68,7 @@ class Sheet:
 
 
 def label(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
-    """A name is never read as a formula."""
+    """Set a panel's axis labels and title. Long ones are cut short, and a name is never read as a formula."""
     for write, text in ((axes.set_xlabel, x), (axes.set_ylabel, y), (axes.set_title, title)):
         text = printable(text)
         short = text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 1]}…"
@@ -66,28 +76,30 @@ def label(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
 
 
 def legend(axes: Axes) -> None:
+    """Add a small legend with no frame."""
     axes.legend(fontsize=7, frameon=False)
 
 
 def present(values: Array, weights: Array) -> tuple[Array, Array]:
-    """Of one element, whose values may be masked: those that are finite and have weight."""
+    """Return the draws of one element that are unmasked, finite and of positive weight, and their weights."""
     data = np.ma.getdata(values).astype(np.float64)
     kept = ~np.ma.getmaskarray(values) & np.isfinite(data) & (weights > 0)
     return data[kept], weights[kept]
 
 
-def quantiles(values: Array, weights: Array, shares: Sequence[float]) -> Array:
+def quantiles(values: Array, weights: Array, levels: Sequence[float]) -> Array:
+    """Compute weighted quantiles of the draws of one element. They are NaN if no draw is `present`."""
     values, weights = present(values, weights)
     if not len(values):
-        return np.full(len(shares), np.nan)
-    return np.quantile(values, shares, weights=weights, method="inverted_cdf")
+        return np.full(len(levels), np.nan)
+    return np.quantile(values, levels, weights=weights, method="inverted_cdf")
 
 
 def bands(axes: Axes, draws: Array, weights: Array) -> None:
-    """The median and two central intervals along the elements, from shape (n, elements)."""
-    places = np.arange(0, draws.shape[1], math.ceil(draws.shape[1] / _MOST_PLACES))
-    table = np.array([quantiles(draws[:, place], weights, [0.05, 0.25, 0.5, 0.75, 0.95]) for place in places]).T
+    """Draw the median and the central 50% and 90% intervals along a series, from draws of shape (n, elements)."""
+    indices = np.arange(0, draws.shape[1], math.ceil(draws.shape[1] / _MOST_INDICES))
+    table = np.array([quantiles(draws[:, index], weights, [0.05, 0.25, 0.5, 0.75, 0.95]) for index in indices]).T
     for low, high, alpha, name in ((0, 4, 0.18, "90%"), (1, 3, 0.35, "50%")):
-        axes.fill_between(places, table[low], table[high], color=MAIN, alpha=alpha, lw=0, label=name)
-    axes.plot(places, table[2], color=MAIN, lw=1.2)
+        axes.fill_between(indices, table[low], table[high], color=MAIN, alpha=alpha, lw=0, label=name)
+    axes.plot(indices, table[2], color=MAIN, lw=1.2)
     axes.xaxis.set_major_locator(MaxNLocator(8, integer=True))
