@@ -25,7 +25,7 @@ ENVIRONMENT = os.environ | {"PYTHONPATH": str(ROOT)}
 
 
 def measure(command: list[Any], *arguments: Any, **variables: str) -> dict[str, Any]:
-    """The line of JSON in the command's output."""
+    """Run a measuring script with extra environment `variables`, and return the line of JSON that it prints."""
     print(Path(command[1]).stem, *arguments, file=sys.stderr)
     done = subprocess.run([*command, *map(str, arguments)], capture_output=True, text=True, env=ENVIRONMENT | variables)
     if done.returncode:
@@ -34,16 +34,19 @@ def measure(command: list[Any], *arguments: Any, **variables: str) -> dict[str, 
 
 
 def spread(values: list[float], form: str = ",.0f") -> str:
+    """Format values as their median and their range."""
     return f"{median(values):{form}} ({min(values):{form}} to {max(values):{form}})"
 
 
 def show(header: list[str], rows: list[list[str]]) -> None:
+    """Print a Markdown table."""
     for row in (header, ["---"] * len(header), *rows):
         print("|", " | ".join(row), "|")
     print(flush=True)
 
 
 def built(name: str) -> Path:
+    """Compile one of the example simulators in C++, and return the program's path."""
     from pyprob_like.remote.compiling import compiler_line
 
     program = ROOT / "build" / name

@@ -15,4 +15,4 @@ if __name__ == "__main__":
     c2st = runpy.run_path(str(Path(package) / "metrics/c2st.py"))["c2st"]
     file = Path(package) / f"tasks/{task}/files/num_observation_{number}/reference_posterior_samples.csv.bz2"
     samples = np.loadtxt(file, delimiter=",", skiprows=1), np.load(draws)
-    print(json.dumps({"c2st": c2st(*(torch.tensor(own, dtype=torch.float32) for own in samples)).item()}))
+    print(json.dumps({"c2st": c2st(*(torch.tensor(sample, dtype=torch.float32) for sample in samples)).item()}))

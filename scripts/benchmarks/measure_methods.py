@@ -21,21 +21,24 @@ PARTICLES = 256
 
 
 def spread(runs: str) -> dict[str, dict[str, float]]:
+    """Measure the error of the random walk's log evidence against the Kalman filter, for each method and network."""
     model, data = example("random_walk")
     settings = {"SMC from the prior": ("smc", None)}
     for title, traces in (("default network", 100_000), ("network of 10,000 traces", 10_000)):
         network = pp.train(model, traces, seed=0)
         settings |= {f"Importance sampling, {title}": ("is", network), f"SMC, {title}": ("smc", network)}
-    found = {}
+    measurements = {}
     for title, (method, network) in settings.items():
         posteriors = pp.infer(model, [data] * int(runs), network=network, method=method, num_samples=PARTICLES, seed=0)
         errors = np.array([posterior.log_evidence for posterior in posteriors]) - kalman(data["y"])[2]
         resamplings = np.mean([posterior.diagnostics.resamplings for posterior in posteriors])
-        found[title] = {"sd": errors.std(ddof=1), "error": errors.mean(), "resamplings": resamplings}
-    return found
+        measurements[title] = {"sd": errors.std(ddof=1), "error": errors.mean(), "resamplings": resamplings}
+    return measurements
 
 
 def length(steps: str, program: str | None = None) -> dict[str, float]:
+    """Measure the time and memory of SMC on a random walk of so many steps, in Python or in a compiled `program`."""
+
     def query(count: int) -> Callable[[], Any]:
         model = pp.Model(partial(random_walk.model, count))
         data = {"y": np.resize(example("random_walk")[1]["y"], count)}
@@ -58,13 +61,16 @@ def length(steps: str, program: str | None = None) -> dict[str, float]:
 
 
 def megabytes_in_use() -> float:
-    """On the whole machine, so that forked executions and the kernel's tables for them are counted."""
+    """Return the memory in use on the whole machine, which counts forked executions and their page tables."""
     sizes = dict(line.split(":") for line in Path("/proc/meminfo").read_text().splitlines())
     return sum(int(sizes[key].split()[0]) for key in ("AnonPages", "PageTables", "SUnreclaim", "KernelStack")) / 1000
 
 
 def steps(seed: str) -> dict[str, float]:
-    """Every execution counts as a step but those that find starts and check replays, which is under 3% of them."""
+    """Measure MH steps per second on the HMM.
+
+    Every execution counts as a step but those that find starts and check replays, which is under 3% of them.
+    """
     model, data = example("hmm")
     pp.infer(model, data, method="mh", budget=3000, seed=0)
     posterior, seconds = timed(pp.infer, model, data, method="mh", budget=100_000, seed=int(seed))

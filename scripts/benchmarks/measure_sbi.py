@@ -22,33 +22,38 @@ SIMULATIONS, SAMPLES, BATCH = 10_000, 100_000, 10_000
 
 
 def infected(beta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
-    """The steps of simulators/influenza. Shape (n, days)."""
+    """Return the infected on each day, shape (n, days), by the Runge-Kutta steps of simulators/influenza."""
 
     def slopes(logs: np.ndarray) -> np.ndarray:
         return np.stack([-beta * np.exp(logs[1]) / 763, beta * np.exp(logs[0]) / 763 - gamma])
 
     logs, path, h = np.log([[762.0], [1.0]]), [], 1 / 4
     for _ in range(4 * len(COUNTS)):
-        third = slopes(logs + h / 2 * (second := slopes(logs + h / 2 * (first := slopes(logs)))))
-        path.append(logs := logs + h / 6 * (first + 2 * second + 2 * third + slopes(logs + h * third)))
-    return np.exp([own[1] for own in path[3::4]]).T
+        first = slopes(logs)
+        second = slopes(logs + h / 2 * first)
+        third = slopes(logs + h / 2 * second)
+        fourth = slopes(logs + h * third)
+        logs = logs + h / 6 * (first + 2 * second + 2 * third + fourth)
+        path.append(logs)
+    return np.exp([day_logs[1] for day_logs in path[3::4]]).T
 
 
 def noise(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The arguments of SciPy's negative binomial."""
+    """Return the arguments of SciPy's negative binomial for the counts, given rows of parameters."""
     beta, gamma, overdispersion = theta.T
     return 1 / overdispersion[:, None], 1 / (1 + overdispersion[:, None] * infected(beta, gamma))
 
 
 def log_joint(theta: np.ndarray) -> np.ndarray:
-    found, possible = np.full(len(theta), -np.inf), (theta > 0).all(axis=1)
-    log_prior = sum(prior.logpdf(own) for prior, own in zip(PRIORS, theta[possible].T, strict=True))
-    found[possible] = log_prior + stats.nbinom.logpmf(COUNTS, *noise(theta[possible])).sum(axis=1)
-    return np.nan_to_num(found, nan=-np.inf, neginf=-np.inf)
+    log_densities = np.full(len(theta), -np.inf)
+    possible = (theta > 0).all(axis=1)
+    log_prior = sum(prior.logpdf(values) for prior, values in zip(PRIORS, theta[possible].T, strict=True))
+    log_densities[possible] = log_prior + stats.nbinom.logpmf(COUNTS, *noise(theta[possible])).sum(axis=1)
+    return np.nan_to_num(log_densities, nan=-np.inf, neginf=-np.inf)
 
 
-class Timed(NPE):
-    """It stops at its usual criterion, or with the epoch in which the time runs out."""
+class TimeLimitedNPE(NPE):
+    """NPE that stops at its usual criterion, or with the epoch in which the time runs out."""
 
     deadline: float
 
@@ -58,12 +63,14 @@ class Timed(NPE):
 
 def main(form: str, seconds: str, seed: str) -> dict[str, float]:
     torch.manual_seed(int(seed))
-    rng, started, logs = np.random.default_rng(int(seed)), time.perf_counter(), form == "logs"
+    rng = np.random.default_rng(int(seed))
+    started = time.perf_counter()
+    logs = form == "logs"
     theta = np.column_stack([prior.rvs(SIMULATIONS, rng) for prior in PRIORS])
     x = stats.nbinom.rvs(*noise(theta), random_state=rng)
     given = (np.log(theta), np.log1p(x), np.log1p(COUNTS)) if logs else (theta, x, COUNTS)
-    parameters, outputs, observed = (torch.tensor(own, dtype=torch.float32) for own in given)
-    trainer = Timed(density_estimator="nsf", show_progress_bars=False)
+    parameters, outputs, observed = (torch.tensor(array, dtype=torch.float32) for array in given)
+    trainer = TimeLimitedNPE(density_estimator="nsf", show_progress_bars=False)
     trainer.deadline = started + float(seconds)
     flow = trainer.append_simulations(parameters, outputs).train()
 
@@ -71,14 +78,14 @@ def main(form: str, seconds: str, seed: str) -> dict[str, float]:
     for _ in range(SAMPLES // BATCH):
         drawing -= time.perf_counter()
         with torch.no_grad():
-            drawn, log_q = (own.double().numpy() for own in flow.sample_and_log_prob((BATCH,), observed[None]))
+            drawn, log_q = (array.double().numpy() for array in flow.sample_and_log_prob((BATCH,), observed[None]))
         drawing += time.perf_counter()
         drawn, log_q = drawn.reshape(BATCH, -1), log_q.ravel()
         log_weights.append((log_joint(np.exp(drawn)) + drawn.sum(axis=1) if logs else log_joint(drawn)) - log_q)
     ess, query = 1 / np.square(special.softmax(np.concatenate(log_weights))).sum(), time.perf_counter() - trained
     evidence = special.logsumexp(log_weights) - np.log(SAMPLES)
-    found = {"seconds": trained - started, "traces": SIMULATIONS, "log_evidence": evidence}
-    return found | {"share": ess / SAMPLES, "effective": ess / query, "unweighted": SAMPLES / drawing}
+    measurements = {"seconds": trained - started, "traces": SIMULATIONS, "log_evidence": evidence}
+    return measurements | {"share": ess / SAMPLES, "effective": ess / query, "unweighted": SAMPLES / drawing}
 
 
 if __name__ == "__main__":

@@ -32,6 +32,7 @@ PARTS = {
 
 
 def part_of(frame: FrameType | None) -> str:
+    """Return the entry of `PARTS` to which a stack belongs."""
     while frame is not None:
         place = f"{frame.f_code.co_filename}:{frame.f_code.co_name}"
         for part, marks in list(PARTS.items())[:-1]:
@@ -44,18 +45,19 @@ def part_of(frame: FrameType | None) -> str:
 
 
 def shares(work: Callable[[], Any]) -> dict[str, float]:
+    """Run `work` while sampling the stack every millisecond, and return each part's share of the time."""
     seconds, last = dict.fromkeys(PARTS, 0.0), time.perf_counter()
 
-    def look(number: int, frame: FrameType | None) -> None:
+    def take_sample(number: int, frame: FrameType | None) -> None:
         nonlocal last
         seconds[part_of(frame)] += (now := time.perf_counter()) - last
         last = now
 
-    signal.signal(signal.SIGALRM, look)
+    signal.signal(signal.SIGALRM, take_sample)
     signal.setitimer(signal.ITIMER_REAL, 0.001, 0.001)
     work()
     signal.setitimer(signal.ITIMER_REAL, 0)
-    return {part: own / sum(seconds.values()) for part, own in seconds.items()}
+    return {part: spent / sum(seconds.values()) for part, spent in seconds.items()}
 
 
 def main() -> dict[str, dict[str, float]]:

@@ -23,14 +23,15 @@ QUERIES, CHUNK, READINGS = 10_000, 10_000, 10
 
 
 def descendants(pid: int) -> list[int]:
-    found = []
+    children = []
     for file in Path(f"/proc/{pid}/task").glob("*/children"):
         with suppress(OSError):
-            found += map(int, file.read_text().split())
-    return [own for child in found for own in (child, *descendants(child))]
+            children += map(int, file.read_text().split())
+    return [descendant for child in children for descendant in (child, *descendants(child))]
 
 
 def reading() -> dict[str, float]:
+    """Return the memory, descriptors, threads and descendant processes that this process holds now."""
     gc.collect()
     return {
         "MB": int(Path("/proc/self/status").read_text().split("VmRSS:")[1].split()[0]) / 1000,
@@ -41,7 +42,7 @@ def reading() -> dict[str, float]:
 
 
 def queries() -> dict[str, Any]:
-    """Of every 100: one by MH, one on workers, and four each by SMC, vectorized and in C++."""
+    """Run many queries. Of every 100, one is by MH, one on workers, and four each by SMC, vectorized and in C++."""
     warnings.simplefilter("ignore", pp.InferenceWarning)
     model, readings = example("gaussian")[0], []
     network, rng = pp.train(model, 10_000, seed=0), np.random.default_rng(0)
@@ -79,6 +80,7 @@ class Killer(threading.Thread):
 
 
 def traces(kind: str, total: str) -> dict[str, Any]:
+    """Simulate while simulators are being killed, and check that every trace is whole or counted as a failure."""
     program, chunks = built("hmm" if kind == "fibers" else "gaussian"), int(total) // CHUNK
     options = {"processes": 8, "extension": False} if kind == "stock" else {"processes": 2}
     readings, returned, failed, announced, repeated = [], 0, 0, 0, 0
@@ -86,15 +88,15 @@ def traces(kind: str, total: str) -> dict[str, Any]:
         (killer := Killer(program)).start()
         for index in range(chunks):
             with warnings.catch_warnings(record=True, action="always") as caught:
-                made = pp.simulate(model, CHUNK, seed=index)
-            assert len(made) == len(made.returned) + made.failures == CHUNK
-            outputs = np.ma.filled(made["y" if kind == "fibers" else "y1"][made.finished], np.nan)
+                chunk = pp.simulate(model, CHUNK, seed=index)
+            assert len(chunk) == len(chunk.returned) + chunk.failures == CHUNK
+            outputs = np.ma.filled(chunk["y" if kind == "fibers" else "y1"][chunk.finished], np.nan)
             assert np.isfinite(outputs).all(), "a trace is incomplete"
             assert len(np.unique(outputs)) == outputs.size, "a trace came twice"
-            notices = "\n".join(str(own.message) for own in caught)
+            notices = "\n".join(str(warning.message) for warning in caught)
             announced += sum(map(int, re.findall(r"(\d+) of [\d,]+ executions failed", notices)))
             repeated += notices.count("was run again")
-            returned, failed = returned + len(made.returned), failed + made.failures
+            returned, failed = returned + len(chunk.returned), failed + chunk.failures
             if (index + 1) % max(1, chunks // READINGS) == 0:
                 readings.append(reading())
         killer.stopping.set()

@@ -23,10 +23,12 @@ DRAWS, SECONDS_A_RUN = 20, 0.005
 
 
 def rate(work: Callable[..., Any], count: int, *arguments: Any, **options: Any) -> float:
+    """Return `count` divided by the seconds that a call of `work` takes."""
     return count / timed(work, *arguments, **options)[1]
 
 
 def sampling(model: Any, data: Any, count: int, **options: Any) -> float:
+    """Return the samples per second of a query, which is by importance sampling unless `options` say otherwise."""
     return rate(pp.infer, count, model, data, num_samples=count, **{"method": "is"} | options)
 
 
@@ -50,15 +52,15 @@ def plain_numpy(count: int, batch: int = 4096) -> None:
 def hmm(seed: int) -> dict[str, float]:
     (model, data), vectorized = example("hmm"), example("hmm:vectorized")[0]
     warm_up(model, data)
-    found = {"loop": rate(plain_loop, 20_000, 20_000), "numpy": rate(plain_numpy, 409_600, 409_600)}
-    found["weighting"] = sampling(model, data, 50_000, method="lw", seed=seed)
-    found["vectorized_training"] = rate(pp.train, 100_000, vectorized, seed=seed)
+    measurements = {"loop": rate(plain_loop, 20_000, 20_000), "numpy": rate(plain_numpy, 409_600, 409_600)}
+    measurements["weighting"] = sampling(model, data, 50_000, method="lw", seed=seed)
+    measurements["vectorized_training"] = rate(pp.train, 100_000, vectorized, seed=seed)
     network, seconds = timed(pp.train, model, seed=seed)
     query = partial(sampling, data=data, network=network, seed=seed)
-    found |= {"training": 100_000 / seconds, "vectorized": query(vectorized, count=200_000)}
+    measurements |= {"training": 100_000 / seconds, "vectorized": query(vectorized, count=200_000)}
     query(model, count=2000, workers=2)
-    found |= {"network": query(model, count=50_000), "workers": query(model, count=50_000, workers=2)}
-    return found | {"alone": query(pp.Model(model.forward, reentrant=False), count=500)}
+    measurements |= {"network": query(model, count=50_000), "workers": query(model, count=50_000, workers=2)}
+    return measurements | {"alone": query(pp.Model(model.forward, reentrant=False), count=500)}
 
 
 def remote(program: str, seed: int) -> dict[str, float]:
@@ -80,17 +82,20 @@ def remote(program: str, seed: int) -> dict[str, float]:
 
 
 def effective(name: str, seconds: str, seed: int) -> dict[str, float]:
-    """A run that is thrown away shows how many traces fit in the time. The HMM is trained in its scalar form."""
+    """Measure effective samples per second, after training for about so many `seconds`.
+
+    A run that is thrown away shows how many traces fit in the time. The HMM is trained in its scalar form.
+    """
     (model, data), vectorized = example(name), example(f"{name}:vectorized")[0]
     taught = model if name == "hmm" else vectorized
     warm_up(taught, data)
     traces = int(0.8 * float(seconds) * rate(pp.train, 25_000, taught, 25_000, seed=seed))
     network, training = timed(pp.train, taught, traces, seed=seed)
-    found = {"seconds": training, "traces": traces}
+    measurements = {"seconds": training, "traces": traces}
     for key, simulator, count in (("effective", model, 20_000), ("vectorized", vectorized, 100_000)):
         posterior, query = timed(pp.infer, simulator, data, network=network, method="is", num_samples=count, seed=seed)
-        found |= {key: posterior.ess / query, "share": posterior.ess / count}
-    return found | {"unweighted": sampling(model, data, 10_000, network=network, method="proposal", seed=seed)}
+        measurements |= {key: posterior.ess / query, "share": posterior.ess / count}
+    return measurements | {"unweighted": sampling(model, data, 10_000, network=network, method="proposal", seed=seed)}
 
 
 def save_gaussian(folder: str) -> dict[str, float]:
@@ -103,11 +108,12 @@ def latency(folder: str, seed: int) -> dict[str, float]:
     first, *later = (rate(pp.infer, 1, model, data, network=network, num_samples=1000, seed=seed) for _ in range(21))
     query = partial(pp.infer, model, network=network, method="is", num_samples=100, seed=seed)
     many = [{"y": [y, y + 1]} for y in np.linspace(-3, 5, 500).tolist()]
-    found = {"first": first, "later": median(later), "list": rate(query, len(many), many)}
-    return found | {"loop": rate(lambda: list(map(query, many)), len(many))}
+    measurements = {"first": first, "later": median(later), "list": rate(query, len(many), many)}
+    return measurements | {"loop": rate(lambda: list(map(query, many)), len(many))}
 
 
 def slow(draw: Callable[..., float] = pp.sample, emit: Callable[..., float] = pp.observe) -> None:
+    """A simulator that is busy for `SECONDS_A_RUN`. Its statements can be replaced, to time it without them."""
     x = 0.0
     for _ in range(DRAWS):
         x, until = draw(Normal(x, 1), name="x"), time.perf_counter() + SECONDS_A_RUN / DRAWS
@@ -136,7 +142,7 @@ def readings(count: int) -> None:
 
 
 def scaled(kind: str, size: int) -> tuple[Any, Any, int]:
-    """The simulator, the data and the number of samples."""
+    """Return the simulator, the data and the number of samples for a query whose `kind` of size is `size`."""
     series = {"y": np.resize(example("random_walk")[1]["y"], size)}
     if kind == "samples":
         return *example("hmm"), size
@@ -152,7 +158,7 @@ def save_for_scale(folder: str) -> dict[str, float]:
 
 
 def scale(folder: str, kind: str, size: str, seed: int) -> dict[str, float]:
-    """Memory is how far the process grows during the query."""
+    """Measure the seconds of one query, and how far the process grows during it."""
 
     def megabytes(field: str) -> float:
         return int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0]) / 1000

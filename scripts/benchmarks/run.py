@@ -45,21 +45,23 @@ def refining(repeats: int) -> None:
 
 
 def captcha(repeats: int) -> None:
-    """One run, however many are asked for."""
-    found = measure(PROPOSALS, "captcha")
-    rows = [[method, f"{found[method]:.1%}", f"{found[f'{method}_seconds']:.1f}"] for method in ("is", "proposal")]
-    show([f"Captcha, trained for {found['training_seconds']:.0f} s", "Read right", "Seconds an image"], rows)
+    """Measure how many captchas are read right. It makes one run, whatever `repeats` is."""
+    measurements = measure(PROPOSALS, "captcha")
+    rows = [
+        [method, f"{measurements[method]:.1%}", f"{measurements[f'{method}_seconds']:.1f}"]
+        for method in ("is", "proposal")
+    ]
+    show([f"Captcha, trained for {measurements['training_seconds']:.0f} s", "Read right", "Seconds an image"], rows)
 
 
 def sbibm(repeats: int) -> None:
-    """One run, however many are asked for."""
+    """Score the posteriors of three sbibm tasks by the classifier test. It makes one run, whatever `repeats` is."""
     package, rows = next(ROOT.glob(".venv-peers/lib/*/site-packages/sbibm")), []
 
     def mean_c2st(folder: str, task: str, method: str) -> str:
         def test(number: int) -> float:
-            return measure(C2ST, package, task, number, f"{folder}/{task}-{method}-{number}.npy", OMP_NUM_THREADS="1")[
-                "c2st"
-            ]
+            draws = f"{folder}/{task}-{method}-{number}.npy"
+            return measure(C2ST, package, task, number, draws, OMP_NUM_THREADS="1")["c2st"]
 
         with ThreadPoolExecutor(os.cpu_count()) as threads:
             scores = list(threads.map(test, range(1, 11)))
@@ -68,19 +70,27 @@ def sbibm(repeats: int) -> None:
 
     for task in ("two_moons", "slcp", "gaussian_linear"):
         with TemporaryDirectory() as folder:
-            found = measure(PROPOSALS, "sbibm", task, package, folder)
+            measurements = measure(PROPOSALS, "sbibm", task, package, folder)
             auto = mean_c2st(folder, task, "auto")
-            alone = auto if found["methods"] == ["proposal"] else mean_c2st(folder, task, "proposal")
+            alone = auto if measurements["methods"] == ["proposal"] else mean_c2st(folder, task, "proposal")
         rows.append(
-            [task, auto, ", ".join(found["methods"]), spread(found["executions"]), alone, f"{found['seconds']:.0f}"]
+            [
+                task,
+                auto,
+                ", ".join(measurements["methods"]),
+                spread(measurements["executions"]),
+                alone,
+                f"{measurements['seconds']:.0f}",
+            ]
         )
     show(["Task", 'Mean C2ST, "auto"', "Its method", "Executions a query", "Network alone", "Training, s"], rows)
 
 
 def smc(repeats: int) -> None:
-    found = measure(METHODS, "spread", 20 * repeats)
+    measurements = measure(METHODS, "spread", 20 * repeats)
     rows = [
-        [title, f"{own['sd']:.3f}", f"{own['error']:+.3f}", f"{own['resamplings']:.1f}"] for title, own in found.items()
+        [title, f"{errors['sd']:.3f}", f"{errors['error']:+.3f}", f"{errors['resamplings']:.1f}"]
+        for title, errors in measurements.items()
     ]
     show([f"Log evidence of the random walk, {20 * repeats} runs", "Spread", "Mean error", "Resamplings"], rows)
 
@@ -100,14 +110,14 @@ def mh(repeats: int) -> None:
     figures = [spread([run[index] for run in runs]) for index in (0, 1)]
     ratio = spread([ours / theirs for theirs, ours in runs], ".1f")
     show(["HMM", "pyprob", "pyprob-like", "Ratio"], [["MH steps per second", *figures, ratio]])
-    found = [measure(METHODS, "influenza", seed) for seed in range(repeats)]
+    influenza_runs = [measure(METHODS, "influenza", seed) for seed in range(repeats)]
     columns = {"r_hat": ".4f", "ess": ",.0f", "executions": ",.0f", "seconds": ".0f"}
-    row = ["Influenza", *(spread([run[key] for run in found], form) for key, form in columns.items())]
+    row = ["Influenza", *(spread([run[key] for run in influenza_runs], form) for key, form in columns.items())]
     show(["MH with default settings", "R-hat", "ESS", "Executions", "Seconds"], [row])
 
 
 def dataset(name: str, traces: int) -> tuple[Path, float]:
-    """Its folder, which is kept for the next run, and its bytes for each trace."""
+    """Make a dataset, and return its folder, which is kept for the next run, and its bytes for each trace."""
     folder = ROOT / "build" / f"{name}-{traces}"
     return folder, measure(DISK, "make", folder, name, traces)["bytes"]
 
@@ -128,6 +138,7 @@ def disk(repeats: int) -> None:
 
 
 def two_agents(*arguments: Any) -> dict[str, Any]:
+    """Measure training on two ranks, each under a torchrun agent of its own, as on two nodes."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         options = ["--nnodes=2", "--master-addr=127.0.0.1", f"--master-port={probe.getsockname()[1]}"]
     torchrun, variables = Path(sys.executable).with_name("torchrun"), {"OMP_NUM_THREADS": "1"}
@@ -137,7 +148,7 @@ def two_agents(*arguments: Any) -> dict[str, Any]:
 
 
 def side_by_side(*arguments: Any) -> dict[str, Any]:
-    """Two processes that exchange nothing, which shows what the machine's second core is worth."""
+    """Measure two processes that exchange nothing, which shows what the machine's second core is worth."""
     with ThreadPoolExecutor() as threads:
         first, second = threads.map(lambda _: measure(DISK, *arguments, OMP_NUM_THREADS="1"), range(2))
     return first | {"rate": first["rate"] + second["rate"]}
@@ -166,21 +177,23 @@ def ranks(repeats: int) -> None:
 
 
 def soak(repeats: int) -> None:
-    """One run, however many are asked for."""
+    """Look for leaks and lost traces in long runs. It makes one run of each, whatever `repeats` is."""
     runs = {"Queries": measure(SOAK, "queries")}
     for kind, total in (("fibers", 800_000), ("forked", 100_000), ("stock", 100_000)):
         runs[f"{total:,} traces, {kind}"] = measure(SOAK, "traces", kind, total)
     keys, rows = list(runs["Queries"]["readings"][0]), []
     for title, run in runs.items():
         first, *_, last = run["readings"]
-        figures = [f"{first[key]:.0f}, {max(own[key] for own in run['readings']):.0f}, {last[key]:.0f}" for key in keys]
+        figures = [
+            f"{first[key]:.0f}, {max(reading[key] for reading in run['readings']):.0f}, {last[key]:.0f}" for key in keys
+        ]
         rows.append([title, *figures, run["account"]])
     show(["After a tenth, at most, at the end", *keys, "Account"], rows)
 
 
 def main() -> None:
-    every = (*PARTS, quality, memory, refining, captcha, sbibm, smc, length, mh, disk, ranks, soak)
-    parts = {part.__name__: part for part in every}
+    functions = (*PARTS, quality, memory, refining, captcha, sbibm, smc, length, mh, disk, ranks, soak)
+    parts = {part.__name__: part for part in functions}
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--repeats", type=int, default=3)

@@ -13,7 +13,7 @@ TRAINING_SECONDS = 60
 
 
 class Row(NamedTuple):
-    """Rates, one for each repeat."""
+    """One comparison: a peer's rates and ours on some work, with a rate for each repeat."""
 
     work: str
     peer: str
@@ -34,12 +34,13 @@ def column(runs: list[dict[str, Any]], key: str) -> list[float]:
 
 
 def in_turns(repeats: int, *commands: tuple[Any, ...]) -> list[list[dict[str, Any]]]:
-    """For each command, its runs. Its last argument is the seed."""
+    """Run the commands in turns, with each repeat's seed as their last argument. Returns each command's runs."""
     rounds = [[measure(*command, seed) for command in commands] for seed in range(repeats)]
     return [list(runs) for runs in zip(*rounds, strict=True)]
 
 
 def report(name: str, rows: list[Row]) -> None:
+    """Print a part's rows, save them, and redraw the chart from the saved rows of all parts."""
     lines = [[row.work, row.peer, *map(figures, (row.theirs, row.ours, row.ratios))] for row in rows]
     show(["Per second", "Against", "Theirs", "Ours", "Ratio"], lines)
     RESULTS.mkdir(parents=True, exist_ok=True)
@@ -89,12 +90,13 @@ def remote(repeats: int) -> None:
 
 
 def effective(repeats: int) -> None:
-    """Effective samples per second, after the same time in training."""
+    """Compare effective samples per second, after the same time in training."""
     libraries = {"pyprob": (PYPROB, "effective"), "Pyro": (PYRO,), "pyprob-like": (SPEED, "effective", "hmm")}
     runs = trained_alike(repeats, "HMM", libraries)
     ours = column(runs.pop("pyprob-like"), "effective")
     report(
-        "effective", [Row("HMM effective samples", name, column(own, "effective"), ours) for name, own in runs.items()]
+        "effective",
+        [Row("HMM effective samples", name, column(peer_runs, "effective"), ours) for name, peer_runs in runs.items()],
     )
 
 
@@ -116,9 +118,13 @@ def influenza(repeats: int) -> None:
 
 
 def trained_alike(repeats: int, title: str, libraries: dict[str, tuple[Any, ...]]) -> dict[str, list[dict[str, Any]]]:
-    every = in_turns(repeats, *((*command, TRAINING_SECONDS) for command in libraries.values()))
-    runs, forms = dict(zip(libraries, every, strict=True)), {"seconds": ".0f", "traces": ",.0f", "share": ".2%"}
-    rows = [[name, *(spread(column(own, key), form) for key, form in forms.items())] for name, own in runs.items()]
+    """Run each library with the same time for training, print how far it got, and return its runs."""
+    all_runs = in_turns(repeats, *((*command, TRAINING_SECONDS) for command in libraries.values()))
+    runs, forms = dict(zip(libraries, all_runs, strict=True)), {"seconds": ".0f", "traces": ",.0f", "share": ".2%"}
+    rows = [
+        [name, *(spread(column(library_runs, key), form) for key, form in forms.items())]
+        for name, library_runs in runs.items()
+    ]
     show([title, "Training, s", "Simulations", "ESS"], rows)
     return runs
 
@@ -130,15 +136,8 @@ def latency(repeats: int) -> None:
         theirs, ours = in_turns(repeats, (PYPROB, "latency", folder), (SPEED, "latency", folder))
     titles = {"later": "Gaussian queries of 1,000 samples", "first": "The first after loading"}
     rows = [Row(title, "pyprob", column(theirs, key), column(ours, key)) for key, title in titles.items()]
-    report(
-        "latency",
-        [
-            *rows,
-            Row(
-                "A list of queries of 100 samples", "a call for each", *(column(ours, key) for key in ("loop", "list"))
-            ),
-        ],
-    )
+    rows.append(Row("A list of queries of 100 samples", "a call for each", column(ours, "loop"), column(ours, "list")))
+    report("latency", rows)
 
 
 def overhead(repeats: int) -> None:
@@ -171,10 +170,13 @@ def scale(repeats: int) -> None:
 
 
 def shares(repeats: int) -> None:
-    """One run, however many are asked for."""
-    found = measure(SHARES)
-    parts = dict.fromkeys(part for own in found.values() for part in own)
-    show(["Share of the time", *found], [[part, *(f"{own[part]:.0%}" for own in found.values())] for part in parts])
+    """Show where the time goes. It makes one run, whatever `repeats` is."""
+    shares_by_work = measure(SHARES)
+    parts = dict.fromkeys(part for work_shares in shares_by_work.values() for part in work_shares)
+    show(
+        ["Share of the time", *shares_by_work],
+        [[part, *(f"{work_shares[part]:.0%}" for work_shares in shares_by_work.values())] for part in parts],
+    )
 
 
 PARTS = (hmm, remote, effective, influenza, latency, overhead, scale, shares)

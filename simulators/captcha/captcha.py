@@ -36,6 +36,7 @@ def model() -> str:
 
 
 def most_probable(posterior: pp.Posterior) -> str:
+    """Return the text that has the most weight in a posterior."""
     possible = posterior.weights > 0
     texts, places = np.unique(np.array(posterior.results[possible], dtype=str), return_inverse=True)
     return str(texts[np.bincount(places, posterior.weights[possible]).argmax()])

@@ -7,7 +7,7 @@ import simpy
 
 
 def waiting_times(rng: random.Random, arrival_rate: float, service_rate: float, customers: int) -> list[float]:
-    """How long each waits to be served, in order of arrival."""
+    """Return how long each customer waits to be served, in order of arrival."""
     env, waits = simpy.Environment(), []
     counter = simpy.Resource(env, capacity=1)
 

@@ -12,7 +12,7 @@ import pyprob_like as pp
 from pyprob_like.distributions import LogNormal, Normal
 
 DOSE, HOURS, NOISE = 500, (1, 2, 4, 8, 12, 24), 0.15
-#: Litres an hour, and litres.
+#: The priors of the clearance, in litres an hour, and of the volume of distribution, in litres.
 CLEARANCE, VOLUME = LogNormal(math.log(6), 0.25), LogNormal(math.log(40), 0.2)
 
 
@@ -27,11 +27,14 @@ def model() -> None:
 
 
 def patients(count: int, seed: int = 0, typical: float = 1.2) -> list[dict[str, list[float]]]:
-    """A `typical` clearance of 1.2 lies 6.4 standard deviations below the prior's median, and one of 2 lies 4.4."""
+    """Make up the measured levels of `count` patients, whose median clearance is `typical`.
+
+    A clearance of 1.2 lies 6.4 standard deviations below the prior's median, and one of 2 lies 4.4 below.
+    """
     rng = np.random.default_rng(seed)
     clearance, volume = rng.lognormal(math.log(typical), 0.15, count), rng.lognormal(math.log(40), 0.2, count)
     levels = rng.normal([level(clearance, volume, hour) for hour in HOURS], NOISE)
-    return [{"level": own} for own in levels.T.round(2).tolist()]
+    return [{"level": patient_levels} for patient_levels in levels.T.round(2).tolist()]
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ def model() -> int:
 
 
 def on_arrays() -> np.ndarray:
-    """The same, for a whole batch in one call: `state` has an element for each execution."""
+    """The model for a whole batch in one call: `state` has an element for each execution."""
     transitions, levels = np.array(TRANSITIONS), np.array(LEVELS)
     state = pp.sample(Categorical(INITIAL), name="state")
     for _ in range(STEPS):

@@ -16,7 +16,7 @@ def polar_normal(mean: float, sd: float) -> float:
 
 
 def marked_polar_normal(mean: float, sd: float) -> float:
-    """The same loop, marked, so that the network learns from the accepted point alone."""
+    """The polar method with its rejection loop marked, so that the network learns from the accepted point alone."""
 
     def point() -> tuple[float, float]:
         x, y = pp.sample(Uniform(-1, 1)), pp.sample(Uniform(-1, 1))
