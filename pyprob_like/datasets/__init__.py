@@ -1,8 +1,6 @@
-"""Simulate traces from the prior, in memory or into a folder of shards."""
+"""Simulate traces from the prior, in memory or into a folder of shards, and fingerprint the simulator."""
 
-from pyprob_like.datasets.filling import SHARD_SIZE
-from pyprob_like.datasets.pieces import batch_at, simulate_spans
-from pyprob_like.datasets.probing import probe
-from pyprob_like.datasets.simulation import simulate
+from pyprob_like.datasets.fingerprint import probe
+from pyprob_like.datasets.simulation import SHARD_SIZE, batch_at, simulate, simulate_spans
 
 __all__ = ["SHARD_SIZE", "batch_at", "probe", "simulate", "simulate_spans"]

@@ -1,28 +1,33 @@
-"""The execution interface, and the back ends that run Python simulators."""
+"""The execution interface, and the back ends that run Python simulators.
 
-from pyprob_like.execution.batch import Batch
-from pyprob_like.execution.counters import Counters
+Read `interface` first, for what a back end does, and then `batch`, for how algorithms drive one. `model` connects a
+user's function to one of the `backends`, and `audit` checks that running executions together did no harm.
+"""
+
+from pyprob_like.execution.backends import messages
+from pyprob_like.execution.batch import Batch, Simulated, Simulator, answer_from_prior, run_forward, simulate_batch
 from pyprob_like.execution.failures import FailureCount, all_failed, describe_error, warn_of_failures
 from pyprob_like.execution.interface import (
     Answer,
     Assumption,
+    DefaultInt,
     Events,
     Executions,
     Failure,
     Limits,
     Restart,
     Round,
-    Simulator,
     Step,
 )
+from pyprob_like.execution.journal import Counters
 from pyprob_like.execution.model import Model, as_model
-from pyprob_like.execution.prior import Simulated, answer_from_prior, run_forward, simulate_batch
 
 __all__ = [
     "Answer",
     "Assumption",
     "Batch",
     "Counters",
+    "DefaultInt",
     "Events",
     "Executions",
     "Failure",
@@ -38,6 +43,7 @@ __all__ = [
     "answer_from_prior",
     "as_model",
     "describe_error",
+    "messages",
     "run_forward",
     "simulate_batch",
     "warn_of_failures",

@@ -1,55 +1,103 @@
-"""The check for shared state: run some interleaved executions again alone, and compare every event."""
+"""The audit: checking that the executions of a batch did not disturb each other.
+
+Batching is correct only if each execution would have done the same alone. So a few are run again with their recorded
+draws, and every event is compared with the journal.
+
+- `audit_interleaved` is for greenlets, which disturb each other through shared state. It replays executions one at a
+  time, and compares them bit for bit.
+- `audit_vectorized` is for a vectorized simulator, whose arrays may mix rows. It replays some executions in a smaller
+  call, and allows for rounding.
+
+Where a slower way of running would be correct, a difference raises `Restart`. More replays then tell shared state from
+hidden randomness, so that the notice can name the cause.
+"""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from contextlib import closing
 from typing import Any
 
 import numpy as np
 
 from pyprob_like.arrays import Array
-from pyprob_like.execution import failures, messages, replay
+from pyprob_like.errors import SimulatorError
+from pyprob_like.execution import failures
+from pyprob_like.execution.backends import messages
+from pyprob_like.execution.backends.batch_axis import BatchAxis, axis_size_for
+from pyprob_like.execution.backends.greenlets import Divergence, Greenlets
+from pyprob_like.execution.backends.tape import BatchedStatement
+from pyprob_like.execution.backends.vectorized import VectorizedCall
 from pyprob_like.execution.batch import Batch
-from pyprob_like.execution.greenlets import Greenlets
 from pyprob_like.execution.interface import Assumption, Restart, Step
 from pyprob_like.primitives import Message
-from pyprob_like.traces import Site, comparison
+from pyprob_like.traces import OBSERVE, SAMPLE, TRY, Site
+from pyprob_like.traces.comparison import ACROSS_BATCH_SIZES, same_events, same_results, same_values
 
-_SHARE = 0.01
-_LEAST = 3
-_LEAST_ON_FIRST_USE = 8
-_MOST_FOR_NEW_SITES = 32
-_STEPS_OF_AN_ENDLESS_LOOP = 5000
-
-
-def audit(fn: Callable[[], Any], batch: Batch, ids: Array, checked: set[Site]) -> None:
-    """Raise `Restart` unless the executions `ids` repeat. Adds the sites that they reached to `checked`."""
-    ended = batch.ended
-    for i, steps in zip(ids.tolist(), batch.journal.history(ids), strict=True):
-        if i not in ended:
-            # It was stopped at the event limit. Shared state that makes a loop endless shows well before that.
-            del steps[_STEPS_OF_AN_ENDLESS_LOOP:]
-        try:
-            with closing(Greenlets(fn, interleave=False, rng=None)) as alone:
-                _check_ending(batch, i, steps, alone.replay(i, steps))
-        except replay.Divergence as divergence:
-            raise interference(batch, str(divergence), _repeats_alone(fn, steps)) from None
-        checked.update(step.events.site for step in steps)
+#: The share of a batch that is run again, and the fewest executions that are, in general and in a model's first audit.
+_AUDITED_SHARE = 0.01
+_MIN_AUDITED = 3
+_MIN_AUDITED_ON_FIRST_USE = 8
+#: One audit adds executions for at most this many sites that no audit has reached.
+_MAX_NEW_SITES = 32
+#: How much of an execution that met the event limit is replayed. Shared state that makes a loop endless shows early.
+_MAX_STEPS_OF_ENDLESS_LOOP = 5000
+#: How many replays must agree with one another to rule out hidden randomness.
+_REPEATABILITY_RUNS = 4
 
 
-def sample_size(executions: int, first_use: bool = False) -> int:
-    """How many of so many are run again."""
-    return max(math.ceil(_SHARE * executions), _LEAST_ON_FIRST_USE if first_use else _LEAST)
+def skipped_scan_steps(batch: Batch) -> bool:
+    """Whether some execution of the batch was forked from the state of a scan."""
+    return getattr(batch.executions, "skipped_scan_steps", False)
 
 
-def choose(batch: Batch, priority: Array, checked: set[Site]) -> Array:
-    """About 1%: the heaviest, a failure, and others at random. And a visitor of each site that is not `checked`."""
+def restart_after_divergence(batch: Batch, where: str, is_repeatable: bool) -> Restart:
+    """Decide which assumption to give up, and what to tell the user, after a replay has differed at `where`.
+
+    `is_repeatable` says whether replays that each ran alone agreed with one another.
+    """
+    name = batch.model.name
+    if skipped_scan_steps(batch):
+        return Restart(
+            Assumption.SCAN_STATE_IS_COMPLETE,
+            f"The simulator {name} cannot be forked from the state of its scan: a replay differed {where}. "
+            "Most often the step changes something besides its state, such as a list or a variable outside it. Forks "
+            "now replay from the start, which is slower. For full speed, keep all that changes in the state.",
+        )
+    if is_repeatable:
+        return Restart(
+            Assumption.REENTRANT,
+            f"The simulator {name} shares state between executions: one that was replayed alone differed "
+            f"{where}. It now runs one execution at a time, which is correct but slower. For full speed, keep "
+            "its state in local variables. Model(..., reentrant=False) skips this check and this notice.",
+        )
+    return Restart(
+        Assumption.REENTRANT,
+        f"The simulator {name} does not repeat itself given the same draws: a replay differed {where}. It has "
+        "randomness that bypasses sample, or carries state from one execution to the next. Shared state cannot be "
+        "ruled out, so it now runs one execution at a time, which is slower. For full speed, draw through sample; "
+        "or, if executions share nothing but a random generator, use Model(..., reentrant=True).",
+    )
+
+
+def _sample_size(num_executions: int, first_use: bool = False) -> int:
+    """How many executions of a batch are run again."""
+    return max(math.ceil(_AUDITED_SHARE * num_executions), _MIN_AUDITED_ON_FIRST_USE if first_use else _MIN_AUDITED)
+
+
+# Interleaved executions.
+
+
+def choose_executions(batch: Batch, log_weights: Array, audited_sites: set[Site]) -> Array:
+    """Choose about 1% of a batch to audit: the heaviest executions, one that failed, and others at random.
+
+    Executions that reached a site which is not among the `audited_sites` are added.
+    """
     ended = np.array(sorted(batch.ended))
-    count = sample_size(len(ended), first_use=not checked)
-    chosen = set(ended[np.argsort(-priority[ended], kind="stable")[: math.ceil(count / 3)]].tolist())
+    count = _sample_size(len(ended), first_use=not audited_sites)
+    chosen = set(ended[np.argsort(-log_weights[ended], kind="stable")[: math.ceil(count / 3)]].tolist())
     chosen.update(list(batch.failed)[:1])
-    for ids in sorted(batch.journal.visitors(checked).values(), key=len)[:_MOST_FOR_NEW_SITES]:
-        # The first and the last, because the last to write a shared variable reads back what it wrote.
+    for ids in sorted(batch.journal.visitors(audited_sites).values(), key=len)[:_MAX_NEW_SITES]:
+        # Take the first and the last, because the last to write a shared variable reads back what it wrote.
         chosen.update((int(ids[0]), int(ids[-1])))
     for i in batch.rng.permutation(ended)[:count].tolist():
         if len(chosen) < count:
@@ -57,56 +105,110 @@ def choose(batch: Batch, priority: Array, checked: set[Site]) -> Array:
     return np.array(sorted(chosen))
 
 
-def skipped_steps(batch: Batch) -> bool:
-    """Whether some execution was forked from the state of a scan."""
-    return getattr(batch.executions, "skipped", False)
+def audit_interleaved(fn: Callable[[], Any], batch: Batch, ids: Array, audited_sites: set[Site]) -> None:
+    """Raise `Restart` unless each of the executions `ids` does the same alone. Add their sites to `audited_sites`."""
+    ended = batch.ended
+    for i, steps in zip(ids.tolist(), batch.journal.history(ids), strict=True):
+        if i not in ended:  # It was stopped at the event limit.
+            del steps[_MAX_STEPS_OF_ENDLESS_LOOP:]
+        try:
+            with closing(Greenlets(fn, interleave=False, rng=None)) as alone:
+                _check_ending(batch, i, alone.replay(i, steps))
+        except Divergence as divergence:
+            raise restart_after_divergence(batch, str(divergence), _is_repeatable_alone(fn, steps)) from None
+        audited_sites.update(step.events.site for step in steps)
 
 
-def interference(batch: Batch, where: str, repeats_alone: bool) -> Restart:
-    """What to give up, and to tell the user, after a replay has differed."""
-    if not skipped_steps(batch):
-        return Restart(Assumption.REENTRANT, _notice(batch.model.name, where, repeats_alone))
-    return Restart(
-        Assumption.SCAN_STATE_IS_COMPLETE,
-        f"The simulator {batch.model.name} cannot be forked from the state of its scan: a replay differed {where}. "
-        "Most often the step changes something besides its state, such as a list or a variable outside it. Forks now "
-        "replay from the start, which is slower. For full speed, keep all that changes in the state.",
-    )
-
-
-def _check_ending(batch: Batch, i: int, steps: Sequence[Step], message: Message) -> None:
+def _check_ending(batch: Batch, i: int, last_message: Message) -> None:
+    """Raise `Divergence` unless a replay of execution `i` returned the same value as it did, or failed as it did."""
+    head, _, value = last_message
     if i in batch.returned:
-        if message[0] is not messages.RETURNED or not comparison.same(batch.returned[i], message[2]):
-            raise replay.Divergence("at the return value", message)
+        if head is not messages.RETURNED or not same_values(batch.returned[i], value):
+            raise Divergence("at the return value", last_message)
     elif i in batch.failed:
-        again = replay.as_round(message)
-        if not (again.failed or any(map(failures.invalid_rows, again.paused))):
-            raise replay.Divergence(f"where it {batch.failed[i].reason}", message)
+        round_ = messages.as_round(last_message)
+        if not (round_.failed or any(map(failures.invalid_rows, round_.paused))):
+            raise Divergence(f"where it {batch.failed[i].reason}", last_message)
 
 
-def _repeats_alone(fn: Callable[[], Any], steps: Sequence[Step]) -> bool:
-    """Whether executions that each run alone agree with one another, up to where they leave the recording."""
+def _is_repeatable_alone(fn: Callable[[], Any], steps: Sequence[Step]) -> bool:
+    """Whether replays that each run alone agree with one another, up to where they leave the recording."""
     endings = []
-    for _ in range(4):
+    for _ in range(_REPEATABILITY_RUNS):
         with closing(Greenlets(fn, interleave=False, rng=None)) as alone:
             try:
-                message = alone.replay(0, steps)
-            except replay.Divergence as divergence:
-                message = divergence.message
-            endings.append(messages.snapshot((message[0][:3], message[1], message[0] is messages.FAILED or message[2])))
-    return all(comparison.same(endings[0], ending) for ending in endings[1:])
+                head, params, value = alone.replay(0, steps)
+            except Divergence as divergence:
+                head, params, value = divergence.message
+            # Any two failures count as the same ending.
+            endings.append(messages.snapshot((head[:3], params, True if head is messages.FAILED else value)))
+    return all(same_values(endings[0], ending) for ending in endings[1:])
 
 
-def _notice(model: str, divergence: str, repeats_alone: bool) -> str:
-    if repeats_alone:
-        return (
-            f"The simulator {model} shares state between executions: one that was replayed alone differed "
-            f"{divergence}. It now runs one execution at a time, which is correct but slower. For full speed, keep "
-            "its state in local variables. Model(..., reentrant=False) skips this check and this notice."
+# Vectorized executions.
+
+
+def audit_vectorized(fn: Callable[[], Any], shared_lengths: Container[int], batch: Batch, log_weights: Array) -> None:
+    """Raise unless the heaviest executions, and some others, do the same in a smaller call.
+
+    A simulator that mixes rows gets a `SimulatorError`, since no way of running it would be right.
+    """
+    if not batch.returned:
+        return
+    returned = np.fromiter(batch.returned, dtype=np.int64)
+    count = min(_sample_size(len(returned)), math.ceil(len(returned) / 2))
+    heaviest = returned[np.argsort(-log_weights[returned])[: math.ceil(count / 3)]]
+    others = batch.rng.choice(returned, count - len(heaviest))
+    # The heaviest go last. Where weights tie it is execution 0, and in row 0 again it would hide a use of x[0].
+    ids = np.resize([*others, *heaviest], axis_size_for(count, shared_lengths))
+    statements = _recorded_statements(batch, ids)
+    with closing(VectorizedCall(fn, BatchAxis(len(ids)), statements)) as call:
+        recorded_results = [batch.returned[i] for i in ids.tolist()]
+        if not call.diverged_at and same_results(recorded_results, call.results, ACROSS_BATCH_SIZES):
+            return
+        where = f"at {call.diverged_at}" if call.diverged_at else "at its end, or in its return value"
+    if skipped_scan_steps(batch):
+        raise restart_after_divergence(batch, where, is_repeatable=False)
+    if not _is_repeatable_call(fn, call, statements):
+        raise Restart(
+            Assumption.REENTRANT,
+            f"The simulator {batch.model.name} does not repeat itself given the same draws: a replay differed {where}. "
+            "It has randomness that bypasses sample, or carries state from one call to the next, so its executions "
+            "may not be independent. It now gets a call for each execution, which is far slower. For full speed, draw "
+            "through sample; or, if each execution gets random numbers of its own, use Model(..., reentrant=True).",
         )
-    return (
-        f"The simulator {model} does not repeat itself given the same draws: a replay differed {divergence}. It has "
-        "randomness that bypasses sample, or carries state from one execution to the next. Shared state cannot be "
-        "ruled out, so it now runs one execution at a time, which is slower. For full speed, draw through sample; "
-        "or, if executions share nothing but a random generator, use Model(..., reentrant=True)."
-    )
+    raise SimulatorError(
+        f"The executions of the vectorized simulator {batch.model.name} are not independent: in a call for "
+        f"{len(ids):,} and not {batch.size:,}, the same draws led to something else {where}. The first axis of each "
+        "draw runs over executions, and must stay first: join arrays with np.stack(..., axis=1). Look for a sum, "
+        "mean, max, any or len along it; an index into it; a solver whose adaptive step all share (tighten its "
+        "tolerances); and a loop that goes on until all are done (use rejection for that). If the cause is only "
+        "rounding, as in a chaotic system, Model(..., reentrant=True) skips this check."
+    ) from (call.failure and call.failure.cause)
+
+
+def _recorded_statements(batch: Batch, ids: Array) -> list[BatchedStatement]:
+    """The tape for a call whose rows repeat `ids`. It is read from the journal, which keeps every step of a scan."""
+    statements = []
+    for (events, values), rows, positions in batch.journal.lineage(ids):
+        active = np.zeros(len(ids), dtype=bool)
+        active[positions] = True
+        # An execution that took no part in the statement is given the row of one that did.
+        source_rows = np.full(len(ids), rows[0])
+        source_rows[positions] = rows
+        reply = values[source_rows] if values is not None and events.site.kind in (SAMPLE, OBSERVE, TRY) else None
+        statements.append(BatchedStatement(active, events.take(source_rows), reply))
+    return statements
+
+
+def _is_repeatable_call(fn: Callable[[], Any], first: VectorizedCall, statements: list[BatchedStatement]) -> bool:
+    """Whether more calls with the same tape end as the `first` did."""
+    for _ in range(_REPEATABILITY_RUNS - 1):
+        with closing(VectorizedCall(fn, first.axis, statements)) as call:
+            if first.pending is None or call.pending is None:
+                agrees = first.pending is call.pending and same_results(first.results, call.results, ACROSS_BATCH_SIZES)
+            else:
+                agrees = same_events(first.pending, call.pending, first.tape.active, ACROSS_BATCH_SIZES)
+        if not agrees:
+            return False
+    return True

@@ -1,35 +1,120 @@
-"""Executions in lockstep, as algorithms see them: addressed, checked and recorded."""
+"""Executions in lockstep, as algorithms see them.
 
+A `Simulator` opens the executions of a back end, and a `Batch` drives them. It adds what all back ends share: the
+addresses of events, checks of parameters, the failure policy, the event limit and the journal. An algorithm only
+supplies a `Controller`, which answers each round of events:
+
+    with Batch(model, size, rng) as batch:
+        batch.run(controller)
+        traces = batch.traces()
+        model.audit_batch(batch, log_weights)
+
+`simulate_batch`, at the end of this module, is the simplest case: it answers every event from the prior.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Container, Sequence
 from dataclasses import replace
-from typing import Any, NoReturn, Self
+from typing import Any, Literal, NamedTuple, NoReturn, Self
 
 import numpy as np
 
 from pyprob_like.arrays import Array, stack_values
-from pyprob_like.errors import ProtocolError, ReplayError, SimulatorError
+from pyprob_like.errors import ArgumentError, ProtocolError, ReplayError, SimulatorError
 from pyprob_like.execution import failures
-from pyprob_like.execution.counters import Counters
-from pyprob_like.execution.interface import Answer, Events, Failure, Round, Simulator
-from pyprob_like.execution.journal import Journal
-from pyprob_like.traces import FACTOR, LOOP, OBSERVE, TRY, Ending, Site, Traces
+from pyprob_like.execution.interface import Answer, Assumption, Events, Executions, Failure, Limits, Round
+from pyprob_like.execution.journal import Counters, Journal
+from pyprob_like.traces import FACTOR, LOOP, OBSERVE, SAMPLE, TRY, Ending, Site, Traces
+from pyprob_like.traces.tries import accepted_only
 
-#: Gives the values for each group of a round.
+#: Takes the groups of events in a round, and gives the values with which to answer each group.
 Controller = Callable[[Sequence[Events]], Sequence[Array]]
-#: Says which rows of a group are to stay paused.
+#: Takes a group of events, and gives the mask of the rows that are to stay paused.
 Hold = Callable[[Events], Array]
 
-_EVENTS_BEFORE_SCOUTING = 250_000
+#: After so many events, and each time that their total doubles, one execution is finished alone.
+_EVENTS_BEFORE_RUNNING_ONE_ALONE = 250_000
+
+
+class Simulator(ABC):
+    """Anything whose executions can be controlled: a `Model` or a `RemoteModel`.
+
+    It opens the `Executions` of each batch, audits batches, and remembers which `Assumption`s it has given up.
+    """
+
+    name: str = "simulator"
+    on_failure: Literal["raise", "discard"] = "raise"
+    limits: Limits = Limits()
+    #: Whether executions may be interleaved. With None they are, and audits check that it does no harm.
+    reentrant: bool | None = None
+    #: Whether a fork may start from the state of a `scan`.
+    forks_from_scan_states = True
+    #: Whether some `sample` has been seen to have a proposal written into it.
+    has_inline_proposals = False
+
+    def _set_policy(self, on_failure: Literal["raise", "discard"], limits: Limits | None) -> None:
+        """Check and store the failure policy and the limits that a user gave."""
+        if on_failure not in ("raise", "discard"):
+            raise ArgumentError(f'on_failure must be "raise" or "discard", not {on_failure!r}.')
+        if not isinstance(limits, Limits | None):
+            raise ArgumentError(f"limits must be a Limits, such as Limits(events=1_000_000), not {limits!r}.")
+        self.on_failure, self.limits = on_failure, limits or self.limits
+
+    @abstractmethod
+    def open_executions(self, size: int, rng: np.random.Generator, forking: bool = False) -> Executions:
+        """Open an empty set of executions, for ids below `size`.
+
+        The simulator's own randomness is seeded from `rng`. The executions may be forked only with `forking`.
+        """
+
+    @abstractmethod
+    def can_fork(self, size: int) -> bool:
+        """Whether it can hold `size` paused executions at once, and copy them."""
+
+    @property
+    def moves_as_one(self) -> bool:
+        """Whether the executions of a batch can only move together, and cost little more than one."""
+        return False
+
+    @property
+    def needs_trial(self) -> bool:
+        """Whether a few executions should be run and audited before any real work."""
+        return False
+
+    def audit_batch(self, batch: "Batch", log_weights: Array) -> None:  # noqa: B027 - isolated executions need no audit
+        """Raise `Restart` if the executions of a batch that has ended disturbed each other."""
+
+    def audit_failure(self, batch: "Batch", culprit: int) -> None:  # noqa: B027
+        """Raise `Restart` if this execution went wrong only because the others disturbed it."""
+
+    def audit_replay(self, batch: "Batch", error: ReplayError) -> None:  # noqa: B027
+        """Raise `Restart` if a replay may have differed only because of an `Assumption`."""
+
+    def abort_executions(self) -> None:  # noqa: B027
+        """Leave nothing running, after some work has ended in an error or Ctrl-C."""
+
+    def give_up(self, assumption: Assumption) -> None:
+        """Run all later executions without an assumption that has proved false."""
+        if assumption is Assumption.REENTRANT:
+            self.reentrant = False
+        elif assumption is Assumption.SCAN_STATE_IS_COMPLETE:
+            self.forks_from_scan_states = False
+        else:
+            self.has_inline_proposals = True
 
 
 class Batch:
-    """`size` executions of a simulator, with ids from 0. A context manager. Only one with `forking` can `fork`."""
+    """`size` executions of a simulator, with ids from 0.
+
+    It is a context manager, which ends every execution on exit. Only a batch made with `forking` can `fork`.
+    """
 
     def __init__(self, model: Simulator, size: int, rng: np.random.Generator, forking: bool = False) -> None:
         self.model, self.size, self.rng, self._forking = model, size, rng, forking
         #: How many forks were replayed from their start.
         self.replays = 0
         self.journal = Journal(size)
+        #: The executions that have ended, by id: with a value, with a failure, or killed with weight zero.
         self.returned: dict[int, Any] = {}
         self.failed: dict[int, Failure] = {}
         self.ruled_out: set[int] = set()
@@ -37,7 +122,9 @@ class Batch:
         self.depths = np.zeros(size, dtype=np.int64)
         self._has_loops = False
         self._rounds = 0
+        #: The ids of the executions that the next `resume` kills.
         self._stopping: list[Array] = []
+        #: For each execution, how many events it has had: in all, and with each prefix.
         self._steps = np.zeros(size, dtype=np.int32)
         self._counts = Counters(size)
 
@@ -45,8 +132,8 @@ class Batch:
         self.executions = self.model.open_executions(self.size, self.rng, self._forking)
         return self
 
-    def __exit__(self, kind: object, *exception: object) -> None:
-        self.executions.close(hurry=kind is not None)
+    def __exit__(self, exception_type: object, *exception: object) -> None:
+        self.executions.close(hurry=exception_type is not None)
 
     def start(self, ids: Array | None = None) -> list[Events]:
         """Start executions, by default all. Returns the events at which they pause."""
@@ -62,25 +149,27 @@ class Batch:
         for events, values in answers:
             self.journal.add(events, values)
             if events.site.kind in (LOOP, TRY):
+                # The answer to a try is whether to try again, so False leaves the loop.
                 self.depths[events.ids] += 1 if events.site.kind == LOOP else values - 1
                 self._has_loops = True
         if self._stopping:
-            stopped, self._stopping = np.concatenate(self._stopping), []
+            stopped = np.concatenate(self._stopping)
+            self._stopping = []
             self.kill(stopped)
-            going = [~np.isin(events.ids, stopped) for events, _ in answers]
-            answers = [Answer(a.events.take(g), a.values[g]) for a, g in zip(answers, going, strict=True) if g.any()]
+            answers = _answers_without(answers, stopped)
         return self._accept(self.executions.resume(answers))
 
     def stop_impossible(self, events: Events, log_weights: Array) -> None:
         """End the executions whose log weight is minus infinity, when these events are answered.
 
-        What follows an impossible datum is a state that the simulator could never reach, and may well crash it.
+        What follows an impossible observation is a state that the simulator could never reach, and may well crash it.
         """
         if np.count_nonzero(impossible := log_weights == -np.inf):
             self._stopping.append(events.ids[impossible])
 
     @property
     def ended(self) -> set[int]:
+        """The ids of the executions that have returned, failed or been ruled out."""
         return {*self.returned, *self.failed, *self.ruled_out}
 
     def fork(self, paused: Sequence[Events], ancestors: Array) -> list[Events]:
@@ -102,7 +191,8 @@ class Batch:
             raise
         self.journal.fork(parents, children)
         self._counts.fork(parents, children)
-        self._steps[children], self.depths[children] = self._steps[parents], self.depths[parents]
+        self._steps[children] = self._steps[parents]
+        self.depths[children] = self.depths[parents]
         self.returned = {i: self.returned[j] for i, j in enumerate(ancestors.tolist()) if j in self.returned}
         self.failed = {i: self.failed[j] for i, j in enumerate(ancestors.tolist()) if j in self.failed}
         self.ruled_out = {i for i, j in enumerate(ancestors.tolist()) if j in self.ruled_out}
@@ -120,16 +210,17 @@ class Batch:
         self.advance(self.start(), controller)
 
     def advance(self, paused: list[Events], controller: Controller, hold: Hold | None = None) -> list[Events]:
-        """Run every execution until it ends or is to be held. Returns the events at which those are."""
+        """Run every execution until it ends or is to be held. Returns the events of those that are held."""
         held: list[Events] = []
-        events_run, patience = 0, _EVENTS_BEFORE_SCOUTING
+        events_run, run_alone_after = 0, _EVENTS_BEFORE_RUNNING_ONE_ALONE
         while True:
             paused = _set_aside(paused, hold, held)
-            # No event may be paused while a back end that holds few executions still has some to start.
+            # Count executions, since nothing may be paused while a back end that holds few has more to start.
             if len(self.returned) + len(self.failed) + len(self.ruled_out) + sum(map(len, held)) == self.size:
                 return held
-            if paused and events_run > patience and not self.model.moves_as_one:
-                paused, patience = self._scout(paused, controller, hold), 2 * events_run
+            if paused and events_run > run_alone_after and not self.model.moves_as_one:
+                paused = self._advance_one_alone(paused, controller, hold)
+                run_alone_after = 2 * events_run
             else:
                 events_run += sum(map(len, paused))
                 paused = self._step(paused, controller)
@@ -137,29 +228,39 @@ class Batch:
     def _step(self, paused: Sequence[Events], controller: Controller) -> list[Events]:
         return self.resume([Answer(*pair) for pair in zip(paused, controller(paused), strict=True)])
 
-    def _scout(self, paused: list[Events], controller: Controller, hold: Hold | None) -> list[Events]:
+    def _advance_one_alone(self, paused: list[Events], controller: Controller, hold: Hold | None) -> list[Events]:
         """Advance one execution alone, so that an endless loop meets the limit once and not a thousand times over."""
-        scout = paused[0].ids[0]
+        chosen = paused[0].ids[0]
         waiting: list[Events] = []
-        while paused := _set_aside(_set_aside(paused, lambda events: events.ids != scout, waiting), hold, waiting):
+        while True:
+            paused = _set_aside(paused, lambda events: events.ids != chosen, waiting)
+            paused = _set_aside(paused, hold, waiting)
+            if not paused:
+                return waiting
             paused = self._step(paused, controller)
-        return waiting
 
     def traces(self, keep: Callable[[Site], bool] = lambda site: True, priors: Container[str] = ()) -> Traces:
-        """The traces of a batch that has ended, with the distributions of the kinds of statement in `priors`."""
+        """The traces of a batch that has ended, at the sites to `keep`.
+
+        Distributions are kept only for the kinds of statement in `priors`.
+        """
         endings = np.full(self.size, Ending.RETURNED, dtype=np.int8)
-        endings[list(self.failed)], endings[list(self.ruled_out)] = Ending.FAILED, Ending.RULED_OUT
+        endings[list(self.failed)] = Ending.FAILED
+        endings[list(self.ruled_out)] = Ending.RULED_OUT
         returned = stack_values([self.returned[i] for i in sorted(self.returned)])
         return Traces(self.journal.columns(keep, priors), endings, returned, self.model.name)
 
     def first_failure(self, among: Container[int] | None = None) -> str | None:
-        """An account of the first execution that was discarded."""
-        return next((self._explain(i, own) for i, own in self.failed.items() if among is None or i in among), None)
+        """Explain the first failure in the batch, or the first `among` some ids. None means that there was none."""
+        for i, failure in self.failed.items():
+            if among is None or i in among:
+                return self._explain(i, failure)
+        return None
 
     def refuse_in_loop(self, ids: Array | list[int], what: object) -> None:
         """Raise if any of these executions, which have reached `what`, is inside a marked rejection loop."""
         if self._has_loops and (inside := np.flatnonzero(self.depths[ids])).size:
-            self._raise(int(ids[inside[0]]), failures.misplaced(what))
+            self._raise(int(ids[inside[0]]), failures.unfinished_loop(what))
 
     def _accept(self, round_: Round) -> list[Events]:
         """Give events their addresses, and take out the executions that have ended or cannot go on."""
@@ -170,10 +271,12 @@ class Batch:
             self.refuse_in_loop(list(round_.returned), "its end")
         paused = []
         for events in round_.paused:
-            events.steps, events.counts = self._steps[events.ids], self._counts.advance(events.site.prefix, events.ids)
+            events.steps = self._steps[events.ids]
+            events.counts = self._counts.advance(events.site.prefix, events.ids)
             self._steps[events.ids] = events.steps + 1
             if self._rounds > self.model.limits.events and events.steps.max() >= self.model.limits.events:
-                self._raise(int(events.ids[events.steps.argmax()]), failures.endless(events.site, self.model.limits))
+                longest = int(events.ids[events.steps.argmax()])
+                self._raise(longest, failures.at_event_limit(events.site, self.model.limits))
             if events.site.kind in (OBSERVE, FACTOR):
                 self.refuse_in_loop(events.ids, events.site)
             elif events.site.kind == TRY and not self.depths[events.ids].all():
@@ -189,16 +292,17 @@ class Batch:
         return paused
 
     def _fail(self, failed: dict[int, Failure]) -> None:
+        """Apply the failure policy: raise at the first failure, or record those that may be discarded."""
         for i, failure in failed.items():
             failure = failures.inside_loop(failure) if self.depths[i] else failure
             if failure.remedy or self.model.on_failure == "raise":
                 self.failed[i] = failure
                 self._raise(i, failure)
-            # A traceback holds every frame of its execution.
+            # The cause is dropped, because its traceback holds every frame of the execution.
             self.failed[i] = failure._replace(cause=None)
 
     def _raise(self, culprit: int, failure: Failure) -> NoReturn:
-        # Interleaving may be what broke the execution, and then the cure is to start over.
+        """End the batch with an error. The audit comes first, since interleaving may be what broke the execution."""
         self.executions.kill(np.arange(self.size))
         self.model.audit_failure(self, culprit)
         advice = failure.remedy or failures.DISCARD_ADVICE
@@ -209,14 +313,61 @@ class Batch:
 
 
 def _set_aside(paused: list[Events], hold: Hold | None, held: list[Events]) -> list[Events]:
-    """Add the rows to `hold` to `held`, and return the others."""
+    """Append the rows that `hold` selects to `held`, and return the other rows."""
     if hold is None:
         return paused
     moving = []
     for events in paused:
-        count = np.count_nonzero(rows := hold(events))
+        rows = hold(events)
+        count = np.count_nonzero(rows)
         if count:
             held.append(events if count == len(events) else events.take(rows))
         if count < len(events):
             moving.append(events.take(~rows) if count else events)
     return moving
+
+
+def _answers_without(answers: Sequence[Answer], ids: Array) -> list[Answer]:
+    """Leave the executions `ids` out of some answers."""
+    remaining = []
+    for events, values in answers:
+        rows = ~np.isin(events.ids, ids)
+        if rows.any():
+            remaining.append(Answer(events.take(rows), values[rows]))
+    return remaining
+
+
+class Simulated(NamedTuple):
+    """A batch of traces from the prior, and the explanation of its first failure if it had one."""
+
+    traces: Traces
+    first_failure: str | None
+
+
+def answer_from_prior(batch: Batch, events: Events) -> Array:
+    """Answer events as the simulator would by itself.
+
+    A `sample` or an `observe` gets a draw, a `tag` or a `factor` keeps its value, and a rejected try is repeated.
+    """
+    if events.prior is not None:
+        return events.prior.draw(batch.rng)
+    assert events.values is not None
+    if events.site.kind == FACTOR:
+        batch.stop_impossible(events, events.values)
+    if events.site.kind == LOOP:
+        return np.ones(len(events), dtype=bool)
+    return ~events.values if events.site.kind == TRY else events.values
+
+
+def run_forward(batch: Batch) -> None:
+    """Run every execution of a batch to its end, answering from the prior."""
+    batch.run(lambda paused: [answer_from_prior(batch, events) for events in paused])
+
+
+def simulate_batch(model: Simulator, size: int, rng: np.random.Generator) -> Simulated:
+    """Draw latents and outputs alike from the simulator's own distributions. This is a `Job` for a `Runner`."""
+    with Batch(model, size, rng) as batch:
+        run_forward(batch)
+        traces = accepted_only(batch.traces(priors=[SAMPLE]))
+        model.audit_batch(batch, traces.log_factors)
+    return Simulated(traces, batch.first_failure())

@@ -1,4 +1,9 @@
-"""Find executions that cannot go on, and say what led there."""
+"""Find the executions that cannot go on, and say what led there.
+
+An execution fails if it raises, gives a statement invalid parameters, meets the event limit or misuses a rejection
+loop. `Batch` applies the failure policy, and this module supplies the words: the `Failure` for each cause, the draws
+that led to it, and the warning that counts discarded executions.
+"""
 
 import traceback
 from collections.abc import Sequence
@@ -16,13 +21,15 @@ DISCARD_ADVICE = (
     "(--on-failure discard)."
 )
 
+#: The explanation of a long execution shows this many of its first draws, and as many of its last.
 _DRAWS_AT_EACH_END = 8
 
 
 def invalid_rows(events: Events) -> dict[int, Failure]:
-    """The executions whose parameters or log weight are invalid."""
+    """A failure, by id, for each execution whose parameters or log weight are invalid."""
     invalid = {}
     if events.prior is not None:
+        # In reverse, so that the first rule that a row breaks is the one reported.
         for where, rule in reversed(events.prior.faults):
             for row in np.flatnonzero(where.reshape(len(events), -1).any(axis=1)):
                 reason = f"reached {events.site} with {events.prior.take(row)!r}, but {rule}"
@@ -34,8 +41,8 @@ def invalid_rows(events: Events) -> dict[int, Failure]:
     return invalid
 
 
-def endless(site: Site, limits: Limits) -> Failure:
-    """The failure at the event limit."""
+def at_event_limit(site: Site, limits: Limits) -> Failure:
+    """The failure of an execution that has reached the limit on its number of events."""
     return Failure(
         f"reached the limit of {limits.events:,} events in one execution, at {site}",
         remedy="Look for a loop that never ends. If executions really are this long, raise the limit with "
@@ -44,13 +51,13 @@ def endless(site: Site, limits: Limits) -> Failure:
 
 
 def inside_loop(failure: Failure) -> Failure:
-    """A failure in a marked rejection loop. The try may be one of those that are only run to be forgotten."""
+    """Forbid discarding a failure in a marked rejection loop, whose try may be an extra one that no trace keeps."""
     remedy = "A failure inside rejection cannot be discarded. Catch it in draw, and let accept refuse that try."
     return failure._replace(remedy=failure.remedy or remedy)
 
 
-def misplaced(what: object) -> Failure:
-    """A marked rejection loop that holds more than draws and tags, or that an exception has left."""
+def unfinished_loop(what: object) -> Failure:
+    """The failure of a marked rejection loop that holds more than draws and tags, or that an exception has left."""
     return Failure(
         f"reached {what} before a rejection loop had ended",
         remedy="Data and factors belong outside of rejection, and no exception may leave it.",
@@ -60,38 +67,42 @@ def misplaced(what: object) -> Failure:
 def describe_error(error: BaseException) -> str:
     """The `Failure.reason` for an exception in a user's code."""
     package = str(Path(__file__).parents[1])
-    frames = [(f.f_code, line) for f, line in traceback.walk_tb(error.__traceback__)]
-    own = [(code, line) for code, line in frames if not code.co_filename.startswith(package)]
-    where = "".join(f" (in {code.co_name}, {Path(code.co_filename).name} line {line})" for code, line in own[-1:])
+    frames = [(frame.f_code, line) for frame, line in traceback.walk_tb(error.__traceback__)]
+    user_frames = [(code, line) for code, line in frames if not code.co_filename.startswith(package)]
+    where = ""
+    if user_frames:
+        code, line = user_frames[-1]
+        where = f" (in {code.co_name}, {Path(code.co_filename).name} line {line})"
     return f"raised {type(error).__name__}: {error}{where}"
 
 
 def explain(model: str, failure: Failure, steps: Sequence[Step]) -> str:
-    """What went wrong, and the draws that led there."""
+    """Say what went wrong in an execution, and list the draws that led there."""
     draws = [step for step in steps if step.events.site.kind == SAMPLE and step.reply is not None]
     skipped = len(draws) - 2 * _DRAWS_AT_EACH_END
     if skipped > 1:
         first, last = draws[:_DRAWS_AT_EACH_END], draws[-_DRAWS_AT_EACH_END:]
-        lines = [*map(_show, first), f"... {skipped:,} more ...", *map(_show, last)]
+        lines = [*map(_format_draw, first), f"... {skipped:,} more ...", *map(_format_draw, last)]
     else:
-        lines = list(map(_show, draws))
+        lines = list(map(_format_draw, draws))
     past = "\n  ".join(["The draws that led there:", *lines]) if draws else "It had drawn nothing yet."
     return f"The simulator {model} {failure.reason}.\n{past}{failure.output}"
 
 
 def warn_of_failures(failed: int, total: int, first: str | None) -> None:
-    """Count discarded executions aloud."""
+    """Warn of how many executions were discarded, if any were. `first` explains the first of them."""
     if failed:
         warn(f"{failed:,} of {total:,} executions failed and were given weight zero. The first of them:\n{first}")
 
 
 def all_failed(total: int, first: str | None) -> SimulatorError:
+    """The error for a run in which every execution failed. `first` explains the first of them."""
     return SimulatorError(f"All {total:,} executions failed. The first of them:\n{first}")
 
 
 @dataclass
 class FailureCount:
-    """Over batches of simulated traces."""
+    """A running count of the failures in batches of simulated traces, with the explanation of the first."""
 
     total: int = 0
     failed: int = 0
@@ -106,7 +117,8 @@ class FailureCount:
         warn_of_failures(self.failed, self.total, self.first)
 
 
-def _show(step: Step) -> str:
+def _format_draw(step: Step) -> str:
+    """Show a draw as in "x[3] = 0.5"."""
     count, value = step.events.counts[step.row], step.reply[0]
     text = np.array2string(value, threshold=12, separator=", ") if value.ndim else str(value)
     return f"{step.events.site.label}{f'[{count}]' if count else ''} = {text}"

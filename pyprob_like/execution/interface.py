@@ -1,84 +1,102 @@
 """What stands between simulators and algorithms: start, resume, fork and kill, on whole batches.
 
-A back end implements `Simulator` and `Executions`. Algorithms use them through `Batch`, which adds everything that
-is the same for all back ends.
+A simulator is a set of paused executions. Each statement that an execution reaches is an *event*, and the execution
+waits there for its answer. A back end implements `Executions`: given some `Answer`s, it runs those executions to their
+next events and reports a `Round`, in which the events at each site form one group of `Events`.
+
+Algorithms use a back end through `Batch`, which adds everything that is the same for all back ends.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.distributions import Distribution
-from pyprob_like.errors import ArgumentError, ReplayError, require_count
+from pyprob_like.errors import require_count
 from pyprob_like.traces import Site
 
-if TYPE_CHECKING:
-    from pyprob_like.execution.batch import Batch
-
+#: The steps and counts of events that `Batch` has not numbered yet.
 _UNNUMBERED = np.empty(0, dtype=np.int32)
 
 
-class _Usual(int):
-    """A limit that the user did not give."""
+class DefaultInt(int):
+    """The default of an integer option. Its type tells it from the same number given by the user."""
 
 
 @dataclass(frozen=True)
 class Limits:
-    """Bounds on a simulator's executions."""
+    """Bounds on a simulator's executions.
 
-    #: Statements in one execution. Reaching it is an error under either failure policy.
+    Args:
+        events: The most statements in one execution. Reaching it is an error under either failure policy.
+        batch: The most executions in one batch. They are all in memory at once, and a batch is one worker's unit of
+            work. By default it is 1,024; or 2,048 for fibers, and 4,096 for a vectorized model.
+        message: The most bytes in one message from a remote simulator.
+        tensor: The most values in one array from a remote simulator.
+
+    Example:
+        >>> def long_walk():
+        ...     return sum(pp.sample(Normal(0, 1), name="step") for _ in range(100))
+        >>> model = pp.Model(long_walk, limits=pp.Limits(events=50))
+        >>> try:
+        ...     pp.simulate(model, 1, seed=0)
+        ... except pp.SimulatorError as error:
+        ...     print(str(error).splitlines()[0])
+        The simulator long_walk reached the limit of 50 events in one execution, at sample 'step'.
+    """
+
     events: int = 50_000
-    #: Executions in one batch. They are all in memory at once, and a batch is one worker's unit of work.
-    #: By default 1,024; or 2,048 for fibers, and 4,096 for a vectorized model.
-    batch: int = _Usual(1024)
-    #: Bytes in one message from a remote simulator, and values in one of its arrays.
+    batch: int = DefaultInt(1024)
     message: int = 2**28
     tensor: int = 2**24
 
     def __post_init__(self) -> None:
         for name in ("events", "batch", "message", "tensor"):
-            if not isinstance(given := getattr(self, name), _Usual):
+            if not isinstance(given := getattr(self, name), DefaultInt):
                 object.__setattr__(self, name, require_count(f"Limits.{name}", given))
 
     def _with_usual_batch(self, size: int) -> "Limits":
-        return replace(self, batch=_Usual(size)) if isinstance(self.batch, _Usual) else self
+        """These limits with another default size of a batch. A size that the user gave is kept."""
+        return replace(self, batch=DefaultInt(size)) if isinstance(self.batch, DefaultInt) else self
 
 
 @dataclass(slots=True)
 class Events:
-    """Executions that are paused at one site: a row each."""
+    """The events of the executions that are paused at one site. Each array has a row for each execution."""
 
     site: Site
+    #: The ids of the executions.
     ids: Array
     #: The distributions of a `sample` or an `observe`, as a batch.
     prior: Distribution | None = None
     #: The values of a `tag` or a `factor`, or those written into an `observe` (NaN where missing). For a marked
     #: rejection loop, its `extra_tries` and `extra_loops`; and for each try, whether it is accepted.
     values: Array | None = None
-    #: As in `Column`. `Batch` fills these in.
+    #: How many events came earlier in each execution, and how many of them had this prefix. `Batch` fills these in.
     steps: Array = field(default_factory=lambda: _UNNUMBERED)
     counts: Array = field(default_factory=lambda: _UNNUMBERED)
-    #: If some row of a `sample` has an `InlineProposal`: that or None, for each.
+    #: The `InlineProposal` of each row of a `sample`, or None for a row without one. It is None if no row has one.
     proposals: Array | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def take(self, rows: Array) -> "Events":
+        """Select some rows, by a mask or by their indices."""
         prior = None if self.prior is None else self.prior.take(rows)
         values = None if self.values is None else self.values[rows]
         proposals = None if self.proposals is None else self.proposals[rows]
-        steps, counts = (own if own is _UNNUMBERED else own[rows] for own in (self.steps, self.counts))
+        steps = self.steps if self.steps is _UNNUMBERED else self.steps[rows]
+        counts = self.counts if self.counts is _UNNUMBERED else self.counts[rows]
         return Events(self.site, self.ids[rows], prior, values, steps, counts, proposals)
 
     @property
     def dist(self) -> Distribution:
-        """`prior`, for code that handles only `sample` and `observe`."""
+        """The `prior` of a `sample` or an `observe`, for code that knows it is not None."""
         assert self.prior is not None
         return self.prior
 
@@ -95,7 +113,7 @@ class Failure(NamedTuple):
 
     reason: str
     cause: BaseException | None = None
-    #: The last that the simulator printed.
+    #: The end of what the simulator printed.
     output: str = ""
     #: What to do about a failure that no policy may discard.
     remedy: str = ""
@@ -103,7 +121,7 @@ class Failure(NamedTuple):
 
 @dataclass(slots=True)
 class Round:
-    """What became of the executions that moved. Each is in exactly one of these."""
+    """What became of the executions that moved. Each is paused, has returned a value, or has failed."""
 
     paused: list[Events] = field(default_factory=list)
     returned: dict[int, Any] = field(default_factory=dict)
@@ -173,65 +191,3 @@ class Restart(Exception):
 
     def __str__(self) -> str:
         return self.notice
-
-
-class Simulator(ABC):
-    """Anything whose executions can be controlled."""
-
-    name: str = "simulator"
-    on_failure: Literal["raise", "discard"] = "raise"
-    limits: Limits = Limits()
-    #: Whether executions may be interleaved. With None they are, and audits check that it does no harm.
-    reentrant: bool | None = None
-    #: What is known of the other two `Assumption`s.
-    forks_from_scan_states = True
-    has_inline_proposals = False
-
-    def _set_policy(self, on_failure: Literal["raise", "discard"], limits: Limits | None) -> None:
-        if on_failure not in ("raise", "discard"):
-            raise ArgumentError(f'on_failure must be "raise" or "discard", not {on_failure!r}.')
-        if not isinstance(limits, Limits | None):
-            raise ArgumentError(f"limits must be a Limits, such as Limits(events=1_000_000), not {limits!r}.")
-        self.on_failure, self.limits = on_failure, limits or self.limits
-
-    @abstractmethod
-    def open_executions(self, size: int, rng: np.random.Generator, forking: bool = False) -> Executions:
-        """An empty set of executions, for ids below `size`. Randomness of the simulator's own is seeded from `rng`.
-
-        Only with `forking` may they be forked.
-        """
-
-    @abstractmethod
-    def can_fork(self, size: int) -> bool:
-        """Whether it can hold `size` paused executions at once, and copy them."""
-
-    @property
-    def moves_as_one(self) -> bool:
-        """Whether the executions of a batch can only move together, and cost little more than one."""
-        return False
-
-    @property
-    def needs_trial(self) -> bool:
-        """Whether a few executions should be run and audited before any real work."""
-        return False
-
-    def audit_batch(self, batch: "Batch", log_weights: Array) -> None:  # noqa: B027 - isolated executions need no audit
-        """Raise `Restart` if the executions of a batch that has ended disturbed each other."""
-
-    def audit_failure(self, batch: "Batch", culprit: int) -> None:  # noqa: B027
-        """Raise `Restart` if this execution went wrong only because the others disturbed it."""
-
-    def audit_replay(self, batch: "Batch", error: ReplayError) -> None:  # noqa: B027
-        """Raise `Restart` if a replay may have differed only because of a shortcut."""
-
-    def abort_executions(self) -> None:  # noqa: B027
-        """Some work has ended in an error or Ctrl-C. Leave nothing running."""
-
-    def give_up(self, assumption: Assumption) -> None:
-        """Run all later executions without an assumption that has proved false."""
-        if assumption is Assumption.REENTRANT:
-            self.reentrant = False
-        elif assumption is Assumption.SCAN_STATE_IS_COMPLETE:
-            self.forks_from_scan_states = False
-        else:
-            self.has_inline_proposals = True

@@ -1,4 +1,9 @@
-"""The record of a batch, from which both its traces and the history of any one execution are read."""
+"""What a batch remembers of its executions, in forms that are cheap to fork.
+
+The `Journal` keeps each group of events as it was answered. Both the traces of a batch and the history of any one
+execution are read from it, backwards through its forks. `Counters` keep running counts, such as the visits to each
+prefix that make up an address.
+"""
 
 from collections.abc import Callable, Container
 from typing import NamedTuple
@@ -10,13 +15,16 @@ from pyprob_like.execution.interface import Events, Step
 from pyprob_like.traces import Column, Site
 
 
-class _Entry(NamedTuple):
+class _JournalEntry(NamedTuple):
+    """A group of events with its answers. Those are None if the executions ended there."""
+
     events: Events
     values: Array | None
 
 
-class _Fork(NamedTuple):
-    #: For each id, the execution that it continues.
+class _JournalFork(NamedTuple):
+    """From this point of the journal on, execution i continues execution `ancestors[i]`."""
+
     ancestors: Array
 
 
@@ -25,71 +33,110 @@ class Journal:
 
     def __init__(self, size: int) -> None:
         self._size = size
-        self._entries: list[_Entry | _Fork] = []
+        self._entries: list[_JournalEntry | _JournalFork] = []
         self._forked = False
 
     def add(self, events: Events, values: Array | None) -> None:
-        """Note events with their answers, or with None if the executions end there."""
-        self._entries.append(_Entry(events, values))
+        """Record events with their answers, or with None if the executions end there."""
+        self._entries.append(_JournalEntry(events, values))
 
     def fork(self, parents: Array, children: Array) -> None:
+        """Record that each child continues its parent from here on."""
         ancestors = np.arange(self._size)
         ancestors[children] = parents
-        self._entries.append(_Fork(ancestors))
+        self._entries.append(_JournalFork(ancestors))
         self._forked = True
 
     def groups(self) -> list[tuple[Events, Array | None]]:
         """Every group of events with its answers, oldest first."""
-        return [entry for entry in self._entries if isinstance(entry, _Entry)]
+        return [entry for entry in self._entries if isinstance(entry, _JournalEntry)]
 
     def visitors(self, besides: Container[Site]) -> dict[Site, Array]:
-        """For each other site, some executions that reached it."""
+        """For each site that is not in `besides`, the ids of some executions that reached it."""
         if all(events.site in besides for events, _ in self.groups()):
             return {}
-        past = self.past(np.arange(self._size))
-        return {entry.events.site: targets for entry, _, targets in past if entry.events.site not in besides}
+        lineage = self.lineage(np.arange(self._size))
+        return {entry.events.site: ids for entry, _, ids in lineage if entry.events.site not in besides}
 
     def history(self, ids: Array) -> list[list[Step]]:
-        """The steps of each of `ids`."""
+        """The steps of each of the executions `ids`, including those that it inherited through forks."""
         steps: list[list[Step]] = [[] for _ in ids]
-        for (events, values), rows, targets in self.past(ids):
-            for row, target in zip(rows.tolist(), targets.tolist(), strict=True):
-                steps[target].append(Step(events, row, None if values is None else values[row : row + 1]))
+        for (events, values), rows, positions in self.lineage(ids):
+            for row, position in zip(rows.tolist(), positions.tolist(), strict=True):
+                steps[position].append(Step(events, row, None if values is None else values[row : row + 1]))
         return steps
 
     def columns(self, keep: Callable[[Site], bool], priors: Container[str]) -> dict[Site, Column]:
         """The answered events at the sites to `keep`, with the distributions of the kinds of statement in `priors`."""
         parts: dict[Site, list[Column]] = {}
-        whole = ((entry, None, None) for entry in self.groups())
-        for (events, values), rows, targets in self.past(np.arange(self._size)) if self._forked else whole:
+        # Without forks, every row of an entry belongs to the execution whose id it has.
+        unforked = ((entry, None, None) for entry in self.groups())
+        for (events, values), rows, positions in self.lineage(np.arange(self._size)) if self._forked else unforked:
             if values is not None and keep(events.site):
                 prior = events.prior if events.site.kind in priors else None
                 column = Column(events.ids, events.steps, events.counts, values, prior)
                 parts.setdefault(events.site, []).append(
-                    column if rows is None or targets is None else column.take(rows, targets)
+                    column if rows is None or positions is None else column.take(rows, positions)
                 )
         columns = {}
-        for site, pieces in parts.items():
-            column = Column.concatenate(pieces, [0] * len(pieces))
+        for site, site_parts in parts.items():
+            column = Column.concatenate(site_parts, [0] * len(site_parts))
             order = np.argsort(column.traces, kind="stable")
             columns[site] = column.take(order, column.traces[order])
         return columns
 
-    def past(self, ids: Array) -> list[tuple[_Entry, Array, Array]]:
-        """Oldest first: each entry in the past of `ids`, its rows there, and whose they are as indices into `ids`."""
-        found, row_of, only = [], np.full(self._size, -1), np.zeros(1, dtype=int)
+    def lineage(self, ids: Array) -> list[tuple[_JournalEntry, Array, Array]]:
+        """The entries in which the executions `ids` or their ancestors took part, oldest first.
+
+        Each comes as (entry, rows, positions): row `rows[k]` of the entry is in the past of `ids[positions[k]]`.
+        """
+        newest_first = []
+        row_of = np.full(self._size, -1)
+        only_row = np.zeros(1, dtype=int)
         for entry in reversed(self._entries):
-            if isinstance(entry, _Fork):
+            if isinstance(entry, _JournalFork):
                 ids = entry.ancestors[ids]
                 continue
-            if len(ids) == len(entry.events) == 1:
+            if len(ids) == len(entry.events) == 1:  # A shortcut for executions that run one at a time.
                 if ids[0] == entry.events.ids[0]:
-                    found.append((entry, only, only))
+                    newest_first.append((entry, only_row, only_row))
                 continue
             row_of[entry.events.ids] = np.arange(len(entry.events))
             rows = row_of[ids]
             row_of[entry.events.ids] = -1
-            (targets,) = (rows >= 0).nonzero()
-            if targets.size:
-                found.append((entry, rows[targets], targets))
-        return found[::-1]
+            (positions,) = (rows >= 0).nonzero()
+            if positions.size:
+                newest_first.append((entry, rows[positions], positions))
+        return newest_first[::-1]
+
+
+class Counters:
+    """A count for each key and each execution. They share one array, so a fork is one copy however many keys."""
+
+    def __init__(self, size: int) -> None:
+        self._table = np.zeros((4, size), dtype=np.int32)
+        self._rows: dict[str, int] = {}
+
+    def __getitem__(self, key: str) -> Array:
+        """The counts of a key, of shape (size,). This is a writable view, which is valid until the next new key."""
+        row = self._rows.setdefault(key, len(self._rows))
+        if row == len(self._table):
+            self._table = np.concatenate([self._table, np.zeros_like(self._table)])
+        return self._table[row]
+
+    def advance(self, key: str, ids: Array) -> Array:
+        """Add one to the count of `key` for each of `ids`, and return their counts before that."""
+        counts = self[key]
+        before = counts[ids]
+        counts[ids] = before + 1
+        return before
+
+    def adopt(self, other: "Counters", ids: Array) -> None:
+        """Give `ids` the counts that they have in `other`."""
+        for key in self._rows | other._rows:
+            self[key][ids] = other[key][ids]
+
+    def fork(self, parents: Array, children: Array) -> None:
+        """Give each child the counts of its parent."""
+        used = self._table[: len(self._rows)]
+        used[:, children] = used[:, parents]

@@ -1,6 +1,11 @@
-"""A simulator written in Python."""
+"""A simulator written in Python.
+
+`Model` holds the user's function and options. How its batches are run and audited is left to one of two back ends,
+which is chosen anew for each batch, because a failed audit changes the choice.
+"""
 
 import inspect
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any, Literal
@@ -10,14 +15,15 @@ import numpy as np
 from pyprob_like.arrays import Array, detached
 from pyprob_like.errors import ArgumentError, ReplayError
 from pyprob_like.execution import audit
-from pyprob_like.execution.batch import Batch
-from pyprob_like.execution.greenlets import Greenlets
-from pyprob_like.execution.interface import Executions, Limits, Simulator
-from pyprob_like.execution.vectorized import VectorExecutions, check_independence, run_alone, shared_lengths
-from pyprob_like.execution.vectorized.lanes import Lanes, width_for
+from pyprob_like.execution.backends.batch_axis import BatchAxis, axis_size_for, run_as_scalar
+from pyprob_like.execution.backends.greenlets import Greenlets
+from pyprob_like.execution.backends.vectorized import VectorizedExecutions, find_shared_lengths
+from pyprob_like.execution.batch import Batch, Simulator
+from pyprob_like.execution.interface import Executions, Limits
 from pyprob_like.primitives import Message
 from pyprob_like.traces import Site
 
+#: The default of `Limits.batch` for a vectorized model.
 _VECTORIZED_BATCH = 4096
 
 
@@ -32,8 +38,18 @@ class Model(Simulator):
             With `reentrant=False`, each execution gets a call of its own all the same.
         tensors: Whether draws are torch tensors. Distributions may then depend on parameters, which `refine` can fit.
         on_failure: With "discard", an execution that fails gets weight zero and is counted, instead of raising.
-        limits: Events per execution, and executions per batch.
-        name: What messages and files call the simulator.
+        limits: Bounds on the events in an execution, and on the executions in a batch.
+        name: What messages and files call the simulator. By default it is the name of the function or the subclass.
+
+    Example:
+        >>> def gaussian():
+        ...     mu = pp.sample(Normal(0, 1), name="mu")
+        ...     pp.observe(Normal(mu, 0.5), name="y")
+        >>> model = pp.Model(gaussian, vectorized=True)
+        >>> model
+        <Model gaussian>
+        >>> pp.simulate(model, 100, seed=0)["y"].shape
+        (100,)
     """
 
     # Defaults, for a subclass whose constructor does not call this one.
@@ -67,18 +83,33 @@ class Model(Simulator):
             cls.name = cls.__name__
 
     def forward(self) -> Any:
-        """Run the simulator once."""
+        """Run the simulator once. A subclass overrides this, and then gives no `fn`.
+
+        Returns:
+            Whatever the simulator returns. Traces and posteriors keep it in their `results`.
+
+        Example:
+            >>> class Coin(pp.Model):
+            ...     def forward(self):
+            ...         return pp.sample(Bernoulli(0.5), name="heads")
+            >>> set(pp.simulate(Coin(), 100, seed=0).results) == {0, 1}
+            True
+        """
         assert self._fn is not None
         return self._fn()
 
     def __call__(self) -> Any:
+        """Run one execution as a plain function, and return its result."""
         return self.execution_program()()
 
     def execution_program(self, record: Callable[[Message, Any], None] | None = None) -> Callable[[], Any]:
-        """What one execution runs. With `tensors`, `record` is given each message as it was made, and its reply."""
+        """The function that runs a single execution, even of a vectorized model.
+
+        With `tensors`, `record` is called with each message, while that still has its tensors, and with its reply.
+        """
         if not self.vectorized:
             return self._with_tensors(self._fn or self.forward, record)
-        return self._with_tensors(partial(run_alone, self.forward, self._shared_lengths), record)
+        return self._with_tensors(partial(run_as_scalar, self.forward, self._shared_lengths), record)
 
     def as_scalar_model(self) -> "Model":
         """The same simulator, with a call for each execution."""
@@ -96,12 +127,7 @@ class Model(Simulator):
         return f"<Model {self.name}>"
 
     def open_executions(self, size: int, rng: np.random.Generator, forking: bool = False) -> Executions:
-        if self.moves_as_one:
-            lanes, thorough = Lanes(width_for(size, self._shared_lengths)), self.on_failure == "discard"
-            program = self._with_tensors(self.forward)
-            return VectorExecutions(program, lanes, self._shared_lengths, rng, thorough, self.forks_from_scan_states)
-        interleave = self.reentrant is not False
-        return Greenlets(self.execution_program(), interleave, rng, forking and interleave, self.forks_from_scan_states)
+        return _backend_for(self).open_executions(size, rng, forking)
 
     def can_fork(self, size: int) -> bool:
         return self.reentrant is not False
@@ -112,51 +138,124 @@ class Model(Simulator):
 
     @property
     def needs_trial(self) -> bool:
-        return self.reentrant is None and not self._checked_sites
+        return self.reentrant is None and not self._audited_sites
 
     def audit_batch(self, batch: Batch, log_weights: Array) -> None:
-        if self._needs_audit(batch) and self.moves_as_one:
-            check_independence(self._with_tensors(self.forward), self._shared_lengths, batch, log_weights)
-            self._checked_sites.update(events.site for events, _ in batch.journal.groups())
-        elif self._needs_audit(batch):
-            ids = audit.choose(batch, log_weights, self._checked_sites)
-            audit.audit(self.execution_program(), batch, ids, self._checked_sites)
+        if self._needs_audit(batch):
+            _backend_for(self).audit_batch(batch, log_weights)
 
     def audit_failure(self, batch: Batch, culprit: int) -> None:
-        if self._needs_audit(batch) and not self.moves_as_one:
-            audit.audit(self.execution_program(), batch, np.array([culprit]), set())
+        if self._needs_audit(batch):
+            _backend_for(self).audit_failure(batch, culprit)
 
     def audit_replay(self, batch: Batch, error: ReplayError) -> None:
-        if audit.skipped_steps(batch) if self.moves_as_one else self._needs_audit(batch):
-            raise audit.interference(batch, error.where, repeats_alone=False) from None
+        if _backend_for(self).may_have_caused_divergence(batch):
+            raise audit.restart_after_divergence(batch, error.where, is_repeatable=False) from None
 
     def _with_tensors(self, fn: Callable[[], Any], record: Callable[[Message, Any], None] | None = None) -> Any:
+        """Wrap a function so that its draws are tensors, if the model wants them. Only then is torch imported."""
         if not self.tensors:
             return fn
-        from pyprob_like.execution.tensors import run_with_tensors
+        from pyprob_like.execution.backends.tensors import run_with_tensors
 
         return lambda: detached(run_with_tensors(fn, record))
 
     @cached_property
     def _shared_lengths(self) -> frozenset[int]:
-        return shared_lengths(self._with_tensors(self.forward), self.limits)
+        """The lengths of the arrays that all executions of a vectorized model share."""
+        return find_shared_lengths(self._with_tensors(self.forward), self.limits)
 
     def _needs_audit(self, batch: Batch) -> bool:
-        return (self.reentrant is None and batch.size > 1) or audit.skipped_steps(batch)
+        """Whether the batch relied on an assumption that the user has not vouched for."""
+        return (self.reentrant is None and batch.size > 1) or audit.skipped_scan_steps(batch)
 
     @property
-    def _checked_sites(self) -> set[Site]:
+    def _audited_sites(self) -> set[Site]:
+        """The sites that audits have reached. The set is made on first use, as a subclass may skip `__init__`."""
         return vars(self).setdefault("_audited", set())
 
 
+class _Backend(ABC):
+    """One way to run and audit the batches of a `Model`."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    @abstractmethod
+    def open_executions(self, size: int, rng: np.random.Generator, forking: bool) -> Executions:
+        """Open an empty set of executions, for ids below `size`."""
+
+    @abstractmethod
+    def audit_batch(self, batch: Batch, log_weights: Array) -> None:
+        """Run some executions of the batch again, and raise if they differ."""
+
+    @abstractmethod
+    def audit_failure(self, batch: Batch, culprit: int) -> None:
+        """Raise `Restart` if this execution went wrong only because the others disturbed it."""
+
+    @abstractmethod
+    def may_have_caused_divergence(self, batch: Batch) -> bool:
+        """Whether a fork that differed from its parent could be the fault of the way that the batch was run."""
+
+
+class _GreenletBackend(_Backend):
+    """Gives each execution a call of its own, in a greenlet."""
+
+    def open_executions(self, size: int, rng: np.random.Generator, forking: bool) -> Executions:
+        interleave = self.model.reentrant is not False
+        program = self.model.execution_program()
+        return Greenlets(program, interleave, rng, forking and interleave, self.model.forks_from_scan_states)
+
+    def audit_batch(self, batch: Batch, log_weights: Array) -> None:
+        ids = audit.choose_executions(batch, log_weights, self.model._audited_sites)
+        audit.audit_interleaved(self.model.execution_program(), batch, ids, self.model._audited_sites)
+
+    def audit_failure(self, batch: Batch, culprit: int) -> None:
+        audit.audit_interleaved(self.model.execution_program(), batch, np.array([culprit]), set())
+
+    def may_have_caused_divergence(self, batch: Batch) -> bool:
+        return self.model._needs_audit(batch)
+
+
+class _VectorizedBackend(_Backend):
+    """Serves all executions of a batch with one call on arrays."""
+
+    def open_executions(self, size: int, rng: np.random.Generator, forking: bool) -> Executions:
+        model = self.model
+        return VectorizedExecutions(
+            model._with_tensors(model.forward),
+            BatchAxis(axis_size_for(size, model._shared_lengths)),
+            model._shared_lengths,
+            rng,
+            find_all_failures=model.on_failure == "discard",
+            checkpoint_scans=model.forks_from_scan_states,
+        )
+
+    def audit_batch(self, batch: Batch, log_weights: Array) -> None:
+        model = self.model
+        audit.audit_vectorized(model._with_tensors(model.forward), model._shared_lengths, batch, log_weights)
+        model._audited_sites.update(events.site for events, _ in batch.journal.groups())
+
+    def audit_failure(self, batch: Batch, culprit: int) -> None:
+        """Do nothing: the back end has already replayed a failed call in smaller ones, to find the culprit."""
+
+    def may_have_caused_divergence(self, batch: Batch) -> bool:
+        return audit.skipped_scan_steps(batch)
+
+
+def _backend_for(model: Model) -> _Backend:
+    return _VectorizedBackend(model) if model.moves_as_one else _GreenletBackend(model)
+
+
 def as_model(model: Simulator | Callable[[], Any]) -> Simulator:
-    """A plain function is as good as `Model(function)`."""
+    """Wrap a plain function in a `Model`, and return any other simulator as it is."""
     if isinstance(model, type) and issubclass(model, Simulator):
         raise ArgumentError(f"{model.__name__} is a class. Pass an instance: {model.__name__}().")
     return model if isinstance(model, Simulator) else Model(model)
 
 
 def _check_simulator(fn: Any) -> None:
+    """Raise unless calling `fn` with no arguments would run its body."""
     if not callable(fn):
         raise ArgumentError(f"A model is a function, or a subclass of Model with a forward method, not {fn!r:.60}.")
     if inspect.isgeneratorfunction(fn) or inspect.iscoroutinefunction(fn) or inspect.isasyncgenfunction(fn):

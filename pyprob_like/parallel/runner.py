@@ -1,4 +1,9 @@
-"""Split work into seeded batches, and run them here or on workers."""
+"""Split work into seeded batches, and run them in this process or on workers.
+
+A run is cut into batches by its size alone, and each batch is seeded by its index, so the result does not depend on
+where the batches run. The `Runner` is also the one place where work starts over: when a batch raises `Restart`, the
+model gives up the assumption that proved false, and `supervise` calls the work again.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -10,32 +15,18 @@ import numpy as np
 
 from pyprob_like.errors import ArgumentError, require_count, warn
 from pyprob_like.execution import Restart, Simulator
-from pyprob_like.parallel.jobs import Job, Task, perform
+from pyprob_like.parallel.jobs import Job, Task, child_seed, perform
 from pyprob_like.parallel.workers import Workers
 
 T = TypeVar("T")
 
+#: The executions in the trial batch, which lets the audit find shared state before much work is spent.
 _TRIAL_SIZE = 8
-#: A small run is still split, so that it can use several workers.
-_FEWEST_BATCHES, _SMALLEST_BATCH, _SMALLEST_VECTORIZED = 8, 256, 4096
-
-
-def seed_sequence(seed: int | None) -> np.random.SeedSequence:
-    """The root of a run's randomness."""
-    if seed is None:
-        # `intercept` takes over a default_rng with no argument. Any JSON reader holds 53 bits exactly.
-        seed = int(np.random.default_rng(np.random.SeedSequence()).integers(2**53))
-    return np.random.SeedSequence(require_count("seed", seed, least=0))
-
-
-def seed_of(root: np.random.SeedSequence) -> int:
-    """The seed that repeats a run."""
-    return int(np.asarray(root.entropy).item())
-
-
-def child_seed(parent: np.random.SeedSequence, index: int) -> np.random.SeedSequence:
-    """An independent stream. Unlike `spawn`, asking twice gives the same one."""
-    return np.random.SeedSequence(parent.entropy, spawn_key=(*parent.spawn_key, index))
+#: A small run is still split into this many batches, so that it can use several workers.
+_MIN_BATCHES = 8
+#: That split makes no batch smaller than this, for an ordinary simulator and for a vectorized one.
+_MIN_BATCH_SIZE = 256
+_MIN_VECTORIZED_BATCH_SIZE = 4096
 
 
 class Runner:
@@ -48,23 +39,24 @@ class Runner:
         self._workers: Workers | None = None
 
     def map(self, job: Job[T], total: int, seed: np.random.SeedSequence, size: int | None = None) -> Iterator[T]:
-        """The job's result for each batch of `total` executions, in order. `size` is that of a batch."""
+        """Split `total` executions into batches of `size`, and yield the job's result for each, in order."""
         size = size or self.batch_size(total)
         starts = enumerate(range(0, total, size))
         return self.run(job, (Task(min(size, total - start), child_seed(seed, index)) for index, start in starts))
 
     def batch_size(self, total: int) -> int:
-        smallest = _SMALLEST_VECTORIZED if self.model.moves_as_one else _SMALLEST_BATCH
-        return min(self.model.limits.batch, max(smallest, math.ceil(total / _FEWEST_BATCHES)))
+        """The default size of the batches in a run of `total` executions."""
+        smallest = _MIN_VECTORIZED_BATCH_SIZE if self.model.moves_as_one else _MIN_BATCH_SIZE
+        return min(self.model.limits.batch, max(smallest, math.ceil(total / _MIN_BATCHES)))
 
     def run(self, job: Job[T], tasks: Iterable[Task]) -> Iterator[T]:
-        """The job's result for each task, in order."""
+        """Yield the job's result for each task, in order. A model that needs a trial batch gets one first."""
         if self.model.needs_trial:
             perform(self.model, job, Task(min(_TRIAL_SIZE, self.model.limits.batch), np.random.SeedSequence(0)))
         return self._perform((job, task) for task in tasks)
 
     def each(self, jobs: Iterable[tuple[Job[T], int]], seed: np.random.SeedSequence) -> Iterator[T]:
-        """The result of each job on a batch of its own size, in order, and with no trial."""
+        """Yield the result of each (job, size of its batch), in order. No trial batch is run."""
         return self._perform((job, Task(size, child_seed(seed, index))) for index, (job, size) in enumerate(jobs))
 
     def _perform(self, tasks: Iterable[tuple[Job[T], Task]]) -> Iterator[T]:
@@ -99,7 +91,7 @@ class Runner:
                 warn(error.notice)
 
     def close(self) -> None:
-        """Let go of the workers. The next job starts them again, with the model as it then is."""
+        """Release the workers. The next job starts them again, with the model as it then is."""
         workers, self._workers = self._workers, None
         if workers is not None:
             workers.close()

@@ -1,4 +1,9 @@
-"""Worker processes that run batches."""
+"""Run batches in other processes: a pool of our own, or those of a user's executor.
+
+`Workers` lives in the main process, and submits tasks. The two kinds of process get their model in different ways. A
+worker of our pool is given it once, when it starts. An executor's processes are not ours to start, so every task
+carries the packed model, and the process caches it while tasks keep coming.
+"""
 
 import os
 import signal
@@ -14,53 +19,49 @@ from typing import Any, TypeVar
 
 from pyprob_like.errors import Error, SimulatorError
 from pyprob_like.execution import Simulator
-from pyprob_like.parallel import fidelity, opened_files, spare_workers
-from pyprob_like.parallel.guests import perform_as_guest
-from pyprob_like.parallel.jobs import Job, Task, perform
-from pyprob_like.parallel.opened_files import Stamps
-from pyprob_like.parallel.packing import pack, unpack
+from pyprob_like.parallel import consistency, spare_workers
+from pyprob_like.parallel.jobs import Job, Task, pack, perform, unpack, unpack_uncached
+from pyprob_like.parallel.spare_workers import FileTimes
 
 T = TypeVar("T")
 
+#: The environment variables of our pool's workers, each of which uses one thread.
 _ENVIRONMENT = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # Loky would restart a worker that grows by 300 MB after its first task, as importing torch can make it.
 _ENVIRONMENT["LOKY_MAX_MEMORY_LEAK_SIZE"] = str(2**62)
 
-
-#: In a worker: its model and settings. They are unpacked in the first task, which can report an error.
-_inherited: list[bytes] = []
-
-
 #: How many workers an executor is taken to have, if neither it nor the user says.
-_WORKERS_OF_AN_EXECUTOR = 32
+_DEFAULT_EXECUTOR_WORKERS = 32
 #: Workers that are still busy so long after a run has ended are not kept.
 _SECONDS_TO_FINISH = 0.5
+#: An executor's process is not told when a run ends. After so long it drops its model, and any programs it launched.
+_CACHED_MODEL_SECONDS = 10.0
 
 
 class Workers:
-    """Processes that each have their own copy of a model: an executor's, or our own from the first job on.
+    """Processes that each have their own copy of a model.
 
-    Our own are those of the last run, if nothing has changed since.
+    Without an executor, the first job starts a pool, or takes over that of the last run if nothing has changed since.
     """
 
     def __init__(self, model: Simulator, count: int, executor: Executor | None) -> None:
         if executor is not None and count == 1:
-            count = getattr(executor, "_max_workers", None) or _WORKERS_OF_AN_EXECUTOR
+            count = getattr(executor, "_max_workers", None) or _DEFAULT_EXECUTOR_WORKERS
         self._model, self._count, self._executor = model, count, executor
         self._pool: Any = None
-        #: The model and its settings, packed.
-        self._luggage: tuple[bytes, bytes] | None = None
-        #: What our own workers depend on. None once they must not be kept.
+        #: The packed model and its packed settings. It is None until the first job.
+        self._payload: tuple[bytes, bytes] | None = None
+        #: What the pool depends on, for a later run to compare. It is None once the pool must not be kept.
         self._key: Hashable = None
-        #: The files that they have read.
-        self._files: Stamps = {}
+        #: The files that the pool's workers have read.
+        self._file_times: FileTimes = {}
         self._pending: set[Future[Any]] = set()
 
     def map(self, tasks: Iterable[tuple[Job[T], Task]]) -> Iterator[T]:
-        """Results in the order of the tasks. Only a few are computed ahead, so memory stays bounded."""
+        """Yield results in the order of the tasks. Only a few are computed ahead, so memory stays bounded."""
         try:
             self._cancel()
-            if self._luggage is None:
+            if self._payload is None:
                 self._start()
             futures = self._submit_all(tasks)
             ahead: deque[Future[T]] = deque(islice(futures, 2 * self._count))
@@ -77,107 +78,188 @@ class Workers:
             ) from error
 
     def close(self) -> None:
+        """Keep the pool for the next run if it is in good order, and otherwise stop it."""
         self._cancel()
         pool, self._pool = self._pool, None
         if pool is None:
             return
         try:
-            idle = self._key is not None and not wait(self._pending, _SECONDS_TO_FINISH).not_done
-            for future in list(self._pending) if idle else ():
-                if idle := idle and future.exception() is None:
-                    self._result(future)
+            reusable = self._key is not None and self._finish_pending()
         except BaseException:
             spare_workers.stop(pool)
             raise
-        if idle:
-            spare_workers.keep(pool, self._key, self._files, self._model)
+        if reusable:
+            spare_workers.keep(pool, self._key, self._file_times, self._model)
         else:
             spare_workers.stop(pool)
 
+    def _finish_pending(self) -> bool:
+        """Wait briefly for the tasks that were computed ahead, and return whether they all ended well."""
+        if wait(self._pending, _SECONDS_TO_FINISH).not_done:
+            return False
+        for future in list(self._pending):
+            if future.exception() is not None:
+                return False
+            self._result(future)
+        return True
+
     def _start(self) -> None:
-        self._luggage = pack(self._model), pack(fidelity.settings())
+        """Pack the model, get a pool unless there is an executor, and check that a worker agrees with this process."""
+        self._payload = pack(self._model), pack(consistency.collect_settings())
         if self._executor is None:
-            self._key = (self._count, *self._luggage, fidelity.surroundings())
-            if self._reuse():
+            self._key = (self._count, *self._payload, consistency.environment_key())
+            if self._reuse_spare_pool():
                 return
             import loky
 
             self._pool = loky.ProcessPoolExecutor(
-                self._count, initializer=_become_worker, initargs=(os.getpid(), *self._luggage), env=_ENVIRONMENT
+                self._count, initializer=_initialize_worker, initargs=(os.getpid(), *self._payload), env=_ENVIRONMENT
             )
-        fidelity.compare(self._model, self._begin)
+        consistency.check_new_workers(self._model, self._start_task)
 
-    def _reuse(self) -> bool:
-        self._pool, self._files = spare_workers.take(self._key)
+    def _reuse_spare_pool(self) -> bool:
+        """Take over the pool of the last run, and return whether that was possible."""
+        self._pool, self._file_times = spare_workers.take(self._key)
         if self._pool is None:
             return False
         with suppress(Error, BrokenExecutor):
-            if fidelity.still_agrees(self._model, self._begin):
+            if consistency.spare_workers_agree(self._model, self._start_task):
                 return True
         spare_workers.stop(self._pool)
-        self._pending, self._files = set(), {}
+        self._pending, self._file_times = set(), {}
         return False
 
-    def _begin(self, job: Job[T], task: Task) -> Callable[[], T]:
-        """Returns the wait for the result. An executor's thread must not run the simulator while this one does."""
+    def _start_task(self, job: Job[T], task: Task) -> Callable[[], T]:
+        """Start a task, and return a function that waits for its result.
+
+        An executor gets the task only when that function is called. It may use threads, and they must not run the
+        simulator while this thread does.
+        """
         if self._executor is not None:
             return lambda: self._result(self._submit(pack(job), task))
         return partial(self._result, self._submit(pack(job), task))
 
     def _cancel(self) -> None:
-        """An executor outlives the run, and must not be left with batches that nobody waits for.
+        """Cancel an executor's pending tasks. It outlives the run, and must not keep batches that nobody waits for.
 
-        Our own are left to finish, since loky cannot stop a pool that holds a cancelled future.
+        The tasks of our pool are left to finish, since loky cannot stop a pool that holds a cancelled future.
         """
         while self._pending and self._executor is not None:
             self._pending.pop().cancel()
 
     def _result(self, future: Future[Any]) -> Any:
+        """Wait for a task's result. A worker of our pool sends the files that it has read along with it."""
         result = future.result()
         self._pending.discard(future)
         if self._executor is None:
-            result, read = result
-            self._files = read | self._files if read else self._files
+            result, new_files = result
+            if new_files:
+                self._file_times = new_files | self._file_times
         return result
 
     def _submit_all(self, tasks: Iterable[tuple[Job[T], Task]]) -> Iterator[Future[T]]:
-        last, packed = None, b""
+        """Submit each task as its future is asked for. A job that several tasks in a row share is packed once."""
+        last_job, packed_job = None, b""
         for job, task in tasks:
-            if job is not last:
-                last, packed = job, pack(job)
-            yield self._submit(packed, task)
+            if job is not last_job:
+                last_job, packed_job = job, pack(job)
+            yield self._submit(packed_job, task)
 
     def _submit(self, job: bytes, task: Task) -> Future[Any]:
-        assert self._luggage is not None
+        assert self._payload is not None
         if self._executor is None:
-            future: Future[Any] = self._pool.submit(_perform_packed, job, task)
+            future: Future[Any] = self._pool.submit(_perform_in_pool, job, task)
         else:
-            future = self._executor.submit(perform_as_guest, *self._luggage, job, task)
+            future = self._executor.submit(_perform_in_executor, *self._payload, job, task)
         self._pending.add(future)
         return future
 
 
-@cache
-def _model() -> Simulator:
-    model, settings = map(unpack, _inherited)
-    fidelity.adopt(settings)
-    return model
+# In a worker of our pool.
+
+#: The packed model and settings. They are unpacked in the first task, which can report an error.
+_worker_payload: list[bytes] = []
 
 
-def _perform_packed(job: bytes, task: Task) -> Any:
-    return perform(_model(), unpack(job), task), opened_files.since_last_time()
-
-
-def _become_worker(parent: int, model: bytes, settings: bytes) -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it even if it is killed."""
-    _inherited[:] = model, settings
+def _initialize_worker(parent_pid: int, model: bytes, settings: bytes) -> None:
+    """Set up a new worker. It leaves Ctrl-C to its parent, and does not outlive the parent even if that is killed."""
+    _worker_payload[:] = model, settings
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    opened_files.watch()
+    spare_workers.watch_opened_files()
 
-    def watch() -> None:
-        while os.getppid() == parent:
+    def exit_with_parent() -> None:
+        while os.getppid() == parent_pid:
             time.sleep(1)
         os._exit(1)
 
     if os.name == "posix":
-        threading.Thread(target=watch, daemon=True).start()
+        threading.Thread(target=exit_with_parent, daemon=True).start()
+
+
+@cache
+def _worker_model() -> Simulator:
+    model, settings = map(unpack, _worker_payload)
+    consistency.apply_settings(settings)
+    return model
+
+
+def _perform_in_pool(job: bytes, task: Task) -> tuple[Any, FileTimes]:
+    return perform(_worker_model(), unpack(job), task), spare_workers.newly_opened_files()
+
+
+# In a process of a user's executor.
+
+
+class _ExecutorModelCache:
+    """Holds the model of the latest task, until another model comes or no task has come for a while.
+
+    Batches run one at a time, even where the executor has threads: they would share the simulator's globals and the
+    global generators.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._packed = b""
+        self._model: Simulator | None = None
+        self._timer: threading.Timer | None = None
+
+    def perform(self, model: bytes, settings: bytes, job: bytes, task: Task) -> Any:
+        with self._lock:
+            if self._timer is not None:
+                self._timer.cancel()
+            try:
+                return perform(self._load(model, settings), unpack(job), task)
+            except BaseException:
+                self._evict()
+                raise
+            finally:
+                self._timer = threading.Timer(_CACHED_MODEL_SECONDS, self._expire)
+                self._timer.daemon = True
+                self._timer.start()
+
+    def _load(self, model: bytes, settings: bytes) -> Simulator:
+        """Return the cached model, after replacing it if this model or its settings are different."""
+        if self._model is None or model + settings != self._packed:
+            self._evict()
+            self._model, self._packed = unpack_uncached(model), model + settings
+            consistency.apply_settings(unpack(settings))
+        assert self._model is not None
+        return self._model
+
+    def _expire(self) -> None:
+        with self._lock:
+            # A timer that fired while a task held the lock has been replaced since.
+            if self._timer is threading.current_thread():
+                self._evict()
+
+    def _evict(self) -> None:
+        model, self._model = self._model, None
+        if model is not None:
+            model.abort_executions()
+
+
+_model_cache = _ExecutorModelCache()
+
+
+def _perform_in_executor(model: bytes, settings: bytes, job: bytes, task: Task) -> Any:
+    return _model_cache.perform(model, settings, job, task)

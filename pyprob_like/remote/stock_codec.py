@@ -16,7 +16,7 @@ import numpy as np
 from pyprob_like.arrays import Array, Shape
 from pyprob_like.errors import ProtocolError
 from pyprob_like.execution import Failure, Limits
-from pyprob_like.execution.messages import FAILED, RETURNED
+from pyprob_like.execution.backends.messages import FAILED, RETURNED
 from pyprob_like.primitives import Head, Message
 from pyprob_like.remote import wire
 from pyprob_like.remote.families import find_family

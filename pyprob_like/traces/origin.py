@@ -1,31 +1,34 @@
-"""Which simulator some traces came from, as far as a few executions can tell."""
+"""Which simulator some traces came from, as far as a few executions can tell.
+
+Datasets and checkpoints save an `Origin`, so that they are not continued with another simulator by mistake.
+`datasets/fingerprint.py` measures it.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from pyprob_like.traces.comparison import ACROSS_PROCESSORS, same_arrays
+
 
 @dataclass(frozen=True)
 class Origin:
+    """A simulator's name and fingerprint. The names of the fields are keys in saved files."""
+
     model: str
-    #: For some executions with fixed seeds, the first numbers at their first sites. There are fewer of a slow
-    #: simulator, and none of one that does not repeat itself.
+    #: For each of some executions with fixed seeds, the first parameters at its first sites, by site. A slow simulator
+    #: has fewer such executions, and one that does not repeat itself has none.
     probes: list[dict[str, list[float]]] | None = None
 
     def difference(self, other: "Origin") -> str:
-        """How the other differs from this one, as a phrase. Empty if they could be the same."""
+        """A phrase that says how the two simulators differ. It is empty if they could be the same."""
         # Names are a last resort: the command line gives a model another one than Python does.
         renamed = f"one is {self.model!r} and the other {other.model!r}" if self.model != other.model else ""
         if not (self.probes and other.probes):
             return renamed
-        pairs = zip(self.probes, other.probes, strict=False)
-        for site, ours, theirs in ((site, a.get(site), b.get(site)) for a, b in pairs for site in a | b):
-            # Not exact, because another processor may round another way.
-            if (
-                ours is None
-                or theirs is None
-                or len(ours) != len(theirs)
-                or not np.allclose(ours, theirs, rtol=1e-5, atol=0, equal_nan=True)
-            ):
-                return f"{renamed or f'both are called {self.model!r}'}, and they differ at {site}"
+        for a, b in zip(self.probes, other.probes, strict=False):
+            for site in a | b:
+                in_both = site in a and site in b
+                if not (in_both and same_arrays(np.asarray(a[site]), np.asarray(b[site]), ACROSS_PROCESSORS)):
+                    return f"{renamed or f'both are called {self.model!r}'}, and they differ at {site}"
         return ""

@@ -13,7 +13,7 @@ from torch import Tensor
 from pyprob_like.arrays import Array
 from pyprob_like.errors import Error, InferenceError, SimulatorError
 from pyprob_like.execution import describe_error, messages
-from pyprob_like.execution.tensors import as_tensors, run_with_tensors
+from pyprob_like.execution.backends.tensors import as_tensors, run_with_tensors
 from pyprob_like.global_generators import seeded_globals
 from pyprob_like.inference import Guide
 from pyprob_like.inference.proposals.blend import require_usable

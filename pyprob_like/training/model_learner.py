@@ -11,8 +11,7 @@ from torch import Tensor
 from pyprob_like.arrays import Array
 from pyprob_like.errors import InferenceError, SimulatorError, warn
 from pyprob_like.execution import Model, Step, messages
-from pyprob_like.execution.greenlets import Greenlets
-from pyprob_like.execution.replay import Divergence
+from pyprob_like.execution.backends.greenlets import Divergence, Greenlets
 from pyprob_like.training.descent import Descent
 from pyprob_like.training.team import Team
 from pyprob_like.training.terms import Terms

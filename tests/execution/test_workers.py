@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import pyprob_like as pp
-from pyprob_like.parallel import fidelity, spare_workers
+from pyprob_like.parallel import consistency, spare_workers
 from simulators.marsaglia import marsaglia
 from tests import settings_module
 from tests.models import g, unreliable
@@ -70,7 +70,7 @@ def test_a_generator_that_workers_would_copy_gets_a_warning():
 
 def test_a_setting_that_workers_would_miss_is_an_error(monkeypatch):
     monkeypatch.setattr(settings_module.OPTIONS, "rare_shift", 5.0)
-    monkeypatch.setattr(fidelity, "_SECONDS_FOR_FEW", 100)
+    monkeypatch.setattr(consistency, "_SMALL_TRIAL_SECONDS", 100)
     with pytest.raises(pp.SimulatorError, match="behaves differently in a worker"):
         pp.infer(settings_module.model, {"y": 0}, workers=2)
 
@@ -121,7 +121,7 @@ def test_workers_are_kept_until_something_changes(monkeypatch):
 
 
 def test_kept_workers_are_compared_again(monkeypatch):
-    monkeypatch.setattr(fidelity, "_SECONDS_FOR_FEW", 100)
+    monkeypatch.setattr(consistency, "_SMALL_TRIAL_SECONDS", 100)
     pp.simulate(settings_module.model, 500, workers=2)
     monkeypatch.setattr(settings_module.OPTIONS, "rare_shift", 5.0)
     with pytest.raises(pp.SimulatorError, match="behaves differently in a worker"):

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import pyprob_like as pp
 from pyprob_like.execution import Round
-from pyprob_like.execution.messages import gather
+from pyprob_like.execution.backends.messages import gather
 from pyprob_like.remote import stock_codec, wire
 from pyprob_like.remote.backlog import Backlog
 from pyprob_like.remote.batch_codec import Commands, Report

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pyprob_like as pp
-from pyprob_like.execution.messages import RETURNED
+from pyprob_like.execution.backends.messages import RETURNED
 from pyprob_like.remote import stock_codec, wire
 from tests.models import ROOT
 

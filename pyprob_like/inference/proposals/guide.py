@@ -53,7 +53,7 @@ class Guide:
         """The guide as a simulator."""
         data = observations.numbers()
         if self.tensors:
-            from pyprob_like.execution.tensors import as_tensors
+            from pyprob_like.execution.backends.tensors import as_tensors
 
             data = as_tensors(data)
         fn, name = partial(self.fn, data), f"{self.name} (the guide)"

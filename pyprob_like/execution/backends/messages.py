@@ -1,4 +1,9 @@
-"""Between the messages of single Python executions and the arrays of a round."""
+"""Convert between the messages of single executions and the arrays of a round.
+
+A statement sends a message, the tuple (head, parameters, value) that `primitives` describes. `gather` groups messages
+by their heads, and stacks each group into one `Events`. A message that cannot be stacked becomes the failure of its
+own execution alone. `scatter` goes the other way, from an array of answers to a reply for each execution.
+"""
 
 import copy
 from collections.abc import Hashable, Sequence
@@ -14,6 +19,7 @@ from pyprob_like.errors import ObservationError
 from pyprob_like.execution.interface import Events, Failure, Round
 from pyprob_like.primitives import Head, Message
 from pyprob_like.traces import FACTOR, LOOP, SAMPLE, TAG, TRY, Site, as_data
+from pyprob_like.traces.comparison import PLAIN_NUMBERS
 
 #: The heads of an execution's last message, whose value is its result or its `Failure`.
 RETURNED: Final[Head] = ("return", "", None, False, None, ())
@@ -21,41 +27,48 @@ FAILED: Final[Head] = ("failure", "", None, False, None, ())
 #: The head with which a copy stops when it does not repeat its parent. The value is the site.
 DIVERGED: Final[Head] = ("divergence", "", None, False, None, ())
 
-PLAIN = frozenset((float, int, bool, np.float64, np.int64))
+#: The exceptions that a malformed argument of a statement causes.
 MALFORMED = (TypeError, ValueError, OverflowError, RuntimeError)
 _NEEDS_TENSORS = "a tensor with a gradient needs tensors=True, as in Model(fn, tensors=True)"
 
 
 def gather(ids: Array, messages: Sequence[Message], into: Round) -> None:
     """Add the messages of the executions `ids` to a round, as one `Events` for each site."""
-    # Not zip(*messages), which makes an iterator for every message.
+    # This transposes faster than zip(*messages), which makes an iterator for every message.
     flat = reduce(iadd, messages, list[Any]())
     heads, params, values = flat[0::3], flat[1::3], flat[2::3]
     if heads.count(heads[0]) == len(heads):
-        _gather_alike(heads[0], ids, params, values, into)
+        _gather_group(heads[0], ids, params, values, into)
         return
     try:
-        groups = _group(heads)
+        groups = _group_indices(heads)
     except TypeError:  # A name that cannot be hashed. `check_names` says what is wrong with it.
-        groups = _group(range(len(heads)))
+        groups = _group_indices(range(len(heads)))
     for rows in groups:
-        _gather_alike(heads[rows[0]], ids[rows], [params[i] for i in rows], [values[i] for i in rows], into)
+        _gather_group(heads[rows[0]], ids[rows], [params[i] for i in rows], [values[i] for i in rows], into)
+
+
+def as_round(message: Message) -> Round:
+    """The round in which one execution, with id 0, sent this message."""
+    round_ = Round()
+    gather(np.zeros(1, dtype=int), [message], round_)
+    return round_
 
 
 def scatter(values: Array) -> list[Any]:
-    """An answer's rows as simulators get them: floats, ints, or arrays that they are free to change."""
+    """Split an answer into the replies that simulators get: floats, ints, or arrays that they are free to change."""
     return values.tolist() if values.ndim == 1 else list(values.copy())
 
 
 def snapshot(value: Any) -> Any:
-    """A copy of a value, which the simulator may go on to change."""
+    """Copy a value, because the simulator may go on to change the original."""
     kind = type(value)
-    if kind in PLAIN:
+    if kind in PLAIN_NUMBERS:
         return value
     if kind is list or kind is tuple:
         return kind(map(snapshot, value))
     if kind is dict:
-        return {key: snapshot(item) for key, item in value.items()}
+        return {key: snapshot(element) for key, element in value.items()}
     if is_tensor(value):
         return value.detach().clone()
     with suppress(Exception):  # What cannot be copied is kept as it is.
@@ -63,7 +76,8 @@ def snapshot(value: Any) -> Any:
     return value
 
 
-def _gather_alike(head: Head, ids: Array, params: Sequence[Any], values: Sequence[Any], into: Round) -> None:
+def _gather_group(head: Head, ids: Array, params: Sequence[Any], values: Sequence[Any], into: Round) -> None:
+    """Add messages that have one head to a round."""
     if head is RETURNED or head is FAILED:
         (into.returned if head is RETURNED else into.failed).update(zip(ids.tolist(), values, strict=True))
         return
@@ -74,23 +88,25 @@ def _gather_alike(head: Head, ids: Array, params: Sequence[Any], values: Sequenc
             into.failed[int(ids[0])] = bad_argument(head, error)
             return
         # Either the shapes differ, or some rows are malformed and must be found one by one.
-        groups = _group([tuple(map(_shape, (*row, value))) for row, value in zip(params, values, strict=True)])
-        for rows in groups if len(groups) > 1 else _group(range(len(ids))):
-            _gather_alike(head, ids[rows], [params[i] for i in rows], [values[i] for i in rows], into)
+        groups = _group_indices([tuple(map(_shape, (*row, value))) for row, value in zip(params, values, strict=True)])
+        for rows in groups if len(groups) > 1 else _group_indices(range(len(ids))):
+            _gather_group(head, ids[rows], [params[i] for i in rows], [values[i] for i in rows], into)
 
 
 def bad_argument(head: Head, error: Exception) -> Failure:
+    """The failure of an execution whose message raised one of `MALFORMED`."""
     cause = _NEEDS_TENSORS if "requires grad" in str(error) else error
     return Failure(f"gave {head[0]} {head[2] or head[1]!r} a bad argument: {cause}")
 
 
 def check_names(head: Head) -> None:
+    """Raise `TypeError` unless the address and the name of a statement are text."""
     if not (isinstance(head[1], str) and (head[2] is None or isinstance(head[2], str))):
         raise TypeError("names and addresses must be text")
 
 
 def events_of(head: Head, ids: Array, params: Sequence[Any], values: Sequence[Any]) -> Events:
-    """For messages with one head. It raises one of `MALFORMED` unless they are valid, and of one shape."""
+    """Stack messages that have one head. This raises one of `MALFORMED` unless they are valid and of one shape."""
     kind, prefix, name, control, family, names = head
     check_names(head)
     if kind == TAG:
@@ -115,26 +131,27 @@ def events_of(head: Head, ids: Array, params: Sequence[Any], values: Sequence[An
 
 
 def written_data(site: Site, values: Sequence[Any]) -> Array | None:
-    """The values written into `observe` statements."""
+    """Stack the values written into `observe` statements, with NaN for a row that has none. None if no row has one."""
     kinds = set(map(type, values))
     if kinds == {type(None)}:
         return None
-    if kinds <= PLAIN and not site.shape and np.isfinite(data := np.array(values, dtype=np.float64)).all():
+    if kinds <= PLAIN_NUMBERS and not site.shape and np.isfinite(data := np.array(values, dtype=np.float64)).all():
         return data
-    # Most often every execution passes the same object.
-    read: dict[int, Array] = {id(None): np.full(site.shape, np.nan)}
+    # Most often every execution passes the same object, so each object is converted once.
+    data_by_id: dict[int, Array] = {id(None): np.full(site.shape, np.nan)}
     for value in values:
-        if id(value) not in read:
+        if id(value) not in data_by_id:
             if isinstance(value, str):
                 raise ObservationError(
                     f"The second argument of observe is its datum. For a name, write name={value!r}."
                 )
-            data = read[id(value)] = as_data(site.label, value)
+            data = data_by_id[id(value)] = as_data(site.label, value)
             check_written_shape(site, data.shape)
-    return np.stack([read[id(value)] for value in values])
+    return np.stack([data_by_id[id(value)] for value in values])
 
 
 def check_written_shape(site: Site, shape: Shape) -> None:
+    """Raise unless a value written into an `observe` has the shape of its distribution."""
     if shape != site.shape:
         raise ObservationError(
             f"The value at {site} has shape {shape}, and its distribution has shape {site.shape}. "
@@ -142,7 +159,8 @@ def check_written_shape(site: Site, shape: Shape) -> None:
         )
 
 
-def _group(keys: Sequence[Hashable]) -> list[list[int]]:
+def _group_indices(keys: Sequence[Hashable]) -> list[list[int]]:
+    """The indices of each distinct key, in the order of first appearance."""
     groups: dict[Hashable, list[int]] = {}
     for row, key in enumerate(keys):
         groups.setdefault(key, []).append(row)
@@ -150,8 +168,8 @@ def _group(keys: Sequence[Hashable]) -> list[list[int]]:
 
 
 def _shape(value: Any) -> Hashable:
-    """The shape of numbers, and None for anything else."""
-    if type(value) in PLAIN:
+    """The shape of a numeric value, or None for any other value."""
+    if type(value) in PLAIN_NUMBERS:
         return ()
     stacked = stack_values([value])
     return None if stacked.dtype == object else stacked.shape[1:]

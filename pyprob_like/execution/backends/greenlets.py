@@ -1,0 +1,251 @@
+"""The back end for ordinary Python simulators: each execution is a greenlet.
+
+A statement builds a message and switches to the controller's greenlet, which pauses the execution. Once every execution
+has paused, their messages are gathered into a round, and each greenlet is switched back to with its reply. A fork
+plays back its parent's tape in a new greenlet. `Greenlets.replay` takes one execution through recorded steps, for the
+audit and for gradients.
+"""
+
+import contextvars
+import gc
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+from greenlet import GreenletExit, getcurrent, greenlet
+
+from pyprob_like import primitives
+from pyprob_like.arrays import Array
+from pyprob_like.errors import ReplayError
+from pyprob_like.execution.backends import messages
+from pyprob_like.execution.backends.tape import ScalarTape
+from pyprob_like.execution.failures import describe_error
+from pyprob_like.execution.interface import Answer, Failure, Round, Step
+from pyprob_like.global_generators import seeded_globals
+from pyprob_like.primitives import Message
+from pyprob_like.traces import SAMPLE, comparison
+
+#: A simulator with a bare `except` can swallow the exception that ends it, so that is thrown up to this many times.
+_MAX_KILL_ATTEMPTS = 100
+#: While a batch runs, the garbage collector waits for at least this many new objects.
+_GC_THRESHOLD = 20_000
+#: How many finished greenlets each thread keeps for later executions.
+_MAX_IDLE_GREENLETS = 1024
+
+
+class Divergence(Exception):
+    """A replay did not do what the recording did. Its text says where: "at observe 'y'"."""
+
+    def __init__(self, where: str, message: Message) -> None:
+        super().__init__(where)
+        #: The message that the replay sent instead.
+        self.message = message
+
+
+class Greenlets:
+    """The `Executions` of a Python function.
+
+    Args:
+        fn: The function that each execution calls.
+        interleave: Whether executions run side by side. Otherwise each runs to its end before the next starts.
+        rng: Seeds the global generators until `close`. With None they and the garbage collector are left alone.
+        forking: Whether each execution keeps a tape, so that it can be forked.
+        checkpoint_scans: Whether tapes save the states of scans, once there has been a fork.
+    """
+
+    def __init__(
+        self,
+        fn: Callable[[], Any],
+        interleave: bool,
+        rng: np.random.Generator | None,
+        forking: bool = False,
+        checkpoint_scans: bool = False,
+    ) -> None:
+        self._fn, self._interleave, self._forking = fn, interleave, forking
+        self._checkpoint_scans = checkpoint_scans
+        self._wants_checkpoints = False
+        self._tapes: dict[int, ScalarTape] = {}
+        #: Whether some fork has started from the state of a scan.
+        self.skipped_scan_steps = False
+        self._running: dict[int, greenlet] = {}
+        self._unstarted: deque[int] = deque()
+        # Executions see the caller's context variables, such as NumPy's error state, and each has its own copy.
+        self._context = contextvars.copy_context()
+        self._pause = getcurrent().switch
+        self._context.run(primitives.controller.set, self._pause)
+        self._context.run(primitives.scanner.set, None)
+        self._context.run(primitives.repeater.set, None)
+        self._cleanup = ExitStack()
+        if rng is not None:
+            self._cleanup.enter_context(seeded_globals(rng))
+            self._cleanup.enter_context(_raised_gc_threshold())
+
+    def start(self, ids: Array) -> Round:
+        self._unstarted.extend(ids.tolist())
+        return self.resume([])
+
+    def resume(self, answers: Sequence[Answer]) -> Round:
+        round_, running = Round(), self._running
+        if answers:
+            sent: list[Message] = []
+            for events, values in answers:
+                # Each switch delivers a reply and returns the next message. `map` keeps this hot loop in C.
+                sent += map(greenlet.switch, map(running.__getitem__, events.ids.tolist()), messages.scatter(values))
+            ids = answers[0].events.ids if len(answers) == 1 else np.concatenate([a.events.ids for a in answers])
+            self._gather(ids, sent, round_)
+        while self._unstarted and (self._interleave or not running):
+            starting = [self._unstarted.popleft() for _ in range(len(self._unstarted) if self._interleave else 1)]
+            self._gather(np.array(starting), [self._spawn(i).switch(self._execute) for i in starting], round_)
+            if round_.failed:
+                break
+        return round_
+
+    def fork(self, parents: Array, children: Array) -> int:
+        self._wants_checkpoints = self._checkpoint_scans
+        full_replays = 0
+        for parent, child in zip(parents.tolist(), children.tolist(), strict=True):
+            tape = self._tapes[parent].copy()
+            head, _, value = self._spawn(child, tape).switch(self._execute)
+            self.skipped_scan_steps |= tape.skipped_scan_steps
+            full_replays += not tape.skipped_scan_steps
+            if head is messages.DIVERGED:
+                raise ReplayError.at(value)
+            if head is messages.RETURNED or head is messages.FAILED:
+                raise ReplayError.at("its end" if head is messages.RETURNED else f"a point where it {value.reason}")
+        return full_replays
+
+    def replay(self, i: int, steps: Sequence[Step]) -> Message:
+        """Start execution `i`, take it through `steps`, and return the message at which it then stands.
+
+        Raises `Divergence` at the first message that is not exactly the recorded event.
+        """
+        execution = self._spawn(i)
+        message = execution.switch(self._execute)
+        for step in steps:
+            if not _repeats_step(message, step):
+                raise Divergence(f"at {step.events.site}", message)
+            if step.reply is not None:
+                message = execution.switch(messages.scatter(step.reply)[0])
+        return message
+
+    def kill(self, ids: Array) -> None:
+        killed = set(ids.tolist())
+        if self._unstarted:
+            self._unstarted = deque(i for i in self._unstarted if i not in killed)
+        for i in killed:
+            self._end(i)
+
+    def close(self, hurry: bool = True) -> None:
+        with self._cleanup:
+            for i in list(self._running):
+                self._end(i)
+            self._tapes.clear()
+
+    def _spawn(self, i: int, tape: ScalarTape | None = None) -> greenlet:
+        """Prepare the greenlet of execution `i`. Switching to it with `_execute` starts the execution."""
+        execution = self._running[i] = _acquire_greenlet()
+        context = execution.gr_context = self._context.copy()
+        if self._forking:
+            tape = self._tapes[i] = tape or ScalarTape(self._pause, lambda: self._wants_checkpoints)
+            context.run(primitives.controller.set, tape.send)
+            context.run(primitives.scanner.set, tape.scan)
+        return execution
+
+    def _execute(self) -> Message:
+        """Run the simulator, inside an execution's greenlet, and return its last message."""
+        try:
+            return messages.RETURNED, (), messages.snapshot(self._fn())
+        except (Exception, SystemExit) as error:
+            return messages.FAILED, (), Failure(describe_error(error), error)
+
+    def _gather(self, ids: Array, sent: Sequence[Message], round_: Round) -> None:
+        """Add messages to the round, and free the greenlets of the executions that have ended."""
+        messages.gather(ids, sent, round_)
+        for i in round_.returned:
+            if (finished := self._running.pop(i, None)) is not None:
+                _release_greenlet(finished)
+        for i in round_.failed:
+            self._end(i)
+
+    def _end(self, i: int) -> None:
+        unwind(self._running.pop(i, None))
+
+
+def unwind(execution: greenlet | None) -> None:
+    """End a paused greenlet by raising an exception in it, so that its `finally` blocks run."""
+    for _ in range(_MAX_KILL_ATTEMPTS):
+        if not execution:
+            break
+        execution.throw(GreenletExit)
+
+
+def _repeats_step(message: Message, step: Step) -> bool:
+    """Whether a message is the recorded event, to the last bit."""
+    (kind, prefix, name, control, family, names), params, value = message
+    events, site = step.events, step.events.site
+    if (kind, prefix, name or None, bool(control)) != site[:4]:
+        return False
+    if events.prior is not None:
+        same_family = family is type(events.prior) and names == site.parameters
+        if not (same_family and comparison.same_parameters(params, events.prior, step.row)):
+            return False
+    if events.values is None:
+        # The value of a `sample` is its inline proposal, which is no part of what the simulator means.
+        return value is None or kind == SAMPLE
+    paused = messages.as_round(message).paused
+    if not paused:
+        return False
+    replayed = np.full(site.shape, np.nan)[()] if paused[0].values is None else paused[0].values[0]
+    return comparison.same_values(events.values[step.row], replayed)
+
+
+@contextmanager
+def _raised_gc_threshold() -> Iterator[None]:
+    """Collect garbage less often. A round's messages exceed the usual threshold, at a cost of a fifth of the time."""
+    youngest, *older = gc.get_threshold()
+    # A threshold of zero means that collection is off, and it stays so.
+    gc.set_threshold(youngest and max(youngest, _GC_THRESHOLD), *older)
+    try:
+        yield
+    finally:
+        gc.set_threshold(youngest, *older)
+
+
+class _IdleGreenlets(threading.local):
+    """Finished greenlets that wait for another execution. A new one maps memory, which costs several statements."""
+
+    def __init__(self) -> None:
+        self.greenlets: list[greenlet] = []
+
+
+_idle = _IdleGreenlets()
+
+
+def _acquire_greenlet() -> greenlet:
+    """An idle or a new greenlet. Switched to with a function, it calls that and switches back with the result."""
+    if not _idle.greenlets:
+        created = greenlet(_call_functions_forever)
+        created.switch()
+        return created
+    reused = _idle.greenlets.pop()
+    reused.parent = getcurrent()
+    return reused
+
+
+def _release_greenlet(finished: greenlet) -> None:
+    """Make a greenlet idle once it has delivered its result. It keeps no reference to that execution."""
+    finished.gr_context = None
+    if len(_idle.greenlets) < _MAX_IDLE_GREENLETS:
+        finished.switch()
+        _idle.greenlets.append(finished)
+
+
+def _call_functions_forever() -> None:
+    while True:
+        # The parent switches here with a function, which no variable holds on to after the call.
+        last_message = getcurrent().parent.switch()()
+        getcurrent().parent.switch(last_message)
+        del last_message
