@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pyprob_like import datasets
+from pyprob_like import datasets, training
 from pyprob_like.cli.console import INTERRUPTED, as_json, working
 from pyprob_like.cli.descriptions import as_text, describe_files, describe_network
 from pyprob_like.cli.options import (
@@ -36,6 +36,15 @@ from pyprob_like.errors import ArgumentError
 from pyprob_like.loading import load
 from pyprob_like.reading import read_observations
 from pyprob_like.traces import Dataset
+from pyprob_like.training.options import (
+    DEFAULT_HELD_OUT,
+    DEFAULT_SLEEP_SHARE,
+    DEFAULT_STEPS,
+    DEFAULT_TRACES,
+    Checkpoint,
+    Optimizer,
+    Wake,
+)
 
 if TYPE_CHECKING:
     from pyprob_like.nn import Network
@@ -63,7 +72,7 @@ def simulate(
 ) -> None:
     """Make a dataset. Run it again to finish one, to mend it, or with more traces to extend it."""
     with working(), Choice(model, command, processes, timeout, key, on_failure, max_events, reentrant).open() as source:
-        task = None if part is None else _task(part)
+        task = None if part is None else _parse_part(part)
         dataset = datasets.simulate(
             source, num_traces, path=output, seed=seed, workers=workers, shard_size=shard_size, part=task, progress=None
         )
@@ -79,13 +88,14 @@ def train(
     ] = None,
     output: Annotated[Path, typer.Option("--output", "-o", help="Where to save the network.")] = Path("network.h5"),
     num_traces: Annotated[
-        int | None, typer.Option(help="How many traces to learn from.  [default: 100000, or all of a dataset]")
+        int | None,
+        typer.Option(help=f"How many traces to learn from.  [default: {DEFAULT_TRACES}, or all of a dataset]"),
     ] = None,
     passes: Annotated[float | None, typer.Option(help="How often to go over a dataset, at most.")] = None,
     dataset: Annotated[Path | None, typer.Option(help="Learn from this, and use the model only to log ESS.")] = None,
     network: Annotated[Path | None, typer.Option(help="A network to train further.")] = None,
     checkpoint: CheckpointPath = None,
-    checkpoint_seconds: CheckpointSeconds = 300,
+    checkpoint_seconds: CheckpointSeconds = Checkpoint.seconds,
     batch_size: Annotated[int | None, typer.Option(help="Traces in one step of one rank.")] = None,
     seed: Seed = None,
     workers: Workers = 1,
@@ -113,14 +123,12 @@ def train(
             simulator = stack.enter_context(choice.open())
         elif choice != Choice(None):
             raise ArgumentError("Training from a dataset runs no simulator, and takes none of a simulator's options.")
-        from pyprob_like.training import Checkpoint, Optimizer, sleep
-
-        learned_from = dataset or simulator
-        assert learned_from is not None
+        model_or_traces = dataset or simulator
+        assert model_or_traces is not None
         trained = files.fill(
-            lambda: sleep.train(
-                learned_from,
-                sleep.DEFAULT_TRACES if num_traces is None else num_traces,
+            lambda: training.train(
+                model_or_traces,
+                DEFAULT_TRACES if num_traces is None else num_traces,
                 seed=seed,
                 workers=workers,
                 device=device,
@@ -132,7 +140,7 @@ def train(
                 model=simulator if dataset else None,
             )
         )
-    _end_with(trained, json)
+    _print_summary(trained, json)
 
 
 @app.command()
@@ -142,13 +150,17 @@ def refine(
     model: ModelSpec = None,
     by: By = None,
     output: Annotated[Path, typer.Option("--output", "-o", help="Where to save the new one.")] = Path("refined.h5"),
-    steps: Annotated[int, typer.Option(help="Gradient steps.")] = 300,
-    sleep_share: Annotated[float, typer.Option(help="The part of the loss that simulated traces have.")] = 0.5,
-    held_out: Annotated[float, typer.Option(help="The share of the observations that only judge the result.")] = 0.1,
-    wake_observations: Annotated[int, typer.Option(help="Observations in one step of one rank.")] = 8,
-    wake_executions: Annotated[int, typer.Option(help="Executions for each of those.")] = 64,
+    steps: Annotated[int, typer.Option(help="Gradient steps.")] = DEFAULT_STEPS,
+    sleep_share: Annotated[
+        float, typer.Option(help="The part of the loss that simulated traces have.")
+    ] = DEFAULT_SLEEP_SHARE,
+    held_out: Annotated[
+        float, typer.Option(help="The share of the observations that only judge the result.")
+    ] = DEFAULT_HELD_OUT,
+    wake_observations: Annotated[int, typer.Option(help="Observations in one step of one rank.")] = Wake.observations,
+    wake_executions: Annotated[int, typer.Option(help="Executions for each of those.")] = Wake.executions,
     checkpoint: CheckpointPath = None,
-    checkpoint_seconds: CheckpointSeconds = 300,
+    checkpoint_seconds: CheckpointSeconds = Checkpoint.seconds,
     seed: Seed = None,
     workers: Workers = 1,
     device: Device = "cpu",
@@ -166,30 +178,32 @@ def refine(
     with working(), ExitStack() as stack:
         files = NetworkFiles(output, checkpoint, network)
         choice = Choice(model, command, processes, timeout, key, on_failure, max_events, reentrant)
-        simulator, start = stack.enter_context(choice.open()), load(network, "network")
+        simulator = stack.enter_context(choice.open())
+        start = load(network, "network")
         data = read_observations(observations, simulator, by=by, network=start)
-        from pyprob_like import training
-
+        if not isinstance(data, list):
+            data = [data] if by is None else list(data.values())
         refined = files.fill(
             lambda: training.refine(
                 simulator,
                 start,
-                data if isinstance(data, list) else [data] if by is None else list(data.values()),
+                data,
                 steps=steps,
                 seed=seed,
                 sleep_share=sleep_share,
                 held_out=held_out,
-                wake=training.Wake(wake_observations, wake_executions),
+                wake=Wake(wake_observations, wake_executions),
                 workers=workers,
                 device=device,
                 log_dir=log_dir,
-                checkpoint=training.Checkpoint(files.checkpoint, checkpoint_seconds),
+                checkpoint=Checkpoint(files.checkpoint, checkpoint_seconds),
             )
         )
-    _end_with(refined, json)
+    _print_summary(refined, json)
 
 
-def _end_with(network: "Network", json: bool) -> None:
+def _print_summary(network: "Network", json: bool) -> None:
+    """Describe the network on the first rank. If its run is unfinished, exit as an interrupted command does."""
     from pyprob_like.training.team import is_first_rank
 
     if is_first_rank():
@@ -200,10 +214,12 @@ def _end_with(network: "Network", json: bool) -> None:
 
 
 def _is_module(name: str) -> bool:
+    """Whether a name begins with that of a module which could be imported."""
     return "/" not in name and PathFinder.find_spec(name.partition(".")[0], [".", *sys.path]) is not None
 
 
-def _task(part: str) -> tuple[int, int]:
+def _parse_part(part: str) -> tuple[int, int]:
+    """The index of a task and the number of tasks, from the text I/N."""
     if not (match := re.fullmatch(r"(\d+)/(\d+)", part)):
         raise ArgumentError(f"--part is two numbers, such as 0/8 for the first of eight tasks, and not {part!r}.")
     return int(match[1]), int(match[2])

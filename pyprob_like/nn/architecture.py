@@ -12,23 +12,37 @@ from pyprob_like.traces import Site
 
 @dataclass(frozen=True)
 class Architecture:
-    """The defaults are small on purpose: a larger network seldom repays its cost in effective samples per second."""
+    """The sizes of a network, and how it reads the observations.
 
-    #: Units of the LSTM.
+    The defaults are small on purpose: a larger network seldom repays its cost in effective samples per second.
+
+    Args:
+        hidden: The number of units in the LSTM.
+        summary: The number of units in each layer that summarises the observations.
+        components: The number of normals in the mixture for a scalar draw. Large arrays get fewer for each element.
+        window: How many of the observed values still to come a draw is shown directly.
+        defensive: About this share of traces has a draw from the prior, which keeps the weights' tail light.
+        observed: Names of `sample` statements that will be given data, and so are inputs to the network.
+        sets: Observed names whose values, or whose rows if there is one array, come in no order that matters.
+        encoders: For an observed name, a torch module that takes a batch of scaled values and gives a vector for
+            each. A copy of it is trained.
+
+    Example:
+        >>> def model():
+        ...     mu = pp.sample(Normal(0, 1), name="mu")
+        ...     pp.observe(Normal(np.full(5, mu), 1), name="readings")
+        >>> architecture = pp.Architecture(hidden=32, sets="readings")
+        >>> pp.train(model, 200, architecture=architecture, seed=0).observed
+        ['readings']
+    """
+
     hidden: int = 64
-    #: Units in each layer that summarises the observations.
     summary: int = 128
-    #: Normals in the mixture for a scalar draw. Large arrays get fewer for each element.
     components: int = 8
-    #: How many of the observed values still to come a draw is shown directly.
     window: int = 8
-    #: About this share of traces has a draw from the prior, which keeps the weights' tail light.
     defensive: float = 0.05
-    #: Names of `sample` statements that will be given data, and so are inputs to the network.
     observed: tuple[str, ...] = ()
-    #: Observed names whose values, or whose rows if there is one array, come in no order that matters.
     sets: tuple[str, ...] = ()
-    #: By observed name, a module that takes a batch of scaled values and gives a vector for each. A copy is trained.
     encoders: Mapping[str, nn.Module] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
@@ -43,11 +57,13 @@ class Architecture:
         object.__setattr__(self, "encoders", dict(self.encoders))
 
     def to_tree(self) -> dict[str, Any]:
-        """Of the encoders, only their names."""
+        """The options as plain data for a file, with only the names of the encoders."""
         return vars(self) | {"encoders": sorted(self.encoders)}
 
     def is_output(self, site: Site) -> bool:
+        """Whether the values at this site are observations, which the network reads."""
         return site.is_output(self.observed)
 
     def is_proposed(self, site: Site) -> bool:
+        """Whether the values at this site are latent draws, which the network proposes."""
         return site.control and not self.is_output(site)

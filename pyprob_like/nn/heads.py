@@ -1,8 +1,12 @@
 """Heads turn a network's outputs and a prior p into a proposal q. Outputs of zero give q = p.
 
-Each has two sides. `loss` is torch, for training. `draw` is float64 NumPy and returns the ratio for the very q that
-it drew from, so a badly trained network costs efficiency and never correctness. The network's outputs have a row
-for each element of each of n draws.
+Each head has two sides. `loss` is torch, for training. `draw` is float64 NumPy and returns the ratio for the very q
+that it drew from, so a badly trained network costs efficiency and never correctness. The network's outputs have a row
+for each element of each of n draws. They come from an output layer: a linear one, or for the elements of a small
+array an autoregressive one.
+
+A head also gives each value a code, which is the form in which later draws read it: one-hot for a category, and
+otherwise its z-score under the prior.
 """
 
 import math
@@ -10,113 +14,135 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from pyprob_like.arrays import Array, for_last_axis
+from pyprob_like.distributions import Distribution
 from pyprob_like.distributions.kinds import Continuous, Finite, Ordered, choose
 from pyprob_like.distributions.special import LOG_ROOT_TWO_PI, log_normal_mass, log_normalise, log_sum
 from pyprob_like.inference import FixedValues
 from pyprob_like.traces import Site
 
+#: The least and the greatest log scale of a mixture's component.
 _LOG_SCALES = (-12.0, 3.0)
-#: Stands for an infinite z in float32.
+#: Stands in for an infinite z in float32.
 _FAR = 50.0
+#: The widened copy of a component has this many times its scale.
 _WIDENING = 2.2
-#: No echo is larger.
-_LOUDEST = 8.0
+#: The code of a value is clipped to this size.
+_LARGEST_CODE = 8.0
 _ZERO = np.zeros(())
+#: The elements of a larger array are proposed independently.
+_LARGEST_AUTOREGRESSIVE = 256
+#: An array of up to this many elements gets a deeper and wider autoregressive layer.
+_SMALL_ARRAY = 16
 
 
-class Drawn(NamedTuple):
+class HeadSample(NamedTuple):
+    """The values that a head proposed for n draws."""
+
     values: Array
-    #: log q(x) - log p(x), shape (n,).
-    log_gain: Array
-    #: What later draws are told about each value: `Head.echoes` numbers for each element, shape (n, ...).
-    echo: Array
+    #: log q(x) - log p(x), of shape (n,).
+    log_q_over_p: Array
+    #: What later draws read of each value: `ProposalHead.code_size` numbers for each element, of shape (n, ...).
+    codes: Array
 
 
-class Plan(NamedTuple):
-    #: The rows that draw from p.
-    defend: Array
-    #: The share of an element's q that may be widened.
-    hedge: float
+class DrawSettings(NamedTuple):
+    """How a head is to make n draws."""
+
+    #: Marks the draws that come from the prior p, as the defensive share. Shape (n,).
+    use_prior: Array
+    #: The share of each element's q that goes to widened components, if the head has any.
+    widened_share: float
+    #: Values that are to be scored as if they had been drawn.
     given: FixedValues | None = None
 
 
-class Head(Protocol):
-    """The proposal for one element."""
+class ProposalHead(Protocol):
+    """The family of proposals for one element of a draw."""
 
-    outputs: int
-    echoes: int
+    #: How many of the network's outputs one element takes.
+    num_outputs: int
+    #: How many numbers the code of one element has.
+    code_size: int
 
     def initial_bias(self) -> Tensor:
         """Outputs for which q is all but p."""
 
     def targets(self, prior: Any, values: Array) -> tuple[list[Array], Array]:
-        """The arrays with which `loss` scores these values, with a row for each element; and their `echo`."""
+        """The arrays with which `loss` scores these values, with a row for each element; and the values' codes."""
 
     def loss(self, outputs: Tensor, *targets: Any, **kwargs: Any) -> Tensor:
-        """log p(x) - log q(x) for each element."""
+        """log p(x) - log q(x), of shape (elements,), from outputs of shape (elements, num_outputs)."""
 
-    def draw(self, outputs: Array, prior: Any, plan: Plan, rng: np.random.Generator) -> Drawn:
+    def draw(self, outputs: Array, prior: Any, settings: DrawSettings, rng: np.random.Generator) -> HeadSample:
         """Draw from q, and score what was drawn or given."""
 
 
-def head_for(site: Site, components: int) -> Head:
+def has_head(prior: object) -> bool:
+    """Whether a proposal can be learned for a prior of this kind."""
+    return isinstance(prior, Finite | Ordered)
+
+
+def head_for(site: Site, components: int) -> ProposalHead:
+    """The head for each element at a site. The larger the array, the fewer components its mixtures have."""
     size = math.prod(site.shape)
     if site.categories:
         return CategoricalHead(site.categories)
     return MixtureHead(components if size <= 16 else min(components, 3 if size <= 256 else 1))
 
 
-def has_head(prior: object) -> bool:
-    return isinstance(prior, Finite | Ordered)
-
-
 class CategoricalHead:
     """q(x) ∝ p(x) exp(r[x]), where r are the first outputs: a prior may have fewer categories than the head."""
 
     def __init__(self, categories: int) -> None:
-        self.outputs = self.echoes = categories
+        self.num_outputs = self.code_size = categories
 
     def initial_bias(self) -> Tensor:
-        return torch.zeros(self.outputs)
+        return torch.zeros(self.num_outputs)
 
     def targets(self, prior: Finite, values: Array) -> tuple[list[Array], Array]:
-        return [prior.log_masses().reshape(values.size, -1), values.reshape(-1, 1)], self._echo(values)
+        return [prior.log_masses().reshape(values.size, -1), values.reshape(-1, 1)], self._one_hot(values)
 
     def loss(self, outputs: Tensor, log_prior: Tensor, chosen: Tensor) -> Tensor:
         # With the categories first, the sums run along whole rows, which is several times faster for small K.
         log_total = (log_prior + outputs[:, : log_prior.shape[1]]).T.contiguous().logsumexp(dim=0)
         return log_total - outputs.gather(1, chosen)[:, 0]
 
-    def draw(self, outputs: Array, prior: Finite, plan: Plan, rng: np.random.Generator) -> Drawn:
-        n, log_p = len(plan.defend), prior.log_masses().reshape(-1, prior.categories)
+    def draw(self, outputs: Array, prior: Finite, settings: DrawSettings, rng: np.random.Generator) -> HeadSample:
+        n = len(settings.use_prior)
+        log_p = prior.log_masses().reshape(-1, prior.categories)
         log_q = log_normalise(log_p + for_last_axis(outputs[:, : prior.categories]))
         source = log_q
-        if np.count_nonzero(plan.defend):
-            source = np.where(plan.defend.repeat(len(log_p) // n)[:, None], log_p, log_q)
+        if np.count_nonzero(settings.use_prior):
+            source = np.where(settings.use_prior.repeat(len(log_p) // n)[:, None], log_p, log_q)
         values = choose(source, rng).reshape(prior.shape)
-        if plan.given is not None:
-            values = plan.given.over(values)
+        if settings.given is not None:
+            values = settings.given.over(values)
         chosen = np.arange(values.size), values.ravel()
-        log_gain = log_q[chosen] - log_p[chosen]
-        return Drawn(values, log_gain if values.ndim == 1 else log_gain.reshape(n, -1).sum(axis=1), self._echo(values))
+        log_q_over_p = log_q[chosen] - log_p[chosen]
+        if values.ndim != 1:
+            log_q_over_p = log_q_over_p.reshape(n, -1).sum(axis=1)
+        return HeadSample(values, log_q_over_p, self._one_hot(values))
 
-    def _echo(self, values: Array) -> Array:
-        echo = np.zeros(values.size * self.echoes, dtype=bool)
-        echo[np.arange(0, len(echo), self.echoes) + values.ravel()] = True
-        return echo.reshape(len(values), -1)
+    def _one_hot(self, values: Array) -> Array:
+        codes = np.zeros(values.size * self.code_size, dtype=bool)
+        codes[np.arange(0, len(codes), self.code_size) + values.ravel()] = True
+        return codes.reshape(len(values), -1)
 
 
 class MixtureHead:
     """A mixture of normals over z = probit(F(x)), where F is the prior's CDF and so the prior is N(0, 1).
 
     For a real x, q(x) / p(x) = q(z) / φ(z). A count owns an interval of z, and the ratio is that of its two masses.
+    The outputs are the components' logits, then their means, then their log scales.
     """
 
     def __init__(self, components: int) -> None:
-        self._components, self.outputs, self.echoes = components, 3 * components, 1
+        self._components = components
+        self.num_outputs = 3 * components
+        self.code_size = 1
 
     def initial_bias(self) -> Tensor:
         # Identical components would get identical gradients, and never part.
@@ -130,7 +156,8 @@ class MixtureHead:
             lost = prior.loses_parts()[:, None] | np.isnan(low + high)
             low, high = np.where(lost, -_FAR, low), np.where(lost, _FAR, high)
         log_prior = _log_mean_density(low, high, _ZERO, _ZERO)
-        return [array.ravel() for array in ((low + high) / 2, (high - low) / 2, log_prior)], _echo(low, high)
+        middle, radius = (low + high) / 2, (high - low) / 2
+        return [middle.ravel(), radius.ravel(), log_prior.ravel()], _interval_code(low, high)
 
     def loss(self, outputs: Tensor, middle: Tensor, radius: Tensor, log_prior: Tensor) -> Tensor:
         logits, means, log_scales = outputs.T.contiguous().view(3, self._components, -1)
@@ -139,6 +166,7 @@ class MixtureHead:
         distance = (middle - means) * precision
         log_density = -0.5 * distance**2 - LOG_ROOT_TWO_PI
         if radius.any():
+            # Over an interval that is wide for a component, the density at the middle is not its mean density.
             reach = radius * precision
             wide = reach > 0.01
             reach = torch.where(wide, reach, 1.0)
@@ -148,43 +176,43 @@ class MixtureHead:
         log_q = (logits + log_density - log_scales).logsumexp(dim=0) - logits.logsumexp(dim=0)
         return log_prior - log_q
 
-    def draw(self, outputs: Array, prior: Ordered, plan: Plan, rng: np.random.Generator) -> Drawn:
-        log_shares, means, log_scales = self._mixture(outputs, plan.hedge)
-        n, chosen = len(plan.defend), (np.arange(len(outputs)), choose(log_shares, rng))
+    def draw(self, outputs: Array, prior: Ordered, settings: DrawSettings, rng: np.random.Generator) -> HeadSample:
+        n, given = len(settings.use_prior), settings.given
+        log_shares, means, log_scales = self._mixture(outputs, settings.widened_share)
+        chosen = np.arange(len(outputs)), choose(log_shares, rng)
         mean, log_scale = means[chosen].reshape(n, -1), log_scales[chosen].reshape(n, -1)
         noise = rng.standard_normal(mean.shape)
-        low = high = z = np.where(plan.defend[:, None], noise, mean + np.exp(log_scale) * noise)
+        low = high = z = np.where(settings.use_prior[:, None], noise, mean + np.exp(log_scale) * noise)
         values = prior.from_z(z.reshape(prior.shape))
-        if plan.given is not None:
-            values = plan.given.over(values)
-        if plan.given is not None or not isinstance(prior, Continuous) or prior.at_edge(values):
+        if given is not None:
+            values = given.over(values)
+        if given is not None or not isinstance(prior, Continuous) or prior.at_edge(values):
             low, high = (end.reshape(z.shape) for end in prior.z_interval(values))
-            if plan.given is not None:
-                z = np.where(plan.given.rows[:, None], np.minimum(np.maximum(0, np.nextafter(low, np.inf)), high), z)
+            if given is not None:
+                z = np.where(given.rows[:, None], np.minimum(np.maximum(0, np.nextafter(low, np.inf)), high), z)
             # A count too large for floats to tell from its neighbours is as good as a real number.
-            owned = (low < z) & (z <= high)
-            low, high = np.where(owned, low, z), np.where(owned, high, z)
+            inside = (low < z) & (z <= high)
+            low, high = np.where(inside, low, z), np.where(inside, high, z)
             # Beyond ±reach neither p nor q has any mass.
-            reach = (
-                np.maximum(np.abs(z), (np.abs(means) + _FAR * np.exp(log_scales)).max(axis=-1).reshape(n, -1)) + _FAR
-            )
+            reach_of_q = (np.abs(means) + _FAR * np.exp(log_scales)).max(axis=-1).reshape(n, -1)
+            reach = np.maximum(np.abs(z), reach_of_q) + _FAR
             low, high = np.maximum(low, -reach), np.minimum(high, reach)
-        points = low is high
-        log_q = log_shares + _log_mean_density(
-            low.reshape(-1, 1), None if points else high.reshape(-1, 1), means, log_scales
+        are_points = low is high
+        log_components = log_shares + _log_mean_density(
+            low.reshape(-1, 1), None if are_points else high.reshape(-1, 1), means, log_scales
         )
-        log_gain = log_sum(log_q).reshape(n, -1) - _log_mean_density(low, None if points else high, _ZERO, _ZERO)
-        return Drawn(
-            values, log_gain.sum(axis=1), np.minimum(np.maximum(z, -_LOUDEST), _LOUDEST) if points else _echo(low, high)
-        )
+        log_q = log_sum(log_components).reshape(n, -1)
+        log_p = _log_mean_density(low, None if are_points else high, _ZERO, _ZERO)
+        codes = np.minimum(np.maximum(z, -_LARGEST_CODE), _LARGEST_CODE) if are_points else _interval_code(low, high)
+        return HeadSample(values, (log_q - log_p).sum(axis=1), codes)
 
-    def _mixture(self, outputs: Array, hedge: float) -> tuple[Array, Array, Array]:
-        """Log shares, means and log scales of shape (elements, 2 components): each component, then a wider copy."""
+    def _mixture(self, outputs: Array, widened_share: float) -> tuple[Array, Array, Array]:
+        """Log shares, means and log scales of shape (elements, 2 components): the components, then wider copies."""
         # With the elements last in memory, sums over the components are several times faster.
         table = np.empty((3, 2, self._components, len(outputs)))
         table[:] = outputs.T.reshape(3, 1, self._components, -1)
         log_shares, _, log_scales = table
-        log_shares[:] = log_normalise(log_shares[0].T).T + np.log([[[1 - hedge]], [[hedge]]])
+        log_shares[:] = log_normalise(log_shares[0].T).T + np.log([[[1 - widened_share]], [[widened_share]]])
         np.minimum(np.maximum(log_scales, _LOG_SCALES[0]), _LOG_SCALES[1], out=log_scales)
         log_scales[1] += math.log(_WIDENING)
         log_shares, means, log_scales = table.reshape(3, -1, len(outputs)).mT
@@ -192,7 +220,7 @@ class MixtureHead:
 
 
 def _log_mean_density(low: Array, high: Array | None, mean: Array, log_scale: Array) -> Array:
-    """The log of a normal's average density over [low, high]. Without `high`, that is a single point."""
+    """The log of a normal's average density over [low, high]. Without `high`, it is the log density at `low`."""
     scale = np.exp(log_scale)
     a = (low - mean) / scale
     if high is None:
@@ -206,10 +234,10 @@ def _log_mean_density(low: Array, high: Array | None, mean: Array, log_scale: Ar
         return np.where(wide, log_normal_mass(a, b) - np.log(b - a), at_middle) - log_scale
 
 
-def _echo(low: Array, high: Array) -> Array:
-    """A z within the interval: its middle, or one unit from its inner end if it is long."""
+def _interval_code(low: Array, high: Array) -> Array:
+    """A z that stands for an interval: its middle, or one unit from its inner end if it is long."""
     inner = np.minimum(np.maximum(0.0, low), high)
-    return np.clip((np.maximum(low, inner - 2) + np.minimum(high, inner + 2)) / 2, -_LOUDEST, _LOUDEST)
+    return np.clip((np.maximum(low, inner - 2) + np.minimum(high, inner + 2)) / 2, -_LARGEST_CODE, _LARGEST_CODE)
 
 
 def _log_ndtr(t: Tensor) -> Tensor:
@@ -217,3 +245,102 @@ def _log_ndtr(t: Tensor) -> Tensor:
     far = t.clamp(max=-10)
     asymptote = -0.5 * far**2 - (-far).log() - far**-2 - LOG_ROOT_TWO_PI
     return torch.where(t < -10, asymptote, torch.special.log_ndtr(t.clamp(-10, 10)))
+
+
+class AutoregressiveLayer(nn.Module):
+    """An output layer that proposes the parts of an array one by one, as NADE does (Uria et al., 2016).
+
+    A part reads the draw's features, its position, a sum over the codes of all earlier parts, the code of the previous
+    part, and its local features: its own prior, and the data at its index. Training takes all parts at once.
+    """
+
+    def __init__(self, head: ProposalHead, size: int, num_local: int, hidden: int) -> None:
+        super().__init__()
+        self._head = head
+        depth = 2 if size <= _SMALL_ARRAY else 1
+        width = depth * hidden
+        self.entry = nn.Linear(hidden, width)
+        self.local_embedding = nn.Linear(num_local + head.code_size, width, bias=False)
+        self.positions = nn.Parameter(0.5 * torch.randn(size, 1, width))
+        self.code_embeddings = nn.Parameter(0.5 * torch.randn(size, head.code_size, width) / math.sqrt(size))
+        self.blocks = nn.ModuleList(
+            nn.Sequential(nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width)) for _ in range(depth)
+        )
+        # The last layer is the sum of one that all parts share, and one for each part.
+        self.shared = _linear_output(head, 1, width)
+        self.per_part = nn.Parameter(torch.zeros(size, width, head.num_outputs))
+
+    def hidden_matrices(self) -> list[nn.Parameter]:
+        """The weights between hidden layers."""
+        return [p for module in (self.entry, self.blocks) for p in module.parameters() if p.ndim == 2]
+
+    def forward(self, features: Tensor, local: Tensor, codes: Tensor) -> Tensor:
+        """The head's outputs for known values, of shape (n × size, num_outputs).
+
+        The arguments have the shapes (n, hidden), (n, size, num_local) and (n, size × code_size).
+        """
+        codes = codes.view(*local.shape[:2], -1).transpose(0, 1)
+        previous = torch.cat([torch.zeros_like(codes[:1]), codes[:-1]])
+        context = (previous @ self.code_embeddings).cumsum(dim=0) + self.entry(features)
+        return self._outputs(slice(None), context, local.transpose(0, 1), previous).transpose(0, 1).flatten(0, 1)
+
+    def draw(
+        self, features: Array, local: Array, prior: Distribution, settings: DrawSettings, rng: np.random.Generator
+    ) -> HeadSample:
+        """Draw n arrays part by part. `features` and `local` are as for `forward`."""
+        n, size = local.shape[:2]
+        given = settings.given
+        context = self.entry(self._tensor(features))
+        previous = self._tensor(np.zeros((1, n, self._head.code_size)))
+        local_by_part = self._tensor(local).transpose(0, 1)
+        parts: Any = np.zeros((n, size), dtype=np.int64 if prior.discrete else np.float64)
+        given_parts = None if given is None else np.nan_to_num(prior.to_parts(given.values), posinf=0, neginf=0)
+        samples: list[HeadSample] = []
+        for index in range(size):
+            part = slice(index, index + 1)
+            context = context + previous @ self.code_embeddings[part]
+            outputs = self._outputs(part, context, local_by_part[part], previous)[0].double().cpu().numpy()
+            if given is not None and given_parts is not None:
+                settings = settings._replace(given=FixedValues(given.rows, given_parts[:, index]))
+            sample = self._head.draw(require_finite(outputs), prior.part(index, parts[:, :index]), settings, rng)
+            samples.append(sample)
+            parts[:, index] = sample.values
+            previous = self._tensor(sample.codes[None])
+        values = prior.from_parts(parts)
+        log_q_over_p = np.sum([sample.log_q_over_p for sample in samples], axis=0)
+        codes = np.hstack([sample.codes for sample in samples])
+        return HeadSample(values if given is None else given.over(values), log_q_over_p, codes)
+
+    def _outputs(self, parts: slice, context: Tensor, local: Tensor, previous: Tensor) -> Tensor:
+        """The head's outputs for some of the parts. All shapes are (parts, n, ...)."""
+        hidden = context + self.positions[parts] + self.local_embedding(torch.cat([local, previous], dim=2))
+        for block in self.blocks:
+            hidden = hidden + block(hidden)
+        hidden = hidden * 0.25
+        return torch.baddbmm(self.shared(hidden), hidden, self.per_part[parts])
+
+    def _tensor(self, array: Array) -> Tensor:
+        return torch.from_numpy(np.array(array, dtype=np.float32)).to(self.per_part.device)
+
+
+def output_layer_for(head: ProposalHead, size: int, num_local: int, hidden: int) -> AutoregressiveLayer | nn.Linear:
+    """The layer that gives a head its outputs for a draw of `size` elements."""
+    if 1 < size <= _LARGEST_AUTOREGRESSIVE:
+        return AutoregressiveLayer(head, size, num_local, hidden)
+    return _linear_output(head, size, hidden)
+
+
+def _linear_output(head: ProposalHead, size: int, hidden: int) -> nn.Linear:
+    """An output layer for `size` independent elements, whose proposal begins as the prior."""
+    layer = nn.Linear(hidden, size * head.num_outputs)
+    with torch.no_grad():
+        layer.weight.zero_()
+        layer.bias.copy_(head.initial_bias().repeat(size))
+    return layer
+
+
+def require_finite(outputs: Array) -> Array:
+    """Return the network's outputs, or raise `FloatingPointError` if any is not finite."""
+    if np.count_nonzero(np.isfinite(outputs)) < outputs.size:
+        raise FloatingPointError
+    return outputs

@@ -1,7 +1,7 @@
-"""The recurrent proposal: its layers, and its file."""
+"""The public `Network`: how its layers are fitted to a simulator's traces, used for inference, and saved."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, Self
@@ -15,93 +15,103 @@ from pyprob_like.arrays import Array
 from pyprob_like.errors import FileFormatError
 from pyprob_like.global_generators import seeded_globals
 from pyprob_like.inference import Constraints, Proposal, ProposalState, Refinement
-from pyprob_like.nn.answers import Chain
 from pyprob_like.nn.architecture import Architecture
-from pyprob_like.nn.attention import Glimpse, Memory
-from pyprob_like.nn.encoder import Encoder
-from pyprob_like.nn.familiar import MOST_ROWS, Familiar, outlines
-from pyprob_like.nn.graphs import Graph, state_of
-from pyprob_like.nn.outputs import Output
-from pyprob_like.nn.site_layers import SiteLayers, shared_site
-from pyprob_like.nn.stepping import Fixed
+from pyprob_like.nn.embeddings import ObservationEncoder
+from pyprob_like.nn.features import MOST_SUMMARIES, OutOfDistributionDetector, OutputSpec, summarise
+from pyprob_like.nn.graphs import ExportedModule, named_tensors
+from pyprob_like.nn.layers import NetworkLayers, SiteLayers
+from pyprob_like.nn.proposal import FrozenNetwork
 from pyprob_like.text import listed
 from pyprob_like.traces import Observations, Site, Traces
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-#: The first turns of a loop each get an embedding. Later ones are told apart by the log of their count.
-_EMBEDDED_COUNTS = 64
-#: Over this many draws the LSTM remembers by itself. A simulator with longer traces gets a `Memory` too.
+#: Over this many draws the LSTM remembers by itself. A simulator with longer traces gets a `DrawMemory` too.
 _SHORT_TRACE = 9
 
+#: Files key each tensor by its path of attribute names. These attributes have another name there.
+_NAMES_IN_FILES = {
+    "embeddings": "readers",
+    "item_mlp": "each",
+    "image_attention": "glimpse",
+    "positions": "places",
+    "prior_embedding": "ask",
+    "value_embedding": "tell",
+    "output_layer": "answer",
+    "local_embedding": "near",
+    "code_embeddings": "echoes",
+    "per_part": "own",
+}
 
-class Network(nn.Module):
-    """An LSTM that takes one step for each controlled draw. `train` makes one, and `infer` uses it.
 
-    A step's input sums embeddings of the observations, the site and its prior, the count, the previous draw,
-    and in long traces a memory of the earlier ones.
+class Network(NetworkLayers):
+    """A neural network that proposes a simulator's draws given its observations. `train` makes one; `infer` uses it.
+
+    It is an LSTM that takes one step for each controlled draw. A step's input sums embeddings of the observations, the
+    site and its prior, the count, the previous draw, and in long traces a memory of the earlier ones.
+
+    Attributes:
+        history: A dict for each validation during training: the `traces` so far, `training_loss` and
+            `validation_loss`.
+        finished: False if `train` or `refine` returned it before the end of its run.
+        refinement: What `refine` measured, if it made this network.
+        observed: The names of the observations that it reads.
+
+    Example:
+        >>> def model():
+        ...     mu = pp.sample(Normal(0, 1), name="mu")
+        ...     pp.observe(Normal(mu, 1), name="y")
+        >>> network = pp.train(model, 500, seed=0)
+        >>> network
+        <Network for model: proposes 'mu' given 'y'>
+        >>> network.observed, network.finished, network.history[-1]["traces"]
+        (['y'], True, 500)
     """
 
     draws_ahead = False
 
-    def __init__(self, outputs: list[Output], architecture: Architecture, remembers: bool) -> None:
-        super().__init__()
-        self.architecture, self.draws_per_trace, self.model = architecture, 0.0, ""
-        #: A dict for each validation during training: the `traces` so far, `training_loss` and `validation_loss`.
+    def __init__(self, outputs: list[OutputSpec], architecture: Architecture, has_memory: bool) -> None:
+        super().__init__(outputs, architecture, has_memory)
+        #: The name of the simulator that it was last trained on.
+        self.model = ""
         self.history: list[dict[str, float]] = []
-        #: False if `train` returned it before the end of its run.
         self.finished = True
-        #: What `refine` measured, if it made this network.
         self.refinement: Refinement | None = None
-        self.familiar: Familiar | None = None
-        self.sites: dict[Site, SiteLayers] = {}
-        hidden = architecture.hidden
-        self.encoder = Encoder(outputs, architecture)
-        self.site_layers = nn.ModuleList()
-        self.early_counts = nn.Parameter(torch.zeros(_EMBEDDED_COUNTS + 1, hidden))
-        self.log_count = nn.Parameter(torch.zeros(hidden))
-        self.lstm = nn.LSTM(hidden, hidden)
-        self.trunk = nn.Linear(2 * hidden, hidden)
-        self.memory = Memory(hidden, _EMBEDDED_COUNTS + 1) if remembers else None
-        self.glimpse = Glimpse(hidden, self.encoder.cell_count) if self.encoder.cell_count else None
-        self.eval()
+        self._detector: OutOfDistributionDetector | None = None
 
     @classmethod
     def for_traces(cls, traces: Traces, architecture: Architecture, rng: np.random.Generator) -> Self:
-        """An untrained network with the encoders, sites and scaling that these traces call for."""
-        owners = [column.traces for site, column in traces.columns.items() if architecture.is_proposed(site)]
-        remembers = bool(owners) and np.bincount(np.concatenate(owners)).max() > _SHORT_TRACE
+        """An untrained network with the embeddings, sites and scaling that these traces call for."""
+        trace_ids = [column.traces for site, column in traces.columns.items() if architecture.is_proposed(site)]
+        has_memory = bool(trace_ids) and np.bincount(np.concatenate(trace_ids)).max() > _SHORT_TRACE
         with _seeded(rng):
-            network = cls(Encoder.fit_outputs(traces, architecture), architecture, remembers)
-            for reader in network.encoder.own_readers:
-                reader.find_graph()
-        network.take_in(traces)
+            network = cls(ObservationEncoder.fit_outputs(traces, architecture), architecture, has_memory)
+            for embedding in network.encoder.user_embeddings:
+                embedding.export_graph()
+        network.prepare_for(traces)
         return network
 
-    def take_in(self, traces: Traces) -> None:
-        """Get ready to learn from traces like these."""
+    def prepare_for(self, traces: Traces) -> None:
+        """Get ready to learn from traces like these: add their new sites, and count their outputs as usual."""
         proposed = [column for site, column in traces.columns.items() if self.architecture.is_proposed(site)]
-        self.draws_per_trace, self.model = sum(len(own.traces) for own in proposed) / len(traces), traces.model
+        self.draws_per_trace = sum(len(column.traces) for column in proposed) / len(traces)
+        self.model = traces.model
         self.add_sites(self.new_sites(traces))
-        if self.familiar is None or min(len(traces), MOST_ROWS) >= len(self.familiar.simulated):
-            few = traces.take(np.arange(min(len(traces), MOST_ROWS)))
-            rows = outlines(self.encoder.outputs, self.encoder.of_traces(few, None), len(few))
-            self.familiar = Familiar(np.nan_to_num(rows), None if self.familiar is None else self.familiar.real)
+        count = min(len(traces), MOST_SUMMARIES)
+        if self._detector is None or count >= len(self._detector.simulated):
+            features = self.encoder.trace_features(traces.take(np.arange(count)), None)
+            simulated = np.nan_to_num(summarise(self.encoder.outputs, features, count))
+            real = None if self._detector is None else self._detector.real
+            self._detector = OutOfDistributionDetector(simulated, real)
 
-    def take_in_real(self, several: Sequence[Observations]) -> None:
-        if self.familiar is not None:
-            self.familiar = self.familiar.with_real(np.array(list(map(self._outline, several[:MOST_ROWS]))))
-
-    def finds_unusual(self, observations: Observations) -> bool:
-        """Whether they are far from all that it learned from."""
-        return self.familiar is not None and self.familiar.is_unusual(self._outline(observations))
-
-    def _outline(self, observations: Observations) -> Array:
-        return outlines(self.encoder.outputs, self.encoder.of_observations(observations), 1)[0]
+    def count_as_usual(self, data: Sequence[Observations]) -> None:
+        """Note real data that the network learns from, so that `finds_unusual` accepts them and their like."""
+        if self._detector is not None:
+            self._detector = self._detector.with_real(np.array(list(map(self._summary, data[:MOST_SUMMARIES]))))
 
     def new_sites(self, traces: Traces) -> list[dict[str, Any]]:
-        """What `add_sites` needs for the sites of `traces` that have no layers, as plain data."""
+        """Describe the sites of `traces` that have no layers yet, as plain data for `add_sites`."""
         return [
             SiteLayers.describe(site, column.prior, column.values)
             for site, column in traces.columns.items()
@@ -109,44 +119,22 @@ class Network(nn.Module):
             if self.layers_for(site) is None
         ]
 
-    def add_sites(self, described: list[dict[str, Any]]) -> list[nn.Parameter]:
-        """Make layers for those that have none, the same in any process. Returns the new parameters."""
+    def add_sites(self, descriptions: list[dict[str, Any]]) -> list[nn.Parameter]:
+        """Make layers for the described sites that have none, alike in any process. Returns the new parameters."""
         added: list[nn.Parameter] = []
-        if described:
-            with _seeded(np.random.default_rng(len(self.sites))):
-                for tree in described:
-                    if (site := Site(**tree["site"])) not in self.sites:
-                        sizes = (self.architecture.hidden, self.architecture.components)
-                        aligned = self.encoder.aligned_width(math.prod(site.shape))
-                        layers = SiteLayers(tree, *sizes, aligned, remembers=self.memory is not None)
-                        self.sites[site] = layers.to(self.log_count.device)
-                        self.site_layers.append(self.sites[site])
-                        added.extend(self.sites[site].parameters())
+        if not descriptions:
+            return added
+        hidden, components = self.architecture.hidden, self.architecture.components
+        with _seeded(np.random.default_rng(len(self.sites))):
+            for description in descriptions:
+                site = Site(**description["site"])
+                if site not in self.sites:
+                    aligned_width = self.encoder.aligned_width(math.prod(site.shape))
+                    layers = SiteLayers(description, hidden, components, aligned_width, self.memory is not None)
+                    self.sites[site] = layers.to(self.device)
+                    self.site_layers.append(layers)
+                    added.extend(layers.parameters())
         return added
-
-    def layers_for(self, site: Site) -> SiteLayers | None:
-        return self.sites.get(shared_site(site))
-
-    def matrices(self) -> list[nn.Parameter]:
-        """The weights between hidden layers."""
-        layers = [part for part in (self.encoder, self.lstm, self.trunk, self.glimpse) if part is not None]
-        shared = [p for part in layers for name, p in part.named_parameters() if p.ndim > 1 and "weight" in name]
-        chains = (own.answer for own in self.sites.values() if isinstance(own.answer, Chain))
-        return [*shared, *(matrix for chain in chains for matrix in chain.matrices())]
-
-    def embed_counts(self, counts: Tensor) -> Tensor:
-        """Shape (draws, hidden)."""
-        early = self.early_counts.index_select(0, counts.clamp(max=_EMBEDDED_COUNTS))
-        return torch.addr(early, counts.float().log1p(), self.log_count)
-
-    @property
-    def observed(self) -> list[str]:
-        """The names of the observations that the network reads."""
-        return [output.name for output in self.encoder.outputs]
-
-    def proposes(self, site: Site) -> bool:
-        """Whether it has learned a proposal for this site."""
-        return (layers := self.layers_for(site)) is not None and layers.proposes
 
     def begin(
         self, observations: Observations, size: int, weighted: bool = True, script: Constraints | None = None
@@ -155,38 +143,65 @@ class Network(nn.Module):
         return self.fixed().begin(observations, size, weighted)
 
     def fixed(self) -> Proposal:
-        """A quicker way to many batches, for as long as the weights do not change."""
-        return Fixed(self)
+        """The same proposal in a form that is quicker for many batches, for as long as the weights do not change."""
+        return FrozenNetwork(self)
+
+    def finds_unusual(self, observations: Observations) -> bool:
+        """Whether these observations are far from all that the network learned from."""
+        return self._detector is not None and self._detector.is_unusual(self._summary(observations))
+
+    def _summary(self, observations: Observations) -> Array:
+        return summarise(self.encoder.outputs, self.encoder.data_features([observations]), 1)[0]
 
     def plot(self) -> "Figure":
-        """The losses during training."""
+        """Plot the training and validation losses against the number of traces.
+
+        Returns:
+            A matplotlib figure.
+
+        Example:
+            >>> network = pp.train(lambda: pp.observe(Normal(pp.sample(Normal(0, 1)), 1), name="y"), 200, seed=0)
+            >>> network.plot().savefig("losses.png")
+        """
         from pyprob_like.plots import training
 
         return training(self.history).show()
 
     def save(self, path: storage.PathLike) -> None:
-        """Write an HDF5 file that `load` opens."""
+        """Write the network to an HDF5 file, which `load` opens.
+
+        Args:
+            path: The file to write. One that exists is replaced.
+
+        Example:
+            >>> network = pp.train(lambda: pp.observe(Normal(pp.sample(Normal(0, 1)), 1), name="y"), 200, seed=0)
+            >>> network.save("network.h5")
+            >>> pp.load("network.h5").observed
+            ['y']
+        """
         storage.write_file(path, "network", self.to_tree())
 
     def to_tree(self) -> dict[str, Any]:
+        """The network as plain data, with the keys that docs/formats.md gives."""
+        tensors = by_name_in_files(named_tensors(self))
         return {
             "model": self.model,
             "architecture": self.architecture.to_tree(),
             "remembers": self.memory is not None,
-            "graphs": {reader.output.name: reader.graph for reader in self.encoder.own_readers},
+            "graphs": {embedding.output.name: embedding.graph for embedding in self.encoder.user_embeddings},
             "draws_per_trace": self.draws_per_trace,
             "outputs": self.encoder.to_tree(),
             "sites": [layers.to_tree() for layers in self.sites.values()],
             "history": self.history,
             "finished": self.finished,
             "refinement": None if self.refinement is None else asdict(self.refinement),
-            "familiar": None if self.familiar is None else asdict(self.familiar),
-            "weights": {name: tensor.detach().cpu().numpy() for name, tensor in state_of(self)},
+            "familiar": None if self._detector is None else asdict(self._detector),
+            "weights": {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()},
         }
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any], encoders: Mapping[str, nn.Module] | None = None) -> Self:
-        """The user's `encoders`, where given, stand in for the graphs that the tree has of them."""
+        """Rebuild a network from `to_tree`. The user's `encoders`, where given, stand in for their saved graphs."""
         given, graphs = dict(encoders or {}), tree["graphs"]
         if unused := [name for name in given if name not in graphs]:
             raise FileFormatError(f"The network has no encoder of the user's for {listed(map(repr, unused))}.")
@@ -195,29 +210,45 @@ class Network(nn.Module):
                 f"The file has only the weights of the encoder of {lacking[0]!r}. Open it with "
                 f"load(path, encoders={{{lacking[0]!r}: a module of the same kind}})."
             )
-        modules = {name: given[name] if name in given else Graph(graph) for name, graph in graphs.items()}
+        modules = {name: given[name] if name in given else ExportedModule(graph) for name, graph in graphs.items()}
         architecture = Architecture(**tree["architecture"] | {"encoders": modules})
         with _seeded(np.random.default_rng(0)):
-            network = cls([Output.from_tree(output) for output in tree["outputs"]], architecture, tree["remembers"])
+            network = cls([OutputSpec.from_tree(output) for output in tree["outputs"]], architecture, tree["remembers"])
         network.add_sites(tree["sites"])
-        for reader in network.encoder.own_readers:
-            reader.graph = graphs[reader.output.name]
-        state = dict(state_of(network))
-        if given and {n: w.shape for n, w in tree["weights"].items()} != {n: w.shape for n, w in state.items()}:
+        for embedding in network.encoder.user_embeddings:
+            embedding.graph = graphs[embedding.output.name]
+        tensors = by_name_in_files(named_tensors(network))
+        if given and _shapes(tree["weights"]) != _shapes(tensors):
             raise FileFormatError(f"The file's weights do not fit the encoders given for {listed(map(repr, given))}.")
-        # Not load_state_dict, whose time is quadratic in the number of sites.
+        # This stands in for load_state_dict, whose time is quadratic in the number of sites.
         with torch.no_grad():
-            for name, tensor in state.items():
+            for name, tensor in tensors.items():
                 tensor.copy_(torch.from_numpy(tree["weights"][name]).view(tensor.shape))
-        network.draws_per_trace, network.model = tree["draws_per_trace"], tree["model"]
-        network.history, network.finished = tree["history"], tree["finished"]
-        network.familiar = Familiar(**tree["familiar"]) if tree["familiar"] else None
+        network.draws_per_trace = tree["draws_per_trace"]
+        network.model = tree["model"]
+        network.history = tree["history"]
+        network.finished = tree["finished"]
+        network._detector = OutOfDistributionDetector(**tree["familiar"]) if tree["familiar"] else None
         network.refinement = Refinement(**tree["refinement"]) if tree["refinement"] else None
         return network
 
     def __repr__(self) -> str:
         draws = listed(map(repr, dict.fromkeys(site.label for site in self.sites)))
         return f"<Network for {self.model}: proposes {draws} given {listed(map(repr, self.observed))}>"
+
+
+def by_name_in_files(tensors: Iterable[tuple[str, Tensor]]) -> dict[str, Tensor]:
+    """Key a network's named tensors as files key them. Names inside a user's module stay as they are."""
+    renamed = {}
+    for name, tensor in tensors:
+        path, separator, users_path = name.partition(".module.")
+        saved_path = ".".join(_NAMES_IN_FILES.get(attribute, attribute) for attribute in path.split("."))
+        renamed[saved_path + separator + users_path] = tensor
+    return renamed
+
+
+def _shapes(arrays: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
+    return {name: tuple(array.shape) for name, array in arrays.items()}
 
 
 @contextmanager

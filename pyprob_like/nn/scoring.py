@@ -1,6 +1,11 @@
-"""The network in training: score the draws of finished traces, all at once."""
+"""The training pass: score the draws of finished traces under the network's proposal, all at once and in torch.
 
-from collections.abc import Callable, Sequence
+Draws are numbered site by site, so that each site's layers run once, on one slice. For the LSTM they are rearranged
+into sequences, in buckets of traces of similar length.
+"""
+
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,151 +14,155 @@ from torch import Tensor
 from torch.nn.functional import pad, silu
 
 from pyprob_like.arrays import Array
-from pyprob_like.nn.answers import Chain
-from pyprob_like.nn.encoder import Encoding
-from pyprob_like.nn.network import Network
-from pyprob_like.nn.site_layers import SiteLayers
+from pyprob_like.nn.embeddings import Encoding
+from pyprob_like.nn.heads import AutoregressiveLayer
+from pyprob_like.nn.layers import NetworkLayers, SiteLayers
 from pyprob_like.traces import Observations, Site, Traces
 from pyprob_like.traces.columns import earlier
 
 #: Traces with up to this many draws share a bucket. Longer ones are padded to at most twice their length.
-_SHORT = 4
+_SHORT_TRACE = 4
 
 
-class Shown(NamedTuple):
-    """What the network reads in place of the traces' own outputs."""
+class ConditioningData(NamedTuple):
+    """Real data that a proposal reads in place of the traces' simulated outputs."""
 
-    data: Sequence[Observations]
-    #: For each trace, an index into `data`.
+    observations: Sequence[Observations]
+    #: For each trace, an index into `observations`.
     rows: Array
 
 
 def log_ratios(
-    network: Network, traces: Traces, rng: np.random.Generator | None = None, shown: Shown | None = None
+    network: NetworkLayers, traces: Traces, rng: np.random.Generator | None = None, data: ConditioningData | None = None
 ) -> Tensor:
     """For each trace, Σ [log p(x) - log q(x | observations, earlier draws)] over the draws at known sites.
 
-    Shape (traces,). Its mean over the prior is the sleep-phase loss, shifted so that the prior scores 0. It takes
-    the same steps as `Stepper`, without the defensive and widened shares. With `rng`, some outputs are hidden.
+    The result has shape (traces,). Its mean over the prior is the sleep-phase loss, shifted so that the prior scores
+    0. The q is that of inference, without the defensive and widened shares. With `rng`, some outputs are masked.
     """
-    total, losses = network.log_count.new_zeros(len(traces)), draw_losses(network, traces, rng, shown)
+    totals = network.log_count.new_zeros(len(traces))
+    losses = site_log_ratios(network, traces, rng, data)
     if not losses:
-        return total
-    owners = np.concatenate([traces.columns[site].traces for site in losses], dtype=np.int64)
-    return total.index_add(0, torch.from_numpy(owners).to(total.device), torch.cat(list(losses.values())))
+        return totals
+    trace_of_draw = np.concatenate([traces.columns[site].traces for site in losses], dtype=np.int64)
+    return totals.index_add(0, torch.from_numpy(trace_of_draw).to(totals.device), torch.cat(list(losses.values())))
 
 
-def draw_losses(
-    network: Network, traces: Traces, rng: np.random.Generator | None = None, shown: Shown | None = None
+def site_log_ratios(
+    network: NetworkLayers, traces: Traces, rng: np.random.Generator | None = None, data: ConditioningData | None = None
 ) -> dict[Site, Tensor]:
     """The terms of `log_ratios`: for each site with a learned proposal, one for each row of its column."""
-
-    def tensor(array: Array) -> Tensor:
-        dtype = np.int64 if array.dtype.kind == "i" else np.float32
-        return torch.from_numpy(np.require(array, dtype, ["C", "W"])).to(network.log_count.device)
-
+    tensor, encoder = partial(_as_tensor, network.device), network.encoder
     known = {site: layers for site in traces.columns if (layers := network.layers_for(site)) is not None}
     if not known:
         return {}
 
-    # Draws are numbered site by site, so that each site's layers run once, on one slice.
-    columns = [traces.columns[site] for site in known]
-    asked, told, targets, echoes = [], [], [], []
-    for layers, column in zip(known.values(), columns, strict=True):
+    embedded_priors, embedded_values = [], []
+    targets: dict[Site, list[Tensor]] = {}
+    codes: dict[Site, Array] = {}
+    for site, layers in known.items():
+        column = traces.columns[site]
         assert column.prior is not None
-        arrays, echo = list[Array](), np.zeros((len(column.values), 0))
-        if layers.head is not None:
-            arrays, echo = layers.head.targets(column.prior, column.values)
-        targets.append([tensor(array) for array in arrays])
-        echoes.append(echo)
-        asked.append(layers.ask(tensor(layers.prior_features(column.prior))))
-        told.append(layers.tell(tensor(layers.value_features(column.values, echo))))
-
-    if shown is None:
-        features, size, read = network.encoder.of_traces(traces, rng), len(traces), np.arange(len(traces))
-    else:
-        features, size, read = network.encoder.of_several(shown.data), len(shown.data), shown.rows
-    encoding = network.encoder(size, {name: tensor(array) for name, array in features.items()})
-    outputs = _recur(network, traces, known, encoding, read, _joined(asked), _joined(told), tensor)
-    losses, slices = {}, outputs.split([len(column.traces) for column in columns])
-    for (site, layers), column, rows, target, echo in zip(known.items(), columns, slices, targets, echoes, strict=True):
-        if layers.head is None or layers.answer is None or column.prior is None:
-            continue
-        if isinstance(layers.answer, Chain):
-            near = layers.near(column.prior, network.encoder.aligned(features, read[column.traces], layers.size))
-            answers = layers.answer(rows, tensor(near), tensor(echo))
+        if layers.head is None:
+            codes[site] = np.zeros((len(column.values), 0))
         else:
-            answers = layers.answer(rows).view(-1, layers.head.outputs)
-        losses[site] = layers.head.loss(answers, *target).view(len(rows), -1).sum(dim=1)
+            arrays, codes[site] = layers.head.targets(column.prior, column.values)
+            targets[site] = [tensor(array) for array in arrays]
+        embedded_priors.append(layers.prior_embedding(tensor(layers.prior_features(column.prior))))
+        embedded_values.append(layers.value_embedding(tensor(layers.value_features(column.values, codes[site]))))
+
+    if data is None:
+        observed = encoder.trace_features(traces, rng)
+        num_rows, data_rows = len(traces), np.arange(len(traces))
+    else:
+        observed = encoder.data_features(data.observations)
+        num_rows, data_rows = len(data.observations), data.rows
+    encoding = encoder(num_rows, {name: tensor(array) for name, array in observed.items()})
+    features = _run_lstm(network, traces, known, encoding, data_rows, _cat(embedded_priors), _cat(embedded_values))
+
+    losses = {}
+    features_by_site = features.split([len(traces.columns[site].traces) for site in known])
+    for (site, layers), site_features in zip(known.items(), features_by_site, strict=True):
+        column = traces.columns[site]
+        if layers.head is None or layers.output_layer is None or column.prior is None:
+            continue
+        if isinstance(layers.output_layer, AutoregressiveLayer):
+            aligned = encoder.aligned(observed, data_rows[column.traces], layers.size)
+            local = layers.local_features(column.prior, aligned)
+            outputs = layers.output_layer(site_features, tensor(local), tensor(codes[site]))
+        else:
+            outputs = layers.output_layer(site_features).view(-1, layers.head.num_outputs)
+        losses[site] = layers.head.loss(outputs, *targets[site]).view(len(site_features), -1).sum(dim=1)
     return losses
 
 
-def _recur(
-    network: Network,
+def _run_lstm(
+    network: NetworkLayers,
     traces: Traces,
     known: dict[Site, SiteLayers],
     encoding: Encoding,
-    read: Array,
-    asked: Tensor,
-    told: Tensor,
-    tensor: Callable[[Array], Tensor],
+    data_rows: Array,
+    embedded_priors: Tensor,
+    embedded_values: Tensor,
 ) -> Tensor:
-    """The features that the answers read, shape (draws, hidden). Trace i has row `read[i]` of the encoding."""
+    """The features for the output layers, of shape (draws, hidden). Trace i reads `encoding` at `data_rows[i]`."""
+    tensor, encoder = partial(_as_tensor, network.device), network.encoder
+    memory, attention = network.memory, network.image_attention
     columns = [traces.columns[site] for site in known]
-    owners = np.concatenate([column.traces for column in columns])
-    buckets, order = _sequences(owners, np.concatenate(earlier(columns, columns)))
+    trace_of_draw = np.concatenate([column.traces for column in columns])
+    buckets, order = _bucket_by_length(trace_of_draw, np.concatenate(earlier(columns, columns)))
     counts = tensor(np.concatenate([column.counts for column in columns]))
-    cursors = [*map(tensor, network.encoder.passed(traces, columns)), *[counts] * len(network.encoder.followers)]
-    owners = read[owners]
+    cursors = [*map(tensor, encoder.series_positions(traces, columns)), *[counts] * len(encoder.loop_arrays)]
+    data_of_draw = data_rows[trace_of_draw]
     by_count = network.embed_counts(torch.arange(int(counts.max()) + 1, device=counts.device))
-    asked = encoding.at(tensor(owners), cursors).add_(asked).add_(by_count.index_select(0, counts))
-    memory, glimpse = network.memory, network.glimpse
-    keys = [own.key.expand(len(traces.columns[site].traces), -1) for site, own in known.items() if own.key is not None]
-    weights = None if memory is None else memory.weights(torch.cat(keys), counts)
-    index = () if glimpse is None or encoding.cells is None else glimpse.index(encoding.cells)
+    context = encoding.at(tensor(data_of_draw), cursors).add_(embedded_priors).add_(by_count.index_select(0, counts))
+    site_keys = [
+        layers.key.expand(len(traces.columns[site].traces), -1)
+        for site, layers in known.items()
+        if layers.key is not None
+    ]
+    memory_weights = None if memory is None else memory.weights(torch.cat(site_keys), counts)
+    keys_and_values = () if attention is None or encoding.cells is None else attention.keys_and_values(encoding.cells)
 
-    def laid_out(rows: Tensor, places: Array) -> Tensor:
-        return rows.index_select(0, tensor(places.ravel())).view(*places.shape, rows.shape[1])
+    def at_each_step(rows: Tensor, bucket: Array) -> Tensor:
+        return rows.index_select(0, tensor(bucket.ravel())).view(*bucket.shape, rows.shape[1])
 
-    def of_previous(rows: Tensor, bucket: Array) -> Tensor:
-        return pad(laid_out(rows, bucket[:-1]), (0, 0, 0, 0, 1, 0))
+    def at_previous_step(rows: Tensor, bucket: Array) -> Tensor:
+        return pad(at_each_step(rows, bucket[:-1]), (0, 0, 0, 0, 1, 0))
 
     def features(bucket: Array) -> Tensor:
-        recalled = of_previous(told, bucket)
-        inputs = recalled + laid_out(asked, bucket)
-        if memory is not None and weights is not None:
-            inputs += memory(recalled, of_previous(weights, bucket))
+        previous_values = at_previous_step(embedded_values, bucket)
+        inputs = previous_values + at_each_step(context, bucket)
+        if memory is not None and memory_weights is not None:
+            inputs += memory(previous_values, at_previous_step(memory_weights, bucket))
         inputs = silu(inputs)
-        hidden, (of_input, of_hidden) = network.lstm(inputs)[0], network.trunk.weight.T.chunk(2)
-        # Two products cost less than joining their inputs.
-        outputs = network.trunk.bias.addmm(inputs.flatten(0, 1), of_input).addmm_(hidden.flatten(0, 1), of_hidden)
-        if glimpse is not None:
-            cells = (own.index_select(0, tensor(owners[bucket[0]])) for own in index)
-            outputs = outputs + glimpse(torch.cat([inputs, hidden], dim=2), *cells).flatten(0, 1)
+        hidden = network.lstm(inputs)[0]
+        # The trunk as two products, which cost less than joining their inputs.
+        for_input, for_hidden = network.trunk.weight.T.chunk(2)
+        outputs = network.trunk.bias.addmm(inputs.flatten(0, 1), for_input).addmm_(hidden.flatten(0, 1), for_hidden)
+        if attention is not None:
+            cells = (table.index_select(0, tensor(data_of_draw[bucket[0]])) for table in keys_and_values)
+            outputs = outputs + attention(torch.cat([inputs, hidden], dim=2), *cells).flatten(0, 1)
         return silu(outputs)
 
-    return _joined([features(bucket) for bucket in buckets]).index_select(0, tensor(order))
+    return _cat([features(bucket) for bucket in buckets]).index_select(0, tensor(order))
 
 
-def _joined(parts: list[Tensor]) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat(parts)
-
-
-def _sequences(owners: Array, places: Array) -> tuple[list[Array], Array]:
-    """Lay draws out for the LSTM, from each one's trace and its place among that trace's draws.
+def _bucket_by_length(trace_of_draw: Array, step_of_draw: Array) -> tuple[list[Array], Array]:
+    """Lay draws out for the LSTM, from each one's trace and its position among that trace's draws.
 
     Returns buckets of traces of similar length, as draw numbers of shape (steps, traces); and where each draw lies in
     the buckets once they are flattened and joined.
     """
-    draws = np.arange(len(owners))
-    order = np.empty(len(owners), dtype=np.int64)
-    lengths = np.bincount(owners)
-    classes = np.ceil(np.log2(np.maximum(lengths, _SHORT)))[owners]
+    draws = np.arange(len(trace_of_draw))
+    order = np.empty(len(trace_of_draw), dtype=np.int64)
+    lengths = np.bincount(trace_of_draw)
+    length_classes = np.ceil(np.log2(np.maximum(lengths, _SHORT_TRACE)))[trace_of_draw]
     buckets, offset = [], 0
-    for size_class in np.unique(classes):
-        members = draws[classes == size_class]
-        traces, slots = np.unique(owners[members], return_inverse=True)
-        steps = places[members]
+    for length_class in np.unique(length_classes):
+        members = draws[length_classes == length_class]
+        traces, slots = np.unique(trace_of_draw[members], return_inverse=True)
+        steps = step_of_draw[members]
         # Padding repeats draw 0. It comes after a trace's own draws, so it changes nothing that is read.
         bucket = np.zeros((lengths[traces].max(), len(traces)), dtype=np.int64)
         bucket[steps, slots] = members
@@ -161,3 +170,13 @@ def _sequences(owners: Array, places: Array) -> tuple[list[Array], Array]:
         buckets.append(bucket)
         offset += bucket.size
     return buckets, order
+
+
+def _as_tensor(device: torch.device, array: Array) -> Tensor:
+    dtype = np.int64 if array.dtype.kind == "i" else np.float32
+    return torch.from_numpy(np.require(array, dtype, ["C", "W"])).to(device)
+
+
+def _cat(parts: list[Tensor]) -> Tensor:
+    """Concatenate tensors, with no copy if there is only one."""
+    return parts[0] if len(parts) == 1 else torch.cat(parts)

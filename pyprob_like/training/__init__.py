@@ -1,9 +1,26 @@
-"""Fitting networks, guides and simulators' parameters."""
+"""Fit networks, guides and the parameters of simulators.
 
-from pyprob_like.training.checkpoints import Checkpoint
-from pyprob_like.training.optimizer import Optimizer
-from pyprob_like.training.sleep import train
-from pyprob_like.training.wake import refine
-from pyprob_like.training.wake_run import Wake
+`train` (sleep.py) learns from simulated traces, and `refine` (wake.py) from real observations. Both fill in the steps
+of one loop (loop.py), and know what they fit only through the protocols of learner.py.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pyprob_like.training.options import Checkpoint, Optimizer, Wake
+
+if TYPE_CHECKING:
+    from pyprob_like.training.sleep import train
+    from pyprob_like.training.wake import refine
 
 __all__ = ["Checkpoint", "Optimizer", "Wake", "refine", "train"]
+
+# These need torch, and the command line reads the defaults in options.py without it.
+_LAZY = {"train": "sleep", "refine": "wake"}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name in _LAZY:
+            return getattr(import_module(f"{__name__}.{_LAZY[name]}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,68 +1,49 @@
-"""The whole state of a training run, on disk."""
+"""Stop a training run and resume it: the file that holds its whole state, and the signals that end it.
 
-import hashlib
-import math
+A checkpoint also holds the run's arguments and the simulator's origin, so that no other run can go on from it. Ctrl-C
+and SIGTERM interrupt only the wait for a batch, so the state that is saved is never that of half a step.
+"""
+
+import signal
+import threading
 import time
-from collections.abc import Callable
-from dataclasses import asdict, dataclass
-from numbers import Real
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from pyprob_like import storage
-from pyprob_like.errors import ArgumentError, require_count, warn
-from pyprob_like.inference import Guide
-from pyprob_like.nn import Network
+from pyprob_like.errors import ArgumentError, warn
 from pyprob_like.traces import Origin
+from pyprob_like.training.options import Checkpoint
 
-#: The settings that only `train` has, and only `refine`.
-_KINDS_OF_RUN = {"num_traces", "steps"}
-
-
-@dataclass(frozen=True)
-class Checkpoint:
-    """Where and when training saves its state. If the file is there, training goes on from it."""
-
-    path: storage.PathLike
-    #: Between saves. There is also one at the end, at an error, and on Ctrl-C or SIGTERM.
-    seconds: float = 300
-    #: Save and return after this many steps of this call, to train in instalments.
-    stop_after: int | None = None
-
-    def __post_init__(self) -> None:
-        if not (isinstance(self.seconds, Real) and 0 <= self.seconds <= math.inf):
-            raise ArgumentError(f"Checkpoint.seconds must be a number that is not negative, not {self.seconds!r}.")
-        if self.stop_after is not None:
-            object.__setattr__(self, "stop_after", require_count("Checkpoint.stop_after", self.stop_after))
-
-
-def fingerprint(start: Network | Guide | None) -> str | None:
-    """Of what a run begins with. A guide changes in place, so it is known by its shapes."""
-    if start is None:
-        return None
-    if isinstance(start, Guide):
-        return f"a guide with the shapes {[tuple(own.shape) for own in start.parameters]}"
-    return hashlib.sha256(b"".join(p.detach().cpu().numpy().tobytes() for p in start.parameters())).hexdigest()[:12]
+#: A setting that only `train` has, and one that only `refine` has. They tell which of the two made a file.
+_DISTINGUISHING_SETTINGS = {"num_traces", "steps"}
 
 
 class CheckpointFile:
-    """`settings` are the arguments of the run. A file that was made with others is refused.
+    """Reads and writes the checkpoint of one run, whose arguments are the `settings`.
 
-    One that the file lacks is newer than the file, and is not compared.
+    A file that was made with other settings is refused. A setting that the file lacks is newer than the file, and is
+    not compared.
     """
 
     def __init__(self, checkpoint: Checkpoint, origin: Origin, settings: dict[str, Any]) -> None:
-        self.path, self._seconds = Path(checkpoint.path), checkpoint.seconds
-        self._origin, self._settings = origin, settings
+        self.path = Path(checkpoint.path)
+        self._seconds = checkpoint.seconds
+        self._origin = origin
+        self._settings = settings
         self._saved_at = time.monotonic()
 
     def read(self) -> dict[str, Any] | None:
+        """The saved state, or None if there is no file yet."""
         storage.check_writable(self.path)
         storage.remove_leftovers([self.path])
         if not self.path.exists():
             return None
         _, tree = storage.read_file(self.path, "checkpoint")
-        if tree["settings"].keys() & _KINDS_OF_RUN != self._settings.keys() & _KINDS_OF_RUN:
+        if tree["settings"].keys() & _DISTINGUISHING_SETTINGS != self._settings.keys() & _DISTINGUISHING_SETTINGS:
             raise ArgumentError(f"{self.path} is the checkpoint of another run: train and refine cannot share one.")
         differences = [
             f"{key} was {tree['settings'][key]} and is now {value}"
@@ -79,12 +60,13 @@ class CheckpointFile:
         self._settings = tree["settings"]
         return tree["state"]
 
-    def save_if_due(self, state: Callable[[], dict[str, Any]]) -> None:
+    def save_if_due(self, get_state: Callable[[], dict[str, Any]]) -> None:
+        """Save the state if `Checkpoint.seconds` have passed since the last save."""
         if time.monotonic() - self._saved_at >= self._seconds:
-            self.save(state())
+            self.save(get_state())
 
     def save(self, state: dict[str, Any]) -> bool:
-        """A full disk does not end the run, which would lose more than going on does."""
+        """Save the state, and say whether that worked. A full disk only warns: ending the run would lose more."""
         content = {"origin": asdict(self._origin), "settings": self._settings, "state": state}
         try:
             storage.write_file(self.path, "checkpoint", content)
@@ -94,3 +76,47 @@ class CheckpointFile:
         finally:
             self._saved_at = time.monotonic()
         return True
+
+
+class DeferredSignals:
+    """A context in which Ctrl-C or SIGTERM is noted, and raises `KeyboardInterrupt` only inside `interruptible`.
+
+    A second Ctrl-C raises it anywhere. Signals for which the program has its own handler are left alone.
+    """
+
+    def __init__(self, catch_termination: bool) -> None:
+        self._signals = [signal.SIGINT, signal.SIGTERM] if catch_termination else [signal.SIGINT]
+        self._previous_handlers: dict[int, Any] = {}
+        self._is_interruptible = False
+        #: The first signal that came.
+        self.received: int | None = None
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            for number in self._signals:
+                if signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler):
+                    self._previous_handlers[number] = signal.signal(number, self._handle)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for number, handler in self._previous_handlers.items():
+            signal.signal(number, handler)
+
+    @contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """Let a signal end this block, which may be a long wait. The interruption goes no further than the block."""
+        try:
+            self._is_interruptible = True
+            yield
+            self._is_interruptible = False
+        except KeyboardInterrupt:
+            self.received = self.received or signal.SIGINT
+        finally:
+            self._is_interruptible = False
+
+    def _handle(self, number: int, frame: object) -> None:
+        is_second_ctrl_c = number == self.received == signal.SIGINT
+        self.received = self.received or number
+        if self._is_interruptible or is_second_ctrl_c:
+            self._is_interruptible = False
+            raise KeyboardInterrupt

@@ -1,153 +1,256 @@
-"""Gradient steps on a network, and the best of it so far."""
+"""The `Learner` of the inference network, and its factory.
+
+The network grows as it trains, because a site gets layers when it first appears. Torch's `DistributedDataParallel`
+cannot take such parameters, so the learner exchanges gradients itself.
+"""
 
 import copy
+import hashlib
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from pyprob_like.errors import ArgumentError, InferenceError, warn
 from pyprob_like.global_generators import seeded_globals
-from pyprob_like.nn import Network
-from pyprob_like.nn.graphs import state_of
-from pyprob_like.nn.scoring import draw_losses, log_ratios
-from pyprob_like.nn.site_layers import shared_site
-from pyprob_like.traces import Traces
-from pyprob_like.training.adam import Adam
-from pyprob_like.training.lessons import Examples, Validation, take_mean
-from pyprob_like.training.muon import Muon
-from pyprob_like.training.team import Team
+from pyprob_like.nn import Architecture, Network
+from pyprob_like.nn.graphs import named_tensors
+from pyprob_like.nn.layers import shared_site
+from pyprob_like.nn.network import by_name_in_files
+from pyprob_like.nn.scoring import log_ratios, site_log_ratios
+from pyprob_like.text import listed, suggest
+from pyprob_like.traces import Observations, Traces
+from pyprob_like.training.data import require_possible
+from pyprob_like.training.learner import Backward, Learner, Validation, WeightedTraces, pop_mean
+from pyprob_like.training.optimizers import Adam, Muon
+from pyprob_like.training.team import ProcessGroup
 
 #: Muon's learning rate, as a multiple of Adam's.
 _MUON_RATE = 4.0
+#: The gradient is clipped to this norm.
 _LARGEST_GRADIENT = 2.0
+#: Held-out traces are scored so many at a time.
 _VALIDATION_BATCH = 512
+#: The gradients of so many sites go with the first message of every step, whether they were used or not.
 _SITES_ALWAYS_SENT = 32
 
 
+@dataclass(frozen=True)
+class NetworkFactory:
+    """The `LearnerFactory` for a new network, or for a copy of `start`, which is itself never changed."""
+
+    architecture: Architecture
+    start: Network | None
+    tunes_threads = True
+
+    def fingerprint(self) -> str | None:
+        if self.start is None:
+            return None
+        weights = b"".join(parameter.detach().cpu().numpy().tobytes() for parameter in self.start.parameters())
+        return hashlib.sha256(weights).hexdigest()[:12]
+
+    def create(
+        self,
+        group: ProcessGroup,
+        first_traces: Callable[[], Traces],
+        seed: np.random.SeedSequence,
+        real_data: Sequence[Observations] = (),
+    ) -> Learner:
+        """Rank 0 builds the network from its first traces, and sends it to the others."""
+        tree: dict[str, Any] = {}
+        if group.rank == 0:
+            network = self._network_for(require_possible(first_traces()), np.random.default_rng(seed))
+            _check_against_simulator(network, self.architecture)
+            if real_data:
+                network.count_as_usual(real_data)
+            tree = network.to_tree()
+        network = Network.from_tree(group.broadcast(tree), self.architecture.encoders)
+        return NetworkLearner(network.to(group.device), group)
+
+    def restore(self, tree: dict[str, Any], group: ProcessGroup) -> Learner:
+        return NetworkLearner.from_tree(tree, group, self.architecture.encoders)
+
+    def _network_for(self, traces: Traces, rng: np.random.Generator) -> Network:
+        if self.start is None:
+            return Network.for_traces(traces, self.architecture, rng)
+        network = copy.deepcopy(self.start)
+        network.prepare_for(traces)
+        outputs = dict.fromkeys(site.label for site in traces.columns if self.architecture.is_output(site))
+        if unread := [name for name in outputs if name not in network.observed]:
+            warn(f"The network cannot read {listed(map(repr, unread))}, which it was not built for. A new one could.")
+        return network
+
+
+def _check_against_simulator(network: Network, architecture: Architecture) -> None:
+    """Refuse names that the simulator's first traces did not have, and warn of what the network cannot learn."""
+    if absent := [name for name in architecture.observed if name not in network.observed]:
+        raise ArgumentError(f"Architecture.observed has {listed(map(repr, absent))}, which the simulator never drew.")
+    if absent := [name for name in (*architecture.sets, *architecture.encoders) if name not in network.observed]:
+        raise ArgumentError(
+            f"Architecture names {listed(map(repr, absent))}, which the simulator never emitted."
+            f"{suggest(str(absent[0]), network.observed)}"
+        )
+    if not network.sites:
+        raise InferenceError(
+            f"There is nothing to learn: {network.model} made no controlled draw"
+            f"{' besides those in Architecture.observed' if architecture.observed else ''}. "
+            "Mark its latents with sample."
+        )
+    if unproposed := dict.fromkeys(site.label for site in network.sites if not network.proposes(site)):
+        warn(
+            f"No proposal can be learned for the prior of {listed(map(repr, unproposed))}, so it is drawn from itself. "
+            "Weights stay right, but fewer samples are effective if the data say much about it. The page "
+            "Simulators lists the priors that get a proposal."
+        )
+    if not network.observed:
+        warn(
+            f"{network.model} never called observe, so the network can learn only the prior. If data will be given to "
+            "a sample, name it in Architecture(observed=...)."
+        )
+
+
 class NetworkLearner:
-    """A `Learner`. Its loss is that of `log_ratios`."""
+    """The `Learner` of a `Network`. Its loss is Σ weights × [log p(draws) - log q(draws | data)], from `log_ratios`.
 
-    def __init__(self, network: Network, team: Team) -> None:
-        self.fitted, self._team = network, team
-        self._adam, self._muon = Adam(fused=True), Muon()
-        self._muon.add(network.matrices())
-        of_sites = set(network.site_layers.parameters())
-        self._shared = [p for p in network.parameters() if p not in of_sites and p.requires_grad]
+    Muon updates the matrices between hidden layers, and Adam the rest.
+    """
+
+    def __init__(self, network: Network, group: ProcessGroup) -> None:
+        self.current = network
         self.losses: list[float] = []
-        self._best, self.best_loss = network, math.inf
-        self.is_whole = True
-        self.backward: Callable[[Tensor], None] = Tensor.backward
+        self.best_loss = math.inf
+        self.is_consistent = True
+        self._best = network
+        self._group = group
+        self._adam = Adam(fused=True)
+        self._muon = Muon()
+        self._muon.add(network.hidden_matrices())
+        site_parameters = set(network.site_layers.parameters())
+        self._shared_parameters = [p for p in network.parameters() if p not in site_parameters and p.requires_grad]
 
-    def step(self, lesson: Sequence[Examples] | None, rate: float, rng: np.random.Generator) -> bool:
-        """Sites that are new get their layers after the step."""
-        network, team = self.fitted, self._team
+    def step(
+        self,
+        examples: Sequence[WeightedTraces] | None,
+        rate: float,
+        rng: np.random.Generator,
+        backward: Backward = Tensor.backward,
+    ) -> bool:
+        """Take a step as `Learner.step` says. Sites that are new to the network get their layers after it."""
+        network, wants_to_stop, examples = self.current, examples is None, examples or ()
         loss = network.log_count.new_zeros(())
-        with torch.enable_grad(), self._training(rng):
-            for traces, weights, shown in lesson or ():
-                loss = loss + log_ratios(network, traces, rng, shown) @ loss.new_tensor(weights)
-        if loss.requires_grad:
-            self.backward(loss)
-        new = [site for examples in lesson or () for site in network.new_sites(examples.traces)]
-        reached = {shared_site(site) for examples in lesson or () for site in examples.traces.columns}
-        used = [site in reached for site in network.sites]
-        own = [lesson is None, len(new), loss.requires_grad, loss.item() if loss.requires_grad else 0]
-        parameters, (stopping, any_new, learning, total_loss) = self._exchange(own, used)
+        with torch.enable_grad(), self._training_mode(rng):
+            for traces, weights, data in examples:
+                loss = loss + log_ratios(network, traces, rng, data) @ loss.new_tensor(weights)
+        has_gradient = loss.requires_grad
+        if has_gradient:
+            backward(loss)
+        new_sites = [description for traces, _, _ in examples for description in network.new_sites(traces)]
+        reached = {shared_site(site) for traces, _, _ in examples for site in traces.columns}
+        parameters, (ranks_stopping, num_new_sites, ranks_learning, total_loss) = self._exchange(
+            [wants_to_stop, len(new_sites), has_gradient, loss.item() if has_gradient else 0],
+            [site in reached for site in network.sites],
+        )
         try:
-            if stopping:
+            if ranks_stopping:
                 return False
-            new = [site for found in team.gather(new) for site in found] if any_new else []
-            self.is_whole = False
-            if learning and torch.nn.utils.clip_grad_norm_(parameters, _LARGEST_GRADIENT, foreach=True).isfinite():
-                self._adam.step((own for own in parameters if own not in self._muon.momenta), rate)
+            if num_new_sites:
+                new_sites = [description for of_rank in self._group.gather(new_sites) for description in of_rank]
+            self.is_consistent = False
+            if ranks_learning and nn.utils.clip_grad_norm_(parameters, _LARGEST_GRADIENT, foreach=True).isfinite():
+                self._adam.step((parameter for parameter in parameters if parameter not in self._muon.momenta), rate)
                 self._muon.step(_MUON_RATE * rate)
-                self.losses.append(total_loss / learning)
-            if network.add_sites(new):
-                self._muon.add(network.matrices())
-            self.is_whole = True
+                self.losses.append(total_loss / ranks_learning)
+            if network.add_sites(new_sites):
+                self._muon.add(network.hidden_matrices())
+            self.is_consistent = True
             return True
         finally:
             for parameter in parameters:
                 parameter.grad = None
 
     @contextmanager
-    def _training(self, rng: np.random.Generator) -> Iterator[None]:
-        """A user's encoder may have dropout or batch statistics, and cuDNN's LSTM has no gradient in other modes."""
-        modules = [self.fitted.lstm, *self.fitted.encoder.own_readers]
+    def _training_mode(self, rng: np.random.Generator) -> Iterator[None]:
+        """Put the modules that need it into training mode.
+
+        A user's encoder may have dropout or batch statistics, and cuDNN's LSTM has no gradient in other modes.
+        """
+        user_embeddings = self.current.encoder.user_embeddings
         with ExitStack() as stack:
-            if self.fitted.encoder.own_readers:
+            if user_embeddings:
                 stack.enter_context(seeded_globals(rng))
-            for module in modules:
+            for module in (self.current.lstm, *user_embeddings):
                 stack.callback(module.train().eval)
             yield
 
-    def _exchange(self, numbers: list[float], used: list[bool]) -> tuple[list[Tensor], list[float]]:
+    def _exchange(self, numbers: list[float], site_is_used: list[bool]) -> tuple[list[Tensor], list[float]]:
         """Average the gradients and sum the numbers. Returns the parameters that some rank used, and those sums.
 
         Each message costs a wait for the slowest rank, so the first has all that most simulators need. Of many
         thousand sites a batch has few, and only those go into a second.
         """
-        layers = list(self.fitted.sites.values())
-        first = [parameter for own in layers[:_SITES_ALWAYS_SENT] for parameter in own.parameters()]
-        sums = self._team.average_gradients([*self._shared, *first], [*numbers, *used])
-        parameters: list[Tensor] = list(self._shared)
-        later: list[Tensor] = []
-        for index, (own, count) in enumerate(zip(layers, sums[len(numbers) :], strict=True)):
-            if count:
-                (parameters if index < _SITES_ALWAYS_SENT else later).extend(own.parameters())
+        site_layers = list(self.current.sites.values())
+        always_sent = [parameter for layers in site_layers[:_SITES_ALWAYS_SENT] for parameter in layers.parameters()]
+        sums = self._group.average_gradients([*self._shared_parameters, *always_sent], [*numbers, *site_is_used])
+        in_first: list[Tensor] = list(self._shared_parameters)
+        in_second: list[Tensor] = []
+        for index, (layers, ranks_using) in enumerate(zip(site_layers, sums[len(numbers) :], strict=True)):
+            if ranks_using:
+                (in_first if index < _SITES_ALWAYS_SENT else in_second).extend(layers.parameters())
             elif index < _SITES_ALWAYS_SENT:
-                own.zero_grad()
-        self._team.average_gradients(later)
-        return parameters + later, sums[: len(numbers)]
+                layers.zero_grad()
+        self._group.average_gradients(in_second)
+        return in_first + in_second, sums[: len(numbers)]
 
-    def align(self) -> None:
-        self._team.align([tensor for _, tensor in state_of(self.fitted) if tensor.is_floating_point()])
-
-    def report(self) -> None:
-        pass
+    def synchronise(self) -> None:
+        tensors = [tensor for _, tensor in named_tensors(self.current) if tensor.is_floating_point()]
+        self._group.broadcast_tensors(tensors)
 
     @torch.no_grad()
     def validate(self, held_out: Traces) -> Validation:
-        self.align()
-        sums = dict.fromkeys((site.label for site in self.fitted.sites), 0.0)
-        for piece in held_out.split(_VALIDATION_BATCH):
-            for site, losses in draw_losses(self.fitted, piece).items():
+        self.synchronise()
+        sums = dict.fromkeys((site.label for site in self.current.sites), 0.0)
+        for batch in held_out.split(_VALIDATION_BATCH):
+            for site, losses in site_log_ratios(self.current, batch).items():
                 sums[site.label] += losses.sum().item()
-        count, *totals = self._team.total([len(held_out), *sums.values()]).tolist()
-        if (loss := sum(totals) / count) < self.best_loss or self._best is self.fitted:
-            self._best, self.best_loss = copy.deepcopy(self.fitted), loss if loss == loss else math.inf
+        count, *totals = self._group.sum([len(held_out), *sums.values()]).tolist()
+        loss = sum(totals) / count
+        if loss < self.best_loss or self._best is self.current:
+            self._best = copy.deepcopy(self.current)
+            self.best_loss = math.inf if math.isnan(loss) else loss
         by_name = {name: total / count for name, total in zip(sums, totals, strict=True)}
-        return Validation(take_mean(self.losses), loss, by_name)
+        return Validation(pop_mean(self.losses), loss, by_name)
 
     def best(self) -> Network:
-        self._best.history = list(self.fitted.history)
+        self._best.history = list(self.current.history)
         return self._best.cpu()
 
+    def warn_of_problems(self) -> None:
+        pass
+
     def to_tree(self) -> dict[str, Any]:
+        named = by_name_in_files(self.current.named_parameters())
         return {
-            "network": self.fitted.to_tree(),
-            "best": None if self._best is self.fitted else self._best.to_tree(),
+            "network": self.current.to_tree(),
+            "best": None if self._best is self.current else self._best.to_tree(),
             "best_loss": self.best_loss,
             "losses": self.losses,
-            "adam": self._adam.to_tree(dict(self.fitted.named_parameters())),
-            "muon": {
-                name: self._muon.momenta[parameter].cpu().numpy()
-                for name, parameter in self.fitted.named_parameters()
-                if parameter in self._muon.momenta
-            },
+            "adam": self._adam.to_tree(named),
+            "muon": self._muon.to_tree(named),
         }
 
     @classmethod
-    def from_tree(cls, tree: dict[str, Any], team: Team, encoders: Mapping[str, nn.Module]) -> "NetworkLearner":
-        self = cls(Network.from_tree(tree["network"], encoders).to(team.device), team)
+    def from_tree(cls, tree: dict[str, Any], group: ProcessGroup, encoders: Mapping[str, nn.Module]) -> Self:
+        learner = cls(Network.from_tree(tree["network"], encoders).to(group.device), group)
         if tree["best"] is not None:
-            self._best = Network.from_tree(tree["best"], encoders)
-        self.best_loss, self.losses = tree["best_loss"], tree["losses"]
-        self._adam.restore(named := dict(self.fitted.named_parameters()), tree["adam"])
-        for name, parameter in named.items():
-            if name in tree["muon"]:
-                self._muon.momenta[parameter] = torch.tensor(tree["muon"][name], device=team.device)
-        return self
+            learner._best = Network.from_tree(tree["best"], encoders)
+        learner.best_loss = tree["best_loss"]
+        learner.losses = tree["losses"]
+        named = by_name_in_files(learner.current.named_parameters())
+        learner._adam.restore(named, tree["adam"])
+        learner._muon.restore(named, tree["muon"])
+        return learner

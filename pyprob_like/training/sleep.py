@@ -1,35 +1,65 @@
-"""The sleep phase: learn to propose the latents of simulated traces from their outputs."""
+"""`train`, the sleep phase: learn to propose the latents of simulated traces from their outputs.
+
+This is inference compilation. A simulated trace is an exact posterior sample given its own outputs, so fitting
+q(x | y) to such traces by maximum likelihood needs no weights and no likelihood.
+"""
 
 import math
 import os
-from collections.abc import Callable
-from contextlib import closing
-from dataclasses import asdict
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, nullcontext, suppress
+from dataclasses import asdict, dataclass
+from itertools import chain, islice
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 
-from pyprob_like.errors import ArgumentError, require_count
-from pyprob_like.execution import Simulator, as_model
+from pyprob_like.errors import ArgumentError, Error, require_count, warn
+from pyprob_like.execution import Restart, Simulator, as_model
 from pyprob_like.inference import Guide
+from pyprob_like.inference.conditioning import NoLikelihood
 from pyprob_like.inference.proposals.guide import as_guide
 from pyprob_like.nn import Architecture, Network
+from pyprob_like.nn.threads import torch_threads
+from pyprob_like.parallel import child_seed
 from pyprob_like.storage import PathLike
 from pyprob_like.traces import Dataset, Traces
-from pyprob_like.training.checkpoints import Checkpoint, CheckpointFile, fingerprint
-from pyprob_like.training.optimizer import Optimizer
-from pyprob_like.training.run import Options
-from pyprob_like.training.sleep_run import Plan, SleepRun
-from pyprob_like.training.sources import Fresh, Source, Stored
-from pyprob_like.training.team import Team, usable_device
+from pyprob_like.traces.by_name import outputs_of
+from pyprob_like.training.checkpoints import CheckpointFile
+from pyprob_like.training.data import (
+    Batching,
+    FreshTraces,
+    OverlappedBatches,
+    StoredTraces,
+    TraceSource,
+    possible,
+    require_possible,
+)
+from pyprob_like.training.learner import (
+    TRACES_FOR_SCALING,
+    Backward,
+    LearnerFactory,
+    Trainable,
+    Validation,
+    WeightedTraces,
+)
+from pyprob_like.training.loop import BATCH_STREAM, HELD_OUT_STREAM, TrainingRun
+from pyprob_like.training.network_learner import NetworkFactory
+from pyprob_like.training.options import DEFAULT_TRACES, HEAVY_BYTES, Checkpoint, Optimizer, RunOptions
+from pyprob_like.training.team import ProcessGroup, usable_device
+from pyprob_like.training.user_parameters import GuideFactory
+from pyprob_like.training.wake_phase import WakePhase
 
-
-class _Default(int):
-    """A number that the caller did not give."""
-
-
-DEFAULT_TRACES = _Default(100_000)
+#: The logs have the loss of at most so many names.
+_MOST_NAMES_LOGGED = 100
+#: For the logs, the effective sample size (ESS) is measured on so many held-out traces, with so many samples each.
+_ESS_QUERIES, _ESS_SAMPLES = 4, 128
+#: ESS is measured less often where its executions would be more than this share of the training traces.
+_SHARE_FOR_ESS = 0.1
+#: A step on a smaller batch takes one thread, and is too short to be worth overlapping.
+_BYTES_FOR_THREADS = 100_000
 
 
 def train(
@@ -68,37 +98,56 @@ def train(
         passes: In place of `num_traces`, how often to go over stored traces.
         checkpoint: A file in which to save the run as it goes, and from which to resume it; or a `Checkpoint`.
         network: A network to train further. It is not changed.
-        model: The simulator of stored traces, so that ESS can be logged.
-        guide: An `nn.Module` or a `Guide`, whose parameters are fitted in place. The result is then a `Guide`, and
-            otherwise a `Network`.
+        model: The simulator of stored traces, so that the effective sample size can be logged.
+        guide: An `nn.Module` or a `Guide` to fit instead of a network. Its parameters change in place.
+
+    Returns:
+        A `Network`, or a `Guide` if one was given.
+
+    Example:
+        >>> def model():
+        ...     mu = pp.sample(Normal(0, 1), name="mu")
+        ...     pp.observe(Normal(mu, 1), name="y")
+        >>> network = pp.train(model, 2000, seed=0)
+        >>> posterior = pp.infer(model, {"y": 2}, network=network, num_samples=1000, seed=0)
+        >>> round(float(posterior.mean("mu")))
+        1
     """
-    total, optimizer = require_count("num_traces", num_traces), optimizer or Optimizer()
-    options, architecture = Options.checked(seed, log_dir, progress, checkpoint), _architecture(architecture, network)
-    start = network if guide is None else _to_fit(guide, network)
+    total = require_count("num_traces", num_traces)
+    optimizer = optimizer or Optimizer()
+    options = RunOptions.checked(seed, log_dir, progress, checkpoint)
+    architecture = _architecture(architecture, network)
+    factory: LearnerFactory
+    if guide is None:
+        factory = NetworkFactory(architecture, network)
+    else:
+        factory = GuideFactory(architecture, _guide_to_fit(guide, network))
     given = Dataset.open(model_or_traces) if isinstance(model_or_traces, str | os.PathLike) else model_or_traces
-    team = Team.join(usable_device(device))
-    source: Source
+    group = ProcessGroup.join(usable_device(device))
+    source: TraceSource
     if isinstance(given, Traces):
         if workers != 1:
             raise ArgumentError("workers run a simulator, and stored traces need none. For more cores, use torchrun.")
-        source, simulator = Stored(given, team), None if model is None else as_model(model)
-        total = _stored_total(num_traces, passes, source.distinct)
+        source = StoredTraces(given, group)
+        simulator = None if model is None else as_model(model)
+        total = _stored_total(num_traces, passes, source.num_distinct)
     elif passes is not None or model is not None:
         raise ArgumentError("passes and model go with stored traces. A simulator's traces are each used once.")
     else:
-        source = Fresh(simulator := as_model(given), workers, total, team)
+        simulator = as_model(given)
+        source = FreshTraces(simulator, workers, total, group)
 
     with closing(source):
         file = None
-        if options.checkpoint is not None and team.rank == 0:
-            settings: dict[str, Any] = {"num_traces": int(num_traces), "passes": passes, "seed": options.seed}
-            settings |= architecture.to_tree() | asdict(optimizer)
-            settings |= {"using stored traces": isinstance(given, Traces), "the first network": fingerprint(start)}
-            file = CheckpointFile(options.checkpoint, source.origin(), settings)
-        return SleepRun(source, Plan(total, architecture, optimizer, start, simulator), options, team, file).finish()
+        if options.checkpoint is not None and group.rank == 0:
+            arguments: dict[str, Any] = {"num_traces": int(num_traces), "passes": passes, "seed": options.seed}
+            arguments |= architecture.to_tree() | asdict(optimizer)
+            arguments |= {"using stored traces": isinstance(given, Traces), "the first network": factory.fingerprint()}
+            file = CheckpointFile(options.checkpoint, source.origin(), arguments)
+        return SleepRun(source, SleepSettings(total, factory, optimizer, simulator), options, group, file).run()
 
 
-def _to_fit(given: Callable[[Any], Any], network: Network | None) -> Guide:
+def _guide_to_fit(given: Callable[[Any], Any], network: Network | None) -> Guide:
     if network is not None:
         raise ArgumentError("train fits a network or a guide, and not both at once.")
     if not (guide := as_guide(given, None)).parameters:
@@ -108,17 +157,19 @@ def _to_fit(given: Callable[[Any], Any], network: Network | None) -> Guide:
     return guide
 
 
-def _stored_total(num_traces: int, passes: float | None, distinct: float) -> int:
+def _stored_total(num_traces: int, passes: float | None, num_distinct: float) -> int:
+    """How many traces a run learns from, if `num_distinct` training traces are stored."""
     if passes is None:
-        return max(num_traces, int(distinct)) if num_traces is DEFAULT_TRACES else int(num_traces)
+        return max(num_traces, int(num_distinct)) if num_traces is DEFAULT_TRACES else int(num_traces)
     if num_traces is not DEFAULT_TRACES:
         raise ArgumentError("Give num_traces or passes, and not both.")
     if not (isinstance(passes, Real) and 0 < passes < math.inf):
         raise ArgumentError(f"passes must be a positive number, not {passes!r}.")
-    return math.ceil(passes * distinct)
+    return math.ceil(passes * num_distinct)
 
 
 def _architecture(given: Architecture | None, network: Network | None) -> Architecture:
+    """The architecture of the run: that of the network if there is one, and otherwise the given or the default."""
     if network is None:
         return given or Architecture()
     if not isinstance(network, Network):
@@ -126,3 +177,195 @@ def _architecture(given: Architecture | None, network: Network | None) -> Archit
     if given not in (None, network.architecture):
         raise ArgumentError("A network that is trained further keeps its architecture. Leave that argument out.")
     return network.architecture
+
+
+@dataclass(frozen=True)
+class SleepSettings:
+    """What a sleep run is to do, once the arguments of `train` are checked."""
+
+    num_traces: int
+    factory: LearnerFactory
+    optimizer: Optimizer
+    #: The simulator with which the logs measure ESS, if it is at hand.
+    model: Simulator | None
+
+
+class SleepRun(TrainingRun[Traces]):
+    """A run whose batches are traces from the prior, with equal weights. It validates on held-out traces."""
+
+    _title = "Training"
+    _unit = "traces"
+
+    def __init__(
+        self,
+        source: TraceSource,
+        settings: SleepSettings,
+        options: RunOptions,
+        group: ProcessGroup,
+        file: CheckpointFile | None,
+    ) -> None:
+        super().__init__(settings.num_traces, options, group, file)
+        saved, schedule, factory = self._saved, self._schedule, settings.factory
+        self._source = source
+        self._settings = settings
+        self._pass_length = source.num_distinct
+
+        held_out = source.held_out(child_seed(self._seed, HELD_OUT_STREAM))
+        self._held_out = possible(held_out)
+        columns = [column for site, column in self._held_out.columns.items() if factory.architecture.is_proposed(site)]
+        num_usable, num_draws, num_bytes = group.sum(
+            [len(self._held_out), sum(len(column.traces) for column in columns), self._held_out.nbytes]
+        )
+        if not num_usable:
+            require_possible(held_out)
+        draws_per_trace, bytes_per_trace = num_draws / num_usable, num_bytes / num_usable
+
+        self._step_size = settings.optimizer.batch_for(schedule.planned, group.size, draws_per_trace, bytes_per_trace)
+        if saved and saved["ranks"] == group.size:
+            # The held-out traces of a dataset that has grown may suggest another size.
+            self._step_size = saved["batch_size"]
+        batching = group.broadcast(Batching.fit(self._step_size // group.size, source, held_out))
+        self._threads, self._overlaps = self._plan_threads(bytes_per_trace, batching.size)
+        self._backward: Backward = torch.Tensor.backward
+        span = range(schedule.done // group.size, math.ceil(schedule.planned / group.size))
+        self._stream = batching.batches(source, span, child_seed(self._seed, BATCH_STREAM))
+        self._batches: Iterator[Traces] = self._stream
+
+        if saved:
+            self._offset = saved["offset"]
+        elif factory.start is not None and factory.start.history:
+            self._offset = int(factory.start.history[-1]["traces"])
+        self._ess_measured_at = schedule.done
+        self._learner = self._make_learner(factory, self._peek_first_traces)
+        if not saved:
+            self._learner.validate(self._held_out)
+        elif saved["distinct"] != source.num_distinct:
+            self._note_changed_dataset()
+
+    def _plan_threads(self, bytes_per_trace: float, batch_size: int) -> tuple[int, bool]:
+        """How many threads a step takes, and whether the next batch is simulated during its backward pass.
+
+        Neither depends on timing or on the workers, because threads change the last bits of a result.
+        """
+        factory = self._settings.factory
+        step_bytes = bytes_per_trace * self._step_size / self._group.size
+        is_large = step_bytes > _BYTES_FOR_THREADS or bool(factory.architecture.encoders)
+        threads = torch.get_num_threads() if is_large or not factory.tunes_threads else 1
+        has_block_per_step = is_large and self._source.match_blocks_to(batch_size)
+        # The gradient for heavy traces takes far longer than simulating them, and is better given both of two threads.
+        fewest_to_overlap = 3 if bytes_per_trace > HEAVY_BYTES else 2
+        return threads, has_block_per_step and factory.tunes_threads and threads >= fewest_to_overlap
+
+    def _peek_first_traces(self) -> Traces:
+        """The traces of the first batches, for building a network. Those batches are still learned from."""
+        first: list[Traces] = []
+        for batch in self._stream:
+            first.append(batch)
+            if sum(map(len, first)) >= TRACES_FOR_SCALING:
+                break
+        self._batches = chain(iter(first), self._stream)
+        return Traces.concatenate(first)
+
+    def _note_changed_dataset(self) -> None:
+        schedule = self._schedule
+        if not schedule.is_finished:
+            self._learner.best_loss = math.inf  # Other traces may now be held out.
+        if self._file is not None:
+            warn(
+                f"The number of stored traces has changed since {self._file.path} was saved. Its run keeps to its "
+                f"plan, and has {schedule.end - schedule.done:,} traces to go. Delete it to make a new plan."
+            )
+
+    def run(self) -> Trainable:
+        with closing(self._stream), self._overlapping() if self._overlaps else nullcontext():
+            fitted = super().run()
+        self._source.warn_of_failures()
+        losses = [row["validation_loss"] for row in fitted.history if row["traces"] > self._offset]
+        never_improved = self._settings.factory.start is not None and self._learner.best_loss not in losses
+        if never_improved and fitted.finished and self._group.rank == 0:
+            kind = type(fitted).__name__.lower()
+            warn(f"The {kind} never did better than at the start, and comes back as it was. Train it for longer.")
+        return fitted
+
+    @contextmanager
+    def _overlapping(self) -> Iterator[None]:
+        """Inside this block, each backward pass fetches the next batch."""
+        with closing(OverlappedBatches(self._batches, self._signals.interruptible)) as batches:
+            self._batches, self._backward = batches, batches.backward
+            yield
+
+    def _fetch(self) -> Traces:
+        return next(self._batches)
+
+    def _learn(self, batch: Traces | None, rng: np.random.Generator) -> bool:
+        rate = self._schedule.rate(self._settings.optimizer, self._step_size)
+        examples = None if batch is None else [WeightedTraces.evenly(possible(batch))]
+        with torch_threads(self._threads):
+            return self._learner.step(examples, rate, rng, self._backward)
+
+    def _status(self) -> str:
+        return f"loss {self._learner.best_loss:.3f}"
+
+    def _validate(self) -> None:
+        validation = self._score_held_out()
+        if self._log is not None:
+            scalars = {"loss/training": validation.training_loss, "loss/validation": validation.loss}
+            for name, loss in islice(validation.by_name.items(), _MOST_NAMES_LOGGED):
+                scalars[f"loss_by_site/{name}"] = loss
+            with self._signals.interruptible():
+                scalars |= self._measure_ess()
+            self._log.write(self._offset + self._schedule.done, scalars)
+
+    def _score_held_out(self) -> Validation:
+        """Validate the proposal, and note the losses in its history and in the schedule."""
+        best_before = self._learner.best_loss
+        with torch_threads(self._threads):
+            validation = self._learner.validate(self._held_out)
+        traces = self._offset + self._schedule.done
+        self._learner.current.history.append(
+            {"traces": traces, "training_loss": validation.training_loss, "validation_loss": validation.loss}
+        )
+        improved = validation.loss < best_before
+        self._schedule.note_validation(improved, self._pass_length, self._settings.optimizer.patience)
+        return validation
+
+    def _measure_ess(self) -> dict[str, float]:
+        """Scalars for the logs: the shares of effective samples given the outputs of a few held-out traces.
+
+        A query that fails counts as a share of zero. There are no scalars if the simulator has no likelihood.
+        """
+        model, schedule = self._settings.model, self._schedule
+        affordable = _SHARE_FOR_ESS * (schedule.done - self._ess_measured_at)
+        if model is None or not (schedule.is_finished or affordable >= _ESS_QUERIES * _ESS_SAMPLES):
+            return {}
+        self._ess_measured_at = schedule.done
+        traces = self._held_out.take(np.arange(min(_ESS_QUERIES, len(self._held_out))))
+        shares = []
+        for index, data in enumerate(outputs_of(traces, self._settings.factory.architecture.is_output)):
+            try:
+                job = WakePhase(data, self._learner.current)
+                shares.append(job(model, min(_ESS_SAMPLES, model.limits.batch), np.random.default_rng(index)).ess_share)
+            except NoLikelihood:
+                return {}
+            except (Error, Restart):
+                shares.append(0.0)
+        return {"ess/median_share": float(np.median(shares)), "ess/least_share": min(shares)} if shares else {}
+
+    def _result(self, after_error: bool) -> Trainable:
+        is_unscored = self._schedule.done > self._schedule.validated or not self._learner.current.history
+        if is_unscored and (self._group.size == 1 or not after_error):
+            # The error may have been a guide's, which scoring would raise again.
+            with suppress(Error) if after_error else nullcontext():
+                self._score_held_out()
+        fitted = self._learner.best()
+        fitted.finished = self._schedule.is_finished
+        fitted.refinement = None
+        return fitted
+
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {
+            "distinct": self._pass_length,
+            "ranks": self._group.size,
+            "batch_size": self._step_size,
+            "offset": self._offset,
+        }

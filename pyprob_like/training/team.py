@@ -1,4 +1,8 @@
-"""The processes that train one network together: those that torchrun started, or this one alone."""
+"""Data-parallel training: the processes that fit one proposal together, and the messages between them.
+
+The processes, or ranks, are those that torchrun started, or this one alone. In a single process every collective
+returns at once, so the rest of training is written only once.
+"""
 
 import atexit
 import os
@@ -19,7 +23,7 @@ from pyprob_like.errors import ArgumentError, InferenceError
 T = TypeVar("T")
 
 #: A rank may wait this long for another, whose simulator may be slow. It is torchrun that notices a dead one.
-_PATIENCE = timedelta(hours=12)
+_TIMEOUT = timedelta(hours=12)
 
 
 def is_first_rank() -> bool:
@@ -27,85 +31,90 @@ def is_first_rank() -> bool:
     return "WORLD_SIZE" not in os.environ or os.environ.get("RANK", "0") == "0"
 
 
-class Team:
-    """Every rank must make the same calls, in the same order."""
+class ProcessGroup:
+    """The ranks of a run, and their collective operations. Every rank must make the same calls, in the same order."""
 
     def __init__(self, rank: int, size: int, device: torch.device) -> None:
         self.rank, self.size, self.device = rank, size, device
 
     @classmethod
     def join(cls, device: torch.device) -> Self:
-        """The default process group. It is made if torchrun has asked for one, and kept for later runs."""
+        """Join torch's default process group. It is made if torchrun has asked for one, and kept for later runs."""
         if not (distributed.is_available() and distributed.is_initialized()):
             if int(os.environ.get("WORLD_SIZE", 1)) < 2 or "RANK" not in os.environ:
                 return cls(0, 1, device)
-            with _in_contact():
+            with _reporting_lost_contact():
                 _start_group(device)
         return cls(distributed.get_rank(), distributed.get_world_size(), device)
 
-    def share(self, value: T) -> T:
-        """Rank 0's value."""
+    def broadcast(self, value: T) -> T:
+        """Return rank 0's value on every rank."""
         box = [value]
         if self.size > 1:
-            with _in_contact():
+            with _reporting_lost_contact():
                 distributed.broadcast_object_list(box)
         return box[0]
 
     def gather(self, value: T) -> list[T]:
-        """Every rank's value, in order."""
+        """Return the values of all ranks, in the order of their ranks."""
         values: list[Any] = [value] * self.size
         if self.size > 1:
-            with _in_contact():
+            with _reporting_lost_contact():
                 distributed.all_gather_object(values, value)
         return values
 
-    def total(self, numbers: Sequence[float] | Array) -> Array:
-        """The sum over the ranks."""
+    def sum(self, numbers: Sequence[float] | Array) -> Array:
+        """Return the elementwise sum of the ranks' numbers, in float64."""
         if self.size == 1:
             return np.asarray(numbers, dtype=np.float64)
         tensor = torch.tensor(numbers, dtype=torch.float64, device=self.device)
-        with _in_contact():
+        with _reporting_lost_contact():
             distributed.all_reduce(tensor)
         return tensor.cpu().numpy()
 
     def average_gradients(self, parameters: Sequence[Tensor], numbers: Sequence[float] = ()) -> list[float]:
-        """In one message, which also sums some `numbers`. A rank that lacks a gradient counts as zero."""
+        """Replace each parameter's gradient by its mean over the ranks, in which a missing one counts as zero.
+
+        The same message sums some `numbers` over the ranks, and those sums are returned.
+        """
         if self.size == 1 or not (parameters or numbers):
             return list(numbers)
         gradients = [(torch.zeros_like(p) if p.grad is None else p.grad).flatten().to(self.device) for p in parameters]
         flat = torch.cat([torch.tensor(numbers, dtype=torch.float32, device=self.device), *gradients])
-        with _in_contact():
+        with _reporting_lost_contact():
             if self.size == 2 and self.device.type == "cpu":
                 # Gloo's ring takes several turns, and each waits for a thread to wake: a sixth of a small step.
-                theirs, other = torch.empty_like(flat), 1 - self.rank
-                for request in (distributed.irecv(theirs, other), distributed.isend(flat, other)):
+                received, peer = torch.empty_like(flat), 1 - self.rank
+                for request in (distributed.irecv(received, peer), distributed.isend(flat, peer)):
                     request.wait()  # type: ignore[union-attr]
-                flat += theirs
+                flat += received
             else:
                 distributed.all_reduce(flat)
-        for parameter, own in zip(parameters, _parts(flat[len(numbers) :].div_(self.size), parameters), strict=True):
-            parameter.grad = own.to(parameter)
+        means = _unflatten(flat[len(numbers) :].div_(self.size), parameters)
+        for parameter, mean in zip(parameters, means, strict=True):
+            parameter.grad = mean.to(parameter)
         return flat[: len(numbers)].tolist()
 
     @torch.no_grad()
-    def align(self, parameters: Sequence[Tensor]) -> None:
-        """Take rank 0's values. Ranks on different processors may have rounded their steps differently."""
-        if self.size > 1 and parameters:
-            flat = torch.cat([parameter.flatten() for parameter in parameters])
-            with _in_contact():
+    def broadcast_tensors(self, tensors: Sequence[Tensor]) -> None:
+        """Overwrite tensors with rank 0's. Ranks on different processors may have rounded their steps differently."""
+        if self.size > 1 and tensors:
+            flat = torch.cat([tensor.flatten() for tensor in tensors])
+            with _reporting_lost_contact():
                 distributed.broadcast(flat, 0)
-            for parameter, own in zip(parameters, _parts(flat, parameters), strict=True):
-                parameter.copy_(own)
+            for tensor, received in zip(tensors, _unflatten(flat, tensors), strict=True):
+                tensor.copy_(received)
 
 
 def usable_device(device: str | torch.device) -> torch.device:
+    """The device on which this rank trains. Raises `ArgumentError` if torch cannot compute there."""
     try:
-        return torch.ones(1, device=own_device(torch.device(device))).add(1).device
+        return torch.ones(1, device=_rank_device(torch.device(device))).add(1).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         raise ArgumentError(f"Torch cannot use the device {device!r}: {str(error).splitlines()[0]}") from error
 
 
-def own_device(device: torch.device) -> torch.device:
+def _rank_device(device: torch.device) -> torch.device:
     """Under torchrun, "cuda" means the GPU of this rank."""
     if device.type == "cuda" and device.index is None and "LOCAL_RANK" in os.environ:
         return torch.device("cuda", int(os.environ["LOCAL_RANK"]))
@@ -113,14 +122,15 @@ def own_device(device: torch.device) -> torch.device:
 
 
 def _start_group(device: torch.device) -> None:
+    """Make torch's default process group, from the variables that torchrun has set."""
     from torch.distributed.rendezvous import rendezvous
 
     if device.type == "cuda":
         torch.cuda.set_device(device)
-    store, rank, size = next(rendezvous("env://", timeout=_PATIENCE))
+    store, rank, size = next(rendezvous("env://", timeout=_TIMEOUT))
     store = distributed.PrefixStore(_fresh_prefix(store, rank, size), store)  # type: ignore[attr-defined]
     backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
-    distributed.init_process_group(backend, timeout=_PATIENCE, store=store, rank=rank, world_size=size)
+    distributed.init_process_group(backend, timeout=_TIMEOUT, store=store, rank=rank, world_size=size)
     atexit.register(lambda: distributed.is_initialized() and distributed.destroy_process_group())
 
 
@@ -144,12 +154,15 @@ def _fresh_prefix(store: Any, rank: int, size: int) -> str:
     return token
 
 
-def _parts(flat: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
-    return [part.view_as(own) for part, own in zip(flat.split([own.numel() for own in like]), like, strict=True)]
+def _unflatten(flat: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
+    """Split a vector into views with the shapes of the tensors in `like`."""
+    parts = flat.split([tensor.numel() for tensor in like])
+    return [part.view_as(tensor) for part, tensor in zip(parts, like, strict=True)]
 
 
 @contextmanager
-def _in_contact() -> Iterator[None]:
+def _reporting_lost_contact() -> Iterator[None]:
+    """Turn the failure of a collective into an error that says what to do."""
     try:
         yield
     except RuntimeError as error:

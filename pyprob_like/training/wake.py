@@ -1,28 +1,69 @@
-"""Reweighted wake-wake: tune a proposal on real observations, and fit the simulator's own parameters."""
+"""`refine`, reweighted wake-wake: tune a proposal on real observations, and fit the simulator's own parameters.
+
+A step runs importance sampling on a few real observations, which is the wake phase. The weighted samples then train
+the proposal, together with some simulated traces so that it does not forget those. The same samples give the gradient
+of the log evidence for the simulator's parameters θ.
+"""
 
 import hashlib
+import math
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing
-from dataclasses import asdict
+from contextlib import closing, nullcontext
+from dataclasses import asdict, dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from torch import Tensor
 
+from pyprob_like.arrays import Array
 from pyprob_like.datasets import probe
-from pyprob_like.errors import ArgumentError, require_count
-from pyprob_like.execution import Model, Simulator, as_model
-from pyprob_like.inference import Guide
+from pyprob_like.errors import ArgumentError, InferenceError, require_count, warn
+from pyprob_like.execution import Model, Simulator, as_model, simulate_batch
+from pyprob_like.inference import Refinement
+from pyprob_like.inference.account import Account
+from pyprob_like.inference.conditioning import NoLikelihood
 from pyprob_like.inference.proposals.guide import as_guide, tensors_in
 from pyprob_like.inference.queries import checked_list
-from pyprob_like.nn import Network
-from pyprob_like.parallel import Runner
+from pyprob_like.nn import Architecture, Network
+from pyprob_like.nn.scoring import ConditioningData
+from pyprob_like.parallel import Runner, child_seed
 from pyprob_like.storage import PathLike
-from pyprob_like.traces import Observations, Origin
-from pyprob_like.training.checkpoints import Checkpoint, CheckpointFile, fingerprint
-from pyprob_like.training.run import Options
-from pyprob_like.training.team import Team, usable_device
-from pyprob_like.training.wake_run import Plan, Wake, WakeRun
+from pyprob_like.traces import Observations, Origin, Traces
+from pyprob_like.training.checkpoints import CheckpointFile
+from pyprob_like.training.data import possible
+from pyprob_like.training.learner import TRACES_FOR_SCALING, LearnerFactory, Trainable, WeightedTraces, pop_mean
+from pyprob_like.training.loop import (
+    BATCH_STREAM,
+    HELD_OUT_STREAM,
+    INITIAL_STREAM,
+    ORDER_STREAM,
+    SPLIT_STREAM,
+    TrainingRun,
+)
+from pyprob_like.training.network_learner import NetworkFactory
+from pyprob_like.training.options import (
+    DEFAULT_HELD_OUT,
+    DEFAULT_SLEEP_SHARE,
+    DEFAULT_STEPS,
+    Checkpoint,
+    Optimizer,
+    RunOptions,
+    Wake,
+)
+from pyprob_like.training.team import ProcessGroup, usable_device
+from pyprob_like.training.user_parameters import FEW_NUMBERS, GuideFactory, SimulatorFitter
+from pyprob_like.training.wake_phase import WakePhase, WakeResult
+
+#: At most so many observations are held out, and the proposal is evaluated on each with so many samples.
+_MOST_HELD_OUT, _EVALUATION_SAMPLES = 32, 512
+#: One execution is replayed for the gradient of θ for every so many that are run.
+_RUNS_PER_REPLAY = 8
+#: A run in which this many observations have been tried, and none had any weight, is given up.
+_MOST_FRUITLESS_TRIES = 50
+#: A run warns if it leaves less than this part of the share of effective samples that it began with.
+_WORSE = 0.7
 
 
 def refine(
@@ -30,84 +71,117 @@ def refine(
     network: Network | Callable[[Any], Any] | None,
     observations: Sequence[Mapping[str, Any]],
     *,
-    steps: int = 300,
+    steps: int = DEFAULT_STEPS,
     seed: int | None = None,
     parameters: Any = None,
-    sleep_share: float = 0.5,
-    held_out: float | Sequence[Mapping[str, Any]] = 0.1,
+    sleep_share: float = DEFAULT_SLEEP_SHARE,
+    held_out: float | Sequence[Mapping[str, Any]] = DEFAULT_HELD_OUT,
     wake: Wake | None = None,
     workers: int = 1,
     device: str | torch.device = "cpu",
     log_dir: PathLike | None = None,
     progress: bool | None = None,
     checkpoint: Checkpoint | PathLike | None = None,
+    guide: Callable[[Any], Any] | None = None,
 ) -> Any:
-    """A new `Network` that is tuned to real observations. Its `refinement` says how it did before and after.
+    """Tune a network or a guide to real observations, and optionally fit the simulator's parameters to them.
 
     Each step runs importance sampling on a few of them, and minimises -Σ w̄ log q(x | y) with the normalised weights w̄
     held constant. Ctrl-C ends it early. Under torchrun, all ranks refine one network.
 
     Args:
         model: The simulator.
-        network: It is not changed. None begins with an untrained one. A guide is fitted in place, and the result is
-            then a `Guide`.
-        observations: A list, with the values by name for each.
-        steps: Gradient steps.
+        network: The network to begin from, which is not changed. None begins with an untrained one. A guide may stand
+            here too, with the same effect as in `guide`.
+        observations: A list of real observations, each with its values by name.
+        steps: The number of gradient steps.
         seed: One seed gives one network, whatever the number of workers.
-        parameters: The simulator's own, to be fitted in place by maximum likelihood: an `nn.Parameter`, a module, or
-            a list of them. That needs `Model(fn, tensors=True)`.
+        parameters: The simulator's parameters, to be fitted in place by maximum likelihood: an `nn.Parameter`, a
+            module, or a list of them. That needs `Model(fn, tensors=True)`.
         sleep_share: The part of the loss that comes from simulated traces, so that the network does not forget them.
         held_out: The share of the observations, up to 32 of them, that only judge the result. Or a list of others.
         wake: The sizes and rates of a step.
-        workers, device, log_dir, progress, checkpoint: As for `train`.
+        workers: Processes that run the simulator.
+        device: Where torch trains. The network is returned on the CPU.
+        log_dir: A folder for TensorBoard logs.
+        progress: Whether to show a bar on standard error. `None` shows one in a terminal or a notebook.
+        checkpoint: A file in which to save the run as it goes, and from which to resume it; or a `Checkpoint`.
+        guide: An `nn.Module` or a `Guide` to fit in place, instead of a network. `network` must then be None.
+
+    Returns:
+        A new `Network`, or a `Guide` if one was given. Its `refinement` says how it did before and after.
+
+    Example:
+        >>> def model():
+        ...     mu = pp.sample(Normal(0, 1), name="mu")
+        ...     pp.observe(Normal(mu, 1), name="y")
+        >>> network = pp.train(model, 500, seed=0)
+        >>> refined = pp.refine(model, network, [{"y": 3.0}, {"y": 3.5}, {"y": 4.0}], steps=5, seed=0)
+        >>> refined.refinement.steps, refined.refinement.num_observations
+        (5, 3)
     """
-    simulator, options = as_model(model), Options.checked(seed, log_dir, progress, checkpoint)
-    theta, start = _parameters(parameters, simulator, workers), _start(network, simulator)
-    if isinstance(start, Guide):
-        start.parameters = [own for own in start.parameters if not any(own is other for other in theta)]
-        if not (start.parameters or theta):
-            raise ArgumentError(f"The guide {start.name} has nothing to fit. Give Guide(fn, parameters=...).")
-        sleep_share = sleep_share if start.parameters else 0
+    simulator = as_model(model)
+    options = RunOptions.checked(seed, log_dir, progress, checkpoint)
+    theta = _simulator_parameters(parameters, simulator, workers)
+    factory: LearnerFactory
+    if guide is None and (network is None or isinstance(network, Network)):
+        factory = NetworkFactory(Architecture() if network is None else network.architecture, network)
+    else:
+        factory = _guide_factory(network, guide, simulator, theta)
+        sleep_share = sleep_share if factory.start.parameters else 0
     if not (isinstance(sleep_share, Real) and 0 <= sleep_share <= 1):
         raise ArgumentError(f"sleep_share must lie between 0 and 1, not {sleep_share!r}.")
-    data, others = _listed(observations, "observations"), _held_out(held_out)
-    plan = Plan(require_count("steps", steps), start, data, others, theta, float(sleep_share), wake or Wake())
-    if plan.wake.executions > simulator.limits.batch:
+    settings = WakeSettings(
+        factory=factory,
+        observations=_observation_list(observations, "observations"),
+        held_out=_held_out(held_out),
+        steps=require_count("steps", steps),
+        parameters=theta,
+        sleep_share=float(sleep_share),
+        wake=wake or Wake(),
+    )
+    if settings.wake.executions > simulator.limits.batch:
         raise ArgumentError(
-            f"Wake.executions is {plan.wake.executions}, and they must fit in one batch. Lower it, or raise "
+            f"Wake.executions is {settings.wake.executions}, and they must fit in one batch. Lower it, or raise "
             f"Limits.batch, which is {simulator.limits.batch}."
         )
-    team = Team.join(usable_device(device))
+    group = ProcessGroup.join(usable_device(device))
     with closing(Runner(simulator, workers)) as runner:
         file = None
-        if options.checkpoint is not None and team.rank == 0:
+        if options.checkpoint is not None and group.rank == 0:
             # A simulator whose parameters change cannot be known by what it draws.
             origin = Origin(simulator.name) if theta else probe(runner).origin
-            file = CheckpointFile(options.checkpoint, origin, _settings(plan) | {"seed": options.seed})
-        return WakeRun(runner, plan, options, team, file).finish()
+            file = CheckpointFile(options.checkpoint, origin, settings.to_tree() | {"seed": options.seed})
+        return WakeRun(runner, settings, options, group, file).run()
 
 
-def _start(network: Any, model: Simulator) -> Network | Guide | None:
-    if network is None or isinstance(network, Network):
-        return network
-    if not callable(network):
+def _guide_factory(network: Any, given: Any, model: Simulator, theta: Sequence[Tensor]) -> GuideFactory:
+    """The factory for a guide that was given as either argument. Tensors that are also in θ are fitted only as θ."""
+    if given is not None and network is not None:
+        raise ArgumentError("refine fits a network or a guide, and not both at once.")
+    if given is None and not callable(network):
         raise ArgumentError(f"network must be a Network, from train or load, a guide or None, not {network!r:.60}.")
-    return as_guide(network, model)
+    guide = as_guide(network if given is None else given, model)
+    guide.parameters = [tensor for tensor in guide.parameters if not any(tensor is other for other in theta)]
+    if not (guide.parameters or theta):
+        raise ArgumentError(f"The guide {guide.name} has nothing to fit. Give Guide(fn, parameters=...).")
+    return GuideFactory(Architecture(), guide)
 
 
-def _parameters(given: Any, model: Simulator, workers: int) -> list[torch.Tensor]:
+def _simulator_parameters(given: Any, model: Simulator, workers: int) -> list[Tensor]:
+    """The tensors θ in the argument `parameters`, once it is clear that they can be fitted."""
     if given is None:
         return []
     if not (isinstance(model, Model) and model.tensors):
         raise ArgumentError("Only a Python simulator made with Model(fn, tensors=True) can have its parameters fitted.")
     if workers != 1:
         raise ArgumentError("Workers would not see the parameters change. Use workers=1, and torchrun for more cores.")
-    if not (found := tensors_in(given)):
+    if not (tensors := tensors_in(given)):
         raise ArgumentError("parameters has no tensor that requires a gradient.")
-    return found
+    return tensors
 
 
-def _listed(given: Any, title: str) -> list[Observations]:
+def _observation_list(given: Any, title: str) -> list[Observations]:
     if not (isinstance(given, list | tuple) and given):
         raise ArgumentError(f"{title} must be a list such as [{{'y': 8}}, {{'y': 9}}], not {given!r:.60}.")
     return checked_list(given, title)
@@ -115,21 +189,266 @@ def _listed(given: Any, title: str) -> list[Observations]:
 
 def _held_out(given: Any) -> float | list[Observations]:
     if not isinstance(given, Real):
-        return _listed(given, "held_out")
+        return _observation_list(given, "held_out")
     if not 0 <= float(given) < 1:
         raise ArgumentError(f"held_out is a share, at least 0 and below 1, or a list of observations; not {given!r}.")
     return float(given)
 
 
-def _settings(plan: Plan) -> dict[str, Any]:
-    def digest(several: Sequence[Observations]) -> str:
-        return hashlib.sha256(repr([own.plain() for own in several]).encode()).hexdigest()[:12]
+@dataclass(frozen=True)
+class WakeSettings:
+    """What a wake run is to do, once the arguments of `refine` are checked."""
 
-    return asdict(plan.wake) | {
-        "steps": plan.steps,
-        "sleep_share": plan.sleep_share,
-        "the first network": fingerprint(plan.start),
-        "the digest of the observations": digest(plan.observations),
-        "held_out": digest(plan.held_out) if isinstance(plan.held_out, Sequence) else plan.held_out,
-        "the shapes of the parameters": [tuple(own.shape) for own in plan.parameters],
-    }
+    factory: LearnerFactory
+    observations: Sequence[Observations]
+    #: The share of `observations` to hold out, or a list of others.
+    held_out: float | Sequence[Observations]
+    steps: int
+    #: The simulator's parameters θ, if any are to be fitted.
+    parameters: Sequence[Tensor]
+    sleep_share: float
+    wake: Wake
+
+    def to_tree(self) -> dict[str, Any]:
+        """The settings as a checkpoint compares them. An error shows the keys to the user."""
+        return asdict(self.wake) | {
+            "steps": self.steps,
+            "sleep_share": self.sleep_share,
+            "the first network": self.factory.fingerprint(),
+            "the digest of the observations": _digest(self.observations),
+            "held_out": _digest(self.held_out) if isinstance(self.held_out, Sequence) else self.held_out,
+            "the shapes of the parameters": [tuple(parameter.shape) for parameter in self.parameters],
+        }
+
+
+def _digest(data: Sequence[Observations]) -> str:
+    return hashlib.sha256(repr([observations.plain() for observations in data]).encode()).hexdigest()[:12]
+
+
+class _WakeBatch(NamedTuple):
+    """All that one step of a wake run learns from."""
+
+    examples: list[WeightedTraces]
+    theta_gradients: list[Tensor | None]
+    #: The wake phase's result for each observation of the step, with that observation's index.
+    results: list[tuple[int, WakeResult]]
+
+
+class WakeRun(TrainingRun[_WakeBatch]):
+    """A run whose batches are importance samples for real observations, and traces from the prior.
+
+    The proposal's loss is (1 - sleep_share) × mean over observations of -Σ w̄ log q + sleep_share × sleep loss.
+    """
+
+    _title = "Refining"
+    _unit = "steps"
+    _step_size = 1
+    _pass_length = math.inf
+
+    def __init__(
+        self,
+        runner: Runner,
+        settings: WakeSettings,
+        options: RunOptions,
+        group: ProcessGroup,
+        file: CheckpointFile | None,
+    ) -> None:
+        super().__init__(settings.steps, options, group, file)
+        saved = self._saved or {}
+        self._runner = runner
+        self._settings = settings
+        self._training_indices, self._held_out = self._split()
+        self._theta_fitter = None
+        if isinstance(runner.model, Model) and settings.parameters:
+            self._theta_fitter = SimulatorFitter(runner.model, settings.parameters, group, saved.get("parameters"))
+        #: True from when the proposal has taken a step until θ and the counts have caught up.
+        self._is_mid_step = False
+        training_data = [settings.observations[index] for index in self._training_indices]
+        self._learner = self._make_learner(settings.factory, self._first_traces, training_data)
+        self._account = Account()
+        self._last_ess_shares: list[float] = []
+        #: Over all ranks: how many observations steps have tried, how many they skipped, and why for the first.
+        self._tried, self._skipped, self._first_skip_reason = saved.get("tally", (0, 0, ""))
+        self._is_logged = group.broadcast(options.log_dir is not None)
+        #: What `_evaluate` gave at the start of the run, and at its end.
+        self._scores_before = saved["before"] if saved else self._evaluate(interruptible=False)
+        self._scores_after: Array | None = saved.get("after")
+
+    def _split(self) -> tuple[list[int], Sequence[Observations]]:
+        """The indices of the observations to learn from, and the observations to hold out."""
+        observations, held_out = self._settings.observations, self._settings.held_out
+        order = np.random.default_rng(child_seed(self._seed, SPLIT_STREAM)).permutation(len(observations)).tolist()
+        if isinstance(held_out, Sequence):
+            return order, held_out
+        count = min(_MOST_HELD_OUT, math.floor(held_out * len(observations)))
+        return order[count:], [observations[index] for index in order[:count]]
+
+    def _first_traces(self) -> Traces:
+        """Traces for `LearnerFactory.create`. A proposal that exists has its scaling, and needs only a few."""
+        count = TRACES_FOR_SCALING if self._settings.factory.start is None else self._settings.wake.sleep_traces
+        return self._simulate(count, child_seed(self._seed, INITIAL_STREAM))
+
+    def _simulate(self, count: int, seed: np.random.SeedSequence) -> Traces:
+        """Simulate traces from the prior, for the sleep part of the loss."""
+        limit = self._runner.model.limits.batch
+        jobs = [(simulate_batch, min(limit, count - start)) for start in range(0, count, limit)]
+        batches = self._runner.supervise(lambda: list(self._runner.each(jobs, seed)))
+        return Traces.concatenate([batch.traces for batch in batches])
+
+    def _wake(self, jobs: Sequence[WakePhase], size: int, seed: np.random.SeedSequence) -> list[WakeResult]:
+        """Run each job with `size` executions."""
+        try:
+            return self._runner.supervise(lambda: list(self._runner.each([(job, size) for job in jobs], seed)))
+        except NoLikelihood as error:
+            raise InferenceError(f"Refining needs importance weights. {error}") from None
+
+    def _fetch(self) -> _WakeBatch:
+        wake, sleep_share, seed = self._settings.wake, self._settings.sleep_share, self._step_seed(BATCH_STREAM)
+        first = (self._schedule.done * self._group.size + self._group.rank) * wake.observations
+        indices = [self._index_at(position) for position in range(first, first + wake.observations)]
+        replays = 0 if self._theta_fitter is None else math.ceil(wake.executions / _RUNS_PER_REPLAY)
+        data = [self._settings.observations[index] for index in indices]
+        proposal = self._learner.current
+        jobs = [WakePhase(observations, proposal, keeps_examples=True, num_resampled=replays) for observations in data]
+        results = self._wake(jobs, wake.executions, child_seed(seed, 0))
+        samples = [result.examples for result in results if result.examples is not None]
+        examples = [_pool(samples, 1 - sleep_share)] if samples and sleep_share < 1 else []
+        if sleep_share:
+            traces = possible(self._simulate(wake.sleep_traces, child_seed(seed, 1)))
+            examples.append(WeightedTraces.evenly(traces, sleep_share))
+        histories = [(steps, share / len(samples)) for result in results for steps, share in result.histories]
+        theta_gradients = [] if self._theta_fitter is None else self._theta_fitter.gradients(histories)
+        return _WakeBatch(examples, theta_gradients, list(zip(indices, results, strict=True)))
+
+    def _index_at(self, position: int) -> int:
+        """The index of the observation at a position of the run. Each pass over them has an order of its own."""
+        indices = self._training_indices
+        pass_number, offset = divmod(position, len(indices))
+        rng = np.random.default_rng(child_seed(child_seed(self._seed, ORDER_STREAM), pass_number))
+        return indices[rng.permutation(len(indices))[offset]]
+
+    def _learn(self, batch: _WakeBatch | None, rng: np.random.Generator) -> bool:
+        wake, schedule = self._settings.wake, self._schedule
+        examples = None if batch is None else batch.examples
+        if not self._learner.step(examples, self._rate(wake.learning_rate), rng) or batch is None:
+            return False
+        self._is_mid_step = True
+        if self._theta_fitter is not None:
+            theta_size = sum(parameter.numel() for parameter in self._settings.parameters)
+            peak = wake.parameter_rate or (0.05 if theta_size <= FEW_NUMBERS else 0.005)
+            self._theta_fitter.step(batch.theta_gradients, self._rate(peak), schedule.done / schedule.end)
+        self._record(batch.results)
+        self._is_mid_step = False
+        return True
+
+    def _rate(self, peak: float) -> float:
+        return self._schedule.rate(Optimizer(learning_rate=peak), self._step_size)
+
+    def _record(self, results: list[tuple[int, WakeResult]]) -> None:
+        """Count a step's failures and skipped observations, and give up if no observation has ever had weight."""
+        for _, result in results:
+            self._account.add(result.account)
+        self._last_ess_shares = [result.ess_share for _, result in results]
+        reasons = [f"observations[{index}]: {result.skip_reason}" for index, result in results if result.skip_reason]
+        tried, skipped = self._group.sum([len(results), len(reasons)]).tolist()
+        self._tried += int(tried)
+        self._skipped += int(skipped)
+        if skipped and not self._first_skip_reason:
+            self._first_skip_reason = next(reason for of_rank in self._group.gather(reasons) for reason in of_rank)
+        if self._skipped == self._tried >= min(_MOST_FRUITLESS_TRIES, self._schedule.end * tried):
+            raise InferenceError(
+                f"Nothing can be learned: no observation has had any weight. For {self._first_skip_reason}"
+            )
+
+    def _is_consistent(self) -> bool:
+        return super()._is_consistent() and not self._is_mid_step
+
+    def _status(self) -> str:
+        return f"ESS {np.median(self._last_ess_shares):.0%}" if self._last_ess_shares else ""
+
+    def _evaluate(self, interruptible: bool) -> Array:
+        """Score the proposal on the held-out observations, or on some training ones if none is held out.
+
+        Returns shape (observations, 2): the share of effective samples and the log evidence, or NaN if interrupted.
+        """
+        group, observations = self._group, self._settings.observations
+        data = self._held_out or [observations[index] for index in self._training_indices[:_MOST_HELD_OUT]]
+        rank_rows = slice(group.rank, None, group.size)
+        scores = np.zeros((len(data), 2))
+        scores[rank_rows] = np.nan
+        jobs = [WakePhase(observed, self._learner.current) for observed in data[rank_rows]]
+        size = min(_EVALUATION_SAMPLES, self._runner.model.limits.batch)
+        seed = child_seed(child_seed(self._seed, HELD_OUT_STREAM), group.rank)
+        with self._signals.interruptible() if interruptible else nullcontext():
+            for row, result in zip(scores[rank_rows], self._wake(jobs, size, seed), strict=True):
+                row[:] = result.ess_share, result.log_evidence
+        return group.sum(scores)
+
+    def _validate(self) -> None:
+        """Synchronise the ranks. Evaluating takes many executions, so before the end it is done only for the logs."""
+        schedule, loss = self._schedule, pop_mean(self._learner.losses)
+        self._learner.synchronise()
+        if self._theta_fitter is not None:
+            self._theta_fitter.optimizer.synchronise()
+        if self._is_logged or schedule.is_finished:
+            scores = self._evaluate(interruptible=True)
+            if np.isnan(scores).any():
+                return
+            self._scores_after = scores if schedule.is_finished else None
+            if self._log is not None:
+                report = self._refinement(scores)
+                scalars = {"loss/training": loss, "ess/median_share": report.ess_share_after, "skipped": report.skipped}
+                self._log.write(schedule.done, scalars | {"log_evidence": report.log_evidence_after})
+        schedule.validated = schedule.done
+
+    def _refinement(self, after: Array | None) -> Refinement:
+        """Compare scores with those of the start. The evidence counts only observations that had weight both times."""
+        before = self._scores_before
+        scores = np.stack([before, np.full_like(before, np.nan) if after is None else after])
+        had_weight = (scores[..., 1] != -np.inf).all(axis=0)
+        ess_shares = np.median(scores[..., 0], axis=1).tolist()
+        log_evidences = scores[:, had_weight, 1].mean(axis=1).tolist() if had_weight.any() else [-math.inf] * 2
+        counts = (self._schedule.done, len(self._training_indices), len(self._held_out), self._skipped)
+        return Refinement(*counts, *ess_shares, *log_evidences)
+
+    def _result(self, after_error: bool) -> Trainable:
+        finished = self._schedule.is_finished and not after_error
+        report = self._refinement(self._scores_after)
+        if finished and self._group.rank == 0:
+            self._warn_of_problems(report)
+        fitted = self._learner.best()
+        fitted.finished = finished
+        fitted.refinement = report
+        return fitted
+
+    def _warn_of_problems(self, report: Refinement) -> None:
+        self._account.warn_of_failures()
+        self._account.tally.warn_of_unused_outputs()
+        if self._skipped:
+            warn(
+                f"An observation was skipped {self._skipped:,} times of {self._tried:,}, because all its weights were "
+                f"zero. The first was {self._first_skip_reason}"
+            )
+        if self._theta_fitter is not None:
+            self._theta_fitter.warn_of_problems()
+        elif report.ess_share_after < _WORSE * report.ess_share_before:
+            warn(
+                f"Refining took the median share of effective samples from {report.ess_share_before:.0%} down to "
+                f"{report.ess_share_after:.0%}. Give more observations, or a lower Wake.learning_rate."
+            )
+
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {
+            "before": self._scores_before,
+            "after": self._scores_after,
+            "tally": (self._tried, self._skipped, self._first_skip_reason),
+            "parameters": None if self._theta_fitter is None else self._theta_fitter.to_tree(),
+        }
+
+
+def _pool(samples: Sequence[tuple[Traces, Array, Observations]], total: float) -> WeightedTraces:
+    """Join the weighted samples of several observations. Each counts the same, and all weights sum to `total`."""
+    traces, weights, data = zip(*samples, strict=True)
+    rows = np.repeat(np.arange(len(samples)), list(map(len, traces)))
+    pooled_weights = np.concatenate(weights) * (total / len(samples))
+    return WeightedTraces(Traces.concatenate(traces), pooled_weights, ConditioningData(data, rows))

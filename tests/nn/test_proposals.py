@@ -8,7 +8,7 @@ from scipy import special
 import pyprob_like as pp
 from pyprob_like import distributions as d
 from pyprob_like.execution import Batch, answer_from_prior
-from pyprob_like.nn import heads, stepping
+from pyprob_like.nn import heads, proposal
 from pyprob_like.nn.scoring import log_ratios
 from pyprob_like.traces import Observations
 from tests.distributions.cases import PAIRS, name_of
@@ -64,12 +64,12 @@ def varied():
 
 
 def test_training_and_inference_compute_the_same_proposal(monkeypatch):
-    monkeypatch.setattr(stepping, "_HEDGE", 1e-12)
+    monkeypatch.setattr(proposal, "_WIDENED_SHARE", 1e-12)
     network, rng = scrambled(varied, 0.04, defensive=1e-12), np.random.default_rng(0)
     data = {"running": [1.0, 3.0, 4.0], "a": 4.5, "b": 2.0, "vector": np.arange(8.0), "image": np.eye(8, 9)}
     assert network.memory is not None
-    assert network.glimpse is not None
-    assert network.encoder.followers
+    assert network.image_attention is not None
+    assert network.encoder.loop_arrays
     proposer, stepped = network.begin(Observations(data), 300), np.zeros(300)
 
     def controller(paused):
@@ -112,7 +112,7 @@ def test_any_proposal_is_normalised_and_bounded(dist):
 def test_a_proposal_that_misses_altogether_is_rescued_by_the_prior():
     network = scrambled(g, 0.0)
     with torch.no_grad():
-        network.site_layers[0].answer.bias.view(3, -1)[1:] = torch.tensor([[-20.0], [-5.0]])
+        network.site_layers[0].output_layer.bias.view(3, -1)[1:] = torch.tensor([[-20.0], [-5.0]])
     posterior = pp.infer(g, {"y": 2}, network=network, num_samples=40_000, seed=0)
     assert_moments(posterior, "mu", 1, 0.5**0.5)
     assert_evidence(posterior, G_LOG_EVIDENCE)
@@ -123,9 +123,9 @@ def test_outputs_of_zero_are_the_prior(dist):
     prior = type(dist).stack(dist.names, [dist.params] * 50)
     head = heads.CategoricalHead(8) if isinstance(dist, d.Categorical) else heads.MixtureHead(4)
     drawn = head.draw(
-        np.zeros((50, head.outputs)), prior, heads.Plan(np.zeros(50, bool), 1e-15), np.random.default_rng(0)
+        np.zeros((50, head.num_outputs)), prior, heads.DrawSettings(np.zeros(50, bool), 1e-15), np.random.default_rng(0)
     )
-    assert drawn.log_gain == pytest.approx(np.zeros(50), abs=1e-9)
+    assert drawn.log_q_over_p == pytest.approx(np.zeros(50), abs=1e-9)
 
 
 def chain(steps):

@@ -9,7 +9,7 @@ from pyprob_like import distributions as d
 from pyprob_like.execution import Batch
 from pyprob_like.inference.script import Constraints
 from pyprob_like.inference.weighing import Query
-from pyprob_like.nn.states import Kinds, States
+from pyprob_like.nn.proposal import StateTable, UniqueRows
 from pyprob_like.traces import Observations
 from tests.models import scrambled
 
@@ -17,18 +17,18 @@ from tests.models import scrambled
 @given(seed=st.integers(0, 1000), size=st.integers(1, 200), bound=st.integers(1, 20))
 def test_rows_of_one_kind_are_equal(seed, size, bound):
     keys, other, values = np.random.default_rng(seed).integers(bound, size=(3, size))
-    kinds = Kinds.find(keys, [other[:, None] // 8])
+    unique = UniqueRows.find(keys, [other[:, None] // 8])
     for array in (keys, other // 8):
-        assert np.array_equal(kinds.spread(array[kinds.examples]), array)
-    finer = kinds.split(values - 5)
+        assert np.array_equal(unique.expand(array[unique.representatives]), array)
+    finer = unique.split(values - 5)
     for array in (keys, other // 8, values):
-        assert np.array_equal(finer.spread(array[finer.examples]), array)
+        assert np.array_equal(finer.expand(array[finer.representatives]), array)
 
 
 @given(seed=st.integers(0, 1000), size=st.integers(1, 12))
 def test_states_behave_as_a_row_for_each_execution(seed, size):
     rng, plain = np.random.default_rng(seed), np.zeros((size, 2))
-    states = States(np.zeros((1, 2)), np.zeros(size, dtype=int))
+    states = StateTable(np.zeros((1, 2)), np.zeros(size, dtype=int))
     for _ in range(40):
         ids, new = rng.permutation(size)[: rng.integers(1, size + 1)], rng.random((rng.integers(1, 4), 2))
         rows = rng.integers(len(new), size=len(ids))

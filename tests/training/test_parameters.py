@@ -12,18 +12,17 @@ import pyprob_like as pp
 from pyprob_like import distributions as d
 from pyprob_like.distributions.conversion import as_distribution
 from pyprob_like.nn import Architecture
-from pyprob_like.nn.scoring import Shown
+from pyprob_like.nn.scoring import ConditioningData
 from pyprob_like.traces import Observations
-from pyprob_like.training.guide_learner import GuideLearner
-from pyprob_like.training.lessons import Examples
-from pyprob_like.training.model_learner import ModelLearner
-from pyprob_like.training.team import Team
-from pyprob_like.training.terms import Terms
-from pyprob_like.training.waking import Waking
+from pyprob_like.training.densities import LogDensityTerms
+from pyprob_like.training.learner import WeightedTraces
+from pyprob_like.training.team import ProcessGroup
+from pyprob_like.training.user_parameters import GuideLearner, SimulatorFitter
+from pyprob_like.training.wake_phase import WakePhase
 from tests.models import G_LOG_EVIDENCE, g, unreliable
 from tests.monte_carlo import SIGMAS, assert_evidence, assert_moments
 
-ALONE = Team(0, 1, torch.device("cpu"))
+ALONE = ProcessGroup(0, 1, torch.device("cpu"))
 SMALL = {"steps": 4, "seed": 0, "wake": pp.Wake(2, 8, 8)}
 unsettled = pytest.mark.filterwarnings("ignore:.*still on their way")
 
@@ -70,24 +69,28 @@ def test_a_model_that_calls_torch_on_its_draws(method):
     assert isinstance(Ported()(), float)
 
 
-def assert_mean(found, exact):
-    error = np.std(found, axis=0) / len(found) ** 0.5
+def assert_mean(estimates, exact):
+    error = np.std(estimates, axis=0) / len(estimates) ** 0.5
     assert (error < 0.03).all()
-    assert (np.abs(np.mean(found, axis=0) - exact) < SIGMAS * error).all(), f"{np.mean(found, axis=0)}, not {exact}"
+    assert (np.abs(np.mean(estimates, axis=0) - exact) < SIGMAS * error).all(), (
+        f"{np.mean(estimates, axis=0)}, not {exact}"
+    )
 
 
 def test_both_gradients_are_the_analytic_ones_only_while_the_weights_are_constant():
     """At θ = 0 the model is G, so given y = 2 the posterior is N(1, 1/2). The guide is N(m, s²)."""
     theta, m, s = parameter(0.0, 0.0), 0.2, 1.3
     model, guide = pp.Model(partial(linear, theta), tensors=True), pp.Guide(Affine(0.0, m, float(np.log(s))))
-    of_model, of_guide = ModelLearner(model, [theta], ALONE, None), GuideLearner(guide, Architecture(), ALONE, None)
+    of_model, of_guide = SimulatorFitter(model, [theta], ALONE, None), GuideLearner(guide, Architecture(), ALONE, None)
     for_theta, for_phi, with_free_weights = [], [], []
     for rng in map(np.random.default_rng, range(10)):
-        woken = Waking(Observations({"y": 2}), guide, True, 256)(model, 512, rng)
-        for_theta.append(of_model.gradients(woken.histories)[0].numpy())
-        traces, weights, data = woken.examples
-        loss = of_guide.losses_by_name([Examples(traces, weights, Shown([data], np.zeros(len(traces), int)))], rng)
-        for_phi.append(of_guide.descent.gradients(loss["mu"])[0].numpy())
+        outcome = WakePhase(Observations({"y": 2}), guide, True, 256)(model, 512, rng)
+        for_theta.append(of_model.gradients(outcome.histories)[0].numpy())
+        traces, weights, data = outcome.examples
+        loss = of_guide.losses_by_name(
+            [WeightedTraces(traces, weights, ConditioningData([data], np.zeros(len(traces), int)))], rng
+        )
+        for_phi.append(of_guide.optimizer.gradients(loss["mu"])[0].numpy())
 
         x, phi = torch.tensor(traces["mu"]), guide.fn.phi
         log_q = torch.distributions.Normal(2 * phi[0] + phi[1], phi[2].exp()).log_prob(x)
@@ -103,7 +106,7 @@ def test_both_gradients_are_the_analytic_ones_only_while_the_weights_are_constan
 
 def test_theta_reaches_the_maximum_likelihood_of_a_linear_gaussian_model():
     y, theta = np.random.default_rng(0).normal(2, 2, 48), parameter(0.0, 0.0)
-    model, data = pp.Model(partial(linear, theta), tensors=True), [{"y": own} for own in y]
+    model, data = pp.Model(partial(linear, theta), tensors=True), [{"y": value} for value in y]
     network = pp.refine(
         model, None, data, parameters=theta, held_out=0, steps=150, wake=pp.Wake(4, 48, 32, 0.01, 0.1), seed=0
     )
@@ -132,23 +135,23 @@ def test_the_weights_and_means_of_a_mixture_that_branches():
     def loss(theta):
         return -np.log(stats.logistic.cdf([-theta[0], theta[0]]) @ stats.norm.pdf(y, theta[1:, None])).sum()
 
-    model, data = pp.Model(mixture, tensors=True), [{"y": own} for own in y]
+    model, data = pp.Model(mixture, tensors=True), [{"y": value} for value in y]
     pp.refine(model, None, data, parameters=mixture, held_out=0, steps=120, wake=pp.Wake(6, 24, 32, 0.01, 0.1), seed=0)
-    found = [mixture.logit.item(), *mixture.means.tolist()]
-    assert found == pytest.approx(optimize.minimize(loss, [0, -1, 1]).x, abs=0.1)
+    estimates = [mixture.logit.item(), *mixture.means.tolist()]
+    assert estimates == pytest.approx(optimize.minimize(loss, [0, -1, 1]).x, abs=0.1)
 
 
 def test_the_chance_of_acceptance_in_a_marked_loop_has_its_gradient():
     """x is N(θ, 1) given that it is positive. With no data the evidence is 1 for every θ."""
     theta = parameter(0.0)
     model = pp.Model(lambda: pp.rejection(lambda: pp.sample(d.Normal(theta[0], 1)), lambda x: x > 0), tensors=True)
-    job = Waking(
+    job = WakePhase(
         Observations({}),
         pp.Network.for_traces(pp.simulate(model, 50, seed=0), Architecture(), np.random.default_rng(0)),
         True,
         1000,
     )
-    (gradient,) = ModelLearner(model, [theta], ALONE, None).gradients(
+    (gradient,) = SimulatorFitter(model, [theta], ALONE, None).gradients(
         job(model, 1000, np.random.default_rng(0)).histories
     )
     assert abs(gradient.item()) < SIGMAS * (2 / 1000) ** 0.5
@@ -193,7 +196,7 @@ FAMILIES = [
 @pytest.mark.parametrize("make", FAMILIES)
 def test_every_family_has_the_gradient_of_its_own_density(make):
     theta = nn.Parameter(torch.tensor([0.3, -0.4], dtype=torch.float64))
-    terms, values = Terms([theta]), []
+    terms, values = LogDensityTerms([theta]), []
 
     def record(message, reply):
         values.append(reply)
@@ -268,9 +271,11 @@ def test_updates_in_place_and_no_grad_leave_the_gradient_right():
             level += drift[0]
 
     model, guide = pp.Model(model, tensors=True), pp.Guide(lambda data: None)
-    woken = Waking(Observations({"y": [[5, 5], [1, 1], [2, 2]]}), guide, True, 2)(model, 4, np.random.default_rng(0))
+    outcome = WakePhase(Observations({"y": [[5, 5], [1, 1], [2, 2]]}), guide, True, 2)(
+        model, 4, np.random.default_rng(0)
+    )
     assert torch.is_grad_enabled()
-    (gradient,) = ModelLearner(model, [drift], ALONE, None).gradients(woken.histories)
+    (gradient,) = SimulatorFitter(model, [drift], ALONE, None).gradients(outcome.histories)
     assert gradient.item() == pytest.approx(-2 * (1 + 2 * 2), abs=1e-3)
 
 
@@ -335,3 +340,14 @@ def test_refining_says_so_if_a_guide_learned_nothing():
     guide = pp.Guide(lambda data: pp.sample(d.Normal(phi, 1), name="Mu"), parameters=phi)
     with pytest.warns(pp.InferenceWarning, match="Part of the guide never had a gradient"):
         pp.refine(g, guide, [{"y": 0}], **SMALL)
+
+
+def test_refine_takes_a_guide_by_keyword_or_as_the_network_and_not_both(g_network):
+    data, module = [{"y": 1}, {"y": 2}], Affine()
+    by_keyword = pp.refine(g, None, data, guide=module, **SMALL)
+    assert isinstance(by_keyword, pp.Guide)
+    assert by_keyword.fn is module
+    assert module.phi.tolist() == pp.refine(g, Affine(), data, **SMALL).fn.phi.tolist() != [0, 0, 0]
+    for network in (g_network, Affine()):
+        with pytest.raises(pp.ArgumentError, match="a network or a guide, and not both"):
+            pp.refine(g, network, data, guide=Affine(), **SMALL)

@@ -45,7 +45,7 @@ def test_ranks_agree_on_a_rare_site_and_finish_after_one_is_killed(tmp_path):
     assert int((tmp_path / "calls0").read_text()) < 5000, "the run started over and did not resume"
     assert_same(first, second)
     assert [site.name for site in first.sites] == ["mu", *(f"rare{index}" for index in range(34))]
-    assert all(layers.answer.weight.any() for layers in first.sites.values())
+    assert all(layers.output_layer.weight.any() for layers in first.sites.values())
     assert first.history[-1]["traces"] == 16_001
     assert share(first) > 0.8
     logged = EventAccumulator(str(tmp_path / "log")).Reload().Scalars("loss/validation")

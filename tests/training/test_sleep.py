@@ -86,7 +86,7 @@ def test_a_site_that_first_appears_late_gets_a_proposal():
 
     network = pp.train(pp.Model(growing, reentrant=True), 10_000, seed=0)
     late = next(layers for site, layers in network.sites.items() if site.name == "late")
-    assert late.answer.weight.any()
+    assert late.output_layer.weight.any()
 
 
 def test_training_on_traces_in_memory():

@@ -10,9 +10,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Normal
-from pyprob_like.training.batching import Batching
-from pyprob_like.training.sources import Stored
-from pyprob_like.training.team import Team
+from pyprob_like.training.data import Batching, StoredTraces
+from pyprob_like.training.team import ProcessGroup
 from tests.models import g
 from tests.training.test_sleep import share
 
@@ -32,7 +31,9 @@ def dataset(tmp_path_factory):
 
 @cache
 def batches(dataset, rank, ranks, span):
-    return list(Batching(10, 10).batches(Stored(dataset, Team(rank, ranks, torch.device("cpu"))), span, SEED))
+    return list(
+        Batching(10, 10).batches(StoredTraces(dataset, ProcessGroup(rank, ranks, torch.device("cpu"))), span, SEED)
+    )
 
 
 def marks(parts):
@@ -41,8 +42,8 @@ def marks(parts):
 
 def test_each_pass_has_every_trace_once_over_all_ranks_and_none_that_is_held_out(dataset):
     ranks = [batches(dataset, rank, 2, range(400)) for rank in (0, 1)]
-    for own in (slice(0, 20), slice(20, 40)):
-        assert sorted(marks(ranks[0][own] + ranks[1][own])) == sorted(dataset["mark"][100:])
+    for one_pass in (slice(0, 20), slice(20, 40)):
+        assert sorted(marks(ranks[0][one_pass] + ranks[1][one_pass])) == sorted(dataset["mark"][100:])
     assert set(marks(ranks[0][:20])) != set(marks(ranks[0][20:]))
 
 
@@ -101,7 +102,9 @@ def test_no_more_than_a_few_shards_are_held_however_many_there_are(tmp_path):
         dataset = pp.simulate(pp.Model(wide, reentrant=True), traces, seed=0, path=tmp_path, shard_size=100)
         tracemalloc.start()
         try:
-            for _ in Batching(50, 2).batches(Stored(dataset, Team(0, 1, torch.device("cpu"))), range(traces), SEED):
+            for _ in Batching(50, 2).batches(
+                StoredTraces(dataset, ProcessGroup(0, 1, torch.device("cpu"))), range(traces), SEED
+            ):
                 pass
             return tracemalloc.get_traced_memory()[1]
         finally:

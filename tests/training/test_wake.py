@@ -14,9 +14,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import pyprob_like as pp
 from pyprob_like.distributions import Exact, Normal, Uniform
-from pyprob_like.nn.scoring import Shown, log_ratios
+from pyprob_like.nn.scoring import ConditioningData, log_ratios
 from pyprob_like.traces import Observations
-from pyprob_like.training.waking import Waking
+from pyprob_like.training.wake_phase import WakePhase
 from simulators.dosing import dosing
 from tests import exact
 from tests.models import g, g_with_global, scrambled, unreliable
@@ -59,19 +59,22 @@ def test_the_gradient_for_the_network_is_the_analytic_one():
     """Its proposal is N(m, s²), and -E[log q] over the posterior N(1, 1/2) has the gradient below for (m, log s)."""
     network, size = scrambled(g, 0, components=1), 1024
     (layers,), m, s = network.sites.values(), -0.3, 1.3
-    layers.answer.bias.data[1:] = torch.tensor([m, np.log(s)])
-    found = []
+    layers.output_layer.bias.data[1:] = torch.tensor([m, np.log(s)])
+    estimates = []
     for seed in range(12):
-        traces, weights, data = Waking(Observations({"y": 2}), network, True)(
+        traces, weights, data = WakePhase(Observations({"y": 2}), network, True)(
             pp.Model(g), size, np.random.default_rng(seed)
         ).examples
         loss = (
-            log_ratios(network, traces, shown=Shown([data], np.zeros(len(traces), int))) @ torch.tensor(weights).float()
+            log_ratios(network, traces, data=ConditioningData([data], np.zeros(len(traces), int)))
+            @ torch.tensor(weights).float()
         )
-        found.append(torch.autograd.grad(loss, layers.answer.bias)[0][1:].numpy())
-    error = np.std(found, axis=0) / len(found) ** 0.5
+        estimates.append(torch.autograd.grad(loss, layers.output_layer.bias)[0][1:].numpy())
+    error = np.std(estimates, axis=0) / len(estimates) ** 0.5
     assert (error < 0.03).all()
-    assert (np.abs(np.mean(found, axis=0) - [(m - 1) / s**2, 1 - (0.5 + (1 - m) ** 2) / s**2]) < SIGMAS * error).all()
+    assert (
+        np.abs(np.mean(estimates, axis=0) - [(m - 1) / s**2, 1 - (0.5 + (1 - m) ** 2) / s**2]) < SIGMAS * error
+    ).all()
 
 
 def test_real_data_are_read_as_inference_reads_them():
@@ -83,14 +86,14 @@ def test_real_data_are_read_as_inference_reads_them():
             pp.observe(Normal(mu + pp.sample(Normal(0, 1), name="x"), 1), name="y")
 
     network = scrambled(model, 0.1)
-    jobs = (Waking(Observations({"y": y}), network, True) for y in ([0.5], [1, None, 2]))
+    jobs = (WakePhase(Observations({"y": y}), network, True) for y in ([0.5], [1, None, 2]))
     parts, _, data = zip(*(job(pp.Model(model), 16, np.random.default_rng(0)).examples for job in jobs), strict=True)
     both = log_ratios(
-        network, pp.Traces.concatenate(parts), shown=Shown(data, np.repeat([0, 1], list(map(len, parts))))
+        network, pp.Traces.concatenate(parts), data=ConditioningData(data, np.repeat([0, 1], list(map(len, parts))))
     )
     alone = [
-        log_ratios(network, own, shown=Shown([seen], np.zeros(len(own), int)))
-        for own, seen in zip(parts, data, strict=True)
+        log_ratios(network, part, data=ConditioningData([seen], np.zeros(len(part), int)))
+        for part, seen in zip(parts, data, strict=True)
     ]
     assert torch.allclose(both, torch.cat(alone), atol=1e-5)
     assert not torch.allclose(alone[1], log_ratios(network, parts[1]), atol=1e-3), "the gap was filled"
@@ -98,7 +101,7 @@ def test_real_data_are_read_as_inference_reads_them():
 
 @short
 def test_instalments_workers_and_logs_give_the_same_network_and_leave_the_first_alone(g_network, tmp_path):
-    before = [own.clone() for own in g_network.parameters()]
+    before = [parameter.clone() for parameter in g_network.parameters()]
     refine = partial(pp.refine, g, g_network, DATA, **SMALL)
     straight, checkpoint = refine(), pp.Checkpoint(tmp_path / "state.h5", stop_after=4)
     assert not refine(checkpoint=checkpoint).finished

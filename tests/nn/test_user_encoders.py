@@ -52,10 +52,10 @@ def test_it_is_trained_saved_resumed_and_opened_without_its_class(tmp_path):
         torch.manual_seed(0)
         module = Custom()
     before, network = module.layers[0].weight.clone(), train(module)
-    (own,) = (reader.module for reader in network.encoder.own_readers)
+    (trained,) = (embedding.module for embedding in network.encoder.user_embeddings)
     assert torch.equal(module.layers[0].weight, before)
-    assert not torch.equal(own.layers[0].weight, before)
-    assert torch.equal(own.frozen.weight, module.frozen.weight)
+    assert not torch.equal(trained.layers[0].weight, before)
+    assert torch.equal(trained.frozen.weight, module.frozen.weight)
     posterior = pp.infer(model, DATA, network=network, num_samples=2000, seed=0)
     assert_moments(posterior, "mu", 6 / 7, 7**-0.5)
     assert posterior.ess > 1400

@@ -1,0 +1,295 @@
+"""Turn observed values into the features that a network reads, and tell when those are unusual.
+
+Values come in any unit and size, with gaps, and in numbers that differ between traces. An `OutputSpec` is fitted to
+each observed name from the first traces, and is then frozen. It lays the values out as a sequence of items of one
+shape, and gives each element `CHANNELS` features. `OutOfDistributionDetector` keeps short summaries of the features
+that a network was trained on.
+"""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from pyprob_like.arrays import Array, Shape
+from pyprob_like.traces import Column, Observations
+from pyprob_like.traces.columns import earlier
+
+#: The features of an element: its value by `Scaling` and by `LogScaling`, that it is missing, and that it was emitted.
+CHANNELS = 4
+SCALED, LOG_SCALED, MISSING, EMITTED = range(CHANNELS)
+#: An axis of at least this length may be one of space or time.
+LONG_AXIS = 8
+#: No scaled value is larger in size.
+_LARGEST_INPUT = 12.0
+#: The pixels of an image share one scaling, unless some spread this many times more than others.
+_MIXED_UNITS = 100
+#: A scaling is fitted to about this many numbers at most.
+_NUMBERS_FOR_SCALING = 2**21
+
+#: The detector keeps at most this many summaries of each origin, of at most this many columns.
+MOST_SUMMARIES, _MOST_COLUMNS = 500, 128
+#: Data are unusual beyond floor + margin × the largest gap between simulated summaries. Without the margin, one
+#: simulated observation in MOST_SUMMARIES would be unusual. The floor is in standard deviations.
+_MARGIN, _FLOOR = 1.5, 0.2
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Standardises each feature: linearly across the bulk of its values, and logarithmically beyond."""
+
+    center: Array
+    scale: Array
+
+    @classmethod
+    def fit(cls, values: Array) -> Self:
+        """Fit to rows of shape (n, features), by order statistics so that outliers have no say."""
+        finite = np.isfinite(values)
+        values = np.where(finite | ~finite.any(axis=0), np.where(finite, values, 0.0), np.nan)
+        quantile = np.quantile if finite.all() else np.nanquantile
+        with np.errstate(all="ignore"):
+            lowest, low, lower, center, upper, high, highest = quantile(
+                values, [0, 0.025, 0.25, 0.5, 0.75, 0.975, 1], axis=0, method="nearest"
+            )
+            # For a feature that is mostly one value, look further out until there is a spread.
+            spreads = [(upper - lower) / 1.35, (high - low) / 2, (highest - lowest) / 2, np.abs(center)]
+            floor = 1e-12 * np.abs(center)
+            return cls(center, np.select([(s > floor) & np.isfinite(s) for s in spreads], spreads, default=1.0))
+
+    def __call__(self, values: Array) -> Array:
+        """The scaled values, as finite float32 of the same shape. NaN becomes 0."""
+        with np.errstate(all="ignore"):
+            return _bounded(2 * np.arcsinh(((values - self.center) / (2 * self.scale)).astype(np.float32)))
+
+
+@dataclass(frozen=True)
+class LogScaling:
+    """A standardised signed logarithm, which tells 1 from 3 as well as 100 from 300 when both are common."""
+
+    #: Below this size, values count as zero.
+    unit: float
+    center: float
+    scale: float
+
+    @classmethod
+    def fit(cls, values: Array) -> Self:
+        """Fit one scaling to all the values, whatever their shape."""
+        finite = values[np.isfinite(values)]
+        sizes = np.abs(finite[finite != 0])
+        if not sizes.size:
+            return cls(1.0, 0.0, 1.0)
+        unit = float(np.quantile(sizes, 0.1, method="nearest"))
+        with np.errstate(over="ignore"):
+            low, high = np.clip(np.quantile(finite, [0.05, 0.95], method="nearest") / unit, -1e300, 1e300)
+        low, high = math.asinh(low), math.asinh(high)
+        return cls(unit, (low + high) / 2, (high - low) / 3 or 1.0)
+
+    def __call__(self, values: Array) -> Array:
+        """The scaled values, as finite float32 of the same shape. NaN becomes 0."""
+        with np.errstate(all="ignore"):
+            return _bounded(((np.arcsinh(values / self.unit) - self.center) / self.scale).astype(np.float32))
+
+
+def _bounded(features: Array) -> Array:
+    features[np.isnan(features)] = 0.0
+    return np.minimum(np.maximum(features, -_LARGEST_INPUT), _LARGEST_INPUT)
+
+
+class RandomMasking:
+    """Hides up to half of the values in a fifth of the training traces, so that the network can do with gaps."""
+
+    def __init__(self, num_traces: int, rng: np.random.Generator) -> None:
+        self._rng = rng
+        self._rates = 0.5 * rng.random(num_traces) * (rng.random(num_traces) < 0.2)
+
+    def apply(self, values: Array) -> None:
+        """Put NaN into `values`, of shape (traces, items, ...).
+
+        Half of the masked traces lose single elements, and the others lose whole items.
+        """
+        rows = np.flatnonzero(self._rates)
+        chances = self._rng.random((len(rows), values.shape[1], values[0, 0].size))
+        chances[::2] = chances[::2, :, :1] if values.shape[1] > 1 else chances[::2]
+        hidden = (chances < self._rates[rows, None, None]).reshape(len(rows), *values.shape[1:])
+        values[rows] = np.where(hidden, np.nan, values[rows])
+
+
+@dataclass(frozen=True)
+class OutputSpec:
+    """The layout and scaling of one observed name, as the first traces showed it: a sequence of items, each an array.
+
+    An item is one observed value, or one of its rows if the value is `unrolled`. What exceeds `shape` is cut off, for
+    the network only. The names of the fields are keys in saved files.
+    """
+
+    name: str
+    #: The most axes that one value had.
+    rank: int
+    #: The shape of the largest item.
+    shape: Shape
+    #: The most items that one trace had.
+    length: int
+    #: Whether it is one array whose rows are the items, because their number varies or they form a set.
+    unrolled: bool
+    #: Whether traces differed in their number of items.
+    varies: bool
+    #: Whether it is one array, with about as many rows as some loop of draws has iterations.
+    follows_loop: bool
+    scaling: Scaling
+    magnitude: LogScaling
+
+    @classmethod
+    def fit(
+        cls, name: str, columns: Sequence[Column], num_traces: int, is_set: bool, loop_lengths: Collection[int]
+    ) -> Self:
+        """Fit to the columns of one name. `loop_lengths` has the most iterations that each latent site had."""
+        rank = max(column.values.ndim - 1 for column in columns)
+        arrays = [_with_rank(column.values, rank) for column in columns]
+        shape = tuple(max(array.shape[axis] for array in arrays) for axis in range(1, rank + 1))
+        values_per_trace = np.bincount(np.concatenate([column.traces for column in columns]), minlength=num_traces)
+        length = int(values_per_trace.max())
+        is_one_array = length == 1 and rank > 0
+        follows_loop = is_one_array and shape[0] > 2 and any(abs(loop - shape[0]) <= 1 for loop in loop_lengths)
+        if is_one_array:
+            varies = len({array.shape[1] for array in arrays}) > 1
+        else:
+            varies = bool(np.ptp(values_per_trace) and length > 1)
+        unrolled = is_one_array and (varies or is_set)
+        if unrolled:
+            arrays = [array.reshape(-1, *array.shape[2:]) for array in arrays]
+            length, shape = shape[0], shape[1:]
+        stride = math.ceil(sum(map(len, arrays)) / max(64, _NUMBERS_FOR_SCALING // math.prod(shape)))
+        rows = np.concatenate([_padded(array[::stride], shape) for array in arrays])
+        return cls(name, rank, shape, length, unrolled, varies, follows_loop, _fit_scaling(rows), LogScaling.fit(rows))
+
+    @classmethod
+    def from_tree(cls, tree: dict[str, Any]) -> Self:
+        return cls(**tree | {"scaling": Scaling(**tree["scaling"]), "magnitude": LogScaling(**tree["magnitude"])})
+
+    @property
+    def size(self) -> int:
+        """The number of elements in one item."""
+        return math.prod(self.shape)
+
+    def trace_features(self, num_traces: int, columns: Sequence[Column], masking: RandomMasking | None) -> Array:
+        """The features of simulated values, of shape (traces, items, *shape, CHANNELS)."""
+        positions = earlier(columns, columns)
+        groups = [(column.traces, position, column.values) for column, position in zip(columns, positions, strict=True)]
+        return self._features(num_traces, groups, masking)
+
+    def data_features(self, observations: Observations) -> Array:
+        """The features of real data, of shape (1, items, *shape, CHANNELS)."""
+        observed = observations.get(self.name)
+        blank = np.full((self.length, *self.shape) if self.unrolled else self.shape, np.nan)
+        values = [None] * (1 if self.unrolled else self.length) if observed is None else observed.sequence(self.rank)
+        arrays = [blank if value is None else np.asarray(value) for value in values]
+        groups = [(np.zeros(1, int), np.array([position]), array[None]) for position, array in enumerate(arrays)]
+        return self._features(1, groups, None)
+
+    def _features(
+        self, num_traces: int, groups: list[tuple[Array, Array, Array]], masking: RandomMasking | None
+    ) -> Array:
+        """Lay out and scale groups of values. A group has each value's trace, its position there, and the values."""
+        groups = [(traces, positions, _with_rank(values, self.rank)) for traces, positions, values in groups]
+        if self.unrolled:
+            groups = [(traces[:, None], np.arange(values.shape[1]), values) for traces, _, values in groups]
+        length = max([self.length, *(1 + positions.max(initial=0) for _, positions, _ in groups)])
+        table = np.full((num_traces, length, *self.shape), np.nan)
+        features = np.zeros((*table.shape, CHANNELS), dtype=np.float32)
+        for traces, positions, values in groups:
+            cut = _overlap(values.shape[1 + self.unrolled :], self.shape)
+            table[traces, positions, *cut] = values[..., *cut]
+            features[traces, positions, *cut, EMITTED] = 1
+        if masking is not None:
+            masking.apply(table)
+        features[..., SCALED] = self.scaling(table)
+        features[..., LOG_SCALED] = self.magnitude(table)
+        features[..., MISSING] = np.isnan(table) * features[..., EMITTED]
+        return features
+
+
+def _fit_scaling(rows: Array) -> Scaling:
+    """One scaling for all pixels of an image in one unit, and otherwise one for each element."""
+    by_element = Scaling.fit(rows)
+    low, high = np.quantile(by_element.scale, [0.05, 0.95])
+    is_image = sum(length >= LONG_AXIS for length in rows.shape[1:]) > 1
+    return Scaling.fit(rows.reshape(-1, 1)) if is_image and high < _MIXED_UNITS * low else by_element
+
+
+def _with_rank(values: Array, rank: int) -> Array:
+    """Add or drop trailing axes, so that exactly `rank` follow the first."""
+    shape = (*values.shape[1:], *[1] * rank)[:rank]
+    return values.reshape(len(values), -1)[:, : math.prod(shape)].reshape(len(values), *shape)
+
+
+def _overlap(shape: Shape, other: Shape) -> list[Any]:
+    """The slices that select the corner which both shapes have."""
+    return [slice(min(pair)) for pair in zip(shape, other, strict=True)]
+
+
+def _padded(values: Array, shape: Shape) -> Array:
+    """Pad values with NaN to the shape (n, *shape)."""
+    rows = np.full((len(values), *shape), np.nan)
+    rows[:, *_overlap(values.shape[1:], shape)] = values
+    return rows
+
+
+def summarise(outputs: Sequence[OutputSpec], features: dict[str, Array], num_traces: int) -> Array:
+    """Summaries of shape (traces, columns), for the out-of-distribution detector. They are NaN where data are missing.
+
+    The columns are each output's scaled values and the log of their number. If there are many, neighbours are averaged.
+    """
+    parts = [np.zeros((num_traces, 1))]
+    for output in outputs:
+        channels = features[output.name]
+        values = np.where(channels[..., MISSING] > 0, np.nan, channels[..., SCALED])
+        values = values[:, : output.length].reshape(num_traces, -1)
+        log_count = np.log1p(channels[..., EMITTED].reshape(num_traces, -1).sum(axis=1, keepdims=True))
+        parts += [values, np.where(np.isnan(values).all(axis=1, keepdims=True), np.nan, log_count)]
+    table = np.concatenate(parts, axis=1)
+    starts = np.unique(np.linspace(0, table.shape[1], _MOST_COLUMNS, endpoint=False).astype(int))
+    sums = np.add.reduceat(np.nan_to_num(table), starts, axis=1)
+    counts = np.add.reduceat(1.0 - np.isnan(table), starts, axis=1)
+    half_present = 2 * counts >= np.diff(starts, append=table.shape[1])
+    return np.where(half_present, sums / np.maximum(counts, 1), np.nan).astype(np.float16)
+
+
+@dataclass(frozen=True)
+class OutOfDistributionDetector:
+    """A nearest-neighbour test on the rows that `summarise` gives. The names of the fields are keys in saved files.
+
+    Data are unusual if their nearest known summary is much further off than any simulated one is from its neighbour.
+    """
+
+    #: Summaries of training traces.
+    simulated: Array
+    #: Summaries of the real observations that the network was refined on.
+    real: Array | None = None
+
+    def with_real(self, summaries: Array) -> Self:
+        """A detector that knows these real data too. The newest are kept if there are too many."""
+        summaries = np.nan_to_num(summaries if self.real is None else np.concatenate([summaries, self.real]))
+        return replace(self, real=summaries[:MOST_SUMMARIES])
+
+    def is_unusual(self, summary: Array) -> bool:
+        """Whether one summary is far from all known ones, in the columns where it is not missing."""
+        present = ~np.isnan(summary)
+        known = self.simulated if self.real is None else np.concatenate([self.simulated, self.real])
+        nearest = np.linalg.norm(known[:, present].astype(np.float32) - summary[present], axis=1).min()
+        largest_gap = self._largest_gap if present.all() else self._largest_gap_in(present)
+        return bool(nearest > _FLOOR + _MARGIN * largest_gap)
+
+    @cached_property
+    def _largest_gap(self) -> float:
+        return self._largest_gap_in(slice(None))
+
+    def _largest_gap_in(self, columns: Array | slice) -> float:
+        """The largest distance from a simulated summary to its nearest neighbour, in these columns."""
+        rows = self.simulated[:, columns].astype(np.float64)
+        norms = (rows**2).sum(axis=1)
+        squares = norms[:, None] + norms - 2 * rows @ rows.T
+        np.fill_diagonal(squares, np.inf)
+        return float(np.sqrt(squares.min(axis=1).max().clip(0)))
