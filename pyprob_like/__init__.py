@@ -25,7 +25,22 @@ from pyprob_like.errors import (
     UnknownNameError,
 )
 from pyprob_like.execution import Limits, Model
-from pyprob_like.inference import Budget, Diagnostics, Guide, Posterior, Refinement, Summary, infer
+from pyprob_like.inference import (
+    Budget,
+    Diagnostics,
+    Draw,
+    Guide,
+    Method,
+    Particles,
+    Posterior,
+    Proposal,
+    Query,
+    Refinement,
+    Summary,
+    Target,
+    WeightedTraces,
+    infer,
+)
 from pyprob_like.instrument import Generator, Random, intercept
 from pyprob_like.loading import load
 from pyprob_like.primitives import factor, observe, rejection, sample, scan, tag
@@ -47,6 +62,7 @@ __all__ = [
     "Checkpoint",
     "Dataset",
     "Diagnostics",
+    "Draw",
     "Error",
     "FileFormatError",
     "Generator",
@@ -54,20 +70,26 @@ __all__ = [
     "InferenceError",
     "InferenceWarning",
     "Limits",
+    "Method",
     "Model",
     "Network",
     "ObservationError",
     "Optimizer",
+    "Particles",
     "Posterior",
+    "Proposal",
     "ProtocolError",
+    "Query",
     "Random",
     "Refinement",
     "RemoteModel",
     "SimulatorError",
     "Summary",
+    "Target",
     "Traces",
     "UnknownNameError",
     "Wake",
+    "WeightedTraces",
     "calibrate",
     "distributions",
     "factor",

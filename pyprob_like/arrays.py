@@ -35,6 +35,13 @@ def unwrap_scalar(array: Array) -> Any:
     return array if array.ndim else array.item()
 
 
+def as_floats(value: Any) -> Array:
+    """A float64 copy, with NaN for each masked element. NumPy's own conversion would drop the mask."""
+    if type(value) is not np.ndarray:
+        value = np.ma.asarray(value, dtype=np.float64).filled(np.nan)
+    return np.array(value, dtype=np.float64)
+
+
 def in_every_element(holds: Array) -> Array:
     """For each row of a boolean array of shape (n, ...), whether all of its elements are true. Shape (n,)."""
     return np.asarray(holds.all(axis=tuple(range(1, holds.ndim))))

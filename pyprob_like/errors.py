@@ -1,5 +1,6 @@
 """The errors and the warning category. Each message says what was wrong, where, and what to do."""
 
+import contextlib
 import sys
 import warnings
 from pathlib import Path
@@ -34,6 +35,10 @@ class ProtocolError(SimulatorError):
 
 class InferenceError(Error):
     """No posterior or network can be made from a run, for instance because every execution has weight zero."""
+
+
+class NoLikelihood(InferenceError):
+    """Data were given for a real output that has no noise."""
 
 
 class ReplayError(InferenceError):
@@ -94,7 +99,7 @@ def warn(message: str, *, from_simulator: bool = False) -> None:
     warning.from_simulator = from_simulator
     package = str(Path(__file__).parent)
     frame = sys._getframe()
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith((package, contextlib.__file__)):
         frame = frame.f_back
     # With no registry, Python's once-per-line rule cannot hide the second unreliable posterior of a loop.
     module = frame.f_globals.get("__name__", "")

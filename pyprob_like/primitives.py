@@ -230,7 +230,7 @@ def repeat(draw: Callable[[], Value], accept: Callable[[Value], Any], prefix: st
             return value
 
 
-def answer_alone(message: Message, rng: np.random.Generator | None = None) -> Any:
+def answer_without_inference(message: Message, rng: np.random.Generator | None = None) -> Any:
     """Answer a message as if there were no inference: draw from its distribution, and retry a try that failed."""
     (kind, prefix, name, _, family, names), params, value = message
     if kind not in (SAMPLE, OBSERVE):

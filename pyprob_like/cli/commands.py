@@ -16,7 +16,6 @@ from pyprob_like.cli.descriptions import as_text, describe_folder, describe_netw
 from pyprob_like.cli.models import find_guide
 from pyprob_like.cli.options import (
     By,
-    Choice,
     Command,
     GuideSpec,
     Json,
@@ -27,6 +26,7 @@ from pyprob_like.cli.options import (
     Processes,
     Reentrant,
     Seed,
+    SimulatorOptions,
     Timeout,
     Workers,
 )
@@ -86,8 +86,10 @@ def infer(
         check_export(report, (".html", ".htm"))
         if by is not None and observations is None:
             raise ArgumentError("--by goes with --observations.")
+        if chains is not None and method in inference.METHODS and not inference.METHODS[method].uses_chains:
+            say(f"--chains has no effect with --method {method}, which runs no chains.")
         simulator = stack.enter_context(
-            Choice(model, command, processes, timeout, key, on_failure, max_events, reentrant).open()
+            SimulatorOptions(model, command, processes, timeout, key, on_failure, max_events, reentrant).open()
         )
         proposal = None if network is None else load(network, "network")
         data = {} if observations is None else read_observations(observations, simulator, by=by, network=proposal)
@@ -147,7 +149,7 @@ def calibrate(
     json: Json = False,
 ) -> None:
     """Check on simulated data that the posterior's intervals hold the truth as often as they claim."""
-    choice = Choice(model, command, processes, timeout, key, on_failure, max_events, reentrant)
+    choice = SimulatorOptions(model, command, processes, timeout, key, on_failure, max_events, reentrant)
     with working(), choice.open() as simulator:
         check_export(plot, (".png",))
         calibration = diagnostics.calibrate(
@@ -185,7 +187,7 @@ def inspect(
     """Describe a saved network, posterior or dataset, or run a model and give advice. A dataset is checked as well."""
     with working():
         if target is None or command or target.endswith(".py") or (":" in target and not Path(target).exists()):
-            with Choice(target, command, processes, timeout, key, on_failure, max_events).open() as model:
+            with SimulatorOptions(target, command, processes, timeout, key, on_failure, max_events).open() as model:
                 findings = inspection.inspect(model, num_traces, seed)._asdict()
             description = describe_traces([findings.pop("traces")], "model") | findings
             text = as_text(description)

@@ -11,7 +11,7 @@ from pyprob_like.errors import DamagedFileError
 from pyprob_like.progress import progress_bar
 from pyprob_like.text import listed, printable, table
 from pyprob_like.traces import Dataset, Site, Traces
-from pyprob_like.traces.shards import shard_path, survey
+from pyprob_like.traces.shards import read_headers, shard_path
 
 if TYPE_CHECKING:
     from pyprob_like.nn import Network
@@ -78,7 +78,7 @@ def describe_files(dataset: Dataset) -> dict[str, Any]:
 
 def describe_folder(folder: Path) -> dict[str, Any]:
     """Describe the dataset in a folder. This reads, and so checks, every shard. Only sound ones are counted."""
-    files, damaged = survey(folder)
+    files, damaged = read_headers(folder)
 
     def read_sound_shards() -> Iterator[Traces]:
         with progress_bar("Reading", len(files), None) as update:

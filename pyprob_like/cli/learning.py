@@ -16,7 +16,6 @@ from pyprob_like.cli.options import (
     By,
     CheckpointPath,
     CheckpointSeconds,
-    Choice,
     Command,
     Device,
     Json,
@@ -28,6 +27,7 @@ from pyprob_like.cli.options import (
     Processes,
     Reentrant,
     Seed,
+    SimulatorOptions,
     Timeout,
     Workers,
 )
@@ -71,7 +71,10 @@ def simulate(
     json: Json = False,
 ) -> None:
     """Make a dataset. Run it again to finish one, to mend it, or with more traces to extend it."""
-    with working(), Choice(model, command, processes, timeout, key, on_failure, max_events, reentrant).open() as source:
+    with (
+        working(),
+        SimulatorOptions(model, command, processes, timeout, key, on_failure, max_events, reentrant).open() as source,
+    ):
         task = None if part is None else _parse_part(part)
         dataset = datasets.simulate(
             source, num_traces, path=output, seed=seed, workers=workers, shard_size=shard_size, part=task, progress=None
@@ -118,10 +121,10 @@ def train(
         elif source is not None and not re.search(r":|\.py$", source) and not _is_module(source):
             raise ArgumentError(f"There is no folder {source}. A model is file.py:name or package.module:name.")
         simulator = None
-        choice = Choice(source, command, processes, timeout, key, on_failure, max_events, reentrant)
+        choice = SimulatorOptions(source, command, processes, timeout, key, on_failure, max_events, reentrant)
         if dataset is None or source or command:
             simulator = stack.enter_context(choice.open())
-        elif choice != Choice(None):
+        elif choice != SimulatorOptions(None):
             raise ArgumentError("Training from a dataset runs no simulator, and takes none of a simulator's options.")
         model_or_traces = dataset or simulator
         assert model_or_traces is not None
@@ -177,7 +180,7 @@ def refine(
     """Tune a network to real observations. After any stop, the same command goes on from its checkpoint."""
     with working(), ExitStack() as stack:
         files = NetworkFiles(output, checkpoint, network)
-        choice = Choice(model, command, processes, timeout, key, on_failure, max_events, reentrant)
+        choice = SimulatorOptions(model, command, processes, timeout, key, on_failure, max_events, reentrant)
         simulator = stack.enter_context(choice.open())
         start = load(network, "network")
         data = read_observations(observations, simulator, by=by, network=start)
@@ -204,7 +207,7 @@ def refine(
 
 def _print_summary(network: "Network", json: bool) -> None:
     """Describe the network on the first rank. If its run is unfinished, exit as an interrupted command does."""
-    from pyprob_like.training.team import is_first_rank
+    from pyprob_like.training.ranks import is_first_rank
 
     if is_first_rank():
         description = describe_network(network)

@@ -46,7 +46,7 @@ Reentrant = Annotated[
 
 
 @dataclass(frozen=True)
-class Choice:
+class SimulatorOptions:
     """The simulator as the command line describes it. An option that is None leaves a model's own setting alone."""
 
     spec: str | None

@@ -75,7 +75,7 @@ class NetworkFiles:
         If the simulator fails, the best network so far goes to a ".partial" file. A checkpoint that the user did not
         name is removed once training has finished.
         """
-        from pyprob_like.training.team import is_first_rank
+        from pyprob_like.training.ranks import is_first_rank
 
         if not is_first_rank():
             return run()

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from pyprob_like.cli.console import say, working
-from pyprob_like.cli.options import Choice, Reentrant
+from pyprob_like.cli.options import Reentrant, SimulatorOptions
 
 app = typer.Typer()
 
@@ -27,7 +27,7 @@ def serve(
         from pyprob_like.remote.serving import server
 
         secret = None if key is None else keys.read_key(key)
-        server.serve(Choice(model, reentrant=reentrant).python_model(), address, secret, say)
+        server.serve(SimulatorOptions(model, reentrant=reentrant).python_model(), address, secret, say)
 
 
 @app.command()

@@ -36,9 +36,9 @@ class _ExecutionProfile(NamedTuple):
     trace_bytes: int
 
 
-def probe(runner: Runner) -> ModelProfile:
+def profile_model(runner: Runner) -> ModelProfile:
     """Take the fingerprint of the runner's model, wherever the runner runs its batches."""
-    (profile,) = runner.each([(_profile_model, 1)], np.random.SeedSequence(0))
+    (profile,) = runner.run_each([(_profile_model, 1)], np.random.SeedSequence(0))
     return profile
 
 

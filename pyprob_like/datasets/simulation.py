@@ -16,14 +16,14 @@ from typing import Any
 import numpy as np
 
 from pyprob_like import storage
-from pyprob_like.datasets.fingerprint import probe
+from pyprob_like.datasets.fingerprint import profile_model
 from pyprob_like.errors import ArgumentError, DamagedFileError, require_count, warn
 from pyprob_like.execution import FailureCount, Simulated, Simulator, as_model, simulate_batch
 from pyprob_like.parallel import Runner, Task, child_seed, seed_of, seed_sequence, supervise
 from pyprob_like.progress import progress_bar
 from pyprob_like.storage import PathLike
 from pyprob_like.traces import Dataset, Traces
-from pyprob_like.traces.shards import Recipe, Shard, shard_path, survey
+from pyprob_like.traces.shards import DatasetSettings, Shard, read_headers, shard_path
 
 #: By default a shard has this many traces, halved until they take no more than `_MAX_SHARD_BYTES` in memory.
 SHARD_SIZE = 4096
@@ -167,7 +167,7 @@ class _ShardWriter:
             raise ArgumentError(f"{self.folder} is a file. A dataset is a folder.")
         self.folder.mkdir(parents=True, exist_ok=True)
         storage.check_writable(shard_path(self.folder, 0))
-        existing, damaged = survey(self.folder)
+        existing, damaged = read_headers(self.folder)
         recipe = self._recipe(runner, existing)
         shards = {shard.index: shard for shard in existing}
         spans = self._missing_spans(recipe, shards, damaged)
@@ -189,15 +189,17 @@ class _ShardWriter:
         count.warn()
         return Dataset(self.folder, [shards[index] for index in sorted(shards)])
 
-    def _recipe(self, runner: Runner, existing: list[Shard]) -> Recipe:
+    def _recipe(self, runner: Runner, existing: list[Shard]) -> DatasetSettings:
         """Settle the simulator, seed and size of the shards. What the user left open is taken from existing shards."""
-        origin, bytes_per_trace = probe(runner)
+        origin, bytes_per_trace = profile_model(runner)
         if not existing:
             halvings = max(0, math.ceil(math.log2(max(1, bytes_per_trace) * SHARD_SIZE / _MAX_SHARD_BYTES)))
             seed = seed_of(seed_sequence(self.seed))
-            return Recipe(origin, seed, self.shard_size or max(1, SHARD_SIZE >> halvings))
+            return DatasetSettings(origin, seed, self.shard_size or max(1, SHARD_SIZE >> halvings))
         saved = existing[0].recipe
-        requested = Recipe(origin, saved.seed if self.seed is None else self.seed, self.shard_size or saved.shard_size)
+        requested = DatasetSettings(
+            origin, saved.seed if self.seed is None else self.seed, self.shard_size or saved.shard_size
+        )
         if conflict := saved.conflict(requested):
             raise ArgumentError(
                 f"The shards in {self.folder} and the ones asked for come from {conflict}. Nothing was changed. "
@@ -205,7 +207,9 @@ class _ShardWriter:
             )
         return saved
 
-    def _missing_spans(self, recipe: Recipe, shards: dict[int, Shard], damaged: dict[int, str]) -> dict[int, range]:
+    def _missing_spans(
+        self, recipe: DatasetSettings, shards: dict[int, Shard], damaged: dict[int, str]
+    ) -> dict[int, range]:
         """The span of traces to make, by index, for each shard of this part that is absent, short or damaged.
 
         No shard is made smaller. `damaged` has what is wrong with each unreadable shard, and the user is warned of it.

@@ -17,7 +17,7 @@ from pyprob_like.text import table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from pyprob_like.plots import Sheet
+    from pyprob_like.plots import PanelGrid
 
 #: The masses of the central intervals whose coverage is reported.
 LEVELS = (0.5, 0.8, 0.95)
@@ -46,7 +46,7 @@ class _UniformityTest(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Check:
+class RankCheck:
     """The result of calibration for one name."""
 
     #: The posterior's mass below the truth, of shape (observations, elements). NaN where the truth lacks the element.
@@ -99,15 +99,17 @@ class Calibration:
         (True, 'calibrated')
     """
 
-    weighted: dict[str, Check]
-    proposal: dict[str, Check]
+    weighted: dict[str, RankCheck]
+    proposal: dict[str, RankCheck]
     num_observations: int
     ess_share: float
     collapsed: int
     seed: int
 
     @classmethod
-    def of(cls, weighted: dict[str, Check], unweighted: dict[str, Check], ess: Array, size: int, seed: int) -> Self:
+    def of(
+        cls, weighted: dict[str, RankCheck], unweighted: dict[str, RankCheck], ess: Array, size: int, seed: int
+    ) -> Self:
         """Gather the checks with weights and without, given the `ess` of each observation's `size` samples.
 
         A rank among one or two effective samples is a coin toss, and so looks uniform whatever they are. So no weighted
@@ -137,7 +139,7 @@ class Calibration:
             A dict with `passed` and every attribute. Each check has a histogram of ten bins in place of its ranks.
         """
 
-        def plain(checks: Mapping[str, Check]) -> dict[str, Any]:
+        def plain(checks: Mapping[str, RankCheck]) -> dict[str, Any]:
             return {
                 name: {
                     "verdict": check.verdict,
@@ -161,13 +163,13 @@ class Calibration:
         """
         return self.sheet().show()
 
-    def sheet(self) -> "Sheet":
+    def sheet(self) -> "PanelGrid":
         """Return the panels of `plot`, not yet drawn."""
         from pyprob_like import plots
 
         return plots.calibration({key: check.ranks for key, check in self.checks().items()})
 
-    def checks(self) -> dict[tuple[str, str], Check]:
+    def checks(self) -> dict[tuple[str, str], RankCheck]:
         """Return every check by (kind, name), where the kind is "weighted" or "proposal"."""
         kinds = {"weighted": self.weighted, "proposal": self.proposal}
         return {

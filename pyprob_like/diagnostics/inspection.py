@@ -11,9 +11,9 @@ from pyprob_like.distributions import Distribution
 from pyprob_like.distributions.kinds import Finite, Ordered
 from pyprob_like.errors import InferenceWarning
 from pyprob_like.execution import Model, Simulator
-from pyprob_like.inference.replays import hidden_randomness
+from pyprob_like.inference import Target, hidden_randomness
 from pyprob_like.text import listed
-from pyprob_like.traces import OBSERVE, Observations, Site, Traces
+from pyprob_like.traces import OBSERVE, Site, Traces
 
 #: The number of executions that are replayed to look for hidden randomness.
 _REPLAYS = 16
@@ -47,7 +47,7 @@ def inspect(model: Simulator, num_traces: int, seed: int | None) -> Inspection:
         started = time.perf_counter()
         traces = simulate(model, num_traces, seed=seed)
         speed = num_traces / (time.perf_counter() - started)
-    divergence = hidden_randomness(model, first_traces.take(np.flatnonzero(first_traces.finished)), Observations({}))
+    divergence = hidden_randomness(Target(model), first_traces.take(np.flatnonzero(first_traces.finished)))
     if not is_audited:
         shared_state = "not checked"
     elif divergence:

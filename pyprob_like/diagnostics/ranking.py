@@ -1,7 +1,8 @@
 """Simulation-based calibration: rank each true value among the posterior's draws, given its own simulated data."""
 
-from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -9,33 +10,30 @@ import numpy as np
 
 from pyprob_like.arrays import Array, Shape
 from pyprob_like.datasets import simulate_spans
-from pyprob_like.diagnostics.calibration import FEWEST_RANKS, Calibration, Check
-from pyprob_like.errors import ArgumentError, InferenceError, require_count
+from pyprob_like.diagnostics.calibration import FEWEST_RANKS, Calibration, RankCheck
+from pyprob_like.errors import ArgumentError, InferenceError, NoLikelihood, require_count
 from pyprob_like.execution import Simulator, as_model
-from pyprob_like.inference import Proposal
-from pyprob_like.inference.conditioning import NoLikelihood
-from pyprob_like.inference.methods.importance import ImportanceSampling
-from pyprob_like.inference.proposals.guide import as_guide
-from pyprob_like.inference.proposals.inline import MetInline
-from pyprob_like.inference.proposals.proposal import as_proposal
-from pyprob_like.inference.queries import query_for, with_inline
-from pyprob_like.inference.results import statistics
-from pyprob_like.inference.weighing import Query
-from pyprob_like.inference.weights import Weights
-from pyprob_like.parallel import Runner, child_seed, seed_of, seed_sequence, supervise
+from pyprob_like.inference import Prior, Proposal, Target, Weights, as_network, as_proposal
+from pyprob_like.inference.weights import weighted_elements, weighted_std
+from pyprob_like.parallel import Job, Runner, child_seed, seed_of, seed_sequence, supervise
 from pyprob_like.progress import progress_bar
 from pyprob_like.text import listed
 from pyprob_like.traces import TAG, Site, Traces
 from pyprob_like.traces.by_name import outputs_of
 
+#: Of each name, only the first so many elements are ranked.
 _MOST_ELEMENTS = 64
 #: So many traces may be simulated for each that is needed, if factors or failures leave few.
 _MOST_TRIES = 200
 
+#: A name, and an index into its iterations and its own axes.
 Element = tuple[str, Shape]
+Truth = dict[Element, float]
 
 
-class _Ranked(NamedTuple):
+class _Ranks(NamedTuple):
+    """How one posterior stands to the truth that its data came from."""
+
     #: For each element: the truth's rank, and the posterior's variance.
     elements: dict[Element, tuple[float, float]]
     ess: float
@@ -50,7 +48,7 @@ def calibrate(
     seed: int | None = None,
     workers: int = 1,
     progress: bool | None = False,
-    guide: Callable[[Any], Any] | None = None,
+    guide: Proposal | Callable[[Any], Any] | None = None,
 ) -> Calibration:
     """Check, on simulated data, that the posterior's intervals hold the truth as often as they claim.
 
@@ -62,41 +60,55 @@ def calibrate(
         num_observations: Simulated data sets. A spread that is a quarter off needs about 200 to show.
         num_samples: Samples for each, at most a batch.
         seed, workers, progress, guide: As for `infer`.
+
+    Returns:
+        A `Calibration`, with a verdict for each name. Print it, or plot it.
+
+    Example:
+        >>> def model():
+        ...     pp.observe(Normal(pp.sample(Normal(0, 1), name="mu"), 1), name="y")
+        >>> pp.calibrate(model, num_observations=50, num_samples=200, seed=0).passed
+        True
     """
     simulator, root = as_model(model), seed_sequence(seed)
     total = require_count("num_observations", num_observations, least=FEWEST_RANKS)
     if (size := require_count("num_samples", num_samples, least=2)) > simulator.limits.batch:
         raise ArgumentError(f"num_samples must fit in one batch, and Limits.batch is {simulator.limits.batch}.")
-    proposal, own_guide = as_proposal(network), None if guide is None else as_guide(guide, simulator)
+    trained, user_proposal = as_network(network).frozen(), None if guide is None else as_proposal(guide, simulator)
 
     def is_output(site: Site) -> bool:
-        return site.is_output(proposal.observed)
+        return site.is_output(trained.names_read)
+
+    def jobs(traces: Traces, truths: Sequence[Truth]) -> Iterator[tuple[Job[Any], int]]:
+        for data, truth in zip(outputs_of(traces, is_output), truths, strict=True):
+            target = Target(simulator, data).for_supervised_work()
+            target.prepare_proposal(trained, user_proposal, "ignored")
+            yield target.job(_Ranking(trained, user_proposal, truth)), size
 
     def work(runner: Runner) -> Calibration:
-        traces, rng = _truths(runner, total, child_seed(root, 0)), np.random.default_rng(child_seed(root, 1))
+        traces = _joint_samples(runner, total, child_seed(root, 0))
         names = [site.label for site in traces.columns if (site.control or site.kind == TAG) and not is_output(site)]
-        truths = [_truth(one, names) for one in traces.split(1)]
-        queries = (query_for(simulator, data, proposal, own_guide, rng) for data in outputs_of(traces, is_output))
-        jobs = ((_Ranking(query, truth), size) for query, truth in zip(queries, truths, strict=True))
-        found = []
+        truths = [_true_values(trace, names) for trace in traces.split(1)]
+        weighted, unweighted = [], []
         with progress_bar("Calibrating", total, progress) as update:
-            for result in runner.each(jobs, child_seed(root, 2)):
-                found.append(result)
-                update(len(found), "")
-        weighted, alone = zip(*found, strict=True)
-        checks = _checks(weighted, truths), _checks(alone, truths)
+            for (with_weights, without), _ in runner.run_each(jobs(traces, truths), child_seed(root, 2)):
+                weighted.append(with_weights)
+                unweighted.append(without)
+                update(len(weighted), "")
+        checks = _checks(weighted, truths), _checks(unweighted, truths)
         if not any(checks):
             raise InferenceError(
                 f"Nothing could be ranked. The simulator's controlled draws and tags are {listed(map(repr, names))}, "
                 "and they need outputs with a likelihood that some executions match, or a network."
             )
-        return Calibration.of(*checks, np.array([own.ess if own else np.nan for own in weighted]), size, seed_of(root))
+        ess = np.array([np.nan if ranks is None else ranks.ess for ranks in weighted])
+        return Calibration.of(*checks, ess, size, seed_of(root))
 
     return supervise(simulator, workers, work)
 
 
-def _truths(runner: Runner, total: int, seed: np.random.SeedSequence) -> Traces:
-    """From the joint distribution. Factors are part of that, so traces are kept with a chance that follows them."""
+def _joint_samples(runner: Runner, total: int, seed: np.random.SeedSequence) -> Traces:
+    """Traces from the joint distribution. Factors are part of that, so each is kept with a chance that follows them."""
     parts, log_factors = list[Traces](), np.zeros(0)
     chances = np.log(np.random.default_rng(child_seed(seed, 0)).random(_MOST_TRIES * total))
     for part, _ in simulate_spans(runner, [range(len(chances))], child_seed(seed, 1)):
@@ -112,68 +124,69 @@ def _truths(runner: Runner, total: int, seed: np.random.SeedSequence) -> Traces:
 
 @dataclass(frozen=True)
 class _Ranking:
-    """A `Job`, which gives the result with weights and the one without. Each is None if there is no such method."""
+    """The job for one data set. It gives the ranks with weights and those without, or None for a kind that it lacks."""
 
-    query: Query
-    truth: dict[Element, float]
+    network: Proposal
+    guide: Proposal | None
+    truth: Truth
 
-    def __call__(self, model: Simulator, size: int, rng: np.random.Generator) -> tuple[_Ranked | None, _Ranked | None]:
-        query = self.query
-        alone = None if query.method == "lw" else self._rank(replace(query, weighted=False), model, size, rng)
+    def __call__(self, target: Target, size: int, rng: np.random.Generator) -> tuple[_Ranks | None, _Ranks | None]:
+        rank, unweighted = partial(self._rank, size, rng), None
+        if self.guide is not None or not isinstance(self.network, Prior):
+            unweighted = target.unscored().with_proposal(self.network, self.guide, rank, uses_inline=False)
         try:
-            try:
-                return self._rank(replace(query, watchful=True), model, size, rng), alone
-            except MetInline:
-                return self._rank(with_inline(model, query, rng), model, size, rng), alone
+            return target.with_proposal(self.network, self.guide, rank), unweighted
         except NoLikelihood:
-            return None, alone
+            return None, unweighted
 
-    def _rank(self, query: Query, model: Simulator, size: int, rng: np.random.Generator) -> _Ranked:
-        traces, log_weights, *_ = ImportanceSampling(query)(model, size, rng)
-        if log_weights.max() == -np.inf:
-            return _Ranked({}, 0.0)
-        weights, found = Weights(log_weights), {}
-        draws = _by_turn(traces, {name for name, _ in self.truth})
-        for (name, index), truth in self.truth.items():
+    def _rank(self, size: int, rng: np.random.Generator, target: Target, proposal: Proposal) -> _Ranks:
+        traces = target.generate(size, proposal=proposal, seed=rng, keep="values")
+        if traces.log_weights.max() == -np.inf:
+            return _Ranks({}, 0.0)
+        weights, elements = Weights(traces.log_weights), {}
+        draws = _by_iteration(traces, {name for name, _ in self.truth})
+        for (name, index), true_value in self.truth.items():
             # A truth on a branch that no sample took is outside of every interval.
-            found[name, index] = float(rng.integers(2)), np.nan
+            elements[name, index] = float(rng.integers(2)), np.nan
             if name in draws and np.less(index, draws[name].shape[1:]).all():
-                ((_, values, own),) = statistics.elements(np.moveaxis(draws[name], 0, -1)[index], weights.normalised)
+                ((_, values, shares),) = weighted_elements(np.moveaxis(draws[name], 0, -1)[index], weights.normalised)
                 if len(values):
                     # Ties are broken at random, and the truth counts as one more sample.
-                    own = own / own.sum()
-                    below, tied, one = own @ (values < truth), own @ (values == truth), own @ own
-                    rank = (below + rng.random() * (tied + one)) / (1 + one)
-                    found[name, index] = rank, statistics.std(values, own) ** 2
-        return _Ranked(found, weights.ess)
+                    shares = shares / shares.sum()
+                    below, tied = shares @ (values < true_value), shares @ (values == true_value)
+                    one_sample = shares @ shares
+                    rank = (below + rng.random() * (tied + one_sample)) / (1 + one_sample)
+                    elements[name, index] = rank, weighted_std(values, shares) ** 2
+        return _Ranks(elements, weights.ess)
 
 
-def _by_turn(traces: Traces, names: Collection[str]) -> dict[str, Array]:
-    """Shape (n, turns, ...), even where there is only one turn."""
-    ranks = {site.label: len(site.shape) for site in traces.columns}
+def _by_iteration(traces: Traces, names: Collection[str]) -> dict[str, Array]:
+    """The draws of some names, with shape (n, iterations, ...) even where there is only one iteration."""
+    axes = {site.label: len(site.shape) for site in traces.columns}
     chosen = {name: draws for name, draws in traces.numbers().items() if name in names}
-    return {name: draws[:, None] if draws.ndim == 1 + ranks[name] else draws for name, draws in chosen.items()}
+    return {name: draws[:, None] if draws.ndim == 1 + axes[name] else draws for name, draws in chosen.items()}
 
 
-def _truth(trace: Traces, names: Collection[str]) -> dict[Element, float]:
+def _true_values(trace: Traces, names: Collection[str]) -> Truth:
+    """The elements that one simulated trace has under some names."""
     return {
         (name, index): values[0]
-        for name, draws in _by_turn(trace, names).items()
-        for index, values, _ in islice(statistics.elements(draws, np.ones(1)), _MOST_ELEMENTS)
+        for name, draws in _by_iteration(trace, names).items()
+        for index, values, _ in islice(weighted_elements(draws, np.ones(1)), _MOST_ELEMENTS)
         if len(values)
     }
 
 
-def _checks(found: Collection[_Ranked | None], truths: list[dict[Element, float]]) -> dict[str, Check]:
-    rows = [(own.elements, truth) for own, truth in zip(found, truths, strict=True) if own is not None and own.ess]
-    keys, checks = list(dict.fromkeys(key for _, truth in rows for key in truth)), {}
-    for name in dict.fromkeys(name for name, _ in keys):
-        own = [key for key in keys if key[0] == name]
-        cells = [[(*row[key], truth[key]) if key in truth else [np.nan] * 3 for key in own] for row, truth in rows]
-        ranks, variances, values = np.moveaxis(np.array(cells), 2, 0)
-        prior, posterior = (
-            np.ma.masked_invalid(values).var(axis=0),
-            np.ma.median(np.ma.masked_invalid(variances), axis=0),
-        )
-        checks[name] = Check.of(ranks, float(np.ma.filled(np.ma.mean(1 - posterior / prior), 0)), len(keys))
+def _checks(ranked: Sequence[_Ranks | None], truths: Sequence[Truth]) -> dict[str, RankCheck]:
+    """Gather the ranks of all data sets into a check for each name."""
+    rows = [(ranks.elements, truth) for ranks, truth in zip(ranked, truths, strict=True) if ranks and ranks.ess]
+    all_elements, checks = list(dict.fromkeys(element for _, truth in rows for element in truth)), {}
+    for name in dict.fromkeys(name for name, _ in all_elements):
+        elements = [element for element in all_elements if element[0] == name]
+        cells = [[(*row[key], truth[key]) if key in truth else [np.nan] * 3 for key in elements] for row, truth in rows]
+        ranks, variances, true_values = np.moveaxis(np.array(cells), 2, 0)
+        prior_variance = np.ma.masked_invalid(true_values).var(axis=0)
+        posterior_variance = np.ma.median(np.ma.masked_invalid(variances), axis=0)
+        contraction = float(np.ma.filled(np.ma.mean(1 - posterior_variance / prior_variance), 0))
+        checks[name] = RankCheck.of(ranks, contraction, len(all_elements))
     return checks

@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING, Any
 from pyprob_like import storage
 from pyprob_like.errors import Error
 from pyprob_like.execution import Simulator, as_model
-from pyprob_like.inference import Posterior
-from pyprob_like.inference.results.trust import UNUSUAL
+from pyprob_like.inference import UNUSUAL, Posterior
 from pyprob_like.text import printable
 
 if TYPE_CHECKING:
-    from pyprob_like.plots import Sheet
+    from pyprob_like.plots import PanelGrid
 
 #: Only so many posteriors get plots. Later ones get just their verdict and their table.
 _MOST_PLOTTED = 12
@@ -123,23 +122,21 @@ def _summary(posterior: Posterior) -> Iterator[str]:
 
 def _plots(posterior: Posterior, model: Simulator | None) -> Iterator[str]:
     """Yield the HTML of a posterior's figures: its marginals, its predictions if there is a model, and any chains."""
-    from pyprob_like.inference.results import views
-
     caption = (
         "Each number by itself, over its prior in grey, and then in pairs. A long series has bands of 50% and 90%."
     )
-    yield _figure("What the data say", views.marginals(posterior, None, model), caption)
+    yield _figure("What the data say", posterior.marginals_sheet(None, model), caption)
     if model is not None:
         caption = "If the simulator fits, about nine in ten of the data lie within what it predicts 90% of the time."
         try:
-            yield _figure("The data, and what the posterior predicts", views.predictive(posterior, model), caption)
+            yield _figure("The data, and what the posterior predicts", posterior.predictive_sheet(model), caption)
         except Error as error:
             yield _element("p", f"There are no predictions. {error}")
     if posterior.diagnostics.chains and not posterior.diagnostics.resampled:
-        yield _figure("Chains", views.chains(posterior, None), "Chains that agree overlap, and have no trend.")
+        yield _figure("Chains", posterior.chains_sheet(None), "Chains that agree overlap, and have no trend.")
 
 
-def _figure(heading: str, sheet: "Sheet", caption: str) -> str:
+def _figure(heading: str, sheet: "PanelGrid", caption: str) -> str:
     """Return the HTML of a figure, with its picture embedded. A sheet with no panels gives ""."""
     if not sheet.panels:
         return ""

@@ -18,7 +18,7 @@ import numpy as np
 from numpy.random import mtrand
 from numpy.typing import ArrayLike
 
-from pyprob_like.arrays import Array, Shape, in_every_element, unwrap_scalar
+from pyprob_like.arrays import Array, Shape, as_floats, in_every_element, unwrap_scalar
 from pyprob_like.distributions.constraints import Constraint
 from pyprob_like.errors import ArgumentError
 
@@ -354,7 +354,7 @@ def _stack_parameter(values: list[Any]) -> Array:
     if types == {list} and len(set(map(len, values))) == 1:
         flat = _stack_parameter(reduce(iadd, values, list[Any]()))
         return flat.reshape(len(values), len(values[0]), *flat.shape[1:])
-    # NumPy would drop a mask. As NaN, a masked parameter is refused.
+    # As NaN, a masked parameter is refused.
     if any(issubclass(value_type, np.ma.MaskedArray) for value_type in types):
-        values = [np.ma.asarray(value, dtype=np.float64).filled(np.nan) for value in values]
+        values = list(map(as_floats, values))
     return np.array(values, dtype=np.float64)

@@ -19,7 +19,7 @@ from pyprob_like.execution.interface import (
     Round,
     Step,
 )
-from pyprob_like.execution.journal import Counters
+from pyprob_like.execution.journal import Counters, Journal
 from pyprob_like.execution.model import Model, as_model
 
 __all__ = [
@@ -32,6 +32,7 @@ __all__ = [
     "Executions",
     "Failure",
     "FailureCount",
+    "Journal",
     "Limits",
     "Model",
     "Restart",

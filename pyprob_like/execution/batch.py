@@ -25,7 +25,7 @@ from pyprob_like.execution import failures
 from pyprob_like.execution.interface import Answer, Assumption, Events, Executions, Failure, Limits, Round
 from pyprob_like.execution.journal import Counters, Journal
 from pyprob_like.traces import FACTOR, LOOP, OBSERVE, SAMPLE, TRY, Ending, Site, Traces
-from pyprob_like.traces.tries import accepted_only
+from pyprob_like.traces.tries import without_undone_tries
 
 #: Takes the groups of events in a round, and gives the values with which to answer each group.
 Controller = Callable[[Sequence[Events]], Sequence[Array]]
@@ -49,8 +49,6 @@ class Simulator(ABC):
     reentrant: bool | None = None
     #: Whether a fork may start from the state of a `scan`.
     forks_from_scan_states = True
-    #: Whether some `sample` has been seen to have a proposal written into it.
-    has_inline_proposals = False
 
     def _set_policy(self, on_failure: Literal["raise", "discard"], limits: Limits | None) -> None:
         """Check and store the failure policy and the limits that a user gave."""
@@ -72,7 +70,7 @@ class Simulator(ABC):
         """Whether it can hold `size` paused executions at once, and copy them."""
 
     @property
-    def moves_as_one(self) -> bool:
+    def runs_vectorized(self) -> bool:
         """Whether the executions of a batch can only move together, and cost little more than one."""
         return False
 
@@ -97,10 +95,9 @@ class Simulator(ABC):
         """Run all later executions without an assumption that has proved false."""
         if assumption is Assumption.REENTRANT:
             self.reentrant = False
-        elif assumption is Assumption.SCAN_STATE_IS_COMPLETE:
-            self.forks_from_scan_states = False
         else:
-            self.has_inline_proposals = True
+            assert assumption is Assumption.SCAN_STATE_IS_COMPLETE
+            self.forks_from_scan_states = False
 
 
 class Batch:
@@ -218,7 +215,7 @@ class Batch:
             # Count executions, since nothing may be paused while a back end that holds few has more to start.
             if len(self.returned) + len(self.failed) + len(self.ruled_out) + sum(map(len, held)) == self.size:
                 return held
-            if paused and events_run > run_alone_after and not self.model.moves_as_one:
+            if paused and events_run > run_alone_after and not self.model.runs_vectorized:
                 paused = self._advance_one_alone(paused, controller, hold)
                 run_alone_after = 2 * events_run
             else:
@@ -368,6 +365,6 @@ def simulate_batch(model: Simulator, size: int, rng: np.random.Generator) -> Sim
     """Draw latents and outputs alike from the simulator's own distributions. This is a `Job` for a `Runner`."""
     with Batch(model, size, rng) as batch:
         run_forward(batch)
-        traces = accepted_only(batch.traces(priors=[SAMPLE]))
+        traces = without_undone_tries(batch.traces(priors=[SAMPLE]))
         model.audit_batch(batch, traces.log_factors)
     return Simulated(traces, batch.first_failure())

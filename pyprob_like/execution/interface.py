@@ -59,7 +59,7 @@ class Limits:
             if not isinstance(given := getattr(self, name), DefaultInt):
                 object.__setattr__(self, name, require_count(f"Limits.{name}", given))
 
-    def _with_usual_batch(self, size: int) -> "Limits":
+    def _with_default_batch(self, size: int) -> "Limits":
         """These limits with another default size of a batch. A size that the user gave is kept."""
         return replace(self, batch=DefaultInt(size)) if isinstance(self.batch, DefaultInt) else self
 
@@ -171,7 +171,7 @@ class Assumption(Enum):
     REENTRANT = auto()
     #: The state of a `scan` holds all that its steps change, so a fork can start from that state.
     SCAN_STATE_IS_COMPLETE = auto()
-    #: No `sample` has a proposal written into it.
+    #: No `sample` has a proposal written into it. This one is made anew for each query, and given up by its target.
     NO_INLINE_PROPOSALS = auto()
 
 

@@ -76,7 +76,7 @@ class Model(Simulator):
         self._fn, self.reentrant, self.name = fn, reentrant, name or self.name
         self.vectorized, self.tensors = bool(vectorized or self.vectorized), bool(tensors or self.tensors)
         if self.vectorized:
-            self.limits = self.limits._with_usual_batch(_VECTORIZED_BATCH)
+            self.limits = self.limits._with_default_batch(_VECTORIZED_BATCH)
 
     def __init_subclass__(cls) -> None:
         if "name" not in vars(cls):
@@ -133,7 +133,7 @@ class Model(Simulator):
         return self.reentrant is not False
 
     @property
-    def moves_as_one(self) -> bool:
+    def runs_vectorized(self) -> bool:
         return self.vectorized and self.reentrant is not False
 
     @property
@@ -244,7 +244,7 @@ class _VectorizedBackend(_Backend):
 
 
 def _backend_for(model: Model) -> _Backend:
-    return _VectorizedBackend(model) if model.moves_as_one else _GreenletBackend(model)
+    return _VectorizedBackend(model) if model.runs_vectorized else _GreenletBackend(model)
 
 
 def as_model(model: Simulator | Callable[[], Any]) -> Simulator:

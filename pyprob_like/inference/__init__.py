@@ -1,28 +1,69 @@
-"""Algorithms, written once against the execution interface, and the posteriors that they give."""
+"""Inference: a `Target` and its verbs, the proposals and methods that use them, and the posteriors that they give."""
 
 from pyprob_like.inference.budget import Budget
-from pyprob_like.inference.infer import infer
-from pyprob_like.inference.proposals.guide import Guide
-from pyprob_like.inference.proposals.proposal import Description, Proposal, ProposalState, Proposed, from_prior
-from pyprob_like.inference.results.posterior import Posterior
-from pyprob_like.inference.results.refinement import Refinement
-from pyprob_like.inference.results.summary import Summary
-from pyprob_like.inference.results.trust import Diagnostics
-from pyprob_like.inference.script import Constraints, FixedValues
+from pyprob_like.inference.constraints import FixedValues
+from pyprob_like.inference.infer import as_data_sets, infer
+from pyprob_like.inference.methods import METHODS
+from pyprob_like.inference.particles import Particles
+from pyprob_like.inference.prediction import hidden_randomness
+from pyprob_like.inference.proposals import (
+    Draw,
+    FollowedDraws,
+    Guide,
+    LookAheadFeatures,
+    Prior,
+    Proposal,
+    ProposalState,
+    Proposed,
+    RewindableState,
+    as_guide,
+    as_network,
+    as_proposal,
+    from_prior,
+    require_usable,
+    tensors_in,
+)
+from pyprob_like.inference.query import Method, Query
+from pyprob_like.inference.refinement import Refinement
+from pyprob_like.inference.results import UNUSUAL, Diagnostics, Posterior, Summary
+from pyprob_like.inference.run_statistics import RunStatistics
+from pyprob_like.inference.target import Target
+from pyprob_like.inference.weighted_traces import Keep, WeightedTraces
+from pyprob_like.inference.weights import Weights
 
 __all__ = [
+    "METHODS",
+    "UNUSUAL",
     "Budget",
-    "Constraints",
-    "Description",
     "Diagnostics",
+    "Draw",
     "FixedValues",
+    "FollowedDraws",
     "Guide",
+    "Keep",
+    "LookAheadFeatures",
+    "Method",
+    "Particles",
     "Posterior",
+    "Prior",
     "Proposal",
     "ProposalState",
     "Proposed",
+    "Query",
     "Refinement",
+    "RewindableState",
+    "RunStatistics",
     "Summary",
+    "Target",
+    "WeightedTraces",
+    "Weights",
+    "as_data_sets",
+    "as_guide",
+    "as_network",
+    "as_proposal",
     "from_prior",
+    "hidden_randomness",
     "infer",
+    "require_usable",
+    "tensors_in",
 ]

@@ -10,11 +10,21 @@ from pyprob_like.errors import ArgumentError, require_count
 
 @dataclass(frozen=True)
 class Budget:
-    """The most that `infer` may spend on each posterior. Give either bound, or both."""
+    """The most that `infer` may spend on each posterior. Give either bound, or both.
 
-    #: Runs of the simulator from its start, but for those that check for shared state.
+    Args:
+        executions: Runs of the simulator from its start, apart from those that check for shared state.
+        seconds: Time on the clock. That is read between batches, so the last one may overrun, and a result that it
+            cuts short depends on timing.
+
+    Example:
+        >>> def model():
+        ...     pp.observe(Normal(pp.sample(Normal(0, 1), name="mu"), 1), name="y")
+        >>> len(pp.infer(model, {"y": 2}, budget=pp.Budget(executions=500, seconds=60), seed=0))
+        500
+    """
+
     executions: int | None = None
-    #: The clock is read between batches, so the last one may overrun. A result that it cuts short depends on timing.
     seconds: float | None = None
 
     def __post_init__(self) -> None:
@@ -25,30 +35,42 @@ class Budget:
 
 
 class Meter:
-    """What is left of a budget."""
+    """What is left of a budget. A meter and its parts all count every execution that any of them is told of."""
 
     def __init__(self, executions: float, seconds: float, whole: "Meter | None" = None) -> None:
-        # The wall clock, because a deadline is sent to other processes.
-        self.left, self.deadline, self._whole = executions, time.time() + seconds, whole
-        self.spent = 0
+        #: On the wall clock, because it is sent to other processes.
+        self.deadline = time.time() + seconds
+        self._executions = executions
+        #: Whether a user's method was last told that it cannot afford its next step.
+        self.has_run_out = False
+        #: The executions of the whole budget so far, in a list that all its parts share.
+        self._total: list[int] = [0] if whole is None else whole._total
+        self._total_at_start = self._total[0]
 
     @classmethod
     def of(cls, budget: Budget) -> "Meter":
         return cls(budget.executions or math.inf, budget.seconds or math.inf)
 
+    @property
+    def spent(self) -> int:
+        """The executions since this meter was made."""
+        return self._total[0] - self._total_at_start
+
+    @property
+    def left(self) -> float:
+        return self._executions - self.spent
+
     def part(self, share: float) -> "Meter":
-        """A share of what is left. What it spends is spent here too."""
+        """A meter for a share of the executions and of the time that are left."""
         return Meter(self.left * share, (self.deadline - time.time()) * share, self)
 
     def spend(self, executions: int) -> None:
-        self.left -= executions
-        self.spent += executions
-        if self._whole is not None:
-            self._whole.spend(executions)
+        self._total[0] += executions
 
     def allows(self, executions: float) -> bool:
+        """Whether so many executions are left, and any time."""
         return executions <= self.left and time.time() < self.deadline
 
-    def at_most(self, wanted: int, each: float = 1) -> int:
-        """How many of the `wanted` things that cost `each` can be had."""
-        return wanted if wanted * each <= self.left else max(0, int(self.left / each))
+    def at_most(self, wanted: int, cost: float = 1) -> int:
+        """How many of the `wanted` things can be had, if each takes `cost` executions."""
+        return wanted if wanted * cost <= self.left else max(0, int(self.left / cost))

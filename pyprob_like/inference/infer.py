@@ -1,4 +1,4 @@
-"""From observations to posteriors."""
+"""From observations to posteriors: check the arguments, make a query for each set of data, and run the method."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -8,26 +8,29 @@ from functools import partial
 from numbers import Real
 from typing import Any, overload
 
-from pyprob_like.errors import ArgumentError, require_count
+from pyprob_like.errors import ArgumentError, InferenceError, require_count, warn
 from pyprob_like.execution import Simulator, as_model
-from pyprob_like.inference.answering import Plan, answer_all
-from pyprob_like.inference.budget import Budget
-from pyprob_like.inference.proposals.guide import as_guide
-from pyprob_like.inference.proposals.proposal import Prior, Proposal, as_proposal
-from pyprob_like.inference.queries import checked_list
-from pyprob_like.inference.request import Goal
-from pyprob_like.inference.results.posterior import Posterior
-from pyprob_like.inference.results.trust import METHOD_NAMES
-from pyprob_like.parallel import seed_sequence, supervise
+from pyprob_like.inference.budget import Budget, Meter
+from pyprob_like.inference.methods import METHODS
+from pyprob_like.inference.methods.importance import ProposalAlone, sample_in_shared_batches
+from pyprob_like.inference.proposals import Prior, Proposal, as_network, as_proposal
+from pyprob_like.inference.query import Method, NothingPossible, Query
+from pyprob_like.inference.results import UNUSUAL, Attempt, Posterior
+from pyprob_like.inference.run_statistics import RunStatistics, naming_errors
+from pyprob_like.inference.target import AnyProposal, Target
+from pyprob_like.inference.weighted_traces import WeightedTraces
+from pyprob_like.parallel import Runner, child_seed, seed_of, seed_sequence, supervise
+from pyprob_like.progress import progress_bar
 from pyprob_like.reading import is_source, read_observations
 from pyprob_like.storage import PathLike
 from pyprob_like.text import listed
 from pyprob_like.traces import Observations
-
-METHODS = ("auto", *METHOD_NAMES)
+from pyprob_like.traces.together import layout
 
 #: The default budget, for each sample that is asked for.
 _EXECUTIONS_PER_SAMPLE = 100
+#: The stream of the seed for shared batches. Those of the queries are numbered from 0.
+_SHARED_STREAM = 2**32 - 1
 
 
 @overload
@@ -36,7 +39,7 @@ def infer(
     observations: Mapping[str, Any] | PathLike | None = None,
     *,
     network: Proposal | None = None,
-    method: str = "auto",
+    method: str | Method = "auto",
     num_samples: int = 10_000,
     seed: int | None = None,
     workers: int = 1,
@@ -45,7 +48,7 @@ def infer(
     budget: Budget | int | None = None,
     chains: int | None = None,
     executor: Executor | None = None,
-    guide: Callable[[Any], Any] | None = None,
+    guide: AnyProposal = None,
 ) -> Posterior: ...
 
 
@@ -55,7 +58,7 @@ def infer(
     observations: Sequence[Mapping[str, Any]],
     *,
     network: Proposal | None = None,
-    method: str = "auto",
+    method: str | Method = "auto",
     num_samples: int = 10_000,
     seed: int | None = None,
     workers: int = 1,
@@ -64,7 +67,7 @@ def infer(
     budget: Budget | int | None = None,
     chains: int | None = None,
     executor: Executor | None = None,
-    guide: Callable[[Any], Any] | None = None,
+    guide: AnyProposal = None,
 ) -> list[Posterior]: ...
 
 
@@ -73,7 +76,7 @@ def infer(
     observations: Mapping[str, Any] | Sequence[Mapping[str, Any]] | PathLike | None = None,
     *,
     network: Proposal | None = None,
-    method: str = "auto",
+    method: str | Method = "auto",
     num_samples: int = 10_000,
     seed: int | None = None,
     workers: int = 1,
@@ -82,9 +85,9 @@ def infer(
     budget: Budget | int | None = None,
     chains: int | None = None,
     executor: Executor | None = None,
-    guide: Callable[[Any], Any] | None = None,
+    guide: AnyProposal = None,
 ) -> Posterior | list[Posterior]:
-    """The posterior given some observations, or a list of posteriors for a list of them.
+    """Find the posterior given some observations, or one posterior for each of a list of them.
 
     Args:
         model: The simulator.
@@ -94,55 +97,172 @@ def infer(
         method: "lw" weights draws from the prior, and "is" draws from the network. "smc" resamples them as the data
             come, and "mh" runs chains; both use the network if there is one. "auto" weights, and goes on to "smc" and
             "mh" for as long as the diagnostics fail. "proposal" gives the network's own draws, which are approximate;
-            so does "auto" if the data have no likelihood.
+            so does "auto" if the data have no likelihood. Or give a `Method` of your own.
         num_samples: Samples in each posterior.
         seed: One seed gives one result, whatever the number of workers.
         workers: Processes that run the simulator. With `executor`, how many of its workers to keep busy.
         progress: Whether to show a bar on standard error. `None` shows one in a terminal or a notebook.
         target_ess: Sample until there are this many effective samples or the budget ends, whatever their number.
         budget: The most executions for each posterior, or a `Budget`. By default 100 times `num_samples`.
-        chains: For MH. By default one for every 150 samples, from 4 to 64.
+        chains: For MH, by itself or as a fallback, and for a method of your own. Methods with no chains ignore it.
+            By default MH runs one for every 150 samples, from 4 to 64.
         executor: Runs the batches in place of our own processes: one from Dask, mpi4py or submitit, say.
-        guide: A function of the observations that draws the simulator's latents by name, or a `Guide`. Like the
-            proposals that are written into `sample`, it goes before the network in every method but "lw".
+        guide: A function of the observations that draws the simulator's latents by name, a `Guide`, or a
+            `Proposal` of your own. Like the proposals that are written into `sample`, it goes before the network in
+            every method but "lw".
+
+    Returns:
+        A `Posterior`, or a list of them if the observations are a list. Each that is not reliable gives a warning.
+
+    Example:
+        >>> def model():
+        ...     pp.observe(Normal(pp.sample(Normal(0, 1), name="mu"), 1), name="y")
+        >>> [round(posterior.mean("mu"), 1) for posterior in pp.infer(model, [{"y": 1}, {"y": 2}], seed=0)]
+        [0.5, 1.0]
     """
-    simulator, goal, root = as_model(model), _goal(num_samples, target_ess, chains), seed_sequence(seed)
-    proposal, limit = _proposal(method, network), _budget(budget, method, goal)
-    own_guide = None if guide is None or method == "lw" else as_guide(guide, simulator)
-    goal = replace(goal, persistent=budget not in (None, Budget()))
+    simulator, root = as_model(model), seed_sequence(seed)
+    num_samples, target_ess = require_count("num_samples", num_samples), _checked_target_ess(target_ess)
+    algorithm, trained = _checked_method(method), as_network(network)
+    chains = None if chains is None else require_count("chains", chains, least=2)
+    limit = _checked_budget(budget, algorithm, num_samples, target_ess)
+    trained = trained.frozen() if algorithm.uses_proposal else Prior()
+    user_proposal = as_proposal(guide, simulator) if algorithm.uses_proposal and guide is not None else None
     if is_source(observations):
         observations = read_observations(observations, simulator, network=network)
-    many = isinstance(observations, list | tuple)
-    given: Any = {} if observations is None else observations
-    queries = checked_list(given) if many else [Observations(given)]
+    is_list = isinstance(observations, list | tuple)
+    data: Any = {} if observations is None else observations
+    data_sets = as_data_sets(data) if is_list else [Observations(data)]
+    prefixes = [f"observations[{index}]: " if is_list else "" for index in range(len(data_sets))]
 
-    plan = Plan(method, proposal, own_guide, goal, limit, root, progress, many)
-    posteriors = supervise(simulator, workers, partial(answer_all, plan, queries), executor)
-    return posteriors if many else posteriors[0]
+    def answer_all(runner: Runner) -> list[Posterior]:
+        posteriors: list[Posterior] = []
+        presampled: dict[int, tuple[WeightedTraces, RunStatistics]] = {}
+        with progress_bar("Sampling", num_samples * len(data_sets), progress) as update:
+
+            def show_progress(share: float, note: str) -> None:
+                update(int((len(posteriors) + len(presampled) + min(share, 1)) * num_samples), note)
+
+            def answer(index: int, target: Target, proposal: Proposal) -> tuple[Query, Posterior]:
+                samples = presampled.pop(index, None)
+                query = Query(
+                    method=ProposalAlone() if samples and posteriors[0].approximate else algorithm,
+                    target=target,
+                    proposal=proposal,
+                    num_samples=num_samples,
+                    target_ess=target_ess,
+                    chains=chains,
+                    seed=child_seed(root, index),
+                    runner=runner,
+                    meter=target.meter,
+                    show_progress=show_progress,
+                    spends_whole_budget=budget not in (None, Budget()),
+                    presampled=samples,
+                )
+                return query, _run_method(query, seed_of(root), prefixes[index])
+
+            for index, data_set in enumerate(data_sets):
+                with naming_errors(prefixes[index]):
+                    target = Target(simulator, data_set).for_supervised_work(Meter.of(limit))
+                    query, posterior = target.with_proposal(
+                        trained, user_proposal, partial(answer, index), algorithm.uses_inline_proposals
+                    )
+                posteriors.append(posterior)
+                # The first query runs by itself. That soon shows any mistake, and whether the data have a likelihood.
+                if index == 0 and query.proposal is trained and _can_share_batches(query, limit):
+                    others, shared_seed = _queries_like(posterior, data_sets), child_seed(root, _SHARED_STREAM)
+                    for other, samples in sample_in_shared_batches(
+                        query, not posterior.approximate, others, shared_seed
+                    ):
+                        presampled[other] = samples
+                        show_progress(0, "")
+        return posteriors
+
+    posteriors = supervise(simulator, workers, answer_all, executor)
+    return posteriors if is_list else posteriors[0]
 
 
-def _proposal(method: str, network: Proposal | None) -> Proposal:
-    if method not in METHODS:
+def as_data_sets(observations: Sequence[Any], argument: str = "observations") -> list[Observations]:
+    """Check a list of observations. An error names the `argument`, and the index of the one at fault."""
+    data_sets = []
+    for index, data in enumerate(observations):
+        with naming_errors(f"{argument}[{index}]: "):
+            data_sets.append(Observations(data))
+    return data_sets
+
+
+def _run_method(query: Query, seed: int, prefix: str) -> Posterior:
+    """Run the query's method, complete its diagnostics, and warn of whatever the user must know."""
+    method, target = query.method, query.target
+    try:
+        posterior = method.run(query)
+    except NothingPossible as error:
+        target.statistics.warn_of_failures()
+        raise InferenceError(str(error)) from None
+    if not isinstance(posterior, Posterior):
+        raise ArgumentError(
+            f"The run of the method {method.name!r} must return what query.weighted_posterior or "
+            f"query.chain_posterior gives, not {posterior!r:.60}."
+        )
+    query.show_progress(1, "")
+    query.proposal.warn_if_unused(posterior.traces)
+    target.statistics.warn(prefix)
+    only_attempt = Attempt(method.name, query.meter.spent, posterior.diagnostics.concerns, method.title)
+    diagnostics = posterior.diagnostics = replace(
+        posterior.diagnostics,
+        attempts=posterior.attempts or (only_attempt,),
+        unusual=query.proposal.finds_unusual(target.data_shown_to(query.proposal)),
+        seed=seed,
+    )
+    if diagnostics.unusual:
+        warn(f"{prefix}{UNUSUAL}")
+    if diagnostics.concerns:
+        warn(f"{prefix}{diagnostics.verdict}\n{diagnostics.history}".rstrip())
+    return posterior
+
+
+def _can_share_batches(query: Query, budget: Budget) -> bool:
+    """Whether queries like this one begin with importance sampling, of a size that is known beforehand."""
+    is_fixed = query.target_ess is None and budget.seconds is None
+    is_affordable = budget.executions is None or budget.executions >= query.num_samples
+    return query.method.begins_with_importance_sampling and is_fixed and is_affordable
+
+
+def _queries_like(first: Posterior, data_sets: Sequence[Observations]) -> dict[int, Observations]:
+    """By their index, the later data sets that can begin as the first did.
+
+    Data under other names may have a likelihood where the first had none.
+    """
+    others = enumerate(data_sets[1:], start=1)
+    return {index: data for index, data in others if not first.approximate or layout(data) == layout(data_sets[0])}
+
+
+def _checked_method(method: str | Method) -> Method:
+    if isinstance(method, type) and issubclass(method, Method):
+        raise ArgumentError(f"{method.__name__} is a class. Pass an instance: {method.__name__}().")
+    if isinstance(method, Method):
+        if not isinstance(method.name, str) or not isinstance(method, type(METHODS.get(method.name, method))):
+            raise ArgumentError(f"A method's name must be text other than {listed(map(repr, METHODS))}.")
+        return method
+    if not isinstance(method, str) or method not in METHODS:
         raise ArgumentError(f"method must be one of {listed(map(repr, METHODS))}, not {method!r}.")
-    proposal = as_proposal(network)
-    return Prior() if method == "lw" else proposal
+    return METHODS[method]
 
 
-def _goal(num_samples: int, target_ess: float | None, chains: int | None) -> Goal:
+def _checked_target_ess(target_ess: float | None) -> float | None:
     if target_ess is not None and not (isinstance(target_ess, Real) and 0 < target_ess < math.inf):
         raise ArgumentError(f"target_ess must be a positive number of samples, not {target_ess!r}.")
     if target_ess is not None and target_ess < 1:
         raise ArgumentError(f"target_ess is a number of samples, such as 1000, and not a share: {target_ess!r}.")
-    chains = None if chains is None else require_count("chains", chains, least=2)
-    return Goal(require_count("num_samples", num_samples), target_ess, chains)
+    return target_ess
 
 
-def _budget(budget: Budget | int | None, method: str, goal: Goal) -> Budget:
+def _checked_budget(budget: Budget | int | None, method: Method, num_samples: int, target_ess: float | None) -> Budget:
+    """The user's budget, or else the default one."""
     if isinstance(budget, Budget):
         if budget != Budget():
             return budget
     elif budget is not None:
         return Budget(budget)
-    if method == "smc" and goal.target_ess is None:
-        return Budget()  # It ends by itself.
-    return Budget(_EXECUTIONS_PER_SAMPLE * max(goal.num_samples, math.ceil(goal.target_ess or 0)))
+    if method.ends_by_itself and target_ess is None:
+        return Budget()
+    return Budget(_EXECUTIONS_PER_SAMPLE * max(num_samples, math.ceil(target_ess or 0)))

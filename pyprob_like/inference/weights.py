@@ -1,19 +1,21 @@
-"""All arithmetic on importance weights."""
+"""All arithmetic on importance weights, and the weighted statistics of draws, some of which may be absent."""
 
 import math
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from pyprob_like.arrays import Array
+from pyprob_like.arrays import Array, Shape
 from pyprob_like.errors import InferenceError
 
 _FEWEST_IN_TAIL = 5
 
 
 class Weights:
-    """n weights w, from their logs. At least one must be positive."""
+    """The n weights w of a sample, made from their logs. At least one must be positive."""
 
     def __init__(self, log_weights: ArrayLike) -> None:
         self.log = np.asarray(log_weights, dtype=np.float64)
@@ -50,20 +52,21 @@ class Weights:
             return math.nan
         return _pareto_shape(above - largest[0])
 
-    def by_family(self, founders: Array) -> "Weights":
-        """n weights again: for each i, the total of those whose founder is i, up to a common factor."""
-        if np.array_equal(founders, np.arange(len(self.log))):
+    def by_family(self, eve_indices: Array) -> "Weights":
+        """The total weight of each family of samples with one Eve index, up to a factor, padded with zeros to n."""
+        if np.diff(np.sort(eve_indices)).all():
             return self
+        _, families = np.unique(eve_indices, return_inverse=True)
         with np.errstate(divide="ignore"):
-            return Weights(np.log(np.bincount(founders, self.normalised, len(self.log))))
+            return Weights(np.log(np.bincount(families, self.normalised, len(self.log))))
 
     def resample(self, n: int, rng: np.random.Generator) -> Array:
-        """n sorted indices, by systematic resampling: index i comes ⌊n w̄ᵢ⌋ or ⌈n w̄ᵢ⌉ times."""
+        """Draw n sorted indices by systematic resampling: index i comes ⌊n w̄ᵢ⌋ or ⌈n w̄ᵢ⌉ times."""
         return _inverse_cdf(self.normalised, (1 - rng.random() + np.arange(n)) / n)
 
 
 def _pareto_shape(excess: Array) -> float:
-    """From sorted excesses over a threshold, as Zhang and Stephens (2009) fit it, and shrunk towards 1/2 as in PSIS.
+    """Fit k to sorted excesses over a threshold as Zhang and Stephens (2009) do, shrunk towards 1/2 as in PSIS.
 
     With θ = -k / σ, the best k is mean log(1 - θ x). θ is averaged over a grid, by its profile likelihood. ArviZ
     gives the same number, and takes longer to import than a query takes to run.
@@ -77,10 +80,47 @@ def _pareto_shape(excess: Array) -> float:
         return float((np.log1p(-theta * excess).sum() + 5) / (n + 10))
 
 
+def weighted_mean(values: Array, weights: Array) -> float:
+    """Σ w̄ x. It is measured from the heaviest value, so that a constant comes back exactly."""
+    origin = values[weights.argmax()] if np.isfinite(values).all() else 0.0
+    return float(origin + np.average(values - origin, weights=weights))
+
+
+def weighted_std(values: Array, weights: Array) -> float:
+    """√Σ w̄ (x - mean)²."""
+    with np.errstate(invalid="ignore", over="ignore", under="ignore"):
+        return float(np.sqrt(np.average((values - weighted_mean(values, weights)) ** 2, weights=weights)))
+
+
+def standard_error(values: Array, weights: Array) -> float:
+    """The Monte Carlo error of the weighted mean of independent samples: √Σ w̄² (x - mean)²."""
+    with np.errstate(invalid="ignore", over="ignore", under="ignore"):
+        return float(np.linalg.norm(weights / weights.sum() * (values - weighted_mean(values, weights))))
+
+
 def weighted_quantile(values: Array, weights: Array, q: Array) -> Array:
-    """The smallest value at which the cumulative weight reaches each share q. All weights are positive."""
+    """The smallest value at which the cumulative weight reaches each share q. All weights must be positive."""
+    if np.isnan(values).any():
+        return np.full(q.shape, np.nan)
     order = np.argsort(values)
     return values[order[_inverse_cdf(weights[order], q)]]
+
+
+def weighted_elements(draws: Array, weights: Array) -> Iterator[tuple[Shape, Array, Array]]:
+    """For each element of draws of shape (n, ...): its index, and its values and weights where both exist."""
+    data, absent, counted = np.ma.getdata(draws), np.ma.getmaskarray(draws), weights > 0
+    for index in np.ndindex(draws.shape[1:]):
+        rows = counted & ~absent[:, *index]
+        yield index, data[:, *index][rows].astype(np.float64), weights[rows]
+
+
+def by_element(statistic: Callable[[Array, Array], Any], draws: Array, weights: Array, shape: Shape) -> Any:
+    """A statistic of `shape` for each element: a float or an array, with NaN where no weighted trace has a value."""
+    table = np.full((*draws.shape[1:], *shape), np.nan)
+    for index, values, present_weights in weighted_elements(draws, weights):
+        if len(values):
+            table[index] = statistic(values, present_weights)
+    return np.moveaxis(table, range(-len(shape), 0), range(len(shape))) if table.ndim else table.item()
 
 
 def _inverse_cdf(weights: Array, shares: Array) -> Array:

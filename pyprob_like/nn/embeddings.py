@@ -21,7 +21,7 @@ from pyprob_like.nn import graphs
 from pyprob_like.nn.architecture import Architecture
 from pyprob_like.nn.features import CHANNELS, EMITTED, LONG_AXIS, MISSING, SCALED, OutputSpec, RandomMasking
 from pyprob_like.traces import Column, Observations, Traces
-from pyprob_like.traces.columns import earlier
+from pyprob_like.traces.columns import count_earlier
 
 #: An output with up to this many elements gets a flat embedding.
 _MOST_FLAT_ELEMENTS = 512
@@ -328,7 +328,7 @@ class ObservationEncoder(nn.Module):
         """For each series, how many of its values came before each of the draws."""
         columns = _output_columns(traces, self._architecture)
         series = [[column for output in group for column in columns.get(output.name, [])] for group in self.series]
-        return [np.concatenate(earlier(counted, draws)) for counted in series]
+        return [np.concatenate(count_earlier(counted, draws)) for counted in series]
 
     def aligned_width(self, size: int) -> int:
         """How many features `aligned` gives each element of a latent array of this size."""

@@ -16,7 +16,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array, Shape
 from pyprob_like.traces import Column, Observations
-from pyprob_like.traces.columns import earlier
+from pyprob_like.traces.columns import count_earlier
 
 #: The features of an element: its value by `Scaling` and by `LogScaling`, that it is missing, and that it was emitted.
 CHANNELS = 4
@@ -176,7 +176,7 @@ class OutputSpec:
 
     def trace_features(self, num_traces: int, columns: Sequence[Column], masking: RandomMasking | None) -> Array:
         """The features of simulated values, of shape (traces, items, *shape, CHANNELS)."""
-        positions = earlier(columns, columns)
+        positions = count_earlier(columns, columns)
         groups = [(column.traces, position, column.values) for column, position in zip(columns, positions, strict=True)]
         return self._features(num_traces, groups, masking)
 

@@ -14,7 +14,7 @@ from pyprob_like import storage
 from pyprob_like.arrays import Array
 from pyprob_like.errors import FileFormatError
 from pyprob_like.global_generators import seeded_globals
-from pyprob_like.inference import Constraints, Proposal, ProposalState, Refinement
+from pyprob_like.inference import FollowedDraws, Proposal, ProposalState, Refinement
 from pyprob_like.nn.architecture import Architecture
 from pyprob_like.nn.embeddings import ObservationEncoder
 from pyprob_like.nn.features import MOST_SUMMARIES, OutOfDistributionDetector, OutputSpec, summarise
@@ -45,7 +45,7 @@ _NAMES_IN_FILES = {
 }
 
 
-class Network(NetworkLayers):
+class Network(NetworkLayers, Proposal):
     """A neural network that proposes a simulator's draws given its observations. `train` makes one; `infer` uses it.
 
     It is an LSTM that takes one step for each controlled draw. A step's input sums embeddings of the observations, the
@@ -69,7 +69,7 @@ class Network(NetworkLayers):
         (['y'], True, 500)
     """
 
-    draws_ahead = False
+    is_user_written = False
 
     def __init__(self, outputs: list[OutputSpec], architecture: Architecture, has_memory: bool) -> None:
         super().__init__(outputs, architecture, has_memory)
@@ -136,15 +136,19 @@ class Network(NetworkLayers):
                     added.extend(layers.parameters())
         return added
 
+    @property
+    def names_read(self) -> list[str]:
+        return self.observed
+
     def begin(
-        self, observations: Observations, size: int, weighted: bool = True, script: Constraints | None = None
+        self, observations: Observations, size: int, weighted: bool = True, followed: FollowedDraws = None
     ) -> ProposalState:
         """Get ready to propose for a batch of `size` executions."""
-        return self.fixed().begin(observations, size, weighted)
+        return self.frozen().begin(observations, size, weighted)
 
-    def fixed(self) -> Proposal:
+    def frozen(self) -> Proposal:
         """The same proposal in a form that is quicker for many batches, for as long as the weights do not change."""
-        return FrozenNetwork(self)
+        return FrozenNetwork(self, self.finds_unusual)
 
     def finds_unusual(self, observations: Observations) -> bool:
         """Whether these observations are far from all that the network learned from."""

@@ -6,8 +6,7 @@ of any simulator, and much of one whose draws are discrete. `UniqueRows` finds t
 """
 
 import math
-from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache, cached_property
 from typing import Any, NamedTuple
@@ -17,7 +16,16 @@ import numpy as np
 from pyprob_like.arrays import Array, in_every_element
 from pyprob_like.errors import InferenceError
 from pyprob_like.execution import Events
-from pyprob_like.inference import Constraints, Description, FixedValues, ProposalState, Proposed, from_prior
+from pyprob_like.inference import (
+    FixedValues,
+    FollowedDraws,
+    LookAheadFeatures,
+    Proposal,
+    ProposalState,
+    Proposed,
+    RewindableState,
+    from_prior,
+)
 from pyprob_like.nn.forward import CachedEncoding, NumpyNetwork, StepInputs
 from pyprob_like.nn.heads import AutoregressiveLayer, DrawSettings, HeadSample
 from pyprob_like.nn.layers import NetworkLayers, SiteLayers
@@ -40,28 +48,32 @@ _FEWEST_ROWS, _MOST_DISTINCT = 16, 0.9
 _MOST_ENTRIES_PER_KEY = 64
 
 
-class FrozenNetwork:
+class FrozenNetwork(Proposal):
     """A `Proposal` from a network that will not change. Its batches share one copy of the weights and one encoding."""
 
-    draws_ahead = False
+    is_user_written = False
 
-    def __init__(self, network: NetworkLayers) -> None:
+    def __init__(self, network: NetworkLayers, is_unusual: Callable[[Observations], bool]) -> None:
         self.network = network
+        self._is_unusual = is_unusual
         self._last_encoded: tuple[Observations, CachedEncoding] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Leave the caches out of a pickle."""
-        return FrozenNetwork, (self.network,)
+        return FrozenNetwork, (self.network, self._is_unusual)
 
     @property
-    def observed(self) -> Collection[str]:
+    def names_read(self) -> Collection[str]:
         return self.network.observed
 
     def proposes(self, site: Site) -> bool:
         return self.network.proposes(site)
 
+    def finds_unusual(self, observations: Observations) -> bool:
+        return self._is_unusual(observations)
+
     def begin(
-        self, observations: Observations, size: int, weighted: bool = True, script: Constraints | None = None
+        self, observations: Observations, size: int, weighted: bool = True, followed: FollowedDraws = None
     ) -> ProposalState:
         with one_numpy_thread:
             if self._last_encoded is None or self._last_encoded[0] is not observations:
@@ -74,7 +86,7 @@ class FrozenNetwork:
         return NumpyNetwork(self.network)
 
 
-class NetworkProposalState:
+class NetworkProposalState(RewindableState):
     """The network's `ProposalState` for one batch, in which execution i reads the observations `data_rows[i]`.
 
     Each draw comes from a defensive mixture: the prior p with probability ε, and the network's q otherwise. So
@@ -84,12 +96,10 @@ class NetworkProposalState:
     which never exceeds -log ε. ε is the defensive share of a trace divided among its draws.
     """
 
-    rewinds = True
-
     def __init__(
         self, network: NetworkLayers, numpy: NumpyNetwork, encoding: CachedEncoding, data_rows: Array, weighted: bool
     ) -> None:
-        self.unknown: Counter[str] = Counter()
+        super().__init__()
         self._numpy = numpy
         self._encoding = encoding
         self._data_rows = data_rows
@@ -109,7 +119,7 @@ class NetworkProposalState:
         self._marks: list[Array] = []
 
     def propose(
-        self, draws: Sequence[Events], rng: np.random.Generator, given: Sequence[FixedValues | None]
+        self, draws: Sequence[Events], rng: np.random.Generator, fixed: Sequence[FixedValues | None]
     ) -> list[Proposed]:
         """Propose from the network at the sites that it knows, and from the prior at the others."""
         known = [index for index, events in enumerate(draws) if self._layers_for(events.site)]
@@ -117,28 +127,28 @@ class NetworkProposalState:
         if known:
             groups = [draws[index] for index in known]
             with _one_thread(sum(map(len, groups))):
-                proposed = dict(zip(known, self._step(groups, rng, [given[index] for index in known]), strict=True))
+                proposed = dict(zip(known, self._step(groups, rng, [fixed[index] for index in known]), strict=True))
         for index, events in enumerate(draws):
             if index not in proposed:
-                fixed = given[index]
-                proposed[index] = from_prior(events, rng, fixed)
-                num_drawn = len(events) if fixed is None else int((~fixed.rows).sum())
+                values = fixed[index]
+                proposed[index] = from_prior(events, rng, values)
+                num_drawn = len(events) if values is None else int((~values.rows).sum())
                 if num_drawn and 0 not in events.site.shape:
-                    self.unknown[events.site.label] += num_drawn
+                    self.unknown_sites[events.site.label] += num_drawn
         return [proposed[index] for index in range(len(draws))]
 
-    def note(self, events: Events) -> None:
+    def note_output(self, events: Events) -> None:
         """Move the window on, if these events are values of a series."""
         series = self._series_index.get(events.site.label)
         if series is not None:
             self._series_positions[series][events.ids] += 1
 
-    def describe(self, events: Events) -> Description:
+    def look_ahead_features(self, events: Events) -> LookAheadFeatures:
         """What an output layer would read if these events were the next draws, and the tracked sites' log ratios."""
         with _one_thread(len(events)):
             unique, states, inputs = self._gather(self._layers_for(events.site), events)
             features = self._numpy.step(states, inputs, self._encoding)
-        return Description(unique.expand(features), self._log_ratios[events.ids])
+        return LookAheadFeatures(unique.expand(features), self._log_ratios[events.ids])
 
     def fork(self, parents: Array, children: Array) -> None:
         for array in (self._states.rows, self._log_ratios, *self._series_positions, *self._marks):

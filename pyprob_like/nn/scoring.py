@@ -18,7 +18,7 @@ from pyprob_like.nn.embeddings import Encoding
 from pyprob_like.nn.heads import AutoregressiveLayer
 from pyprob_like.nn.layers import NetworkLayers, SiteLayers
 from pyprob_like.traces import Observations, Site, Traces
-from pyprob_like.traces.columns import earlier
+from pyprob_like.traces.columns import count_earlier
 
 #: Traces with up to this many draws share a bucket. Longer ones are padded to at most twice their length.
 _SHORT_TRACE = 4
@@ -110,7 +110,7 @@ def _run_lstm(
     memory, attention = network.memory, network.image_attention
     columns = [traces.columns[site] for site in known]
     trace_of_draw = np.concatenate([column.traces for column in columns])
-    buckets, order = _bucket_by_length(trace_of_draw, np.concatenate(earlier(columns, columns)))
+    buckets, order = _bucket_by_length(trace_of_draw, np.concatenate(count_earlier(columns, columns)))
     counts = tensor(np.concatenate([column.counts for column in columns]))
     cursors = [*map(tensor, encoder.series_positions(traces, columns)), *[counts] * len(encoder.loop_arrays)]
     data_of_draw = data_rows[trace_of_draw]

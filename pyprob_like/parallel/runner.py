@@ -46,7 +46,7 @@ class Runner:
 
     def batch_size(self, total: int) -> int:
         """The default size of the batches in a run of `total` executions."""
-        smallest = _MIN_VECTORIZED_BATCH_SIZE if self.model.moves_as_one else _MIN_BATCH_SIZE
+        smallest = _MIN_VECTORIZED_BATCH_SIZE if self.model.runs_vectorized else _MIN_BATCH_SIZE
         return min(self.model.limits.batch, max(smallest, math.ceil(total / _MIN_BATCHES)))
 
     def run(self, job: Job[T], tasks: Iterable[Task]) -> Iterator[T]:
@@ -55,7 +55,7 @@ class Runner:
             perform(self.model, job, Task(min(_TRIAL_SIZE, self.model.limits.batch), np.random.SeedSequence(0)))
         return self._perform((job, task) for task in tasks)
 
-    def each(self, jobs: Iterable[tuple[Job[T], int]], seed: np.random.SeedSequence) -> Iterator[T]:
+    def run_each(self, jobs: Iterable[tuple[Job[T], int]], seed: np.random.SeedSequence) -> Iterator[T]:
         """Yield the result of each (job, size of its batch), in order. No trial batch is run."""
         return self._perform((job, Task(size, child_seed(seed, index))) for index, (job, size) in enumerate(jobs))
 

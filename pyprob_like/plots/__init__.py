@@ -1,11 +1,11 @@
 """Figures of posteriors and diagnostics, drawn from plain arrays. Importing this package loads matplotlib.
 
-Each function returns a `Sheet`, which can be shown or rendered as a picture. Draws are arrays of shape (n, ...) by
+Each function returns a `PanelGrid`, which can be shown or rendered as a picture. Draws are arrays of shape (n, ...) by
 name, and may be masked. A `warning` is text to show above the panels, or "".
 """
 
 from pyprob_like.plots.checks import calibration, chains, predictive, training
 from pyprob_like.plots.marginals import marginals
-from pyprob_like.plots.sheet import Sheet
+from pyprob_like.plots.sheet import PanelGrid
 
-__all__ = ["Sheet", "calibration", "chains", "marginals", "predictive", "training"]
+__all__ = ["PanelGrid", "calibration", "chains", "marginals", "predictive", "training"]

@@ -9,7 +9,7 @@ from scipy import stats
 
 from pyprob_like.arrays import Array
 from pyprob_like.plots.marginals import bin_edges, histogram, scalars
-from pyprob_like.plots.sheet import DATA, FAINT, MAIN, Sheet, bands, label, legend
+from pyprob_like.plots.sheet import DATA, FAINT, MAIN, PanelGrid, bands, label, legend
 
 #: At most so many names get a panel, and so many chains are drawn in one.
 _MOST_PANELS, _MOST_CHAINS = 12, 8
@@ -19,7 +19,7 @@ _RANK_BINS = 10
 _WIDE = (5.2, 2.8)
 
 
-def predictive(draws: Mapping[str, Array], data: Mapping[str, Array], warning: str) -> Sheet:
+def predictive(draws: Mapping[str, Array], data: Mapping[str, Array], warning: str) -> PanelGrid:
     """Plot equally weighted posterior predictive draws of each output, under its data. An array is flattened."""
 
     def panel(name: str, axes: Axes) -> None:
@@ -40,10 +40,10 @@ def predictive(draws: Mapping[str, Array], data: Mapping[str, Array], warning: s
         legend(axes)
 
     names = [name for name, predicted in draws.items() if np.ma.count(predicted)]
-    return Sheet([partial(panel, name) for name in names[:_MOST_PANELS]], warning, 2, _WIDE)
+    return PanelGrid([partial(panel, name) for name in names[:_MOST_PANELS]], warning, 2, _WIDE)
 
 
-def chains(draws: Mapping[str, Array], count: int, warning: str) -> Sheet:
+def chains(draws: Mapping[str, Array], count: int, warning: str) -> PanelGrid:
     """Plot the path of each of `count` Markov chains, for each element. Sample i belongs to chain i % count."""
 
     def panel(name: str, values: Array, axes: Axes) -> None:
@@ -56,10 +56,10 @@ def chains(draws: Mapping[str, Array], count: int, warning: str) -> Sheet:
         # Every name is a long array, so the first four elements of each stand for it.
         elements = scalars({name: values.reshape(len(values), -1)[:, :4] for name, values in draws.items()})
     panels = [partial(panel, name, values) for name, values in elements.items()]
-    return Sheet(panels[:_MOST_PANELS], warning, 2, (5.2, 1.8))
+    return PanelGrid(panels[:_MOST_PANELS], warning, 2, (5.2, 1.8))
 
 
-def training(history: Sequence[Mapping[str, float]]) -> Sheet:
+def training(history: Sequence[Mapping[str, float]]) -> PanelGrid:
     """Plot the training loss and the validation loss against the number of traces, from a network's `history`."""
 
     def panel(axes: Axes) -> None:
@@ -68,10 +68,10 @@ def training(history: Sequence[Mapping[str, float]]) -> Sheet:
         label(axes, "traces", "loss")
         legend(axes)
 
-    return Sheet([panel], size=_WIDE)
+    return PanelGrid([panel], size=_WIDE)
 
 
-def calibration(ranks: Mapping[tuple[str, str], Array]) -> Sheet:
+def calibration(ranks: Mapping[tuple[str, str], Array]) -> PanelGrid:
     """Plot a histogram of ranks and a curve of coverage for each (title, name).
 
     Its ranks have shape (observations, elements), with NaN where an observation lacks the element.
@@ -95,6 +95,6 @@ def calibration(ranks: Mapping[tuple[str, str], Array]) -> Sheet:
 
     titles = {title for title, _ in ranks}
     shown = list(ranks)[: _MOST_PANELS * len(titles) // 2]
-    return Sheet(
+    return PanelGrid(
         [partial(panel, *key) for key in shown for panel in (rank_panel, coverage_panel)], columns=2 * len(titles)
     )

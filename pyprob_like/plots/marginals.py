@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 
 from pyprob_like.arrays import Array
-from pyprob_like.plots.sheet import FAINT, MAIN, Panel, Sheet, bands, label, legend, present, quantiles
+from pyprob_like.plots.sheet import FAINT, MAIN, Panel, PanelGrid, bands, label, legend, present, quantiles
 from pyprob_like.traces.traces import element_label
 
 #: A name with more elements is drawn as bands along its index.
@@ -32,7 +32,7 @@ def scalars(draws: Mapping[str, Array]) -> dict[str, Array]:
     }
 
 
-def marginals(draws: Mapping[str, Array], weights: Array, prior: Mapping[str, Array], warning: str) -> Sheet:
+def marginals(draws: Mapping[str, Array], weights: Array, prior: Mapping[str, Array], warning: str) -> PanelGrid:
     """Plot weighted posterior `draws`, over equally weighted draws from the `prior` for the names that it has."""
     plottable = [(name, values) for name, values in scalars(draws).items() if len(present(values, weights)[0])]
     shown = dict(plottable[:_MOST_MARGINALS])
@@ -45,7 +45,7 @@ def marginals(draws: Mapping[str, Array], weights: Array, prior: Mapping[str, Ar
     panels += [partial(_pair, pair, shown, weights) for pair in combinations(varied[:_MOST_PAIRED], 2)]
     series = [name for name, values in draws.items() if values[0].size > _FEW_ELEMENTS]
     panels += [partial(_series, name, draws[name], weights) for name in series[:_MOST_SERIES]]
-    return Sheet(panels, warning)
+    return PanelGrid(panels, warning)
 
 
 def bin_edges(values: Array, weights: Array, widening: float = 0.0) -> Array:

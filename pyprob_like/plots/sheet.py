@@ -26,7 +26,7 @@ Panel = Callable[[Axes], None]
 
 
 @dataclass(frozen=True)
-class Sheet:
+class PanelGrid:
     """A grid of panels that have not been drawn yet."""
 
     panels: Sequence[Panel]

@@ -230,4 +230,4 @@ class RemoteModel(Simulator):
         self._pool.release()
         self.name = greeting.model or str(endpoints[0])
         if greeting.extended and "fibers" in greeting.system.split(" "):
-            self.limits = self.limits._with_usual_batch(_FIBER_BATCH_SIZE)
+            self.limits = self.limits._with_default_batch(_FIBER_BATCH_SIZE)

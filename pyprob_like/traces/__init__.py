@@ -9,7 +9,7 @@ those with its prefix, and its *iteration* those with its name.
 
 from pyprob_like.traces.columns import Column
 from pyprob_like.traces.dataset import Dataset
-from pyprob_like.traces.observations import Datum, Observations, as_data
+from pyprob_like.traces.observations import Observations, ObservedValues, as_data
 from pyprob_like.traces.origin import Origin
 from pyprob_like.traces.sites import FACTOR, LOOP, OBSERVE, SAMPLE, TAG, TRY, Site
 from pyprob_like.traces.traces import Ending, Traces
@@ -23,9 +23,9 @@ __all__ = [
     "TRY",
     "Column",
     "Dataset",
-    "Datum",
     "Ending",
     "Observations",
+    "ObservedValues",
     "Origin",
     "Site",
     "Traces",

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 
 from pyprob_like.arrays import Array
-from pyprob_like.traces.columns import Column, earlier, find_keys, pair_keys
+from pyprob_like.traces.columns import Column, count_earlier, find_keys, pair_keys
 from pyprob_like.traces.observations import Observations
 from pyprob_like.traces.sites import Site
 from pyprob_like.traces.traces import Traces
@@ -27,7 +27,7 @@ class ByName:
         self._columns = {
             name: [
                 (column, pair_keys(column.traces, iterations))
-                for column, iterations in zip(group, earlier(group, group), strict=True)
+                for column, iterations in zip(group, count_earlier(group, group), strict=True)
             ]
             for name, group in groups.items()
         }

@@ -75,7 +75,7 @@ class Column:
         return cls(tree["traces"], tree["steps"], tree["counts"], tree["values"], prior)
 
 
-def earlier(counted: Sequence[Column], columns: Sequence[Column]) -> list[Array]:
+def count_earlier(counted: Sequence[Column], columns: Sequence[Column]) -> list[Array]:
     """For each event of each of `columns`, count the events of the `counted` columns that came earlier in its trace.
 
     If both arguments are the columns of one name, the result is the iteration of each event.

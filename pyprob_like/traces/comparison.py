@@ -20,7 +20,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pyprob_like.arrays import Array, is_tensor, stack_values
+from pyprob_like.arrays import Array, as_floats, is_tensor, stack_values
 from pyprob_like.distributions import Distribution, Exact
 from pyprob_like.traces.columns import Column, pair_keys
 from pyprob_like.traces.sites import Site
@@ -126,7 +126,7 @@ def _same_parameter(given: Any, recorded: Any) -> bool:
             return True
         if type(given) is list and PLAIN_NUMBERS.issuperset(map(type, given)) and given == recorded.tolist():
             return True
-        array = np.ma.asarray(given, dtype=np.float64).filled(np.nan)
+        array = as_floats(given)
         equal = array == recorded
         return equal.shape == recorded.shape and bool(
             equal.all() or (equal | np.isnan(array) & np.isnan(recorded)).all()

@@ -10,7 +10,7 @@ from pyprob_like import storage
 from pyprob_like.arrays import Array
 from pyprob_like.errors import DamagedFileError, FileFormatError
 from pyprob_like.traces.columns import Column
-from pyprob_like.traces.shards import REMEDY, Shard, survey
+from pyprob_like.traces.shards import REMEDY, Shard, read_headers
 from pyprob_like.traces.sites import FACTOR, Site
 from pyprob_like.traces.traces import Traces
 
@@ -38,7 +38,7 @@ class Dataset(Traces):
     @classmethod
     def open(cls, path: storage.PathLike) -> "Dataset":
         """Open the dataset in a folder. Raises a `FileFormatError` if it has no shards, or a damaged header."""
-        files, damaged = survey(Path(path))
+        files, damaged = read_headers(Path(path))
         if damaged:
             others = f" So are {len(damaged) - 1:,} more." if len(damaged) > 1 else ""
             raise DamagedFileError(f"{next(iter(damaged.values()))}{others} {REMEDY}")

@@ -64,7 +64,7 @@ class ValueTable(NamedTuple):
     rows: Array
     #: For each entry of `rows`, whether the data have a value of the right shape there, or mark it as missing.
     fits: Array
-    #: How many of the `Datum.items` one event uses up: all if it takes the data whole, and otherwise one.
+    #: How many of the `ObservedValues.items` one event uses up: all if it takes the data whole, and otherwise one.
     used: int
 
     def select(self, iterations: Array) -> tuple[Array, Array, int]:
@@ -73,10 +73,7 @@ class ValueTable(NamedTuple):
         return values, self.fits.take(iterations, mode="clip"), self.used
 
 
-Table = ValueTable
-
-
-class Datum:
+class ObservedValues:
     """The observed data under one name: one value, or a sequence of them for a name that is reached several times.
 
     Which of the two `[8, 9]` is depends on the site that asks. A site of shape (2,) takes it whole, and a scalar site
@@ -148,30 +145,30 @@ class Datum:
         return "values of the shapes " + ", ".join(str(None if value is None else value.shape) for value in self.items)
 
 
-class Observations(Mapping[str, Datum | None]):
+class Observations(Mapping[str, ObservedValues | None]):
     """The observed data, by name. A name that maps to `None` is missing altogether, however often it is reached."""
 
     def __init__(self, data: Mapping[str, Any]) -> None:
         if not isinstance(data, Mapping):
             raise ObservationError(f"Observations map names to values, as in {{'y': [8, 9]}}, and got {data!r:.60}.")
-        self._data: dict[str, Datum | None] = {}
+        self._data: dict[str, ObservedValues | None] = {}
         for name, value in data.items():
             if not isinstance(name, str):
                 raise ObservationError(f"The name of an observation must be text, not {name!r}.")
-            self._data[name] = None if value is None or value is np.ma.masked else Datum(name, value)
+            self._data[name] = None if value is None or value is np.ma.masked else ObservedValues(name, value)
 
     @cached_property
     def given(self) -> frozenset[str]:
         """The names that are not missing altogether."""
         return frozenset(name for name, observed in self._data.items() if observed is not None)
 
-    def __getitem__(self, name: str) -> Datum | None:
+    def __getitem__(self, name: str) -> ObservedValues | None:
         return self._data[name]
 
     def __contains__(self, name: object) -> bool:
         return name in self._data
 
-    def get(self, name: str, default: Any = None) -> Datum | None:
+    def get(self, name: str, default: Any = None) -> ObservedValues | None:
         return self._data.get(name, default)
 
     def __iter__(self) -> Iterator[str]:

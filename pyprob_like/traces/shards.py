@@ -20,14 +20,14 @@ REMEDY = "Run simulate on the folder again, with the same model and number of tr
 
 
 @dataclass(frozen=True)
-class Recipe:
+class DatasetSettings:
     """What all shards of a dataset have in common. Shard i holds the traces from i × `shard_size` on."""
 
     origin: Origin
     seed: int
     shard_size: int
 
-    def conflict(self, other: "Recipe") -> str:
+    def conflict(self, other: "DatasetSettings") -> str:
         """Say why the shards of two recipes cannot share a folder, as a phrase. It is empty if they can."""
         if difference := self.origin.difference(other.origin):
             return f"different models ({difference})"
@@ -45,14 +45,14 @@ class Shard:
     """One file of a dataset, as its header describes it. `read` gives its traces."""
 
     path: Path
-    recipe: Recipe
+    recipe: DatasetSettings
     index: int
     #: How many traces the file holds, and how many of them failed.
     traces: int
     failures: int
 
     @classmethod
-    def write(cls, folder: Path, recipe: Recipe, index: int, traces: Traces) -> Self:
+    def write(cls, folder: Path, recipe: DatasetSettings, index: int, traces: Traces) -> Self:
         """Write traces as shard `index` of the dataset in `folder`."""
         self = cls(shard_path(folder, index), recipe, index, len(traces), traces.failures)
         header = {**asdict(recipe), "index": index, "traces": self.traces, "failures": self.failures}
@@ -60,10 +60,10 @@ class Shard:
         return self
 
     @classmethod
-    def open(cls, path: Path, known: Recipe | None = None) -> Self:
+    def open(cls, path: Path, known: DatasetSettings | None = None) -> Self:
         """Read the header of a shard. If its recipe equals the `known` one, the two share that object."""
         header: dict[str, Any] = storage.read_header(path, "shard")
-        recipe = Recipe(Origin(**header["origin"]), header["seed"], header["shard_size"])
+        recipe = DatasetSettings(Origin(**header["origin"]), header["seed"], header["shard_size"])
         if path != shard_path(path.parent, header["index"]):
             raise FileFormatError(f"{path} holds shard {header['index']}, so it was renamed or copied. Remove it.")
         recipe = known if known is not None and known == recipe else recipe
@@ -82,7 +82,7 @@ def shard_path(folder: Path, index: int) -> Path:
     return folder / f"shard-{index:06d}.h5"
 
 
-def survey(folder: Path) -> tuple[list[Shard], dict[int, str]]:
+def read_headers(folder: Path) -> tuple[list[Shard], dict[int, str]]:
     """Read the header of every shard in a folder. Raises a `FileFormatError` if their recipes conflict.
 
     Returns:

@@ -48,7 +48,7 @@ class Site(NamedTuple):
         return self.name or self.prefix
 
     @property
-    def any_size(self) -> "Site":
+    def without_categories(self) -> "Site":
         """The site without its number of categories, which is equal for one statement's categoricals of any size."""
         return Site(*self[:-1]) if self.categories else self
 

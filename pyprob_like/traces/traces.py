@@ -16,7 +16,7 @@ from pyprob_like import storage
 from pyprob_like.arrays import Array, Shape, join_values
 from pyprob_like.errors import ArgumentError, UnknownNameError
 from pyprob_like.text import listed, suggest
-from pyprob_like.traces.columns import Column, earlier
+from pyprob_like.traces.columns import Column, count_earlier
 from pyprob_like.traces.sites import FACTOR, Site
 
 #: The name under which summaries and exports show the simulator's return value.
@@ -146,7 +146,7 @@ class Traces:
             shapes = listed(sorted({str(column.values.shape[1:]) for column in columns}))
             raise ArgumentError(f"{name!r} has the shapes {shapes}, which make no one array. Give each its own name.")
         counts_are_iterations = len(columns) == 1 and columns[0].stands_alone()
-        iterations_by_column = [columns[0].counts] if counts_are_iterations else earlier(columns, columns)
+        iterations_by_column = [columns[0].counts] if counts_are_iterations else count_earlier(columns, columns)
         num_iterations = 1 + max(int(iterations.max()) for iterations in iterations_by_column)
         largest_shape = np.max([column.values.shape[1:] for column in columns], axis=0).astype(int)
         shape = (len(self), num_iterations, *largest_shape)
@@ -167,7 +167,7 @@ class Traces:
                 by_name[name] = self[name]
         return {name: values for name, values in (by_name | {RETURN: self.results}).items() if values.dtype != object}
 
-    def besides(self, names: Container[str]) -> list[str]:
+    def names_except(self, names: Container[str]) -> list[str]:
         """List the names that are not among `names`, with "(return)" if some trace returned a value."""
         returns = any(value is not None for value in self.returned)
         return [name for name in (*self.names, *[RETURN] * returns) if name not in names]

@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from pyprob_like.arrays import Array
-from pyprob_like.traces.columns import Column, earlier, pair_keys
+from pyprob_like.traces.columns import Column, count_earlier, pair_keys
 from pyprob_like.traces.sites import LOOP, TRY, Site
 from pyprob_like.traces.traces import Traces
 
 
-def accepted_only(traces: Traces) -> Traces:
+def without_undone_tries(traces: Traces) -> Traces:
     """Return the traces as if every loop had been accepted at its first try, and had left no marks."""
     marks = {site: column for site, column in traces.columns.items() if site.kind in (LOOP, TRY)}
     if not marks:
@@ -34,8 +34,8 @@ def accepted_only(traces: Traces) -> Traces:
                 kept[site] = column.take(~undone, column.traces[~undone])
     # Renumber the events that are kept, to close the gaps that the others leave.
     dropped = [column for columns in dropped_by_prefix.values() for column in columns]
-    for (site, column), dropped_steps in zip(kept.items(), earlier(dropped, list(kept.values())), strict=True):
-        (dropped_counts,) = earlier(dropped_by_prefix.get(site.prefix, []), [column])
+    for (site, column), dropped_steps in zip(kept.items(), count_earlier(dropped, list(kept.values())), strict=True):
+        (dropped_counts,) = count_earlier(dropped_by_prefix.get(site.prefix, []), [column])
         steps = (column.steps - dropped_steps).astype(np.int32)
         counts = (column.counts - dropped_counts).astype(np.int32)
         kept[site] = replace(column, steps=steps, counts=counts)

@@ -18,13 +18,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyprob_like.datasets import SHARD_SIZE, batch_at, probe, simulate_spans
+from pyprob_like.datasets import SHARD_SIZE, batch_at, profile_model, simulate_spans
 from pyprob_like.errors import ArgumentError, InferenceError, warn
 from pyprob_like.execution import FailureCount, Simulator, all_failed
 from pyprob_like.parallel import Runner, child_seed
 from pyprob_like.text import listed
 from pyprob_like.traces import SAMPLE, Dataset, Origin, Traces
-from pyprob_like.training.team import ProcessGroup
+from pyprob_like.training.ranks import ProcessGroup
 
 #: A simulator's blocks are never made smaller than this to match the batch size.
 _SMALLEST_BLOCK = 128
@@ -81,7 +81,7 @@ class FreshTraces:
         self._block_size = model.limits.batch
 
     def origin(self) -> Origin:
-        return probe(self._runner).origin
+        return profile_model(self._runner).origin
 
     def held_out(self, seed: np.random.SeedSequence) -> Traces:
         stream = child_seed(seed, 2 * self._group.rank)
@@ -98,7 +98,7 @@ class FreshTraces:
             skipped = 0
 
     def match_blocks_to(self, batch_size: int) -> bool:
-        if self._model.moves_as_one:
+        if self._model.runs_vectorized:
             return False
         self._block_size = min(self._block_size, max(batch_size, _SMALLEST_BLOCK))
         return True

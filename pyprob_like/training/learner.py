@@ -1,6 +1,6 @@
 """The protocols between the training loop and what it fits.
 
-Sleep and wake steps have one loss, -Σ w log q(draws | data), over `WeightedTraces`. They differ only in where the
+Sleep and wake steps have one loss, -Σ w log q(draws | data), over `TrainingExamples`. They differ only in where the
 traces and the weights come from. So the runs know nothing of what q is, and use it through two protocols:
 
 - A `LearnerFactory` stands for what the caller asked to have fitted. It is made from the arguments of `train` or
@@ -31,7 +31,7 @@ from pyprob_like.inference import Refinement
 from pyprob_like.nn import Architecture
 from pyprob_like.nn.scoring import ConditioningData
 from pyprob_like.traces import Observations, Traces
-from pyprob_like.training.team import ProcessGroup
+from pyprob_like.training.ranks import ProcessGroup
 
 #: A new learner is given about this many traces, from which to fix its shapes and the scaling of its inputs.
 TRACES_FOR_SCALING = 2048
@@ -40,7 +40,7 @@ TRACES_FOR_SCALING = 2048
 Backward = Callable[[Tensor], None]
 
 
-class WeightedTraces(NamedTuple):
+class TrainingExamples(NamedTuple):
     """Training examples, whose loss is -Σ weights × log q(draws | data), plus a constant."""
 
     traces: Traces
@@ -50,7 +50,7 @@ class WeightedTraces(NamedTuple):
     data: ConditioningData | None = None
 
     @classmethod
-    def evenly(cls, traces: Traces, total: float = 1.0) -> "WeightedTraces":
+    def evenly(cls, traces: Traces, total: float = 1.0) -> "TrainingExamples":
         """Give the traces equal weights, which sum to `total`."""
         return cls(traces, np.full(len(traces), total / max(1, len(traces))))
 
@@ -86,11 +86,11 @@ class Learner(Protocol):
 
     @property
     def current(self) -> Trainable:
-        """The proposal as it is now. The wake phase draws from it, and a sleep run adds to its history."""
+        """The proposal, which steps change in place. The wake phase draws from it, and sleep adds to its history."""
 
     def step(
         self,
-        examples: Sequence[WeightedTraces] | None,
+        examples: Sequence[TrainingExamples] | None,
         rate: float,
         rng: np.random.Generator,
         backward: Backward = Tensor.backward,

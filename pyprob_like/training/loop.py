@@ -24,7 +24,7 @@ from pyprob_like.traces import Observations, Traces
 from pyprob_like.training.checkpoints import CheckpointFile, DeferredSignals
 from pyprob_like.training.learner import Learner, LearnerFactory, Trainable
 from pyprob_like.training.options import Optimizer, RunOptions
-from pyprob_like.training.team import ProcessGroup
+from pyprob_like.training.ranks import ProcessGroup
 
 BatchT = TypeVar("BatchT")
 

@@ -26,9 +26,9 @@ from pyprob_like.nn.scoring import log_ratios, site_log_ratios
 from pyprob_like.text import listed, suggest
 from pyprob_like.traces import Observations, Traces
 from pyprob_like.training.data import require_possible
-from pyprob_like.training.learner import Backward, Learner, Validation, WeightedTraces, pop_mean
+from pyprob_like.training.learner import Backward, Learner, TrainingExamples, Validation, pop_mean
 from pyprob_like.training.optimizers import Adam, Muon
-from pyprob_like.training.team import ProcessGroup
+from pyprob_like.training.ranks import ProcessGroup
 
 #: Muon's learning rate, as a multiple of Adam's.
 _MUON_RATE = 4.0
@@ -135,7 +135,7 @@ class NetworkLearner:
 
     def step(
         self,
-        examples: Sequence[WeightedTraces] | None,
+        examples: Sequence[TrainingExamples] | None,
         rate: float,
         rng: np.random.Generator,
         backward: Backward = Tensor.backward,

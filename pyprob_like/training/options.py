@@ -7,15 +7,11 @@ from pathlib import Path
 from typing import Self
 
 from pyprob_like.errors import ArgumentError, require_count
+from pyprob_like.execution import DefaultInt
 from pyprob_like.storage import PathLike
 
-
-class _Default(int):
-    """A number that can be told from an equal one that the caller gave."""
-
-
 #: The default of `train`'s `num_traces`.
-DEFAULT_TRACES = _Default(100_000)
+DEFAULT_TRACES = DefaultInt(100_000)
 #: The defaults of `refine`'s `steps`, `sleep_share` and `held_out`.
 DEFAULT_STEPS, DEFAULT_SLEEP_SHARE, DEFAULT_HELD_OUT = 300, 0.5, 0.1
 

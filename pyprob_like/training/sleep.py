@@ -16,11 +16,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from pyprob_like.errors import ArgumentError, Error, require_count, warn
+from pyprob_like.errors import ArgumentError, Error, NoLikelihood, require_count, warn
 from pyprob_like.execution import Restart, Simulator, as_model
-from pyprob_like.inference import Guide
-from pyprob_like.inference.conditioning import NoLikelihood
-from pyprob_like.inference.proposals.guide import as_guide
+from pyprob_like.inference import Guide, as_guide
 from pyprob_like.nn import Architecture, Network
 from pyprob_like.nn.threads import torch_threads
 from pyprob_like.parallel import child_seed
@@ -42,13 +40,13 @@ from pyprob_like.training.learner import (
     Backward,
     LearnerFactory,
     Trainable,
+    TrainingExamples,
     Validation,
-    WeightedTraces,
 )
 from pyprob_like.training.loop import BATCH_STREAM, HELD_OUT_STREAM, TrainingRun
 from pyprob_like.training.network_learner import NetworkFactory
 from pyprob_like.training.options import DEFAULT_TRACES, HEAVY_BYTES, Checkpoint, Optimizer, RunOptions
-from pyprob_like.training.team import ProcessGroup, usable_device
+from pyprob_like.training.ranks import ProcessGroup, usable_device
 from pyprob_like.training.user_parameters import GuideFactory
 from pyprob_like.training.wake_phase import WakePhase
 
@@ -150,7 +148,7 @@ def train(
 def _guide_to_fit(given: Callable[[Any], Any], network: Network | None) -> Guide:
     if network is not None:
         raise ArgumentError("train fits a network or a guide, and not both at once.")
-    if not (guide := as_guide(given, None)).parameters:
+    if not (guide := as_guide(given)).parameters:
         raise ArgumentError(
             f"The guide {guide.name} has nothing to fit. Make it an nn.Module, or give Guide(fn, parameters=...)."
         )
@@ -299,7 +297,7 @@ class SleepRun(TrainingRun[Traces]):
 
     def _learn(self, batch: Traces | None, rng: np.random.Generator) -> bool:
         rate = self._schedule.rate(self._settings.optimizer, self._step_size)
-        examples = None if batch is None else [WeightedTraces.evenly(possible(batch))]
+        examples = None if batch is None else [TrainingExamples.evenly(possible(batch))]
         with torch_threads(self._threads):
             return self._learner.step(examples, rate, rng, self._backward)
 

@@ -24,17 +24,16 @@ from pyprob_like.execution import Model, Step, describe_error, messages
 from pyprob_like.execution.backends.greenlets import Divergence, Greenlets
 from pyprob_like.execution.backends.tensors import as_tensors, run_with_tensors
 from pyprob_like.global_generators import seeded_globals
-from pyprob_like.inference import Guide
-from pyprob_like.inference.proposals.blend import require_usable
+from pyprob_like.inference import Guide, require_usable
 from pyprob_like.nn import Architecture
-from pyprob_like.primitives import Message, answer_alone, controller
+from pyprob_like.primitives import Message, answer_without_inference, controller
 from pyprob_like.text import listed
 from pyprob_like.traces import SAMPLE, Observations, Traces
 from pyprob_like.traces.by_name import ByName, outputs_of
 from pyprob_like.training.densities import LogDensityTerms
-from pyprob_like.training.learner import Backward, Learner, Validation, WeightedTraces, pop_mean
+from pyprob_like.training.learner import Backward, Learner, TrainingExamples, Validation, pop_mean
 from pyprob_like.training.optimizers import Adam
-from pyprob_like.training.team import ProcessGroup
+from pyprob_like.training.ranks import ProcessGroup
 
 #: Up to so many numbers are taken to have a meaning each, and not to be the weights of a layer.
 FEW_NUMBERS = 64
@@ -205,7 +204,7 @@ class GuideLearner:
 
     def step(
         self,
-        examples: Sequence[WeightedTraces] | None,
+        examples: Sequence[TrainingExamples] | None,
         rate: float,
         rng: np.random.Generator,
         backward: Backward = Tensor.backward,
@@ -229,7 +228,7 @@ class GuideLearner:
     @torch.no_grad()
     def validate(self, held_out: Traces) -> Validation:
         self.synchronise()
-        by_name = self.losses_by_name([WeightedTraces.evenly(held_out, len(held_out))], np.random.default_rng(0))
+        by_name = self.losses_by_name([TrainingExamples.evenly(held_out, len(held_out))], np.random.default_rng(0))
         sums: Counter[str] = Counter()
         for of_rank in self._group.gather({name: loss.item() for name, loss in by_name.items()}):
             sums.update(of_rank)
@@ -261,7 +260,7 @@ class GuideLearner:
             "losses": self.losses,
         }
 
-    def losses_by_name(self, examples: Sequence[WeightedTraces], rng: np.random.Generator) -> dict[str, Tensor]:
+    def losses_by_name(self, examples: Sequence[TrainingExamples], rng: np.random.Generator) -> dict[str, Tensor]:
         """For each name that the guide shares with the traces, the scalar -Σ weights × log q of its draws."""
         terms = LogDensityTerms(self.current.parameters)
         with seeded_globals(rng):
@@ -297,7 +296,7 @@ class GuideLearner:
             self.current.require_allowed(kind)
             waiting = draws.get(name or prefix) if kind == SAMPLE else None
             is_shared = bool(waiting)
-            return messages.scatter(waiting.pop(0)[None])[0] if waiting else answer_alone(message, rng)
+            return messages.scatter(waiting.pop(0)[None])[0] if waiting else answer_without_inference(message, rng)
 
         def record(message: Message, reply: Any) -> None:
             if is_shared:

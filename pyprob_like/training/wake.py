@@ -18,14 +18,17 @@ import torch
 from torch import Tensor
 
 from pyprob_like.arrays import Array
-from pyprob_like.datasets import probe
-from pyprob_like.errors import ArgumentError, InferenceError, require_count, warn
+from pyprob_like.datasets import profile_model
+from pyprob_like.errors import ArgumentError, InferenceError, NoLikelihood, require_count, warn
 from pyprob_like.execution import Model, Simulator, as_model, simulate_batch
-from pyprob_like.inference import Refinement
-from pyprob_like.inference.account import Account
-from pyprob_like.inference.conditioning import NoLikelihood
-from pyprob_like.inference.proposals.guide import as_guide, tensors_in
-from pyprob_like.inference.queries import checked_list
+from pyprob_like.inference import (
+    Refinement,
+    RunStatistics,
+    as_data_sets,
+    as_guide,
+    as_proposal,
+    tensors_in,
+)
 from pyprob_like.nn import Architecture, Network
 from pyprob_like.nn.scoring import ConditioningData
 from pyprob_like.parallel import Runner, child_seed
@@ -33,7 +36,7 @@ from pyprob_like.storage import PathLike
 from pyprob_like.traces import Observations, Origin, Traces
 from pyprob_like.training.checkpoints import CheckpointFile
 from pyprob_like.training.data import possible
-from pyprob_like.training.learner import TRACES_FOR_SCALING, LearnerFactory, Trainable, WeightedTraces, pop_mean
+from pyprob_like.training.learner import TRACES_FOR_SCALING, LearnerFactory, Trainable, TrainingExamples, pop_mean
 from pyprob_like.training.loop import (
     BATCH_STREAM,
     HELD_OUT_STREAM,
@@ -52,7 +55,7 @@ from pyprob_like.training.options import (
     RunOptions,
     Wake,
 )
-from pyprob_like.training.team import ProcessGroup, usable_device
+from pyprob_like.training.ranks import ProcessGroup, usable_device
 from pyprob_like.training.user_parameters import FEW_NUMBERS, GuideFactory, SimulatorFitter
 from pyprob_like.training.wake_phase import WakePhase, WakeResult
 
@@ -127,7 +130,7 @@ def refine(
     if guide is None and (network is None or isinstance(network, Network)):
         factory = NetworkFactory(Architecture() if network is None else network.architecture, network)
     else:
-        factory = _guide_factory(network, guide, simulator, theta)
+        factory = _guide_factory(network, guide, theta)
         sleep_share = sleep_share if factory.start.parameters else 0
     if not (isinstance(sleep_share, Real) and 0 <= sleep_share <= 1):
         raise ArgumentError(f"sleep_share must lie between 0 and 1, not {sleep_share!r}.")
@@ -150,18 +153,18 @@ def refine(
         file = None
         if options.checkpoint is not None and group.rank == 0:
             # A simulator whose parameters change cannot be known by what it draws.
-            origin = Origin(simulator.name) if theta else probe(runner).origin
+            origin = Origin(simulator.name) if theta else profile_model(runner).origin
             file = CheckpointFile(options.checkpoint, origin, settings.to_tree() | {"seed": options.seed})
         return WakeRun(runner, settings, options, group, file).run()
 
 
-def _guide_factory(network: Any, given: Any, model: Simulator, theta: Sequence[Tensor]) -> GuideFactory:
+def _guide_factory(network: Any, given: Any, theta: Sequence[Tensor]) -> GuideFactory:
     """The factory for a guide that was given as either argument. Tensors that are also in θ are fitted only as θ."""
     if given is not None and network is not None:
         raise ArgumentError("refine fits a network or a guide, and not both at once.")
     if given is None and not callable(network):
         raise ArgumentError(f"network must be a Network, from train or load, a guide or None, not {network!r:.60}.")
-    guide = as_guide(network if given is None else given, model)
+    guide = as_guide(network if given is None else given)
     guide.parameters = [tensor for tensor in guide.parameters if not any(tensor is other for other in theta)]
     if not (guide.parameters or theta):
         raise ArgumentError(f"The guide {guide.name} has nothing to fit. Give Guide(fn, parameters=...).")
@@ -184,7 +187,7 @@ def _simulator_parameters(given: Any, model: Simulator, workers: int) -> list[Te
 def _observation_list(given: Any, title: str) -> list[Observations]:
     if not (isinstance(given, list | tuple) and given):
         raise ArgumentError(f"{title} must be a list such as [{{'y': 8}}, {{'y': 9}}], not {given!r:.60}.")
-    return checked_list(given, title)
+    return as_data_sets(given, title)
 
 
 def _held_out(given: Any) -> float | list[Observations]:
@@ -228,7 +231,7 @@ def _digest(data: Sequence[Observations]) -> str:
 class _WakeBatch(NamedTuple):
     """All that one step of a wake run learns from."""
 
-    examples: list[WeightedTraces]
+    examples: list[TrainingExamples]
     theta_gradients: list[Tensor | None]
     #: The wake phase's result for each observation of the step, with that observation's index.
     results: list[tuple[int, WakeResult]]
@@ -265,7 +268,8 @@ class WakeRun(TrainingRun[_WakeBatch]):
         self._is_mid_step = False
         training_data = [settings.observations[index] for index in self._training_indices]
         self._learner = self._make_learner(settings.factory, self._first_traces, training_data)
-        self._account = Account()
+        self._proposal = as_proposal(self._learner.current, runner.model)
+        self._statistics = RunStatistics()
         self._last_ess_shares: list[float] = []
         #: Over all ranks: how many observations steps have tried, how many they skipped, and why for the first.
         self._tried, self._skipped, self._first_skip_reason = saved.get("tally", (0, 0, ""))
@@ -292,13 +296,13 @@ class WakeRun(TrainingRun[_WakeBatch]):
         """Simulate traces from the prior, for the sleep part of the loss."""
         limit = self._runner.model.limits.batch
         jobs = [(simulate_batch, min(limit, count - start)) for start in range(0, count, limit)]
-        batches = self._runner.supervise(lambda: list(self._runner.each(jobs, seed)))
+        batches = self._runner.supervise(lambda: list(self._runner.run_each(jobs, seed)))
         return Traces.concatenate([batch.traces for batch in batches])
 
     def _wake(self, jobs: Sequence[WakePhase], size: int, seed: np.random.SeedSequence) -> list[WakeResult]:
         """Run each job with `size` executions."""
         try:
-            return self._runner.supervise(lambda: list(self._runner.each([(job, size) for job in jobs], seed)))
+            return self._runner.supervise(lambda: list(self._runner.run_each([(job, size) for job in jobs], seed)))
         except NoLikelihood as error:
             raise InferenceError(f"Refining needs importance weights. {error}") from None
 
@@ -308,14 +312,15 @@ class WakeRun(TrainingRun[_WakeBatch]):
         indices = [self._index_at(position) for position in range(first, first + wake.observations)]
         replays = 0 if self._theta_fitter is None else math.ceil(wake.executions / _RUNS_PER_REPLAY)
         data = [self._settings.observations[index] for index in indices]
-        proposal = self._learner.current
-        jobs = [WakePhase(observations, proposal, keeps_examples=True, num_resampled=replays) for observations in data]
+        jobs = [
+            WakePhase(observations, self._proposal, keeps_examples=True, num_resampled=replays) for observations in data
+        ]
         results = self._wake(jobs, wake.executions, child_seed(seed, 0))
         samples = [result.examples for result in results if result.examples is not None]
         examples = [_pool(samples, 1 - sleep_share)] if samples and sleep_share < 1 else []
         if sleep_share:
             traces = possible(self._simulate(wake.sleep_traces, child_seed(seed, 1)))
-            examples.append(WeightedTraces.evenly(traces, sleep_share))
+            examples.append(TrainingExamples.evenly(traces, sleep_share))
         histories = [(steps, share / len(samples)) for result in results for steps, share in result.histories]
         theta_gradients = [] if self._theta_fitter is None else self._theta_fitter.gradients(histories)
         return _WakeBatch(examples, theta_gradients, list(zip(indices, results, strict=True)))
@@ -347,7 +352,7 @@ class WakeRun(TrainingRun[_WakeBatch]):
     def _record(self, results: list[tuple[int, WakeResult]]) -> None:
         """Count a step's failures and skipped observations, and give up if no observation has ever had weight."""
         for _, result in results:
-            self._account.add(result.account)
+            self._statistics.add(result.statistics)
         self._last_ess_shares = [result.ess_share for _, result in results]
         reasons = [f"observations[{index}]: {result.skip_reason}" for index, result in results if result.skip_reason]
         tried, skipped = self._group.sum([len(results), len(reasons)]).tolist()
@@ -376,7 +381,7 @@ class WakeRun(TrainingRun[_WakeBatch]):
         rank_rows = slice(group.rank, None, group.size)
         scores = np.zeros((len(data), 2))
         scores[rank_rows] = np.nan
-        jobs = [WakePhase(observed, self._learner.current) for observed in data[rank_rows]]
+        jobs = [WakePhase(observed, self._proposal) for observed in data[rank_rows]]
         size = min(_EVALUATION_SAMPLES, self._runner.model.limits.batch)
         seed = child_seed(child_seed(self._seed, HELD_OUT_STREAM), group.rank)
         with self._signals.interruptible() if interruptible else nullcontext():
@@ -422,8 +427,8 @@ class WakeRun(TrainingRun[_WakeBatch]):
         return fitted
 
     def _warn_of_problems(self, report: Refinement) -> None:
-        self._account.warn_of_failures()
-        self._account.tally.warn_of_unused_outputs()
+        self._statistics.warn_of_failures()
+        self._statistics.report.warn_of_unused_outputs()
         if self._skipped:
             warn(
                 f"An observation was skipped {self._skipped:,} times of {self._tried:,}, because all its weights were "
@@ -446,9 +451,9 @@ class WakeRun(TrainingRun[_WakeBatch]):
         }
 
 
-def _pool(samples: Sequence[tuple[Traces, Array, Observations]], total: float) -> WeightedTraces:
+def _pool(samples: Sequence[tuple[Traces, Array, Observations]], total: float) -> TrainingExamples:
     """Join the weighted samples of several observations. Each counts the same, and all weights sum to `total`."""
     traces, weights, data = zip(*samples, strict=True)
     rows = np.repeat(np.arange(len(samples)), list(map(len, traces)))
     pooled_weights = np.concatenate(weights) * (total / len(samples))
-    return WeightedTraces(Traces.concatenate(traces), pooled_weights, ConditioningData(data, rows))
+    return TrainingExamples(Traces.concatenate(traces), pooled_weights, ConditioningData(data, rows))

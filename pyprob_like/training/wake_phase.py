@@ -1,24 +1,16 @@
 """The wake phase for one real observation: importance sampling, and the traces to learn from."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ObservationError
-from pyprob_like.execution import Batch, Simulator, Step
-from pyprob_like.inference import Guide
-from pyprob_like.inference.account import Account
-from pyprob_like.inference.conditioning import Conditioner
-from pyprob_like.inference.proposals.proposal import Prior
-from pyprob_like.inference.queries import query_for
-from pyprob_like.inference.weighing import Weigher
-from pyprob_like.inference.weights import Weights
-from pyprob_like.nn import Network
+from pyprob_like.execution import Simulator, Step, all_failed
+from pyprob_like.inference import Keep, Proposal, RunStatistics, Target, Weights, as_proposal
 from pyprob_like.traces import OBSERVE, SAMPLE, Observations, Site, Traces
-from pyprob_like.traces.tries import accepted_only
-from pyprob_like.training.learner import Trainable
+from pyprob_like.traces.tries import without_undone_tries
 
 #: A trace with a smaller share of the weight is not worth scoring.
 _NEGLIGIBLE = 1e-7
@@ -27,7 +19,7 @@ _NEGLIGIBLE = 1e-7
 class WakeResult(NamedTuple):
     """What importance sampling gave for one real observation."""
 
-    account: Account
+    statistics: RunStatistics
     #: The effective sample size, as a share of the executions.
     ess_share: float = 0.0
     log_evidence: float = -np.inf
@@ -48,52 +40,51 @@ class WakePhase:
     """
 
     observations: Observations
-    proposal: Trainable
+    #: A `Proposal`, or a guide.
+    proposal: Any
     #: Whether the result has `examples` for the proposal to learn from.
     keeps_examples: bool = False
     #: How many executions to resample for the result's `histories`.
     num_resampled: int = 0
 
     def __call__(self, model: Simulator, size: int, rng: np.random.Generator) -> WakeResult:
-        data, proposal = self.observations, self.proposal
-        guide = proposal if isinstance(proposal, Guide) else None
-        query = query_for(model, data, proposal if isinstance(proposal, Network) else Prior(), guide, rng)
-        with Batch(model, size, rng) as batch:
-            # The chance that a try is accepted depends on the simulator's parameters, as only the rejected ones show.
-            proposer, conditioner = query.proposal.begin(query.shown, size), Conditioner(data, size)
-            batch.run(weigher := Weigher(batch, conditioner, proposer, corrects_loops=not self.num_resampled))
-            traces, account = weigher.finish(whole=self.keeps_examples)
-            model.audit_batch(batch, weigher.log_weights)
-        if weigher.log_weights.max() == -np.inf:
-            return WakeResult(account, skip_reason=self._skip_reason(account, traces))
-        weights = Weights(weigher.log_weights)
-        outcome = WakeResult(account, weights.ess / size, weights.log_mean)
+        target = Target(model, self.observations).for_supervised_work()
+        proposal = as_proposal(self.proposal, model)
+        # The chance that a try is accepted depends on the simulator's parameters, as only the rejected ones show.
+        keep: Keep = "all" if self.num_resampled else "accepted" if self.keeps_examples else "values"
+        traces = target.generate(size, proposal=proposal, seed=rng, keep=keep)
+        if traces.log_weights.max() == -np.inf:
+            return WakeResult(target.statistics, skip_reason=self._skip_reason(target.statistics, traces))
+        weights = Weights(traces.log_weights)
+        result = WakeResult(target.statistics, weights.ess / size, weights.log_mean)
         if self.keeps_examples:
             kept = np.flatnonzero(weights.normalised > _NEGLIGIBLE)
-            examples = accepted_only(traces.take(kept))
-            examples.columns = {site: column for site, column in examples.columns.items() if self._is_read(site)}
-            outcome = outcome._replace(examples=(examples, weights.normalised[kept], query.shown))
+            examples = without_undone_tries(traces.take(kept))
+            examples.columns = {
+                site: column for site, column in examples.columns.items() if self._is_read(site, proposal)
+            }
+            result = result._replace(examples=(examples, weights.normalised[kept], target.data_shown_to(proposal)))
         if self.num_resampled:
+            assert traces.journal is not None
             ids, counts = np.unique(weights.resample(self.num_resampled, rng), return_counts=True)
             shares = (counts / self.num_resampled).tolist()
-            outcome = outcome._replace(histories=tuple(zip(batch.journal.history(ids), shares, strict=True)))
-        return outcome
+            result = result._replace(histories=tuple(zip(traces.journal.history(ids), shares, strict=True)))
+        return result
 
-    def _is_read(self, site: Site) -> bool:
+    def _is_read(self, site: Site, proposal: Proposal) -> bool:
         """Whether the learner reads a site's column. A draw that was given data counts only if it is an output."""
-        if site.kind == SAMPLE and self.observations.get(site.label) is not None:
-            return isinstance(self.proposal, Network) and self.proposal.architecture.is_output(site)
+        if site.kind == SAMPLE and site.label in self.observations.given:
+            return site.label in proposal.names_read
         return site.kind in (SAMPLE, OBSERVE)
 
-    def _skip_reason(self, account: Account, traces: Traces) -> str:
+    def _skip_reason(self, statistics: RunStatistics, traces: Traces) -> str:
         """Say why every weight was zero."""
         if traces.failures == len(traces):
-            return f"All {len(traces):,} executions failed. The first of them:\n{account.first_failure}"
-        if not traces.finished.any():
-            return account.tally.all_zero(len(traces))
-        account.tally.check_spelling(self.observations)
-        try:
-            account.tally.check(self.observations)
-        except ObservationError as error:
-            return str(error)
-        return account.tally.all_zero(len(traces))
+            return str(all_failed(len(traces), statistics.first_failure))
+        if traces.finished.any():
+            statistics.report.check_spelling(self.observations)
+            try:
+                statistics.report.check(self.observations)
+            except ObservationError as error:
+                return str(error)
+        return statistics.report.explain_zero_weights(len(traces))

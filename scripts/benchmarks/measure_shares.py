@@ -14,18 +14,15 @@ from measure_ours import example, warm_up
 
 import pyprob_like as pp
 
+#: The functions that find executions with one LSTM state, and keep those states.
+SHARING_STATES = ("find", "split", "expand", "put", "__getitem__")
 #: A sample belongs to the innermost frame whose file and function hold one of these.
 PARTS = {
     "The simulator and its statements": ("simulators/", "/primitives.py", "remote/link.py"),
-    "Switching, and gathering into arrays": (
-        "execution/greenlets.py",
-        "execution/messages.py",
-        "vectorized/",
-        "remote/",
-    ),
-    "The network's layers": ("nn/forward.py", "nn/sight.py", "nn/scoring.py", "nn/states.py"),
-    "Drawing from proposals": ("nn/stepping.py",),
-    "Waiting for the gradient": ("training/overlap.py", "_tensor.py:backward"),
+    "Switching, and gathering into arrays": ("execution/backends/", "remote/"),
+    "The network's layers": ("nn/forward.py", "nn/scoring.py", *(f"nn/proposal.py:{name}" for name in SHARING_STATES)),
+    "Drawing from proposals": ("nn/proposal.py",),
+    "Waiting for the gradient": ("training/data.py:backward", "_tensor.py:backward"),
     "The optimizer": ("training/network_learner.py",),
     "Checks, densities and records": ("",),
 }
@@ -38,7 +35,7 @@ def part_of(frame: FrameType | None) -> str:
         for part, marks in list(PARTS.items())[:-1]:
             if any(mark in place for mark in marks):
                 return part
-        if "pyprob_like/inference/" in place or "execution/batch.py" in place or "execution/prior.py" in place:
+        if "pyprob_like/inference/" in place or "execution/batch.py" in place:
             break
         frame = frame.f_back
     return list(PARTS)[-1]

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Normal
 from pyprob_like.execution import Answer, Batch, answer_from_prior
-from pyprob_like.inference.methods.smc.filtering import in_place
+from pyprob_like.inference.particles import in_place
 
 
 def advance(batch, paused):

@@ -9,8 +9,8 @@ from scipy import special, stats
 
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Gamma, Normal, Poisson, Uniform
-from pyprob_like.inference.methods.mh import tuning
-from pyprob_like.inference.methods.mh.coordinates import to_z
+from pyprob_like.inference.coordinates import to_z
+from pyprob_like.inference.methods import tuning
 from simulators.influenza import influenza
 from tests.models import bounded_readings, broken_above_half, g, g_with_global, unreliable
 from tests.monte_carlo import assert_expectation, assert_moments

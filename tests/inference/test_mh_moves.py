@@ -7,11 +7,8 @@ import pytest
 
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Categorical, Gamma, Normal, Poisson, Uniform
-from pyprob_like.inference.methods.mh.segment import Segment, Start
-from pyprob_like.inference.methods.mh.tuning import Tuning
-from pyprob_like.inference.proposals.proposal import Prior
-from pyprob_like.inference.weighing import Query
-from pyprob_like.traces import Observations
+from pyprob_like.inference.methods.mh import Segment, Start
+from pyprob_like.inference.methods.tuning import Tuning
 from tests.monte_carlo import SIGMAS
 
 DATA = {"y": 1, "gap": None}
@@ -39,22 +36,23 @@ def tangled():
 def exact_states():
     traces = pp.simulate(tangled, 3 * CHAINS, seed=0)
     traces = traces.take(np.flatnonzero(traces["y"] == 1)[:CHAINS])
-    data, rng = Observations(DATA), np.random.default_rng(0)
-    states = Start(Query(data, Prior(), data), traces)(pp.Model(tangled), CHAINS, rng).states
-    tuning = Tuning(data)
+    model = pp.Model(tangled, reentrant=True, limits=pp.Limits(batch=CHAINS))
+    target, rng = pp.Target(model, DATA), np.random.default_rng(0)
+    states = Start(traces)(target, CHAINS, rng).traces
+    tuning = Tuning(target.observations)
     tuning.refit([states.take(np.arange(60))], rng)
-    return states, tuning.moves()
+    return target, states, tuning
 
 
 @pytest.mark.parametrize(
     "name", ["single site", "single site, carrying", "block", "jump", "fitted", "shift", "whole trace", "network"]
 )
 def test_the_move_leaves_the_posterior_invariant(name, trained):
-    (states, moves), data = exact_states(), Observations(DATA)
-    proposal, move = (trained(tangled, 2000), "whole trace") if name == "network" else (Prior(), name)
+    target, states, tuning = exact_states()
+    proposal, move = (trained(tangled, 2000), "whole trace") if name == "network" else (None, name)
     steps = 2 if move == "whole trace" else STEPS
-    segment = Segment(Query(data, proposal, data), states, moves, [move] * steps, [False] * steps, check=False)
-    after = segment(pp.Model(tangled, reentrant=True), CHAINS, np.random.default_rng(1))
-    changes = after.states.traces.results - states.traces.results
+    segment = Segment(states, tuning.moves(proposal), [move] * steps, [False] * steps, check=False)
+    after = segment(target, CHAINS, np.random.default_rng(1))
+    changes = after.traces.results - states.results
     assert changes.any(axis=1).mean() > 0.3
     assert (np.abs(changes.mean(axis=0)) <= SIGMAS * changes.std(axis=0) / CHAINS**0.5).all()

@@ -11,7 +11,7 @@ from scipy import stats
 
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Categorical, Normal
-from pyprob_like.inference.proposals import rejections
+from pyprob_like.inference.proposals import rejection
 from tests.models import scrambled, unreliable
 from tests.monte_carlo import assert_evidence, assert_expectation, assert_moments
 
@@ -79,7 +79,7 @@ def enumerate_nested():
 @unreliable
 @pytest.mark.parametrize(("method", "most_tries"), [("is", 100), ("is", 1), ("smc", 100), ("mh", 100)])
 def test_nested_loops_are_exact_under_any_proposal(method, most_tries, monkeypatch):
-    monkeypatch.setattr(rejections, "_MOST_TRIES", most_tries)
+    monkeypatch.setattr(rejection, "_MOST_TRIES", most_tries)
     options = {"network": scrambled(nested, 0.1), "num_samples": 8000, "budget": 12_000 + 20_000 * (method == "smc")}
     posterior = pp.infer(nested, {"before": 4, "after": 3}, method=method, seed=0, **options)
     chances, log_evidence = enumerate_nested()

@@ -5,12 +5,8 @@ import pytest
 
 import pyprob_like as pp
 from pyprob_like import distributions as d
-from pyprob_like.execution import Batch
-from pyprob_like.inference.methods.importance import ImportanceSampling
-from pyprob_like.inference.script import Constraints
-from pyprob_like.inference.weighing import Query
 from pyprob_like.traces import Observations
-from pyprob_like.traces.together import Together
+from pyprob_like.traces.together import SharedObservations
 from tests import exact
 from tests.inference.test_every_method import short_walk
 from tests.models import broken_above_half, g, scrambled, unreliable
@@ -54,14 +50,13 @@ def pictures():
 def test_the_network_shows_each_execution_its_own_data():
     model, network, traces = pp.Model(pictures), scrambled(pictures, 0.03), pp.simulate(pictures, 3, seed=0)
     members = [Observations({name: traces[name][i] for name in ("aligned", "series", "image")}) for i in range(3)]
-    together = Together(members, 40)
-    shared = ImportanceSampling(Query(together, network, together))(model, 120, np.random.default_rng(0))
-    parts = zip(members, shared.traces.split(40), shared.log_weights.reshape(3, 40), strict=True)
+    together = SharedObservations(members, 40)
+    shared = pp.Target(model, together).generate(120, proposal=network, seed=0, keep="values")
+    parts = zip(members, shared.split(40), shared.log_weights.reshape(3, 40), strict=True)
     for data, own, log_weights in parts:
-        with Batch(model, 40, np.random.default_rng(1)) as batch:
-            batch.run(alone := Query(data, network, data).weigher(batch, Constraints(own)))
+        alone = pp.Target(model, data).replay(own, proposal=network, seed=1, check=False)
         assert np.allclose(alone.log_weights, log_weights, rtol=0, atol=1e-4)
-        assert np.ptp(alone.log_ratio) > 0.5
+        assert np.ptp(alone.log_weights - alone.log_likelihood) > 0.5
 
 
 def test_failures_are_counted_for_each():

@@ -8,11 +8,9 @@ from hypothesis import strategies as st
 
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Normal, Poisson, Uniform
-from pyprob_like.inference.methods.smc import filtering
-from pyprob_like.inference.methods.smc.filtering import ParticleFilter, in_place
-from pyprob_like.inference.methods.smc.twist import Twist
-from pyprob_like.inference.weighing import Query
-from pyprob_like.traces import Observations
+from pyprob_like.inference.methods import smc as filtering
+from pyprob_like.inference.methods.smc import ParticleFilter, Twist
+from pyprob_like.inference.particles import in_place
 from simulators.random_walk import random_walk
 from tests import exact
 from tests.inference.test_every_method import WALK, short_walk
@@ -51,12 +49,13 @@ def test_the_evidence_is_unbiased_in_tiny_runs(reentrant):
 @forking_or_not
 def test_a_wrong_twist_leaves_the_evidence_unbiased(reentrant, trained, monkeypatch):
     monkeypatch.setattr(filtering, "_THRESHOLD", 1.0)
-    network, data, rng = trained(short_walk, 5000), Observations({"y": WALK[:4]}), np.random.default_rng(0)
+    network, data, rng = trained(short_walk, 5000), {"y": WALK[:4]}, np.random.default_rng(0)
     slopes = np.zeros((5, network.architecture.hidden + 3))
     slopes[:, -1] = 1.5
-    job = ParticleFilter(Query(data, network, data), Twist(slopes, rng.normal(0, 3, 5)))
-    runs = [job(pp.Model(short_walk, reentrant=reentrant), 4, rng) for _ in range(100)]
-    assert np.mean([run.resamplings for run in runs]) > 0.5
+    job = ParticleFilter(network, Twist(slopes, rng.normal(0, 3, 5)))
+    targets = [pp.Target(pp.Model(short_walk, reentrant=reentrant), data) for _ in range(100)]
+    runs = [job(target, 4, rng) for target in targets]
+    assert np.mean([target.statistics.resamplings for target in targets]) > 0.5
     assert_unbiased([np.log(np.exp(run.log_weights).mean()) for run in runs], exact.kalman(WALK[:4])[2])
 
 
@@ -73,9 +72,8 @@ def test_resampling_keeps_the_particles_that_the_network_placed_for_later_data(t
     assert twisted.ess > 0.7 * weighted.ess
     assert_moments(twisted, "theta", 1.2 / 1.0025, (1 + 400) ** -0.5)
 
-    query = Query(Observations(data), network, Observations(data))
-    plain = ParticleFilter(query, None)(pp.Model(early_draw_late_reading), 1000, np.random.default_rng(0))
-    families = np.bincount(plain.founders, np.exp(plain.log_weights))
+    plain = ParticleFilter(network, None)(pp.Target(early_draw_late_reading, data), 1000, np.random.default_rng(0))
+    families = np.bincount(plain.eve_indices - plain.eve_indices.min(), np.exp(plain.log_weights))
     assert families.sum() ** 2 / (families**2).sum() < 0.4 * weighted.ess
 
 

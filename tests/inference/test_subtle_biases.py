@@ -8,11 +8,8 @@ from scipy import special, stats
 
 import pyprob_like as pp
 from pyprob_like import distributions as d
-from pyprob_like.inference.methods.mh.moves import SingleSite
-from pyprob_like.inference.methods.mh.segment import Segment, Start
-from pyprob_like.inference.proposals.proposal import Prior
-from pyprob_like.inference.weighing import Query
-from pyprob_like.traces import Observations
+from pyprob_like.inference.methods.mh import Segment, Start
+from pyprob_like.inference.methods.moves import SingleSite
 from tests.models import scrambled, unreliable
 from tests.monte_carlo import SIGMAS, assert_evidence, assert_expectation
 
@@ -25,10 +22,10 @@ def test_carrying_keeps_a_branch_that_follows_a_rounded_draw():
             pp.sample(d.Normal(np.zeros(30), 1))
         pp.sample(d.Normal(np.zeros(10), 1))
 
-    query, rng, size = Query(Observations({}), Prior(), Observations({})), np.random.default_rng(0), 1000
-    states = Start(query, None)(pp.Model(model), size, rng).states
-    segment = Segment(query, states, {"carry": SingleSite({}, carry=True)}, ["carry"] * 12, [False] * 12, False)
-    share = segment(pp.Model(model), size, rng).states.traces["long"].mean()
+    target, rng, size = pp.Target(model), np.random.default_rng(0), 1000
+    states = Start(None)(target, size, rng).traces
+    segment = Segment(states, {"carry": SingleSite({}, carry=True)}, ["carry"] * 12, [False] * 12, False)
+    share = segment(target, size, rng).traces["long"].mean()
     assert share == pytest.approx(0.5, abs=SIGMAS * 0.5 / size**0.5)
 
 

@@ -6,7 +6,7 @@ from arviz_stats.base import array_stats
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pyprob_like.inference.results.trust import Diagnostics
+from pyprob_like.inference.results import Diagnostics
 from pyprob_like.inference.weights import Weights
 
 log_weights = st.lists(st.floats(-800, 800) | st.just(-math.inf), min_size=1, max_size=60).filter(

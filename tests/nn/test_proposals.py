@@ -80,7 +80,7 @@ def test_training_and_inference_compute_the_same_proposal(monkeypatch):
                 stepped[events.ids] += answers[id(events)].log_ratio
                 yield answers[id(events)].values
             elif events.site.name in data:
-                proposer.note(events)
+                proposer.note_output(events)
                 yield np.reshape(data[events.site.name], (-1, *events.site.shape)).take(events.counts, 0, mode="clip")
             else:
                 yield answer_from_prior(batch, events)

@@ -6,11 +6,7 @@ from hypothesis import strategies as st
 
 import pyprob_like as pp
 from pyprob_like import distributions as d
-from pyprob_like.execution import Batch
-from pyprob_like.inference.script import Constraints
-from pyprob_like.inference.weighing import Query
 from pyprob_like.nn.proposal import StateTable, UniqueRows
-from pyprob_like.traces import Observations
 from tests.models import scrambled
 
 
@@ -52,12 +48,7 @@ def mostly_alike():
 
 
 def test_a_batch_gets_the_ratios_of_single_executions():
-    model, data = pp.Model(mostly_alike), Observations({"y": [-2, 0, 2]})
-    query, rng = Query(data, scrambled(mostly_alike, 0.15), data), np.random.default_rng(0)
-    with Batch(model, 1000, rng) as batch:
-        batch.run(together := query.weigher(batch))
-        traces, _ = together.finish()
-    for trace, log_ratio in zip(traces.split(1)[:60], together.log_ratio, strict=False):
-        with Batch(model, 1, rng) as batch:
-            batch.run(alone := query.weigher(batch, Constraints(trace)))
-        assert abs(alone.log_ratio[0] - log_ratio) < 1e-4
+    target, network = pp.Target(mostly_alike, {"y": [-2, 0, 2]}), scrambled(mostly_alike, 0.15)
+    together = target.generate(1000, proposal=network, seed=0)
+    for trace, log_weight in zip(together.split(1)[:60], together.log_weights, strict=False):
+        assert abs(target.replay(trace, proposal=network, seed=0).log_weights[0] - log_weight) < 1e-4

@@ -15,8 +15,8 @@ from pyprob_like.nn import Architecture
 from pyprob_like.nn.scoring import ConditioningData
 from pyprob_like.traces import Observations
 from pyprob_like.training.densities import LogDensityTerms
-from pyprob_like.training.learner import WeightedTraces
-from pyprob_like.training.team import ProcessGroup
+from pyprob_like.training.learner import TrainingExamples
+from pyprob_like.training.ranks import ProcessGroup
 from pyprob_like.training.user_parameters import GuideLearner, SimulatorFitter
 from pyprob_like.training.wake_phase import WakePhase
 from tests.models import G_LOG_EVIDENCE, g, unreliable
@@ -88,7 +88,7 @@ def test_both_gradients_are_the_analytic_ones_only_while_the_weights_are_constan
         for_theta.append(of_model.gradients(outcome.histories)[0].numpy())
         traces, weights, data = outcome.examples
         loss = of_guide.losses_by_name(
-            [WeightedTraces(traces, weights, ConditioningData([data], np.zeros(len(traces), int)))], rng
+            [TrainingExamples(traces, weights, ConditioningData([data], np.zeros(len(traces), int)))], rng
         )
         for_phi.append(of_guide.optimizer.gradients(loss["mu"])[0].numpy())
 

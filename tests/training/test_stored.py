@@ -11,7 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Normal
 from pyprob_like.training.data import Batching, StoredTraces
-from pyprob_like.training.team import ProcessGroup
+from pyprob_like.training.ranks import ProcessGroup
 from tests.models import g
 from tests.training.test_sleep import share
 

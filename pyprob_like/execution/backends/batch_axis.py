@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from pyprob_like import primitives
-from pyprob_like.arrays import Array, detached, is_tensor, object_array
+from pyprob_like.arrays import Array, as_floats, detached, is_tensor, object_array
 from pyprob_like.distributions import Distribution
 from pyprob_like.distributions.conversion import as_distribution
 from pyprob_like.distributions.foreign import Foreign
@@ -64,7 +64,7 @@ class BatchAxis:
             return np.full(self.size, value, dtype=np.float64)
         if isinstance(value, list | tuple) and self._contains_batched(value):
             return np.stack([self.broadcast(element) for element in value], axis=1)
-        array = _as_floats(value)
+        array = as_floats(value)
         return array if self.is_batched(array, rank) else np.broadcast_to(array, (self.size, *array.shape))
 
     def first_row(self, value: Any, rank: int = 0) -> Any:
@@ -97,13 +97,6 @@ class BatchAxis:
 
 def _is_array(value: Any) -> bool:
     return isinstance(value, np.ndarray) or is_tensor(value)
-
-
-def _as_floats(value: Any) -> Array:
-    """A float64 copy, with NaN for each masked element. NumPy would drop the mask."""
-    if isinstance(value, np.ma.MaskedArray):
-        return np.ma.filled(value.astype(np.float64), np.nan)
-    return np.array(value, dtype=np.float64)
 
 
 @dataclass(frozen=True)
@@ -249,7 +242,7 @@ def run_as_scalar(fn: Callable[[], Any], shared_lengths: Container[int]) -> Any:
 
     All rows get the same draws, and the first row's statements are passed on. Inline proposals are left out.
     """
-    send = primitives.controller.get() or primitives.answer_alone
+    send = primitives.controller.get() or primitives.answer_without_inference
     axis = BatchAxis(axis_size_for(1, shared_lengths))
 
     def send_first_row(message: Message) -> Any:

@@ -12,7 +12,7 @@ import torch
 from pyprob_like.arrays import detached
 from pyprob_like.distributions import Categorical
 from pyprob_like.distributions.conversion import keeps_tensors
-from pyprob_like.primitives import InlineProposal, Message, answer_alone, controller
+from pyprob_like.primitives import InlineProposal, Message, answer_without_inference, controller
 from pyprob_like.traces import OBSERVE, SAMPLE
 
 #: Is called with each message, while that still has its tensors, and with the reply.
@@ -21,7 +21,7 @@ Recorder = Callable[[Message, Any], None]
 
 def run_with_tensors(fn: Callable[[], Any], record: Recorder | None = None) -> Any:
     """Call a simulator with tensors for its draws, and return its result as it is."""
-    send = controller.get() or answer_alone
+    send = controller.get() or answer_without_inference
     grad_enabled_outside = torch.is_grad_enabled()
 
     def exchange(message: Message) -> Any:

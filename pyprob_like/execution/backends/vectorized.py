@@ -327,7 +327,7 @@ class _SharedLengthRecorder(Simulator):
         self._set_policy("discard", limits)
 
     @property
-    def moves_as_one(self) -> bool:
+    def runs_vectorized(self) -> bool:
         return True
 
     def open_executions(self, size: int, rng: np.random.Generator, forking: bool = False) -> Executions:

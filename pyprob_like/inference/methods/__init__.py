@@ -1,1 +1,20 @@
-"""The algorithms. Each is a function from a `Request` to an `Outcome`."""
+"""The methods of inference. Each is a `Method`, written on the verbs of `Target`."""
+
+from pyprob_like.inference.methods.automatic import Automatic
+from pyprob_like.inference.methods.importance import ImportanceSampling, LikelihoodWeighting, ProposalAlone
+from pyprob_like.inference.methods.mh import MetropolisHastings
+from pyprob_like.inference.methods.smc import SequentialMonteCarlo
+from pyprob_like.inference.query import Method
+
+#: The methods that `infer` knows by name.
+METHODS: dict[str, Method] = {
+    method.name: method
+    for method in (
+        Automatic(),
+        LikelihoodWeighting(),
+        ImportanceSampling(),
+        SequentialMonteCarlo(),
+        MetropolisHastings(),
+        ProposalAlone(),
+    )
+}

@@ -1,71 +1,222 @@
-"""Importance sampling. With the prior as its proposal, it is likelihood weighting."""
+"""Importance sampling, and its two special cases.
 
-from dataclasses import dataclass, replace
+With the prior as its proposal it is likelihood weighting. With no likelihood, it gives the proposal's own draws.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from pyprob_like.errors import InferenceError
-from pyprob_like.execution import Batch, Simulator
-from pyprob_like.inference.methods import batches
-from pyprob_like.inference.request import Outcome, Request, Weighted
-from pyprob_like.inference.weighing import Query
+from pyprob_like.errors import ArgumentError, InferenceError, NoLikelihood
+from pyprob_like.execution import Assumption, Model, Restart
+from pyprob_like.inference.proposals import Prior, Proposal
+from pyprob_like.inference.query import Method, Query
+from pyprob_like.inference.results import LEAST_ESS, Posterior
+from pyprob_like.inference.run_statistics import RunStatistics, naming_errors
+from pyprob_like.inference.target import Target
+from pyprob_like.inference.weighted_traces import WeightedTraces
+from pyprob_like.inference.weights import Weights
+from pyprob_like.parallel import Job
 from pyprob_like.text import listed
-from pyprob_like.traces import SAMPLE
+from pyprob_like.traces import SAMPLE, Observations
+from pyprob_like.traces.together import SharedObservations, layout
 
+#: The effective sample size is computed again when the sample has grown by this factor.
+_GROWTH = 1.05
+#: Executions in which "is" with no network must meet an inline proposal.
+_EXECUTIONS_TO_MEET_INLINE = 128
 #: The network has learned from executions that survived. Where survival is down to noise, dropping counts it twice.
 _NOTABLE_LOSS = 0.1
 
 
-def importance_sampling(request: Request) -> Outcome:
-    runner, query = request.runner, request.query
-    total = max(1, request.meter.at_most(batches.wanted(request)))
-    size = runner.batch_size(request.goal.num_samples)
-    drawn = [request.drawn] if request.drawn else runner.map(ImportanceSampling(query), total, request.seed, size)
-    outcome = batches.join(query.method, drawn, request)
-    return outcome if query.weighted else _approximate(outcome, query)
+def importance_sampling(query: Query) -> Posterior:
+    """Draw batches from the proposal, with the weights w = p(x, y) / q(x | y), until there are enough."""
+    if query.presampled is None:
+        total = max(1, query.meter.at_most(most_samples(query)))
+        batch_size = query.runner.batch_size(query.num_samples)
+        batches = query.map_with_seed(partial(weighted_batch, query.proposal), total, query.seed, batch_size)
+    else:
+        traces, statistics = query.presampled
+        query.target.record(statistics)
+        batches = iter([traces])
+    return query.weighted_posterior(take_enough(batches, query))
 
 
-def _approximate(outcome: Outcome, query: Query) -> Outcome:
-    """The network's own draws. Whatever it does not read or propose, no weight makes up for."""
-    tally, network = outcome.account.tally, query.proposal
-    given = [*(name for name, datum in query.observations.items() if datum is not None), *sorted(tally.written)]
-    if unread := [name for name in given if name not in network.observed]:
-        raise InferenceError(
-            f"The network does not read {listed(map(repr, unread))}, so its own draws would ignore those data. Train "
-            "one on this simulator, and name any sample that is given data in Architecture(observed=...)."
-        )
-    concerns = ["it is approximate, since no likelihood has checked the network's draws"]
-    draws = [site for site in outcome.traces.columns if site.kind == SAMPLE and site.label not in tally.outputs]
-    if blind := dict.fromkeys(site.label for site in draws if not network.proposes(site)):
-        concerns.append(f"{listed(map(repr, blind))} came from the prior, whatever the data")
-    if (lost := float(np.mean(outcome.weights.log == -np.inf))) > _NOTABLE_LOSS:
-        concerns.append(
-            f"{lost:.0%} of the draws failed or did not fit the data and were dropped, which may make it too narrow"
-        )
-    concerns.extend(outcome.diagnostics.concerns)
-    return outcome._replace(diagnostics=replace(outcome.diagnostics, log_evidence=np.nan, concerns=tuple(concerns)))
+def weighted_batch(proposal: Proposal, target: Target, size: int, rng: np.random.Generator) -> WeightedTraces:
+    return target.generate(size, proposal=proposal, seed=rng, keep="values")
 
 
-@dataclass(frozen=True)
-class ImportanceSampling:
-    """The `Job` that weights each execution by
+class LikelihoodWeighting(Method):
+    name, title = "lw", "likelihood weighting"
+    advice = "Train a network, or draw more samples."
+    uses_proposal = uses_inline_proposals = uses_chains = False
+    begins_with_importance_sampling = True
 
-        log w = Σ log p(y | ...) over the data  +  Σ factors  +  Σ [log p(x | ...) - log q(x | ...)] over the draws,
+    def run(self, query: Query) -> Posterior:
+        return importance_sampling(query)
 
-    and by zero if it failed, or emitted more or fewer values than there are data. The mean of w is p(data).
-    If the query is not `weighted`, only the factors count.
+
+class ImportanceSampling(Method):
+    name, title = "is", "importance sampling"
+    advice = (
+        "Check that the simulator can produce such data, train for longer (or widen your own proposals), or draw more "
+        "samples."
+    )
+    mismatch_hint = ' If the data are right, the proposal has missed them: try the method "lw".'
+    uses_chains, begins_with_importance_sampling = False, True
+
+    def run(self, query: Query) -> Posterior:
+        if isinstance(query.proposal, Prior) and isinstance(query.target.model, Model):
+            # If these meet an inline proposal, the query starts over with it.
+            size = min(_EXECUTIONS_TO_MEET_INLINE, query.target.model.limits.batch)
+            list(query.map_with_seed(partial(weighted_batch, query.proposal), size, query.seed))
+        _require_proposal(query)
+        return importance_sampling(query)
+
+
+class ProposalAlone(Method):
+    """The proposal's own draws. Whatever it does not read or propose, no weight makes up for."""
+
+    name, title = "proposal", "the network alone"
+    advice = "For weights and an evidence, every output needs a noise distribution or a tolerance."
+    uses_inline_proposals = uses_chains = False
+    begins_with_importance_sampling = True
+
+    def run(self, query: Query) -> Posterior:
+        _require_proposal(query)
+        target, report = query.target, query.target.statistics.report
+        posterior = importance_sampling(replace(query, target=target.unscored()))
+        with_data = [
+            *(name for name in target.observations if name in target.observations.given),
+            *sorted(report.written),
+        ]
+        if unread := [name for name in with_data if name not in target.names_read_by(query.proposal)]:
+            raise InferenceError(
+                f"The network does not read {listed(map(repr, unread))}, so its own draws would ignore those data. "
+                "Train one on this simulator, and name any sample that is given data in Architecture(observed=...)."
+            )
+        concerns = ["it is approximate, since no likelihood has checked the network's draws"]
+        latents = [
+            site for site in posterior.traces.columns if site.kind == SAMPLE and site.label not in report.outputs
+        ]
+        if unproposed := dict.fromkeys(site.label for site in latents if not query.proposal.proposes(site)):
+            concerns.append(f"{listed(map(repr, unproposed))} came from the prior, whatever the data")
+        if (lost := float(np.mean(posterior.log_weights == -np.inf))) > _NOTABLE_LOSS:
+            concerns.append(
+                f"{lost:.0%} of the draws failed or did not fit the data and were dropped, which may make it too narrow"
+            )
+        concerns.extend(posterior.diagnostics.concerns)
+        posterior.diagnostics = replace(posterior.diagnostics, log_evidence=np.nan, concerns=tuple(concerns))
+        return posterior
+
+
+def weighting_method(query: Query) -> Method:
+    """The name under which importance sampling goes with this query's proposal."""
+    return LikelihoodWeighting() if isinstance(query.proposal, Prior) else ImportanceSampling()
+
+
+def _require_proposal(query: Query) -> None:
+    if isinstance(query.proposal, Prior):
+        raise ArgumentError(f'The method "{query.method.name}" needs a network or a guide. Train one, or use "lw".')
+
+
+# How many independent batches to take. SMC's populations are such batches too.
+
+
+def most_samples(query: Query) -> int:
+    """The most samples that a run may draw."""
+    return query.num_samples if query.target_ess is None else 2**62
+
+
+def take_enough(batches: Iterable[WeightedTraces], query: Query) -> WeightedTraces:
+    """Join batches until they end, the target ESS is reached or the time is up."""
+    taken, size, next_look = [], 0, 0.0
+    for batch in batches:
+        taken.append(batch)
+        size += len(batch)
+        if batch.finished.any():
+            query.target.statistics.report.check_spelling(query.target.observations)
+        if query.target_ess is None:
+            query.show_progress(size / query.num_samples, query.method.name)
+        elif size >= next_look:
+            next_look = _GROWTH * size
+            if _is_settled(taken, max(query.target_ess, LEAST_ESS), query):
+                break
+        if not query.meter.allows(0):
+            break
+    return WeightedTraces.concatenate(taken)
+
+
+def _is_settled(batches: list[WeightedTraces], target_ess: float, query: Query) -> bool:
+    """Whether the target ESS has been reached, or is not worth pursuing."""
+    log_weights = np.concatenate([batch.log_weights for batch in batches])
+    eve_indices = np.concatenate([batch.eve_indices for batch in batches])
+    ess = Weights(log_weights).by_family(eve_indices).ess if log_weights.max() > -math.inf else 0.0
+    query.show_progress(ess / target_ess, f"ESS {ess:,.0f}")
+    if ess >= target_ess or len(log_weights) < query.num_samples:
+        return ess >= target_ess
+    if not ess:
+        return True
+    executions_needed = query.meter.spent * (target_ess / ess - 1)
+    return query.has_fallback and (ess < LEAST_ESS / 10 or executions_needed > query.meter.left)
+
+
+# Many small queries at once.
+
+
+def sample_in_shared_batches(
+    first: Query, uses_likelihood: bool, data_sets: Mapping[int, Observations], seed: np.random.SeedSequence
+) -> Iterator[tuple[int, tuple[WeightedTraces, RunStatistics]]]:
+    """Draw the samples of queries that are like the `first` but for their data, in batches that they share.
+
+    Yields the index of each data set that could share a batch, with its samples. Any other must be run by itself.
     """
+    per_query = first.num_samples
+    groups = _groups(data_sets, first.proposal, first.runner.batch_size(per_query * len(data_sets)) // per_query)
 
-    query: Query
+    def job(group: list[int]) -> Job[tuple[WeightedTraces, RunStatistics]]:
+        target = Target(first.target.model, SharedObservations([data_sets[index] for index in group], per_query))
+        proposal = target.prepare_proposal(
+            first.proposal, None, "assumed absent" if first.method.uses_inline_proposals else "ignored"
+        )
+        target.uses_likelihood = uses_likelihood
+        return target.job(partial(weighted_batch, proposal))
 
-    def __call__(self, model: Simulator, size: int, rng: np.random.Generator) -> Weighted:
-        return self.run(model, size, rng)[1]
+    results = (
+        first.runner.run_each(((job(group), per_query * len(group)) for group in groups), seed) if groups else iter(())
+    )
+    for group in groups:
+        try:
+            with naming_errors(f"observations[{listed(map(str, group))}]: "):
+                traces, statistics = next(results)
+        except (NoLikelihood, Restart) as error:
+            if isinstance(error, Restart) and error.assumption is not Assumption.NO_INLINE_PROPOSALS:
+                raise
+            return  # The rest are unlike the first after all.
+        for member, (index, part) in enumerate(zip(group, traces.split(per_query), strict=True)):
+            # Only a batch of its own can say why all weights are zero.
+            if part.log_weights.max() > -np.inf:
+                yield index, (part, _statistics_of_member(statistics, member, part))
 
-    def run(self, model: Simulator, size: int, rng: np.random.Generator) -> tuple[Batch, Weighted]:
-        with Batch(model, size, rng) as batch:
-            weigher = self.query.weigher(batch)
-            batch.run(weigher)
-            traces, account = weigher.finish()
-            log_weights = weigher.log_weights if self.query.weighted else weigher.log_likelihood
-            model.audit_batch(batch, log_weights)
-        return batch, Weighted(traces, log_weights, np.arange(size), account)
+
+def _groups(data_sets: Mapping[int, Observations], proposal: Proposal, largest: int) -> list[list[int]]:
+    """Group the indices of data sets that have one layout and all that the proposal reads, `largest` at a time."""
+    by_layout: dict[Hashable, list[int]] = {}
+    for index, data in data_sets.items():
+        if largest and (key := layout(data)) is not None and all(name in data for name in proposal.names_read):
+            by_layout.setdefault(key, []).append(index)
+    return [alike[start : start + largest] for alike in by_layout.values() for start in range(0, len(alike), largest)]
+
+
+def _statistics_of_member(shared: RunStatistics, member: int, traces: WeightedTraces) -> RunStatistics:
+    """One query's part of the statistics of a shared batch."""
+    unknown_sites = Counter[str]()
+    for site, column in traces.columns.items():
+        if site.kind == SAMPLE and site.label in shared.unknown_sites:
+            unknown_sites[site.label] += len(column.traces)
+    first_failures = {0: shared.first_failures[member]} if traces.failures else {}
+    return RunStatistics(shared.report, len(traces), traces.failures, first_failures, unknown_sites)

@@ -1,1 +1,40 @@
-"""Where draws come from, besides the network: the protocol, the prior, and users' own proposals."""
+"""Where controlled draws come from: the prior, a network, or something that a user has written."""
+
+from pyprob_like.inference.proposals.base import Draw, FollowedDraws, Prior, Proposal
+from pyprob_like.inference.proposals.guide import (
+    Guide,
+    as_guide,
+    as_network,
+    as_proposal,
+    combine_proposals,
+    tensors_in,
+)
+from pyprob_like.inference.proposals.rejection import RejectionLoops
+from pyprob_like.inference.proposals.state import (
+    LookAheadFeatures,
+    ProposalState,
+    Proposed,
+    RewindableState,
+    from_prior,
+    require_usable,
+)
+
+__all__ = [
+    "Draw",
+    "FollowedDraws",
+    "Guide",
+    "LookAheadFeatures",
+    "Prior",
+    "Proposal",
+    "ProposalState",
+    "Proposed",
+    "RejectionLoops",
+    "RewindableState",
+    "as_guide",
+    "as_network",
+    "as_proposal",
+    "combine_proposals",
+    "from_prior",
+    "require_usable",
+    "tensors_in",
+]

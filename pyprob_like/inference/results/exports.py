@@ -11,7 +11,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ArgumentError, warn
-from pyprob_like.inference.results.trust import Diagnostics
+from pyprob_like.inference.results.diagnostics import Diagnostics
 from pyprob_like.inference.weights import Weights
 from pyprob_like.text import listed, printable
 from pyprob_like.traces import Traces
@@ -21,38 +21,38 @@ from pyprob_like.traces.traces import element_label
 _FORMULA = re.compile(r"(^|;)(?=[=+@-])")
 
 
-def columns(traces: Traces, weights: Weights) -> dict[str, Array]:
+def _columns(traces: Traces, weights: Weights) -> dict[str, Array]:
     """The weights, and then each element of each name, masked where a trace lacks it."""
-    found = {
-        element_label(name, index): np.ma.asarray(own)[:, *index]
-        for name, own in _numbers(traces).items()
-        for index in np.ndindex(own.shape[1:])
+    elements = {
+        element_label(name, index): np.ma.asarray(values)[:, *index]
+        for name, values in _exportable(traces).items()
+        for index in np.ndindex(values.shape[1:])
     }
     prefix = ""
-    while {f"{prefix}weight", f"{prefix}log_weight"} & set(found):
+    while {f"{prefix}weight", f"{prefix}log_weight"} & set(elements):
         prefix += "importance_"
     if prefix:
         warn(f"The simulator has a name of its own like 'weight', so the weights are in the column '{prefix}weight'.")
-    return {f"{prefix}weight": weights.normalised, f"{prefix}log_weight": weights.log} | found
+    return {f"{prefix}weight": weights.normalised, f"{prefix}log_weight": weights.log} | elements
 
 
 def to_dataframe(traces: Traces, weights: Weights, diagnostics: Diagnostics) -> Any:
-    pandas = _needed("pandas")
-    frame = pandas.DataFrame({name: _with_nan(own) for name, own in columns(traces, weights).items()})
-    frame.attrs.update(_facts(diagnostics))
+    pandas = _import_optional("pandas")
+    frame = pandas.DataFrame({name: _with_nan(values) for name, values in _columns(traces, weights).items()})
+    frame.attrs.update(_attributes(diagnostics))
     return frame
 
 
 def to_csv(traces: Traces, weights: Weights) -> bytes:
-    found, text = columns(traces, weights), io.StringIO()
+    table, text = _columns(traces, weights), io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(_FORMULA.sub(r"\1'", printable(name)) for name in found)
-    writer.writerows(zip(*(own.tolist() for own in found.values()), strict=True))
+    writer.writerow(_FORMULA.sub(r"\1'", printable(name)) for name in table)
+    writer.writerows(zip(*(values.tolist() for values in table.values()), strict=True))
     return text.getvalue().encode()
 
 
 def to_arviz(traces: Traces, weights: Weights, diagnostics: Diagnostics, rng: np.random.Generator) -> Any:
-    arviz, n, chains = _needed("arviz"), len(traces), diagnostics.chains
+    arviz, n, chains = _import_optional("arviz"), len(traces), diagnostics.chains
     if chains and n >= chains and not diagnostics.resampled:
         rows = np.arange(n - n % chains).reshape(-1, chains).T
     else:
@@ -60,33 +60,41 @@ def to_arviz(traces: Traces, weights: Weights, diagnostics: Diagnostics, rng: np
         rows = rng.permutation(weights.resample(max(1, math.floor(diagnostics.ess + 1e-6)), rng))[None]
     if diagnostics.concerns:
         warn(f"ArviZ's own diagnostics may not show this. {diagnostics.verdict}")
-    draws = {name: _with_nan(own)[rows] for name, own in _numbers(traces).items()}
+    draws = {name: _with_nan(values)[rows] for name, values in _exportable(traces).items()}
     if taken := {"chain", "draw"} & set(draws):
         warn(f"ArviZ keeps the names {listed(sorted(taken))} for itself, so an underscore is added to the simulator's.")
-    group = arviz.dict_to_dataset({f"{name}_" if name in taken else name: own for name, own in draws.items()})
-    facts = {key: int(value) if isinstance(value, bool) else value for key, value in _facts(diagnostics).items()}
-    group.attrs.update(facts, resampled=int(len(rows) == 1))
+    group = arviz.dict_to_dataset({f"{name}_" if name in taken else name: values for name, values in draws.items()})
+    attributes = {
+        key: int(value) if isinstance(value, bool) else value for key, value in _attributes(diagnostics).items()
+    }
+    group.attrs.update(attributes, resampled=int(len(rows) == 1))
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(posterior=group)
-    return _needed("xarray").DataTree.from_dict({"posterior": group})
+    return _import_optional("xarray").DataTree.from_dict({"posterior": group})
 
 
-def _numbers(traces: Traces) -> dict[str, Array]:
-    found = traces.numbers()
-    if omitted := traces.besides(found):
+def _exportable(traces: Traces) -> dict[str, Array]:
+    """The names whose values make an array of numbers. A warning lists the others."""
+    numbers = traces.numbers()
+    if omitted := traces.names_except(numbers):
         warn(f"Left out, because they are not numbers of one shape: {listed(map(repr, omitted))}. save keeps them.")
-    return found
+    return numbers
 
 
 def _with_nan(values: Array) -> Array:
     return np.ma.filled(values.astype(np.float64), np.nan) if np.ma.is_masked(values) else np.ma.getdata(values)
 
 
-def _facts(found: Diagnostics) -> dict[str, Any]:
-    return {"method": found.method, "ess": found.ess, "reliable": not found.concerns, "verdict": found.verdict}
+def _attributes(diagnostics: Diagnostics) -> dict[str, Any]:
+    return {
+        "method": diagnostics.method,
+        "ess": diagnostics.ess,
+        "reliable": not diagnostics.concerns,
+        "verdict": diagnostics.verdict,
+    }
 
 
-def _needed(package: str) -> Any:
+def _import_optional(package: str) -> Any:
     try:
         return import_module(package)
     except ModuleNotFoundError as error:

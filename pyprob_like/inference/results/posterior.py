@@ -1,7 +1,7 @@
 """Weighted traces, and what can be read from them."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -10,34 +10,49 @@ from numpy.typing import ArrayLike
 
 from pyprob_like import storage
 from pyprob_like.arrays import Array
-from pyprob_like.errors import ArgumentError, UnknownNameError, require_count
+from pyprob_like.errors import ArgumentError, UnknownNameError
 from pyprob_like.execution import Model, Simulator, as_model
-from pyprob_like.inference.replays import predictions
-from pyprob_like.inference.results import exports, statistics
+from pyprob_like.inference.prediction import posterior_predictive
+from pyprob_like.inference.results import exports, figures
+from pyprob_like.inference.results.diagnostics import Attempt, Diagnostics, MethodWords
 from pyprob_like.inference.results.summary import Summary
-from pyprob_like.inference.results.trust import Attempt, Diagnostics
-from pyprob_like.inference.weights import Weights
+from pyprob_like.inference.target import Target
+from pyprob_like.inference.weighted_traces import WeightedTraces
+from pyprob_like.inference.weights import Weights, by_element, weighted_mean, weighted_quantile, weighted_std
 from pyprob_like.parallel import seed_sequence
 from pyprob_like.text import listed
-from pyprob_like.traces import Observations, Traces
+from pyprob_like.traces import Traces
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from pyprob_like.plots import PanelGrid
+
 AnyModel = Simulator | Callable[[], Any]
+
+_PREDICTIONS_IN_PLOT = 500
 
 
 class Posterior:
-    """`posterior[name]` and `results` are draws that mean nothing without their `weights`.
+    """Weighted samples from a posterior, with a verdict on whether to trust them. `infer` makes one.
 
-    `mean`, `std` and `quantile` apply the weights. Each takes a name, or none for the return value, and works
-    element by element. Where only some traces have a value, they give its posterior given that it exists.
+    `posterior[name]` and `results` are draws that mean nothing without their `weights`. `mean`, `std` and `quantile`
+    apply the weights, element by element. Where only some traces have a value, they give its posterior given that it
+    exists.
+
+    Example:
+        >>> def model():
+        ...     pp.observe(Normal(pp.sample(Normal(0, 1), name="mu"), 1), name="y")
+        >>> posterior = pp.infer(model, {"y": 2}, seed=0)
+        >>> posterior.reliable, round(posterior.mean("mu"), 1), round(posterior.std("mu"), 1)
+        (True, 1.0, 0.7)
+        >>> posterior.predict(100, seed=0)["y"].shape
+        (100,)
     """
 
     def __init__(
         self,
-        traces: Traces,
-        weights: Weights,
+        traces: WeightedTraces,
         diagnostics: Diagnostics,
         observations: dict[str, Any],
         model: Simulator | None = None,
@@ -45,7 +60,7 @@ class Posterior:
         self.traces, self.diagnostics = traces, diagnostics
         #: The data that were given, as nested lists.
         self.observations = observations
-        self._weights = weights
+        self._weights = Weights(traces.log_weights)
         # A remote simulator may be gone by the time of a plot.
         self._model = model if isinstance(model, Model) else None
 
@@ -84,12 +99,12 @@ class Posterior:
 
     @property
     def weights(self) -> Array:
-        """Shape (n,). They sum to one."""
+        """The normalised weights, of shape (n,), which sum to one."""
         return self._weights.normalised
 
     @property
     def log_weights(self) -> Array:
-        """Shape (n,). Not normalised: the mean of their exponentials is the evidence, where there is one."""
+        """The log weights, of shape (n,). The mean of their exponentials is the evidence, where there is one."""
         return self._weights.log
 
     @property
@@ -138,98 +153,174 @@ class Posterior:
         return self.diagnostics.failures
 
     def mean(self, name: str | None = None) -> Any:
-        """Σ w̄ x."""
-        return self._reduce(name, statistics.mean)
+        """Estimate the posterior mean, Σ w̄ x.
+
+        Args:
+            name: A draw, a tag or a missing output. By default the return value.
+
+        Returns:
+            A float, or an array in the shape of one sample.
+        """
+        return self._reduce(name, weighted_mean)
 
     def std(self, name: str | None = None) -> Any:
-        """√Σ w̄ (x - mean)²."""
-        return self._reduce(name, statistics.std)
+        """Estimate the posterior standard deviation, √Σ w̄ (x - mean)².
+
+        Args:
+            name: A draw, a tag or a missing output. By default the return value.
+
+        Returns:
+            A float, or an array in the shape of one sample.
+        """
+        return self._reduce(name, weighted_std)
 
     def quantile(self, name: str | ArrayLike | None = None, q: ArrayLike | None = None) -> Any:
-        """`quantile("mu", 0.5)`, or `quantile(0.5)` for the return value. Several q make the first axis."""
+        """Estimate posterior quantiles, as in `quantile("mu", 0.5)`, or `quantile(0.5)` for the return value.
+
+        Args:
+            name: A draw, a tag or a missing output. By default the return value.
+            q: A share between 0 and 1, or several.
+
+        Returns:
+            A float, or an array in the shape of one sample. Several shares make a first axis.
+        """
         if not isinstance(name, str | None):
             name, q = (q if isinstance(q, str) else None), name
         if q is None or isinstance(q, str) or not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
             raise ArgumentError(f'quantile takes shares in [0, 1], as in quantile("mu", [0.05, 0.95]), not {q!r}.')
         shares = np.asarray(q, dtype=np.float64)
-        return self._reduce(name, lambda values, weights: statistics.quantile(values, weights, shares), shares.shape)
+        return self._reduce(name, lambda values, weights: weighted_quantile(values, weights, shares), shares.shape)
 
     def resample(self, n: int, *, seed: int | None = None) -> "Posterior":
-        """n traces of equal weight, in random order, drawn in proportion to their weights."""
-        n, rng = require_count("n", n), np.random.default_rng(seed_sequence(seed))
-        traces = self.traces.take(rng.permutation(self._weights.resample(n, rng)))
+        """Draw samples in proportion to their weights, so that they can be used without them.
+
+        Args:
+            n: How many to draw.
+            seed: One seed gives one result.
+
+        Returns:
+            A posterior of n samples with equal weights, in random order.
+        """
+        traces = self.traces.resample(n, seed=seed)
         diagnostics = replace(self.diagnostics, ess=min(self.ess, float(n)), resampled=True)
-        return Posterior(
-            traces, Weights(np.full(n, self._weights.log_mean)), diagnostics, self.observations, self._model
-        )
+        return Posterior(traces, diagnostics, self.observations, self._model)
 
     def summary(self) -> Summary:
         """The mean, spread and quantiles of every number, with the diagnostics. Print it, or call `to_dict`."""
         return Summary.of(self.traces, self.weights, self.diagnostics)
 
     def predict(self, num_traces: int = 1000, *, model: AnyModel | None = None, seed: int | None = None) -> Traces:
-        """Equally weighted traces from the posterior, with new draws of their outputs: the posterior predictive.
+        """Simulate new outputs from the posterior: the posterior predictive.
 
-        Here and in the plots, `model` is needed only for a remote simulator or a posterior that was loaded.
+        Args:
+            num_traces: How many to simulate.
+            model: The simulator. It is needed only if it is remote, or the posterior was loaded from a file.
+            seed: One seed gives one result.
+
+        Returns:
+            Equally weighted traces from the posterior, each with a new draw of every output.
         """
-        root, data = seed_sequence(seed), Observations(self.observations)
-        traces = self.resample(num_traces, seed=seed).traces
-        return predictions(self._needed(model), traces, data, root, exact=not self.approximate)
+        root, traces = seed_sequence(seed), self.resample(num_traces, seed=seed).traces
+        return posterior_predictive(self._target(model), traces, root, exact=not self.approximate)
 
     def plot(self, names: str | Sequence[str] | None = None, *, model: AnyModel | None = None) -> "Figure":
-        """The marginals of the first 12 numbers over their prior, the pairs of the first 4, and bands for series."""
-        from pyprob_like.inference.results import views
+        """Plot the marginals of the first 12 numbers over their prior, the pairs of the first 4, and bands for series.
 
-        return views.marginals(self, names, self._model if model is None else as_model(model)).show()
+        Args:
+            names: What to plot. By default the controlled draws and the tags.
+            model: The simulator, for the prior, as for `predict`.
+
+        Returns:
+            A matplotlib figure.
+        """
+        return self.marginals_sheet(names, self._model if model is None else as_model(model)).show()
 
     def plot_predictive(self, *, model: AnyModel | None = None) -> "Figure":
-        """The data, over bands of what the posterior predicts."""
-        from pyprob_like.inference.results import views
+        """Plot the data over bands of what the posterior predicts.
 
-        return views.predictive(self, self._needed(model)).show()
+        Args:
+            model: The simulator, as for `predict`.
+
+        Returns:
+            A matplotlib figure.
+        """
+        return self.predictive_sheet(model).show()
 
     def plot_chains(self, names: str | Sequence[str] | None = None) -> "Figure":
-        """The draws of the first chains of "mh"."""
-        from pyprob_like.inference.results import views
+        """Plot the draws of the first chains, step by step, for a posterior that has chains.
 
-        return views.chains(self, names).show()
+        Args:
+            names: What to plot. By default the controlled draws and the tags.
+
+        Returns:
+            A matplotlib figure.
+        """
+        return self.chains_sheet(names).show()
+
+    def marginals_sheet(self, names: str | Sequence[str] | None, model: Simulator | None) -> "PanelGrid":
+        """The figure of `plot`, before it is shown."""
+        return figures.marginals(self.traces, self.diagnostics, names, model)
+
+    def predictive_sheet(self, model: AnyModel | None) -> "PanelGrid":
+        """The figure of `plot_predictive`, before it is shown."""
+        predicted = self.predict(_PREDICTIONS_IN_PLOT, model=model, seed=0)
+        return figures.predictive(predicted, self._target(model), self.diagnostics)
+
+    def chains_sheet(self, names: str | Sequence[str] | None) -> "PanelGrid":
+        """The figure of `plot_chains`, before it is shown."""
+        return figures.chains(self.traces, self.diagnostics, names)
 
     def to_dataframe(self) -> Any:
         """A pandas frame with a row for each sample: `weight`, `log_weight`, and each number. Use the weights."""
         return exports.to_dataframe(self.traces, self._weights, self.diagnostics)
 
     def to_csv(self, path: storage.PathLike) -> None:
-        """Write the table of `to_dataframe`."""
+        """Write the table of `to_dataframe` as CSV. This does not need pandas.
+
+        Args:
+            path: The file to write.
+        """
         storage.check_writable(path)
         storage.write_bytes(Path(path), memoryview(exports.to_csv(self.traces, self._weights)))
 
     def to_arviz(self, *, seed: int | None = None) -> Any:
-        """For ArviZ, which has no weights: the chains of "mh", or else as many draws by weight as are effective."""
+        """Export the samples to ArviZ, which has no weights.
+
+        Args:
+            seed: For the choice of samples.
+
+        Returns:
+            ArviZ's container, with the chains if there are any, and else as many draws by weight as are effective.
+        """
         return exports.to_arviz(
             self.traces, self._weights, self.diagnostics, np.random.default_rng(seed_sequence(seed))
         )
 
     def save(self, path: storage.PathLike) -> None:
-        """Write an HDF5 file that `load` opens."""
+        """Write an HDF5 file that `load` opens.
+
+        Args:
+            path: The file to write.
+        """
         content = {
             "traces": self.traces.to_tree(),
             "log_weights": self.log_weights,
-            "diagnostics": asdict(self.diagnostics),
+            "diagnostics": self.diagnostics.to_tree(),
             "observations": self.observations,
         }
         storage.write_file(path, "posterior", content)
 
     @classmethod
-    def from_tree(cls, tree: dict[str, Any]) -> Self:
-        traces, weights = Traces.from_tree(tree["traces"]), Weights(tree["log_weights"])
-        return cls(traces, weights, Diagnostics.from_tree(tree["diagnostics"]), tree["observations"])
+    def from_tree(cls, tree: dict[str, Any], methods: Mapping[str, MethodWords]) -> Self:
+        """The posterior in a file. Its verdict takes its words from the known `methods`."""
+        traces = WeightedTraces.of(Traces.from_tree(tree["traces"]), np.asarray(tree["log_weights"], dtype=np.float64))
+        return cls(traces, Diagnostics.from_tree(tree["diagnostics"], methods), tree["observations"])
 
-    def _needed(self, model: AnyModel | None) -> Simulator:
-        if model is not None:
-            return as_model(model)
-        if self._model is None:
+    def _target(self, model: AnyModel | None) -> Target:
+        simulator = self._model if model is None else model
+        if simulator is None:
             raise ArgumentError("This posterior does not have its simulator at hand. Give it as model.")
-        return self._model
+        return Target(simulator, self.observations)
 
     def _reduce(self, name: str | None, statistic: Callable[[Array, Array], Any], shape: tuple[int, ...] = ()) -> Any:
         values = self.results if name is None else self[name]
@@ -237,4 +328,4 @@ class Posterior:
             what = "The return values are" if name is None else f"The values of {name!r} are"
             others = listed(repr(other) for other in self.names if other != name)
             raise ArgumentError(f"{what} not numbers of one shape. The other names are: {others}.")
-        return statistics.by_element(statistic, values, self.weights, shape)
+        return by_element(statistic, values, self.weights, shape)

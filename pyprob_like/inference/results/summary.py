@@ -2,15 +2,21 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from pyprob_like.arrays import Array
-from pyprob_like.inference.results import statistics
-from pyprob_like.inference.results.trust import METHOD_NAMES, UNUSUAL, Diagnostics
-from pyprob_like.inference.weights import Weights
+from pyprob_like.inference.results.diagnostics import UNUSUAL, Diagnostics
+from pyprob_like.inference.weights import (
+    Weights,
+    standard_error,
+    weighted_elements,
+    weighted_mean,
+    weighted_quantile,
+    weighted_std,
+)
 from pyprob_like.text import printable, table
 from pyprob_like.traces import OBSERVE, Traces
 from pyprob_like.traces.traces import RETURN, SEED, element_label
@@ -26,7 +32,14 @@ class Summary(Mapping[str, Row]):
     """Maps "mu" or "state[3]" to its mean, std, q05, q50 and q95, given that it exists.
 
     A row also has the Monte Carlo standard error of its mean, `mcse`, the probability that it is `present`, and
-    the `ess` of the traces that have it.
+    the `ess` of the traces that have it. Printing a summary gives a table and the verdict.
+
+    Example:
+        >>> def model():
+        ...     pp.observe(Normal(pp.sample(Normal(0, 1), name="mu"), 1), name="y")
+        >>> summary = pp.infer(model, {"y": 2}, seed=0).summary()
+        >>> round(summary["mu"]["mean"], 1), summary.to_dict()["reliable"]
+        (1.0, True)
     """
 
     #: The rows of each name, and those of the return value.
@@ -35,14 +48,15 @@ class Summary(Mapping[str, Row]):
     #: Names whose values are not numbers that make one array.
     omitted: list[str]
     diagnostics: Diagnostics
+    #: The names that are outputs, of which some values were missing.
     outputs: frozenset[str]
 
     @classmethod
     def of(cls, traces: Traces, weights: Array, diagnostics: Diagnostics) -> Self:
         # Weights know nothing of shared ancestors or of autocorrelation.
-        independent = min(1.0, diagnostics.ess * float(weights @ weights))
-        variables = {name: _rows(name, draws, weights, independent) for name, draws in traces.numbers().items()}
-        omitted, result = traces.besides(variables), variables.pop(RETURN, {})
+        independent_share = min(1.0, diagnostics.ess * float(weights @ weights))
+        variables = {name: _rows(name, draws, weights, independent_share) for name, draws in traces.numbers().items()}
+        omitted, result = traces.names_except(variables), variables.pop(RETURN, {})
         variables.pop(SEED, None)
         outputs = frozenset(site.label for site in traces.columns if site.kind == OBSERVE)
         return cls(variables, result, omitted, diagnostics, outputs)
@@ -60,49 +74,51 @@ class Summary(Mapping[str, Row]):
         return sum(1 for _ in self)
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything, fit for strict JSON: a number that is not finite becomes None."""
+        """The rows and the diagnostics as plain data for strict JSON, with None for a number that is not finite."""
         content = {
             "reliable": not self.diagnostics.concerns,
             "approximate": self.diagnostics.approximate,
-            **asdict(self.diagnostics),
+            **self.diagnostics.to_tree(),
             "variables": {label: row for rows in self.variables.values() for label, row in rows.items()},
             "result": self.result,
             "omitted": self.omitted,
         }
-        return _finite(content)
+        return _without_non_finite(content)
 
     def cells(self) -> list[list[str]]:
-        """The table, header first."""
+        """The text of each cell of the table, row by row, with the header first."""
         groups = [*map(self._shown, self.variables), self.result]
-        partial = any(row["present"] < 0.9995 for rows in groups for row in rows.values())
-        lines = [["", "mean", "sd", "5%", "50%", "95%", "MCSE", *(["present", "ESS"] if partial else [])]]
+        some_absent = any(row["present"] < 0.9995 for rows in groups for row in rows.values())
+        lines = [["", "mean", "sd", "5%", "50%", "95%", "MCSE", *(["present", "ESS"] if some_absent else [])]]
         for rows in groups:
             for label, row in list(rows.items())[:_MOST_ROWS_PER_NAME]:
                 numbers = [
-                    *(_figure(row[key], row["std"]) for key in ("mean", "std", *_QUANTILES)),
+                    *(_format_number(row[key], row["std"]) for key in ("mean", "std", *_QUANTILES)),
                     f"{row['mcse']:.2g}",
                 ]
-                lines.append([label, *numbers, *([f"{row['present']:.1%}", f"{row['ess']:,.0f}"] if partial else [])])
+                lines.append(
+                    [label, *numbers, *([f"{row['present']:.1%}", f"{row['ess']:,.0f}"] if some_absent else [])]
+                )
             if len(rows) > _MOST_ROWS_PER_NAME:
                 lines.append([f"... {len(rows) - _MOST_ROWS_PER_NAME:,} more"])
         return lines
 
     def _shown(self, name: str) -> dict[str, Row]:
-        """Of an output with gaps, only those."""
+        """The rows of a name that the table shows. Of an output with gaps, those are the gaps."""
         rows = self.variables[name]
         if name not in self.outputs:
             return rows
         return {label: row for label, row in rows.items() if row["std"] > 1e-12 * abs(row["mean"])} or rows
 
     def notes(self) -> list[str]:
-        """How it was made."""
-        found = self.diagnostics
+        """Lines that say how the posterior was made."""
+        diagnostics = self.diagnostics
         notes = [
-            f"{found.num_samples:,} samples by {METHOD_NAMES[found.method]}, seed {found.seed}",
-            *_figures(found),
-            f"{found.failures:,} executions failed and have weight zero" if found.failures else "",
+            f"{diagnostics.num_samples:,} samples by {diagnostics.title}, seed {diagnostics.seed}",
+            *_diagnostic_lines(diagnostics),
+            f"{diagnostics.failures:,} executions failed and have weight zero" if diagnostics.failures else "",
             f"Not numbers of one shape, so not shown: {', '.join(self.omitted)}" if self.omitted else "",
-            *found.history.split("\n"),
+            *diagnostics.history.split("\n"),
         ]
         return list(filter(None, notes))
 
@@ -111,39 +127,39 @@ class Summary(Mapping[str, Row]):
         return "\n".join([table(self.cells()), "", *map(printable, lines)])
 
 
-def _figures(found: Diagnostics) -> list[str]:
-    ess = f"ESS {found.ess:,.0f} ({found.ess / found.num_samples:.1%})"
-    if found.chains:
-        rates = "; ".join(f"{move} {rate:.0%}" for move, rate in found.acceptance.items())
+def _diagnostic_lines(diagnostics: Diagnostics) -> list[str]:
+    ess = f"ESS {diagnostics.ess:,.0f} ({diagnostics.ess / diagnostics.num_samples:.1%})"
+    if diagnostics.chains:
+        rates = "; ".join(f"{move} {rate:.0%}" for move, rate in diagnostics.acceptance.items())
         return [
-            f"{ess}, tail ESS {found.ess_tail:,.0f}, R-hat {found.r_hat:.3f}, "
-            f"{found.chains:,} chains of {found.steps:,} steps",
+            f"{ess}, tail ESS {diagnostics.ess_tail:,.0f}, R-hat {diagnostics.r_hat:.3f}, "
+            f"{diagnostics.chains:,} chains of {diagnostics.steps:,} steps",
             rates and f"Accepted: {rates}",
         ]
-    if found.approximate:
+    if diagnostics.approximate:
         return [f"Approximate, with no evidence. {ess}"]
-    resampled = f", resampled {found.resamplings:,} times" if found.method == "smc" else ""
-    return [f"{ess}, Pareto k {found.pareto_k:.2f}, log evidence {found.log_evidence:.3f}{resampled}"]
+    resampled = f", resampled {diagnostics.resamplings:,} times" if diagnostics.method == "smc" else ""
+    return [f"{ess}, Pareto k {diagnostics.pareto_k:.2f}, log evidence {diagnostics.log_evidence:.3f}{resampled}"]
 
 
-def _rows(name: str, draws: Array, weights: Array, independent: float) -> dict[str, Row]:
+def _rows(name: str, draws: Array, weights: Array, independent_share: float) -> dict[str, Row]:
     rows = {}
-    for index, values, kept in statistics.elements(draws, weights):
+    for index, values, present_weights in weighted_elements(draws, weights):
         if len(values):
-            quantiles = statistics.quantile(values, kept, np.array(list(_QUANTILES.values())))
+            quantiles = weighted_quantile(values, present_weights, np.array(list(_QUANTILES.values())))
             rows[element_label(name, index)] = {
-                "mean": statistics.mean(values, kept),
-                "std": statistics.std(values, kept),
+                "mean": weighted_mean(values, present_weights),
+                "std": weighted_std(values, present_weights),
                 **dict(zip(_QUANTILES, quantiles.tolist(), strict=True)),
-                "mcse": statistics.standard_error(values, kept) / math.sqrt(independent),
-                "ess": Weights(np.log(kept)).ess * independent,
-                "present": 1.0 if len(kept) == np.count_nonzero(weights) else float(kept.sum()),
+                "mcse": standard_error(values, present_weights) / math.sqrt(independent_share),
+                "ess": Weights(np.log(present_weights)).ess * independent_share,
+                "present": 1.0 if len(present_weights) == np.count_nonzero(weights) else float(present_weights.sum()),
             }
     return rows
 
 
-def _figure(value: float, spread: float) -> str:
-    """Enough digits to show the spread to three, however far from zero the value lies."""
+def _format_number(value: float, spread: float) -> str:
+    """Write a value with enough digits to show the spread to three, however far from zero the value lies."""
     if not (math.isfinite(value) and math.isfinite(spread) and spread):
         return f"{value:.6g}"
     place = math.floor(math.log10(spread)) - 2
@@ -152,9 +168,9 @@ def _figure(value: float, spread: float) -> str:
     return f"{value:.{min(15, max(2, math.floor(math.log10(abs(value) or spread)) - place))}e}"
 
 
-def _finite(value: Any) -> Any:
+def _without_non_finite(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
+        return {key: _without_non_finite(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
+        return [_without_non_finite(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,4 +1,8 @@
-"""Draws in the prior's coordinates z = probit(F(x)), where all are independent and N(0, 1) a priori."""
+"""Draws in their prior's coordinates, and traces as vectors.
+
+The coordinate of a draw x is z = probit(F(x)), where F is its prior's CDF. A priori all coordinates are independent
+and N(0, 1), whatever the families, so one step size and one covariance can serve a whole trace.
+"""
 
 import math
 from collections.abc import Mapping
@@ -15,7 +19,7 @@ from pyprob_like.traces import Column, Site
 
 
 def to_z(prior: Ordered, values: Array, rng: np.random.Generator) -> Array:
-    """A value that owns an interval of z, as a count does, gets a draw from the prior within it."""
+    """The coordinates of values. One that stands for an interval of z, as a count does, gets a draw within that."""
     low, high = prior.z_interval(values)
     if not (low < high).any():
         return high
@@ -29,12 +33,16 @@ def to_z(prior: Ordered, values: Array, rng: np.random.Generator) -> Array:
 
 
 def coordinates(latents: Mapping[Site, Column], rng: np.random.Generator) -> dict[Site, Array]:
-    """For each site whose family is ordered, z in the shape of its values."""
-    return {s: to_z(c.prior, c.values, rng) for s, c in latents.items() if isinstance(c.prior, Ordered)}
+    """For each site whose family is ordered, the coordinates z in the shape of its values."""
+    return {
+        site: to_z(column.prior, column.values, rng)
+        for site, column in latents.items()
+        if isinstance(column.prior, Ordered)
+    }
 
 
 @dataclass(frozen=True)
-class Layout:
+class VectorLayout:
     """Numbers some elements of some addresses, so that a trace can be read as a vector."""
 
     #: For each site, shape (counts + 1, elements): the place in the vector, or -1. The last row is for later counts.
@@ -43,29 +51,31 @@ class Layout:
 
     @classmethod
     def of(cls, columns: Mapping[Site, Column]) -> Self:
+        """A layout with a place for every element of every address in these columns."""
         places, size = {}, 0
         for site, column in columns.items():
             shape = (int(column.counts.max()) + 1, math.prod(site.shape))
-            own = np.arange(size, size := size + math.prod(shape)).reshape(shape)
-            places[site] = np.concatenate([own, np.full_like(own[:1], -1)])
+            numbered = size + np.arange(math.prod(shape)).reshape(shape)
+            places[site] = np.concatenate([numbered, np.full_like(numbered[:1], -1)])
+            size += numbered.size
         return cls(places, size)
 
-    def select(self, kept: Array) -> "Layout":
-        """Only the places `kept`, in that order."""
+    def select(self, kept: Array) -> "VectorLayout":
+        """The layout of a shorter vector, which has only the places `kept`, in that order."""
         renumbered = np.full(self.size + 1, -1)
         renumbered[kept] = np.arange(len(kept))
-        places = {site: renumbered[own] for site, own in self.places.items()}
-        return Layout({site: own for site, own in places.items() if own.max() >= 0}, len(kept))
+        places = {site: renumbered[numbered] for site, numbered in self.places.items()}
+        return VectorLayout({site: numbered for site, numbered in places.items() if numbered.max() >= 0}, len(kept))
 
     def gather(self, columns: Mapping[Site, Column], values: Mapping[Site, Array], traces: int) -> Array:
-        """Shape (traces, size), with NaN where a trace lacks the address."""
+        """Turn values by site into vectors of shape (traces, size), with NaN where a trace lacks the address."""
         vectors = np.full((traces, self.size + 1), np.nan)
         for site in self.places.keys() & values.keys():
             vectors[self._index(site, columns[site])] = values[site].reshape(len(values[site]), -1)
         return vectors[:, :-1]
 
     def scatter(self, columns: Mapping[Site, Column], vectors: Array) -> dict[Site, Array]:
-        """For each site, an array in the shape of its values, with NaN for elements that have no place."""
+        """Turn vectors into an array for each site, in the shape of its values. An element with no place is NaN."""
         padded = np.column_stack([vectors, np.full(len(vectors), np.nan)])
         return {
             site: padded[self._index(site, column)].reshape(column.values.shape)
@@ -74,10 +84,11 @@ class Layout:
         }
 
     def label(self, place: int) -> str:
-        """Such as "x[3]"."""
-        site, own = next((site, own) for site, own in self.places.items() if (own == place).any())
-        ((count, element),) = np.argwhere(own == place)
-        index = [*[int(count)] * (len(own) > 2), *map(int, np.unravel_index(element, site.shape))]
+        """The name and index of the element at a place, such as "x[3]"."""
+        site = next(site for site, numbered in self.places.items() if (numbered == place).any())
+        ((count, element),) = np.argwhere(self.places[site] == place)
+        is_repeated = len(self.places[site]) > 2
+        index = [*[int(count)] * is_repeated, *map(int, np.unravel_index(element, site.shape))]
         return f"{site.label}{index or ''}"
 
     def _index(self, site: Site, column: Column) -> tuple[Array, Array]:

@@ -1,0 +1,119 @@
+"""The method "auto": go on to a slower method for as long as the diagnostics of the last one fail."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyprob_like.errors import InferenceError, NoLikelihood, ReplayError
+from pyprob_like.inference.methods.importance import ProposalAlone, weighting_method
+from pyprob_like.inference.methods.mh import MetropolisHastings
+from pyprob_like.inference.methods.smc import SequentialMonteCarlo
+from pyprob_like.inference.query import Method, NothingPossible, Query
+from pyprob_like.inference.results import LEAST_ESS, Attempt, Posterior
+from pyprob_like.inference.run_statistics import RunStatistics
+from pyprob_like.inference.weighted_traces import WeightedTraces
+from pyprob_like.parallel import child_seed
+
+#: The share of what is left of the budget that a method may use while another stands by.
+_BUDGET_SHARE = 0.4
+#: A method is not worth starting on fewer executions than this.
+_FEWEST_EXECUTIONS = 1000
+#: An unbiased estimate is e³ times too high at most one time in twenty, however poor it is otherwise.
+_MOST_EXCESS_EVIDENCE = 3
+
+
+class Automatic(Method):
+    """Importance sampling; then SMC, if draws lie between the data; then MH. With no likelihood, the network alone."""
+
+    name = "auto"
+    begins_with_importance_sampling = True
+
+    def run(self, query: Query) -> Posterior:
+        try:
+            return _weights_then_slower_methods(query)
+        except NoLikelihood:
+            if not query.target.names_read_by(query.proposal):
+                raise
+        attempts = _Attempts(query)
+        attempts.run(ProposalAlone(), presampled=None)
+        return attempts.result()
+
+
+def _weights_then_slower_methods(query: Query) -> Posterior:
+    attempts, meter = _Attempts(query), query.meter
+
+    def is_worth_going_on() -> bool:
+        # No method passes with so few samples.
+        too_few = query.target_ess is None and query.num_samples < LEAST_ESS
+        return not (attempts.is_settled or too_few) and meter.allows(_FEWEST_EXECUTIONS)
+
+    if query.target_ess is None:
+        attempts.run(weighting_method(query))
+    else:
+        attempts.run(weighting_method(query), meter=meter.part(_BUDGET_SHARE), has_fallback=True)
+    if is_worth_going_on() and attempts.latest_statistics.report.draws_between_data:
+        attempts.run(SequentialMonteCarlo(), meter=meter.part(_BUDGET_SHARE), seed=_stream(query, 1), has_fallback=True)
+    if is_worth_going_on():
+        attempts.run(MetropolisHastings(attempts.particles), seed=_stream(query, 2), presampled=None)
+    return attempts.result()
+
+
+class _Attempts:
+    """Methods that are tried on one query. The result is that of the last to give one."""
+
+    def __init__(self, query: Query) -> None:
+        self._query = query
+        self._attempts: list[Attempt] = []
+        self._error: InferenceError | None = None
+        self._posterior: Posterior | None = None
+        #: Those of the method that gave the posterior, and of the last one that ran to its end.
+        self._statistics = self.latest_statistics = RunStatistics()
+        #: The weighted traces from which chains may start.
+        self.particles: list[WeightedTraces] = []
+        #: Whether some method passed, or the simulator cannot be replayed.
+        self.is_settled = False
+
+    def run(self, method: Method, **changes: Any) -> None:
+        """Try a method on the query with some changes."""
+        query, spent_before = self._query.subquery(method=method, **changes), self._query.meter.spent
+        try:
+            concerns = self._accept(method.run(query)).diagnostics.concerns
+            self._statistics = self.latest_statistics = query.target.statistics
+        except NothingPossible as error:
+            concerns, self.latest_statistics = ("it found no execution of non-zero weight",), query.target.statistics
+            # Only SMC can tell which observed value none can pass.
+            if self._error is None or isinstance(method, SequentialMonteCarlo):
+                self._error = error
+        except ReplayError as error:
+            if not self._attempts:
+                raise
+            concerns = (f"it cannot be used, because the simulator has hidden randomness or state ({error.where})",)
+            self.is_settled = True
+        self.is_settled |= not concerns
+        self._attempts.append(Attempt(method.name, self._query.meter.spent - spent_before, concerns, method.title))
+
+    def result(self) -> Posterior:
+        """The last posterior, whose statistics become the query's own, with the record of all attempts."""
+        if self._posterior is None:
+            self.latest_statistics.warn_of_failures()
+            tried = "".join(f"\n  {attempt}" for attempt in self._attempts) if len(self._attempts) > 1 else ""
+            raise InferenceError(f"{self._error}{tried and ' Methods tried:'}{tried}")
+        self._query.target.statistics.add(self._statistics)
+        self._posterior.diagnostics = replace(self._posterior.diagnostics, attempts=tuple(self._attempts))
+        return self._posterior
+
+    def _accept(self, posterior: Posterior) -> Posterior:
+        """Take a posterior in place of the last, with a concern if its evidence is far below that one's."""
+        earlier, self._posterior, self.particles = self._posterior, posterior, [posterior.traces]
+        if earlier is not None and (excess := earlier.log_evidence - posterior.log_evidence) > _MOST_EXCESS_EVIDENCE:
+            posterior.diagnostics = posterior.diagnostics.with_concern(
+                f"it has lost particles that the first method found, whose log evidence is higher by {excess:.1f}"
+            )
+            self.particles.append(earlier.traces)
+        return posterior
+
+
+def _stream(query: Query, number: int) -> np.random.SeedSequence:
+    """A stream of the seed apart from those of the first method, which are numbered by batch."""
+    return child_seed(child_seed(query.seed, 2**32 - 1), number)
