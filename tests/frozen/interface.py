@@ -13,19 +13,28 @@ MEMBERS = {
     "Dataset": "shards",
     "Diagnostics": "method num_samples ess log_evidence pareto_k concerns failures unknown_sites unusual seed attempts "
     "resamplings r_hat ess_tail chains steps acceptance verdict",
+    "Draw": "name iterations prior observations previous",
+    "Method": "name advice run",
     "Model": "forward",
     "Network": "save plot observed",
+    "Particles": "log_weights weights advance fork finish",
     "Posterior": "names results weights log_weights ess log_evidence pareto_k r_hat reliable approximate method "
     "attempts failures mean std quantile resample summary predict plot plot_predictive plot_chains to_dataframe "
     "to_csv to_arviz save",
+    "Proposal": "distribution",
+    "Query": "target proposal num_samples target_ess chains rng can_afford map weighted_posterior chain_posterior",
     "Refinement": "steps num_observations held_out skipped ess_share_before ess_share_after log_evidence_before "
     "log_evidence_after",
     "RemoteModel": "launch close",
     "Summary": "to_dict",
+    "Target": "generate update log_density particles",
     "Traces": "names results finished failures save",
+    "WeightedTraces": "weights take resample concatenate accept",
 }
 #: Users get these, and do not make them.
 RESULTS = ("Calibration", "Dataset", "Diagnostics", "Network", "Posterior", "Refinement", "Summary", "Traces")
+#: Nor do they call these: they get the first four, and subclass the others.
+RESULTS += ("Draw", "Particles", "Query", "WeightedTraces", "Method", "Proposal")
 
 
 def arguments(thing):
