@@ -5,12 +5,20 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import pyprob_like as pp
-from tests.models import g
+from tests.models import ROOT, g
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    slow = set((ROOT / "tests/slow.txt").read_text().splitlines())
+    for item in items:
+        if item.nodeid.partition("[")[0] in slow:
+            item.add_marker(pytest.mark.slow)
 
 
 def pytest_collection_finish():
