@@ -51,4 +51,4 @@ def test_a_batch_gets_the_ratios_of_single_executions():
     target, network = pp.Target(mostly_alike, {"y": [-2, 0, 2]}), scrambled(mostly_alike, 0.15)
     together = target.generate(1000, proposal=network, seed=0)
     for trace, log_weight in zip(together.split(1)[:60], together.log_weights, strict=False):
-        assert abs(target.replay(trace, proposal=network, seed=0).log_weights[0] - log_weight) < 1e-4
+        assert abs(target.replay(trace, proposal=network).log_weights[0] - log_weight) < 1e-4
