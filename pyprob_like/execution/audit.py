@@ -8,11 +8,14 @@ draws, and every event is compared with the journal.
 - `audit_vectorized` is for a vectorized simulator, whose arrays may mix rows. It replays some executions in a smaller
   call, and allows for rounding.
 
+A slow simulator gets a few seconds of replays on first use, and after that no more than 1% of its runs.
+
 Where a slower way of running would be correct, a difference raises `Restart`. More replays then tell shared state from
 hidden randomness, so that the notice can name the cause.
 """
 
 import math
+import time
 from collections.abc import Callable, Container, Sequence
 from contextlib import closing
 from typing import Any
@@ -39,6 +42,12 @@ _MIN_AUDITED = 3
 _MIN_AUDITED_ON_FIRST_USE = 8
 #: One audit adds executions for at most this many sites that no audit has reached.
 _MAX_NEW_SITES = 32
+#: The time that the first audit of a slow simulator may take, and the fewest executions that it replays even so. One
+#: would not do, because the last to write a shared variable reads back what it wrote.
+_FIRST_AUDIT_SECONDS = 3.0
+_MIN_AUDITED_IF_SLOW = 2
+#: An audit of a simulator that was never timed ends after this long, if it has replayed its share of the batch.
+_MAX_AUDIT_SECONDS = 5.0
 #: How much of an execution that met the event limit is replayed. Shared state that makes a loop endless shows early.
 _MAX_STEPS_OF_ENDLESS_LOOP = 5000
 #: How many replays must agree with one another to rule out hidden randomness.
@@ -105,18 +114,50 @@ def choose_executions(batch: Batch, log_weights: Array, audited_sites: set[Site]
     return np.array(sorted(chosen))
 
 
+def replays_allowed(batch: Batch, at_once: int = 1) -> int:
+    """How many executions an audit of this batch of a slow simulator may replay, in multiples of `at_once`."""
+    timer = batch.model.run_timer
+    if not timer.was_audited:
+        # Executions that were ruled out may have stopped before the part of the simulator that shares state.
+        timer.was_audited = bool(batch.returned) or any(e.site.kind == OBSERVE for e, _ in batch.journal.groups())
+        affordable = int(_FIRST_AUDIT_SECONDS / (timer.seconds_per_run or 1))
+        return min(max(affordable, _MIN_AUDITED_IF_SLOW), _MIN_AUDITED_ON_FIRST_USE)
+    timer.replays_due += _AUDITED_SHARE * batch.size
+    allowed = at_once * int(timer.replays_due / at_once)
+    timer.replays_due -= allowed
+    return allowed
+
+
+def affordable_executions(batch: Batch, ids: Array, log_weights: Array) -> Array:
+    """The heaviest of the chosen executions `ids`, as many as an audit of a slow simulator may replay."""
+    return ids[np.argsort(-log_weights[ids], kind="stable")[: replays_allowed(batch)]]
+
+
 def audit_interleaved(fn: Callable[[], Any], batch: Batch, ids: Array, audited_sites: set[Site]) -> None:
     """Raise `Restart` unless each of the executions `ids` does the same alone. Add their sites to `audited_sites`."""
-    ended = batch.ended
-    for i, steps in zip(ids.tolist(), batch.journal.history(ids), strict=True):
+    ended, deadline = batch.ended, time.monotonic() + _MAX_AUDIT_SECONDS
+    for count, (i, steps) in enumerate(zip(ids.tolist(), batch.journal.history(ids), strict=True)):
+        if count >= max(_MIN_AUDITED_IF_SLOW, _AUDITED_SHARE * batch.size) and time.monotonic() > deadline:
+            return
         if i not in ended:  # It was stopped at the event limit.
             del steps[_MAX_STEPS_OF_ENDLESS_LOOP:]
+        elif i in batch.ruled_out and steps:  # It was killed, and what would have followed must not run now.
+            steps[-1] = steps[-1]._replace(reply=None)
+        batch.model.run_timer.runs += 1
         try:
             with closing(Greenlets(fn, interleave=False, rng=None)) as alone:
                 _check_ending(batch, i, alone.replay(i, steps))
         except Divergence as divergence:
-            raise restart_after_divergence(batch, str(divergence), _is_repeatable_alone(fn, steps)) from None
+            is_repeatable = _is_repeatable_alone(fn, batch, steps)
+            if not is_repeatable and _has_only_exact_outputs(batch) and not skipped_scan_steps(batch):
+                # A black box with a generator of its own is the usual kind, and nothing is wrong with it.
+                raise Restart(Assumption.REENTRANT) from None
+            raise restart_after_divergence(batch, str(divergence), is_repeatable) from None
         audited_sites.update(step.events.site for step in steps)
+
+
+def _has_only_exact_outputs(batch: Batch) -> bool:
+    return {events.site.family for events, _ in batch.journal.groups() if events.site.kind == OBSERVE} == {"Exact"}
 
 
 def _check_ending(batch: Batch, i: int, last_message: Message) -> None:
@@ -131,10 +172,11 @@ def _check_ending(batch: Batch, i: int, last_message: Message) -> None:
             raise Divergence(f"where it {batch.failed[i].reason}", last_message)
 
 
-def _is_repeatable_alone(fn: Callable[[], Any], steps: Sequence[Step]) -> bool:
+def _is_repeatable_alone(fn: Callable[[], Any], batch: Batch, steps: Sequence[Step]) -> bool:
     """Whether replays that each run alone agree with one another, up to where they leave the recording."""
     endings = []
-    for _ in range(_REPEATABILITY_RUNS):
+    for _ in range(_MIN_AUDITED_IF_SLOW if batch.model.is_slow else _REPEATABILITY_RUNS):
+        batch.model.run_timer.runs += 1
         with closing(Greenlets(fn, interleave=False, rng=None)) as alone:
             try:
                 head, params, value = alone.replay(0, steps)
@@ -142,7 +184,9 @@ def _is_repeatable_alone(fn: Callable[[], Any], steps: Sequence[Step]) -> bool:
                 head, params, value = divergence.message
             # Any two failures count as the same ending.
             endings.append(messages.snapshot((head[:3], params, True if head is messages.FAILED else value)))
-    return all(same_values(endings[0], ending) for ending in endings[1:])
+        if len(endings) > 1 and not same_values(endings[0], endings[-1]):
+            return False
+    return True
 
 
 # Vectorized executions.

@@ -22,8 +22,9 @@ import numpy as np
 from pyprob_like.arrays import Array, stack_values
 from pyprob_like.errors import ArgumentError, ProtocolError, ReplayError, SimulatorError
 from pyprob_like.execution import failures
-from pyprob_like.execution.interface import Answer, Assumption, Events, Executions, Failure, Limits, Round
+from pyprob_like.execution.interface import Answer, Assumption, DefaultInt, Events, Executions, Failure, Limits, Round
 from pyprob_like.execution.journal import Counters, Journal
+from pyprob_like.execution.timing import RunTimer, TimedExecution
 from pyprob_like.traces import FACTOR, LOOP, OBSERVE, SAMPLE, TRY, Ending, Site, Traces
 from pyprob_like.traces.tries import without_undone_tries
 
@@ -49,6 +50,8 @@ class Simulator(ABC):
     reentrant: bool | None = None
     #: Whether a fork may start from the state of a `scan`.
     forks_from_scan_states = True
+    #: Our own seconds for each event of an execution that runs alone, which a timing leaves out.
+    overhead_per_event = 1e-4
 
     def _set_policy(self, on_failure: Literal["raise", "discard"], limits: Limits | None) -> None:
         """Check and store the failure policy and the limits that a user gave."""
@@ -73,6 +76,39 @@ class Simulator(ABC):
     def runs_vectorized(self) -> bool:
         """Whether the executions of a batch can only move together, and cost little more than one."""
         return False
+
+    @property
+    def can_stop_early(self) -> bool:
+        """Whether killing a paused execution spares the rest of its work."""
+        return True
+
+    @property
+    def num_processes(self) -> int:
+        """How many processes share the executions of one batch."""
+        return 1
+
+    @property
+    def run_timer(self) -> RunTimer:
+        """What is known of the simulator's cost. It is made on first use, as a subclass may skip `__init__`."""
+        if "_run_timer" not in vars(self):
+            vars(self)["_run_timer"] = RunTimer()
+        timer: RunTimer = vars(self)["_run_timer"]
+        return timer
+
+    @property
+    def seconds_per_run(self) -> float | None:
+        """The simulator's own time for one whole execution, or None until `Runner.time_simulator` has measured it."""
+        return self.run_timer.seconds_per_run
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether an execution is known to take 15 milliseconds or more."""
+        return self.run_timer.is_slow
+
+    @property
+    def has_small_batches(self) -> bool:
+        """Whether the simulator is slow, and the user has left the size of its batches open."""
+        return self.is_slow and isinstance(self.limits.batch, DefaultInt)
 
     @property
     def needs_trial(self) -> bool:
@@ -124,6 +160,11 @@ class Batch:
         #: For each execution, how many events it has had: in all, and with each prefix.
         self._steps = np.zeros(size, dtype=np.int32)
         self._counts = Counters(size)
+        #: The times of the batch's one execution, if the simulator is being timed.
+        self._timed: TimedExecution | None = None
+        if size == 1 and (recording := model.run_timer.recording) is not None:
+            self._timed = TimedExecution()
+            recording.append(self._timed)
 
     def __enter__(self) -> Self:
         self.executions = self.model.open_executions(self.size, self.rng, self._forking)
@@ -134,7 +175,9 @@ class Batch:
 
     def start(self, ids: Array | None = None) -> list[Events]:
         """Start executions, by default all. Returns the events at which they pause."""
-        return self._accept(self.executions.start(np.arange(self.size) if ids is None else ids))
+        ids = np.arange(self.size) if ids is None else ids
+        self.model.run_timer.runs += len(ids)
+        return self._accept(self._move(self.executions.start, ids))
 
     def kill(self, ids: Array) -> None:
         """End paused executions with weight zero."""
@@ -154,7 +197,16 @@ class Batch:
             self._stopping = []
             self.kill(stopped)
             answers = _answers_without(answers, stopped)
-        return self._accept(self.executions.resume(answers))
+        return self._accept(self._move(self.executions.resume, answers))
+
+    def _move(self, move: Callable[[Any], Round], argument: Any) -> Round:
+        """Call the back end's `start` or `resume`, and time it if that is wanted."""
+        if self._timed is None:
+            return move(argument)
+        with self._timed.timing_step():
+            round_ = move(argument)
+        self._timed.returned |= bool(round_.returned)
+        return round_
 
     def stop_impossible(self, events: Events, log_weights: Array) -> None:
         """End the executions whose log weight is minus infinity, when these events are answered.
@@ -163,6 +215,8 @@ class Batch:
         """
         if np.count_nonzero(impossible := log_weights == -np.inf):
             self._stopping.append(events.ids[impossible])
+            if self._timed is not None:
+                self._timed.was_impossible = events.site.kind in (OBSERVE, FACTOR)
 
     @property
     def ended(self) -> set[int]:

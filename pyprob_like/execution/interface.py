@@ -34,7 +34,8 @@ class Limits:
     Args:
         events: The most statements in one execution. Reaching it is an error under either failure policy.
         batch: The most executions in one batch. They are all in memory at once, and a batch is one worker's unit of
-            work. By default it is 1,024; or 2,048 for fibers, and 4,096 for a vectorized model.
+            work. By default it is 1,024; or 2,048 for fibers, and 4,096 for a vectorized model. A slow simulator
+            gets fewer, unless this is given.
         message: The most bytes in one message from a remote simulator.
         tensor: The most values in one array from a remote simulator.
 

@@ -138,7 +138,12 @@ class Model(Simulator):
 
     @property
     def needs_trial(self) -> bool:
-        return self.reentrant is None and not self._audited_sites
+        return self.reentrant is None and not self._audited_sites and not self.is_slow
+
+    @property
+    def interleaves(self) -> bool:
+        """Whether the executions of a batch that does not fork run side by side. They do if it is allowed and pays."""
+        return self.reentrant is not False and not (self.has_small_batches and self.run_timer.has_slow_events)
 
     def audit_batch(self, batch: Batch, log_weights: Array) -> None:
         if self._needs_audit(batch):
@@ -167,7 +172,8 @@ class Model(Simulator):
 
     def _needs_audit(self, batch: Batch) -> bool:
         """Whether the batch relied on an assumption that the user has not vouched for."""
-        return (self.reentrant is None and batch.size > 1) or audit.skipped_scan_steps(batch)
+        was_interleaved = batch.size > 1 and getattr(batch.executions, "interleave", True)
+        return (self.reentrant is None and was_interleaved) or audit.skipped_scan_steps(batch)
 
     @property
     def _audited_sites(self) -> set[Site]:
@@ -202,12 +208,14 @@ class _GreenletBackend(_Backend):
     """Gives each execution a call of its own, in a greenlet."""
 
     def open_executions(self, size: int, rng: np.random.Generator, forking: bool) -> Executions:
-        interleave = self.model.reentrant is not False
+        interleave = self.model.can_fork(size) if forking else self.model.interleaves
         program = self.model.execution_program()
         return Greenlets(program, interleave, rng, forking and interleave, self.model.forks_from_scan_states)
 
     def audit_batch(self, batch: Batch, log_weights: Array) -> None:
         ids = audit.choose_executions(batch, log_weights, self.model._audited_sites)
+        if self.model.is_slow:
+            ids = audit.affordable_executions(batch, ids, log_weights)
         audit.audit_interleaved(self.model.execution_program(), batch, ids, self.model._audited_sites)
 
     def audit_failure(self, batch: Batch, culprit: int) -> None:

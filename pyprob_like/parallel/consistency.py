@@ -90,9 +90,9 @@ def _trials(
 ) -> Iterator[tuple[Task, list[Array], Callable[[], list[Array]]]]:
     """Yield a task, its result in this process, and a function that waits for its result in a worker.
 
-    A fast simulator gets a second task, with more executions.
+    A fast simulator gets a second task, with more executions, and a slow one gets a single execution.
     """
-    for size in (_SMALL_TRIAL, _LARGE_TRIAL):
+    for size in (1,) if model.is_slow else (_SMALL_TRIAL, _LARGE_TRIAL):
         task = Task(min(size, model.limits.batch), np.random.SeedSequence(0))
         wait_for_worker = start_in_worker(_simulate_numbers, task)
         started = time.monotonic()

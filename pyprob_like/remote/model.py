@@ -16,6 +16,7 @@ import numpy as np
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ArgumentError, SimulatorError, require_count
 from pyprob_like.execution import Batch, Executions, Limits, Simulator
+from pyprob_like.execution.audit import replays_allowed
 from pyprob_like.parallel import spare_workers
 from pyprob_like.remote.keys import read_key
 from pyprob_like.remote.link import Endpoint
@@ -30,6 +31,8 @@ _MIN_STARTUP_SECONDS = 10.0
 _MIN_BATCH_TO_OVERLAP = 1000
 #: The default batch size for a simulator whose executions are fibers.
 _FIBER_BATCH_SIZE = 2048
+#: About how many executions a served Python model replays in the audit of a small batch.
+_REPLAYS_IN_AUDIT = 3
 
 
 class RemoteModel(Simulator):
@@ -65,6 +68,7 @@ class RemoteModel(Simulator):
     """
 
     reentrant: bool | None
+    overhead_per_event = 1e-3
 
     def __init__(
         self,
@@ -186,6 +190,14 @@ class RemoteModel(Simulator):
         """Seconds to wait for a handshake. A launched program may take longer to start than a short `timeout`."""
         return max(self.timeout, _MIN_STARTUP_SECONDS) if self._endpoints[0].command else self.timeout
 
+    @property
+    def can_stop_early(self) -> bool:
+        return self._is_extended
+
+    @property
+    def num_processes(self) -> int:
+        return len(self._endpoints)
+
     def open_executions(self, size: int, rng: np.random.Generator, forking: bool = False) -> Executions:
         """Acquire the pool for one batch. Closing the executions releases it."""
         if self._pool.acquire().extended:
@@ -198,7 +210,10 @@ class RemoteModel(Simulator):
             return isinstance(executions, MultiplexedExecutions) and executions.can_fork()
 
     def audit_batch(self, batch: Batch, log_weights: Array) -> None:
-        if isinstance(batch.executions, MultiplexedExecutions) and self.reentrant is None:
+        if not isinstance(batch.executions, MultiplexedExecutions) or self.reentrant is not None:
+            return
+        processes = self.num_processes
+        if not self.is_slow or (batch.size > processes and replays_allowed(batch, _REPLAYS_IN_AUDIT * processes)):
             batch.executions.audit(np.arange(batch.size), log_weights)
 
     def audit_failure(self, batch: Batch, culprit: int) -> None:
@@ -228,6 +243,7 @@ class RemoteModel(Simulator):
         self._pool = ConnectionPool(self, endpoints)
         greeting = self._pool.acquire()
         self._pool.release()
+        self._is_extended = greeting.extended
         self.name = greeting.model or str(endpoints[0])
         if greeting.extended and "fibers" in greeting.system.split(" "):
             self.limits = self.limits._with_default_batch(_FIBER_BATCH_SIZE)

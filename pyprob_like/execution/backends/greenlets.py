@@ -64,7 +64,7 @@ class Greenlets:
         forking: bool = False,
         checkpoint_scans: bool = False,
     ) -> None:
-        self._fn, self._interleave, self._forking = fn, interleave, forking
+        self._fn, self.interleave, self._forking = fn, interleave, forking
         self._checkpoint_scans = checkpoint_scans
         self._wants_checkpoints = False
         self._tapes: dict[int, ScalarTape] = {}
@@ -96,8 +96,8 @@ class Greenlets:
                 sent += map(greenlet.switch, map(running.__getitem__, events.ids.tolist()), messages.scatter(values))
             ids = answers[0].events.ids if len(answers) == 1 else np.concatenate([a.events.ids for a in answers])
             self._gather(ids, sent, round_)
-        while self._unstarted and (self._interleave or not running):
-            starting = [self._unstarted.popleft() for _ in range(len(self._unstarted) if self._interleave else 1)]
+        while self._unstarted and (self.interleave or not running):
+            starting = [self._unstarted.popleft() for _ in range(len(self._unstarted) if self.interleave else 1)]
             self._gather(np.array(starting), [self._spawn(i).switch(self._execute) for i in starting], round_)
             if round_.failed:
                 break
