@@ -174,7 +174,7 @@ def inspect(
     target: Annotated[
         str | None, typer.Argument(metavar="[TARGET]", help="A saved file, a dataset or a model.")
     ] = None,
-    num_traces: Annotated[int, typer.Option(help="How many times to run a model.")] = 1000,
+    num_traces: Annotated[int, typer.Option(help="Runs of a model; fewer if it is slow.")] = 1000,
     seed: Seed = None,
     command: Command = None,
     processes: Processes = None,

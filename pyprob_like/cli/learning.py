@@ -94,7 +94,7 @@ def train(
         int | None,
         typer.Option(help=f"How many traces to learn from.  [default: {DEFAULT_TRACES}, or all of a dataset]"),
     ] = None,
-    passes: Annotated[float | None, typer.Option(help="How often to go over a dataset, at most.")] = None,
+    passes: Annotated[float | None, typer.Option(help="How often to go over the traces, at most.")] = None,
     dataset: Annotated[Path | None, typer.Option(help="Learn from this, and use the model only to log ESS.")] = None,
     network: Annotated[Path | None, typer.Option(help="A network to train further.")] = None,
     checkpoint: CheckpointPath = None,
@@ -141,7 +141,8 @@ def train(
                 checkpoint=Checkpoint(files.checkpoint, checkpoint_seconds),
                 network=None if network is None else load(network, "network"),
                 model=simulator if dataset else None,
-            )
+            ),
+            dataset,
         )
     _print_summary(trained, json)
 

@@ -69,12 +69,14 @@ class NetworkFiles:
         if self.checkpoint.resolve() == output.resolve():
             raise ArgumentError("The checkpoint and the output must be different files.")
 
-    def fill(self, run: Callable[[], "Network"]) -> "Network":
+    def fill(self, run: Callable[[], "Network"], source: Path | None = None) -> "Network":
         """Call `run`, save the network that it gives, and return that. Among several ranks, only the first saves.
 
         If the simulator fails, the best network so far goes to a ".partial" file. A checkpoint that the user did not
-        name is removed once training has finished.
+        name is removed once training has finished, and so are the simulations beside it, unless they were given as
+        the `source`.
         """
+        from pyprob_like.training.kept_simulations import remove_simulations
         from pyprob_like.training.ranks import is_first_rank
 
         if not is_first_rank():
@@ -91,4 +93,5 @@ class NetworkFiles:
         save(network, self._partial if self._output.exists() and not network.finished else self._output)
         if network.finished and not self._keeps_checkpoint:
             self.checkpoint.unlink(missing_ok=True)
+            remove_simulations(self.checkpoint, keep=source)
         return network

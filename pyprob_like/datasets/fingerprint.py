@@ -14,9 +14,10 @@ from pyprob_like.execution import Batch, Simulator, run_forward
 from pyprob_like.parallel import Runner
 from pyprob_like.traces import SAMPLE, Origin
 
-#: A fingerprint has at least the minimum of executions, and gets more up to the maximum while the time lasts.
+#: A fingerprint has at least the minimum of executions, and gets more up to the maximum while the time lasts. A slow
+#: simulator gets no more, and only one if that alone takes all the time.
 _MIN_EXECUTIONS, _MAX_EXECUTIONS = 2, 16
-_MAX_SECONDS = 2.0
+_MAX_SECONDS = 4.0
 #: How much of an execution is kept. Later events are left out, as they may drift apart between processors.
 _MAX_SITES = 32
 _VISITS_PER_SITE = 2
@@ -43,15 +44,25 @@ def profile_model(runner: Runner) -> ModelProfile:
 
 
 def _profile_model(model: Simulator, size: int, rng: np.random.Generator) -> ModelProfile:
-    """The job that takes a fingerprint. It does so twice, and keeps only the name if the two differ."""
+    """The job that takes a fingerprint. It runs each execution twice, and keeps only the name if the two differ."""
     deadline = time.monotonic() + _MAX_SECONDS
-    executions = [_profile_execution(model, seed) for seed in range(_MIN_EXECUTIONS)]
-    while len(executions) < _MAX_EXECUTIONS and time.monotonic() < deadline:
+    fewest = 1 if (model.seconds_per_run or 0) > _MAX_SECONDS else _MIN_EXECUTIONS
+    executions = [_profile_execution(model, seed=0)]
+    repeats = _repeats_itself(model, 0, executions[0])
+    while len(executions) < (fewest if model.is_slow else _MAX_EXECUTIONS):
+        has_enough = len(executions) >= (1 if model.is_slow else fewest)
+        if (has_enough and not repeats) or (len(executions) >= fewest and time.monotonic() > deadline):
+            break
         executions.append(_profile_execution(model, seed=len(executions)))
-    origin = Origin(model.name, [execution.parameters for execution in executions])
-    repeated = Origin(model.name, [_profile_execution(model, seed).parameters for seed in range(len(executions))])
-    bytes_per_trace = sum(execution.trace_bytes for execution in executions[:_MIN_EXECUTIONS]) / _MIN_EXECUTIONS
-    return ModelProfile(Origin(model.name) if origin.difference(repeated) else origin, bytes_per_trace)
+        repeats = repeats and _repeats_itself(model, len(executions) - 1, executions[-1])
+    sizes = [execution.trace_bytes for execution in executions[:_MIN_EXECUTIONS]]
+    origin = Origin(model.name, [execution.parameters for execution in executions] if repeats else None)
+    return ModelProfile(origin, sum(sizes) / len(sizes))
+
+
+def _repeats_itself(model: Simulator, seed: int, first: _ExecutionProfile) -> bool:
+    second = _profile_execution(model, seed)
+    return not Origin(model.name, [first.parameters]).difference(Origin(model.name, [second.parameters]))
 
 
 def _profile_execution(model: Simulator, seed: int) -> _ExecutionProfile:

@@ -1,24 +1,31 @@
 """Run a simulator to see how it behaves, and advise on what would make it a better one to infer with."""
 
+import math
 import time
 import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from pyprob_like.datasets import simulate
+from pyprob_like.datasets import prior_traces
 from pyprob_like.distributions import Distribution
 from pyprob_like.distributions.kinds import Finite, Ordered
-from pyprob_like.errors import InferenceWarning
-from pyprob_like.execution import Model, Simulator
+from pyprob_like.errors import InferenceWarning, require_count
+from pyprob_like.execution import Model, Simulator, simulate_batch
 from pyprob_like.inference import Target, hidden_randomness
+from pyprob_like.parallel import supervise
+from pyprob_like.progress import WHEN_SLOW, duration, progress_bar
 from pyprob_like.text import listed
 from pyprob_like.traces import OBSERVE, Site, Traces
 
 #: The number of executions that are replayed to look for hidden randomness.
 _REPLAYS = 16
-#: A simulator that makes fewer traces a second is advised to make a dataset.
-_SLOW = 200
+#: A slow simulator is run for about this many seconds, and at least this often, whatever it takes.
+_SECONDS, _FEWEST_TRACES = 6.0, 3
+#: Of its traces, one in so many is replayed, which takes two runs.
+_TRACES_PER_REPLAY = 8
+#: A simulator that makes fewer traces a second gets advice on the cost of training, with this many runs as an example.
+_SLOW, _FEW_RUNS = 200, 5000
 #: A simulator with more controlled draws in a trace is advised to leave some uncontrolled.
 _MANY_DRAWS = 200
 _PYTHON_REMEDY = "Draw through sample: pass the simulator a pp.Generator() or a pp.Random(), or use pp.intercept()."
@@ -29,6 +36,8 @@ class Inspection(NamedTuple):
     """What `inspect` learned about a simulator."""
 
     traces: Traces
+    #: How often the simulator was run in all, with the timing and the replays.
+    runs: int
     traces_per_second: float
     #: Whether executions share state: "yes", "no", or why that is not known.
     shared_state: str
@@ -38,17 +47,30 @@ class Inspection(NamedTuple):
 
 
 def inspect(model: Simulator, num_traces: int, seed: int | None) -> Inspection:
-    """Time `num_traces` executions of a simulator, and look for shared state and hidden randomness."""
+    """Time `num_traces` executions, or fewer of a slow simulator, and look for shared state and hidden randomness."""
+    with progress_bar("Inspecting", 1, WHEN_SLOW) as update:
+        inspection = _inspect(model, require_count("num_traces", num_traces), seed)
+        update(1, "")
+    return inspection
+
+
+def _inspect(model: Simulator, num_traces: int, seed: int | None) -> Inspection:
     is_audited = isinstance(model, Model) and model.reentrant is None
+    runs_before = model.run_timer.runs
     # Warnings are not shown, because the advice says what they would.
     with warnings.catch_warnings(record=True, action="always", category=InferenceWarning) as caught:
-        # This first run takes any restart and any import out of the timing.
-        first_traces = simulate(model, min(num_traces, _REPLAYS), seed=seed)
+        supervise(model, 1, lambda runner: runner.time_simulator(simulate_batch))
+        if model.is_slow:
+            num_traces = min(num_traces, max(_FEWEST_TRACES, int(_SECONDS / (model.seconds_per_run or 1))))
+        else:
+            # This first run takes any restart and any import out of the timing.
+            prior_traces(model, min(num_traces, _REPLAYS), seed)
         started = time.perf_counter()
-        traces = simulate(model, num_traces, seed=seed)
+        traces = prior_traces(model, num_traces, seed)
         speed = num_traces / (time.perf_counter() - started)
-    divergence = hidden_randomness(Target(model), first_traces.take(np.flatnonzero(first_traces.finished)))
-    if not is_audited:
+    num_replays = min(_REPLAYS, math.ceil(num_traces / _TRACES_PER_REPLAY)) if model.is_slow else _REPLAYS
+    divergence = hidden_randomness(Target(model), traces.take(np.flatnonzero(traces.finished)[:num_replays]))
+    if not is_audited or (isinstance(model, Model) and model.reentrant is None and not model.interleaves):
         shared_state = "not checked"
     elif divergence:
         shared_state = "cannot be checked"
@@ -56,7 +78,7 @@ def inspect(model: Simulator, num_traces: int, seed: int | None) -> Inspection:
         # An audit that finds shared state sets the model's `reentrant` to False.
         shared_state = "yes" if isinstance(model, Model) and model.reentrant is False else "no"
 
-    advice = _advice(traces, speed)
+    advice = _advice(traces, speed, model.is_slow)
     if not isinstance(model, Model):
         messages = [record.message for record in caught]
         advice += [
@@ -67,10 +89,12 @@ def inspect(model: Simulator, num_traces: int, seed: int | None) -> Inspection:
         advice.append(f"A replay with the same draws differed {divergence}, so SMC and MH cannot be used. {remedy}")
     if shared_state == "yes":
         advice.append("Executions share state, and so run one at a time. For full speed, keep it in local variables.")
-    return Inspection(traces, speed, shared_state, "yes" if divergence else "no", advice)
+    return Inspection(
+        traces, model.run_timer.runs - runs_before, speed, shared_state, "yes" if divergence else "no", advice
+    )
 
 
-def _advice(traces: Traces, speed: float) -> list[str]:
+def _advice(traces: Traces, speed: float, is_slow: bool) -> list[str]:
     """Give the advice that follows from a simulator's traces, and from its `speed` in traces a second."""
     draws = {site: column for site, column in traces.columns.items() if site.control}
     outputs = [site for site in traces.columns if site.kind == OBSERVE]
@@ -102,9 +126,11 @@ def _advice(traces: Traces, speed: float) -> list[str]:
             "little about."
         )
     if speed < _SLOW:
+        option = f"--num-traces {_FEW_RUNS}{'' if is_slow else ' --passes 20'}"
         advice.append(
-            f"Default training would simulate for {100_000 / speed / 60:,.0f} minutes. Make a dataset once, with "
-            "simulate and --workers."
+            f"Default training would simulate for {duration(100_000 / speed)}. With {option}, train simulates for "
+            f"{duration(_FEW_RUNS / speed)} and reuses those runs. To keep them, make a dataset with simulate. "
+            "Both take --workers."
         )
     if traces.failures:
         advice.append(f"{traces.failures:,} executions failed, so each posterior is given that it runs.")

@@ -130,7 +130,8 @@ def replays_allowed(batch: Batch, at_once: int = 1) -> int:
 
 def affordable_executions(batch: Batch, ids: Array, log_weights: Array) -> Array:
     """The heaviest of the chosen executions `ids`, as many as an audit of a slow simulator may replay."""
-    return ids[np.argsort(-log_weights[ids], kind="stable")[: replays_allowed(batch)]]
+    count = max(replays_allowed(batch), _MIN_AUDITED_IF_SLOW if skipped_scan_steps(batch) else 0)
+    return ids[np.argsort(-log_weights[ids], kind="stable")[:count]]
 
 
 def audit_interleaved(fn: Callable[[], Any], batch: Batch, ids: Array, audited_sites: set[Site]) -> None:

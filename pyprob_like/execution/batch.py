@@ -124,6 +124,10 @@ class Simulator(ABC):
     def audit_replay(self, batch: "Batch", error: ReplayError) -> None:  # noqa: B027
         """Raise `Restart` if a replay may have differed only because of an `Assumption`."""
 
+    def code_digest(self) -> str:
+        """A text that changes if the simulator is rewritten, as far as that can be told without running it."""
+        return self.name
+
     def abort_executions(self) -> None:  # noqa: B027
         """Leave nothing running, after some work has ended in an error or Ctrl-C."""
 

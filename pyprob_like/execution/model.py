@@ -19,6 +19,7 @@ from pyprob_like.execution.backends.batch_axis import BatchAxis, axis_size_for, 
 from pyprob_like.execution.backends.greenlets import Greenlets
 from pyprob_like.execution.backends.vectorized import VectorizedExecutions, find_shared_lengths
 from pyprob_like.execution.batch import Batch, Simulator
+from pyprob_like.execution.code_digest import code_digest
 from pyprob_like.execution.interface import Executions, Limits
 from pyprob_like.primitives import Message
 from pyprob_like.traces import Site
@@ -156,6 +157,11 @@ class Model(Simulator):
     def audit_replay(self, batch: Batch, error: ReplayError) -> None:
         if _backend_for(self).may_have_caused_divergence(batch):
             raise audit.restart_after_divergence(batch, error.where, is_repeatable=False) from None
+
+    def code_digest(self) -> str:
+        fn = self._fn or self.forward
+        is_object = not (inspect.isroutine(fn) or isinstance(fn, partial))
+        return code_digest(self.name, fn.__call__ if is_object else fn)  # type: ignore[operator]
 
     def _with_tensors(self, fn: Callable[[], Any], record: Callable[[Message, Any], None] | None = None) -> Any:
         """Wrap a function so that its draws are tensors, if the model wants them. Only then is torch imported."""

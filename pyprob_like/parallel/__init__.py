@@ -1,10 +1,11 @@
 """Run seeded batches in this process, on workers or on a user's executor.
 
 `jobs` defines the unit of work, and `runner` hands it out. `workers` runs it in other processes, `consistency` checks
-that those have the same simulator, and `spare_workers` keeps them between runs.
+that those have the same simulator, and `spare_workers` keeps them between runs. `signals` defers Ctrl-C.
 """
 
 from pyprob_like.parallel.jobs import Job, Task, child_seed, seed_of, seed_sequence
 from pyprob_like.parallel.runner import Runner, supervise
+from pyprob_like.parallel.signals import DeferredSignals
 
-__all__ = ["Job", "Runner", "Task", "child_seed", "seed_of", "seed_sequence", "supervise"]
+__all__ = ["DeferredSignals", "Job", "Runner", "Task", "child_seed", "seed_of", "seed_sequence", "supervise"]

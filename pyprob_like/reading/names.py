@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyprob_like.datasets import simulate
+from pyprob_like.datasets import prior_traces
 from pyprob_like.errors import InferenceWarning, ObservationError, warn
 from pyprob_like.execution import Simulator
 from pyprob_like.text import listed, suggest
@@ -32,7 +32,7 @@ class SimulatorNames(NamedTuple):
         with warnings.catch_warnings():
             # The run itself counts its failures.
             warnings.filterwarnings("ignore", ".* executions failed", InferenceWarning)
-            traces = simulate(model, _TRACES_FOR_NAMES, seed=0)
+            traces = prior_traces(model, _TRACES_FOR_NAMES, seed=0)
         sites = traces.columns
         counts: dict[str, Any] = {}
         for site, column in sites.items():

@@ -37,6 +37,8 @@ _KINDS = {
 _FIXED_SHAPES = {FACTOR: (), LOOP: (2,), TRY: ()}
 #: The kinds of event at which an execution must pause for an answer.
 _ALWAYS_WAIT = (SAMPLE, LOOP, TRY)
+#: The interference that a served black box reports. It calls for one execution at a time, and for no warning.
+OWN_GENERATOR = "The simulator has a random generator of its own, so it now runs one execution at a time."
 
 
 class EventLayout(NamedTuple):

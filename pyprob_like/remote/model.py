@@ -9,6 +9,7 @@ import os
 import shlex
 from collections.abc import Sequence
 from contextlib import closing
+from pathlib import Path
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from pyprob_like.arrays import Array
 from pyprob_like.errors import ArgumentError, SimulatorError, require_count
 from pyprob_like.execution import Batch, Executions, Limits, Simulator
 from pyprob_like.execution.audit import replays_allowed
+from pyprob_like.execution.code_digest import code_digest
 from pyprob_like.parallel import spare_workers
 from pyprob_like.remote.keys import read_key
 from pyprob_like.remote.link import Endpoint
@@ -31,6 +33,8 @@ _MIN_STARTUP_SECONDS = 10.0
 _MIN_BATCH_TO_OVERLAP = 1000
 #: The default batch size for a simulator whose executions are fibers.
 _FIBER_BATCH_SIZE = 2048
+#: The files that a command names are part of the model's digest, up to this size.
+_MAX_DIGESTED_BYTES = 2**26
 #: About how many executions a served Python model replays in the audit of a small batch.
 _REPLAYS_IN_AUDIT = 3
 
@@ -225,6 +229,10 @@ class RemoteModel(Simulator):
             self._pool.close(wait=False)
             spare_workers.dismiss(self)
 
+    def code_digest(self) -> str:
+        words = tuple(self._endpoints[0].command or ())
+        return code_digest(self.name, words, *(Path(word).read_bytes() for word in words if _is_small_file(word)))
+
     def _connect(
         self,
         endpoints: list[Endpoint],
@@ -247,3 +255,7 @@ class RemoteModel(Simulator):
         self.name = greeting.model or str(endpoints[0])
         if greeting.extended and "fibers" in greeting.system.split(" "):
             self.limits = self.limits._with_default_batch(_FIBER_BATCH_SIZE)
+
+
+def _is_small_file(word: str) -> bool:
+    return os.access(word, os.R_OK) and Path(word).is_file() and Path(word).stat().st_size <= _MAX_DIGESTED_BYTES

@@ -22,7 +22,7 @@ from pyprob_like.errors import ProtocolError, SimulatorError, warn
 from pyprob_like.execution import Answer, Assumption, Failure, Restart, Round
 from pyprob_like.remote import wire
 from pyprob_like.remote.backlog import Backlog, group_rows
-from pyprob_like.remote.batch_codec import FAILURE, Commands, Report
+from pyprob_like.remote.batch_codec import FAILURE, OWN_GENERATOR, Commands, Report
 from pyprob_like.remote.link import ConnectionLost, Link
 from pyprob_like.remote.pool import ConnectionPool
 
@@ -299,7 +299,7 @@ class MultiplexedExecutions:
             with wire.reading(reply, self._settings.limits) as reader:
                 report = Report.read(reader)
             if report.interference and not self._settings.isolated:
-                raise Restart(Assumption.REENTRANT, report.interference)
+                raise Restart(Assumption.REENTRANT, "" if report.interference == OWN_GENERATOR else report.interference)
             if error := report.error or report.interference:
                 raise SimulatorError(f"The simulator {self._settings.name} gave up: {error}{session.link.output()}")
             if not report.capacity:

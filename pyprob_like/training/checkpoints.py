@@ -1,17 +1,14 @@
-"""Stop a training run and resume it: the file that holds its whole state, and the signals that end it.
+"""Stop a training run and resume it: the file that holds its whole state.
 
 A checkpoint also holds the run's arguments and the simulator's origin, so that no other run can go on from it. Ctrl-C
 and SIGTERM interrupt only the wait for a batch, so the state that is saved is never that of half a step.
 """
 
-import signal
-import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from pyprob_like import storage
 from pyprob_like.errors import ArgumentError, warn
@@ -76,47 +73,3 @@ class CheckpointFile:
         finally:
             self._saved_at = time.monotonic()
         return True
-
-
-class DeferredSignals:
-    """A context in which Ctrl-C or SIGTERM is noted, and raises `KeyboardInterrupt` only inside `interruptible`.
-
-    A second Ctrl-C raises it anywhere. Signals for which the program has its own handler are left alone.
-    """
-
-    def __init__(self, catch_termination: bool) -> None:
-        self._signals = [signal.SIGINT, signal.SIGTERM] if catch_termination else [signal.SIGINT]
-        self._previous_handlers: dict[int, Any] = {}
-        self._is_interruptible = False
-        #: The first signal that came.
-        self.received: int | None = None
-
-    def __enter__(self) -> Self:
-        if threading.current_thread() is threading.main_thread():
-            for number in self._signals:
-                if signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler):
-                    self._previous_handlers[number] = signal.signal(number, self._handle)
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        for number, handler in self._previous_handlers.items():
-            signal.signal(number, handler)
-
-    @contextmanager
-    def interruptible(self) -> Iterator[None]:
-        """Let a signal end this block, which may be a long wait. The interruption goes no further than the block."""
-        try:
-            self._is_interruptible = True
-            yield
-            self._is_interruptible = False
-        except KeyboardInterrupt:
-            self.received = self.received or signal.SIGINT
-        finally:
-            self._is_interruptible = False
-
-    def _handle(self, number: int, frame: object) -> None:
-        is_second_ctrl_c = number == self.received == signal.SIGINT
-        self.received = self.received or number
-        if self._is_interruptible or is_second_ctrl_c:
-            self._is_interruptible = False
-            raise KeyboardInterrupt

@@ -18,9 +18,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyprob_like.datasets import SHARD_SIZE, batch_at, profile_model, simulate_spans
+from pyprob_like.datasets import SHARD_SIZE, announce_if_long, batch_at, largest_batch, profile_model, simulate_spans
 from pyprob_like.errors import ArgumentError, InferenceError, warn
-from pyprob_like.execution import FailureCount, Simulator, all_failed
+from pyprob_like.execution import FailureCount, Simulator, all_failed, simulate_batch
 from pyprob_like.parallel import Runner, child_seed
 from pyprob_like.text import listed
 from pyprob_like.traces import SAMPLE, Dataset, Origin, Traces
@@ -33,6 +33,11 @@ _MOST_BATCHES, _MOST_BYTES = 64, 2**24
 #: Shorter traces are not sorted by length: they cost little, and batches of one kind make training less steady.
 _SHORT_TRACE = 32
 
+_WAY_OUT = (
+    "Each is used once. To spend fewer, give a smaller num_traces (--num-traces), such as 5,000: one process then "
+    "keeps its simulations and passes over them. More workers would share the runs."
+)
+
 #: Some rows of stored traces: the index of a shard, and a range of its rows.
 _ShardRows = tuple[int, range]
 
@@ -42,6 +47,9 @@ class TraceSource(Protocol):
 
     #: How many different training traces there are, which is infinity for a simulator.
     num_distinct: float
+
+    def expected_seconds(self) -> float | None:
+        """About how long it will take to get all the traces of the run, if that is what takes the time."""
 
     def origin(self) -> Origin:
         """What identifies the simulator behind the traces, for a checkpoint."""
@@ -79,6 +87,16 @@ class FreshTraces:
         self._num_held_out = math.ceil(_held_out_size(num_traces) / group.size)
         self._failures = FailureCount()
         self._block_size = model.limits.batch
+        self._num_runs = math.ceil(num_traces / group.size) + self._num_held_out
+
+    def time_simulator(self) -> None:
+        """Time the simulator, and say so if the run will be long."""
+        self._runner.supervise(lambda: self._runner.time_simulator(simulate_batch))
+        if self._group.rank == 0:
+            announce_if_long(self._runner, self._num_runs, _WAY_OUT)
+
+    def expected_seconds(self) -> float | None:
+        return self._runner.expected_seconds(self._num_runs)
 
     def origin(self) -> Origin:
         return profile_model(self._runner).origin
@@ -91,7 +109,7 @@ class FreshTraces:
         return traces
 
     def blocks(self, span: range, seed: np.random.SeedSequence) -> Iterator[Traces]:
-        start = batch_at(span.start, self._block_size).start
+        start = batch_at(span.start, min(self._block_size, largest_batch(self._runner))).start
         skipped = span.start - start
         for traces in self._simulate(range(start, span.stop), child_seed(seed, 2 * self._group.rank + 1)):
             yield traces.take(np.arange(skipped, len(traces))) if skipped else traces
@@ -146,6 +164,9 @@ class StoredTraces:
             sizes = list(map(len, shard_rows))
             self._read_shard = lru_cache(maxsize=1)(lambda index: traces.take(shard_rows[index]))
         self._shards = [(index, range(size)) for index, size in enumerate(sizes)]
+
+    def expected_seconds(self) -> float | None:
+        return None
 
     def origin(self) -> Origin:
         traces = self._traces

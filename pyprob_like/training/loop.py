@@ -17,11 +17,11 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from pyprob_like.errors import SimulatorError, warn
-from pyprob_like.parallel import child_seed, seed_sequence
+from pyprob_like.parallel import DeferredSignals, child_seed, seed_sequence
 from pyprob_like.progress import progress_bar
 from pyprob_like.storage import PathLike
 from pyprob_like.traces import Observations, Traces
-from pyprob_like.training.checkpoints import CheckpointFile, DeferredSignals
+from pyprob_like.training.checkpoints import CheckpointFile
 from pyprob_like.training.learner import Learner, LearnerFactory, Trainable
 from pyprob_like.training.options import Optimizer, RunOptions
 from pyprob_like.training.ranks import ProcessGroup
@@ -153,6 +153,10 @@ class TrainingRun(ABC, Generic[BatchT]):
     def _result(self, after_error: bool) -> Trainable:
         """The proposal to return. After an error other ranks may be gone, so this must not wait for them."""
 
+    def _expected_seconds(self) -> float | None:
+        """About how long the whole run will take, if that is known before it has begun."""
+        return None
+
     def run(self) -> Trainable:
         """Train until the run or the instalment ends, or a signal comes. Save the state, and return the proposal."""
         options, schedule, is_first_rank = self._options, self._schedule, self._group.rank == 0
@@ -188,7 +192,7 @@ class TrainingRun(ABC, Generic[BatchT]):
         """Take steps until the end of the run or of the instalment, or until any rank gets a signal."""
         schedule = self._schedule
         show_progress = self._options.progress if self._group.rank == 0 else False
-        with progress_bar(self._title, schedule.planned, show_progress) as update:
+        with progress_bar(self._title, schedule.planned, show_progress, self._expected_seconds) as update:
             steps = 0
             while True:
                 if schedule.validation_is_due(self._step_size, self._pass_length):

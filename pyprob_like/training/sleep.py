@@ -16,14 +16,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from pyprob_like.errors import ArgumentError, Error, NoLikelihood, require_count, warn
-from pyprob_like.execution import Restart, Simulator, as_model
+from pyprob_like.errors import ArgumentError, Error, NoLikelihood, SimulatorError, require_count, warn
+from pyprob_like.execution import Restart, Simulator, as_model, simulate_batch
 from pyprob_like.inference import Guide, as_guide
 from pyprob_like.nn import Architecture, Network
 from pyprob_like.nn.threads import torch_threads
-from pyprob_like.parallel import child_seed
+from pyprob_like.parallel import Runner, child_seed
+from pyprob_like.progress import progress_bar
 from pyprob_like.storage import PathLike
-from pyprob_like.traces import Dataset, Traces
+from pyprob_like.traces import OBSERVE, Dataset, Traces
 from pyprob_like.traces.by_name import outputs_of
 from pyprob_like.training.checkpoints import CheckpointFile
 from pyprob_like.training.data import (
@@ -35,6 +36,7 @@ from pyprob_like.training.data import (
     possible,
     require_possible,
 )
+from pyprob_like.training.kept_simulations import KeptSimulations, keeps_simulations
 from pyprob_like.training.learner import (
     TRACES_FOR_SCALING,
     Backward,
@@ -83,9 +85,10 @@ def train(
     early, and returns the best network so far. Under torchrun, all ranks train one network, and each returns it.
 
     Args:
-        model_or_traces: A simulator, for fresh traces; or `Traces` from `simulate`, or the folder of a dataset.
-            Those are reused as needed, until the held-out loss stops falling.
-        num_traces: How many traces to learn from, over all ranks. By default, at least all that are stored.
+        model_or_traces: A simulator; or `Traces` from `simulate`, or the folder of a dataset. Stored traces are
+            reused as needed, until the held-out loss stops falling.
+        num_traces: How many traces to learn from, over all ranks. By default, at least all that are stored. Under
+            100,000 runs of a simulator that is slow or has an `Exact` output are kept, and reused as stored ones are.
         seed: One seed gives one network, whatever the number of workers.
         workers: Processes that run the simulator.
         device: Where torch trains. The network is returned on the CPU.
@@ -93,8 +96,10 @@ def train(
         progress: Whether to show a bar on standard error. `None` shows one in a terminal or a notebook.
         architecture: The network's sizes, and how it reads the observations.
         optimizer: The batch size, the learning rate and the patience.
-        passes: In place of `num_traces`, how often to go over stored traces.
+        passes: How often to go over the traces, at most. For stored ones it takes the place of `num_traces`. A
+            simulator's are kept for it, unless it is 1.
         checkpoint: A file in which to save the run as it goes, and from which to resume it; or a `Checkpoint`.
+            Simulations that are kept go into a folder of the same name, with ".traces" added.
         network: A network to train further. It is not changed.
         model: The simulator of stored traces, so that the effective sample size can be logged.
         guide: An `nn.Module` or a `Guide` to fit instead of a network. Its parameters change in place.
@@ -122,27 +127,57 @@ def train(
         factory = GuideFactory(architecture, _guide_to_fit(guide, network))
     given = Dataset.open(model_or_traces) if isinstance(model_or_traces, str | os.PathLike) else model_or_traces
     group = ProcessGroup.join(usable_device(device))
-    source: TraceSource
+    arguments: dict[str, Any] = {"num_traces": int(num_traces), "passes": passes, "seed": options.seed}
+    arguments |= architecture.to_tree() | asdict(optimizer)
+    _check_passes(passes)
+
+    def fit(source: TraceSource, planned: int, simulator: Simulator | None) -> Trainable:
+        file = None
+        if options.checkpoint is not None and group.rank == 0:
+            is_stored = isinstance(source, StoredTraces)
+            settings = arguments | {"using stored traces": is_stored, "the first network": factory.fingerprint()}
+            file = CheckpointFile(options.checkpoint, source.origin(), settings)
+        return SleepRun(source, SleepSettings(planned, factory, optimizer, simulator), options, group, file).run()
+
+    def fit_stored(traces: Traces, num_traces: int, simulator: Simulator | None) -> Trainable:
+        with closing(StoredTraces(traces, group)) as source:
+            return fit(source, _stored_total(num_traces, passes, source.num_distinct), simulator)
+
     if isinstance(given, Traces):
         if workers != 1:
             raise ArgumentError("workers run a simulator, and stored traces need none. For more cores, use torchrun.")
-        source = StoredTraces(given, group)
-        simulator = None if model is None else as_model(model)
-        total = _stored_total(num_traces, passes, source.num_distinct)
-    elif passes is not None or model is not None:
-        raise ArgumentError("passes and model go with stored traces. A simulator's traces are each used once.")
-    else:
-        simulator = as_model(given)
-        source = FreshTraces(simulator, workers, total, group)
+        return fit_stored(given, num_traces, None if model is None else as_model(model))
+    if model is not None:
+        raise ArgumentError("model goes with stored traces, and the first argument is a simulator already.")
+    simulator = as_model(given)
+    with (
+        closing(FreshTraces(simulator, workers, total, group)) as fresh,
+        progress_bar("Training", total, options.progress if group.rank == 0 else False, fresh.expected_seconds),
+    ):
+        if not keeps_simulations(simulator, total, passes, options, group.size):
+            fresh.time_simulator()
+            return fit(fresh, total, simulator)
+        simulations = KeptSimulations(simulator, total, workers, options)
+        return _fit_kept(simulations, lambda traces: fit_stored(traces, DEFAULT_TRACES, simulator))
 
-    with closing(source):
-        file = None
-        if options.checkpoint is not None and group.rank == 0:
-            arguments: dict[str, Any] = {"num_traces": int(num_traces), "passes": passes, "seed": options.seed}
-            arguments |= architecture.to_tree() | asdict(optimizer)
-            arguments |= {"using stored traces": isinstance(given, Traces), "the first network": factory.fingerprint()}
-            file = CheckpointFile(options.checkpoint, source.origin(), arguments)
-        return SleepRun(source, SleepSettings(total, factory, optimizer, simulator), options, group, file).run()
+
+def _fit_kept(simulations: KeptSimulations, fit: Callable[[Traces], Trainable]) -> Trainable:
+    """Make the simulations and fit to them. If an error cut them short, raise it, with what was learned."""
+    traces = simulations.make()
+    try:
+        fitted = fit(traces)
+    finally:
+        simulations.note_training()
+    fitted.finished = fitted.finished and simulations.stopped_by is None
+    if isinstance(error := simulations.stopped_by, SimulatorError):
+        error.network = fitted
+        raise error
+    return fitted
+
+
+def _check_passes(passes: float | None) -> None:
+    if passes is not None and not (isinstance(passes, Real) and 0 < passes < math.inf):
+        raise ArgumentError(f"passes must be a positive number, not {passes!r}.")
 
 
 def _guide_to_fit(given: Callable[[Any], Any], network: Network | None) -> Guide:
@@ -161,8 +196,6 @@ def _stored_total(num_traces: int, passes: float | None, num_distinct: float) ->
         return max(num_traces, int(num_distinct)) if num_traces is DEFAULT_TRACES else int(num_traces)
     if num_traces is not DEFAULT_TRACES:
         raise ArgumentError("Give num_traces or passes, and not both.")
-    if not (isinstance(passes, Real) and 0 < passes < math.inf):
-        raise ArgumentError(f"passes must be a positive number, not {passes!r}.")
     return math.ceil(passes * num_distinct)
 
 
@@ -301,6 +334,9 @@ class SleepRun(TrainingRun[Traces]):
         with torch_threads(self._threads):
             return self._learner.step(examples, rate, rng, self._backward)
 
+    def _expected_seconds(self) -> float | None:
+        return self._source.expected_seconds()
+
     def _status(self) -> str:
         return f"loss {self._learner.best_loss:.3f}"
 
@@ -330,13 +366,20 @@ class SleepRun(TrainingRun[Traces]):
     def _measure_ess(self) -> dict[str, float]:
         """Scalars for the logs: the shares of effective samples given the outputs of a few held-out traces.
 
-        A query that fails counts as a share of zero. There are no scalars if the simulator has no likelihood.
+        A query that fails counts as a share of zero. A simulator that is slow or has no likelihood gets none.
         """
         model, schedule = self._settings.model, self._schedule
         affordable = _SHARE_FOR_ESS * (schedule.done - self._ess_measured_at)
         if model is None or not (schedule.is_finished or affordable >= _ESS_QUERIES * _ESS_SAMPLES):
             return {}
         self._ess_measured_at = schedule.done
+        outputs = [site for site in self._held_out.columns if site.kind == OBSERVE]
+        if any(site.family == "Exact" and "tolerance" not in site.parameters for site in outputs):
+            return {}
+        with suppress(Error, Restart):
+            Runner(model, 1).time_simulator(simulate_batch)
+        if model.is_slow:
+            return {}
         traces = self._held_out.take(np.arange(min(_ESS_QUERIES, len(self._held_out))))
         shares = []
         for index, data in enumerate(outputs_of(traces, self._settings.factory.architecture.is_output)):

@@ -14,7 +14,7 @@ from zmq.utils import z85
 from pyprob_like.errors import ArgumentError, Error, ProtocolError
 from pyprob_like.execution import Model, Restart
 from pyprob_like.remote import wire
-from pyprob_like.remote.batch_codec import Commands, Report
+from pyprob_like.remote.batch_codec import OWN_GENERATOR, Commands, Report
 from pyprob_like.remote.keys import CurveKey
 from pyprob_like.remote.serving.session import ServerSession
 
@@ -65,7 +65,7 @@ class Responder:
         except Restart as restart:
             self._model.give_up(restart.assumption)
             self.end_session()
-            return Report(interference=restart.notice)
+            return Report(interference=restart.notice or OWN_GENERATOR)
         except Error as error:
             self.end_session()
             return Report(str(error))

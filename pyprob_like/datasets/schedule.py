@@ -1,0 +1,72 @@
+"""The seed schedule, which says how the traces of a seed are made.
+
+A seed stands for an endless sequence of traces. The schedule cuts that sequence into batches, and seeds each by its
+position alone. So any span of it can be made by itself, however many traces are wanted in all, and spans that do not
+overlap share no trace. Traces in memory, shards and live training all read such a sequence.
+"""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain
+
+import numpy as np
+
+from pyprob_like.execution import Simulated, simulate_batch
+from pyprob_like.parallel import Runner, Task, child_seed
+from pyprob_like.progress import LONG_SECONDS, announce, duration
+
+#: The first so many traces of a sequence come in batches of this size, so that a small run can use several workers.
+_EARLY_TRACES = 1024
+_EARLY_BATCH_SIZE = 128
+#: A stop loses the batch that is under way. So that of a slow simulator has this share of a query's executions.
+_SHARE_OF_SLOW_BATCH = 1 / 8
+
+
+def batch_at(position: int, largest: int) -> range:
+    """The positions of the batch that holds the trace at `position`, if no batch has more than `largest` traces."""
+    is_early = position < _EARLY_TRACES
+    size = min(_EARLY_BATCH_SIZE, largest) if is_early else largest
+    start = position - position % size
+    if is_early:
+        return range(start, min(start + size, _EARLY_TRACES))
+    return range(max(start, _EARLY_TRACES), start + size)
+
+
+def largest_batch(runner: Runner) -> int:
+    """The most traces in a batch of the runner's model, once that has been timed."""
+    if not runner.model.has_small_batches:
+        return runner.model.limits.batch
+    return runner.shared_evenly(max(1, int(_SHARE_OF_SLOW_BATCH * runner.model.run_timer.batch_size)))
+
+
+def simulate_spans(
+    runner: Runner, spans: Iterable[range], seed: np.random.SeedSequence, largest: int | None = None
+) -> Iterator[Simulated]:
+    """Yield the traces at each span of positions in the seed's sequence, in batches and in order.
+
+    A span that cuts a batch gets other traces for that part. No batch has more traces than `largest`, if it is given.
+    """
+    spans = filter(None, spans)
+    if (first := next(spans, None)) is None:
+        return iter(())
+    runner.time_simulator(simulate_batch, child_seed(seed, first.start))
+    size = min(largest_batch(runner), largest or runner.model.limits.batch)
+
+    def tasks() -> Iterator[Task]:
+        for span in chain([first], spans):
+            start = span.start
+            while start < span.stop:
+                stop = min(span.stop, batch_at(start, size).stop)
+                yield Task(stop - start, child_seed(seed, start))
+                start = stop
+
+    return runner.run(simulate_batch, tasks())
+
+
+def announce_if_long(runner: Runner, num_runs: int, way_out: str) -> None:
+    """Say how long so many runs of a slow simulator will take, and the `way_out`, if that is over ten minutes."""
+    if (seconds := runner.expected_seconds(num_runs) or 0) > LONG_SECONDS:
+        model = runner.model
+        announce(
+            f"The simulator {model.name} takes about {duration(model.seconds_per_run or 0)} a run, so {num_runs:,} "
+            f"runs will take about {duration(seconds)}. {way_out}"
+        )
