@@ -48,7 +48,7 @@ def duration(seconds: float) -> str:
     for unit, length in (("days", 86_400), ("hours", 3600), ("minutes", 60)):
         if seconds >= 2 * length:
             return f"{seconds / length:,.0f} {unit}"
-    return f"{seconds:.2g} seconds" if seconds < 10 else f"{seconds:.0f} seconds"
+    return f"{seconds:.{0 if seconds >= 10 else 1 if seconds >= 0.5 else 3}f} seconds"
 
 
 @contextmanager

@@ -29,7 +29,7 @@ def pytest_collection_finish():
 @pytest.fixture(scope="session")
 def trained():
     """A network for a simulator, trained once in each process."""
-    return cache(lambda simulator, num_traces=10_000: pp.train(simulator, num_traces, seed=0))
+    return cache(lambda simulator, num_traces=10_000: pp.train(simulator, num_traces, passes=1, seed=0))
 
 
 @pytest.fixture

@@ -112,7 +112,9 @@ def test_a_short_training_reads_most_characters_of_a_captcha():
 @unreliable
 def test_two_moons_from_the_network_alone():
     """At the origin, each draw has one radius and angle that would explain it. Those must follow their priors."""
-    theta = pp.infer(tasks.two_moons, {"x": [0, 0]}, network=pp.train(tasks.two_moons, 40_000, seed=0), seed=0)["theta"]
+    theta = pp.infer(
+        tasks.two_moons, {"x": [0, 0]}, network=pp.train(tasks.two_moons, 40_000, passes=1, seed=0), seed=0
+    )["theta"]
     radius = np.hypot(np.abs(theta.sum(axis=1)) / 2**0.5 - 0.25, np.diff(theta)[:, 0] / 2**0.5)
     assert np.mean(np.abs(radius - 0.1) < 0.03) > 0.6
     assert np.mean(theta.sum(axis=1) > 0) == pytest.approx(0.5, abs=0.1)

@@ -1,8 +1,8 @@
 """A digest of how a simulator is written, by which its simulations are told from those of another.
 
 A fingerprint needs a simulator that repeats itself, and a black box with its own generator does not. The digest needs
-no run. It covers a function's code, the constants that it is bound to or reads, and the user's functions that it names. It
-misses whatever is held in a list, a dictionary, another object or a file.
+no run. It covers a function's code, the constants that it is bound to or reads, and the user's functions that it names.
+It misses whatever is held in a list, a dictionary, another object or a file.
 """
 
 import dis

@@ -98,7 +98,7 @@ def test_inspect_tells_shared_state_from_hidden_randomness():
         pp.observe(Exact(pp.sample(Normal(0, 1)) + random.random()))
 
     clean, shared, noisy = (inspect(pp.Model(own), 50, 0) for own in (g, g_with_global, hidden))
-    assert clean[2:] == ("no", "no", [])
-    assert (*shared[2:4], len(shared.advice)) == ("yes", "no", 1)
-    assert noisy[2:4] == ("cannot be checked", "yes")
+    assert clean[3:] == ("no", "no", [])
+    assert (*shared[3:5], len(shared.advice)) == ("yes", "no", 1)
+    assert noisy[3:5] == ("cannot be checked", "yes")
     assert all(words in " ".join(noisy.advice) for words in ("unnamed output", "no noise model", "pp.intercept()"))

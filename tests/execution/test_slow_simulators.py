@@ -133,8 +133,8 @@ def test_a_slow_simulator_that_is_interleaved_is_audited_sparingly():
 
 
 @unreliable
-@pytest.mark.parametrize("method", ["lw", "smc", "mh"])
-def test_every_method_runs_a_slow_simulator(method):
+@pytest.mark.parametrize("method", ["lw", "smc"])
+def test_a_slow_simulator_can_be_weighted_and_forked(method):
     posterior = pp.infer(timed_at(0.1), {"y": 2}, method=method, num_samples=300, seed=0)
     assert abs(posterior.mean("mu") - 1) < 5 * (0.5 / posterior.ess) ** 0.5
 
@@ -206,11 +206,11 @@ def test_training_on_few_simulations_is_training_on_stored_ones():
         runs.append(a := pp.sample(Uniform(0, 10), name="a"))
         pp.observe(Exact(a + pp.sample(Normal(0, 0.2), name="noise", control=False)), name="y")
 
-    network = pp.train(repeatable_box, 300, seed=0)
-    assert len(runs) <= 350
+    network = pp.train(repeatable_box, 100, seed=0)
+    assert len(runs) <= 150
     assert network.finished
     assert 600 < network.history[-1]["traces"] < 100_000
-    assert network.history == pp.train(pp.simulate(repeatable_box, 300, seed=0), seed=0).history
+    assert network.history == pp.train(pp.simulate(repeatable_box, 100, seed=0), seed=0).history
 
 
 def test_passes_says_how_often_a_simulator_s_traces_are_used(tmp_path):

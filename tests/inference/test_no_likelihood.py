@@ -97,7 +97,9 @@ def test_the_networks_own_draws_have_no_share_of_the_prior_and_keep_their_factor
         pp.observe(Exact(x + pp.sample(Normal(0, 0.1), control=False)), name="y")
         pp.factor(0 if x > cut else -np.inf)
 
-    query = partial(pp.infer, observations={"y": 1}, network=pp.train(partial(model, -9), 8000, seed=0), seed=0)
+    query = partial(
+        pp.infer, observations={"y": 1}, network=pp.train(partial(model, -9), 8000, passes=1, seed=0), seed=0
+    )
     assert np.mean(query(partial(model, -9))["x"] < 0.3) < 0.005
     assert query(partial(model, 1)).quantile("x", 0.001) > 1
 
@@ -107,7 +109,7 @@ def test_a_dirichlet_too_sparse_for_a_proposal_is_named():
         pp.observe(Exact(pp.sample(Dirichlet([0.02, 1, 1]), name="x")[1]), name="y")
 
     with pytest.warns(pp.InferenceWarning, match="prior of 'x'"):
-        network = pp.train(model, 100, seed=0)
+        network = pp.train(model, 100, passes=1, seed=0)
     with pytest.warns(pp.InferenceWarning, match="'x' came from the prior"):
         pp.infer(model, {"y": 0.9}, network=network, num_samples=200)
 

@@ -64,7 +64,7 @@ def vector_after_a_loop():
     ids=["series", "image", "volume", "untidy", "vector after a loop"],
 )
 def test_the_network_learns_to_read(model):
-    network, truth = pp.train(model, 6000, seed=0), pp.simulate(model, 1, seed=5)
+    network, truth = pp.train(model, 6000, passes=1, seed=0), pp.simulate(model, 1, seed=5)
     data = {name: truth[name][0] for name in network.observed}
     guided = pp.infer(model, data, network=network, method="is", num_samples=1000, seed=0)
     assert guided.ess > 500
