@@ -124,7 +124,7 @@ def test_exactly_the_executions_at_fault_are_discarded(launch, name, kind, below
 
 @pytest.mark.parametrize("kind", ["fibers", "python"])
 def test_the_time_out_is_for_one_execution_and_not_for_the_batch(launch, kind):
-    assert len(pp.simulate(launch(kind, "slow", timeout=0.5), 80)) == 80
+    assert len(pp.simulate(launch(kind, "slow", timeout=0.5, limits=pp.Limits(batch=80)), 80)) == 80
 
 
 @unreliable
@@ -280,7 +280,7 @@ def test_a_batch_whose_process_was_killed_from_outside_is_run_again(launch):
     def kill():
         os.kill(model._pool.links[0].process._simulator.pid, signal.SIGKILL)
 
-    model = launch("fibers", "slow", on_failure="discard")
+    model = launch("fibers", "slow", on_failure="discard", limits=pp.Limits(batch=30))
     threading.Timer(0.2, kill).start()
     with pytest.warns(pp.InferenceWarning, match="was run again"):
         disturbed = pp.simulate(model, 30, seed=0)
