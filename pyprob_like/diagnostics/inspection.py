@@ -99,7 +99,7 @@ def _advice(traces: Traces, speed: float, is_slow: bool) -> list[str]:
     draws = {site: column for site, column in traces.columns.items() if site.control}
     outputs = [site for site in traces.columns if site.kind == OBSERVE]
     unnamed = [site for site in outputs if not site.name]
-    noiseless = [site for site in outputs if site.family == "Exact" and "tolerance" not in site.parameters]
+    noiseless = [site for site in outputs if site.family in ("Exact", "ExactOrNaN") and len(site.parameters) == 1]
     unlearnable = [site for site in draws if not issubclass(Distribution.families[site.family], Finite | Ordered)]
     draws_per_trace = sum(len(column.traces) for column in draws.values()) / len(traces)
 

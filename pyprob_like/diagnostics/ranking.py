@@ -95,6 +95,9 @@ def calibrate(
                 weighted.append(with_weights)
                 unweighted.append(without)
                 update(len(weighted), "")
+        if None in weighted and any(unweighted):
+            # Only some data have a likelihood, such as the undefined ones. Their weights must not vouch for the rest.
+            weighted = [None] * len(weighted)
         checks = _checks(weighted, truths), _checks(unweighted, truths)
         if not any(checks):
             raise InferenceError(

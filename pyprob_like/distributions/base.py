@@ -64,6 +64,8 @@ class Distribution:
     event_axes: ClassVar[int] = 0
     #: Whether the family can be a component of a `Mixture`.
     mixes: ClassVar[bool] = True
+    #: Whether NaN is one of the family's values, which means "undefined".
+    allows_nan: ClassVar[bool] = False
 
     #: Every family by its name, which is how files refer to it.
     families: ClassVar[dict[str, type["Distribution"]]] = {}
@@ -124,7 +126,7 @@ class Distribution:
 
         Returns:
             One number for each element, or for each vector if the family draws vectors. It is minus infinity outside
-            the support, and NaN where the value is NaN.
+            the support, and NaN where the value is NaN, unless the family has `allow_nan`.
 
         Example:
             >>> Uniform(0, 2).log_prob([1, 3]).round(2).tolist()

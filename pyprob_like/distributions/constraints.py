@@ -49,6 +49,7 @@ def _is_positive_definite(x: Array) -> Array:
 
 
 REAL = Constraint("finite", np.isfinite)
+REAL_OR_NAN = Constraint("finite or NaN", lambda x: ~np.isinf(x))
 EXTENDED_REAL = Constraint("a number or an infinity", lambda x: ~np.isnan(x))
 BELOW_INFINITY = Constraint("finite or minus infinity", lambda x: x < np.inf)
 ABOVE_MINUS_INFINITY = Constraint("finite or plus infinity", lambda x: x > -np.inf)

@@ -360,8 +360,8 @@ class Batch:
         """End the batch with an error. The audit comes first, since interleaving may be what broke the execution."""
         self.executions.kill(np.arange(self.size))
         self.model.audit_failure(self, culprit)
-        advice = failure.remedy or failures.DISCARD_ADVICE
-        raise SimulatorError(f"{self._explain(culprit, failure)}\n{advice}") from failure.cause
+        advice = failure.remedy or ("" if failure.advice else failures.DISCARD_ADVICE)
+        raise SimulatorError(f"{self._explain(culprit, failure)}\n{advice}".rstrip()) from failure.cause
 
     def _explain(self, culprit: int, failure: Failure) -> str:
         return failures.explain(self.model.name, failure, self.journal.history(np.array([culprit]))[0])

@@ -12,14 +12,17 @@ from pathlib import Path
 
 import numpy as np
 
+from pyprob_like.distributions import Exact
 from pyprob_like.errors import SimulatorError, warn
 from pyprob_like.execution.interface import Events, Failure, Limits, Step
 from pyprob_like.traces import FACTOR, SAMPLE, Site, Traces
+from pyprob_like.traces.observations import ALLOW_NAN_ADVICE
 
 DISCARD_ADVICE = (
     'Fix the simulator or narrow its priors. To give such executions weight zero, use on_failure="discard" '
     "(--on-failure discard)."
 )
+_UNDEFINED_ADVICE = f"{ALLOW_NAN_ADVICE} Giving such executions weight zero is right only if the datum is a number."
 
 #: The explanation of a long execution shows this many of its first draws, and as many of its last.
 _DRAWS_AT_EACH_END = 8
@@ -32,8 +35,10 @@ def invalid_rows(events: Events) -> dict[int, Failure]:
         # In reverse, so that the first rule that a row breaks is the one reported.
         for where, rule in reversed(events.prior.faults):
             for row in np.flatnonzero(where.reshape(len(events), -1).any(axis=1)):
-                reason = f"reached {events.site} with {events.prior.take(row)!r}, but {rule}"
-                invalid[int(events.ids[row])] = Failure(reason)
+                prior = events.prior.take(row)
+                is_undefined = isinstance(prior, Exact) and not prior.allows_nan and np.isnan(prior.given[0]).any()
+                reason = f"reached {events.site} with {prior!r}, but {rule}"
+                invalid[int(events.ids[row])] = Failure(reason, advice=_UNDEFINED_ADVICE if is_undefined else "")
     elif events.site.kind == FACTOR and events.values is not None:
         for row in np.flatnonzero(~(events.values < np.inf)):
             reason = f"gave {events.site} the log weight {events.values[row]}, but it must be finite or minus infinity"
@@ -86,7 +91,8 @@ def explain(model: str, failure: Failure, steps: Sequence[Step]) -> str:
     else:
         lines = list(map(_format_draw, draws))
     past = "\n  ".join(["The draws that led there:", *lines]) if draws else "It had drawn nothing yet."
-    return f"The simulator {model} {failure.reason}.\n{past}{failure.output}"
+    advice = f"\n{failure.advice}" if failure.advice else ""
+    return f"The simulator {model} {failure.reason}.\n{past}{failure.output}{advice}"
 
 
 def warn_of_failures(failed: int, total: int, first: str | None) -> None:

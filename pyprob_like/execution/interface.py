@@ -118,6 +118,8 @@ class Failure(NamedTuple):
     output: str = ""
     #: What to do about a failure that no policy may discard.
     remedy: str = ""
+    #: What to do about a failure that may be discarded, in place of the advice to discard it.
+    advice: str = ""
 
 
 @dataclass(slots=True)

@@ -27,6 +27,7 @@ _EXACT_ADVICE = (
 _ADVICE_BY_FAMILY = {
     "Exact": _EXACT_ADVICE,
     "ExactCount": _EXACT_ADVICE,
+    "ExactOrNaN": _EXACT_ADVICE,
     "Dirichlet": "The shares of a Dirichlet must be positive, and sum to 1 within 1e-6. Normalise rounded ones.",
     "Multinomial": "The counts of a Multinomial must be whole numbers that sum to its total_count.",
 }

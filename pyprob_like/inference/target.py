@@ -32,6 +32,7 @@ from pyprob_like.storage import PathLike
 from pyprob_like.text import listed, suggest
 from pyprob_like.traces import LOOP, SAMPLE, Observations, Site, Traces
 from pyprob_like.traces.comparison import first_difference
+from pyprob_like.traces.observations import as_masked
 
 T = TypeVar("T")
 
@@ -529,7 +530,7 @@ class Target:
         written: dict[str, list[Any]] = {}
         for events, answers in trace.journal.groups():
             if events.site.is_output(()) and events.values is not None and answers is not None:
-                written.setdefault(events.site.label, []).append(np.ma.masked_invalid(events.values[0]))
+                written.setdefault(events.site.label, []).append(as_masked(events.values[0]))
         return {name: values if len(values) > 1 else values[0] for name, values in written.items()}
 
     def _never_drawn(self, name: str, argument: str, problem: str) -> ArgumentError:

@@ -17,6 +17,7 @@ from pyprob_like.inference.proposals import ProposalState, RejectionLoops, Rewin
 from pyprob_like.inference.run_statistics import EmittedValues, ImpossibleValue, ObservationReport, RunStatistics
 from pyprob_like.inference.weighted_traces import Keep, WeightedTraces
 from pyprob_like.traces import FACTOR, LOOP, OBSERVE, SAMPLE, TAG, TRY, Ending, Observations, Site
+from pyprob_like.traces.observations import UNDEFINED, require_defined, undefined_to_nan
 from pyprob_like.traces.tries import without_undone_tries
 
 
@@ -232,20 +233,32 @@ class Conditioner:
     def answer(self, batch: Batch, events: Events, constraints: Constraints | None) -> tuple[Array, Array]:
         """The values, and Σ log p(y) over the elements y that are not missing: shapes (n, *shape) and (n,).
 
-        A missing element is drawn given the others, which integrates it out, unless the `constraints` have it.
+        A missing element is drawn given the others, which integrates it out, unless the `constraints` have it. An
+        undefined element is NaN among the values.
         """
         site = events.site
         data, iterations = self._observed_values(events)
         missing, log_likelihood = np.isnan(data), np.zeros(len(events))
         has_gaps = np.count_nonzero(missing) > 0
+        has_undefined = np.count_nonzero(data == UNDEFINED) > 0
+        if has_undefined:
+            if not events.dist.allows_nan:
+                for member in self.observations.members:
+                    require_defined(site.label, member.get(site.label))
+            data = undefined_to_nan(data)
         if self.uses_likelihood and not (has_gaps and missing.all()):
-            if not events.dist.has_likelihood:
+            # Being undefined has a probability, even where a number has no density.
+            if not (events.dist.has_likelihood or (has_undefined and np.isnan(data).all())):
                 raise NoLikelihood(
                     f"The output at {site} is an Exact real number, so its data have no likelihood and no weight can "
                     'be computed. Train a network, and take its own draws with the method "auto" or "proposal". Or '
-                    "give Exact a tolerance; or, if the output is a count, an integer type."
+                    "give Exact a tolerance; or, if the output is a count, "
+                    + ("the tolerance 0.5." if events.dist.allows_nan else "an integer type.")
                 )
-            log_probs = events.dist.log_present(data) if has_gaps else events.dist.log_prob(data)
+            if has_undefined:
+                log_probs = np.where(missing, 0.0, events.dist.log_prob(data))
+            else:
+                log_probs = events.dist.log_present(data) if has_gaps else events.dist.log_prob(data)
             log_likelihood = self._sum_terms(events, data, log_probs, iterations)
         if has_gaps:
             self._report.imputed.add(site.label)

@@ -19,7 +19,16 @@ from pyprob_like.arrays import Array
 from pyprob_like.errors import ArgumentError, warn
 from pyprob_like.nn import graphs
 from pyprob_like.nn.architecture import Architecture
-from pyprob_like.nn.features import CHANNELS, EMITTED, LONG_AXIS, MISSING, SCALED, OutputSpec, RandomMasking
+from pyprob_like.nn.features import (
+    CHANNELS,
+    EMITTED,
+    LONG_AXIS,
+    MISSING,
+    SCALED,
+    SCALED_UNDEFINED,
+    OutputSpec,
+    RandomMasking,
+)
 from pyprob_like.traces import Column, Observations, Traces
 from pyprob_like.traces.columns import count_earlier
 
@@ -77,7 +86,7 @@ class SetEmbedding(ObservationEmbedding):
 
     def forward(self, features: Tensor) -> Tensor:
         by_item = (*features.shape[:2], -1)
-        present = (features[..., EMITTED] - features[..., MISSING]).reshape(by_item).amax(dim=2, keepdim=True)
+        present = (features[..., EMITTED] - features[..., MISSING].relu()).reshape(by_item).amax(dim=2, keepdim=True)
         items = _centred(features).flatten(2)
         items = torch.cat([items, nn.functional.silu(self.item_mlp(items))], dim=2) * present
         count = present.sum(dim=1)
@@ -156,7 +165,8 @@ class UserEmbedding(ObservationEmbedding):
         self.graph = module.to_tree() if isinstance(module, graphs.ExportedModule) else None
 
     def forward(self, features: Tensor) -> Tensor:
-        values = features[:, : self.output.length, ..., SCALED].reshape(len(features), *self._shape).contiguous()
+        values = features[..., SCALED].masked_fill(features[..., MISSING] < 0, SCALED_UNDEFINED)
+        values = values[:, : self.output.length].reshape(len(features), *self._shape).contiguous()
         return self.module(values).reshape(len(features), -1).float()
 
     def export_graph(self) -> None:

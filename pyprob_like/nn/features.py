@@ -17,14 +17,18 @@ import numpy as np
 from pyprob_like.arrays import Array, Shape
 from pyprob_like.traces import Column, Observations
 from pyprob_like.traces.columns import count_earlier
+from pyprob_like.traces.observations import UNDEFINED, nan_to_undefined
 
 #: The features of an element: its value by `Scaling` and by `LogScaling`, that it is missing, and that it was emitted.
+#: An undefined element has -1 in the channel MISSING, and like a missing one has 0 for its value.
 CHANNELS = 4
 SCALED, LOG_SCALED, MISSING, EMITTED = range(CHANNELS)
 #: An axis of at least this length may be one of space or time.
 LONG_AXIS = 8
 #: No scaled value is larger in size.
 _LARGEST_INPUT = 12.0
+#: Stands for an undefined value where scaled values are read without the other channels.
+SCALED_UNDEFINED = -(_LARGEST_INPUT + 1)
 #: The pixels of an image share one scaling, unless some spread this many times more than others.
 _MIXED_UNITS = 100
 #: A scaling is fitted to about this many numbers at most.
@@ -35,6 +39,8 @@ MOST_SUMMARIES, _MOST_COLUMNS = 500, 128
 #: Data are unusual beyond floor + margin × the largest gap between simulated summaries. Without the margin, one
 #: simulated observation in MOST_SUMMARIES would be unusual. The floor is in standard deviations.
 _MARGIN, _FLOOR = 1.5, 0.2
+#: How far an undefined value is from the median. A great distance would widen the gaps, and so hide unusual numbers.
+_UNDEFINED_DISTANCE = 2.0
 
 
 @dataclass(frozen=True)
@@ -177,7 +183,10 @@ class OutputSpec:
     def trace_features(self, num_traces: int, columns: Sequence[Column], masking: RandomMasking | None) -> Array:
         """The features of simulated values, of shape (traces, items, *shape, CHANNELS)."""
         positions = count_earlier(columns, columns)
-        groups = [(column.traces, position, column.values) for column, position in zip(columns, positions, strict=True)]
+        groups = [
+            (column.traces, position, nan_to_undefined(column.values))
+            for column, position in zip(columns, positions, strict=True)
+        ]
         return self._features(num_traces, groups, masking)
 
     def data_features(self, observations: Observations) -> Array:
@@ -208,6 +217,8 @@ class OutputSpec:
         features[..., SCALED] = self.scaling(table)
         features[..., LOG_SCALED] = self.magnitude(table)
         features[..., MISSING] = np.isnan(table) * features[..., EMITTED]
+        if (undefined := table == UNDEFINED).any():
+            features[undefined, :EMITTED] = 0, 0, -1
         return features
 
 
@@ -241,20 +252,30 @@ def summarise(outputs: Sequence[OutputSpec], features: dict[str, Array], num_tra
     """Summaries of shape (traces, columns), for the out-of-distribution detector. They are NaN where data are missing.
 
     The columns are each output's scaled values and the log of their number. If there are many, neighbours are averaged.
+    A column is `UNDEFINED` if most of its values are.
     """
     parts = [np.zeros((num_traces, 1))]
     for output in outputs:
         channels = features[output.name]
         values = np.where(channels[..., MISSING] > 0, np.nan, channels[..., SCALED])
+        values[channels[..., MISSING] < 0] = UNDEFINED
         values = values[:, : output.length].reshape(num_traces, -1)
         log_count = np.log1p(channels[..., EMITTED].reshape(num_traces, -1).sum(axis=1, keepdims=True))
         parts += [values, np.where(np.isnan(values).all(axis=1, keepdims=True), np.nan, log_count)]
     table = np.concatenate(parts, axis=1)
     starts = np.unique(np.linspace(0, table.shape[1], _MOST_COLUMNS, endpoint=False).astype(int))
-    sums = np.add.reduceat(np.nan_to_num(table), starts, axis=1)
+    sums = np.add.reduceat(np.nan_to_num(table, posinf=0), starts, axis=1)
     counts = np.add.reduceat(1.0 - np.isnan(table), starts, axis=1)
+    undefined = np.add.reduceat(1.0 * (table == UNDEFINED), starts, axis=1)
+    means = np.where(2 * undefined > counts, UNDEFINED, sums / np.maximum(counts - undefined, 1))
     half_present = 2 * counts >= np.diff(starts, append=table.shape[1])
-    return np.where(half_present, sums / np.maximum(counts, 1), np.nan).astype(np.float16)
+    return np.where(half_present, means, np.nan).astype(np.float16)
+
+
+def _coordinates(summaries: Array) -> Array:
+    """Points between which to measure distances. Each column gets a second axis, for its being undefined."""
+    undefined = summaries == UNDEFINED
+    return np.concatenate([np.where(undefined, 0, summaries), _UNDEFINED_DISTANCE * undefined], axis=-1, dtype=float)
 
 
 @dataclass(frozen=True)
@@ -271,14 +292,16 @@ class OutOfDistributionDetector:
 
     def with_real(self, summaries: Array) -> Self:
         """A detector that knows these real data too. The newest are kept if there are too many."""
-        summaries = np.nan_to_num(summaries if self.real is None else np.concatenate([summaries, self.real]))
-        return replace(self, real=summaries[:MOST_SUMMARIES])
+        summaries = summaries if self.real is None else np.concatenate([summaries, self.real])
+        return replace(self, real=np.nan_to_num(summaries[:MOST_SUMMARIES], posinf=UNDEFINED))
 
     def is_unusual(self, summary: Array) -> bool:
         """Whether one summary is far from all known ones, in the columns where it is not missing."""
         present = ~np.isnan(summary)
         known = self.simulated if self.real is None else np.concatenate([self.simulated, self.real])
-        nearest = np.linalg.norm(known[:, present].astype(np.float32) - summary[present], axis=1).min()
+        if UNDEFINED in summary and UNDEFINED not in known:
+            return True
+        nearest = np.linalg.norm(_coordinates(known[:, present]) - _coordinates(summary[present]), axis=1).min()
         largest_gap = self._largest_gap if present.all() else self._largest_gap_in(present)
         return bool(nearest > _FLOOR + _MARGIN * largest_gap)
 
@@ -288,7 +311,7 @@ class OutOfDistributionDetector:
 
     def _largest_gap_in(self, columns: Array | slice) -> float:
         """The largest distance from a simulated summary to its nearest neighbour, in these columns."""
-        rows = self.simulated[:, columns].astype(np.float64)
+        rows = _coordinates(self.simulated[:, columns])
         norms = (rows**2).sum(axis=1)
         squares = norms[:, None] + norms - 2 * rows @ rows.T
         np.fill_diagonal(squares, np.inf)

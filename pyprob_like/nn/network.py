@@ -101,7 +101,7 @@ class Network(NetworkLayers, Proposal):
         count = min(len(traces), MOST_SUMMARIES)
         if self._detector is None or count >= len(self._detector.simulated):
             features = self.encoder.trace_features(traces.take(np.arange(count)), None)
-            simulated = np.nan_to_num(summarise(self.encoder.outputs, features, count))
+            simulated = np.nan_to_num(summarise(self.encoder.outputs, features, count), posinf=np.inf)
             real = None if self._detector is None else self._detector.real
             self._detector = OutOfDistributionDetector(simulated, real)
 

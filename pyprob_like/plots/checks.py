@@ -9,7 +9,8 @@ from scipy import stats
 
 from pyprob_like.arrays import Array
 from pyprob_like.plots.marginals import bin_edges, histogram, scalars
-from pyprob_like.plots.sheet import DATA, FAINT, MAIN, PanelGrid, bands, label, legend
+from pyprob_like.plots.sheet import DATA, FAINT, MAIN, PanelGrid, bands, label, legend, present
+from pyprob_like.traces.observations import UNDEFINED
 
 #: At most so many names get a panel, and so many chains are drawn in one.
 _MOST_PANELS, _MOST_CHAINS = 12, 8
@@ -20,22 +21,38 @@ _WIDE = (5.2, 2.8)
 
 
 def predictive(draws: Mapping[str, Array], data: Mapping[str, Array], warning: str) -> PanelGrid:
-    """Plot equally weighted posterior predictive draws of each output, under its data. An array is flattened."""
+    """Plot equally weighted posterior predictive draws of each output, under its data. An array is flattened.
+
+    An undefined value is NaN among the draws and `UNDEFINED` among the data. Such data are marked on the lower edge,
+    and the legend has the share of such draws.
+    """
 
     def panel(name: str, axes: Axes) -> None:
         predicted = draws[name].reshape(len(draws[name]), -1)
         weights = np.ones(len(predicted))
         observed = np.ravel(data.get(name, []))
+        (undefined,) = np.nonzero(observed == UNDEFINED)
+        observed = np.where(observed == UNDEFINED, np.nan, observed)
+        if share := np.isnan(np.ma.compressed(predicted)).mean():
+            axes.plot([], [], " ", label=f"undefined: {100 * share:.3g}% of predictions")
         if predicted.shape[1] > 1:
             bands(axes, predicted, weights)
             axes.plot(observed, "o", color=DATA, markersize=3.5 if len(observed) < 100 else 1.5, label="data")
+            if undefined.size:
+                edge = axes.get_xaxis_transform()
+                axes.plot(
+                    undefined, 0 * undefined, "x", color=DATA, transform=edge, clip_on=False, label="data: undefined"
+                )
             label(axes, "index", name)
         else:
-            bins = bin_edges(predicted[:, 0], weights)
-            axes.stairs(
-                histogram(predicted[:, 0], weights, bins), bins, fill=True, color=MAIN, alpha=0.5, label="predicted"
-            )
-            axes.vlines(observed, 0, 1, transform=axes.get_xaxis_transform(), color=DATA, label="data")
+            if len(present(predicted[:, 0], weights)[0]):
+                bins = bin_edges(predicted[:, 0], weights)
+                heights = histogram(predicted[:, 0], weights, bins)
+                axes.stairs(heights, bins, fill=True, color=MAIN, alpha=0.5, label="predicted")
+            if undefined.size:
+                axes.plot([], [], "x", color=DATA, label="data: undefined")
+            else:
+                axes.vlines(observed, 0, 1, transform=axes.get_xaxis_transform(), color=DATA, label="data")
             label(axes, name)
         legend(axes)
 

@@ -99,7 +99,12 @@ def bands(axes: Axes, draws: Array, weights: Array) -> None:
     """Draw the median and the central 50% and 90% intervals along a series, from draws of shape (n, elements)."""
     indices = np.arange(0, draws.shape[1], math.ceil(draws.shape[1] / _MOST_INDICES))
     table = np.array([quantiles(draws[:, index], weights, [0.05, 0.25, 0.5, 0.75, 0.95]) for index in indices]).T
+    # A band needs two points, and the neighbours of this one may be undefined.
+    has_values = np.pad(np.isfinite(table[2]), 1)
+    alone = has_values[1:-1] & ~has_values[:-2] & ~has_values[2:]
     for low, high, alpha, name in ((0, 4, 0.18, "90%"), (1, 3, 0.35, "50%")):
         axes.fill_between(indices, table[low], table[high], color=MAIN, alpha=alpha, lw=0, label=name)
+        if alone.any():
+            axes.vlines(indices[alone], table[low, alone], table[high, alone], color=MAIN, alpha=alpha, lw=8)
     axes.plot(indices, table[2], color=MAIN, lw=1.2)
     axes.xaxis.set_major_locator(MaxNLocator(8, integer=True))

@@ -9,6 +9,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pyprob_like.errors import ArgumentError, ObservationError, warn
 from pyprob_like.execution import Simulator, as_model
 from pyprob_like.reading.arrays import read_arrays
@@ -110,7 +112,8 @@ def _table_from_frame(frame: Any, by: str | None) -> RawTable:
         # The label is a column with no title, in which a row of totals shows.
         values = [None if gap else cell for cell, gap in zip(cells, gaps, strict=True)]
         rows.append((f"row {label!r}", [*values, label]))
-    return RawTable("the data frame", [*(str(title).strip() for title in frame.columns), ""], list(rows))
+    header = [*(str(title).strip() for title in frame.columns), ""]
+    return RawTable("the data frame", header, list(rows), has_nan_as_none=True)
 
 
 def _observations_from_arrays(source: str, arrays: list[tuple[str, Any]], names: SimulatorNames, by: str | None) -> Any:
@@ -124,7 +127,14 @@ def _observations_from_arrays(source: str, arrays: list[tuple[str, Any]], names:
         arrays = [(names.outputs[0], arrays[0][1])]
     if by is not None:
         return read_table(_table_from_columns(source, [(title, array.tolist()) for title, array in arrays]), names, by)
-    return {name: arrays[index][1] for name, index in names.match(source, [title for title, _ in arrays]).items()}
+    data = {name: arrays[index][1] for name, index in names.match(source, [title for title, _ in arrays]).items()}
+    for name, array in data.items():
+        if names.allows_nan.get(name) and np.ma.is_masked(array):
+            warn(
+                f"{np.ma.count_masked(array)} of the values of {name!r} in {source} equal its fill value, and so are "
+                "missing. For NaN to mean undefined, save it with no fill value, or with a number as that."
+            )
+    return data
 
 
 def _table_from_columns(source: str, columns: list[tuple[str, Any]]) -> RawTable:

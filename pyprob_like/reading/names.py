@@ -25,6 +25,8 @@ class SimulatorNames(NamedTuple):
     latents: list[str]
     #: How many numbers each output has, for the outputs that had equally many in every execution.
     sizes: Mapping[str, int] = {}
+    #: Whether a name's values may be undefined, for the names whose families are known.
+    allows_nan: Mapping[str, bool] = {}
 
     @classmethod
     def of(cls, model: Simulator, observed: Iterable[str]) -> "SimulatorNames":
@@ -41,7 +43,10 @@ class SimulatorNames(NamedTuple):
                 counts[site.label] = counts.get(site.label, 0) + site_counts[traces.finished]
         sizes = {name: int(per_trace[0]) for name, per_trace in counts.items() if len(set(per_trace.tolist())) == 1}
         outputs = [*(site.label for site in sites if site.kind == OBSERVE), *observed]
-        return cls(list(dict.fromkeys(outputs)), [site.label for site in sites if site.kind == SAMPLE], sizes)
+        latents = [site.label for site in sites if site.kind == SAMPLE]
+        allows_nan = {site.label: False for site in sites if site.family}
+        allows_nan |= {site.label: True for site in sites if site.allows_nan}
+        return cls(list(dict.fromkeys(outputs)), latents, sizes, allows_nan)
 
     def match(self, source: str, titles: Sequence[str], skipped: int | None = None) -> dict[str, int]:
         """Return, for each name that has a column, the index of its title.

@@ -15,6 +15,7 @@ import numpy as np
 from pyprob_like.errors import ObservationError, warn
 from pyprob_like.reading.names import SimulatorNames, normalize_name
 from pyprob_like.text import listed, suggest
+from pyprob_like.traces.observations import ALLOW_NAN_ADVICE
 
 #: Words that mark a row as a summary of the others.
 _TOTAL_WORDS = {"total", "totals", "grand total", "subtotal", "sum"}
@@ -23,6 +24,8 @@ _AMBIGUOUS_SUMMARY_WORDS = {"mean", "average", "all"}
 
 #: The words that a cell may hold in place of a number, with their values. None is a missing value.
 _WORD_VALUES = dict.fromkeys(("", "na", "n/a", "#n/a", "<na>", "null", "none")) | {"true": 1.0, "false": 0.0}
+#: The words for an undefined value. C prints a sign with some.
+_NAN_WORDS = ("nan", "-nan", "+nan")
 #: Translates full-width signs and digits, and the minus sign, to ASCII. Wider normalisation would read 10² as 102.
 _TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)} | {ord("\N{MINUS SIGN}"): ord("-")}
 _NUMBER_ADVICE = "Write numbers with no unit or thousands separator, and NA for a missing value."
@@ -39,6 +42,8 @@ class RawTable(NamedTuple):
     rows: list[tuple[str, Sequence[Any]]]
     #: Whether 1.234 is read as a decimal if no other cell shows the decimal mark.
     assume_decimal_points: bool = True
+    #: Whether a cell that is None may have been NaN, as in a data frame.
+    has_nan_as_none: bool = False
 
 
 def read_table(table: RawTable, names: SimulatorNames, by: str | None) -> Data | dict[str, Data]:
@@ -52,13 +57,19 @@ def read_table(table: RawTable, names: SimulatorNames, by: str | None) -> Data |
         for name, index in columns.items()
     }
     parser = _NumberParser((cell for column in cells.values() for cell in column), table.assume_decimal_points)
-    data = {name: [parser.read(*cell) for cell in column] for name, column in cells.items()}
-    for name, values in data.items():
-        if set(values) == {None}:
-            raise ObservationError(f"The column for {name!r} in {source} has no values. Fill it in, or remove it.")
+    data = {
+        name: [parser.read(*cell, names.allows_nan.get(name, True)) for cell in column]
+        for name, column in cells.items()
+    }
     groups = {"": list(range(len(rows)))}
     if by_index is not None:
         groups = _group_rows(table, [(place, row[by_index]) for place, row in rows], header[by_index])
+    for name, values in data.items():
+        if table.has_nan_as_none and names.allows_nan.get(name):
+            for group_rows in groups.values():
+                _refuse_ambiguous_gaps([cells[name][row] for row in group_rows], names.sizes.get(name))
+        if set(values) == {None}:
+            raise ObservationError(f"The column for {name!r} in {source} has no values. Fill it in, or remove it.")
     observations: dict[str, Data] = {}
     for label, group_rows in groups.items():
         where = f"the group {label!r} of {source}" if label else source
@@ -69,12 +80,23 @@ def read_table(table: RawTable, names: SimulatorNames, by: str | None) -> Data |
     for name in data:
         values = [value for group in observations.values() for value in group[name]]
         if None in values:
-            warn(f"{values.count(None)} of the {len(values)} values of {name!r} in {source} are missing.")
+            hint = " For one that is undefined, write nan, as text." if names.allows_nan.get(name, True) else ""
+            warn(f"{values.count(None)} of the {len(values)} values of {name!r} in {source} are missing.{hint}")
     for index in set(range(len(header))) - {by_index, *columns.values()}:
         column = [str(row[index]) if index < len(row) else "" for _, row in rows]
         if any(_are_unsorted_dates([column[row] for row in group_rows]) for group_rows in groups.values()):
             warn(f"The dates under {header[index]!r} in {source} are out of order. The rows are taken as they come.")
     return observations[""] if by_index is None else observations
+
+
+def _refuse_ambiguous_gaps(cells: list[tuple[str, Any]], size: int | None) -> None:
+    """Refuse a frame's NaN among the cells of an output with `allow_nan`, unless it only pads a single value."""
+    gaps = [where for where, cell in cells if cell is None]
+    if gaps and not (size == 1 and len(gaps) < len(cells)):
+        raise ObservationError(
+            f"{gaps[0]} is NaN, which in a frame may be missing or undefined, and this output has allow_nan. Say which "
+            'with text: frame.astype(object).fillna("nan") for undefined, or fillna("NA") for missing.'
+        )
 
 
 def _fit_to_size(
@@ -204,10 +226,17 @@ class _NumberParser:
         if len(self._evidence) > 1:
             raise ObservationError(f"Decimal points and commas are mixed: {', and '.join(self._evidence.values())}.")
 
-    def read(self, where: str, cell: Any) -> float | None:
-        """Return a cell's number, or None for a missing value. `where` names the cell in errors."""
+    def read(self, where: str, cell: Any, allows_nan: bool) -> float | None:
+        """Return a cell's number, None if it is missing, or NaN if it is undefined. `where` names it in errors."""
         if cell is None:
             return None
+        if str(cell).strip().casefold() in _NAN_WORDS:
+            if not allows_nan:
+                raise ObservationError(
+                    f"{where}: {cell!r} is not a finite number. Write NA for a value that was not measured. "
+                    f"{ALLOW_NAN_ADVICE}"
+                )
+            return math.nan
         if isinstance(cell, Real | np.bool_) and math.isfinite(cell):
             return float(cell)
         if isinstance(cell, str) and cell.strip().casefold() in _WORD_VALUES:

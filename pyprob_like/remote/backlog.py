@@ -18,6 +18,7 @@ from pyprob_like.execution import Events, Failure, Round, messages
 from pyprob_like.remote.batch_codec import ABSENT, FAILURE, INTEGER, RETURN, TEXT, EventLayout, Report
 from pyprob_like.remote.families import find_family
 from pyprob_like.traces import LOOP, OBSERVE, SAMPLE, TRY, Site
+from pyprob_like.traces.observations import undefined_to_nan
 
 
 class Backlog:
@@ -160,7 +161,7 @@ def _make_events(layout: EventLayout, ids: Array, parameters: list[Array], value
     site = Site.of(site.kind, site.prefix, site.name, layout.control, prior)
     if values is not None:
         messages.check_written_shape(site, layout.shape)
-        if np.isinf(values).any():
+        if np.isinf(undefined_to_nan(values) if prior.allows_nan else values).any():
             raise ObservationError(f"The value written into {site} is infinite. Data must be finite.")
     return Events(site, ids, prior, values)
 

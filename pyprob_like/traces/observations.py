@@ -1,16 +1,28 @@
 """A user's observed data, checked once and laid out for lookup by iteration.
 
-Users mark a missing value with None or a mask, and may give no NaN. From here on, NaN marks a missing value.
+Users mark a missing value with None or a mask, and an undefined one with NaN. They may give no infinity. From here on,
+NaN marks a missing value and `UNDEFINED` an undefined one. Simulators and traces have no missing values, and so have
+NaN for an undefined one, as users do.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 import numpy as np
 
 from pyprob_like.arrays import Array, Shape
 from pyprob_like.errors import ObservationError
+
+#: Stands for a user's NaN among the data: a value that is known to be undefined.
+UNDEFINED: Final = np.inf
+
+#: How a simulator says that an output may be undefined.
+ALLOW_NAN_ADVICE: Final = (
+    "If NaN means that the output is undefined, as the mean of no events is, emit it as Exact(value, allow_nan=True) "
+    "(ppl_exact_or_nan in C and Fortran, ppl::ExactOrNaN in C++)."
+)
+_MISSING_ADVICE = "Data must be finite: mark a missing value with None or a mask (null in JSON)."
 
 
 class _RaggedError(ObservationError):
@@ -20,7 +32,7 @@ class _RaggedError(ObservationError):
 def as_data(name: str, value: Any) -> Array:
     """Convert the observation `name` to a float64 array, with NaN for `None` and for masked entries.
 
-    A NaN or an infinity of the user's is an `ObservationError`.
+    A NaN of the user's becomes `UNDEFINED`, and an infinity is an `ObservationError`.
     """
     if value is None:
         return np.array(np.nan)
@@ -37,13 +49,55 @@ def as_data(name: str, value: Any) -> Array:
     if array.dtype.kind not in "biuf":
         raise ObservationError(f"The observation {name!r} must be real numbers, and has {value!r:.60}.")
     data, missing = array.data.astype(np.float64), np.ma.getmaskarray(array)
-    if (bad := ~np.isfinite(data) & ~missing).any():
-        where = f" at index {', '.join(map(str, np.argwhere(bad)[0]))}" if data.ndim else ""
+    if (infinite := np.isinf(data) & ~missing).any():
         raise ObservationError(
-            f"The observation {name!r} has {data[bad][0]}{where}. Data must be finite: mark a missing value "
-            "with None or a mask (null in JSON)."
+            f"The observation {name!r} has {data[infinite][0]}{_at_index(infinite)}. {_MISSING_ADVICE}"
         )
-    return np.where(missing, np.nan, data)
+    if hasattr(value, "isnull") and (ambiguous := np.isnan(data)).any():
+        raise ObservationError(
+            f"The observation {name!r} has nan{_at_index(ambiguous)}, which in a {type(value).__name__} may be missing "
+            "or undefined. Give a list or a NumPy array: mark a missing value with None or a mask, and an undefined "
+            "one, for an output with allow_nan, with NaN."
+        )
+    return np.where(missing, np.nan, nan_to_undefined(data))
+
+
+def nan_to_undefined(values: Array) -> Array:
+    """Convert values as a simulator has them to data: NaN becomes `UNDEFINED`."""
+    return np.where(undefined, UNDEFINED, values) if (undefined := np.isnan(values)).any() else values
+
+
+def undefined_to_nan(data: Array) -> Array:
+    """Convert data to values as a simulator has them: `UNDEFINED` becomes NaN, which a missing value is already."""
+    return np.where(data == UNDEFINED, np.nan, data)
+
+
+def as_masked(data: Array) -> np.ma.MaskedArray:
+    """Invert `as_data`: a missing value is masked, and an undefined one is NaN."""
+    return np.ma.masked_array(undefined_to_nan(data), np.isnan(data))
+
+
+def require_defined(name: str, observed_values: "ObservedValues | Array | None") -> None:
+    """Raise an `ObservationError` if the data under `name` hold an undefined value.
+
+    This is the check for an output whose family lacks `allows_nan`. An array must come from `as_data`.
+    """
+    parts = [observed_values]
+    if isinstance(observed_values, ObservedValues):
+        parts = [*observed_values.items] if observed_values.whole is None else [observed_values.whole]
+    for position, part in enumerate(parts):
+        if part is not None and np.any(undefined := part == UNDEFINED):
+            where = _at_index(np.asarray(undefined), [position] if len(parts) > 1 else [])
+            raise ObservationError(
+                f"The observation {name!r} has nan{where}. {_MISSING_ADVICE} That is only for a value that was not "
+                f"measured, since it says nothing about the draws. {ALLOW_NAN_ADVICE}"
+            )
+
+
+def _at_index(marked: Array, outer: Sequence[int] = ()) -> str:
+    """The words that place the first marked element, in an array that is itself at the index `outer`."""
+    index = [*outer, *np.argwhere(marked)[0]]
+    return f" at index {', '.join(map(str, index))}" if index else ""
 
 
 def _stack(name: str, parts: list[Array | None]) -> Array:
@@ -97,6 +151,9 @@ class ObservedValues:
         parts = self.items if self.whole is None else [self.whole]
         #: Whether no value, and no element of one, is missing.
         self.complete = all(part is not None and not np.isnan(part).any() for part in parts)
+        #: Whether some element is undefined, and whether some is a number.
+        self.has_undefined = any(part is not None and (part == UNDEFINED).any() for part in parts)
+        self.has_numbers = any(part is not None and np.isfinite(part).any() for part in parts)
 
     def table(self, shape: Shape) -> ValueTable:
         """Return the observed values, laid out for events of this shape."""
@@ -125,13 +182,13 @@ class ObservedValues:
         return [self.whole] if self.whole is not None and self.whole.ndim == rank else list(self.items)
 
     def plain(self) -> Any:
-        """Return the data as nested lists, with `None` where a value is missing."""
+        """Return the data as nested lists, with `None` where a value is missing and NaN where it is undefined."""
         if self.whole is not None and self.whole.ndim < 2:
-            return np.ma.masked_invalid(self.whole).tolist()
-        return [None if value is None else np.ma.masked_invalid(value).tolist() for value in self.items]
+            return as_masked(self.whole).tolist()
+        return [None if value is None else as_masked(value).tolist() for value in self.items]
 
     def numbers(self) -> Any:
-        """Return a float or an array, with NaN where a value is missing, or a list if the values differ in shape."""
+        """Return a float or an array as `as_data` gives it, or a list if the values differ in shape."""
         if self.whole is None:
             return [None if value is None else value.copy() for value in self.items]
         return self.whole.copy() if self.whole.ndim else self.whole.item()
@@ -197,9 +254,9 @@ class Observations(Mapping[str, ObservedValues | None]):
         return np.arange(size) * len(self.members) // size
 
     def numbers(self) -> dict[str, Any]:
-        """Return the data as a user's proposal gets them: floats and arrays, with NaN where a value is missing."""
+        """Return the data as a user's proposal gets them: floats and arrays, NaN if missing and inf if undefined."""
         return {name: None if observed is None else observed.numbers() for name, observed in self.items()}
 
     def plain(self) -> dict[str, Any]:
-        """Return the data as a user would write them: nested lists, with `None` where a value is missing."""
+        """Return the data as a user would write them: nested lists, with `None` if missing and NaN if undefined."""
         return {name: None if observed is None else observed.plain() for name, observed in self.items()}

@@ -48,6 +48,11 @@ class Site(NamedTuple):
         return self.name or self.prefix
 
     @property
+    def allows_nan(self) -> bool:
+        """Whether a value at this site may be NaN, which means "undefined"."""
+        return Distribution.families.get(self.family, Distribution).allows_nan
+
+    @property
     def without_categories(self) -> "Site":
         """The site without its number of categories, which is equal for one statement's categoricals of any size."""
         return Site(*self[:-1]) if self.categories else self

@@ -12,11 +12,14 @@ def layout(data: Observations) -> Hashable:
     """What sets of data must have in common to share a batch, or None if a name has values of different shapes."""
     parts: set[Hashable] = set()
     for name, observed in data.items():
-        if observed is not None and observed.whole is None:
+        if observed is None:
+            parts.add(name)
+        elif observed.whole is None:
             return None
-        parts.add(
-            name if observed is None or observed.whole is None else (name, observed.whole.shape, observed.complete)
-        )
+        else:
+            # Undefined values may be refused, and with no number beside them they have a likelihood.
+            undefined = (observed.has_undefined, observed.has_undefined and observed.has_numbers)
+            parts.add((name, observed.whole.shape, observed.complete, undefined))
     return frozenset(parts)
 
 

@@ -29,11 +29,13 @@ from pyprob_like.inference import (
     as_proposal,
     tensors_in,
 )
+from pyprob_like.inference.run_statistics import naming_errors
 from pyprob_like.nn import Architecture, Network
 from pyprob_like.nn.scoring import ConditioningData
 from pyprob_like.parallel import Runner, child_seed
 from pyprob_like.storage import PathLike
 from pyprob_like.traces import Observations, Origin, Traces
+from pyprob_like.traces.observations import require_defined
 from pyprob_like.training.checkpoints import CheckpointFile
 from pyprob_like.training.data import possible
 from pyprob_like.training.learner import TRACES_FOR_SCALING, LearnerFactory, Trainable, TrainingExamples, pop_mean
@@ -261,6 +263,7 @@ class WakeRun(TrainingRun[_WakeBatch]):
         self._runner = runner
         self._settings = settings
         self._training_indices, self._held_out = self._split()
+        self._check_undefined_values()
         self._theta_fitter = None
         if isinstance(runner.model, Model) and settings.parameters:
             self._theta_fitter = SimulatorFitter(runner.model, settings.parameters, group, saved.get("parameters"))
@@ -286,6 +289,22 @@ class WakeRun(TrainingRun[_WakeBatch]):
             return order, held_out
         count = min(_MOST_HELD_OUT, math.floor(held_out * len(observations)))
         return order[count:], [observations[index] for index in order[:count]]
+
+    def _check_undefined_values(self) -> None:
+        """Refuse NaN in the data of an output that does not allow it now, and not when a step comes to those data."""
+        held_out = self._settings.held_out if isinstance(self._settings.held_out, Sequence) else ()
+        undefined = [
+            (f"{argument}[{index}]: ", name, observed)
+            for argument, data_sets in (("observations", self._settings.observations), ("held_out", held_out))
+            for index, data in enumerate(data_sets)
+            for name, observed in data.items()
+            if observed is not None and observed.has_undefined
+        ]
+        sites = self._first_traces().columns if undefined else {}
+        for prefix, name, observed in undefined:
+            if {site.allows_nan for site in sites if site.label == name} == {False}:
+                with naming_errors(prefix):
+                    require_defined(name, observed)
 
     def _first_traces(self) -> Traces:
         """Traces for `LearnerFactory.create`. A proposal that exists has its scaling, and needs only a few."""

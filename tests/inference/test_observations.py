@@ -37,9 +37,9 @@ def test_an_extra_name_is_an_error_that_lists_the_outputs():
         pp.infer(three_readings, {"y": [1, 2, 3], "date": 5}, num_samples=100)
 
 
-@pytest.mark.parametrize("bad", [math.nan, math.inf, [1, -math.inf], np.array([[0, math.nan]]), [None, math.nan]])
-def test_nan_and_infinity_are_refused_before_anything_runs(bad):
-    with pytest.raises(pp.ObservationError, match=r"observations\[1\]: The observation 'y' has -?(nan|inf)"):
+@pytest.mark.parametrize("bad", [math.inf, [1, -math.inf], np.array([[0, math.inf]]), [None, math.inf]])
+def test_infinity_is_refused_before_anything_runs(bad):
+    with pytest.raises(pp.ObservationError, match=r"observations\[1\]: The observation 'y' has -?inf"):
         pp.infer(lambda: 1 / 0, [{"y": 1}, {"y": bad}])
 
 

@@ -14,7 +14,7 @@ from pyprob_like.reading import files
 from pyprob_like.reading.names import SimulatorNames
 from tests.models import g
 
-NAMES = SimulatorNames(["in_bed", "z"], ["beta"])
+NAMES = SimulatorNames(["in_bed", "z"], ["beta"], allows_nan={"in_bed": False})
 
 
 @pytest.fixture

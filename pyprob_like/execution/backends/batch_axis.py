@@ -29,6 +29,7 @@ from pyprob_like.execution.interface import Events
 from pyprob_like.primitives import InlineProposal, Message
 from pyprob_like.traces import FACTOR, OBSERVE, SAMPLE, TAG, Site, as_data
 from pyprob_like.traces.comparison import PLAIN_NUMBERS
+from pyprob_like.traces.observations import require_defined
 
 
 def axis_size_for(num_executions: int, shared_lengths: Container[int]) -> int:
@@ -201,6 +202,8 @@ def batched_events(message: Message, axis: BatchAxis) -> Events:
         return Events(site, ids, prior, proposals=object_array(proposals))
     if axis.is_batched(value, len(site.shape)):
         data = as_data(site.label, value)
+        if not site.allows_nan:
+            require_defined(site.label, data)
         messages.check_written_shape(site, data.shape[1:])
         return Events(site, ids, prior, data)
     shared_data = messages.written_data(site, [value])

@@ -20,6 +20,7 @@ from pyprob_like.execution.interface import Events, Failure, Round
 from pyprob_like.primitives import Head, Message
 from pyprob_like.traces import FACTOR, LOOP, SAMPLE, TAG, TRY, Site, as_data
 from pyprob_like.traces.comparison import PLAIN_NUMBERS
+from pyprob_like.traces.observations import require_defined
 
 #: The heads of an execution's last message, whose value is its result or its `Failure`.
 RETURNED: Final[Head] = ("return", "", None, False, None, ())
@@ -146,6 +147,8 @@ def written_data(site: Site, values: Sequence[Any]) -> Array | None:
                     f"The second argument of observe is its datum. For a name, write name={value!r}."
                 )
             data = data_by_id[id(value)] = as_data(site.label, value)
+            if not site.allows_nan:
+                require_defined(site.label, data)
             check_written_shape(site, data.shape)
     return np.stack([data_by_id[id(value)] for value in values])
 

@@ -28,7 +28,7 @@ class Draw:
         name: The name of the draw.
         iterations: Shape (n,): how often each execution has drawn this name before.
         prior: The n priors, as one distribution whose parameters have a row for each execution.
-        observations: The data by name, as floats and arrays with NaN for a missing value.
+        observations: The data by name, as floats and arrays with NaN for a missing value and inf for an undefined one.
 
     Example:
         >>> class Wider(pp.Proposal):

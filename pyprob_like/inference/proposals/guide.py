@@ -38,7 +38,7 @@ class Guide:
     A plain function or an `nn.Module` is as good as `Guide(fn)`.
 
     Args:
-        fn: The guide. It gets floats and arrays, with NaN for a missing value.
+        fn: The guide. It gets floats and arrays, with NaN for a missing value and inf for an undefined one.
         parameters: The tensors that `train` and `refine` fit, in place. By default a module's own.
         tensors: Whether its data and draws are torch tensors. They are if it has parameters, or the model's are.
 

@@ -127,7 +127,8 @@ class ServerSession:
             answers = values[starts[positions, None] + np.arange(widths[positions[0]])].reshape(
                 len(rows), *events.site.shape
             )
-            _require(bool(np.isfinite(answers).all()), "values must be finite")
+            is_valid = ~np.isinf(answers) if events.site.allows_nan else np.isfinite(answers)
+            _require(bool(is_valid.all()), "values must be finite")
             if events.prior is None:
                 answers = answers != 0
             elif events.prior.discrete:
@@ -187,7 +188,7 @@ class ServerSession:
                 EventLayout(RETURN), np.array(returned), stack_values([batch.returned[i] for i in returned])
             )
         if failed := [i for i in ids.tolist() if i in batch.failed]:
-            reasons = [f"it {batch.failed[i].reason}" for i in failed]
+            reasons = [f"it {batch.failed[i].reason}. {batch.failed[i].advice}".removesuffix(". ") for i in failed]
             self._writer.add(EventLayout(FAILURE, form=TEXT), np.array(failed), [], reasons)
 
     def _pause(self, events: Events) -> None:

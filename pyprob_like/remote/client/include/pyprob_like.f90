@@ -14,6 +14,7 @@ module pyprob_like
   public :: ppl_exponential, ppl_gamma, ppl_weibull, ppl_bernoulli, ppl_categorical
   public :: ppl_poisson, ppl_binomial, ppl_negative_binomial, ppl_negative_binomial_mean, ppl_geometric
   public :: ppl_discrete_uniform, ppl_exact, ppl_exact_within, ppl_exact_count
+  public :: ppl_exact_or_nan, ppl_exact_or_nan_within
 
   integer, parameter :: dp = c_double, max_rank = 7, max_parameters = 4
 
@@ -298,6 +299,17 @@ contains
   type(ppl_dist) function ppl_exact_count(value) result(dist)
     real(dp), intent(in) :: value(..)
     dist = ppl_family("ExactCount", "value", value)
+  end function
+
+  ! The same where NaN means "undefined", as with allow_nan=True. A tolerance of 0.5 matches counts exactly.
+  type(ppl_dist) function ppl_exact_or_nan(value) result(dist)
+    real(dp), intent(in) :: value(..)
+    dist = ppl_family("ExactOrNaN", "value", value)
+  end function
+
+  type(ppl_dist) function ppl_exact_or_nan_within(value, tolerance) result(dist)
+    real(dp), intent(in) :: value(..), tolerance(..)
+    dist = ppl_family("ExactOrNaN", "value tolerance", value, tolerance)
   end function
 
   type(ppl_dist) function ppl_bernoulli(probs) result(dist)

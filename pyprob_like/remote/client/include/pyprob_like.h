@@ -130,6 +130,9 @@ PPL_TWO(ppl_discrete_uniform, "DiscreteUniform", low, high)
 PPL_ONE(ppl_exact, "Exact", value)
 PPL_TWO(ppl_exact_within, "Exact", value, tolerance)
 PPL_ONE(ppl_exact_count, "ExactCount", value)
+/* The same where NaN means "undefined", as with allow_nan=True. A tolerance of 0.5 matches counts exactly. */
+PPL_ONE(ppl_exact_or_nan, "ExactOrNaN", value)
+PPL_TWO(ppl_exact_or_nan_within, "ExactOrNaN", value, tolerance)
 
 #undef PPL_ONE
 #undef PPL_TWO

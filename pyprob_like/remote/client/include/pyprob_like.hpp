@@ -91,6 +91,9 @@ PPL_TWO(Whole, DiscreteUniform, low, high)
 PPL_ONE(Real, Exact, value)
 PPL_TWO(Real, Exact, value, tolerance)
 PPL_ONE(Whole, ExactCount, value)
+// The same where NaN means "undefined", as with allow_nan=True. A tolerance of 0.5 matches counts exactly.
+PPL_ONE(Real, ExactOrNaN, value)
+PPL_TWO(Real, ExactOrNaN, value, tolerance)
 
 #undef PPL_ONE
 #undef PPL_TWO

@@ -129,7 +129,8 @@ class Priors {
     if (family == "Poisson") return poisson(positive("rate", true));
     if (family == "Geometric") return std::floor(exponential() / -std::log1p(-chance()));
     if (family == "DiscreteUniform") return low + std::floor((high - low + 1) * uniform());
-    if (family == "Exact") return get("value") + get("tolerance", 0) * (2 * uniform() - 1);
+    if (family == "ExactOrNaN" && given.count("value") && std::isnan(given.find("value")->second)) return NAN;
+    if (family == "Exact" || family == "ExactOrNaN") return get("value") + get("tolerance", 0) * (2 * uniform() - 1);
     if (family == "ExactCount") return get("value");
     if (family == "Beta")
       return low + (high - low) /

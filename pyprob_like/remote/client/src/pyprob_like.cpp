@@ -84,6 +84,22 @@ void draw_alone(const ppl_site &site, const ppl_dist &dist, const Shape &shape, 
   if (out) std::copy(values.begin(), values.end(), out);
 }
 
+// A written datum as the protocol has it for ExactOrNaN: undefined is infinity, since NaN is a gap there. The result
+// lasts until the next call, and is not on the stack, which a killed fiber may never unwind.
+const ppl_array *with_undefined_marked(const ppl_array &datum) {
+  static std::vector<double> numbers;
+  static ppl_array marked;
+  numbers.assign(data_of(datum), data_of(datum) + size_of(datum));
+  for (double &number : numbers) {
+    if (std::isinf(number)) throw std::runtime_error("the datum is infinite, and must be finite or NaN");
+    if (std::isnan(number)) number = INFINITY;
+  }
+  marked = datum;
+  marked.data = numbers.data();
+  if (!marked.rank) marked.scalar = numbers[0];
+  return &marked;
+}
+
 void state(const ppl_site &site, Statement statement, double *out) {
   if (current && !pthread_equal(current->thread, pthread_self())) {
     std::fprintf(stderr, "pyprob-like: '%s' was called from another thread than the simulator's own\n",
@@ -94,6 +110,8 @@ void state(const ppl_site &site, Statement statement, double *out) {
     if (statement.value) check(*statement.value);
     if (!statement.dist) return;
     const Shape shape = shape_of_draw(*statement.dist);
+    if (statement.value && text(statement.dist->family) == "ExactOrNaN")
+      statement.value = with_undefined_marked(*statement.value);
     if (statement.waits && (statement.wants != size_of(shape) || (statement.wants && !out)))
       throw std::runtime_error("a draw has " + std::to_string(size_of(shape)) + " values, and there is room for " +
                                std::to_string(statement.wants));
