@@ -1,6 +1,6 @@
 """The `pyprob-like` application, and its commands `infer`, `calibrate` and `inspect`.
 
-`learning` and `simulator_side` add the others. The docstring of a command is its help text.
+`importing`, `learning` and `simulator_side` add the others. The docstring of a command is its help text.
 """
 
 from contextlib import ExitStack
@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from pyprob_like import diagnostics, inference, storage
-from pyprob_like.cli import learning, simulator_side
+from pyprob_like.cli import importing, learning, simulator_side
 from pyprob_like.cli.console import as_json, say, working
 from pyprob_like.cli.descriptions import as_text, describe_folder, describe_network, describe_traces
 from pyprob_like.cli.models import find_guide
@@ -50,6 +50,7 @@ app = typer.Typer(
 _METHOD_HELP = "lw, is, smc, mh, proposal (the network's own draws), or auto: weights, then smc and mh if those fail."
 
 
+app.add_typer(importing.app)
 app.add_typer(learning.app)
 
 

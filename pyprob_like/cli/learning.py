@@ -5,7 +5,7 @@ import sys
 from contextlib import ExitStack
 from importlib.machinery import PathFinder
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -87,7 +87,7 @@ def simulate(
 @app.command()
 def train(
     source: Annotated[
-        str | None, typer.Argument(metavar="[SOURCE]", help="A dataset's folder, or a model as infer takes it.")
+        str | None, typer.Argument(metavar="[SOURCE]", help="A dataset's folder, a file of traces, or a model.")
     ] = None,
     output: Annotated[Path, typer.Option("--output", "-o", help="Where to save the network.")] = Path("network.h5"),
     num_traces: Annotated[
@@ -116,17 +116,19 @@ def train(
     """Train a proposal network. After Ctrl-C or any other stop, the same command goes on from its checkpoint."""
     with working(), ExitStack() as stack:
         files = NetworkFiles(output, checkpoint, network)
-        if dataset is None and source is not None and Path(source).is_dir():
+        if dataset is None and source is not None and _holds_traces(Path(source)):
             dataset, source = Path(source), None
         elif source is not None and not re.search(r":|\.py$", source) and not _is_module(source):
-            raise ArgumentError(f"There is no folder {source}. A model is file.py:name or package.module:name.")
+            raise ArgumentError(
+                f"There is no folder {source}, nor such a file. A model is file.py:name or package.module:name."
+            )
         simulator = None
         choice = SimulatorOptions(source, command, processes, timeout, key, on_failure, max_events, reentrant)
         if dataset is None or source or command:
             simulator = stack.enter_context(choice.open())
         elif choice != SimulatorOptions(None):
             raise ArgumentError("Training from a dataset runs no simulator, and takes none of a simulator's options.")
-        model_or_traces = dataset or simulator
+        model_or_traces = simulator if dataset is None else _open_traces(dataset, output)
         assert model_or_traces is not None
         trained = files.fill(
             lambda: training.train(
@@ -215,6 +217,18 @@ def _print_summary(network: "Network", json: bool) -> None:
         print(as_json(description) if json else as_text(description))
     if not network.finished:
         raise typer.Exit(INTERRUPTED)
+
+
+def _holds_traces(path: Path) -> bool:
+    """Whether a path is a folder or a file of data, and so names no model."""
+    return path.is_dir() or (path.is_file() and path.suffix not in ("", ".py"))
+
+
+def _open_traces(path: Path, output: Path) -> Any:
+    """Load a file of traces, which the `output` must not overwrite. A folder is left for `train` to open."""
+    if path.is_file() and output.exists() and output.samefile(path):
+        raise ArgumentError(f"The output would overwrite the traces {path}. Give it another name.")
+    return load(path, "traces") if path.is_file() else path
 
 
 def _is_module(name: str) -> bool:

@@ -1,4 +1,4 @@
-"""Find the model or the guide that `file.py:name` or `package.module:name` means."""
+"""Find the model, the guide or the priors that `file.py:name` or `package.module:name` means."""
 
 import importlib
 import importlib.util
@@ -24,6 +24,11 @@ def find_model(spec: str) -> Model:
 def find_guide(spec: str) -> Any:
     """Import the guide that `spec` names. If `spec` has no name, it is "guide"."""
     return _import_object(spec, "guide")[0]
+
+
+def find_priors(spec: str) -> Any:
+    """Import the mapping of priors that `spec` names. If `spec` has no name, it is "priors"."""
+    return _import_object(spec, "priors")[0]
 
 
 def _import_object(spec: str, default_name: str) -> tuple[Any, str]:

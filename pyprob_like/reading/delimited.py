@@ -7,16 +7,20 @@ and the candidate that fits the rows below it best decides both the header and t
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
 from pyprob_like.errors import ObservationError, warn
 from pyprob_like.reading.names import SimulatorNames, normalize_name
-from pyprob_like.reading.tables import RawTable
+from pyprob_like.reading.tables import RawTable, StreamedTable
+from pyprob_like.text import listed, suggest
 
 _DELIMITERS = ",;\t| "
 _TWO_WHOLE_NUMBERS = re.compile(r"(\d+),\d+")
+_LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
+#: The header of a long table is looked for in so many lines.
+_HEAD_LINES = 100
 
 #: Each row's place in the file, such as "line 3", and its cells.
 Rows = list[tuple[str, list[str]]]
@@ -33,6 +37,8 @@ class _HeaderCandidate(NamedTuple):
     delimiter: str
     header: list[str]
     rows: Rows
+    #: How many rows come before the header.
+    position: int
 
 
 def find_table(source: str, text: str, names: SimulatorNames) -> RawTable:
@@ -42,28 +48,65 @@ def find_table(source: str, text: str, names: SimulatorNames) -> RawTable:
     the rows below it are wider.
     """
     known = {normalize_name(name) for name in (*names.outputs, *names.latents)}
-    splits = {delimiter: _split(source, text, delimiter) for delimiter in _DELIMITERS}
-    candidates: list[_HeaderCandidate] = []
-    for delimiter, rows in splits.items():
-        candidates += _header_candidates(delimiter, rows, known)
-    if not candidates:
-        first_rows = (
-            next((cells for _, cells in splits[delimiter] if any(cells)), []) for delimiter in _DELIMITERS.strip(" ")
-        )
-        raise names.no_match_error(source, max(first_rows, key=len))
-    *_, delimiter, header, rows = max(candidates, key=lambda candidate: candidate[:3])
+    _, _, _, delimiter, header, rows, _ = _find_header(
+        source, text, lambda cell: normalize_name(cell) in known, lambda titles: names.no_match_error(source, titles)
+    )
     if len(header) == 1 and delimiter == "," and any(len(cells) > 1 and cells[1] for _, cells in rows):
         rows, delimiter = _rejoin_decimal_commas(source, rows), ";"
     return RawTable(source, header, list(rows), assume_decimal_points=delimiter != ";")
 
 
-def _header_candidates(delimiter: str, rows: Rows, known: set[str]) -> Iterator[_HeaderCandidate]:
-    """Yield those of the first two rows with a `known` name that could be the header under this delimiter."""
+def stream_table(source: str, text: str, is_name: Callable[[str], bool], names: Sequence[str]) -> StreamedTable:
+    """Return the table in a long `text`, whose rows are split only as they are read.
+
+    The header is among the first lines, and has a cell that `is_name`. If there is none, the error lists the `names`.
+    """
+
+    def lines() -> Iterator[str]:
+        return (match[0] for match in _LINE.finditer(text))
+
+    def no_match_error(titles: Sequence[str]) -> ObservationError:
+        return ObservationError(
+            f"No column of {source} is named {listed(map(repr, names))}.{suggest(names[0], titles)} It begins with "
+            f"{listed(f'{title!r:.40}' for title in titles if title)}."
+        )
+
+    head = "".join(islice(lines(), _HEAD_LINES))
+    # Under a wrong delimiter a whole line is one cell, which may be longer than the csv module allows.
+    limit = csv.field_size_limit(max(len(head), csv.field_size_limit()))
+    try:
+        best = _find_header(source, head, lambda cell: not _is_number(cell) and is_name(cell), no_match_error)
+    finally:
+        csv.field_size_limit(limit)
+    rows: Iterator[tuple[int, list[str]]] = islice(
+        _numbered_rows(source, lines(), best.delimiter), best.position + 1, None
+    )
+    if best.delimiter == " ":
+        rows = ((line, list(filter(None, cells))) for line, cells in rows)
+    return StreamedTable(source, best.header, rows, assume_decimal_points=best.delimiter != ";")
+
+
+def _find_header(
+    source: str, text: str, is_name: Callable[[str], bool], no_match_error: Callable[[list[str]], ObservationError]
+) -> _HeaderCandidate:
+    """Return the best candidate for the header. If there is none, raise the error for the cells of the first row."""
+    splits = {delimiter: _split(source, text, delimiter) for delimiter in _DELIMITERS}
+    candidates: list[_HeaderCandidate] = []
+    for delimiter, rows in splits.items():
+        candidates += _header_candidates(delimiter, rows, is_name)
+    if not candidates:
+        first_rows = (
+            next((cells for _, cells in splits[delimiter] if any(cells)), []) for delimiter in _DELIMITERS.strip(" ")
+        )
+        raise no_match_error(max(first_rows, key=len))
+    return max(candidates, key=lambda candidate: candidate[:3])
+
+
+def _header_candidates(delimiter: str, rows: Rows, is_name: Callable[[str], bool]) -> Iterator[_HeaderCandidate]:
+    """Yield those of the first two rows with a name that could be the header under this delimiter."""
     previous_index = 0
     rows_with_names = (
-        index
-        for index, (_, cells) in enumerate(rows)
-        if any(normalize_name(cell.lstrip("#")) in known for cell in cells)
+        index for index, (_, cells) in enumerate(rows) if any(is_name(cell.lstrip("#")) for cell in cells)
     )
     for attempt, index in enumerate(islice(rows_with_names, 2)):
         # NumPy begins a header with "# ".
@@ -85,8 +128,8 @@ def _header_candidates(delimiter: str, rows: Rows, known: set[str]) -> Iterator[
         if len(header) == 1 and delimiter != ",":
             continue  # A single column is the same under any delimiter, so only the comma offers it.
         fits = bool(below) and not any(any(cells[len(header) :]) for _, cells in below)
-        name_count = sum(normalize_name(cell) in known for cell in header)
-        yield _HeaderCandidate(fits, name_count, sum(map(bool, header)), delimiter, header, below)
+        name_count = sum(map(is_name, header))
+        yield _HeaderCandidate(fits, name_count, sum(map(bool, header)), delimiter, header, below, index)
 
 
 def _is_number(cell: str) -> bool:
@@ -94,9 +137,16 @@ def _is_number(cell: str) -> bool:
 
 
 def _split(source: str, text: str, delimiter: str) -> Rows:
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    rows = _numbered_rows(source, io.StringIO(text, newline=""), delimiter)
+    return [(f"line {line}", [cell.strip() for cell in cells]) for line, cells in rows]
+
+
+def _numbered_rows(source: str, lines: Iterator[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield the cells of each row, with the number of the line on which it ends."""
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
-        return [(f"line {reader.line_num}", [cell.strip() for cell in cells]) for cells in reader]
+        for cells in reader:
+            yield reader.line_num, cells
     except csv.Error as error:
         raise ObservationError(f"{source}, line {reader.line_num} is not valid CSV: {error}.") from None
 

@@ -73,7 +73,7 @@ def read(source: Any, names: Callable[[], SimulatorNames], by: str | None = None
     path = Path(source)
     if (arrays := read_arrays(path)) is not None:
         return _observations_from_arrays(str(path), arrays, names(), by)
-    text = _read_text(path)
+    text = read_text(path)
     if not text.strip():
         raise ObservationError(f"{path} is empty.")
     if path.suffix.lower() != ".json" and not text.lstrip().startswith(("{", "[")):
@@ -147,7 +147,7 @@ def _table_from_columns(source: str, columns: list[tuple[str, Any]]) -> RawTable
     )
 
 
-def _read_text(path: Path) -> str:
+def read_text(path: Path) -> str:
     """Decode a file by its byte order mark, or else as UTF-16 if it starts like that, UTF-8 or Windows-1252."""
     data = path.read_bytes()
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8-sig")

@@ -6,12 +6,15 @@ its numbers with decimal points or with decimal commas, and its cells show which
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from itertools import islice
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyprob_like.arrays import Array
 from pyprob_like.errors import ObservationError, warn
 from pyprob_like.reading.names import SimulatorNames, normalize_name
 from pyprob_like.text import listed, suggest
@@ -29,6 +32,11 @@ _NAN_WORDS = ("nan", "-nan", "+nan")
 #: Translates full-width signs and digits, and the minus sign, to ASCII. Wider normalisation would read 10² as 102.
 _TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)} | {ord("\N{MINUS SIGN}"): ord("-")}
 _NUMBER_ADVICE = "Write numbers with no unit or thousands separator, and NA for a missing value."
+#: The same words as text that `float` reads, and the text of numbers that are not finite.
+_WORD_TEXTS = {word: "nan" if value is None else f"{value:.0f}" for word, value in _WORD_VALUES.items()}
+_NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
+#: A long table is converted in chunks of about so many cells. The first rows of each show the decimal mark.
+_CHUNK_CELLS, _ROWS_FOR_MARK = 200_000, 20
 
 Data = dict[str, list[float | None]]
 
@@ -44,6 +52,64 @@ class RawTable(NamedTuple):
     assume_decimal_points: bool = True
     #: Whether a cell that is None may have been NaN, as in a data frame.
     has_nan_as_none: bool = False
+
+
+class StreamedTable(NamedTuple):
+    """A table of text that may be too long to hold as cells. Each row comes with the number of its line."""
+
+    source: str
+    header: list[str]
+    rows: Iterator[tuple[int, list[str]]]
+    assume_decimal_points: bool
+
+
+class TextColumnError(ObservationError):
+    """A column begins with words, and not with numbers that are badly written."""
+
+
+def read_columns(table: StreamedTable, indices: list[int]) -> tuple[dict[int, Array | ObservationError], Array]:
+    """Return the columns at `indices`, and the line of each row. Empty rows are dropped, and a missing value is NaN.
+
+    A column has integers if all of its cells are written so. One that is not numbers gives its error, to be raised
+    if it is needed.
+    """
+    source, header = table.source, table.header
+    parser = _NumberParser((), table.assume_decimal_points)
+    parts: dict[int, list[Array]] = {index: [] for index in indices}
+    errors: dict[int, ObservationError] = {}
+    lines: list[int] = []
+    rows = ((line, cells) for line, cells in table.rows if any(map(str.strip, cells)))
+    while chunk := list(islice(rows, max(_ROWS_FOR_MARK, _CHUNK_CELLS // len(header)))):
+        places = [f"line {line}" for line, _ in chunk]
+        lines += (line for line, _ in chunk)
+        # Only rows of another width need a close look, and the last few, where totals would be.
+        suspects = [
+            (f"line {line}", [cell.strip() for cell in cells])
+            for line, cells in chunk
+            if len(cells) != len(header) or line >= lines[-_ROWS_FOR_MARK:][0]
+        ]
+        _data_rows(RawTable(source, header, list(suspects)), len(indices), max(indices, default=0))
+        columns = list(zip(*(cells for _, cells in chunk), strict=False))
+        titles = {index: f"column {header[index]!r}" for index in parts}
+        for index in parts:
+            parser.note(_located(source, places[:_ROWS_FOR_MARK], titles[index], columns[index]))
+        for index in list(parts):
+            try:
+                parts[index].append(
+                    parser.read_column(columns[index], _located(source, places, titles[index], columns[index]))
+                )
+            except ObservationError as error:
+                is_text = not parts[index] and not any(_readings(cell) or cell[:1].isdigit() for cell in columns[index])
+                errors[index] = TextColumnError(error) if is_text else error
+                del parts[index]
+    if not lines:
+        raise ObservationError(f"{source} has a header but no rows.")
+    return {**errors, **{index: np.concatenate(parts.pop(index)) for index in list(parts)}}, np.array(lines)
+
+
+def _located(source: str, places: list[str], column: str, cells: Sequence[str]) -> Iterator[tuple[str, str]]:
+    """Yield as many cells of a column as there are `places`, each after the words that name it in errors."""
+    return ((f"{source}, {place}, {column}", cell) for place, cell in zip(places, cells, strict=False))
 
 
 def read_table(table: RawTable, names: SimulatorNames, by: str | None) -> Data | dict[str, Data]:
@@ -220,11 +286,43 @@ class _NumberParser:
         self._assume_decimal_points = assume_decimal_points
         #: For each decimal mark, the first cell that only that mark can read.
         self._evidence: dict[str, str] = {}
+        self.note(cells)
+
+    def note(self, cells: Iterable[tuple[str, Any]]) -> None:
+        """Take in what some cells, each with its place, show of the decimal mark."""
         for where, cell in cells:
             if isinstance(cell, str) and len(readings := _readings(cell)) == 1:
                 self._evidence.setdefault(next(iter(readings)), f"{where} has {cell!r:.40}")
         if len(self._evidence) > 1:
             raise ObservationError(f"Decimal points and commas are mixed: {', and '.join(self._evidence.values())}.")
+
+    def read_column(self, cells: Sequence[str], located: Iterable[tuple[str, str]]) -> Array:
+        """Return the numbers in many cells, with NaN for a missing value. They are integers if all are written so.
+
+        `located` gives the same cells with their places, and is read only if they are not all plain numbers.
+        """
+        mark = next(iter(self._evidence), "." if self._assume_decimal_points else "")
+        text = "".join(cells)
+        if not any(sign in text for sign in ".,_" if sign != mark):
+            plain = [cell.replace(",", ".") for cell in cells] if "," in text else cells
+            if (numbers := _plain_numbers(plain)) is not None:
+                if "." in text and not self._evidence:
+                    # The point was assumed, so a decimal comma in a later cell is a conflict.
+                    self._evidence["."] = next(f"{where} has {cell!r:.40}" for where, cell in located if "." in cell)
+                return numbers
+        located = list(located)
+        self.note(located)
+        values = [
+            float(cell) if _NOT_FINITE.fullmatch(cell.strip()) else self.read(where, cell, True)
+            for where, cell in located
+        ]
+        numbers = np.array(values, dtype=np.float64)
+        has_mark = next(iter(self._evidence), ".") in text or "e" in text.casefold()
+        return (
+            numbers.astype(np.int64)
+            if not has_mark and (np.abs(numbers) < 2**53).all() and not (numbers % 1).any()
+            else numbers
+        )
 
     def read(self, where: str, cell: Any, allows_nan: bool) -> float | None:
         """Return a cell's number, None if it is missing, or NaN if it is undefined. `where` names it in errors."""
@@ -250,6 +348,16 @@ class _NumberParser:
         if not math.isfinite(value):
             raise ObservationError(f"{where}: {cell!r:.40} is not a finite number. {_NUMBER_ADVICE}")
         return value
+
+
+def _plain_numbers(cells: Sequence[str]) -> Array | None:
+    """Convert cells that are all Python's integers, or its floats, or words for values. Otherwise return None."""
+    for has_words in (False, True):
+        texts = [_WORD_TEXTS.get(cell.strip().casefold(), cell) for cell in cells] if has_words else cells
+        for convert, dtype in ((int, np.int64), (float, np.float64)):
+            with suppress(ValueError, OverflowError):
+                return np.fromiter(map(convert, texts), dtype, len(texts))
+    return None
 
 
 def _readings(cell: str) -> dict[str, float]:

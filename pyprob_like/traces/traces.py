@@ -4,7 +4,7 @@ There is no object for a single trace. Each site has one `Column` with its event
 resampling costs a few array operations for each site.
 """
 
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import suppress
 from enum import IntEnum
 from itertools import accumulate
@@ -17,6 +17,7 @@ from pyprob_like.arrays import Array, Shape, join_values
 from pyprob_like.errors import ArgumentError, UnknownNameError
 from pyprob_like.text import listed, suggest
 from pyprob_like.traces.columns import Column, count_earlier
+from pyprob_like.traces.importing import columns_from_arrays
 from pyprob_like.traces.sites import FACTOR, Site
 
 #: The name under which summaries and exports show the simulator's return value.
@@ -64,6 +65,37 @@ class Traces:
         self.returned = returned
         #: The name of the simulator.
         self.model = model
+
+    @staticmethod
+    def from_arrays(
+        priors: Mapping[str, Any], draws: Mapping[str, Any], outputs: Mapping[str, Any], *, allow_nan: bool = False
+    ) -> "Traces":
+        """Make traces for `train` from simulations that were run elsewhere.
+
+        They are what `simulate` would give for a function that draws from each prior by name, in order, and then
+        observes each output as `Exact`. Draws that do not look like their priors get a warning. Rows that are in some
+        order are shuffled, with a warning, because training holds out the first ones.
+
+        Args:
+            priors: For each name, the distribution that its draws came from: anything that `sample` takes. A prior of
+                one number, with draws of shape (n, k), stands for k independent ones.
+            draws: For each of those names, an array, a list, a tensor or a pandas object, with a row for each run.
+            outputs: The same for each output. One of an integer type is an exact count.
+            allow_nan: Whether NaN in an output means "undefined", as in `Exact`. Otherwise it is an error.
+
+        Returns:
+            The `Traces`, with None as each return value.
+
+        Example:
+            >>> rng = np.random.default_rng(0)
+            >>> mu = rng.normal(0, 1, 500)
+            >>> y = rng.normal(mu[:, None], 0.5, (500, 3))
+            >>> pp.Traces.from_arrays({"mu": Normal(0, 1)}, {"mu": mu}, {"y": y})
+            <500 traces with 'mu', 'y'>
+        """
+        columns = columns_from_arrays(priors, draws, outputs, allow_nan)
+        size = len(next(iter(columns.values())).traces)
+        return Traces(columns, np.full(size, Ending.RETURNED, dtype=np.int8), np.full(size, None), "arrays")
 
     def __len__(self) -> int:
         return len(self.endings)
