@@ -73,6 +73,11 @@ def stack_values(values: Sequence[Any]) -> Array:
     return array.astype(np.float64, copy=False) if array.dtype.kind == "f" else array
 
 
+def without_repeats(array: Any) -> Any:
+    """An array that broadcasts to this one, and has a single row if the rows of this are views of one."""
+    return array[:1] if isinstance(array, np.ndarray) and array.ndim and not array.strides[0] else array
+
+
 def join_values(parts: Sequence[Array]) -> Array:
     """Concatenate several results of `stack_values`, as if all of their rows had been stacked at once."""
     parts = [part for part in parts if len(part)] or parts[:1]

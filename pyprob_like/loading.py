@@ -55,4 +55,4 @@ def _best_so_far(state: dict[str, Any], path: storage.PathLike) -> dict[str, Any
     if "guide" in learner:
         raise FileFormatError(f"{path} is the checkpoint of a guide. Repeat the call that made it, which resumes.")
     progress = {"history": learner["network"]["history"], "finished": schedule["done"] >= schedule["end"]}
-    return (learner["best"] or learner["network"]) | progress
+    return (learner["best"] or learner["network"]) | progress | {"structure": learner["network"]["structure"]}

@@ -3,7 +3,8 @@
 `importing`, `learning` and `simulator_side` add the others. The docstring of a command is its help text.
 """
 
-from contextlib import ExitStack
+import signal
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,7 +14,7 @@ from pyprob_like import diagnostics, inference, storage
 from pyprob_like.cli import importing, learning, simulator_side
 from pyprob_like.cli.console import as_json, say, working
 from pyprob_like.cli.descriptions import as_text, describe_folder, describe_network, describe_traces
-from pyprob_like.cli.models import find_guide
+from pyprob_like.cli.models import find_guide, is_saved
 from pyprob_like.cli.options import (
     By,
     Command,
@@ -48,6 +49,7 @@ app = typer.Typer(
 )
 
 _METHOD_HELP = "lw, is, smc, mh, proposal (the network's own draws), or auto: weights, then smc and mh if those fail."
+_COMPLETE_HELP = "With no likelihood, compute tags and the return value too, at one run for each sample."
 
 
 app.add_typer(importing.app)
@@ -68,6 +70,7 @@ def infer(
     budget_seconds: Annotated[float | None, typer.Option(help="The most seconds for each posterior.")] = None,
     chains: Annotated[int | None, typer.Option(help="How many chains MH runs.")] = None,
     output: Annotated[Path | None, typer.Option("--output", "-o", help="Save the posterior, as .h5 or .csv.")] = None,
+    complete: Annotated[bool, typer.Option("--complete", help=_COMPLETE_HELP)] = False,
     report: Annotated[Path | None, typer.Option(help="Write a page with the verdict and plots, as .html.")] = None,
     seed: Seed = None,
     workers: Workers = 1,
@@ -80,8 +83,24 @@ def infer(
     reentrant: Reentrant = None,
     json: Json = False,
 ) -> None:
-    """Print the posterior for some observations. --by, or a JSON list, gives one for each."""
+    """Print the posterior for some observations. --by, or a JSON list, gives one for each.
+
+    A network's file in place of MODEL gives the network's own posterior, with no simulator.
+    """
     with working() as notices, ExitStack() as stack:
+        options = SimulatorOptions(model, command, processes, timeout, key, on_failure, max_events, reentrant)
+        if is_saved(model):
+            of_simulator = (network, guide, target_ess, budget, budget_seconds, chains, complete or None)
+            if (
+                options != SimulatorOptions(model)
+                or workers > 1
+                or method not in ("auto", "proposal")
+                or any(of_simulator)
+            ):
+                raise ArgumentError(f"Some of these options need the model. Give that, and --network {model}.")
+            if observations is None:
+                raise ArgumentError("Give the data with --observations.")
+            network = Path(str(model))
         # The outputs are checked before any work is done, and again once the number of posteriors is known.
         posterior_paths(output, None, network, observations)
         check_export(report, (".html", ".htm"))
@@ -89,10 +108,10 @@ def infer(
             raise ArgumentError("--by goes with --observations.")
         if chains is not None and method in inference.METHODS and not inference.METHODS[method].uses_chains:
             say(f"--chains has no effect with --method {method}, which runs no chains.")
-        simulator = stack.enter_context(
-            SimulatorOptions(model, command, processes, timeout, key, on_failure, max_events, reentrant).open()
-        )
-        proposal = None if network is None else load(network, "network")
+        simulator = None if is_saved(model) else stack.enter_context(options.open())
+        proposal: Any = None if network is None else load(network, "network")
+        if simulator is None:
+            inference.require_fixed_priors(proposal, [])
         data = {} if observations is None else read_observations(observations, simulator, by=by, network=proposal)
         many = by is not None or isinstance(data, list)
         groups = None if by is None else list(data)
@@ -100,27 +119,35 @@ def infer(
         for index, group in enumerate(groups or ()):
             say(f"observations[{index}] is {by} {group}")
         queries: Any = data if groups is None else list(data.values())
-        inferred = inference.infer(
-            simulator,
-            queries,
-            network=proposal,
-            method=method,
-            num_samples=num_samples,
-            seed=seed,
-            workers=workers,
-            progress=None,
-            target_ess=target_ess,
-            budget=inference.Budget(budget, budget_seconds),
-            chains=chains,
-            guide=None if guide is None else find_guide(guide),
-        )
+        if simulator is None:
+            inferred = proposal.infer(queries, num_samples=num_samples, seed=seed)
+        else:
+            inferred = inference.infer(
+                simulator,
+                queries,
+                network=proposal,
+                method=method,
+                num_samples=num_samples,
+                seed=seed,
+                workers=workers,
+                progress=None,
+                target_ess=target_ess,
+                budget=inference.Budget(budget, budget_seconds),
+                chains=chains,
+                guide=None if guide is None else find_guide(guide),
+            )
         posteriors = inferred if isinstance(inferred, list) else [inferred]
+        groups = groups and groups[: len(posteriors)]  # Ctrl-C may have cut the list short.
+        for posterior in posteriors if complete else ():
+            posterior.complete(workers=workers, progress=None)
         titles = _titles(len(posteriors), by, groups, many)
         summaries = [posterior.summary() for posterior in posteriors]
         # The report needs the simulator, and its failure must not lose the results.
         running = stack.pop_all()
     with running:
-        print(_as_json(summaries, groups, many) if json else _as_tables(summaries, titles), flush=True)
+        with working():
+            text = _as_json(summaries, groups, many) if json else _as_tables(summaries, titles)
+        print(text, flush=True)
         with working():
             for posterior, path in zip(posteriors, paths, strict=False):
                 save(posterior, path)
@@ -128,6 +155,8 @@ def infer(
                 titled = dict(zip(titles, posteriors, strict=True))
                 diagnostics.report(titled, report, model=simulator, network=proposal, notices=notices)
                 say(f"Saved {report}")
+    if any(posterior.diagnostics.interrupted for posterior in posteriors):
+        raise typer.Exit(128 + signal.SIGINT)
 
 
 @app.command()
@@ -137,6 +166,7 @@ def calibrate(
     guide: GuideSpec = None,
     num_observations: Annotated[int, typer.Option(help="Simulated data sets.")] = 200,
     num_samples: Annotated[int, typer.Option(help="Samples for each.")] = 500,
+    traces: Annotated[Path | None, typer.Option(help="Stored traces to use as the data sets.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the rank histograms and the coverage, as .png.")] = None,
     seed: Seed = None,
     workers: Workers = 1,
@@ -149,9 +179,12 @@ def calibrate(
     reentrant: Reentrant = None,
     json: Json = False,
 ) -> None:
-    """Check on simulated data that the posterior's intervals hold the truth as often as they claim."""
+    """Check on simulated data that the posterior's intervals hold the truth as often as they claim.
+
+    Stored traces in place of MODEL check the network's own draws, with no run of a simulator.
+    """
     choice = SimulatorOptions(model, command, processes, timeout, key, on_failure, max_events, reentrant)
-    with working(), choice.open() as simulator:
+    with working(), nullcontext(Path(str(model))) if is_saved(model) else choice.open() as simulator:
         check_export(plot, (".png",))
         calibration = diagnostics.calibrate(
             simulator,
@@ -162,6 +195,7 @@ def calibrate(
             workers=workers,
             progress=None,
             guide=None if guide is None else find_guide(guide),
+            traces=traces,
         )
     print(as_json(calibration.to_dict()) if json else calibration)
     if plot is not None:

@@ -25,6 +25,7 @@ def describe_network(network: "Network") -> dict[str, Any]:
         "kind": "network",
         "model": network.model,
         "training_traces": network.history[-1]["traces"] if network.history else 0,
+        "runs": network.runs,
         "finished": network.finished,
         "validation_loss": min(losses, default=None),
         "parameters": sum(parameter.numel() for parameter in network.parameters()),

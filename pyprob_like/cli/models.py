@@ -21,6 +21,13 @@ def find_model(spec: str) -> Model:
     return simulator if isinstance(simulator, Model) else Model(simulator, name=name)
 
 
+def is_saved(spec: str | None) -> bool:
+    """Whether what stands in the place of a model is an HDF5 file, or the folder of a dataset."""
+    if spec is None or (":" in spec and not Path(spec).is_file()):
+        return False
+    return Path(spec).suffix.lower() in (".h5", ".hdf5") or any(Path(spec).glob("shard-*.h5"))
+
+
 def find_guide(spec: str) -> Any:
     """Import the guide that `spec` names. If `spec` has no name, it is "guide"."""
     return _import_object(spec, "guide")[0]

@@ -12,7 +12,6 @@ import numpy as np
 
 from pyprob_like.execution import Simulated, simulate_batch
 from pyprob_like.parallel import Runner, Task, child_seed
-from pyprob_like.progress import LONG_SECONDS, announce, duration
 
 #: The first so many traces of a sequence come in batches of this size, so that a small run can use several workers.
 _EARLY_TRACES = 1024
@@ -60,13 +59,3 @@ def simulate_spans(
                 start = stop
 
     return runner.run(simulate_batch, tasks())
-
-
-def announce_if_long(runner: Runner, num_runs: int, way_out: str) -> None:
-    """Say how long so many runs of a slow simulator will take, and the `way_out`, if that is over ten minutes."""
-    if (seconds := runner.expected_seconds(num_runs) or 0) > LONG_SECONDS:
-        model = runner.model
-        announce(
-            f"The simulator {model.name} takes about {duration(model.seconds_per_run or 0)} a run, so {num_runs:,} "
-            f"runs will take about {duration(seconds)}. {way_out}"
-        )

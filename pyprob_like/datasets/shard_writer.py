@@ -16,7 +16,7 @@ import numpy as np
 
 from pyprob_like import storage
 from pyprob_like.datasets.fingerprint import profile_model
-from pyprob_like.datasets.schedule import announce_if_long, batch_at, largest_batch, simulate_spans
+from pyprob_like.datasets.schedule import batch_at, largest_batch, simulate_spans
 from pyprob_like.errors import ArgumentError, DamagedFileError, warn
 from pyprob_like.execution import FailureCount, Restart, Simulated, simulate_batch
 from pyprob_like.parallel import DeferredSignals, Runner, child_seed, seed_of, seed_sequence
@@ -62,7 +62,7 @@ class ShardWriter:
             seed = existing[0].recipe.seed if existing and self.seed is None else seed_of(seed_sequence(self.seed))
             # The timed run is the first that is wanted, unless the folder has gaps or is shared with other tasks.
             runner.time_simulator(simulate_batch, child_seed(seed_sequence(seed), self.num_traces - total))
-            announce_if_long(runner, total, f"To stop sooner, press Ctrl-C: {self.folder} keeps the traces so far.")
+            runner.announce_if_long(total, f"To stop sooner, press Ctrl-C: {self.folder} keeps the traces so far.")
             recipe = self._recipe(runner, existing, seed)
             spans = self._missing_spans(runner, recipe, damaged)
             storage.remove_leftovers(shard_path(self.folder, index) for index in spans)

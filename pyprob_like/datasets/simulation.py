@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pyprob_like.datasets.schedule import announce_if_long, simulate_spans
+from pyprob_like.datasets.schedule import simulate_spans
 from pyprob_like.datasets.shard_writer import ShardWriter
 from pyprob_like.errors import ArgumentError, require_count, warn
 from pyprob_like.execution import FailureCount, Restart, Simulator, as_model
@@ -115,7 +115,7 @@ def simulate_in_memory(
         with progress_bar("Simulating", num_traces, progress, lambda: runner.expected_seconds(num_traces)) as update:
             batches = simulate_spans(runner, [range(num_traces)], seed)
             if so_far is not None:
-                announce_if_long(runner, num_traces, _WAY_OUT)
+                runner.announce_if_long(num_traces, _WAY_OUT)
             try:
                 for traces, failure in batches:
                     kept.batches.append(traces)
@@ -129,9 +129,9 @@ def simulate_in_memory(
     return supervise(model, workers, work, executor)
 
 
-def prior_traces(model: Simulator, num_traces: int, seed: int | None) -> Traces:
-    """The traces that `simulate` would give, with no progress bar, and with Ctrl-C raised as usual."""
-    return simulate_in_memory(model, num_traces, seed_sequence(seed))
+def prior_traces(model: Simulator, num_traces: int, seed: int | None, progress: bool | None = False) -> Traces:
+    """The traces that `simulate` would give, but with Ctrl-C raised as usual."""
+    return simulate_in_memory(model, num_traces, seed_sequence(seed), progress=progress)
 
 
 def fill_folder(

@@ -90,6 +90,7 @@ class Calibration:
         ess_share: The median effective sample size (ESS) of importance sampling, as a share of its samples.
         collapsed: The number of data sets for which importance sampling had an ESS below ten.
         seed: The seed that repeats the run.
+        runs: The runs of the simulator that it cost.
 
     Example:
         >>> def model():
@@ -105,6 +106,7 @@ class Calibration:
     ess_share: float
     collapsed: int
     seed: int
+    runs: int = 0
 
     @classmethod
     def of(
@@ -185,6 +187,7 @@ class Calibration:
             shares = [*check.coverage.values(), check.contraction]
             rows.append([name, kind, check.verdict, *(f"{share:.0%}" for share in shares)])
         run = f"{self.num_observations:,} observations"
+        run += f", {self.runs:,} runs of the simulator"
         if self.weighted:
             run += f", median ESS {self.ess_share:.1%}, {self.collapsed:,} with an ESS below {_LEAST_ESS}"
         subject = "The weighted posterior" if self.weighted else "With no likelihood, the network's own posterior"

@@ -10,6 +10,7 @@ from pyprob_like import storage
 from pyprob_like.errors import Error
 from pyprob_like.execution import Simulator, as_model
 from pyprob_like.inference import UNUSUAL, Posterior
+from pyprob_like.inference.results.figures import RUNS_FOR_PLOT, RunsForPlots
 from pyprob_like.text import printable
 
 if TYPE_CHECKING:
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
 
 #: Only so many posteriors get plots. Later ones get just their verdict and their table.
 _MOST_PLOTTED = 12
+#: No plot of predictions has fewer.
+_FEWEST_PREDICTIONS = 40
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 62rem; margin: 2rem auto;
   padding: 0 1rem; overflow-wrap: anywhere }
@@ -74,15 +77,27 @@ def report(
     simulator = None if model is None else as_model(model)
     title = f"Posterior of {next((posterior.traces.model for posterior in titled.values()), 'nothing')}"
     parts = [_element("h1", title)]
+    plotted, shared_runs = list(titled.values())[:_MOST_PLOTTED], RunsForPlots()
+    # A weighted posterior has cost many times its predictions. Those that cost no runs share a few hundred.
+    few_predictions = max(_FEWEST_PREDICTIONS, RUNS_FOR_PLOT // max(1, sum(p.approximate for p in plotted)))
+    # Posteriors of one function share one model, which is then checked for shared state only once.
+    by_identity = {id(p._model.identity): p._model for p in plotted if p._model is not None}
+    models = [simulator or (p._model and by_identity[id(p._model.identity)]) for p in plotted]
+    timers = {id(model): model.run_timer for model in models if model is not None}.values()
+    runs_before = sum(timer.runs for timer in timers)
     for position, (heading, posterior) in enumerate(titled.items()):
         parts += [_element("h2", heading)] if heading else []
         parts += [*_verdict(posterior), *_summary(posterior)]
-        parts += _plots(posterior, simulator or posterior._model) if position < _MOST_PLOTTED else []
+        if position < _MOST_PLOTTED:
+            predictions = few_predictions if posterior.approximate else RUNS_FOR_PLOT
+            parts += _plots(posterior, models[position], shared_runs, predictions)
     if network is not None and network.history:
         caption = "The loss is 0 for the prior. If it was still falling steeply, more training would help."
         parts.append(_figure("Training", plots.training(network.history), caption))
     if notices:
         parts += [_element("h3", "Notices"), *(_element("p", notice) for notice in dict.fromkeys(notices))]
+    runs = sum(timer.runs for timer in timers) - runs_before
+    parts.append(f"<p>{_element('small', f'Runs of the simulator for the plots: {runs:,}')}</p>")
     body = "\n".join(parts)
     page = (
         f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
@@ -120,16 +135,17 @@ def _summary(posterior: Posterior) -> Iterator[str]:
     yield f'<div class="wide"><table>{rows}</table></div><p>{notes}</p>'
 
 
-def _plots(posterior: Posterior, model: Simulator | None) -> Iterator[str]:
+def _plots(posterior: Posterior, model: Simulator | None, shared_runs: RunsForPlots, predictions: int) -> Iterator[str]:
     """Yield the HTML of a posterior's figures: its marginals, its predictions if there is a model, and any chains."""
     caption = (
         "Each number by itself, over its prior in grey, and then in pairs. A long series has bands of 50% and 90%."
     )
-    yield _figure("What the data say", posterior.marginals_sheet(None, model), caption)
+    yield _figure("What the data say", posterior.marginals_sheet(None, model, shared_runs), caption)
     if model is not None:
         caption = "If the simulator fits, about nine in ten of the data lie within what it predicts 90% of the time."
         try:
-            yield _figure("The data, and what the posterior predicts", posterior.predictive_sheet(model), caption)
+            sheet = posterior.predictive_sheet(model, predictions)
+            yield _figure("The data, and what the posterior predicts", sheet, caption)
         except Error as error:
             yield _element("p", f"There are no predictions. {error}")
     if posterior.diagnostics.chains and not posterior.diagnostics.resampled:

@@ -18,7 +18,7 @@ import numpy as np
 from numpy.random import mtrand
 from numpy.typing import ArrayLike
 
-from pyprob_like.arrays import Array, Shape, as_floats, in_every_element, unwrap_scalar
+from pyprob_like.arrays import Array, Shape, as_floats, in_every_element, unwrap_scalar, without_repeats
 from pyprob_like.distributions.constraints import Constraint
 from pyprob_like.errors import ArgumentError
 
@@ -262,6 +262,10 @@ class Distribution:
         """Return the batch that has only these rows."""
         return self.of(self.names, [array[rows] for array in self.given])
 
+    def repeated(self, size: int) -> Self:
+        """Return the batch in which this one distribution is each of `size` rows. It takes no more memory."""
+        return self.of(self.names, [np.broadcast_to(array, (size, *np.shape(array))) for array in self.given])
+
     @classmethod
     def _broadcast(cls, names: tuple[str, ...], columns: list[Array]) -> list[Array]:
         """Give every column of shape (n, ...) the shape (n, *shape of a draw, *its own last axes)."""
@@ -333,7 +337,9 @@ class Distribution:
     def _interior(self) -> tuple[Array, Array]:
         """Return the floats just inside the support. Draws stay between them, so a positive one is never 0."""
         low, high = self._support(*self.arrays)
-        return _fixed_interior(low, high) if type(low) is type(high) is float else _interior(low, high)
+        if type(low) is type(high) is float:
+            return _fixed_interior(low, high)
+        return _interior(without_repeats(low), without_repeats(high))
 
 
 def _interior(low: Any, high: Any) -> tuple[Array, Array]:

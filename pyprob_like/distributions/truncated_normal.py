@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from pyprob_like.arrays import Array
+from pyprob_like.arrays import Array, without_repeats
 from pyprob_like.distributions.constraints import ABOVE_MINUS_INFINITY, BELOW_INFINITY, POSITIVE, REAL
 from pyprob_like.distributions.kinds import Continuous
 from pyprob_like.distributions.normal import Normal
@@ -59,6 +59,7 @@ class TruncatedNormal(Continuous):
 
     @staticmethod
     def _from_z(z: Array, loc: Array, scale: Array, low: Array, high: Array) -> Array:
+        loc, scale, low, high = map(without_repeats, (loc, scale, low, high))
         standard_low, standard_high = (low - loc) / scale, (high - loc) / scale
         log_mass = log_normal_mass(standard_low, standard_high)
         below = np.logaddexp(special.log_ndtr(standard_low), special.log_ndtr(z) + log_mass)

@@ -23,6 +23,7 @@ from typing import Any
 import numpy as np
 
 from pyprob_like.arrays import Array
+from pyprob_like.distributions import Exact
 from pyprob_like.errors import SimulatorError
 from pyprob_like.execution import failures
 from pyprob_like.execution.backends import messages
@@ -158,7 +159,8 @@ def audit_interleaved(fn: Callable[[], Any], batch: Batch, ids: Array, audited_s
 
 
 def _has_only_exact_outputs(batch: Batch) -> bool:
-    return {events.site.family for events, _ in batch.journal.groups() if events.site.kind == OBSERVE} == {"Exact"}
+    outputs = [events for events, _ in batch.journal.groups() if events.site.kind == OBSERVE]
+    return bool(outputs) and all(isinstance(e.prior, Exact) and "tolerance" not in e.site.parameters for e in outputs)
 
 
 def _check_ending(batch: Batch, i: int, last_message: Message) -> None:

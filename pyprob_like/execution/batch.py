@@ -13,7 +13,8 @@ supplies a `Controller`, which answers each round of events:
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple, NoReturn, Self
 
@@ -111,6 +112,11 @@ class Simulator(ABC):
         return self.is_slow and isinstance(self.limits.batch, DefaultInt)
 
     @property
+    def identity(self) -> object:
+        """The object under which to remember facts about the simulator, for as long as that lives."""
+        return self
+
+    @property
     def needs_trial(self) -> bool:
         """Whether a few executions should be run and audited before any real work."""
         return False
@@ -127,6 +133,11 @@ class Simulator(ABC):
     def code_digest(self) -> str:
         """A text that changes if the simulator is rewritten, as far as that can be told without running it."""
         return self.name
+
+    @contextmanager
+    def kept_closed(self) -> Iterator[None]:
+        """If the user has closed the simulator, close it again after a block that uses it."""
+        yield
 
     def abort_executions(self) -> None:  # noqa: B027
         """Leave nothing running, after some work has ended in an error or Ctrl-C."""
@@ -218,9 +229,14 @@ class Batch:
         What follows an impossible observation is a state that the simulator could never reach, and may well crash it.
         """
         if np.count_nonzero(impossible := log_weights == -np.inf):
-            self._stopping.append(events.ids[impossible])
+            self.stop(events.ids[impossible])
             if self._timed is not None:
                 self._timed.was_impossible = events.site.kind in (OBSERVE, FACTOR)
+
+    def stop(self, ids: Array) -> None:
+        """End executions when the events at which they are paused are answered."""
+        if len(ids):
+            self._stopping.append(ids)
 
     @property
     def ended(self) -> set[int]:

@@ -138,6 +138,11 @@ class Model(Simulator):
         return self.vectorized and self.reentrant is not False
 
     @property
+    def identity(self) -> object:
+        # A plain function gets a new `Model` each time that it is used.
+        return self._fn or self
+
+    @property
     def needs_trial(self) -> bool:
         return self.reentrant is None and not self._audited_sites and not self.is_slow
 

@@ -1,8 +1,8 @@
 """Inference: a `Target` and its verbs, the proposals and methods that use them, and the posteriors that they give."""
 
 from pyprob_like.inference.budget import Budget
-from pyprob_like.inference.constraints import FixedValues
-from pyprob_like.inference.infer import as_data_sets, infer
+from pyprob_like.inference.constraints import FixedValues, NamedValues
+from pyprob_like.inference.infer import as_data_sets, infer, infer_without_model, require_fixed_priors
 from pyprob_like.inference.methods import METHODS
 from pyprob_like.inference.particles import Particles
 from pyprob_like.inference.prediction import hidden_randomness
@@ -43,6 +43,7 @@ __all__ = [
     "Keep",
     "LookAheadFeatures",
     "Method",
+    "NamedValues",
     "Particles",
     "Posterior",
     "Prior",
@@ -64,6 +65,8 @@ __all__ = [
     "from_prior",
     "hidden_randomness",
     "infer",
+    "infer_without_model",
+    "require_fixed_priors",
     "require_usable",
     "tensors_in",
 ]

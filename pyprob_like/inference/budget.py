@@ -43,9 +43,11 @@ class Meter:
         self._executions = executions
         #: Whether a user's method was last told that it cannot afford its next step.
         self.has_run_out = False
-        #: The executions of the whole budget so far, in a list that all its parts share.
-        self._total: list[int] = [0] if whole is None else whole._total
-        self._total_at_start = self._total[0]
+        self._whole: Meter = self if whole is None else whole._whole
+        #: For the whole budget: the executions so far, those of them that were not stopped early, and whether the user
+        #: has interrupted the work.
+        self._total, self.runs, self.is_interrupted = 0, 0, False
+        self._total_at_start = self._whole._total
 
     @classmethod
     def of(cls, budget: Budget) -> "Meter":
@@ -54,7 +56,7 @@ class Meter:
     @property
     def spent(self) -> int:
         """The executions since this meter was made."""
-        return self._total[0] - self._total_at_start
+        return self._whole._total - self._total_at_start
 
     @property
     def left(self) -> float:
@@ -64,12 +66,22 @@ class Meter:
         """A meter for a share of the executions and of the time that are left."""
         return Meter(self.left * share, (self.deadline - time.time()) * share, self)
 
-    def spend(self, executions: int) -> None:
-        self._total[0] += executions
+    def spend(self, executions: int, stopped: int = 0) -> None:
+        """Count executions, of which some were `stopped` before their first output, and so are no runs."""
+        self._whole._total += executions
+        self._whole.runs += executions - stopped
+
+    def count_run(self) -> None:
+        """Count a run that the budget is not charged for."""
+        self._whole.runs += 1
+
+    def interrupt(self) -> None:
+        """Allow no more work, because the user has pressed Ctrl-C."""
+        self._whole.is_interrupted = True
 
     def allows(self, executions: float) -> bool:
         """Whether so many executions are left, and any time."""
-        return executions <= self.left and time.time() < self.deadline
+        return executions <= self.left and time.time() < self.deadline and not self._whole.is_interrupted
 
     def at_most(self, wanted: int, cost: float = 1) -> int:
         """How many of the `wanted` things can be had, if each takes `cost` executions."""

@@ -12,15 +12,16 @@ from pyprob_like.errors import ArgumentError, InferenceError, require_count, war
 from pyprob_like.execution import Simulator, as_model
 from pyprob_like.inference.budget import Budget, Meter
 from pyprob_like.inference.methods import METHODS
-from pyprob_like.inference.methods.importance import ProposalAlone, sample_in_shared_batches
+from pyprob_like.inference.methods.alone import ProposalAlone, posteriors_without_model, require_outputs
+from pyprob_like.inference.methods.importance import sample_in_shared_batches
 from pyprob_like.inference.proposals import Prior, Proposal, as_network, as_proposal
 from pyprob_like.inference.query import Method, NothingPossible, Query
 from pyprob_like.inference.results import UNUSUAL, Attempt, Posterior
-from pyprob_like.inference.run_statistics import RunStatistics, naming_errors
+from pyprob_like.inference.run_statistics import ObservationReport, RunStatistics, naming_errors
 from pyprob_like.inference.target import AnyProposal, Target
 from pyprob_like.inference.weighted_traces import WeightedTraces
 from pyprob_like.parallel import Runner, child_seed, seed_of, seed_sequence, supervise
-from pyprob_like.progress import progress_bar
+from pyprob_like.progress import WHEN_SLOW, progress_bar
 from pyprob_like.reading import is_source, read_observations
 from pyprob_like.storage import PathLike
 from pyprob_like.text import listed
@@ -43,7 +44,7 @@ def infer(
     num_samples: int = 10_000,
     seed: int | None = None,
     workers: int = 1,
-    progress: bool | None = False,
+    progress: bool | None = WHEN_SLOW,
     target_ess: float | None = None,
     budget: Budget | int | None = None,
     chains: int | None = None,
@@ -62,7 +63,7 @@ def infer(
     num_samples: int = 10_000,
     seed: int | None = None,
     workers: int = 1,
-    progress: bool | None = False,
+    progress: bool | None = WHEN_SLOW,
     target_ess: float | None = None,
     budget: Budget | int | None = None,
     chains: int | None = None,
@@ -80,7 +81,7 @@ def infer(
     num_samples: int = 10_000,
     seed: int | None = None,
     workers: int = 1,
-    progress: bool | None = False,
+    progress: bool | None = WHEN_SLOW,
     target_ess: float | None = None,
     budget: Budget | int | None = None,
     chains: int | None = None,
@@ -101,7 +102,8 @@ def infer(
         num_samples: Samples in each posterior.
         seed: One seed gives one result, whatever the number of workers.
         workers: Processes that run the simulator. With `executor`, how many of its workers to keep busy.
-        progress: Whether to show a bar on standard error. `None` shows one in a terminal or a notebook.
+        progress: Whether to show a bar on standard error. `None` shows one in a terminal or a notebook, and so
+            does the default once the work has lasted a second.
         target_ess: Sample until there are this many effective samples or the budget ends, whatever their number.
         budget: The most executions for each posterior, or a `Budget`. By default 100 times `num_samples`.
         chains: For MH, by itself or as a fallback, and for a method of your own. Methods with no chains ignore it.
@@ -113,6 +115,7 @@ def infer(
 
     Returns:
         A `Posterior`, or a list of them if the observations are a list. Each that is not reliable gives a warning.
+        After Ctrl-C it has the samples so far, if there are any.
 
     Example:
         >>> def model():
@@ -137,7 +140,8 @@ def infer(
     def answer_all(runner: Runner) -> list[Posterior]:
         posteriors: list[Posterior] = []
         presampled: dict[int, tuple[WeightedTraces, RunStatistics]] = {}
-        with progress_bar("Sampling", num_samples * len(data_sets), progress) as update:
+        total = num_samples * len(data_sets)
+        with progress_bar("Sampling", total, progress, partial(runner.expected_seconds, total)) as update:
 
             def show_progress(share: float, note: str) -> None:
                 update(int((len(posteriors) + len(presampled) + min(share, 1)) * num_samples), note)
@@ -167,8 +171,12 @@ def infer(
                         trained, user_proposal, partial(answer, index), algorithm.uses_inline_proposals
                     )
                 posteriors.append(posterior)
+                if posterior.diagnostics.interrupted:
+                    if len(posteriors) < len(data_sets):
+                        warn(f"Only the first {index + 1:,} of {len(data_sets):,} observations have a posterior.")
+                    break
                 # The first query runs by itself. That soon shows any mistake, and whether the data have a likelihood.
-                if index == 0 and query.proposal is trained and _can_share_batches(query, limit):
+                if index == 0 and query.proposal is trained and _can_share_batches(query, limit, posterior):
                     others, shared_seed = _queries_like(posterior, data_sets), child_seed(root, _SHARED_STREAM)
                     for other, samples in sample_in_shared_batches(
                         query, not posterior.approximate, others, shared_seed
@@ -179,6 +187,48 @@ def infer(
 
     posteriors = supervise(simulator, workers, answer_all, executor)
     return posteriors if is_list else posteriors[0]
+
+
+def infer_without_model(network: Proposal, observations: Any, num_samples: int, seed: int | None) -> Any:
+    """A network's own posterior for some observations, or a list of them, as `Network.infer` describes."""
+    num_samples, root = require_count("num_samples", num_samples), seed_sequence(seed)
+    if is_source(observations):
+        require_fixed_priors(network, [])
+        observations = read_observations(observations, None, network=network)
+    is_list = isinstance(observations, list | tuple)
+    data_sets = as_data_sets(observations) if is_list else [Observations(observations)]
+    require_fixed_priors(network, data_sets, "observations" if is_list else "")
+    posteriors = posteriors_without_model(network, data_sets, num_samples, root) if data_sets else []
+    for posterior, data in zip(posteriors, data_sets, strict=True):
+        posterior.diagnostics = replace(
+            posterior.diagnostics,
+            attempts=(Attempt(posterior.method, 0, posterior.diagnostics.concerns, ProposalAlone.title),),
+            unusual=network.finds_unusual(data),
+            seed=seed_of(root),
+        )
+    if unusual := [str(index) for index, posterior in enumerate(posteriors) if posterior.diagnostics.unusual]:
+        warn(f"observations[{listed(unusual)}]: {UNUSUAL}" if is_list else UNUSUAL)
+    for verdict in dict.fromkeys(posterior.diagnostics.verdict for posterior in posteriors):
+        warn(verdict)
+    return posteriors if is_list else posteriors[0]
+
+
+def require_fixed_priors(network: Proposal, data_sets: Sequence[Observations], list_name: str = "") -> None:
+    """Raise unless a network can answer for these data with no simulator. Warn of outputs that have no data."""
+    structure, problem = network.structure, ""
+    if structure is None:
+        problem = "this network's file is from an earlier release, and has no record of the priors"
+    elif not structure.draws:
+        problem = "which draws it makes, or their priors, depend on its own code"
+    elif structure.factors == "soft":
+        problem = "its factors weight the draws"
+    if structure is None or problem:
+        raise InferenceError(f"The model is needed, because {problem}. Use infer(model, observations, network=...).")
+    for index, data in enumerate(data_sets):
+        with naming_errors(f"{list_name}[{index}]: " if list_name else ""):
+            require_outputs(network, data)
+    unused = {name for data in data_sets for name in structure.outputs if name not in data}
+    ObservationReport(without_data=unused).warn_of_unused_outputs()
 
 
 def as_data_sets(observations: Sequence[Any], argument: str = "observations") -> list[Observations]:
@@ -212,7 +262,11 @@ def _run_method(query: Query, seed: int, prefix: str) -> Posterior:
         attempts=posterior.attempts or (only_attempt,),
         unusual=query.proposal.finds_unusual(target.data_shown_to(query.proposal)),
         seed=seed,
+        runs=query.meter.runs,
+        interrupted=query.meter.is_interrupted,
     )
+    if diagnostics.interrupted:
+        warn(f"{prefix}The query was interrupted. This posterior has the {len(posterior):,} samples that it had then.")
     if diagnostics.unusual:
         warn(f"{prefix}{UNUSUAL}")
     if diagnostics.concerns:
@@ -220,8 +274,10 @@ def _run_method(query: Query, seed: int, prefix: str) -> Posterior:
     return posterior
 
 
-def _can_share_batches(query: Query, budget: Budget) -> bool:
-    """Whether queries like this one begin with importance sampling, of a size that is known beforehand."""
+def _can_share_batches(query: Query, budget: Budget, first: Posterior) -> bool:
+    """Whether queries like this one begin with whole runs of the simulator, in a number that is known beforehand."""
+    if first.runs < len(first) or query.target.statistics.stopped or query.target.model.is_slow:
+        return False
     is_fixed = query.target_ess is None and budget.seconds is None
     is_affordable = budget.executions is None or budget.executions >= query.num_samples
     return query.method.begins_with_importance_sampling and is_fixed and is_affordable

@@ -1,6 +1,7 @@
 """Run a simulator along recorded draws: to predict its outputs, and to see whether it repeats itself."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from pyprob_like.errors import InferenceError, ReplayError
 from pyprob_like.inference.constraints import FixedValues
 from pyprob_like.inference.target import Target
 from pyprob_like.parallel import Runner, child_seed, supervise
+from pyprob_like.progress import WHEN_SLOW, progress_bar
 from pyprob_like.traces import SAMPLE, Column, Site, Traces
 from pyprob_like.traces.columns import count_earlier
 from pyprob_like.traces.tries import without_undone_tries
@@ -25,9 +27,17 @@ def posterior_predictive(target: Target, traces: Traces, seed: np.random.SeedSeq
             raise InferenceError(
                 f"Predictions need all that the simulator drew, and it has randomness that bypasses sample, {where}."
             )
+        if len(traces) > _CHECKED_TRACES:
+            runner.try_out(lambda model, size, rng: _predict(target, traces.take(np.arange(size)), exact, rng))
         parts = traces.split(runner.batch_size(len(traces)))
         jobs = [(lambda model, size, rng, part=part: _predict(target, part, exact, rng), len(part)) for part in parts]
-        return Traces.concatenate(list(runner.run_each(jobs, child_seed(seed, 1))))
+        predicted: list[Traces] = []
+        expected_seconds = partial(runner.expected_seconds, len(traces))
+        with progress_bar("Predicting", len(traces), WHEN_SLOW, expected_seconds) as update:
+            for part in runner.run_each(jobs, child_seed(seed, 1)):
+                predicted.append(part)
+                update(sum(map(len, predicted)), "")
+        return Traces.concatenate(predicted)
 
     return supervise(target.model, 1, work)
 

@@ -1,7 +1,8 @@
 """A method of inference, and the query that it answers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -180,7 +181,8 @@ class Query:
         if not traces.finished.any():
             raise NothingPossible(self.method.explain_zero_weights(statistics.report, len(traces)) + hint)
         try:
-            statistics.report.check(self.target.observations)
+            if not statistics.stopped:
+                statistics.report.check(self.target.observations)
         except ObservationError as error:
             statistics.warn_of_failures()
             raise ObservationError(f"{error}{hint}") from None
@@ -242,6 +244,17 @@ class Query:
     def run_each(self, jobs: Iterable[tuple[TargetJob[T], int]], seed: np.random.SeedSequence) -> Iterator[T]:
         """The result of each job on one batch of its own size, in order."""
         return self._recorded(self.runner.run_each(((self.target.job(job), size) for job, size in jobs), seed))
+
+    @contextmanager
+    def interruptible(self, results: Sized) -> Iterator[None]:
+        """If there are `results` by then, Ctrl-C ends only the block, and leaves no budget for more work."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            if not len(results):
+                raise
+            self.runner.abort()
+            self.meter.interrupt()
 
     def subquery(self, **changes: Any) -> "Query":
         """This query with some changes. Its executions are charged to the budget, but left out of the statistics."""

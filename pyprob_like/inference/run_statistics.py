@@ -204,6 +204,9 @@ class RunStatistics:
     times_proposed: Counter[str] = field(default_factory=Counter)
     #: The most times that one population of particles was resampled.
     resamplings: int = 0
+    #: The executions that were stopped after their last controlled draw, and those of them that had no output by then.
+    stopped: int = 0
+    stopped_before_outputs: int = 0
 
     @property
     def first_failure(self) -> str | None:
@@ -213,6 +216,8 @@ class RunStatistics:
         """Take in the statistics of later executions."""
         self.report.add(other.report)
         self.executions += other.executions
+        self.stopped += other.stopped
+        self.stopped_before_outputs += other.stopped_before_outputs
         self.failures += other.failures
         self.first_failures = other.first_failures | self.first_failures
         self.unknown_sites.update(other.unknown_sites)

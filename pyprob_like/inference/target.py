@@ -80,6 +80,8 @@ class Target:
         self.uses_likelihood = True
         #: Whether only about one batch in every few hundred executions is audited. Loops of small batches set this.
         self.audits_sparsely = False
+        #: Addresses, as counts by prefix, after which executions are stopped as if they had finished.
+        self.stops: Mapping[str, int] = {}
         self._id = uuid.uuid4().int
         self._is_supervised = False
         self._inline: InlineMode = "ignored"
@@ -321,10 +323,13 @@ class Target:
         target._is_supervised = True
         return target
 
-    def unscored(self) -> Self:
-        """A view of this target that passes the data to the simulator, and takes their likelihood to be one."""
+    def unscored(self, stops: Mapping[str, int] | None = None) -> Self:
+        """A view of this target that passes the data to the simulator, and takes their likelihood to be one.
+
+        Its executions end at the addresses in `stops`, as `Structure.stops` gives them.
+        """
         target = copy.copy(self)
-        target.uses_likelihood = False
+        target.uses_likelihood, target.stops = False, stops or {}
         return target
 
     def job(self, work: "TargetJob[T]") -> Job[tuple[T, RunStatistics]]:
@@ -336,7 +341,7 @@ class Target:
     def record(self, statistics: RunStatistics) -> None:
         """Count executions that have been run for this target, here or on a worker."""
         self.statistics.add(statistics)
-        self.meter.spend(statistics.executions)
+        self.meter.spend(statistics.executions, statistics.stopped_before_outputs)
 
     def with_proposal(
         self,
@@ -386,6 +391,7 @@ class Target:
             written: dict[str, Any] = {}
             for _ in range(_MOST_TRIES_FOR_WRITTEN_DATA):
                 trace = unscored.generate(1, seed=rng)
+                self.meter.count_run()
                 written |= self._written_in(trace)
                 if trace.finished.all():
                     break
@@ -420,6 +426,7 @@ class Target:
                 uses_likelihood=self.uses_likelihood,
                 corrects_loops=corrects_loops and self.uses_likelihood,
                 assumes_no_inline=has_proposal and self._inline == "assumed absent" and self.uses_likelihood,
+                stops=self.stops,
             )
 
     def _finish(self, handler: WeightingHandler, keep: Keep, check: bool = False) -> WeightedTraces:

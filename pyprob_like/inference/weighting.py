@@ -4,11 +4,11 @@
 scores them, and hands draws to a proposal.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pyprob_like.arrays import Array
+from pyprob_like.arrays import Array, object_array
 from pyprob_like.distributions.base import LARGEST_COUNT
 from pyprob_like.errors import InferenceError, NoLikelihood
 from pyprob_like.execution import Assumption, Batch, Counters, Events, Restart, answer_from_prior
@@ -16,7 +16,7 @@ from pyprob_like.inference.constraints import Constraints, FixedValues
 from pyprob_like.inference.proposals import ProposalState, RejectionLoops, RewindableState, from_prior
 from pyprob_like.inference.run_statistics import EmittedValues, ImpossibleValue, ObservationReport, RunStatistics
 from pyprob_like.inference.weighted_traces import Keep, WeightedTraces
-from pyprob_like.traces import FACTOR, LOOP, OBSERVE, SAMPLE, TAG, TRY, Ending, Observations, Site
+from pyprob_like.traces import FACTOR, LOOP, OBSERVE, SAMPLE, TAG, TRY, Ending, Observations, Site, Traces
 from pyprob_like.traces.observations import UNDEFINED, require_defined, undefined_to_nan
 from pyprob_like.traces.tries import without_undone_tries
 
@@ -36,6 +36,7 @@ class WeightingHandler:
         uses_likelihood: Without it, only the factors count in a weight.
         corrects_loops: Without it, a marked rejection loop is weighted as a plain one.
         assumes_no_inline: Whether a draw that has an inline proposal makes the work start over.
+        stops: Addresses, as counts by prefix. An execution ends once it has passed one, and keeps its weight.
     """
 
     def __init__(
@@ -48,12 +49,14 @@ class WeightingHandler:
         uses_likelihood: bool,
         corrects_loops: bool,
         assumes_no_inline: bool,
+        stops: Mapping[str, int],
     ) -> None:
         self.batch, self.proposal, self.constraints = batch, proposal, constraints
         self.statistics = RunStatistics(unknown_sites=proposal.unknown_sites, subclass_use=proposal.subclass_use)
         self.conditioner = Conditioner(observations, batch.size, uses_likelihood, self.statistics.report)
         self._corrects_loops, self._assumes_no_inline = corrects_loops, assumes_no_inline
         self._loops: RejectionLoops | None = None
+        self._stops, self._stopped = stops, np.zeros(batch.size, dtype=bool)
         #: How many of the batch's present failures are in the statistics.
         self._failures_counted = 0
         # Rows of two tables, so that a fork is two copies.
@@ -81,6 +84,8 @@ class WeightingHandler:
                     answers[index] = from_prior(events, self.batch.rng, self._fixed_values(events)).values
         if to_propose:
             answers.update(zip(to_propose, self._propose(list(to_propose.values())), strict=True))
+        for events in paused if self._stops else ():
+            self._stop_if_last(events)
         return [answers[index] for index in range(len(paused))]
 
     @property
@@ -127,7 +132,14 @@ class WeightingHandler:
         """
         batch = self.batch
         traces = batch.traces(self._posterior_needs) if keep == "values" else batch.traces(priors=(SAMPLE, OBSERVE))
-        self.log_likelihood[~self.conditioner.finish(traces.finished)] = -np.inf
+        stopped = self._stopped & ~self.conditioner.mismatched
+        self.log_likelihood[~(self.conditioner.finish(traces.finished) | stopped)] = -np.inf
+        if self._stopped.any():
+            self.statistics.stopped = int(self._stopped.sum())
+            self.statistics.stopped_before_outputs = int((self._stopped & (self._data_passed == 0)).sum())
+            endings = np.where(self._stopped, Ending.RETURNED, traces.endings).astype(np.int8)
+            results = [batch.returned.get(i) for i in np.flatnonzero(endings == Ending.RETURNED).tolist()]
+            traces = Traces(traces.columns, endings, object_array(results), traces.model)
         self.statistics.report.latents = {site.label for site in traces.columns if site.kind == SAMPLE}
         self.statistics.executions = batch.size + batch.replays
         self._count_failures()
@@ -149,6 +161,14 @@ class WeightingHandler:
         self._add_likelihood(events, log_likelihood, self._data_passed, self.conditioner.has_data(events))
         self.proposal.note_output(events)
         return values
+
+    def _stop_if_last(self, events: Events) -> None:
+        if events.site.kind == LOOP:  # Its rejected tries add to the counts, so those no longer tell the last draw.
+            self._stops = {}
+        elif (count := self._stops.get(events.site.prefix)) is not None:
+            is_last = (events.counts == count) & (self.log_weights[events.ids] > -np.inf)
+            self._stopped[events.ids[is_last]] = True
+            self.batch.stop(events.ids[is_last])
 
     def _note_draw(self, events: Events) -> None:
         if not self.statistics.report.draws_between_data:

@@ -2,7 +2,8 @@
 
 From the bottom up: `features` scales observed values, `embeddings` encodes them, `heads` turns outputs into proposal
 distributions, and `layers` holds all the weights. Two passes run those layers: `scoring` in torch for training, and
-`forward` with `proposal` in NumPy for inference. `network` puts the public class on top.
+`forward` with `proposal` in NumPy for inference. `sampling` drives that pass with no simulator, and `network`
+puts the public class on top.
 """
 
 from pyprob_like.nn.architecture import Architecture

@@ -192,6 +192,9 @@ class OutputSpec:
     def data_features(self, observations: Observations) -> Array:
         """The features of real data, of shape (1, items, *shape, CHANNELS)."""
         observed = observations.get(self.name)
+        whole = None if observed is None or self.unrolled else observed.whole
+        if whole is not None and whole.ndim == self.rank + 1 and whole.size and observed and observed.complete:
+            return self._features(1, [(np.zeros(len(whole), int), np.arange(len(whole)), whole)], None)
         blank = np.full((self.length, *self.shape) if self.unrolled else self.shape, np.nan)
         values = [None] * (1 if self.unrolled else self.length) if observed is None else observed.sequence(self.rank)
         arrays = [blank if value is None else np.asarray(value) for value in values]

@@ -15,7 +15,7 @@ import torch
 from scipy import special
 from torch import Tensor, nn
 
-from pyprob_like.arrays import Array
+from pyprob_like.arrays import Array, without_repeats
 from pyprob_like.distributions import Distribution
 from pyprob_like.nn.heads import require_finite
 from pyprob_like.nn.layers import SLOT_WIDTH, SLOTS, NetworkLayers, SiteLayers
@@ -24,6 +24,10 @@ from pyprob_like.traces import Observations
 
 #: A step takes so many rows at a time, so that temporaries stay in the cache.
 _BLOCK = 256
+#: Threads gain more from larger blocks, for which they take the interpreter's lock less often.
+BLOCK_FOR_THREADS = 1250
+#: In fewer rows than this, looking for a common h costs more than it saves.
+_FEWEST_SHARING = 32
 #: The width of each of the memory's two running sums.
 _MEMORY_WIDTH = SLOT_WIDTH * SLOTS
 _HALF, _ONE = np.array(0.5, dtype=np.float32), np.array(1, dtype=np.float32)
@@ -83,6 +87,7 @@ class CachedEncoding:
 
     def add_to(self, inputs: Array, data_rows: Array, counts: Array, series_positions: Sequence[Array]) -> None:
         """Add the embeddings of the data and of the counts to `inputs`. The other arguments are as in `StepInputs`."""
+        counts = without_repeats(counts)
         try:
             inputs += self._by_count.take(counts, axis=0)
         except IndexError:
@@ -153,7 +158,8 @@ class NumpyNetwork:
     its two running sums follow.
     """
 
-    def __init__(self, network: NetworkLayers) -> None:
+    def __init__(self, network: NetworkLayers, block: int = _BLOCK) -> None:
+        self._block = block
         self.hidden = network.architecture.hidden
         self._memory = network.memory
         self._memory_read = None if self._memory is None else _as_array(self._memory.read.weight).T * _HALF
@@ -177,15 +183,18 @@ class NumpyNetwork:
         """Embed a site and some rows of its priors. A site's weights are copied on the first such call."""
         if layers not in self._sites:
             self._sites[layers] = self._copy_site(layers)
-        return self._sites[layers].prior_embedding(layers.prior_features(prior, rows))
+        embed = self._sites[layers].prior_embedding
+        if isinstance(rows, slice) and not any(array.strides[0] for array in prior.arrays):
+            return embed(layers.prior_features(prior, slice(1))).repeat(prior.shape[0], axis=0)
+        return embed(layers.prior_features(prior, rows))
 
     def step(self, states: Array, inputs: StepInputs, encoding: CachedEncoding) -> Array:
         """Advance `states` in place, and return the features that the output layers read: shape (draws, hidden)."""
-        if len(states) <= _BLOCK:
+        if len(states) <= self._block:
             return self._step_block(states, inputs, encoding)
         features = inputs.embedded_priors  # Each block's rows are used up by the time that they are overwritten.
-        for start in range(0, len(states), _BLOCK):
-            rows = slice(start, start + _BLOCK)
+        for start in range(0, len(states), self._block):
+            rows = slice(start, start + self._block)
             features[rows] = self._step_block(states[rows], inputs.take(rows), encoding)
         return features
 
@@ -193,7 +202,7 @@ class NumpyNetwork:
         """Apply a site's linear output layer. Raises `FloatingPointError` if the outputs are not finite."""
         output_layer = self._sites[layers].output_layer
         assert output_layer is not None
-        return require_finite(output_layer(features).astype(np.float64))
+        return require_finite(output_layer(features))
 
     def feed_values(self, layers: SiteLayers, values: Array, codes: Array, counts: Array, states: Array) -> None:
         """Embed the values just drawn into `states`, as the previous draw and in the memory."""
@@ -215,7 +224,13 @@ class NumpyNetwork:
         # The LSTM's input takes the place of the previous draw, and so lies next to h.
         states[:, :width] = _silu(inputs)
         input_and_h, cell = states[:, : 2 * width], states[:, 2 * width : 3 * width]
-        gates = self._gates(input_and_h)
+        h = input_and_h[:, width:]
+        if len(h) >= _FEWEST_SHARING and h[0, 0] == h[-1, 0] and (h == h[0]).all():
+            # After a first draw, executions with the same data differ in that value alone.
+            gates = input_and_h[:, :width] @ self._gates.matrix[:, :width]
+            gates += h[:1] @ self._gates.matrix[:, width:] + self._gates.bias
+        else:
+            gates = self._gates(input_and_h)
         np.tanh(gates, out=gates)
         sigmoids = gates[:3]
         sigmoids += _ONE
@@ -225,7 +240,7 @@ class NumpyNetwork:
         forget_gate *= cell
         new_cell += forget_gate
         cell[:] = new_cell
-        np.multiply(np.tanh(new_cell, out=new_cell), output_gate, out=input_and_h[:, width:])
+        np.multiply(np.tanh(new_cell, out=new_cell), output_gate, out=h)
         outputs = self._trunk(input_and_h)
         if encoding.has_images:
             outputs += encoding.attend(input_and_h, data_rows)

@@ -57,6 +57,8 @@ class DrawSettings(NamedTuple):
     widened_share: float
     #: Values that are to be scored as if they had been drawn.
     given: FixedValues | None = None
+    #: Without this, a head may leave out the widened components, and give zero for log q(x) - log p(x).
+    is_scored: bool = True
 
 
 class ProposalHead(Protocol):
@@ -178,6 +180,8 @@ class MixtureHead:
 
     def draw(self, outputs: Array, prior: Ordered, settings: DrawSettings, rng: np.random.Generator) -> HeadSample:
         n, given = len(settings.use_prior), settings.given
+        if not settings.is_scored:
+            return self._draw_unscored(outputs, prior, settings.use_prior, rng)
         log_shares, means, log_scales = self._mixture(outputs, settings.widened_share)
         chosen = np.arange(len(outputs)), choose(log_shares, rng)
         mean, log_scale = means[chosen].reshape(n, -1), log_scales[chosen].reshape(n, -1)
@@ -205,6 +209,24 @@ class MixtureHead:
         log_p = _log_mean_density(low, None if are_points else high, _ZERO, _ZERO)
         codes = np.minimum(np.maximum(z, -_LARGEST_CODE), _LARGEST_CODE) if are_points else _interval_code(low, high)
         return HeadSample(values, (log_q - log_p).sum(axis=1), codes)
+
+    def _draw_unscored(self, outputs: Array, prior: Ordered, use_prior: Array, rng: np.random.Generator) -> HeadSample:
+        n, components = len(use_prior), self._components
+        logits = np.array(outputs[:, :components].T, dtype=np.float32, order="C")
+        cumulative = np.exp(logits - logits.max(axis=0))
+        for component in range(1, components):
+            cumulative[component] += cumulative[component - 1]
+        chosen = np.add.reduce(cumulative < (1 - rng.random(len(outputs), dtype=np.float32)) * cumulative[-1], axis=0)
+        rows, noise = np.arange(len(outputs)), rng.standard_normal(len(outputs))
+        scales = np.exp(np.clip(outputs[rows, chosen + 2 * components], *_LOG_SCALES))
+        z = (outputs[rows, chosen + components] + scales * noise).reshape(n, -1)
+        z[use_prior] = noise.reshape(n, -1)[use_prior]
+        values = prior.from_z(z.reshape(prior.shape))
+        if isinstance(prior, Continuous) and not prior.at_edge(values):
+            return HeadSample(values, np.zeros(n), np.clip(z, -_LARGEST_CODE, _LARGEST_CODE))
+        low, high = (end.reshape(z.shape) for end in prior.z_interval(values))
+        inside = (low < z) & (z <= high)
+        return HeadSample(values, np.zeros(n), _interval_code(np.where(inside, low, z), np.where(inside, high, z)))
 
     def _mixture(self, outputs: Array, widened_share: float) -> tuple[Array, Array, Array]:
         """Log shares, means and log scales of shape (elements, 2 components): the components, then wider copies."""

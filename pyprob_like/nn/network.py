@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, overload
 
 import numpy as np
 import torch
@@ -14,15 +14,25 @@ from pyprob_like import storage
 from pyprob_like.arrays import Array
 from pyprob_like.errors import FileFormatError
 from pyprob_like.global_generators import seeded_globals
-from pyprob_like.inference import FollowedDraws, Proposal, ProposalState, Refinement
+from pyprob_like.inference import (
+    FollowedDraws,
+    Posterior,
+    Proposal,
+    ProposalState,
+    Refinement,
+    infer_without_model,
+    require_fixed_priors,
+)
+from pyprob_like.nn import sampling
 from pyprob_like.nn.architecture import Architecture
 from pyprob_like.nn.embeddings import ObservationEncoder
 from pyprob_like.nn.features import MOST_SUMMARIES, OutOfDistributionDetector, OutputSpec, summarise
 from pyprob_like.nn.graphs import ExportedModule, named_tensors
 from pyprob_like.nn.layers import NetworkLayers, SiteLayers
 from pyprob_like.nn.proposal import FrozenNetwork
+from pyprob_like.parallel import seed_sequence
 from pyprob_like.text import listed
-from pyprob_like.traces import Observations, Site, Traces
+from pyprob_like.traces import Observations, Site, Structure, Traces
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,6 +67,7 @@ class Network(NetworkLayers, Proposal):
         finished: False if `train` or `refine` returned it before the end of its run.
         refinement: What `refine` measured, if it made this network.
         observed: The names of the observations that it reads.
+        runs: How many runs of the simulator it has learned from, or None if its file does not say.
 
     Example:
         >>> def model():
@@ -78,6 +89,8 @@ class Network(NetworkLayers, Proposal):
         self.history: list[dict[str, float]] = []
         self.finished = True
         self.refinement: Refinement | None = None
+        self.runs: int | None = 0
+        self.structure: Structure | None = None
         self._detector: OutOfDistributionDetector | None = None
 
     @classmethod
@@ -97,6 +110,7 @@ class Network(NetworkLayers, Proposal):
         proposed = [column for site, column in traces.columns.items() if self.architecture.is_proposed(site)]
         self.draws_per_trace = sum(len(column.traces) for column in proposed) / len(traces)
         self.model = traces.model
+        self.structure = Structure.of(traces, self.architecture.observed)
         self.add_sites(self.new_sites(traces))
         count = min(len(traces), MOST_SUMMARIES)
         if self._detector is None or count >= len(self._detector.simulated):
@@ -104,6 +118,12 @@ class Network(NetworkLayers, Proposal):
             simulated = np.nan_to_num(summarise(self.encoder.outputs, features, count), posinf=np.inf)
             real = None if self._detector is None else self._detector.real
             self._detector = OutOfDistributionDetector(simulated, real)
+
+    def note_structure(self, traces: Traces) -> None:
+        """Bring the `structure` up to date with more traces, including any that failed or were ruled out."""
+        known = self.structure
+        added = Structure.of(traces, self.architecture.observed, may_be_fixed=known is None or known.fixed is not None)
+        self.structure = added if known is None else known.merged(added)
 
     def count_as_usual(self, data: Sequence[Observations]) -> None:
         """Note real data that the network learns from, so that `finds_unusual` accepts them and their like."""
@@ -148,7 +168,7 @@ class Network(NetworkLayers, Proposal):
 
     def frozen(self) -> Proposal:
         """The same proposal in a form that is quicker for many batches, for as long as the weights do not change."""
-        return FrozenNetwork(self, self.finds_unusual)
+        return FrozenNetwork(self, self.finds_unusual, self.structure, self.model)
 
     def finds_unusual(self, observations: Observations) -> bool:
         """Whether these observations are far from all that the network learned from."""
@@ -156,6 +176,75 @@ class Network(NetworkLayers, Proposal):
 
     def _summary(self, observations: Observations) -> Array:
         return summarise(self.encoder.outputs, self.encoder.data_features([observations]), 1)[0]
+
+    @overload
+    def infer(
+        self, observations: Mapping[str, Any] | storage.PathLike, *, num_samples: int = ..., seed: int | None = ...
+    ) -> Posterior: ...
+
+    @overload
+    def infer(
+        self, observations: Sequence[Mapping[str, Any]], *, num_samples: int = ..., seed: int | None = ...
+    ) -> list[Posterior]: ...
+
+    def infer(self, observations: Any, *, num_samples: int = 10_000, seed: int | None = None) -> Any:
+        """Draw from the network's own posterior, with no simulator at hand. No weights check it, so it is approximate.
+
+        The simulator must always make the same controlled draws, with the same priors. If not, the model is needed.
+
+        Args:
+            observations: As for `pp.infer`. The members of a list go through the network in shared batches.
+            num_samples: Samples in each posterior.
+            seed: One seed gives one result.
+
+        Returns:
+            A `Posterior` over the controlled draws, or a list of them if the observations are a list.
+
+        Example:
+            >>> def model():
+            ...     pp.observe(Exact(pp.sample(Normal(0, 1), name="mu") + np.random.normal()), name="y")
+            >>> network = pp.train(pp.Model(model, reentrant=True), 3000, seed=0)
+            >>> posterior = network.infer({"y": 2}, seed=0)
+            >>> round(posterior.mean("mu")), posterior.approximate, posterior.runs
+            (1, True, 0)
+        """
+        return infer_without_model(self.frozen(), observations, num_samples, seed)
+
+    def log_prob(self, values: Mapping[str, Any], observations: Mapping[str, Any]) -> Array:
+        """Evaluate the log density of the posterior that `infer` draws from, in the parameters' own units.
+
+        Args:
+            values: Every controlled draw by name, laid out as `posterior[name]` is, with a row for each point.
+            observations: One set of data.
+
+        Returns:
+            Shape (points,). It is minus infinity outside the prior's support, and at the ends of a continuous one.
+
+        Example:
+            >>> network = pp.train(lambda: pp.observe(Normal(pp.sample(Uniform(0, 1), name="a"), 1), name="y"), 200)
+            >>> np.isfinite(network.log_prob({"a": [0.5, 2]}, {"y": 1})).tolist()
+            [True, False]
+        """
+        require_fixed_priors(self, [data := Observations(observations)])
+        return sampling.log_prob(self.frozen(), values, data)
+
+    def mode(self, observations: Mapping[str, Any], *, seed: int | None = None) -> dict[str, Any]:
+        """Find the most probable point: where `log_prob` is highest. It depends on the units of the parameters.
+
+        Args:
+            observations: One set of data.
+            seed: For the search, which starts from the best of some thousand draws.
+
+        Returns:
+            A value for each controlled draw, by name.
+
+        Example:
+            >>> network = pp.train(lambda: pp.observe(Normal(pp.sample(Normal(0, 1), name="a"), 1), name="y"), 3000)
+            >>> round(network.mode({"y": 2})["a"])
+            1
+        """
+        require_fixed_priors(self, [data := Observations(observations)])
+        return sampling.mode(self.frozen(), data, seed_sequence(seed))
 
     def plot(self) -> "Figure":
         """Plot the training and validation losses against the number of traces.
@@ -198,6 +287,8 @@ class Network(NetworkLayers, Proposal):
             "sites": [layers.to_tree() for layers in self.sites.values()],
             "history": self.history,
             "finished": self.finished,
+            "runs": self.runs,
+            "structure": None if self.structure is None else self.structure.to_tree(),
             "refinement": None if self.refinement is None else asdict(self.refinement),
             "familiar": None if self._detector is None else asdict(self._detector),
             "weights": {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()},
@@ -232,6 +323,8 @@ class Network(NetworkLayers, Proposal):
         network.model = tree["model"]
         network.history = tree["history"]
         network.finished = tree["finished"]
+        network.runs = tree["runs"]
+        network.structure = Structure.from_tree(tree["structure"]) if tree["structure"] else None
         network._detector = OutOfDistributionDetector(**tree["familiar"]) if tree["familiar"] else None
         network.refinement = Refinement(**tree["refinement"]) if tree["refinement"] else None
         return network

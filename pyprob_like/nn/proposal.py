@@ -6,9 +6,9 @@ of any simulator, and much of one whose draws are discrete. `UniqueRows` finds t
 """
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,11 +26,12 @@ from pyprob_like.inference import (
     RewindableState,
     from_prior,
 )
-from pyprob_like.nn.forward import CachedEncoding, NumpyNetwork, StepInputs
+from pyprob_like.nn import sampling
+from pyprob_like.nn.forward import BLOCK_FOR_THREADS, CachedEncoding, NumpyNetwork, StepInputs
 from pyprob_like.nn.heads import AutoregressiveLayer, DrawSettings, HeadSample
 from pyprob_like.nn.layers import NetworkLayers, SiteLayers
 from pyprob_like.nn.threads import evaluating, one_numpy_thread
-from pyprob_like.traces import Observations, Site
+from pyprob_like.traces import Observations, Site, Structure, Traces
 
 #: About this share of traces has a draw from a widened proposal, or half of it if there is one draw. Real data are
 #: never quite like simulated ones, and a proposal that misses by one of its own standard deviations otherwise loses
@@ -53,14 +54,20 @@ class FrozenNetwork(Proposal):
 
     is_user_written = False
 
-    def __init__(self, network: NetworkLayers, is_unusual: Callable[[Observations], bool]) -> None:
-        self.network = network
+    def __init__(
+        self,
+        network: NetworkLayers,
+        is_unusual: Callable[[Observations], bool],
+        structure: Structure | None,
+        model: str,
+    ) -> None:
+        self.network, self.structure, self._model = network, structure, model
         self._is_unusual = is_unusual
         self._last_encoded: tuple[Observations, CachedEncoding] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Leave the caches out of a pickle."""
-        return FrozenNetwork, (self.network, self._is_unusual)
+        return FrozenNetwork, (self.network, self._is_unusual, self.structure, self._model)
 
     @property
     def names_read(self) -> Collection[str]:
@@ -76,10 +83,23 @@ class FrozenNetwork(Proposal):
         self, observations: Observations, size: int, weighted: bool = True, followed: FollowedDraws = None
     ) -> ProposalState:
         with one_numpy_thread:
-            if self._last_encoded is None or self._last_encoded[0] is not observations:
-                self._last_encoded = observations, CachedEncoding(self.network, observations.members)
-            encoding = self._last_encoded[1]
-            return NetworkProposalState(self.network, self._numpy, encoding, observations.owners(size), weighted)
+            encoded = self._last_encoded  # Another thread may replace it.
+            if encoded is None or encoded[0] is not observations:
+                encoded = self._last_encoded = observations, CachedEncoding(self.network, observations.members)
+            return NetworkProposalState(self.network, self._numpy, encoded[1], observations.owners(size), weighted)
+
+    def sample_alone(
+        self, data_sets: Sequence[Observations], size: int, seed: np.random.SeedSequence
+    ) -> Iterator[Traces]:
+        assert self.structure is not None
+        return sampling.sample(self._states_for, self.structure, data_sets, size, seed, self._model)
+
+    def _states_for(self, data_sets: Sequence[Observations]) -> Callable[[Array], ProposalState]:
+        """Encode some data once. The result begins an unweighted batch, given each execution's index among them."""
+        encoding = CachedEncoding(self.network, data_sets)
+        return partial(
+            NetworkProposalState, self.network, NumpyNetwork(self.network, BLOCK_FOR_THREADS), encoding, weighted=False
+        )
 
     @cached_property
     def _numpy(self) -> NumpyNetwork:
@@ -93,7 +113,8 @@ class NetworkProposalState(RewindableState):
 
         log ratio = log p(x) - log((1 - ε) q(x) + ε p(x)),
 
-    which never exceeds -log ε. ε is the defensive share of a trace divided among its draws.
+    which never exceeds -log ε. ε is the defensive share of a trace divided among its draws. Draws that are not
+    weighted come from q alone, and only those that are fixed get their log ratio.
     """
 
     def __init__(
@@ -107,8 +128,9 @@ class NetworkProposalState(RewindableState):
         self._series_index = network.encoder.series_index
         self._epsilon = network.architecture.defensive / max(1.0, network.draws_per_trace)
         self._widened_share = _WIDENED_SHARE / max(2.0, network.draws_per_trace)
+        self._weighted = weighted
         if not weighted:
-            self._epsilon = self._widened_share = _ALMOST_ZERO
+            self._epsilon, self._widened_share = 0.0, _ALMOST_ZERO
         self._states = StateTable(numpy.initial_states(int(data_rows[-1]) + 1), data_rows.copy())
         #: For each series, how many of its values each execution has passed.
         self._series_positions = [np.zeros(len(data_rows), dtype=np.int64) for _ in network.encoder.series]
@@ -170,7 +192,9 @@ class NetworkProposalState(RewindableState):
     ) -> list[Proposed]:
         """Take one LSTM step for the draws at several known sites together, and then draw site by site."""
         site_layers = [layers for events in groups if (layers := self._layers_for(events.site))]
-        site_uniques, site_states, site_inputs = zip(*map(self._gather, site_layers, groups), strict=True)
+        site_uniques, site_states, site_inputs = zip(
+            *map(partial(self._gather, replacing=True), site_layers, groups), strict=True
+        )
         if len(groups) == 1:
             states, inputs = site_states[0], site_inputs[0]
         else:
@@ -183,15 +207,22 @@ class NetworkProposalState(RewindableState):
             rows = slice(start, start + num_rows)
             start += num_rows
             sample = self._draw(layers, features[rows], unique, events, fixed, rng)
-            log_ratio = -np.logaddexp(math.log1p(-self._epsilon) + sample.log_q_over_p, math.log(self._epsilon))
+            log_ratio = -sample.log_q_over_p
+            if self._weighted:
+                log_ratio = -np.logaddexp(math.log1p(-self._epsilon) - log_ratio, math.log(self._epsilon))
             proposed.append(Proposed(sample.values, log_ratio))
             if (column := self._log_ratio_columns.get(layers)) is not None:
                 column[events.ids] += log_ratio
             self._feed_values(layers, states[rows], unique, events, sample)
         return proposed
 
-    def _gather(self, layers: SiteLayers | None, events: Events) -> tuple["UniqueRows", Array, StepInputs]:
-        """Find the unique draws among these, and give a copy of the state and the step's inputs for each."""
+    def _gather(
+        self, layers: SiteLayers | None, events: Events, replacing: bool = False
+    ) -> tuple["UniqueRows", Array, StepInputs]:
+        """Find the unique draws among these, and give the state and the step's inputs for each.
+
+        The states may be changed. A caller that is `replacing` them with `put` may get them without a copy.
+        """
         series_positions = [positions[events.ids] for positions in self._series_positions]
         prior_arrays = () if layers is None else events.dist.arrays
         unique = UniqueRows.find(self._states.rows[events.ids], (events.counts, *series_positions, *prior_arrays))
@@ -203,7 +234,7 @@ class NetworkProposalState(RewindableState):
             embedded_priors = self._numpy.embed_prior(layers, events.dist, rows)
         series_positions = [positions[rows] for positions in series_positions]
         inputs = StepInputs(embedded_priors, self._data_rows[ids], events.counts[rows], series_positions)
-        return unique, self._states[ids], inputs
+        return unique, self._states.to_replace(ids) if replacing else self._states[ids], inputs
 
     def _draw(
         self,
@@ -221,16 +252,17 @@ class NetworkProposalState(RewindableState):
             return HeadSample(*from_prior(events, rng, given), np.zeros((len(events), 0)))
         # A vector whose coordinates floats cannot hold is left to its prior.
         lost = prior.loses_parts() if prior.event_axes else None
-        settings = DrawSettings(
-            use_prior if lost is None else use_prior | lost, self._widened_share / layers.size, given
-        )
+        use_prior = use_prior if lost is None else use_prior | lost
+        is_scored = self._weighted or given is not None
+        settings = DrawSettings(use_prior, self._widened_share / layers.size, given, is_scored)
         try:
             if isinstance(layers.output_layer, AutoregressiveLayer):
                 local = layers.local_features(prior, self._encoding.aligned(layers.size, self._data_rows[events.ids]))
                 with evaluating():
                     sample = layers.output_layer.draw(unique.expand(features), local, prior, settings, rng)
             else:
-                outputs = unique.expand(self._numpy.head_outputs(layers, features))
+                outputs = self._numpy.head_outputs(layers, features)
+                outputs = unique.expand(outputs.astype(np.float64) if is_scored else outputs)
                 sample = layers.head.draw(outputs.reshape(-1, layers.head.num_outputs), prior, settings, rng)
         except FloatingPointError:
             raise InferenceError(f"The network's output at {events.site} is not finite. Train it again.") from None
@@ -312,6 +344,11 @@ class StateTable:
     def __getitem__(self, ids: Array) -> Array:
         """A copy of the states of these executions."""
         return self._table.take(self.rows[ids], axis=0)
+
+    def to_replace(self, ids: Array) -> Array:
+        """The states of executions that are about to get new ones: the table itself if it has just those, in order."""
+        is_whole = len(ids) == len(self.rows) == len(self._table) and (self.rows[ids] == np.arange(len(ids))).all()
+        return self._table if is_whole else self[ids]
 
     def put(self, ids: Array, states: Array, inverse: Array | slice = slice(None)) -> None:
         """Give execution `ids[i]` the state `states[inverse][i]`. The array is kept, and must not be changed."""

@@ -23,6 +23,7 @@ from pyprob_like.execution import Restart, Simulator
 from pyprob_like.execution.timing import TimedExecution
 from pyprob_like.parallel.jobs import Job, Task, child_seed, perform
 from pyprob_like.parallel.workers import Workers
+from pyprob_like.progress import LONG_SECONDS, announce, duration
 
 T = TypeVar("T")
 
@@ -36,6 +37,8 @@ _MIN_VECTORIZED_BATCH_SIZE = 4096
 #: An execution that looks slow is timed a second time if it took less than the first of these, and a third time if it
 #: still took less than the second.
 _SECONDS_WORTH_REPEATING = (5.0, 0.2)
+#: A timing of fewer seconds may be mostly noise.
+_SHORTEST_SURE_TIMING = 0.002
 #: How many seeds are tried in search of an execution that runs to its end.
 _SEEDS_FOR_TIMING = 3
 
@@ -118,15 +121,32 @@ class Runner:
     def run(self, job: Job[T], tasks: Iterable[Task]) -> Iterator[T]:
         """Yield the job's result for each task, in order. A model that needs a trial batch gets one first."""
         if self.model.needs_trial:
-            self.time_simulator(job)  # A slow simulator is spared the trial.
-        if self.model.needs_trial:
-            perform(self.model, job, Task(min(_TRIAL_SIZE, self.model.limits.batch), np.random.SeedSequence(0)))
+            self.try_out(job)
         timed, self._timed, tasks = self._timed, None, iter(tasks)
         if timed is not None and timed[0] is job and self.model.is_slow and (first := next(tasks, None)) is not None:
             if first.size == 1 and (first.seed.entropy, first.seed.spawn_key) == (timed[1].entropy, timed[1].spawn_key):
                 return chain([timed[2]], self._perform((job, task) for task in tasks))
             tasks = chain([first], tasks)
         return self._perform((job, task) for task in tasks)
+
+    def try_out(self, job: Job[Any]) -> None:
+        """Time the simulator, and give it the trial batch if it needs one. A slow simulator is spared that."""
+        self.time_simulator(job)
+        if self.model.needs_trial:
+            perform(self.model, job, Task(min(_TRIAL_SIZE, self.model.limits.batch), np.random.SeedSequence(0)))
+
+    def announce_if_long(self, total: int, way_out: str, reason: str = "", estimate: float = 0) -> None:
+        """If so many runs will take over ten minutes, say so on standard error, with their `reason` and a `way_out`.
+
+        The `estimate` of the seconds for a run serves for a simulator that has not been timed.
+        """
+        each = self.model.seconds_per_run or estimate
+        seconds = total * each / (self._num_workers * self.model.num_processes)
+        if seconds > LONG_SECONDS and each > _SHORTEST_SURE_TIMING:
+            announce(
+                f"{reason}The simulator {self.model.name} takes about {duration(each)} a run, so {total:,} runs will "
+                f"take about {duration(seconds)}. {way_out}"
+            )
 
     def run_each(self, jobs: Iterable[tuple[Job[T], int]], seed: np.random.SeedSequence) -> Iterator[T]:
         """Yield the result of each (job, size of its batch), in order. No trial batch is run."""
@@ -153,15 +173,19 @@ class Runner:
         except GeneratorExit:
             raise
         except BaseException as error:
-            try:
-                self.close()
-            finally:
-                self.model.abort_executions()
+            self.abort()
             if not isinstance(error, Restart):
                 raise
             self.model.give_up(error.assumption)
             if error.notice:
                 warn(error.notice)
+
+    def abort(self) -> None:
+        """Leave nothing running, after an error or Ctrl-C."""
+        try:
+            self.close()
+        finally:
+            self.model.abort_executions()
 
     def close(self) -> None:
         """Release the workers. The next job starts them again, with the model as it then is."""

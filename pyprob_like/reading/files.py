@@ -28,13 +28,14 @@ _BYTE_ORDER_MARKS = (
 
 
 def read_observations(
-    source: Any, model: Simulator | Callable[[], Any], *, by: str | None = None, network: Any = None
+    source: Any, model: Simulator | Callable[[], Any] | None, *, by: str | None = None, network: Any = None
 ) -> Any:
     """Read observations for `infer` from a CSV, TSV, JSON, NPY, NPZ or HDF5 file, or from a pandas `DataFrame`.
 
     Args:
         source: The path or the frame.
-        model: The simulator. A hundred executions show which columns are its names.
+        model: The simulator. A hundred executions show which columns are its names, unless the network's record
+            of them serves: if the model is None, or its outputs are `Exact`.
         by: The title of a column by which to group the rows into several observations.
         network: A network whose outputs count as names too, however rarely the simulator emits them.
 
@@ -54,7 +55,17 @@ def read_observations(
     """
     if not is_source(source):
         raise ArgumentError(f"Observations are read from a path or a DataFrame, not from {source!r:.60}.")
-    names = cache(lambda: SimulatorNames.of(as_model(model), () if network is None else network.observed))
+
+    @cache
+    def names() -> SimulatorNames:
+        if (structure := getattr(network, "structure", None)) is not None and (
+            model is None or structure.lacks_noise_model
+        ):
+            return SimulatorNames.recorded(structure)
+        if model is None:
+            raise ArgumentError("The names in a table are matched with a model's, or with a network's. Give either.")
+        return SimulatorNames.of(as_model(model), () if network is None else network.observed)
+
     return read(source, names, by)
 
 

@@ -13,7 +13,7 @@ from pyprob_like.datasets import prior_traces
 from pyprob_like.errors import InferenceWarning, ObservationError, warn
 from pyprob_like.execution import Simulator
 from pyprob_like.text import listed, suggest
-from pyprob_like.traces import OBSERVE, SAMPLE
+from pyprob_like.traces import OBSERVE, SAMPLE, Structure
 
 _TRACES_FOR_NAMES = 100
 
@@ -47,6 +47,14 @@ class SimulatorNames(NamedTuple):
         allows_nan = {site.label: False for site in sites if site.family}
         allows_nan |= {site.label: True for site in sites if site.allows_nan}
         return cls(list(dict.fromkeys(outputs)), latents, sizes, allows_nan)
+
+    @classmethod
+    def recorded(cls, structure: Structure) -> "SimulatorNames":
+        """The names in the structure of a network's training traces."""
+        outputs = structure.outputs
+        sizes = {name: out.most * math.prod(out.sites[0].shape) for name, out in outputs.items() if out.has_fixed_size}
+        allows_nan = {name: output.allows_nan for name, output in outputs.items()}
+        return cls(list(outputs), [*(site.label for site in structure.draws), *structure.noise], sizes, allows_nan)
 
     def match(self, source: str, titles: Sequence[str], skipped: int | None = None) -> dict[str, int]:
         """Return, for each name that has a column, the index of its title.

@@ -7,8 +7,8 @@ agreed in the handshake, so inference treats it like any other model.
 import math
 import os
 import shlex
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -73,6 +73,7 @@ class RemoteModel(Simulator):
 
     reentrant: bool | None
     overhead_per_event = 1e-3
+    _is_closed = False
 
     def __init__(
         self,
@@ -156,6 +157,7 @@ class RemoteModel(Simulator):
         Simulators that were already listening go on running. Using the model again reopens it, and the end of a `with`
         block closes it, as in the example of `launch`.
         """
+        self._is_closed = True
         self._pool.close()
         spare_workers.dismiss(self)
 
@@ -204,6 +206,7 @@ class RemoteModel(Simulator):
 
     def open_executions(self, size: int, rng: np.random.Generator, forking: bool = False) -> Executions:
         """Acquire the pool for one batch. Closing the executions releases it."""
+        self._is_closed = False
         if self._pool.acquire().extended:
             overlaps = size >= _MIN_BATCH_TO_OVERLAP and not (forking or self.isolated)
             return MultiplexedExecutions(self._pool, size, rng, overlaps)
@@ -223,6 +226,15 @@ class RemoteModel(Simulator):
     def audit_failure(self, batch: Batch, culprit: int) -> None:
         if isinstance(batch.executions, MultiplexedExecutions) and self.reentrant is None:
             batch.executions.audit(np.array([culprit]), np.zeros(1))
+
+    @contextmanager
+    def kept_closed(self) -> Iterator[None]:
+        was_closed = self._is_closed
+        try:
+            yield
+        finally:
+            if was_closed:
+                self.close()
 
     def abort_executions(self) -> None:
         if self._endpoints[0].command:

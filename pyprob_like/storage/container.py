@@ -19,12 +19,13 @@ import numpy as np
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ArgumentError, DamagedFileError, FileFormatError, warn
 from pyprob_like.storage import tree
+from pyprob_like.storage.migrations import MIGRATIONS, migrate
 from pyprob_like.text import listed
 
 PathLike = str | os.PathLike[str]
 
 #: The newest format of each kind, which is the one written.
-FORMAT_VERSIONS = {"network": 1, "posterior": 1, "traces": 1, "shard": 1, "checkpoint": 1}
+FORMAT_VERSIONS = {kind: 1 + len(migrations) for kind, migrations in MIGRATIONS.items()}
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 #: Values in a chunk, which is the unit of compression and of checksums.
@@ -81,11 +82,12 @@ def write_file(path: PathLike, kind: str, content: dict[str, Any], header: dict[
 
 
 def read_file(path: PathLike, kind: str | None = None) -> tuple[str, dict[str, Any]]:
-    """Return the kind and the content of a file, which must be of `kind` if that is given."""
+    """Return the kind of a file, which must be `kind` if that is given, and its content in the newest format."""
     with _opened(path, kind) as (file_kind, file):
         # Not .items(), which holds h5py's lock while it yields, and after an error would keep it from other threads.
         pools = {name: file["arrays"][name][...] for name in list(file.get("arrays", ()))}
-        return file_kind, tree.decode(json.loads(file["content"][()].tobytes()), pools)
+        content = tree.decode(json.loads(file["content"][()].tobytes()), pools)
+        return file_kind, migrate(file_kind, int(file.attrs["format_version"]), content)
 
 
 def read_header(path: PathLike, kind: str) -> dict[str, Any]:

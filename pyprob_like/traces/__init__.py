@@ -12,6 +12,7 @@ from pyprob_like.traces.dataset import Dataset
 from pyprob_like.traces.observations import Observations, ObservedValues, as_data
 from pyprob_like.traces.origin import Origin
 from pyprob_like.traces.sites import FACTOR, LOOP, OBSERVE, SAMPLE, TAG, TRY, Site
+from pyprob_like.traces.structure import Structure
 from pyprob_like.traces.traces import Ending, Traces
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "ObservedValues",
     "Origin",
     "Site",
+    "Structure",
     "Traces",
     "as_data",
 ]

@@ -109,3 +109,8 @@ class Dataset(Traces):
             # `take` copies, which lets go of the shard's other arrays.
             parts.append(Traces(columns, shard.endings, shard.returned, self.model).take(np.arange(len(shard))))
         return Traces.concatenate(parts) if parts else Traces({}, np.zeros(0, np.int8), np.zeros(0), self.model)
+
+
+def held_out_size(available: int) -> int:
+    """How many traces training holds out: a twentieth, up to 2,000. Of few traces it is a fifth, up to 100."""
+    return min(2000, max(min(100, available // 5), available // 20, 1))

@@ -18,12 +18,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyprob_like.datasets import SHARD_SIZE, announce_if_long, batch_at, largest_batch, profile_model, simulate_spans
+from pyprob_like.datasets import SHARD_SIZE, batch_at, largest_batch, profile_model, simulate_spans
 from pyprob_like.errors import ArgumentError, InferenceError, warn
 from pyprob_like.execution import FailureCount, Simulator, all_failed, simulate_batch
 from pyprob_like.parallel import Runner, child_seed
 from pyprob_like.text import listed
 from pyprob_like.traces import SAMPLE, Dataset, Origin, Traces
+from pyprob_like.traces.dataset import held_out_size
 from pyprob_like.training.ranks import ProcessGroup
 
 #: A simulator's blocks are never made smaller than this to match the batch size.
@@ -70,11 +71,6 @@ class TraceSource(Protocol):
         """Release workers and caches."""
 
 
-def _held_out_size(available: int) -> int:
-    """A twentieth of the traces, up to 2,000. Of few traces it is a fifth, up to 100."""
-    return min(2000, max(min(100, available // 5), available // 20, 1))
-
-
 class FreshTraces:
     """A `TraceSource` of new traces from a simulator, each used once. The held-out ones are beyond `num_traces`."""
 
@@ -84,7 +80,7 @@ class FreshTraces:
         self._model = model
         self._runner = Runner(model, workers)
         self._group = group
-        self._num_held_out = math.ceil(_held_out_size(num_traces) / group.size)
+        self._num_held_out = math.ceil(held_out_size(num_traces) / group.size)
         self._failures = FailureCount()
         self._block_size = model.limits.batch
         self._num_runs = math.ceil(num_traces / group.size) + self._num_held_out
@@ -93,7 +89,7 @@ class FreshTraces:
         """Time the simulator, and say so if the run will be long."""
         self._runner.supervise(lambda: self._runner.time_simulator(simulate_batch))
         if self._group.rank == 0:
-            announce_if_long(self._runner, self._num_runs, _WAY_OUT)
+            self._runner.announce_if_long(self._num_runs, _WAY_OUT)
 
     def expected_seconds(self) -> float | None:
         return self._runner.expected_seconds(self._num_runs)
@@ -149,7 +145,7 @@ class StoredTraces:
             raise ArgumentError("Training needs at least two traces: one to learn from, and one to hold out.")
         self._traces = traces
         self._group = group
-        self._num_held_out = _held_out_size(len(traces))
+        self._num_held_out = held_out_size(len(traces))
         self.num_distinct: float = len(traces) - self._num_held_out
         if isinstance(traces, Dataset):
             if traces.gaps and group.rank == 0:

@@ -72,6 +72,7 @@ class Trainable(Protocol):
     history: list[dict[str, float]]
     finished: bool
     refinement: Refinement | None
+    runs: int | None
 
 
 class Learner(Protocol):
@@ -103,6 +104,9 @@ class Learner(Protocol):
         All randomness must come from `rng`, so that a resumed run repeats exactly. A learner whose factory
         `tunes_threads` runs its backward pass through `backward`, which may simulate the next batch meanwhile.
         """
+
+    def note_structure(self, traces: Traces) -> None:
+        """Take note of what traces have in common. They may include those that failed or were ruled out."""
 
     def validate(self, held_out: Traces) -> Validation:
         """Synchronise the ranks, score the proposal on the held-out traces of all, and keep it if it is the best."""
@@ -153,6 +157,11 @@ class LearnerFactory(Protocol):
 
     def restore(self, tree: dict[str, Any], group: ProcessGroup) -> Learner:
         """Make the learner of a resumed run, from what `Learner.to_tree` gave."""
+
+
+def runs_after(start: Trainable | None, added: int) -> int | None:
+    """The `runs` of a proposal that began as `start`, and has learned from so many more."""
+    return added if start is None else None if start.runs is None else start.runs + added
 
 
 def pop_mean(losses: list[float]) -> float:

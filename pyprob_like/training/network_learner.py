@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, Self
 
 import numpy as np
@@ -24,7 +25,7 @@ from pyprob_like.nn.layers import shared_site
 from pyprob_like.nn.network import by_name_in_files
 from pyprob_like.nn.scoring import log_ratios, site_log_ratios
 from pyprob_like.text import listed, suggest
-from pyprob_like.traces import Observations, Traces
+from pyprob_like.traces import Observations, Structure, Traces
 from pyprob_like.training.data import require_possible
 from pyprob_like.training.learner import Backward, Learner, TrainingExamples, Validation, pop_mean
 from pyprob_like.training.optimizers import Adam, Muon
@@ -127,6 +128,8 @@ class NetworkLearner:
         self.is_consistent = True
         self._best = network
         self._group = group
+        #: The structure that each rank had seen at the last validation.
+        self._structures: list[Structure | None] = []
         self._adam = Adam(fused=True)
         self._muon = Muon()
         self._muon.add(network.hidden_matrices())
@@ -206,6 +209,9 @@ class NetworkLearner:
         self._group.average_gradients(in_second)
         return in_first + in_second, sums[: len(numbers)]
 
+    def note_structure(self, traces: Traces) -> None:
+        self.current.note_structure(traces)
+
     def synchronise(self) -> None:
         tensors = [tensor for _, tensor in named_tensors(self.current) if tensor.is_floating_point()]
         self._group.broadcast_tensors(tensors)
@@ -213,6 +219,7 @@ class NetworkLearner:
     @torch.no_grad()
     def validate(self, held_out: Traces) -> Validation:
         self.synchronise()
+        self._structures = self._group.gather(self.current.structure)
         sums = dict.fromkeys((site.label for site in self.current.sites), 0.0)
         for batch in held_out.split(_VALIDATION_BATCH):
             for site, losses in site_log_ratios(self.current, batch).items():
@@ -227,6 +234,8 @@ class NetworkLearner:
 
     def best(self) -> Network:
         self._best.history = list(self.current.history)
+        others = [structure for rank, structure in enumerate(self._structures) if rank != self._group.rank]
+        self._best.structure = self.current.structure and reduce(Structure.merged, others, self.current.structure)
         return self._best.cpu()
 
     def warn_of_problems(self) -> None:

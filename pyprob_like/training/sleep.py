@@ -44,6 +44,7 @@ from pyprob_like.training.learner import (
     Trainable,
     TrainingExamples,
     Validation,
+    runs_after,
 )
 from pyprob_like.training.loop import BATCH_STREAM, HELD_OUT_STREAM, TrainingRun
 from pyprob_like.training.network_learner import NetworkFactory
@@ -244,9 +245,10 @@ class SleepRun(TrainingRun[Traces]):
         held_out = source.held_out(child_seed(self._seed, HELD_OUT_STREAM))
         self._held_out = possible(held_out)
         columns = [column for site, column in self._held_out.columns.items() if factory.architecture.is_proposed(site)]
-        num_usable, num_draws, num_bytes = group.sum(
-            [len(self._held_out), sum(len(column.traces) for column in columns), self._held_out.nbytes]
+        num_usable, num_draws, num_bytes, num_held_out = group.sum(
+            [len(self._held_out), sum(len(column.traces) for column in columns), self._held_out.nbytes, len(held_out)]
         )
+        self._num_held_out = int(num_held_out)
         if not num_usable:
             require_possible(held_out)
         draws_per_trace, bytes_per_trace = num_draws / num_usable, num_bytes / num_usable
@@ -331,6 +333,8 @@ class SleepRun(TrainingRun[Traces]):
     def _learn(self, batch: Traces | None, rng: np.random.Generator) -> bool:
         rate = self._schedule.rate(self._settings.optimizer, self._step_size)
         examples = None if batch is None else [TrainingExamples.evenly(possible(batch))]
+        if batch is not None:
+            self._learner.note_structure(batch)
         with torch_threads(self._threads):
             return self._learner.step(examples, rate, rng, self._backward)
 
@@ -401,6 +405,8 @@ class SleepRun(TrainingRun[Traces]):
         fitted = self._learner.best()
         fitted.finished = self._schedule.is_finished
         fitted.refinement = None
+        learned_from = int(min(self._schedule.done, self._pass_length))
+        fitted.runs = runs_after(self._settings.factory.start, learned_from + self._num_held_out)
         return fitted
 
     def _state(self) -> dict[str, Any]:

@@ -248,6 +248,9 @@ class GuideLearner:
             self.optimizer.assign(self._best_values)
         return self.current
 
+    def note_structure(self, traces: Traces) -> None:
+        pass
+
     def warn_of_problems(self) -> None:
         self.optimizer.warn_of_unfitted("guide")
 

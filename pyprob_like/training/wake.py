@@ -38,7 +38,14 @@ from pyprob_like.traces import Observations, Origin, Traces
 from pyprob_like.traces.observations import require_defined
 from pyprob_like.training.checkpoints import CheckpointFile
 from pyprob_like.training.data import possible
-from pyprob_like.training.learner import TRACES_FOR_SCALING, LearnerFactory, Trainable, TrainingExamples, pop_mean
+from pyprob_like.training.learner import (
+    TRACES_FOR_SCALING,
+    LearnerFactory,
+    Trainable,
+    TrainingExamples,
+    pop_mean,
+    runs_after,
+)
 from pyprob_like.training.loop import (
     BATCH_STREAM,
     HELD_OUT_STREAM,
@@ -338,8 +345,8 @@ class WakeRun(TrainingRun[_WakeBatch]):
         samples = [result.examples for result in results if result.examples is not None]
         examples = [_pool(samples, 1 - sleep_share)] if samples and sleep_share < 1 else []
         if sleep_share:
-            traces = possible(self._simulate(wake.sleep_traces, child_seed(seed, 1)))
-            examples.append(TrainingExamples.evenly(traces, sleep_share))
+            traces = self._simulate(wake.sleep_traces, child_seed(seed, 1))
+            examples.append(TrainingExamples.evenly(possible(traces), sleep_share))
         histories = [(steps, share / len(samples)) for result in results for steps, share in result.histories]
         theta_gradients = [] if self._theta_fitter is None else self._theta_fitter.gradients(histories)
         return _WakeBatch(examples, theta_gradients, list(zip(indices, results, strict=True)))
@@ -357,6 +364,8 @@ class WakeRun(TrainingRun[_WakeBatch]):
         if not self._learner.step(examples, self._rate(wake.learning_rate), rng) or batch is None:
             return False
         self._is_mid_step = True
+        for traces, _, _ in batch.examples:  # Fitting the simulator's parameters may change its priors.
+            self._learner.note_structure(traces)
         if self._theta_fitter is not None:
             theta_size = sum(parameter.numel() for parameter in self._settings.parameters)
             peak = wake.parameter_rate or (0.05 if theta_size <= FEW_NUMBERS else 0.005)
@@ -443,6 +452,9 @@ class WakeRun(TrainingRun[_WakeBatch]):
         fitted = self._learner.best()
         fitted.finished = finished
         fitted.refinement = report
+        wake, has_sleep = self._settings.wake, bool(self._settings.sleep_share)
+        per_step = self._group.size * (wake.observations * wake.executions + has_sleep * wake.sleep_traces)
+        fitted.runs = runs_after(self._settings.factory.start, self._schedule.done * per_step)
         return fitted
 
     def _warn_of_problems(self, report: Refinement) -> None:

@@ -19,6 +19,7 @@ FILE = Path(__file__).resolve().parents[2] / "simulators/influenza/influenza_197
 COUNTS = np.loadtxt(FILE, delimiter=",", skiprows=1, usecols=1)
 PRIORS = [stats.truncnorm(-2, np.inf, 2, 1), stats.truncnorm(-0.8, np.inf, 0.4, 0.5), stats.expon(scale=0.2)]
 SIMULATIONS, SAMPLES, BATCH = 10_000, 100_000, 10_000
+OBSERVATIONS = DRAWS_EACH = 1000
 
 
 def infected(beta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
@@ -84,7 +85,13 @@ def main(form: str, seconds: str, seed: str) -> dict[str, float]:
         log_weights.append((log_joint(np.exp(drawn)) + drawn.sum(axis=1) if logs else log_joint(drawn)) - log_q)
     ess, query = 1 / np.square(special.softmax(np.concatenate(log_weights))).sum(), time.perf_counter() - trained
     evidence = special.logsumexp(log_weights) - np.log(SAMPLES)
+    drawing_for_many = -time.perf_counter()
+    with torch.no_grad():
+        for many in outputs[:OBSERVATIONS].split(BATCH // DRAWS_EACH):  # Larger batches are slower.
+            flow.sample((DRAWS_EACH,), many)
+    drawing_for_many += time.perf_counter()
     measurements = {"seconds": trained - started, "traces": SIMULATIONS, "log_evidence": evidence}
+    measurements["many"] = OBSERVATIONS * DRAWS_EACH / drawing_for_many
     return measurements | {"share": ess / SAMPLES, "effective": ess / query, "unweighted": SAMPLES / drawing}
 
 

@@ -95,7 +95,11 @@ def effective(name: str, seconds: str, seed: int) -> dict[str, float]:
     for key, simulator, count in (("effective", model, 20_000), ("vectorized", vectorized, 100_000)):
         posterior, query = timed(pp.infer, simulator, data, network=network, method="is", num_samples=count, seed=seed)
         measurements |= {key: posterior.ess / query, "share": posterior.ess / count}
-    return measurements | {"unweighted": sampling(model, data, 10_000, network=network, method="proposal", seed=seed)}
+    if name == "influenza":
+        measurements["unweighted"] = rate(lambda: [network.infer(data, seed=seed + i) for i in range(10)], 100_000)
+        many = [{"in_bed": counts} for counts in pp.simulate(vectorized, 1000, seed=seed)["in_bed"]]
+        measurements["many"] = rate(network.infer, 1_000_000, many, num_samples=1000, seed=seed)
+    return measurements
 
 
 def save_gaussian(folder: str) -> dict[str, float]:

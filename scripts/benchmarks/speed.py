@@ -111,7 +111,8 @@ def influenza(repeats: int) -> None:
         ("Influenza effective samples, vectorized", "sbi", "effective", "vectorized"),
         ("The same", "sbi on logarithms", "effective", "vectorized"),
         ("The same, scalar", "sbi on logarithms", "effective", "effective"),
-        ("Influenza unweighted draws, scalar", "sbi", "unweighted", "unweighted"),
+        ("Influenza unweighted draws, with no simulator", "sbi", "unweighted", "unweighted"),
+        ("The same, 1,000 for each of 1,000 observations", "sbi", "many", "many"),
     ]
     ours = runs["pyprob-like"]
     report("influenza", [Row(work, peer, column(runs[peer], a), column(ours, b)) for work, peer, a, b in against])

@@ -9,18 +9,18 @@ from pyprob_like import distributions
 from pyprob_like.cli.commands import app
 
 MEMBERS = {
-    "Calibration": "weighted proposal passed num_observations ess_share collapsed seed plot to_dict",
+    "Calibration": "weighted proposal passed num_observations ess_share collapsed seed runs plot to_dict",
     "Dataset": "shards",
     "Diagnostics": "method num_samples ess log_evidence pareto_k concerns failures unknown_sites unusual seed attempts "
-    "resamplings r_hat ess_tail chains steps acceptance verdict",
+    "resamplings r_hat ess_tail chains steps acceptance runs interrupted verdict",
     "Draw": "name iterations prior observations previous",
     "Method": "name advice run",
     "Model": "forward",
-    "Network": "save plot observed",
+    "Network": "infer log_prob mode save plot observed",
     "Particles": "log_weights weights advance fork finish",
     "Posterior": "names results weights log_weights ess log_evidence pareto_k r_hat reliable approximate method "
     "attempts failures mean std quantile resample summary predict plot plot_predictive plot_chains to_dataframe "
-    "to_csv to_arviz save",
+    "to_csv to_arviz save runs deferred complete",
     "Proposal": "distribution",
     "Query": "target proposal num_samples target_ess chains rng can_afford map weighted_posterior chain_posterior",
     "Refinement": "steps num_observations held_out skipped ess_share_before ess_share_after log_evidence_before "
@@ -28,7 +28,7 @@ MEMBERS = {
     "RemoteModel": "launch close",
     "Summary": "to_dict",
     "Target": "generate update log_density particles",
-    "Traces": "names results finished failures save",
+    "Traces": "from_arrays names results finished failures save",
     "WeightedTraces": "weights take resample concatenate accept",
 }
 #: Users get these, and do not make them.

@@ -57,10 +57,17 @@ def test_every_try_gets_one_proposal_when_noise_shares_its_prefix():
     assert_expectation(shared, shared["x"], stats.norm.expect(lambda x: 2 * x * special.expit(3 * x)))
 
 
+class Idle(pp.Proposal):
+    def distribution(self, draw):
+        return draw.prior
+
+
 def test_the_network_alone_says_when_many_draws_were_dropped():
     def model():
         for _ in range(1 + pp.sample(d.Poisson(pp.sample(d.Gamma(2, 1))), control=False)):
             pp.observe(d.Exact(pp.sample(d.Normal(0, 1), control=False)), name="y")
 
-    posterior = pp.infer(model, {"y": [0.1, 0.2]}, network=scrambled(model, 0), num_samples=500, seed=0)
-    assert any("were dropped" in concern for concern in posterior.diagnostics.concerns)
+    query = partial(pp.infer, model, {"y": [0.1, 0.2]}, network=scrambled(model, 0), num_samples=500, seed=0)
+    assert not query().log_weights.any()
+    # With a guide, executions run to their ends.
+    assert "were dropped" in query(guide=Idle()).diagnostics.verdict

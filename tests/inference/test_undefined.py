@@ -145,9 +145,8 @@ def test_a_network_tells_undefined_from_missing_and_from_numbers(tmp_path):
         assert stats.kstest(posterior["a"], exact.cdf).statistic < 0.12
         assert not posterior.diagnostics.unusual
     assert far.diagnostics.unusual
-    approximate, weighted = pp.infer(half_defined, [{"y": 0.5}, {"y": NAN}], **options)
-    assert approximate.approximate
-    assert_negative_half(weighted)
+    assert all(posterior.approximate for posterior in pp.infer(half_defined, [{"y": 0.5}, {"y": NAN}], **options))
+    assert_negative_half(pp.infer(half_defined, {"y": NAN}, **options | {"method": "is"}))
     calibration = pp.calibrate(half_defined, network=options["network"], num_observations=60, num_samples=100, seed=0)
     assert calibration.passed
     assert (list(calibration.proposal), list(calibration.weighted)) == (["a"], [])

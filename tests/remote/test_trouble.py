@@ -7,6 +7,8 @@ import subprocess
 import sys
 import tempfile
 import threading
+import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -172,8 +174,9 @@ def test_a_message_over_the_limit(launch):
 def interrupted(model, after):
     timer = threading.Timer(after, os.kill, (os.getpid(), signal.SIGINT))
     timer.start()
-    with pytest.raises(KeyboardInterrupt):
-        pp.infer(model, {"y": 2}, num_samples=10**8)
+    # It is raised if no batch has ended yet.
+    with suppress(KeyboardInterrupt), warnings.catch_warnings(action="ignore", category=pp.InferenceWarning):
+        assert pp.infer(model, {"y": 2}, num_samples=10**8).diagnostics.interrupted
     timer.join()
 
 

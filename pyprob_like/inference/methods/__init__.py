@@ -1,7 +1,8 @@
 """The methods of inference. Each is a `Method`, written on the verbs of `Target`."""
 
+from pyprob_like.inference.methods.alone import ProposalAlone
 from pyprob_like.inference.methods.automatic import Automatic
-from pyprob_like.inference.methods.importance import ImportanceSampling, LikelihoodWeighting, ProposalAlone
+from pyprob_like.inference.methods.importance import ImportanceSampling, LikelihoodWeighting
 from pyprob_like.inference.methods.mh import MetropolisHastings
 from pyprob_like.inference.methods.smc import SequentialMonteCarlo
 from pyprob_like.inference.query import Method

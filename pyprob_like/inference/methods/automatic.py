@@ -1,16 +1,20 @@
 """The method "auto": go on to a slower method for as long as the diagnostics of the last one fail."""
 
+import math
+import time
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pyprob_like.errors import InferenceError, NoLikelihood, ReplayError
-from pyprob_like.inference.methods.importance import ProposalAlone, weighting_method
+from pyprob_like.inference.methods.alone import ProposalAlone, cannot_be_weighted
+from pyprob_like.inference.methods.importance import weighting_method
 from pyprob_like.inference.methods.mh import MetropolisHastings
 from pyprob_like.inference.methods.smc import SequentialMonteCarlo
 from pyprob_like.inference.query import Method, NothingPossible, Query
 from pyprob_like.inference.results import LEAST_ESS, Attempt, Posterior
+from pyprob_like.inference.results.diagnostics import LARGEST_PARETO_K
 from pyprob_like.inference.run_statistics import RunStatistics
 from pyprob_like.inference.weighted_traces import WeightedTraces
 from pyprob_like.parallel import child_seed
@@ -21,6 +25,11 @@ _BUDGET_SHARE = 0.4
 _FEWEST_EXECUTIONS = 1000
 #: An unbiased estimate is e³ times too high at most one time in twenty, however poor it is otherwise.
 _MOST_EXCESS_EVIDENCE = 3
+_FALLBACK_REASON = "Weights were not enough, and the slower methods that follow may use all of the budget. "
+#: Below so many samples, the bound on Pareto k is stricter than it is for any number of them.
+_FEW_SAMPLES = 2200
+#: Few weights are sound if so many and such a share are effective. From the second share on, k is too noisy to count.
+_LEAST_ESS_TO_JUDGE, _LEAST_SHARE, _SHARE_WITH_ANY_TAIL = 10, 0.05, 0.25
 
 
 class Automatic(Method):
@@ -31,7 +40,8 @@ class Automatic(Method):
 
     def run(self, query: Query) -> Posterior:
         try:
-            return _weights_then_slower_methods(query)
+            if query.presampled or not cannot_be_weighted(query.target, query.proposal, query.runner, query.seed):
+                return _weights_then_slower_methods(query)
         except NoLikelihood:
             if not query.target.names_read_by(query.proposal):
                 raise
@@ -41,7 +51,7 @@ class Automatic(Method):
 
 
 def _weights_then_slower_methods(query: Query) -> Posterior:
-    attempts, meter = _Attempts(query), query.meter
+    attempts, meter, started = _Attempts(query), query.meter, time.perf_counter()
 
     def is_worth_going_on() -> bool:
         # No method passes with so few samples.
@@ -52,6 +62,11 @@ def _weights_then_slower_methods(query: Query) -> Posterior:
         attempts.run(weighting_method(query))
     else:
         attempts.run(weighting_method(query), meter=meter.part(_BUDGET_SHARE), has_fallback=True)
+    attempts.settle_if_only_too_few()
+    if is_worth_going_on():
+        advice = "Ctrl-C ends that with the posterior so far, and budget= limits it."
+        seconds_each = (time.perf_counter() - started) / max(1, meter.spent)
+        query.runner.announce_if_long(int(min(meter.left, 1e15)), advice, _FALLBACK_REASON, seconds_each)
     if is_worth_going_on() and attempts.latest_statistics.report.draws_between_data:
         attempts.run(SequentialMonteCarlo(), meter=meter.part(_BUDGET_SHARE), seed=_stream(query, 1), has_fallback=True)
     if is_worth_going_on():
@@ -77,9 +92,11 @@ class _Attempts:
     def run(self, method: Method, **changes: Any) -> None:
         """Try a method on the query with some changes."""
         query, spent_before = self._query.subquery(method=method, **changes), self._query.meter.spent
+        concerns: tuple[str, ...] = ("it was interrupted",)
         try:
-            concerns = self._accept(method.run(query)).diagnostics.concerns
-            self._statistics = self.latest_statistics = query.target.statistics
+            with query.interruptible(self.particles):
+                concerns = self._accept(method.run(query)).diagnostics.concerns
+                self._statistics = self.latest_statistics = query.target.statistics
         except NothingPossible as error:
             concerns, self.latest_statistics = ("it found no execution of non-zero weight",), query.target.statistics
             # Only SMC can tell which observed value none can pass.
@@ -92,6 +109,20 @@ class _Attempts:
             self.is_settled = True
         self.is_settled |= not concerns
         self._attempts.append(Attempt(method.name, self._query.meter.spent - spent_before, concerns, method.title))
+
+    def settle_if_only_too_few(self) -> None:
+        """Try no other method if the weights are sound, and a few times as many of them would pass."""
+        if self._posterior is None or self.is_settled or self._query.target_ess is not None:
+            return
+        diagnostics = self._posterior.diagnostics
+        share = diagnostics.ess / diagnostics.num_samples
+        has_light_tail = share >= _SHARE_WITH_ANY_TAIL or not diagnostics.pareto_k > LARGEST_PARETO_K
+        if diagnostics.num_samples < _FEW_SAMPLES and diagnostics.ess >= _LEAST_ESS_TO_JUDGE and share >= _LEAST_SHARE:
+            self.is_settled = has_light_tail
+        if self.is_settled:
+            enough = 100 * math.ceil(max(2 * LEAST_ESS / share, 2 * diagnostics.num_samples) / 100)
+            concern = f"it has too few samples, where num_samples={enough} should do"
+            self._posterior.diagnostics = replace(diagnostics.with_concern(concern), advice="")
 
     def result(self) -> Posterior:
         """The last posterior, whose statistics become the query's own, with the record of all attempts."""

@@ -1,17 +1,13 @@
-"""Importance sampling, and its two special cases.
-
-With the prior as its proposal it is likelihood weighting. With no likelihood, it gives the proposal's own draws.
-"""
+"""Importance sampling. With the prior as its proposal it is likelihood weighting."""
 
 import math
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Mapping
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from pyprob_like.errors import ArgumentError, InferenceError, NoLikelihood
+from pyprob_like.errors import ArgumentError, NoLikelihood
 from pyprob_like.execution import Assumption, Model, Restart
 from pyprob_like.inference.proposals import Prior, Proposal
 from pyprob_like.inference.query import Method, Query
@@ -29,16 +25,21 @@ from pyprob_like.traces.together import SharedObservations, layout
 _GROWTH = 1.05
 #: Executions in which "is" with no network must meet an inline proposal.
 _EXECUTIONS_TO_MEET_INLINE = 128
-#: The network has learned from executions that survived. Where survival is down to noise, dropping counts it twice.
-_NOTABLE_LOSS = 0.1
+#: A run is spent on timing the simulator if it gets a trial anyway, or has no set budget and so many runs before it.
+_FEWEST_WORTH_TIMING = 5000
+_LONG_QUERY_ADVICE = "Ctrl-C ends it with the samples so far. A network's own draws, by network.infer, take none."
 
 
-def importance_sampling(query: Query) -> Posterior:
+def importance_sampling(query: Query, batch_size: int | None = None) -> Posterior:
     """Draw batches from the proposal, with the weights w = p(x, y) / q(x | y), until there are enough."""
     if query.presampled is None:
         total = max(1, query.meter.at_most(most_samples(query)))
-        batch_size = query.runner.batch_size(query.num_samples)
-        batches = query.map_with_seed(partial(weighted_batch, query.proposal), total, query.seed, batch_size)
+        job = partial(weighted_batch, query.proposal)
+        is_worth_timing = total >= _FEWEST_WORTH_TIMING and not query.spends_whole_budget
+        if (is_worth_timing or query.target.model.needs_trial) and not query.target.stops:
+            query.runner.time_simulator(query.target.job(job))
+            query.runner.announce_if_long(min(total, query.num_samples), _LONG_QUERY_ADVICE)
+        batches = query.map_with_seed(job, total, query.seed, batch_size or query.runner.batch_size(query.num_samples))
     else:
         traces, statistics = query.presampled
         query.target.record(statistics)
@@ -74,44 +75,8 @@ class ImportanceSampling(Method):
             # If these meet an inline proposal, the query starts over with it.
             size = min(_EXECUTIONS_TO_MEET_INLINE, query.target.model.limits.batch)
             list(query.map_with_seed(partial(weighted_batch, query.proposal), size, query.seed))
-        _require_proposal(query)
+        require_proposal(query)
         return importance_sampling(query)
-
-
-class ProposalAlone(Method):
-    """The proposal's own draws. Whatever it does not read or propose, no weight makes up for."""
-
-    name, title = "proposal", "the network alone"
-    advice = "For weights and an evidence, every output needs a noise distribution or a tolerance."
-    uses_inline_proposals = uses_chains = False
-    begins_with_importance_sampling = True
-
-    def run(self, query: Query) -> Posterior:
-        _require_proposal(query)
-        target, report = query.target, query.target.statistics.report
-        posterior = importance_sampling(replace(query, target=target.unscored()))
-        with_data = [
-            *(name for name in target.observations if name in target.observations.given),
-            *sorted(report.written),
-        ]
-        if unread := [name for name in with_data if name not in target.names_read_by(query.proposal)]:
-            raise InferenceError(
-                f"The network does not read {listed(map(repr, unread))}, so its own draws would ignore those data. "
-                "Train one on this simulator, and name any sample that is given data in Architecture(observed=...)."
-            )
-        concerns = ["it is approximate, since no likelihood has checked the network's draws"]
-        latents = [
-            site for site in posterior.traces.columns if site.kind == SAMPLE and site.label not in report.outputs
-        ]
-        if unproposed := dict.fromkeys(site.label for site in latents if not query.proposal.proposes(site)):
-            concerns.append(f"{listed(map(repr, unproposed))} came from the prior, whatever the data")
-        if (lost := float(np.mean(posterior.log_weights == -np.inf))) > _NOTABLE_LOSS:
-            concerns.append(
-                f"{lost:.0%} of the draws failed or did not fit the data and were dropped, which may make it too narrow"
-            )
-        concerns.extend(posterior.diagnostics.concerns)
-        posterior.diagnostics = replace(posterior.diagnostics, log_evidence=np.nan, concerns=tuple(concerns))
-        return posterior
 
 
 def weighting_method(query: Query) -> Method:
@@ -119,7 +84,7 @@ def weighting_method(query: Query) -> Method:
     return LikelihoodWeighting() if isinstance(query.proposal, Prior) else ImportanceSampling()
 
 
-def _require_proposal(query: Query) -> None:
+def require_proposal(query: Query) -> None:
     if isinstance(query.proposal, Prior):
         raise ArgumentError(f'The method "{query.method.name}" needs a network or a guide. Train one, or use "lw".')
 
@@ -133,21 +98,22 @@ def most_samples(query: Query) -> int:
 
 
 def take_enough(batches: Iterable[WeightedTraces], query: Query) -> WeightedTraces:
-    """Join batches until they end, the target ESS is reached or the time is up."""
-    taken, size, next_look = [], 0, 0.0
-    for batch in batches:
-        taken.append(batch)
-        size += len(batch)
-        if batch.finished.any():
-            query.target.statistics.report.check_spelling(query.target.observations)
-        if query.target_ess is None:
-            query.show_progress(size / query.num_samples, query.method.name)
-        elif size >= next_look:
-            next_look = _GROWTH * size
-            if _is_settled(taken, max(query.target_ess, LEAST_ESS), query):
+    """Join batches until they end, the target ESS is reached, the time is up or the user interrupts."""
+    taken, size, next_look = list[WeightedTraces](), 0, 0.0
+    with query.interruptible(taken):
+        for batch in batches:
+            taken.append(batch)
+            size += len(batch)
+            if batch.finished.any():
+                query.target.statistics.report.check_spelling(query.target.observations)
+            if query.target_ess is None:
+                query.show_progress(size / query.num_samples, query.method.name)
+            elif size >= next_look:
+                next_look = _GROWTH * size
+                if _is_settled(taken, max(query.target_ess, LEAST_ESS), query):
+                    break
+            if not query.meter.allows(0):
                 break
-        if not query.meter.allows(0):
-            break
     return WeightedTraces.concatenate(taken)
 
 

@@ -271,7 +271,10 @@ def _sample(chains: _Chains, total: int, is_promising: bool) -> Posterior:
     acceptance, steps, thinning, next_look = Acceptance(), 0, 1, per_chain
     while True:
         upcoming = range(steps + 1, steps + 1 + min(_STEPS_IN_SEGMENT, next_look - steps))
-        if progress := chains.advance(query.meter, [step % thinning == 0 for step in upcoming]):
+        progress = None
+        with query.interruptible(kept):
+            progress = chains.advance(query.meter, [step % thinning == 0 for step in upcoming])
+        if progress:
             kept.extend(progress.kept)
             acceptance.add(progress.acceptance)
             steps += len(upcoming)

@@ -14,7 +14,7 @@ from pyprob_like.errors import ArgumentError, SimulatorError
 from pyprob_like.execution import Counters, Events, describe_error
 from pyprob_like.inference.constraints import FixedValues
 from pyprob_like.inference.proposals.state import OverridingState, ProposalState, Proposed, RowProposals
-from pyprob_like.traces import Column, Observations, Site, Traces
+from pyprob_like.traces import Column, Observations, Site, Structure, Traces
 
 #: The controlled draws that the executions of a batch are made to repeat, if any are.
 FollowedDraws = Mapping[Site, Column] | None
@@ -101,6 +101,8 @@ class Proposal:
     is_user_written = True
     #: Whether it draws before it is asked. Forks would then share their future, so SMC makes none.
     draws_ahead = False
+    #: What the traces that it learned from had in common, if that is known.
+    structure: Structure | None = None
 
     @property
     def names_read(self) -> Collection[str]:
@@ -119,6 +121,12 @@ class Proposal:
     ) -> ProposalState:
         """Get ready for a batch of `size` executions. Draws that will not be `weighted` get no share of the prior."""
         return _SubclassState(self, ProposalState(), observations, size, weighted)
+
+    def sample_alone(
+        self, data_sets: Sequence[Observations], size: int, seed: np.random.SeedSequence
+    ) -> Iterator[Traces]:
+        """Draw `size` traces for each set of data with no simulator. Its `structure` must have fixed draws."""
+        raise NotImplementedError
 
     def before(self, fallback: "Proposal") -> "Proposal":
         """This proposal, with another for the draws that it leaves."""

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from pyprob_like.arrays import Array, Shape
-from pyprob_like.datasets import simulate
+from pyprob_like.datasets import prior_traces
 from pyprob_like.distributions import Distribution
 from pyprob_like.errors import ArgumentError, SimulatorError, warn
 from pyprob_like.execution import Batch, Counters, Events, Model, Simulator, answer_from_prior
@@ -65,6 +65,7 @@ class Guide:
         self.history: list[dict[str, float]] = []
         self.finished = True
         self.refinement: Refinement | None = None
+        self.runs: int | None = 0
 
     def __call__(self, data: Any) -> Any:
         return self.fn(data)
@@ -137,8 +138,8 @@ class _GuideProgram:
         """Find what it draws and whether it may be interleaved, unless that is known."""
         if self._reentrant is None:
             model = self.as_model(observations)
-            self.sites = [site for site in simulate(model, _TRIAL_SIZE, seed=0).columns if site.kind == SAMPLE]
-            self._reentrant = model.reentrant is not False
+            self.sites = [site for site in prior_traces(model, _TRIAL_SIZE, seed=0).columns if site.kind == SAMPLE]
+            self._reentrant = model.interleaves
 
     def as_model(self, observations: Observations) -> Model:
         """The guide with its argument bound, so that it can be run as a simulator is."""

@@ -162,6 +162,9 @@ class Diagnostics:
         pareto_k: How heavy the tail of the weights is.
         concerns: Each reason not to trust it, as a phrase. It is reliable if there are none.
         failures: The executions that were discarded.
+        runs: The runs of the simulator that it has cost. Checks for shared state, and executions that were stopped
+            before their first output, do not count.
+        interrupted: Whether Ctrl-C cut the query short.
         unknown_sites: By name, the draws that came from the prior because the network had never seen their site.
         unusual: Whether the data are far from all that the network learned from. Weights allow for that.
         attempts: Every method that was tried, in order.
@@ -196,6 +199,8 @@ class Diagnostics:
     chains: int = 0
     steps: int = 0
     acceptance: dict[str, float] = field(default_factory=dict)
+    runs: int = 0
+    interrupted: bool = False
     #: The method's name in a sentence, and its advice.
     title: str = field(default="", compare=False, repr=False)
     advice: str = field(default="", compare=False, repr=False)

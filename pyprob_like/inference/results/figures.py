@@ -1,40 +1,66 @@
 """What the plots of a posterior show. Matplotlib is imported only when one is drawn."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pyprob_like.arrays import Array, Shape
-from pyprob_like.datasets import simulate
+from pyprob_like.datasets import prior_traces
 from pyprob_like.errors import ArgumentError, InferenceWarning, SimulatorError
 from pyprob_like.execution import Simulator
 from pyprob_like.inference.results.diagnostics import Diagnostics
 from pyprob_like.inference.target import Target
-from pyprob_like.inference.weighted_traces import WeightedTraces
+from pyprob_like.progress import WHEN_SLOW
 from pyprob_like.traces import ObservedValues, Traces
 from pyprob_like.traces.traces import RETURN
 
 if TYPE_CHECKING:
     from pyprob_like.plots import PanelGrid
 
-_PRIOR_TRACES = 2000
+#: The runs of a simulator for one plot, and the traces in a plot of the prior where those cost next to nothing.
+RUNS_FOR_PLOT, CHEAP_PRIOR_TRACES = 250, 2000
+
+
+class RunsForPlots:
+    """The runs of a simulator that plots have made, which later plots use again."""
+
+    def __init__(self) -> None:
+        #: By what they are for and by the `id` of a simulator's `identity`. Each keeps that object alive.
+        self._traces: dict[tuple[str, int], tuple[object, Traces]] = {}
+
+    def prior(self, model: Simulator, shared: "RunsForPlots | None") -> Traces | None:
+        """Traces from the prior, which may come from `shared` runs. None if the simulator fails."""
+        key = "prior", id(model.identity)
+        shared = shared or self
+        if key not in self._traces and key not in shared._traces:
+            # A simulator may fail on outputs of its own that real data never resemble.
+            with warnings.catch_warnings(action="ignore", category=InferenceWarning), suppress(SimulatorError):
+                size = CHEAP_PRIOR_TRACES if model.runs_vectorized else RUNS_FOR_PLOT
+                self._traces[key] = model.identity, prior_traces(model, size, 0, WHEN_SLOW)
+        if (entry := self._traces.get(key) or shared._traces.get(key)) is None:
+            return None
+        self._traces[key] = shared._traces[key] = entry
+        return entry[1]
+
+    def predictions(self, model: Simulator, size: int, predict: Callable[[int], Traces]) -> Traces:
+        """At least `size` predictions, from `predict` unless there are that many already."""
+        key = "predictions", id(model.identity)
+        if key not in self._traces or len(self._traces[key][1]) < size:
+            self._traces[key] = model.identity, predict(size)
+        return self._traces[key][1]
 
 
 def marginals(
-    traces: WeightedTraces, diagnostics: Diagnostics, names: str | Sequence[str] | None, model: Simulator | None
+    traces: Traces, weights: Array, diagnostics: Diagnostics, names: str | Sequence[str] | None, prior: Traces | None
 ) -> "PanelGrid":
-    """The marginals of some names, over their priors if there is a model to simulate those from."""
+    """The marginals of some names, over those of the `prior` traces if there are any."""
     from pyprob_like import plots
 
-    prior = {}
-    if model is not None:
-        # A simulator may fail on outputs of its own that real data never resemble.
-        with warnings.catch_warnings(action="ignore", category=InferenceWarning), suppress(SimulatorError):
-            prior = simulate(model, _PRIOR_TRACES, seed=0).numbers()
-    return plots.marginals(_draws_to_plot(traces, names), traces.weights, prior, _caveat(diagnostics))
+    prior_draws = {} if prior is None else prior.numbers()
+    return plots.marginals(_draws_to_plot(traces, names), weights, prior_draws, _caveat(diagnostics))
 
 
 def chains(traces: Traces, diagnostics: Diagnostics, names: str | Sequence[str] | None) -> "PanelGrid":
@@ -54,7 +80,7 @@ def predictive(predicted: Traces, target: Target, diagnostics: Diagnostics) -> "
 
     outputs = {site.label for site in predicted.columns if site.is_output(target.observations.given)}
     draws = {name: values for name, values in predicted.numbers().items() if name in outputs}
-    all_data = target.all_data()
+    all_data = target.observations if outputs <= target.observations.keys() else target.all_data()
     data = {name: _padded(observed, draws[name].shape[1:]) for name in draws if (observed := all_data.get(name))}
     return plots.predictive(draws, data, _caveat(diagnostics))
 

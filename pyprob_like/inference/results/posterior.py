@@ -1,7 +1,9 @@
 """Weighted traces, and what can be read from them."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import copy
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -10,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from pyprob_like import storage
 from pyprob_like.arrays import Array
-from pyprob_like.errors import ArgumentError, UnknownNameError
+from pyprob_like.errors import ArgumentError, UnknownNameError, warn
 from pyprob_like.execution import Model, Simulator, as_model
+from pyprob_like.inference.completion import Deferred, completed
 from pyprob_like.inference.prediction import posterior_predictive
 from pyprob_like.inference.results import exports, figures
 from pyprob_like.inference.results.diagnostics import Attempt, Diagnostics, MethodWords
@@ -19,9 +22,11 @@ from pyprob_like.inference.results.summary import Summary
 from pyprob_like.inference.target import Target
 from pyprob_like.inference.weighted_traces import WeightedTraces
 from pyprob_like.inference.weights import Weights, by_element, weighted_mean, weighted_quantile, weighted_std
-from pyprob_like.parallel import seed_sequence
+from pyprob_like.parallel import child_seed, seed_sequence, supervise
+from pyprob_like.progress import WHEN_SLOW
 from pyprob_like.text import listed
-from pyprob_like.traces import Traces
+from pyprob_like.traces import Structure, Traces
+from pyprob_like.traces.traces import RETURN
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,7 +35,8 @@ if TYPE_CHECKING:
 
 AnyModel = Simulator | Callable[[], Any]
 
-_PREDICTIONS_IN_PLOT = 500
+#: The stream of a query's seed from which its samples are completed.
+_COMPLETION_STREAM = 2**32 - 2
 
 
 class Posterior:
@@ -39,6 +45,9 @@ class Posterior:
     `posterior[name]` and `results` are draws that mean nothing without their `weights`. `mean`, `std` and `quantile`
     apply the weights, element by element. Where only some traces have a value, they give its posterior given that it
     exists.
+
+    With no likelihood, the simulator is run no further than its last controlled draw. Tags, noise and `results` that
+    come later are computed when they are first read, at one run for each sample.
 
     Example:
         >>> def model():
@@ -63,24 +72,43 @@ class Posterior:
         self._weights = Weights(traces.log_weights)
         # A remote simulator may be gone by the time of a plot.
         self._model = model if isinstance(model, Model) else None
+        self._deferred: Deferred | None = None
+        #: The structure with the priors of these draws, if they are known without running the simulator.
+        self.fixed_priors: Structure | None = None
+        self._runs_for_plots = figures.RunsForPlots()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_model": None}
+        self._complete_if_quick()
+        deferred = self._deferred and Deferred(self._deferred.names)
+        return vars(self) | {"_model": None, "_deferred": deferred, "_runs_for_plots": figures.RunsForPlots()}
+
+    def __copy__(self) -> Self:
+        """Unlike a pickle, a copy keeps its simulator, and so has no reason to run it now."""
+        duplicate = object.__new__(type(self))
+        vars(duplicate).update(vars(self))
+        return duplicate
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        duplicate = self.__copy__()
+        for name in vars(self).keys() - {"_model", "_deferred", "_runs_for_plots"}:
+            setattr(duplicate, name, copy.deepcopy(getattr(self, name), memo))
+        return duplicate
 
     def __len__(self) -> int:
         return len(self.traces)
 
     def __contains__(self, name: object) -> bool:
-        return name in self.traces
+        return name in self.names
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.traces)
+        return iter(self.names)
 
     def __getitem__(self, name: str) -> Array:
         """Shape (n,), or (n, k) for a name reached k times, and then an array's own axes. Masked where absent."""
+        self._complete_for([name])
         if isinstance(name, str) and name in self.observations and name not in self.traces:
             raise UnknownNameError(f"{name!r} was observed, so it has no draws. See posterior.observations.")
-        return self.traces[name]
+        return self.traces[name] if name in self.traces else Traces.missing(name, self.names)
 
     def __repr__(self) -> str:
         trust = "reliable" if self.reliable else "APPROXIMATE" if self.approximate else "NOT reliable"
@@ -90,12 +118,23 @@ class Posterior:
     @property
     def names(self) -> list[str]:
         """The names of draws, tags and outputs with missing values."""
-        return self.traces.names
+        return list(dict.fromkeys([*self.traces.names, *(name for name in self.deferred if name != RETURN)]))
 
     @property
     def results(self) -> Array:
         """The return values."""
+        self._complete_for([RETURN])
         return self.traces.results
+
+    @property
+    def deferred(self) -> list[str]:
+        """The names for which the simulator has yet to be run, with "(return)" for the return value."""
+        return list(self._deferred.names) if self._deferred else []
+
+    @property
+    def runs(self) -> int:
+        """How many runs of the simulator it has cost, apart from those that check for shared state."""
+        return self.diagnostics.runs
 
     @property
     def weights(self) -> Array:
@@ -203,11 +242,42 @@ class Posterior:
         """
         traces = self.traces.resample(n, seed=seed)
         diagnostics = replace(self.diagnostics, ess=min(self.ess, float(n)), resampled=True)
-        return Posterior(traces, diagnostics, self.observations, self._model)
+        resampled = Posterior(traces, diagnostics, self.observations, self._model)
+        resampled._deferred, resampled.fixed_priors = self._deferred, self.fixed_priors
+        return resampled
+
+    def complete(
+        self, *, model: AnyModel | None = None, workers: int = 1, progress: bool | None = WHEN_SLOW
+    ) -> "Posterior":
+        """Compute whatever is `deferred`, with one run of the simulator for each sample. Reading it does that too.
+
+        Args:
+            model: The simulator. It is needed only if the posterior is from `Network.infer` or from a file.
+            workers, progress: As for `infer`.
+
+        Returns:
+            This posterior. Its draws and their weights are as they were.
+        """
+        if self._deferred is not None:
+            simulator = self._deferred.require_model() if model is None else as_model(model)
+            target = Target(simulator, self.observations).for_supervised_work().unscored()
+            seed = child_seed(seed_sequence(self.diagnostics.seed), _COMPLETION_STREAM)
+            with simulator.kept_closed():
+                self.traces = supervise(simulator, workers, partial(completed, target, self.traces, seed, progress))
+            self.diagnostics = replace(self.diagnostics, runs=self.runs + target.meter.runs)
+            self._deferred, self._model = None, simulator if isinstance(simulator, Model) else self._model
+        return self
+
+    def defer(self, deferred: Deferred, returned_draw: str | None = None) -> None:
+        """Note that the traces end at their last controlled draw. They may be known to return one of their draws."""
+        self._deferred = deferred if deferred.names else None
+        if returned_draw is not None:
+            self.traces.returned = np.ma.getdata(self.traces[returned_draw])[self.traces.finished]
 
     def summary(self) -> Summary:
         """The mean, spread and quantiles of every number, with the diagnostics. Print it, or call `to_dict`."""
-        return Summary.of(self.traces, self.weights, self.diagnostics)
+        summary = Summary.of(self._ready_traces(), self.weights, self.diagnostics)
+        return replace(summary, deferred=self.deferred, fuller=self._fuller_summary) if self._deferred else summary
 
     def predict(self, num_traces: int = 1000, *, model: AnyModel | None = None, seed: int | None = None) -> Traces:
         """Simulate new outputs from the posterior: the posterior predictive.
@@ -257,14 +327,25 @@ class Posterior:
         """
         return self.chains_sheet(names).show()
 
-    def marginals_sheet(self, names: str | Sequence[str] | None, model: Simulator | None) -> "PanelGrid":
-        """The figure of `plot`, before it is shown."""
-        return figures.marginals(self.traces, self.diagnostics, names, model)
+    def marginals_sheet(
+        self, names: str | Sequence[str] | None, model: Simulator | None, runs: figures.RunsForPlots | None = None
+    ) -> "PanelGrid":
+        """The figure of `plot`, before it is shown. Several posteriors may share their `runs`."""
+        self._complete_for([names] if isinstance(names, str) else names or [])
+        prior = None
+        if self.fixed_priors is not None:
+            prior = self.fixed_priors.sample_prior(figures.CHEAP_PRIOR_TRACES, np.random.default_rng(0))
+        elif model is not None:
+            prior = self._runs_for_plots.prior(model, runs)
+        return figures.marginals(self._ready_traces(), self.weights, self.diagnostics, names, prior)
 
-    def predictive_sheet(self, model: AnyModel | None) -> "PanelGrid":
-        """The figure of `plot_predictive`, before it is shown."""
-        predicted = self.predict(_PREDICTIONS_IN_PLOT, model=model, seed=0)
-        return figures.predictive(predicted, self._target(model), self.diagnostics)
+    def predictive_sheet(self, model: AnyModel | None, size: int = figures.RUNS_FOR_PLOT) -> "PanelGrid":
+        """The figure of `plot_predictive`, before it is shown, from at least `size` predictions."""
+        target = self._target(model)
+        predict = partial(self.predict, model=target.model, seed=0)
+        return figures.predictive(
+            self._runs_for_plots.predictions(target.model, size, predict), target, self.diagnostics
+        )
 
     def chains_sheet(self, names: str | Sequence[str] | None) -> "PanelGrid":
         """The figure of `plot_chains`, before it is shown."""
@@ -272,7 +353,8 @@ class Posterior:
 
     def to_dataframe(self) -> Any:
         """A pandas frame with a row for each sample: `weight`, `log_weight`, and each number. Use the weights."""
-        return exports.to_dataframe(self.traces, self._weights, self.diagnostics)
+        self._complete_if_quick()
+        return exports.to_dataframe(self._ready_traces(), self._weights, self.diagnostics)
 
     def to_csv(self, path: storage.PathLike) -> None:
         """Write the table of `to_dataframe` as CSV. This does not need pandas.
@@ -281,7 +363,8 @@ class Posterior:
             path: The file to write.
         """
         storage.check_writable(path)
-        storage.write_bytes(Path(path), memoryview(exports.to_csv(self.traces, self._weights)))
+        self._complete_if_quick()
+        storage.write_bytes(Path(path), memoryview(exports.to_csv(self._ready_traces(), self._weights)))
 
     def to_arviz(self, *, seed: int | None = None) -> Any:
         """Export the samples to ArviZ, which has no weights.
@@ -292,8 +375,9 @@ class Posterior:
         Returns:
             ArviZ's container, with the chains if there are any, and else as many draws by weight as are effective.
         """
+        self._complete_if_quick()
         return exports.to_arviz(
-            self.traces, self._weights, self.diagnostics, np.random.default_rng(seed_sequence(seed))
+            self._ready_traces(), self._weights, self.diagnostics, np.random.default_rng(seed_sequence(seed))
         )
 
     def save(self, path: storage.PathLike) -> None:
@@ -302,7 +386,10 @@ class Posterior:
         Args:
             path: The file to write.
         """
+        storage.check_writable(path)
+        self._complete_if_quick()
         content = {
+            "deferred": self.deferred,
             "traces": self.traces.to_tree(),
             "log_weights": self.log_weights,
             "diagnostics": self.diagnostics.to_tree(),
@@ -314,7 +401,38 @@ class Posterior:
     def from_tree(cls, tree: dict[str, Any], methods: Mapping[str, MethodWords]) -> Self:
         """The posterior in a file. Its verdict takes its words from the known `methods`."""
         traces = WeightedTraces.of(Traces.from_tree(tree["traces"]), np.asarray(tree["log_weights"], dtype=np.float64))
-        return cls(traces, Diagnostics.from_tree(tree["diagnostics"], methods), tree["observations"])
+        posterior = cls(traces, Diagnostics.from_tree(tree["diagnostics"], methods), tree["observations"])
+        posterior.defer(Deferred(tuple(tree["deferred"])))
+        return posterior
+
+    def _complete_for(self, names: Iterable[object]) -> None:
+        if any(name in self.deferred for name in names if isinstance(name, str)):
+            self.complete()
+
+    def _complete_if_quick(self) -> None:
+        """Before an export, run the simulator if that takes under a minute. Otherwise say what is left out."""
+        if self._deferred is not None and self._deferred.is_quick(self.traces, self.observations):
+            self.complete()
+        if self._deferred is not None:
+            warn(
+                f"Left out, because they need {len(self):,} runs of the simulator: {listed(map(repr, self.deferred))}. "
+                "posterior.complete(), or --complete, makes those runs."
+            )
+
+    def _fuller_summary(self, at_any_cost: bool) -> Summary:
+        if at_any_cost:
+            self.complete()
+        self._complete_if_quick()
+        return self.summary()
+
+    def _ready_traces(self) -> Traces:
+        """The traces without the deferred names, of which a few may have some values."""
+        traces, deferred = self.traces, self.deferred
+        if not deferred:
+            return traces
+        columns = {site: column for site, column in traces.columns.items() if site.label not in deferred}
+        returned = np.full(len(traces.returned), None) if RETURN in deferred else traces.returned
+        return Traces(columns, traces.endings, returned, traces.model)
 
     def _target(self, model: AnyModel | None) -> Target:
         simulator = self._model if model is None else model

@@ -1,8 +1,8 @@
 """A posterior in a few numbers, as a table or as JSON."""
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -50,6 +50,10 @@ class Summary(Mapping[str, Row]):
     diagnostics: Diagnostics
     #: The names that are outputs, of which some values were missing.
     outputs: frozenset[str]
+    #: The names that have no rows until the simulator is run, and what gives the summary after that. Its argument says
+    #: whether to run the simulator however long that takes.
+    deferred: Sequence[str] = ()
+    fuller: Callable[[bool], "Summary"] | None = field(default=None, compare=False)
 
     @classmethod
     def of(cls, traces: Traces, weights: Array, diagnostics: Diagnostics) -> Self:
@@ -65,6 +69,8 @@ class Summary(Mapping[str, Row]):
         for rows in (*self.variables.values(), self.result):
             if label in rows:
                 return rows[label]
+        if self.fuller and isinstance(label, str) and {label, label.rpartition("[")[0]} & {*self.deferred}:
+            return self.fuller(True)[label]
         raise KeyError(label)
 
     def __iter__(self) -> Iterator[str]:
@@ -75,13 +81,15 @@ class Summary(Mapping[str, Row]):
 
     def to_dict(self) -> dict[str, Any]:
         """The rows and the diagnostics as plain data for strict JSON, with None for a number that is not finite."""
+        fullest = self.fuller(False) if self.fuller else self
         content = {
             "reliable": not self.diagnostics.concerns,
             "approximate": self.diagnostics.approximate,
-            **self.diagnostics.to_tree(),
-            "variables": {label: row for rows in self.variables.values() for label, row in rows.items()},
-            "result": self.result,
-            "omitted": self.omitted,
+            **fullest.diagnostics.to_tree(),
+            "variables": {label: row for rows in fullest.variables.values() for label, row in rows.items()},
+            "result": fullest.result,
+            "omitted": fullest.omitted,
+            "deferred": fullest.deferred,
         }
         return _without_non_finite(content)
 
@@ -115,9 +123,11 @@ class Summary(Mapping[str, Row]):
         diagnostics = self.diagnostics
         notes = [
             f"{diagnostics.num_samples:,} samples by {diagnostics.title}, seed {diagnostics.seed}",
+            f"Runs of the simulator: {diagnostics.runs:,}{', until it was interrupted' * diagnostics.interrupted}",
             *_diagnostic_lines(diagnostics),
             f"{diagnostics.failures:,} executions failed and have weight zero" if diagnostics.failures else "",
             f"Not numbers of one shape, so not shown: {', '.join(self.omitted)}" if self.omitted else "",
+            f"Not computed, which takes a run for each sample: {', '.join(self.deferred)}" if self.deferred else "",
             *diagnostics.history.split("\n"),
         ]
         return list(filter(None, notes))

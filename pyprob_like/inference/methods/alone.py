@@ -1,0 +1,308 @@
+"""The method "proposal": a proposal's own draws, for data with no likelihood.
+
+Nothing that follows an execution's last controlled draw can change such a sample, so that part is not run. The
+network's `Structure` says where it begins, and one whole run on first use shows whether the simulator at hand agrees.
+"""
+
+import math
+import time
+import weakref
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyprob_like.errors import InferenceError, ObservationError
+from pyprob_like.execution import Simulator
+from pyprob_like.execution.timing import SLOW_SECONDS
+from pyprob_like.inference.completion import Deferred
+from pyprob_like.inference.methods.importance import importance_sampling, require_proposal, weighted_batch
+from pyprob_like.inference.proposals import Proposal
+from pyprob_like.inference.query import Method, Query
+from pyprob_like.inference.results import LEAST_ESS, Diagnostics, Posterior
+from pyprob_like.inference.results.diagnostics import ess_shortfall
+from pyprob_like.inference.run_statistics import EmittedValues
+from pyprob_like.inference.target import Target
+from pyprob_like.inference.weighted_traces import WeightedTraces
+from pyprob_like.parallel import Runner, child_seed
+from pyprob_like.text import listed, suggest
+from pyprob_like.traces import LOOP, SAMPLE, Observations, ObservedValues, Site, Structure, Traces
+from pyprob_like.traces.observations import require_defined
+from pyprob_like.traces.structure import Output
+from pyprob_like.traces.traces import RETURN
+
+#: The network has learned from executions that survived. Where survival is down to noise, dropping counts it twice.
+_NOTABLE_LOSS = 0.1
+#: So many executions are tried for one that finishes.
+_MOST_TRIES = 32
+#: The executions that look for a match of exact counts, and how many do if a run takes over so many seconds.
+_PILOT, _SLOW_PILOT, _SECONDS_FOR_SLOW_PILOT = 64, 16, 0.5
+#: The size of a slow simulator's batches, if its executions are quick as far as they are run.
+_STOPPED_BATCH = 256
+#: The stream of a query's seed for that pilot.
+_PILOT_STREAM = 2**32 - 3
+
+
+class ProposalAlone(Method):
+    """The proposal's own draws. Whatever it does not read or propose, no weight makes up for."""
+
+    name, title = "proposal", "the network alone"
+    advice = "Check it with calibrate. For weights and an evidence, every output needs noise or a tolerance."
+    uses_inline_proposals = uses_chains = False
+    begins_with_importance_sampling = True
+
+    def run(self, query: Query) -> Posterior:
+        require_proposal(query)
+        target, proposal = query.target, query.proposal
+        _require_data_read(target, proposal)
+        shortcut = None if query.presampled else Shortcut.of(target, proposal)
+        if shortcut is not None:
+            _require_data_read(target, proposal, sorted(shortcut.written))
+            target.statistics.report.written |= shortcut.written
+            target.statistics.report.without_data.update(shortcut.structure.outputs.keys() - target.observations.keys())
+        if shortcut is not None and shortcut.needs_no_model:
+            size = query.num_samples if query.target_ess is None else max(math.ceil(query.target_ess), LEAST_ESS)
+            (traces,) = proposal.sample_alone([target.data_shown_to(proposal)], size, query.seed)
+            posterior = own_posterior(traces, proposal, target.observations, target.model)
+        else:
+            posterior = _run_simulator(query, shortcut)
+        if shortcut is not None and (shortcut.needs_no_model or target.statistics.stopped):
+            names = _deferred_names(shortcut.structure, target.data_shown_to(proposal), shortcut.needs_no_model)
+            posterior.defer(Deferred(names, target.model, shortcut.first_run_seconds), shortcut.structure.returned_draw)
+        return posterior
+
+
+class Shortcut(NamedTuple):
+    """How little of a simulator has to be run for a network's own draws."""
+
+    #: That of the training traces and of the simulator at hand together.
+    structure: Structure
+    #: Whether the priors are the constants that the network has. Otherwise executions run to the structure's stops.
+    needs_no_model: bool
+    first_run_seconds: float
+    #: The outputs whose data are written into the simulator.
+    written: set[str]
+
+    @classmethod
+    def of(cls, target: Target, proposal: Proposal) -> "Shortcut | None":
+        """None if executions must be run to their ends, as when the simulator is not the one of the training traces."""
+        trained = proposal.structure
+        if trained is None or (first := _first_run(target, proposal)) is None:
+            return None
+        structure, sources = trained.merged(first.structure), (trained, first.structure)
+        for name, observed in target.observations.items():
+            if name not in structure.outputs:
+                return None
+            # One run cannot tell whether a size varies. It only shows that the data may have that size too.
+            if observed is not None and not any(name in s.outputs and s.outputs[name].fits(observed) for s in sources):
+                _require_fit(
+                    name, observed, first.structure.outputs.get(name, structure.outputs[name]), "The simulator emits"
+                )
+            if observed is not None and not structure.outputs[name].allows_nan:
+                require_defined(name, observed)
+        if first.has_marked_loop:  # Traces show neither its rejected tries, nor the prior that remains.
+            return None
+        if not structure.factors and trained.has_priors_of(first.structure):
+            # The simulator may have been changed since its first run.
+            now = _one_run(target, proposal, first.structure.stops) if target.model.can_stop_early else first
+            if now is not None and trained.has_priors_of(now.structure):
+                return cls(structure, True, first.seconds, first.written)
+        ends_alike = first.structure.last_addresses.keys() <= trained.last_addresses.keys()
+        if target.model.can_stop_early and ends_alike and structure.stops and structure.stops == trained.stops:
+            return cls(structure, False, first.seconds, first.written)
+        return None
+
+
+def cannot_be_weighted(target: Target, proposal: Proposal, runner: Runner, seed: np.random.SeedSequence) -> bool:
+    """Whether a few runs show that the data have no likelihood, or are exact counts that none of them match."""
+    if (trained := proposal.structure) is None or not trained.lacks_noise_model:
+        return False
+    with_data = [name for name in target.observations if name in target.observations.given]
+    _require_known_names(target, [name for name in with_data if name not in trained.names])
+
+    def outputs_in(structure: Structure) -> list[Output]:
+        return [structure.outputs[name] for name in with_data if name in structure.outputs]
+
+    def are_rare_counts(output: Output) -> bool:
+        return output.is_exact_count and not trained.counts_repeat
+
+    if all(output.has_likelihood and not are_rare_counts(output) for output in outputs_in(trained)):
+        return False
+    if (first := _first_run(target, proposal)) is None:
+        return False
+    if not all(output.has_likelihood for output in outputs_in(first.structure)):
+        return True
+    if not any(map(are_rare_counts, outputs_in(first.structure))):
+        return False
+    # One at a time, so that the first match ends the pilot, and no audit adds to it.
+    jobs = [(target.job(partial(weighted_batch, proposal)), 1)] * (
+        _SLOW_PILOT if first.seconds > _SECONDS_FOR_SLOW_PILOT else _PILOT
+    )
+    is_refused = False
+    for trace, statistics in runner.run_each(jobs, child_seed(seed, _PILOT_STREAM)):
+        target.meter.spend(statistics.executions)
+        is_refused |= "ExactCount" in statistics.report.refusing_families
+        if trace.log_weights[0] > -np.inf:
+            return False
+    return is_refused
+
+
+def posteriors_without_model(
+    network: Proposal, data_sets: Sequence[Observations], size: int, seed: np.random.SeedSequence
+) -> list[Posterior]:
+    """A network's own posterior for each set of data, which `require_outputs` has passed."""
+    structure, posteriors = network.structure, []
+    assert structure is not None
+    for traces, data in zip(network.sample_alone(data_sets, size, seed), data_sets, strict=True):
+        posterior = own_posterior(traces, network, data, None)
+        posterior.defer(Deferred(_deferred_names(structure, data, True)), structure.returned_draw)
+        if structure.factors:
+            concern = "the simulator's factors rule out some draws, which the network has only learned to avoid"
+            posterior.diagnostics = posterior.diagnostics.with_concern(concern)
+        posteriors.append(posterior)
+    return posteriors
+
+
+def require_outputs(network: Proposal, data: Observations) -> None:
+    """Raise unless the data are of outputs that the network reads, and have the sizes that those had in training."""
+    assert network.structure is not None
+    names = [name for name in network.names_read if name in network.structure.outputs]
+    for name, observed in data.items():
+        if name not in names:
+            raise ObservationError(
+                f"The network does not read {name!r}.{suggest(name, names)} It reads {listed(map(repr, names))}."
+            )
+        if observed is not None:
+            _require_fit(name, observed, network.structure.outputs[name], "In training the simulator emitted")
+        if not network.structure.outputs[name].allows_nan:
+            require_defined(name, observed)
+
+
+def own_posterior(traces: Traces, network: Proposal, data: Observations, model: Simulator | None) -> Posterior:
+    """The posterior whose samples are these traces of the network's fixed draws."""
+    structure, size = network.structure, len(traces)
+    assert structure is not None
+    draws = {name for name, output in structure.outputs.items() if output.sites[0].kind == SAMPLE}
+    missing_draws = [name for name in data if data[name] is None and name in draws]
+    noise = [*(name for name in structure.noise if name not in data), *missing_draws]
+    concerns = (
+        *_concerns(network, data, list(traces.columns), noise),
+        *filter(None, [ess_shortfall(size, size, None)]),
+    )
+    method = ProposalAlone
+    diagnostics = Diagnostics(
+        method.name, size, float(size), concerns=concerns, title=method.title, advice=method.advice
+    )
+    posterior = Posterior(WeightedTraces.of(traces, np.zeros(size)), diagnostics, data.plain(), model)
+    posterior.fixed_priors = structure
+    return posterior
+
+
+def _run_simulator(query: Query, shortcut: Shortcut | None) -> Posterior:
+    """Draw from the proposal in executions of the simulator, which are stopped early if there is a shortcut."""
+    target, report = query.target, query.target.statistics.report
+    stops, batch_size = shortcut.structure.stops if shortcut else None, None
+    if (
+        stops
+        and target.model.is_slow
+        and (run := _one_run(target, query.proposal, stops))
+        and run.seconds < SLOW_SECONDS
+    ):
+        batch_size = min(target.model.limits.batch, _STOPPED_BATCH)  # The slow part is not run.
+    posterior = importance_sampling(replace(query, target=target.unscored(stops)), batch_size)
+    _require_data_read(target, query.proposal, sorted(report.written))
+    latents = [site for site in posterior.traces.columns if site.kind == SAMPLE and site.label not in report.outputs]
+    concerns = _concerns(query.proposal, target.observations, latents, shortcut.structure.noise if shortcut else ())
+    if (lost := float(np.mean(posterior.log_weights == -np.inf))) > _NOTABLE_LOSS:
+        concerns.append(
+            f"{lost:.0%} of the draws failed or did not fit the data and were dropped, which may make it too narrow"
+        )
+    concerns.extend(posterior.diagnostics.concerns)
+    posterior.diagnostics = replace(posterior.diagnostics, log_evidence=np.nan, concerns=tuple(concerns))
+    return posterior
+
+
+def _concerns(proposal: Proposal, data: Observations, latents: Sequence[Site], noise: Sequence[str]) -> list[str]:
+    concerns = ["it is approximate, since no likelihood has checked the network's draws"]
+    if unproposed := dict.fromkeys([*(site.label for site in latents if not proposal.proposes(site)), *noise]):
+        concerns.append(f"{listed(map(repr, unproposed))} came from the prior, whatever the data")
+    for name, output in proposal.structure.outputs.items() if proposal.structure else ():
+        if (observed := data.get(name)) is not None and not (output.fits(observed) and output.covers(observed)):
+            concerns.append(f"no training trace had data of the size that {name!r} has")
+    return concerns
+
+
+def _deferred_names(structure: Structure, data: Observations, has_draws_only: bool) -> tuple[str, ...]:
+    """What a whole run would add to traces that end at their last controlled draw, or have those draws alone."""
+    others = [name for name, is_late in structure.others.items() if is_late or has_draws_only]
+    gaps = [name for name in structure.outputs if (observed := data.get(name)) is None or not observed.complete]
+    return tuple(name for name in (*others, *gaps) if name != RETURN or structure.returned_draw is None)
+
+
+def _require_fit(name: str, observed: ObservedValues, output: Output, source: str) -> None:
+    if not output.fits(observed):
+        emitted = EmittedValues({site.shape for site in output.sites}, {output.fewest, output.most})
+        raise ObservationError(
+            f"The observation {name!r} has {observed}. {source} {emitted} under "
+            "that name. The number and shape of the values must agree exactly; mark a gap with None."
+        )
+
+
+def _require_known_names(target: Target, doubtful: Sequence[str]) -> None:
+    """Raise the usual error for a name that the simulator lacks, if one run does not reach all the `doubtful` ones."""
+    if doubtful:
+        view = target.for_supervised_work(target.meter).unscored()
+        report, trace = view.statistics.report, view.generate(1, seed=np.random.default_rng(0))
+        if trace.finished.all() and not set(doubtful) <= {*report.outputs, *report.latents}:
+            report.check(Observations(dict.fromkeys(doubtful)))
+
+
+def _require_data_read(target: Target, proposal: Proposal, written: Sequence[str] = ()) -> None:
+    with_data = [*(name for name in target.observations if name in target.observations.given), *written]
+    if unread := [name for name in with_data if name not in target.names_read_by(proposal)]:
+        _require_known_names(target, [name for name in unread if name not in written])
+        raise InferenceError(
+            f"The network does not read {listed(map(repr, unread))}, so its own draws would ignore those data. "
+            "Train one on this simulator, and name any sample that is given data in Architecture(observed=...)."
+        )
+
+
+class _Run(NamedTuple):
+    """What one execution showed of a simulator."""
+
+    structure: Structure
+    has_marked_loop: bool
+    seconds: float
+    written: set[str]
+
+
+#: By a simulator's `identity`, or for a method its object; and then by its code and the names that were given data.
+_first_runs: "weakref.WeakKeyDictionary[Any, dict[Hashable, _Run]]" = weakref.WeakKeyDictionary()
+
+
+def _first_run(target: Target, proposal: Proposal) -> _Run | None:
+    """One whole run, which is made again only if the simulator's code or constants are seen to change."""
+    identity, runs = target.model.identity, dict[Hashable, _Run]()
+    with suppress(TypeError):  # Not every callable can be a key.
+        runs = _first_runs.setdefault(getattr(identity, "__self__", identity), runs)
+    key = target.model.code_digest(), target.observations.given
+    if key not in runs and (run := _one_run(target, proposal, None)) is not None:
+        runs[key] = run
+    return runs.get(key)
+
+
+def _one_run(target: Target, proposal: Proposal, stops: dict[str, int] | None) -> _Run | None:
+    """Run executions, as far as the `stops` if there are any, until one gets there. None if none does."""
+    view, rng = target.for_supervised_work(target.meter).unscored(stops), np.random.default_rng(0)
+    for _ in range(_MOST_TRIES):
+        started = time.perf_counter()
+        trace = view.generate(1, proposal=proposal, seed=rng)
+        seconds = time.perf_counter() - started
+        if (structure := Structure.of(trace, target.observations.given)) is not None:
+            return _Run(
+                structure, any(site.kind == LOOP for site in trace.columns), seconds, view.statistics.report.written
+            )
+    return None
