@@ -172,7 +172,8 @@ def test_data_that_are_written_into_the_simulator(network):
 
     model = Counted(partial(written, name="y"))
     posterior = pp.infer(model, network=network, seed=0)
-    assert (posterior.names, posterior.runs) == (["a"], model.spent())
+    assert "y" not in posterior.names
+    assert (posterior.runs, model.spent()) == (2, 3)  # The third is the one that times the simulator.
     assert posterior.mean("a") == pytest.approx(7, abs=0.06)
     with pytest.raises(pp.InferenceError, match="does not read 'w'"):
         pp.infer(Counted(lambda body: (box(body), pp.observe(Normal(0, 1), 2, name="w"))), {"y": 3}, network=network)

@@ -40,10 +40,10 @@ _NOTABLE_LOSS = 0.1
 _MOST_TRIES = 32
 #: The executions that look for a match of exact counts, and how many do if a run takes over so many seconds.
 _PILOT, _SLOW_PILOT, _SECONDS_FOR_SLOW_PILOT = 64, 16, 0.5
-#: The size of a slow simulator's batches, if its executions are quick as far as they are run.
-_STOPPED_BATCH = 256
 #: The stream of a query's seed for that pilot.
 _PILOT_STREAM = 2**32 - 3
+#: The size of a slow simulator's batches, if its executions are quick as far as they are run.
+_STOPPED_BATCH = 256
 
 
 class ProposalAlone(Method):
@@ -66,7 +66,7 @@ class ProposalAlone(Method):
         if shortcut is not None and shortcut.needs_no_model:
             size = query.num_samples if query.target_ess is None else max(math.ceil(query.target_ess), LEAST_ESS)
             (traces,) = proposal.sample_alone([target.data_shown_to(proposal)], size, query.seed)
-            posterior = own_posterior(traces, proposal, target.observations, target.model)
+            posterior = _approximate_posterior(traces, proposal, target.observations, target.model)
         else:
             posterior = _run_simulator(query, shortcut)
         if shortcut is not None and (shortcut.needs_no_model or target.statistics.stopped):
@@ -98,9 +98,8 @@ class Shortcut(NamedTuple):
                 return None
             # One run cannot tell whether a size varies. It only shows that the data may have that size too.
             if observed is not None and not any(name in s.outputs and s.outputs[name].fits(observed) for s in sources):
-                _require_fit(
-                    name, observed, first.structure.outputs.get(name, structure.outputs[name]), "The simulator emits"
-                )
+                output = first.structure.outputs.get(name, structure.outputs[name])
+                _require_fit(name, observed, output, "The simulator emits")
             if observed is not None and not structure.outputs[name].allows_nan:
                 require_defined(name, observed)
         if first.has_marked_loop:  # Traces show neither its rejected tries, nor the prior that remains.
@@ -138,9 +137,8 @@ def cannot_be_weighted(target: Target, proposal: Proposal, runner: Runner, seed:
     if not any(map(are_rare_counts, outputs_in(first.structure))):
         return False
     # One at a time, so that the first match ends the pilot, and no audit adds to it.
-    jobs = [(target.job(partial(weighted_batch, proposal)), 1)] * (
-        _SLOW_PILOT if first.seconds > _SECONDS_FOR_SLOW_PILOT else _PILOT
-    )
+    size = _SLOW_PILOT if first.seconds > _SECONDS_FOR_SLOW_PILOT else _PILOT
+    jobs = [(target.job(partial(weighted_batch, proposal)), 1)] * size
     is_refused = False
     for trace, statistics in runner.run_each(jobs, child_seed(seed, _PILOT_STREAM)):
         target.meter.spend(statistics.executions)
@@ -157,7 +155,7 @@ def posteriors_without_model(
     structure, posteriors = network.structure, []
     assert structure is not None
     for traces, data in zip(network.sample_alone(data_sets, size, seed), data_sets, strict=True):
-        posterior = own_posterior(traces, network, data, None)
+        posterior = _approximate_posterior(traces, network, data, None)
         posterior.defer(Deferred(_deferred_names(structure, data, True)), structure.returned_draw)
         if structure.factors:
             concern = "the simulator's factors rule out some draws, which the network has only learned to avoid"
@@ -181,7 +179,7 @@ def require_outputs(network: Proposal, data: Observations) -> None:
             require_defined(name, observed)
 
 
-def own_posterior(traces: Traces, network: Proposal, data: Observations, model: Simulator | None) -> Posterior:
+def _approximate_posterior(traces: Traces, network: Proposal, data: Observations, model: Simulator | None) -> Posterior:
     """The posterior whose samples are these traces of the network's fixed draws."""
     structure, size = network.structure, len(traces)
     assert structure is not None
@@ -205,12 +203,8 @@ def _run_simulator(query: Query, shortcut: Shortcut | None) -> Posterior:
     """Draw from the proposal in executions of the simulator, which are stopped early if there is a shortcut."""
     target, report = query.target, query.target.statistics.report
     stops, batch_size = shortcut.structure.stops if shortcut else None, None
-    if (
-        stops
-        and target.model.is_slow
-        and (run := _one_run(target, query.proposal, stops))
-        and run.seconds < SLOW_SECONDS
-    ):
+    stopped_run = _one_run(target, query.proposal, stops) if stops and target.model.is_slow else None
+    if stopped_run is not None and stopped_run.seconds < SLOW_SECONDS:
         batch_size = min(target.model.limits.batch, _STOPPED_BATCH)  # The slow part is not run.
     posterior = importance_sampling(replace(query, target=target.unscored(stops)), batch_size)
     _require_data_read(target, query.proposal, sorted(report.written))
@@ -302,7 +296,6 @@ def _one_run(target: Target, proposal: Proposal, stops: dict[str, int] | None) -
         trace = view.generate(1, proposal=proposal, seed=rng)
         seconds = time.perf_counter() - started
         if (structure := Structure.of(trace, target.observations.given)) is not None:
-            return _Run(
-                structure, any(site.kind == LOOP for site in trace.columns), seconds, view.statistics.report.written
-            )
+            has_marked_loop = any(site.kind == LOOP for site in trace.columns)
+            return _Run(structure, has_marked_loop, seconds, view.statistics.report.written)
     return None
