@@ -1,11 +1,12 @@
 """Figures of posteriors and diagnostics, drawn from plain arrays. Importing this package loads matplotlib.
 
 Each function returns a `PanelGrid`, which can be shown or rendered as a picture. Draws are arrays of shape (n, ...) by
-name, and may be masked. A `warning` is text to show above the panels, or "".
+name, and may be masked. A `warning` is text to show above the panels, or "". The `repeated` names are those
+whose second axis counts the times that a statement was reached.
 """
 
 from pyprob_like.plots.checks import calibration, chains, predictive, training
-from pyprob_like.plots.marginals import marginals
+from pyprob_like.plots.marginals import corner, marginals
 from pyprob_like.plots.sheet import PanelGrid
 
-__all__ = ["PanelGrid", "calibration", "chains", "marginals", "predictive", "training"]
+__all__ = ["PanelGrid", "calibration", "chains", "corner", "marginals", "predictive", "training"]

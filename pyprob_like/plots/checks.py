@@ -1,6 +1,6 @@
 """Plots by which to check a model, a network or a run."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -9,7 +9,8 @@ from scipy import stats
 
 from pyprob_like.arrays import Array
 from pyprob_like.plots.marginals import bin_edges, histogram, scalars
-from pyprob_like.plots.sheet import DATA, FAINT, MAIN, PanelGrid, bands, label, legend, present
+from pyprob_like.plots.scales import MOST_SPLIT, Part, split_by_scale
+from pyprob_like.plots.sheet import DATA, FAINT, MAIN, PanelGrid, bands, label, left_out, legend, present
 from pyprob_like.traces.observations import UNDEFINED
 
 #: At most so many names get a panel, and so many chains are drawn in one.
@@ -20,17 +21,19 @@ _RANK_BINS = 10
 _WIDE = (5.2, 2.8)
 
 
-def predictive(draws: Mapping[str, Array], data: Mapping[str, Array], warning: str) -> PanelGrid:
-    """Plot equally weighted posterior predictive draws of each output, under its data. An array is flattened.
+def predictive(
+    draws: Mapping[str, Array], data: Mapping[str, Array], repeated: Container[str], warning: str
+) -> PanelGrid:
+    """Plot equally weighted posterior predictive draws of each output, under its data.
+
+    Elements in different units get a panel each. Any other array is flattened into a series.
 
     An undefined value is NaN among the draws and `UNDEFINED` among the data. Such data are marked on the lower edge,
     and the legend has the share of such draws.
     """
 
-    def panel(name: str, axes: Axes) -> None:
-        predicted = draws[name].reshape(len(draws[name]), -1)
+    def panel(name: str, predicted: Array, observed: Array, with_legend: bool, axes: Axes) -> None:
         weights = np.ones(len(predicted))
-        observed = np.ravel(data.get(name, []))
         (undefined,) = np.nonzero(observed == UNDEFINED)
         observed = np.where(observed == UNDEFINED, np.nan, observed)
         if share := np.isnan(np.ma.compressed(predicted)).mean():
@@ -53,11 +56,29 @@ def predictive(draws: Mapping[str, Array], data: Mapping[str, Array], warning: s
                 axes.plot([], [], "x", color=DATA, label="data: undefined")
             else:
                 axes.vlines(observed, 0, 1, transform=axes.get_xaxis_transform(), color=DATA, label="data")
+            axes.set_yticks([])
+            axes.spines["left"].set_visible(False)
             label(axes, name)
-        legend(axes)
+        if with_legend or share or undefined.size or predicted.shape[1] > 1:
+            legend(axes)
 
-    names = [name for name, predicted in draws.items() if np.ma.count(predicted)]
-    return PanelGrid([partial(panel, name) for name in names[:_MOST_PANELS]], warning, 2, _WIDE)
+    outputs = []
+    for name, values in draws.items():
+        observed = np.asarray(data.get(name, np.full(values.shape[1:], np.nan)))
+        parts = [Part(name, ())]
+        # Data of another length than the predictions can only be a series.
+        if observed.size == values[0].size:
+            observed = observed.reshape(values.shape[1:])
+            parts = split_by_scale(name, values, np.ones(len(values)), name in repeated)
+        for part in parts:
+            if np.ma.count(predicted := values[:, *part.where].reshape(len(values), -1)):
+                outputs.append((part.label, predicted, np.ravel(observed[part.where]) if name in data else np.empty(0)))
+    first_single = next((name for name, predicted, _ in outputs if predicted.shape[1] == 1), None)
+    panels = [partial(panel, *output, output[0] == first_single) for output in outputs[:MOST_SPLIT]]
+    columns, size = (2, _WIDE) if len(panels) <= 2 else (4, (2.6, 1.9))
+    if any(predicted.shape[1] > 1 for _, predicted, _ in outputs):
+        columns, size = (2, _WIDE) if len(panels) <= 6 else (3, (3.5, 2.1))
+    return PanelGrid(panels, warning, columns, size, left_out([name for name, _, _ in outputs[MOST_SPLIT:]]))
 
 
 def chains(draws: Mapping[str, Array], count: int, warning: str) -> PanelGrid:

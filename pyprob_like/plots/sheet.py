@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,10 +13,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from pyprob_like.arrays import Array
-from pyprob_like.text import printable
+from pyprob_like.text import listed, printable
 
 #: The colours of the main result, of references such as the prior, of observed data, and of warnings.
 MAIN, FAINT, DATA, ALARM = "#2a6fb0", "#9a9a9a", "#1a1a1a", "#b3261e"
+#: The colours of known true values, and of notes.
+TRUTH, _NOTE = "#d95f02", "#555555"
 #: A label with more characters is cut short.
 _LONGEST_LABEL = 40
 #: A longer series is thinned to this many indices.
@@ -36,6 +39,10 @@ class PanelGrid:
     columns: int = 4
     #: The width and the height of one panel, in inches.
     size: tuple[float, float] = (2.6, 2.2)
+    #: Text that is shown below the panels, such as what they leave out.
+    notes: Sequence[str] = ()
+    #: Whether the panels fill a lower triangle, row by row, and share their axes as in a corner plot.
+    triangular: bool = False
 
     def show(self) -> Figure:
         """Draw the panels in a figure of pyplot's, which `pyplot.show` and notebooks display."""
@@ -54,16 +61,39 @@ class PanelGrid:
     def _fill(self, figure: Figure) -> Figure:
         columns = max(1, min(self.columns, len(self.panels)))
         rows = max(1, math.ceil(len(self.panels) / columns))
-        figure.set_size_inches(max(4, columns * self.size[0]), rows * self.size[1] + 0.3 * bool(self.warning))
+        places = [divmod(position, columns) for position in range(len(self.panels))]
+        if self.triangular and self.panels:
+            rows, places = columns, [(row, column) for row in range(columns) for column in range(row + 1)]
+        width = max(4, columns * self.size[0])
+        lines = [line for note in self.notes for line in textwrap.wrap(printable(note), int(15 * width))]
+        figure.set_size_inches(width, rows * self.size[1] + 0.3 * bool(self.warning) + 0.15 * len(lines))
         figure.set_layout_engine("constrained")
-        for position, panel in enumerate(self.panels, start=1):
-            axes = figure.add_subplot(rows, columns, position)
+        grid = figure.add_gridspec(rows, columns)
+        axes_at = {place: figure.add_subplot(grid[place]) for place in places}
+        for ((row, column), axes), panel in zip(axes_at.items(), self.panels, strict=True):
+            if self.triangular and column < row:
+                axes.sharex(axes_at[column, column])
+                if column:
+                    axes.sharey(axes_at[row, 0])
             axes.spines[["top", "right"]].set_visible(False)
             axes.tick_params(labelsize=8)
-            axes.locator_params(nbins=5)
+            axes.locator_params(nbins=4 if self.size[0] < 3 else 5)
+            axes.ticklabel_format(scilimits=(-3, 5))
+            for axis in (axes.xaxis, axes.yaxis):
+                axis.get_offset_text().set_fontsize(7)
             panel(axes)
+            if self.triangular:
+                axes.tick_params("x", labelrotation=45)
+                axes.xaxis.labelpad = 10
+                for text in (axes.xaxis.label, axes.yaxis.label):
+                    text.set_text(textwrap.fill(text.get_text(), int(12 * self.size[0])))
+                axes.label_outer()
+        if self.triangular:
+            figure.align_labels()
         if self.warning:
             figure.suptitle(self.warning, color=ALARM, fontsize=10)
+        if lines:
+            figure.supxlabel("\n".join(lines), color=_NOTE, fontsize=8, parse_math=False, usetex=False)
         return figure
 
 
@@ -80,10 +110,25 @@ def legend(axes: Axes) -> None:
     axes.legend(fontsize=7, frameon=False)
 
 
+def remark(axes: Axes, text: str) -> None:
+    """Write a few small words above a panel's right corner."""
+    axes.set_title(text, loc="right", color=_NOTE, fontsize=7, pad=2)
+
+
+def left_out(labels: Sequence[str]) -> list[str]:
+    """Return the note that names what a figure has no room for, or no note if there are no `labels`."""
+    return [f"No room for {listed(labels, 6)}."] if labels else []
+
+
+def as_floats(values: Array) -> Array:
+    """Convert draws to floats, with NaN where they are masked."""
+    return np.ma.asarray(values, dtype=np.float64).filled(np.nan)
+
+
 def present(values: Array, weights: Array) -> tuple[Array, Array]:
     """Return the draws of one element that are unmasked, finite and of positive weight, and their weights."""
-    data = np.ma.getdata(values).astype(np.float64)
-    kept = ~np.ma.getmaskarray(values) & np.isfinite(data) & (weights > 0)
+    data = as_floats(values)
+    kept = np.isfinite(data) & (weights > 0)
     return data[kept], weights[kept]
 
 

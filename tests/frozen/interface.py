@@ -19,8 +19,8 @@ MEMBERS = {
     "Network": "infer log_prob mode save plot observed",
     "Particles": "log_weights weights advance fork finish",
     "Posterior": "names results weights log_weights ess log_evidence pareto_k r_hat reliable approximate method "
-    "attempts failures mean std quantile resample summary predict plot plot_predictive plot_chains to_dataframe "
-    "to_csv to_arviz save runs deferred complete",
+    "attempts failures mean std quantile resample summary predict plot plot_corner plot_predictive plot_chains "
+    "to_dataframe to_csv to_arviz save runs deferred complete",
     "Proposal": "distribution",
     "Query": "target proposal num_samples target_ess chains rng can_afford map weighted_posterior chain_posterior",
     "Refinement": "steps num_observations held_out skipped ess_share_before ess_share_after log_evidence_before "

@@ -1,11 +1,13 @@
 """What the plots of a posterior show. Matplotlib is imported only when one is drawn."""
 
+import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pyprob_like.arrays import Array, Shape
 from pyprob_like.datasets import prior_traces
@@ -15,13 +17,15 @@ from pyprob_like.inference.results.diagnostics import Diagnostics
 from pyprob_like.inference.target import Target
 from pyprob_like.progress import WHEN_SLOW
 from pyprob_like.traces import ObservedValues, Traces
-from pyprob_like.traces.traces import RETURN
+from pyprob_like.traces.traces import RETURN, element_label
 
 if TYPE_CHECKING:
     from pyprob_like.plots import PanelGrid
 
 #: The runs of a simulator for one plot, and the traces in a plot of the prior where those cost next to nothing.
 RUNS_FOR_PLOT, CHEAP_PRIOR_TRACES = 250, 2000
+#: The label of one element of an array, such as "x[0, 2]". Its groups are the name and the index.
+_ELEMENT = re.compile(r"(.*)\[(\d+(?:, \d+)*)\]")
 
 
 class RunsForPlots:
@@ -53,14 +57,48 @@ class RunsForPlots:
         return self._traces[key][1]
 
 
+def names_needed(names: str | Sequence[str] | None) -> list[str]:
+    """The names whose draws a plot of `names` reads: those, and the array of any that labels an element."""
+    given = [names] if isinstance(names, str) else list(names or [])
+    return given + [match[1] for name in given if (match := _ELEMENT.fullmatch(str(name)))]
+
+
 def marginals(
     traces: Traces, weights: Array, diagnostics: Diagnostics, names: str | Sequence[str] | None, prior: Traces | None
 ) -> "PanelGrid":
     """The marginals of some names, over those of the `prior` traces if there are any."""
     from pyprob_like import plots
 
-    prior_draws = {} if prior is None else prior.numbers()
-    return plots.marginals(_draws_to_plot(traces, names), weights, prior_draws, _caveat(diagnostics))
+    draws, prior_draws = _draws_to_plot(traces, names), {} if prior is None else prior.numbers()
+    prior_draws |= {name: values for name in draws if (values := _look_up(prior_draws, name)) is not None}
+    return plots.marginals(draws, weights, diagnostics.ess, prior_draws, _repeated(traces, draws), _caveat(diagnostics))
+
+
+def corner(
+    traces: Traces,
+    weights: Array,
+    diagnostics: Diagnostics,
+    names: str | Sequence[str] | None,
+    truths: Mapping[str, ArrayLike] | None,
+    deferred: Container[str],
+) -> "PanelGrid":
+    """The corner plot of some names, with `truths` marked. Those of `deferred` names are allowed, and not used."""
+    from pyprob_like import plots
+
+    if not isinstance(truths, Mapping | None):
+        raise ArgumentError(f'truths maps names to values, as in {{"mu": 0.5}}. It is not a {type(truths).__name__}.')
+    known = {
+        name: truth
+        for name, truth in (truths or {}).items()
+        if not any(needed in deferred for needed in names_needed(name))
+    }
+    marks: dict[str, float] = {}
+    for name, values in _draws_to_plot(traces, list(known)).items():
+        marks |= _true_elements(name, known[name], values.shape[1:])
+    sheet = plots.corner(_draws_to_plot(traces, names), weights, diagnostics.ess, marks, _caveat(diagnostics))
+    if not sheet.panels:
+        raise ArgumentError("There are no numbers to plot. Give the names of draws or tags that the samples have.")
+    return sheet
 
 
 def chains(traces: Traces, diagnostics: Diagnostics, names: str | Sequence[str] | None) -> "PanelGrid":
@@ -82,7 +120,30 @@ def predictive(predicted: Traces, target: Target, diagnostics: Diagnostics) -> "
     draws = {name: values for name, values in predicted.numbers().items() if name in outputs}
     all_data = target.observations if outputs <= target.observations.keys() else target.all_data()
     data = {name: _padded(observed, draws[name].shape[1:]) for name in draws if (observed := all_data.get(name))}
-    return plots.predictive(draws, data, _caveat(diagnostics))
+    return plots.predictive(draws, data, _repeated(predicted, draws), _caveat(diagnostics))
+
+
+def _repeated(traces: Traces, draws: Mapping[str, Array]) -> set[str]:
+    """The names among `draws` that some trace reaches more than once, which gives their arrays an extra axis."""
+    return {
+        site.label for site in traces.columns if site.label in draws and draws[site.label].ndim > 1 + len(site.shape)
+    }
+
+
+def _true_elements(name: str, truth: ArrayLike, shape: Shape) -> dict[str, float]:
+    """The elements of a true value by their labels, without those that are NaN or masked. It must have this `shape`."""
+    try:
+        values = np.ma.asarray(truth, dtype=np.float64).filled(np.nan)
+    except (TypeError, ValueError):
+        raise ArgumentError(f"truths[{name!r}] must be a number or an array of numbers, not {truth!r}.") from None
+    if values.shape != shape:
+        raise ArgumentError(
+            f"truths[{name!r}] has shape {values.shape}, but one sample of {name!r} has shape {shape}. "
+            "Give a value for each element, with NaN for any that is unknown."
+        )
+    if np.isinf(values).any():
+        raise ArgumentError(f"truths[{name!r}] is infinite, so it cannot be marked. Give NaN to leave it out.")
+    return {element_label(name, index): value for index, value in np.ndenumerate(values) if not np.isnan(value)}
 
 
 def _padded(observed: ObservedValues, shape: Shape) -> Array:
@@ -104,7 +165,20 @@ def _draws_to_plot(traces: Traces, names: str | Sequence[str] | None) -> dict[st
         noise = {site.label for site in traces.columns if site.family and not site.control}
         return {name: draws for name, draws in numbers.items() if name not in (RETURN, *noise)} or numbers
     names = [names] if isinstance(names, str) else names
-    return {name: numbers[name] if name in numbers else Traces.missing(name, list(numbers)) for name in names}
+    draws = {name: _look_up(numbers, name) for name in names}
+    return {name: Traces.missing(name, list(numbers)) if values is None else values for name, values in draws.items()}
+
+
+def _look_up(numbers: Mapping[str, Array], name: str) -> Array | None:
+    """The draws of a name, or of one element with a label such as "x[0, 2]". None if there is no such thing."""
+    if name in numbers:
+        return numbers[name]
+    if (match := _ELEMENT.fullmatch(str(name))) and match[1] in numbers:
+        values = numbers[match[1]]
+        index: tuple[Any, ...] = tuple(map(int, match[2].split(",")))
+        if len(index) == values.ndim - 1 and np.less(index, values.shape[1:]).all():
+            return values[:, *index]
+    return None
 
 
 def _caveat(diagnostics: Diagnostics) -> str:

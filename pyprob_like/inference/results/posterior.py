@@ -305,8 +305,30 @@ class Posterior:
         """
         return self.marginals_sheet(names, self._model if model is None else as_model(model)).show()
 
+    def plot_corner(
+        self, names: str | Sequence[str] | None = None, *, truths: Mapping[str, ArrayLike] | None = None
+    ) -> "Figure":
+        """Draw a corner plot of up to 10 numbers: their marginals, and contours that hold 50% and 90% of each pair.
+
+        Args:
+            names: What to plot, such as "mu", or "theta[3]" for one element. By default the controlled draws and tags.
+            truths: Known values to mark, by name, each in the shape of one sample. NaN marks nothing.
+
+        Returns:
+            A matplotlib figure.
+
+        Example:
+            >>> def model():
+            ...     pp.observe(Normal(pp.sample(Normal([0, 0], 1), name="x").sum(), 1), name="y")
+            >>> posterior = pp.infer(model, {"y": 1}, num_samples=500, seed=0)
+            >>> len(posterior.plot_corner(truths={"x": [0.2, 0.7]}).axes)
+            3
+        """
+        self._complete_for(figures.names_needed(names))
+        return figures.corner(self._ready_traces(), self.weights, self.diagnostics, names, truths, self.deferred).show()
+
     def plot_predictive(self, *, model: AnyModel | None = None) -> "Figure":
-        """Plot the data over bands of what the posterior predicts.
+        """Plot the data over what the posterior predicts. Elements in different units get a panel each.
 
         Args:
             model: The simulator, as for `predict`.
@@ -331,7 +353,7 @@ class Posterior:
         self, names: str | Sequence[str] | None, model: Simulator | None, runs: figures.RunsForPlots | None = None
     ) -> "PanelGrid":
         """The figure of `plot`, before it is shown. Several posteriors may share their `runs`."""
-        self._complete_for([names] if isinstance(names, str) else names or [])
+        self._complete_for(figures.names_needed(names))
         prior = None
         if self.fixed_priors is not None:
             prior = self.fixed_priors.sample_prior(figures.CHEAP_PRIOR_TRACES, np.random.default_rng(0))
