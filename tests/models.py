@@ -1,12 +1,15 @@
-"""Small simulators that many tests share."""
+"""Small simulators that many tests share.
+
+Worker processes import this file, so libraries that are slow to load are imported where they are used.
+"""
 
 import itertools
 import math
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import stats
 
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Categorical, Normal, Poisson, Uniform
@@ -15,6 +18,9 @@ ROOT = Path(__file__).resolve().parents[1]
 
 #: For tests of something else, whose runs are too small or too hard to be reliable.
 unreliable = pytest.mark.filterwarnings("ignore:.*The posterior is not reliable")
+
+#: For tests of something else, whose simulators also work on arrays and so need only one call for a batch.
+vectorized = partial(pp.Model, vectorized=True)
 
 G_LOG_EVIDENCE = -0.5 * math.log(4 * math.pi) - 1
 
@@ -62,6 +68,8 @@ COINS_DATA = {"first": 2.4, "second": 3}
 
 def enumerate_coins():
     """The probability of each return value of `coins` given its data, and the log evidence."""
+    from scipy import stats
+
     joint = np.zeros(16)
     for n, extra, last in itertools.product(range(3), range(4), range(2)):
         for heads in range(n + 2):
@@ -90,7 +98,7 @@ def bounded_readings():
 
 def scrambled(simulator, spread, **options):
     """A network whose proposals are arbitrary."""
-    import torch  # Simulators in other processes import this file.
+    import torch
 
     rng = np.random.default_rng(0)
     network = pp.Network.for_traces(pp.simulate(simulator, 500, seed=0), pp.Architecture(**options), rng)

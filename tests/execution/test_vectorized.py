@@ -18,12 +18,11 @@ from simulators.influenza import influenza
 from simulators.random_walk import random_walk
 from tests import exact
 from tests.inference.test_every_method import WALK, check_walk, short_walk
-from tests.models import G_LOG_EVIDENCE, g, scrambled, unreliable
+from tests.models import G_LOG_EVIDENCE, g, scrambled, unreliable, vectorized
 from tests.monte_carlo import assert_evidence, assert_expectation, assert_moments
 from tests.test_reference_models import READINGS, check_hmm
 
 pytestmark = unreliable
-vectorized = partial(pp.Model, vectorized=True)
 
 
 def check_g(posterior):

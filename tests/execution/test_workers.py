@@ -1,3 +1,5 @@
+"""Worker processes. They import this file, so only the tests that need torch import it."""
+
 import importlib
 import os
 import random
@@ -7,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 
 import pyprob_like as pp
 from pyprob_like.parallel import consistency, spare_workers
@@ -18,8 +19,8 @@ from tests.models import g, unreliable
 
 @unreliable
 def test_one_seed_gives_one_result_whatever_the_workers():
-    networks = [pp.train(marsaglia.model, 2000, seed=1, workers=workers) for workers in (1, 2)]
-    assert all(map(torch.equal, networks[0].parameters(), networks[1].parameters()))
+    networks = [pp.train(marsaglia.model, 2000, optimizer=pp.Optimizer(100), seed=1, workers=n) for n in (1, 2)]
+    assert all(a.equal(b) for a, b in zip(networks[0].parameters(), networks[1].parameters(), strict=True))
     for network in (None, networks[0]):
         one, three = (
             pp.infer(marsaglia.model, [{"y": [1, 2]}] * 2, network=network, num_samples=3000, seed=1, workers=workers)
@@ -32,6 +33,8 @@ def test_one_seed_gives_one_result_whatever_the_workers():
 
 
 def test_the_number_of_threads_changes_no_bit(g_network):
+    import torch
+
     found, threads = [], torch.get_num_threads()
     try:
         for count in (1, 2):
