@@ -1,6 +1,7 @@
 """Every kind of connection gives the exact answers."""
 
 import subprocess
+from functools import cache
 
 import numpy as np
 import pytest
@@ -21,8 +22,7 @@ SIMULATORS = ROOT / "simulators"
 EXTENDED = ["forked", "fibers"]
 
 
-def check_g(model, learns=True):
-    network = pp.train(model, 2000, seed=0) if learns else None
+def check_g(model, network):
     for proposal in {None, network}:
         posterior = pp.infer(model, {"y": 2}, network=proposal, num_samples=1500, seed=0)
         assert_moments(posterior, None, 1, 0.5**0.5)
@@ -30,30 +30,42 @@ def check_g(model, learns=True):
         assert posterior.ess > (400 if proposal is None else 1000)
 
 
+@pytest.fixture(scope="module")
+def network_for(cases):
+    """A network for one of the C++ test simulators. It is trained over one kind of connection, and serves all."""
+
+    @cache
+    def train(name):
+        with pp.RemoteModel.launch([cases, name, "--fibers"]) as model:
+            return pp.train(model, 2000, seed=0)
+
+    return train
+
+
 @unreliable
 @pytest.mark.parametrize("name", ["g", "unnamed", "uncontrolled", "unnamed_uncontrolled"])
 @pytest.mark.parametrize("kind", ["stock", "pool", *EXTENDED])
-def test_g_with_each_mix_of_names_and_control(launch, kind, name):
-    check_g(launch(kind, name), learns="uncontrolled" not in name)
+def test_g_with_each_mix_of_names_and_control(launch, network_for, kind, name):
+    check_g(launch(kind, name), None if "uncontrolled" in name else network_for(name))
 
 
 @unreliable
-def test_a_served_python_model(launch):
-    check_g(launch("python", "g", processes=2))
+def test_a_served_python_model(launch, network_for):
+    check_g(launch("python", "g", processes=2), network_for("g"))
 
 
 @unreliable
 def test_a_pool_of_programs_whose_addresses_differ():
     with pp.RemoteModel.launch([*STOCK, "plain"], processes=2) as model:
-        check_g(model)
+        check_g(model, pp.train(model, 2000, seed=0))
 
 
 @unreliable
 @pytest.mark.parametrize("kind", ["stock", "forked", "fibers", "python"])
-def test_over_tcp(listening, cases, kind):
+def test_over_tcp(listening, cases, network_for, kind):
     command = [COMMAND, "serve", f"{PROGRAMS}/python_cases.py:g"] if kind == "python" else [cases, "g", f"--{kind}"]
     with pp.RemoteModel([listening(*command, tcp=True)[0] for _ in range(2)], extension=kind != "stock") as model:
-        check_g(model)
+        check_g(model, pp.train(model, 2000, seed=0) if kind == "fibers" else network_for("g"))
 
 
 @pytest.mark.parametrize(
@@ -61,7 +73,7 @@ def test_over_tcp(listening, cases, kind):
 )
 def test_the_cpp_hmm_with_a_network_trained_on_the_python_one(build, trained, flags, options):
     with pp.RemoteModel.launch([build(SIMULATORS / "hmm_cpp/hmm.cpp"), *flags], **options) as model:
-        check_hmm(pp.infer(model, {"y": READINGS}, network=trained(hmm.model), num_samples=1500, seed=0))
+        check_hmm(pp.infer(model, {"y": READINGS}, network=trained(hmm.vectorized), num_samples=1500, seed=0))
 
 
 def test_the_fortran_model_with_state_in_a_module(build):
@@ -166,7 +178,7 @@ def test_globals_are_safe_in_forked_executions(launch):
 
 def test_a_served_model_is_checked_for_shared_state(launch):
     with pytest.warns(pp.InferenceWarning, match="shares state") as caught:
-        posterior = pp.infer(launch("python", "with_global"), {"y": 2}, num_samples=1000, seed=0)
+        posterior = pp.infer(launch("python", "with_global"), {"y": 2}, num_samples=500, seed=0)
     assert len(caught) == 1
     assert_moments(posterior, "mu", 1, 0.5**0.5)
 

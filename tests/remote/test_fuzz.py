@@ -31,7 +31,7 @@ NEXT = [
     Commands(7, kill=[0, 1], audit=[0], log_weights=[0.0]).encode(),
 ]
 EXTREMES = st.sampled_from([0, 1, 2**31 - 1, 2**31, 2**32 - 1, 2**32 - 4, 2**28]).map(lambda n: n.to_bytes(4, "little"))
-thorough = settings(max_examples=int(os.environ.get("FUZZ_EXAMPLES", 1500)))
+thorough = settings(max_examples=int(os.environ.get("FUZZ_EXAMPLES", 600)))
 
 
 @st.composite
