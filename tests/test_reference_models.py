@@ -15,7 +15,7 @@ from simulators.influenza import influenza
 from simulators.marsaglia import marsaglia
 from simulators.sbibm import tasks
 from tests import exact
-from tests.models import ROOT, unreliable
+from tests.models import ROOT, unreliable, vectorized
 from tests.monte_carlo import assert_evidence, assert_expectation, assert_moments
 
 COUNTS = np.loadtxt(ROOT / "simulators/influenza/influenza_1978.csv", delimiter=",", skiprows=1, usecols=1)
@@ -56,19 +56,22 @@ CASES = {
     "hmm": (hmm.model, {"y": READINGS}, check_hmm, 0.50),
     "influenza": (influenza.model, {"in_bed": COUNTS}, check_influenza, 0.35),
 }
+#: The forms that make the same traces as those above, at a fraction of the cost.
+VECTORIZED = {"gaussian": vectorized(gaussian.model), "hmm": hmm.vectorized, "influenza": influenza.vectorized}
 
 
 @unreliable
 @pytest.mark.parametrize("name", [name for name in CASES if name != "marked"])
 def test_likelihood_weighting_is_exact(name):
     simulator, data, check, _ = CASES[name]
-    check(pp.infer(simulator, data, method="lw", num_samples=40_000, seed=0))
+    check(pp.infer(VECTORIZED.get(name, simulator), data, method="lw", num_samples=40_000, seed=0))
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_default_network_is_exact_and_efficient(name):
     simulator, data, check, least_share = CASES[name]
-    posterior = pp.infer(simulator, data, network=pp.train(simulator, seed=0), method="is", num_samples=20_000, seed=0)
+    network = pp.train(VECTORIZED.get(name, simulator), seed=0)
+    posterior = pp.infer(simulator, data, network=network, method="is", num_samples=20_000, seed=0)
     check(posterior)
     assert posterior.reliable
     assert posterior.ess / len(posterior) >= least_share

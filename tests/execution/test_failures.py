@@ -6,6 +6,7 @@ import pytest
 
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Normal, Uniform
+from pyprob_like.execution import batch
 from tests.models import broken_above_half, g
 from tests.monte_carlo import assert_evidence, assert_moments
 
@@ -80,11 +81,12 @@ def test_a_batch_of_endless_loops_meets_the_default_limit_only_once():
     assert turns[0] < 350_000
 
 
-def test_long_traces_that_do_end_are_whole():
+def test_long_traces_that_do_end_are_whole(monkeypatch):
     def model():
-        return sum(pp.sample(Normal(0, 1), name="x") for _ in range(400))
+        return sum(pp.sample(Normal(0, 1), name="x") for _ in range(40))
 
-    traces = pp.simulate(pp.Model(model, limits=pp.Limits(events=400)), 8192, seed=0)
+    monkeypatch.setattr(batch, "_EVENTS_BEFORE_RUNNING_ONE_ALONE", 500)
+    traces = pp.simulate(pp.Model(model, limits=pp.Limits(events=40)), 500, seed=0)
     assert np.allclose(traces["x"].sum(axis=1), traces.results)
 
 

@@ -38,19 +38,22 @@ def check_coins(posterior):
 
 
 #: The simulator, its data and the check; and from the prior, the particles for SMC and the budget for MH.
+#: MH from the prior meets a plain rejection loop in test_rejection.py.
 CASES = {
     "gaussian": (gaussian.model, {"y": [8, 9]}, check_gaussian, 30_000, 20_000),
-    "marsaglia": (marsaglia.model, {"y": [8, 9]}, check_gaussian, 30_000, 40_000),
+    "marsaglia": (marsaglia.model, {"y": [8, 9]}, check_gaussian, 30_000, None),
     "hmm": (hmm.model, {"y": READINGS}, check_hmm, 4000, 30_000),
     "walk": (short_walk, {"y": WALK[:4]}, check_walk, 10_000, 25_000),
     "coins": (coins, COINS_DATA, check_coins, 10_000, 25_000),
 }
 
 
-@pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("method", ["smc", "mh"])
+@pytest.mark.parametrize(
+    ("method", "name"), [("smc", name) for name in CASES] + [("mh", name) for name in CASES if CASES[name][-1]]
+)
 def test_from_the_prior(method, name):
     simulator, data, check, particles, budget = CASES[name]
+    simulator = hmm.vectorized if (method, name) == ("mh", "hmm") else simulator
     options = {"num_samples": particles} if method == "smc" else {"budget": budget, "chains": 64}
     posterior = pp.infer(simulator, data, method=method, seed=0, **options)
     assert posterior.method == method

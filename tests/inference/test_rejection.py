@@ -12,7 +12,7 @@ from scipy import stats
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Categorical, Normal
 from pyprob_like.inference.proposals import rejection
-from tests.models import scrambled, unreliable
+from tests.models import scrambled, unreliable, vectorized
 from tests.monte_carlo import assert_evidence, assert_expectation, assert_moments
 
 
@@ -81,7 +81,8 @@ def enumerate_nested():
 def test_nested_loops_are_exact_under_any_proposal(method, most_tries, monkeypatch):
     monkeypatch.setattr(rejection, "_MOST_TRIES", most_tries)
     options = {"network": scrambled(nested, 0.1), "num_samples": 8000, "budget": 12_000 + 20_000 * (method == "smc")}
-    posterior = pp.infer(nested, {"before": 4, "after": 3}, method=method, seed=0, **options)
+    model = vectorized(nested) if method == "mh" else nested
+    posterior = pp.infer(model, {"before": 4, "after": 3}, method=method, seed=0, **options)
     chances, log_evidence = enumerate_nested()
     alive = np.ma.filled(posterior.results, -1)
     assert_expectation(posterior, alive[:, None] == np.arange(15), chances, slack=3 / posterior.ess)

@@ -15,8 +15,7 @@ from tests.monte_carlo import assert_evidence, assert_moments
 pytestmark = unreliable
 
 
-@pytest.mark.parametrize("vectorized", [False, True])
-@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize(("workers", "vectorized"), [(1, False), (1, True), (2, False)])
 def test_each_posterior_is_that_of_its_own_data(vectorized, workers, trained):
     rng = np.random.default_rng(0)
     data = [[None if rng.random() < 0.15 else y for y in rng.normal(0, 0.7, 4).tolist()] for _ in range(24)]

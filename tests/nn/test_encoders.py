@@ -8,7 +8,7 @@ import pytest
 import pyprob_like as pp
 from pyprob_like import distributions as d
 from pyprob_like.nn.scoring import log_ratios
-from tests.models import g, scrambled, unreliable
+from tests.models import g, scrambled, unreliable, vectorized
 from tests.monte_carlo import assert_evidence, assert_moments
 
 
@@ -54,8 +54,9 @@ def untidy():
     pp.observe(d.Cauchy(np.full(3, x), 0.3), name="outliers")
 
 
+@vectorized
 def vector_after_a_loop():
-    pp.observe(d.Normal([pp.sample(d.Normal(0, 1), name="x") for _ in range(15)], 0.5), name="y")
+    pp.observe(d.Normal(np.stack([pp.sample(d.Normal(0, 1), name="x") for _ in range(15)], axis=1), 0.5), name="y")
 
 
 @pytest.mark.parametrize(

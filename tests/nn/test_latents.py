@@ -9,7 +9,7 @@ from scipy import stats
 import pyprob_like as pp
 from pyprob_like import distributions as d
 from tests.distributions.cases import name_of
-from tests.models import scrambled, unreliable
+from tests.models import scrambled, unreliable, vectorized
 from tests.monte_carlo import SIGMAS, assert_evidence, assert_expectation, assert_moments
 
 NEW = [
@@ -33,8 +33,10 @@ def share(model, data, traces=10_000):
 @pytest.mark.parametrize("dist", NEW, ids=name_of)
 @pytest.mark.parametrize("method", ["is", "mh"])
 def test_any_proposal_leaves_the_prior_as_it_is(dist, method):
+    @vectorized
     def model():
-        pp.observe(d.Normal(np.ravel(pp.sample(dist, name="x"))[0], 1), name="y")
+        x = pp.sample(dist, name="x")
+        pp.observe(d.Normal(x.reshape(len(x), -1)[:, 0], 1), name="y")
 
     network, prior = scrambled(model, 0.1, defensive=0.3), pp.simulate(model, 4000, seed=1)["x"]
     posterior = pp.infer(model, {"y": None}, network=network, method=method, budget=4000, chains=64, seed=0)
@@ -44,9 +46,10 @@ def test_any_proposal_leaves_the_prior_as_it_is(dist, method):
 
 
 def test_an_array_with_a_correlated_posterior_of_two_modes():
+    @vectorized
     def model():
-        a, b = pp.sample(d.Normal([0, 0], 1), name="x")
-        pp.observe(d.Normal([a - b, abs(a + b)], 0.1), name="y")
+        a, b = pp.sample(d.Normal([0, 0], 1), name="x").T
+        pp.observe(d.Normal(np.stack([a - b, abs(a + b)], axis=1), 0.1), name="y")
 
     posterior, effective = share(model, {"y": [0, 2]}, 20_000)
     assert effective > 0.5
@@ -92,6 +95,7 @@ def test_a_categorical_has_a_proposal_for_a_size_that_training_never_saw():
 
 
 def test_a_draw_is_remembered_behind_dozens_that_do_not_matter():
+    @vectorized
     def model():
         first = pp.sample(d.Normal(0, 1), name="first")
         for _ in range(30):

@@ -12,7 +12,7 @@ from pyprob_like.nn import heads, proposal
 from pyprob_like.nn.scoring import log_ratios
 from pyprob_like.traces import Observations
 from tests.distributions.cases import PAIRS, name_of
-from tests.models import G_LOG_EVIDENCE, g, scrambled, unreliable
+from tests.models import G_LOG_EVIDENCE, g, scrambled, unreliable, vectorized
 from tests.monte_carlo import SIGMAS, assert_evidence, assert_expectation, assert_moments
 
 GRID = (np.arange(20_000) + 0.5) / 20_000
@@ -96,6 +96,7 @@ def test_training_and_inference_compute_the_same_proposal(monkeypatch):
 
 @pytest.mark.parametrize("dist", [dist for dist, _ in PAIRS] + [d.Poisson(1e12), d.Gamma(0.001, 1)], ids=name_of)
 def test_any_proposal_is_normalised_and_bounded(dist):
+    @vectorized
     def model():
         pp.sample(dist, name="x")
         pp.observe(d.Normal(0, 1), name="y")
@@ -136,7 +137,7 @@ def chain(steps):
 
 
 def test_a_loop_has_proposals_beyond_the_turns_seen_in_training():
-    network = pp.train(lambda: chain(8), 10_000, seed=0)
+    network = pp.train(vectorized(lambda: chain(8)), 10_000, seed=0)
     data = {"y": pp.simulate(lambda: chain(12), 1, seed=1)["y"][0]}
     posterior = pp.infer(lambda: chain(12), data, network=network, num_samples=2000, seed=0)
     assert posterior.diagnostics.unknown_sites == {}
@@ -144,6 +145,7 @@ def test_a_loop_has_proposals_beyond_the_turns_seen_in_training():
 
 
 def test_outputs_with_a_name_each_are_read_as_a_series():
+    @vectorized
     def model():
         for step in range(12):
             pp.observe(d.Normal(pp.sample(d.Normal(0, 1), name="x"), 0.3), name=f"y{step}")

@@ -112,7 +112,9 @@ def weighted():
 )
 def test_it_says_when_the_model_is_needed(model, cause):
     with pytest.raises(pp.InferenceError, match=f"The model is needed.*{cause}"):
-        pp.train(model, 10_000 if model is rare_branch else 200, seed=0).infer({"y": 1})
+        pp.train(model, 10_000 if model is rare_branch else 200, passes=1, optimizer=pp.Optimizer(200), seed=0).infer(
+            {"y": 1}
+        )
 
 
 def test_a_file_from_before_priors_were_recorded_needs_the_model():

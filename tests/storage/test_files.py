@@ -32,7 +32,9 @@ def awkward():
 @unreliable
 @headless
 def test_a_loaded_network_gives_the_same_posterior(tmp_path):
-    network = pp.train(varied, 1000, seed=0, architecture=pp.Architecture(hidden=20, window=3))
+    network = pp.train(
+        varied, 1000, optimizer=pp.Optimizer(200), seed=0, architecture=pp.Architecture(hidden=20, window=3)
+    )
     network.save(tmp_path / "net.h5")
     loaded = pp.load(str(tmp_path / "net.h5"))
     assert (loaded.architecture, loaded.history, repr(loaded)) == (network.architecture, network.history, repr(network))

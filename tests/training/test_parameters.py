@@ -106,7 +106,7 @@ def test_both_gradients_are_the_analytic_ones_only_while_the_weights_are_constan
 
 def test_theta_reaches_the_maximum_likelihood_of_a_linear_gaussian_model():
     y, theta = np.random.default_rng(0).normal(2, 2, 48), parameter(0.0, 0.0)
-    model, data = pp.Model(partial(linear, theta), tensors=True), [{"y": value} for value in y]
+    model, data = pp.Model(partial(linear, theta), vectorized=True, tensors=True), [{"y": value} for value in y]
     network = pp.refine(
         model, None, data, parameters=theta, held_out=0, steps=150, wake=pp.Wake(4, 48, 32, 0.01, 0.1), seed=0
     )

@@ -19,7 +19,7 @@ from pyprob_like.traces import Observations
 from pyprob_like.training.wake_phase import WakePhase
 from simulators.dosing import dosing
 from tests import exact
-from tests.models import g, g_with_global, scrambled, unreliable
+from tests.models import g, g_with_global, scrambled, unreliable, vectorized
 from tests.monte_carlo import SIGMAS, assert_evidence, assert_moments
 from tests.training.test_checkpoints import assert_same
 
@@ -52,7 +52,8 @@ def check_refining(model, network, **options):
 
 @unreliable
 def test_a_shifted_population(trained):
-    check_refining(dosing.model, trained(dosing.model, 20_000), steps=120)
+    model = vectorized(dosing.model)
+    check_refining(model, trained(model, 20_000), steps=120)
 
 
 def test_the_gradient_for_the_network_is_the_analytic_one():
