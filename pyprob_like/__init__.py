@@ -27,6 +27,7 @@ from pyprob_like.errors import (
 from pyprob_like.execution import Limits, Model
 from pyprob_like.inference import (
     Budget,
+    Check,
     Diagnostics,
     Draw,
     Guide,
@@ -50,7 +51,7 @@ from pyprob_like.traces import Dataset, Traces
 if TYPE_CHECKING:
     from pyprob_like.nn import Architecture, Network
     from pyprob_like.remote import RemoteModel
-    from pyprob_like.training import Checkpoint, Optimizer, Wake, refine, train
+    from pyprob_like.training import Checkpoint, Optimizer, Wake, focus, refine, train
 
 __version__ = "0.1.0"
 
@@ -59,6 +60,7 @@ __all__ = [
     "ArgumentError",
     "Budget",
     "Calibration",
+    "Check",
     "Checkpoint",
     "Dataset",
     "Diagnostics",
@@ -93,6 +95,7 @@ __all__ = [
     "calibrate",
     "distributions",
     "factor",
+    "focus",
     "infer",
     "intercept",
     "load",
@@ -115,6 +118,7 @@ _LAZY = {
     "Checkpoint": "training",
     "Optimizer": "training",
     "Wake": "training",
+    "focus": "training",
     "refine": "training",
     "train": "training",
     "RemoteModel": "remote",

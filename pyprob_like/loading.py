@@ -51,6 +51,8 @@ def load(path: storage.PathLike, kind: str | None = None, *, encoders: Mapping[s
 
 def _best_so_far(state: dict[str, Any], path: storage.PathLike) -> dict[str, Any]:
     """Return the tree of the best network in a checkpoint's state, or of the latest if it has no best yet."""
+    if "rounds" in state:
+        raise FileFormatError(f"{path} is the checkpoint of focus. Repeat the call that made it, which resumes.")
     learner, schedule = state["learner"], state["schedule"]
     if "guide" in learner:
         raise FileFormatError(f"{path} is the checkpoint of a guide. Repeat the call that made it, which resumes.")

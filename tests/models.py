@@ -17,7 +17,7 @@ from pyprob_like.distributions import Bernoulli, Categorical, Normal, Poisson, U
 ROOT = Path(__file__).resolve().parents[1]
 
 #: For tests of something else, whose runs are too small or too hard to be reliable.
-unreliable = pytest.mark.filterwarnings("ignore:.*The posterior is not reliable")
+unreliable = pytest.mark.filterwarnings("ignore:.*The posterior is (not reliable|approximate)")
 
 #: For tests of something else, whose simulators also work on arrays and so need only one call for a batch.
 vectorized = partial(pp.Model, vectorized=True)

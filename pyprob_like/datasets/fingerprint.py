@@ -56,7 +56,8 @@ def _profile_model(model: Simulator, size: int, rng: np.random.Generator) -> Mod
         executions.append(_profile_execution(model, seed=len(executions)))
         repeats = repeats and _repeats_itself(model, len(executions) - 1, executions[-1])
     sizes = [execution.trace_bytes for execution in executions[:_MIN_EXECUTIONS]]
-    origin = Origin(model.name, [execution.parameters for execution in executions] if repeats else None)
+    probes = [execution.parameters for execution in executions] if repeats else None
+    origin = Origin(model.name, probes, model.fingerprint())
     return ModelProfile(origin, sum(sizes) / len(sizes))
 
 

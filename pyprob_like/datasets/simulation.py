@@ -92,11 +92,14 @@ class SimulatedSoFar:
 
     batches: list[Traces] = field(default_factory=list)
     count: FailureCount = field(default_factory=FailureCount)
+    fingerprint: str | None = None
 
     def traces(self) -> Traces:
         """Join the batches, and warn of any failures in them."""
         self.count.warn()
-        return Traces.concatenate(self.batches)
+        traces = Traces.concatenate(self.batches)
+        traces.fingerprint = self.fingerprint
+        return traces
 
 
 def simulate_in_memory(
@@ -110,6 +113,7 @@ def simulate_in_memory(
 ) -> Traces:
     """The first traces of the seed's sequence. Ctrl-C raises, and leaves the finished batches in `so_far`."""
     kept = so_far or SimulatedSoFar()
+    kept.fingerprint = model.fingerprint()
 
     def work(runner: Runner) -> Traces:
         with progress_bar("Simulating", num_traces, progress, lambda: runner.expected_seconds(num_traces)) as update:

@@ -1,17 +1,13 @@
-"""The verdict of simulation-based calibration (Talts et al., 2018), from the ranks of true values.
-
-The rank of a true value is the posterior's mass below it, given the data that were simulated from it. Under a right
-posterior the ranks are uniform on [0, 1]. They gather at both ends if the posterior is too narrow, in the middle if it
-is too wide, and at one end if it is biased.
-"""
+"""The verdict of simulation-based calibration (Talts et al., 2018), from the ranks of true values."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from pyprob_like.arrays import Array
+from pyprob_like.inference.checks import FALSE_ALARMS, FEWEST_RANKS, LEVELS, coverage_of, find_rank_fault
 from pyprob_like.text import table
 
 if TYPE_CHECKING:
@@ -19,30 +15,12 @@ if TYPE_CHECKING:
 
     from pyprob_like.plots import PanelGrid
 
-#: The masses of the central intervals whose coverage is reported.
-LEVELS = (0.5, 0.8, 0.95)
 #: The verdicts that name no fault of the posterior.
 PASSES, TOO_FEW, COLLAPSED = "calibrated", "too few to judge", "too few effective samples"
 #: A posterior with a smaller effective sample size (ESS) has collapsed.
 _LEAST_ESS = 10
 #: If a larger share of the posteriors has collapsed, no weighted check passes.
 _MOST_COLLAPSED = 0.1
-#: The chance that a right posterior is flagged for any name.
-_FALSE_ALARMS = 0.01
-#: An element with fewer ranks is not tested.
-FEWEST_RANKS = 20
-#: The number of tests that `_test_uniformity` makes.
-_TESTS_PER_ELEMENT = 3
-
-
-class _UniformityTest(NamedTuple):
-    """The outcome of one test of ranks. Of several that fail, the one that sorts first gives the verdict."""
-
-    #: Whether another test describes the departure from uniformity better.
-    is_secondary: bool
-    p_value: float
-    #: What is wrong with the posterior if the test fails.
-    verdict: str
 
 
 @dataclass(frozen=True)
@@ -51,7 +29,7 @@ class RankCheck:
 
     #: The posterior's mass below the truth, of shape (observations, elements). NaN where the truth lacks the element.
     ranks: Array
-    #: One minus the posterior's median variance over the prior's. The prior itself is calibrated, and has 0.
+    #: One minus the posterior's median variance over the prior's, from 0 to 1. The prior itself is calibrated.
     contraction: float
     #: Either "calibrated", or what is wrong, such as "too narrow".
     verdict: str
@@ -62,18 +40,15 @@ class RankCheck:
 
         `elements` counts those of all names, for a Bonferroni correction over every test of the calibration.
         """
-        by_element = [column[np.isfinite(column)] for column in ranks.T]
-        tests = [test for column in by_element if len(column) >= FEWEST_RANKS for test in _test_uniformity(column)]
-        if not tests:
+        if not (np.isfinite(ranks).sum(axis=0) >= FEWEST_RANKS).any():
             return cls(ranks, contraction, TOO_FEW)
-        failed = sorted(test for test in tests if test.p_value < _FALSE_ALARMS / (_TESTS_PER_ELEMENT * elements))
-        return cls(ranks, contraction, failed[0].verdict if failed else PASSES)
+        fault = find_rank_fault(ranks, FALSE_ALARMS / elements)
+        return cls(ranks, contraction, PASSES if fault is None else fault.verdict)
 
     @property
     def coverage(self) -> dict[float, float]:
         """For the central interval of each mass in `LEVELS`, the share of the true values that it holds."""
-        distances = np.abs(self.ranks[np.isfinite(self.ranks)] - 0.5)
-        return {level: float(np.mean(distances <= level / 2)) for level in LEVELS}
+        return coverage_of(self.ranks)
 
 
 @dataclass(frozen=True, repr=False)
@@ -196,21 +171,3 @@ class Calibration:
         if any(check.verdict == COLLAPSED for check in self.weighted.values()):
             text += " Too many ranks rest on few effective samples: raise num_samples, or train for longer."
         return text
-
-
-def _test_uniformity(ranks: Array) -> list[_UniformityTest]:
-    """Test one element's ranks for a wrong mean, for a wrong spread, and for any other fault (Kolmogorov-Smirnov)."""
-    from scipy import stats
-
-    centred = ranks - 0.5
-    root_n = len(ranks) ** 0.5
-    # Both are z-scores. A uniform rank has variance 1/12, and its squared distance from 1/2 has variance 1/180.
-    shift = centred.mean() * 12**0.5 * root_n
-    spread = (np.mean(centred**2) - 1 / 12) * 180**0.5 * root_n
-    shift_verdict = "too low" if shift > 0 else "too high"
-    spread_verdict = "too narrow" if spread > 0 else "too wide"
-    return [
-        _UniformityTest(abs(shift) < abs(spread), 2 * stats.norm.sf(abs(shift)), shift_verdict),
-        _UniformityTest(abs(spread) < abs(shift), 2 * stats.norm.sf(abs(spread)), spread_verdict),
-        _UniformityTest(True, stats.kstest(ranks, "uniform").pvalue, "miscalibrated"),
-    ]

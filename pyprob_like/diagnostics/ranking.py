@@ -15,7 +15,7 @@ import numpy as np
 from pyprob_like import storage
 from pyprob_like.arrays import Array, Shape
 from pyprob_like.datasets import simulate_spans
-from pyprob_like.diagnostics.calibration import FEWEST_RANKS, Calibration, RankCheck
+from pyprob_like.diagnostics.calibration import Calibration, RankCheck
 from pyprob_like.errors import ArgumentError, InferenceError, NoLikelihood, require_count, warn
 from pyprob_like.execution import Simulator, as_model, simulate_batch
 from pyprob_like.inference import (
@@ -29,6 +29,7 @@ from pyprob_like.inference import (
     require_fixed_priors,
 )
 from pyprob_like.inference.budget import Meter
+from pyprob_like.inference.checks import FEWEST_RANKS
 from pyprob_like.inference.methods.alone import Shortcut, cannot_be_weighted
 from pyprob_like.inference.weights import weighted_elements, weighted_std
 from pyprob_like.parallel import Job, Runner, child_seed, seed_of, seed_sequence, supervise
@@ -317,8 +318,10 @@ def _checks(ranked: Sequence[_Ranks | None], truths: Sequence[Truth]) -> dict[st
         elements = [element for element in all_elements if element[0] == name]
         cells = [[(*row[key], truth[key]) if key in truth else [np.nan] * 3 for key in elements] for row, truth in rows]
         ranks, variances, true_values = np.moveaxis(np.array(cells), 2, 0)
-        prior_variance = np.ma.masked_invalid(true_values).var(axis=0)
-        posterior_variance = np.ma.median(np.ma.masked_invalid(variances), axis=0)
-        contraction = float(np.ma.filled(np.ma.mean(1 - posterior_variance / prior_variance), 0))
+        variances = np.ma.masked_invalid(variances)
+        # A few truths may lie close together by chance, and no prior is narrower than its posteriors are on average.
+        prior_variance = np.ma.maximum(np.ma.masked_invalid(true_values).var(axis=0), variances.mean(axis=0))
+        contractions = np.ma.maximum(0, 1 - np.ma.median(variances, axis=0) / prior_variance)
+        contraction = float(np.ma.filled(contractions.mean(), 0))
         checks[name] = RankCheck.of(ranks, contraction, len(all_elements))
     return checks

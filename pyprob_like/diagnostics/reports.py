@@ -38,6 +38,10 @@ _GLOSSARY = (
     "Pareto k above 0.7 means that a few weights rule. The log evidence compares simulators on the same data: higher "
     "is better."
 )
+_GLOSSARY_FOR_CHECKS = (
+    "These are a network's own draws, and more of them would not remove its error. Checks can show that a posterior is "
+    "wrong. One that passes may still be wider than the exact posterior."
+)
 #: The content security policy, with which a browser runs no script and fetches nothing for the page.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -87,10 +91,12 @@ def report(
     runs_before = sum(timer.runs for timer in timers)
     for position, (heading, posterior) in enumerate(titled.items()):
         parts += [_element("h2", heading)] if heading else []
-        parts += [*_verdict(posterior), *_summary(posterior)]
-        if position < _MOST_PLOTTED:
-            predictions = few_predictions if posterior.approximate else RUNS_FOR_PLOT
-            parts += _plots(posterior, models[position], shared_runs, predictions)
+        predictions = few_predictions if posterior.approximate else RUNS_FOR_PLOT
+        # The plots come first, because their predictions have a say in the verdict.
+        figures = (
+            list(_plots(posterior, models[position], shared_runs, predictions)) if position < _MOST_PLOTTED else []
+        )
+        parts += [*_verdict(posterior), *_summary(posterior), *figures]
     if network is not None and network.history:
         caption = "The loss is 0 for the prior. If it was still falling steeply, more training would help."
         parts.append(_figure("Training", plots.training(network.history), caption))
@@ -118,7 +124,7 @@ def _verdict(posterior: Posterior) -> Iterator[str]:
         )
         style = "good"
     else:
-        style = "doubt" if posterior.approximate else "bad"
+        style = "doubt" if posterior.approximate and posterior.passed_checks is not False else "bad"
     yield _element("p", text, f"verdict {style}")
     if posterior.diagnostics.unusual:
         yield _element("p", UNUSUAL, "verdict doubt")
@@ -131,7 +137,8 @@ def _summary(posterior: Posterior) -> Iterator[str]:
     for index, cells in enumerate(summary.cells()):
         cell_tag = "td" if index else "th"
         rows += f"<tr>{''.join(_element(cell_tag, cell) for cell in cells)}</tr>"
-    notes = "<br>".join(_element("small", note) for note in [*summary.notes(), _GLOSSARY])
+    glossary = _GLOSSARY_FOR_CHECKS if posterior.approximate else _GLOSSARY
+    notes = "<br>".join(_element("small", note) for note in [*summary.notes(), glossary])
     yield f'<div class="wide"><table>{rows}</table></div><p>{notes}</p>'
 
 
@@ -145,6 +152,8 @@ def _plots(posterior: Posterior, model: Simulator | None, shared_runs: RunsForPl
         caption = "If the simulator fits, about nine in ten of the data lie within what it predicts 90% of the time."
         try:
             sheet = posterior.predictive_sheet(model, predictions)
+            if posterior.approximate:
+                posterior.check_predictions(predictions, model=model)
             yield _figure("The data, and what the posterior predicts", sheet, caption)
         except Error as error:
             yield _element("p", f"There are no predictions. {error}")

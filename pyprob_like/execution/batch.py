@@ -134,6 +134,13 @@ class Simulator(ABC):
         """A text that changes if the simulator is rewritten, as far as that can be told without running it."""
         return self.name
 
+    def fingerprint(self) -> str | None:
+        """A kind and a digest, with a space between them, which do not depend on the model's name or place.
+
+        Two simulators with one kind and different digests are not written alike. None if nothing is known.
+        """
+        return None
+
     @contextmanager
     def kept_closed(self) -> Iterator[None]:
         """If the user has closed the simulator, close it again after a block that uses it."""

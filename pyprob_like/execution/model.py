@@ -5,6 +5,7 @@ which is chosen anew for each batch, because a failed audit changes the choice.
 """
 
 import inspect
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -164,9 +165,15 @@ class Model(Simulator):
             raise audit.restart_after_divergence(batch, error.where, is_repeatable=False) from None
 
     def code_digest(self) -> str:
+        return code_digest(self.name, self._routine())
+
+    def fingerprint(self) -> str | None:
+        return f"{sys.implementation.cache_tag} {code_digest(self._routine())}"
+
+    def _routine(self) -> Callable[[], Any]:
+        """The function or the method that a run calls."""
         fn = self._fn or self.forward
-        is_object = not (inspect.isroutine(fn) or isinstance(fn, partial))
-        return code_digest(self.name, fn.__call__ if is_object else fn)  # type: ignore[operator]
+        return fn if inspect.isroutine(fn) or isinstance(fn, partial) else fn.__call__  # type: ignore[operator]
 
     def _with_tensors(self, fn: Callable[[], Any], record: Callable[[Message, Any], None] | None = None) -> Any:
         """Wrap a function so that its draws are tensors, if the model wants them. Only then is torch imported."""

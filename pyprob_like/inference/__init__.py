@@ -1,6 +1,7 @@
 """Inference: a `Target` and its verbs, the proposals and methods that use them, and the posteriors that they give."""
 
 from pyprob_like.inference.budget import Budget
+from pyprob_like.inference.checks import Check
 from pyprob_like.inference.constraints import FixedValues, NamedValues
 from pyprob_like.inference.infer import as_data_sets, infer, infer_without_model, require_fixed_priors
 from pyprob_like.inference.methods import METHODS
@@ -35,6 +36,7 @@ __all__ = [
     "METHODS",
     "UNUSUAL",
     "Budget",
+    "Check",
     "Diagnostics",
     "Draw",
     "FixedValues",

@@ -208,8 +208,11 @@ def infer_without_model(network: Proposal, observations: Any, num_samples: int, 
         )
     if unusual := [str(index) for index, posterior in enumerate(posteriors) if posterior.diagnostics.unusual]:
         warn(f"observations[{listed(unusual)}]: {UNUSUAL}" if is_list else UNUSUAL)
-    for verdict in dict.fromkeys(posterior.diagnostics.verdict for posterior in posteriors):
-        warn(verdict)
+    by_verdict: dict[str, list[str]] = {}
+    for index, posterior in enumerate(posteriors):
+        by_verdict.setdefault(posterior.diagnostics.verdict, []).append(str(index))
+    for verdict, indices in by_verdict.items():
+        warn(verdict if len(by_verdict) == 1 else f"observations[{listed(indices)}]: {verdict}")
     return posteriors if is_list else posteriors[0]
 
 

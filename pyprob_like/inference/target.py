@@ -332,6 +332,13 @@ class Target:
         target.uses_likelihood, target.stops = False, stops or {}
         return target
 
+    def without(self, names: Collection[str]) -> Self:
+        """A view of this target that has no data under these names."""
+        target = copy.copy(self)
+        target.observations = Observations({k: data for k, data in self.observations.plain().items() if k not in names})
+        target._with_written_data = None
+        return target
+
     def job(self, work: "TargetJob[T]") -> Job[tuple[T, RunStatistics]]:
         """The `Job` that does some work with this target on any copy of its model, and gives its statistics too."""
         template = self.for_supervised_work()

@@ -49,6 +49,8 @@ _ALIGNED_ELEMENTS = 3
 #: An input that gives the first layer widely spread biases, which Muon then learns. Without it, the real influenza
 #: counts get 40% effective samples and not 70%.
 _CONSTANT_INPUT = 4.0
+#: A deep network's summary goes through so many more residual blocks.
+_LATE_BLOCKS = 2
 
 
 class ObservationEmbedding(nn.Module):
@@ -268,7 +270,7 @@ class ObservationEncoder(nn.Module):
     window, which moves as its values are passed. An array that follows a loop has one that moves by the draw's count.
     """
 
-    def __init__(self, outputs: Sequence[OutputSpec], architecture: Architecture) -> None:
+    def __init__(self, outputs: Sequence[OutputSpec], architecture: Architecture, is_deep: bool) -> None:
         super().__init__()
         self.outputs = list(outputs)
         self._architecture = architecture
@@ -290,8 +292,9 @@ class ObservationEncoder(nn.Module):
         self.user_embeddings = [embedding for embedding in embeddings if isinstance(embedding, UserEmbedding)]
         width = architecture.summary
         self.entry = nn.Linear(1 + sum(embedding.width for embedding in embeddings), width)
-        self.block = nn.Sequential(nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width))
+        self.block = _residual_branch(width)
         self.exit = nn.Linear(width, architecture.hidden)
+        self.late_blocks = nn.ModuleList(_residual_branch(architecture.hidden) for _ in range(_LATE_BLOCKS * is_deep))
         self.windows = nn.ModuleList(LookaheadWindow(size * CHANNELS, architecture) for size in item_sizes)
         self._images = [
             embedding
@@ -364,14 +367,21 @@ class ObservationEncoder(nn.Module):
                     cells.append(inputs)
             parts.append(embedding(inputs))
         summary = self.entry(torch.cat(parts, dim=1))
+        summary = self.exit(summary + self.block(summary))
+        for block in self.late_blocks:
+            summary = summary + block(summary)
         sequences = [torch.cat([features[output.name] for output in group], dim=1) for group in self.series]
         for output in self.loop_arrays:
             sequences.append(features[output.name] if output.unrolled else features[output.name][:, 0])
         views = [window(items) for window, items in zip(self.windows, sequences, strict=True)]
-        return Encoding(self.exit(summary + self.block(summary)), views, torch.cat(cells, dim=1) if cells else None)
+        return Encoding(summary, views, torch.cat(cells, dim=1) if cells else None)
 
     def _outputs_of_size(self, size: int) -> list[OutputSpec]:
         return [output for output in self._ordered if output.length * output.size == size]
+
+
+def _residual_branch(width: int) -> nn.Module:
+    return nn.Sequential(nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width))
 
 
 def _output_columns(traces: Traces, architecture: Architecture) -> dict[str, list[Column]]:

@@ -1,15 +1,13 @@
-"""Turn observed values into the features that a network reads, and tell when those are unusual.
+"""Turn observed values into the features that a network reads.
 
 Values come in any unit and size, with gaps, and in numbers that differ between traces. An `OutputSpec` is fitted to
 each observed name from the first traces, and is then frozen. It lays the values out as a sequence of items of one
-shape, and gives each element `CHANNELS` features. `OutOfDistributionDetector` keeps short summaries of the features
-that a network was trained on.
+shape, and gives each element `CHANNELS` features.
 """
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -34,14 +32,6 @@ _MIXED_UNITS = 100
 #: A scaling is fitted to about this many numbers at most.
 _NUMBERS_FOR_SCALING = 2**21
 
-#: The detector keeps at most this many summaries of each origin, of at most this many columns.
-MOST_SUMMARIES, _MOST_COLUMNS = 500, 128
-#: Data are unusual beyond floor + margin × the largest gap between simulated summaries. Without the margin, one
-#: simulated observation in MOST_SUMMARIES would be unusual. The floor is in standard deviations.
-_MARGIN, _FLOOR = 1.5, 0.2
-#: How far an undefined value is from the median. A great distance would widen the gaps, and so hide unusual numbers.
-_UNDEFINED_DISTANCE = 2.0
-
 
 @dataclass(frozen=True)
 class Scaling:
@@ -64,6 +54,9 @@ class Scaling:
             spreads = [(upper - lower) / 1.35, (high - low) / 2, (highest - lowest) / 2, np.abs(center)]
             floor = 1e-12 * np.abs(center)
             return cls(center, np.select([(s > floor) & np.isfinite(s) for s in spreads], spreads, default=1.0))
+
+    def __getitem__(self, features: slice) -> "Scaling":
+        return Scaling(self.center[features], self.scale[features])
 
     def __call__(self, values: Array) -> Array:
         """The scaled values, as finite float32 of the same shape. NaN becomes 0."""
@@ -249,73 +242,3 @@ def _padded(values: Array, shape: Shape) -> Array:
     rows = np.full((len(values), *shape), np.nan)
     rows[:, *_overlap(values.shape[1:], shape)] = values
     return rows
-
-
-def summarise(outputs: Sequence[OutputSpec], features: dict[str, Array], num_traces: int) -> Array:
-    """Summaries of shape (traces, columns), for the out-of-distribution detector. They are NaN where data are missing.
-
-    The columns are each output's scaled values and the log of their number. If there are many, neighbours are averaged.
-    A column is `UNDEFINED` if most of its values are.
-    """
-    parts = [np.zeros((num_traces, 1))]
-    for output in outputs:
-        channels = features[output.name]
-        values = np.where(channels[..., MISSING] > 0, np.nan, channels[..., SCALED])
-        values[channels[..., MISSING] < 0] = UNDEFINED
-        values = values[:, : output.length].reshape(num_traces, -1)
-        log_count = np.log1p(channels[..., EMITTED].reshape(num_traces, -1).sum(axis=1, keepdims=True))
-        parts += [values, np.where(np.isnan(values).all(axis=1, keepdims=True), np.nan, log_count)]
-    table = np.concatenate(parts, axis=1)
-    starts = np.unique(np.linspace(0, table.shape[1], _MOST_COLUMNS, endpoint=False).astype(int))
-    sums = np.add.reduceat(np.nan_to_num(table, posinf=0), starts, axis=1)
-    counts = np.add.reduceat(1.0 - np.isnan(table), starts, axis=1)
-    undefined = np.add.reduceat(1.0 * (table == UNDEFINED), starts, axis=1)
-    means = np.where(2 * undefined > counts, UNDEFINED, sums / np.maximum(counts - undefined, 1))
-    half_present = 2 * counts >= np.diff(starts, append=table.shape[1])
-    return np.where(half_present, means, np.nan).astype(np.float16)
-
-
-def _coordinates(summaries: Array) -> Array:
-    """Points between which to measure distances. Each column gets a second axis, for its being undefined."""
-    undefined = summaries == UNDEFINED
-    return np.concatenate([np.where(undefined, 0, summaries), _UNDEFINED_DISTANCE * undefined], axis=-1, dtype=float)
-
-
-@dataclass(frozen=True)
-class OutOfDistributionDetector:
-    """A nearest-neighbour test on the rows that `summarise` gives. The names of the fields are keys in saved files.
-
-    Data are unusual if their nearest known summary is much further off than any simulated one is from its neighbour.
-    """
-
-    #: Summaries of training traces.
-    simulated: Array
-    #: Summaries of the real observations that the network was refined on.
-    real: Array | None = None
-
-    def with_real(self, summaries: Array) -> Self:
-        """A detector that knows these real data too. The newest are kept if there are too many."""
-        summaries = summaries if self.real is None else np.concatenate([summaries, self.real])
-        return replace(self, real=np.nan_to_num(summaries[:MOST_SUMMARIES], posinf=UNDEFINED))
-
-    def is_unusual(self, summary: Array) -> bool:
-        """Whether one summary is far from all known ones, in the columns where it is not missing."""
-        present = ~np.isnan(summary)
-        known = self.simulated if self.real is None else np.concatenate([self.simulated, self.real])
-        if UNDEFINED in summary and UNDEFINED not in known:
-            return True
-        nearest = np.linalg.norm(_coordinates(known[:, present]) - _coordinates(summary[present]), axis=1).min()
-        largest_gap = self._largest_gap if present.all() else self._largest_gap_in(present)
-        return bool(nearest > _FLOOR + _MARGIN * largest_gap)
-
-    @cached_property
-    def _largest_gap(self) -> float:
-        return self._largest_gap_in(slice(None))
-
-    def _largest_gap_in(self, columns: Array | slice) -> float:
-        """The largest distance from a simulated summary to its nearest neighbour, in these columns."""
-        rows = _coordinates(self.simulated[:, columns])
-        norms = (rows**2).sum(axis=1)
-        squares = norms[:, None] + norms - 2 * rows @ rows.T
-        np.fill_diagonal(squares, np.inf)
-        return float(np.sqrt(squares.min(axis=1).max().clip(0)))

@@ -21,6 +21,7 @@ from pyprob_like.distributions import Distribution
 from pyprob_like.distributions.kinds import Continuous, Finite, Ordered, choose
 from pyprob_like.distributions.special import LOG_ROOT_TWO_PI, log_normal_mass, log_normalise, log_sum
 from pyprob_like.inference import FixedValues
+from pyprob_like.nn.features import Scaling
 from pyprob_like.traces import Site
 
 #: The least and the greatest log scale of a mixture's component.
@@ -78,6 +79,9 @@ class ProposalHead(Protocol):
     def loss(self, outputs: Tensor, *targets: Any, **kwargs: Any) -> Tensor:
         """log p(x) - log q(x), of shape (elements,), from outputs of shape (elements, num_outputs)."""
 
+    def cdf(self, outputs: Tensor, *targets: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+        """The mass of q below each value, and up to and including it. The arguments are as for `loss`."""
+
     def draw(self, outputs: Array, prior: Any, settings: DrawSettings, rng: np.random.Generator) -> HeadSample:
         """Draw from q, and score what was drawn or given."""
 
@@ -111,6 +115,11 @@ class CategoricalHead:
         # With the categories first, the sums run along whole rows, which is several times faster for small K.
         log_total = (log_prior + outputs[:, : log_prior.shape[1]]).T.contiguous().logsumexp(dim=0)
         return log_total - outputs.gather(1, chosen)[:, 0]
+
+    def cdf(self, outputs: Tensor, log_prior: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
+        masses = (log_prior + outputs[:, : log_prior.shape[1]]).softmax(dim=1)
+        including = masses.cumsum(dim=1).gather(1, chosen)[:, 0]
+        return including - masses.gather(1, chosen)[:, 0], including
 
     def draw(self, outputs: Array, prior: Finite, settings: DrawSettings, rng: np.random.Generator) -> HeadSample:
         n = len(settings.use_prior)
@@ -177,6 +186,14 @@ class MixtureHead:
             log_density = torch.where(wide, log_mass - (2 * reach).log(), log_density)
         log_q = (logits + log_density - log_scales).logsumexp(dim=0) - logits.logsumexp(dim=0)
         return log_prior - log_q
+
+    def cdf(self, outputs: Tensor, middle: Tensor, radius: Tensor, log_prior: Tensor) -> tuple[Tensor, Tensor]:
+        logits, means, log_scales = outputs.T.contiguous().view(3, self._components, -1)
+        distances = (torch.stack([middle - radius, middle + radius])[:, None] - means) / log_scales.clamp(
+            *_LOG_SCALES
+        ).exp()
+        below, including = (logits.softmax(dim=0) * torch.special.ndtr(distances)).sum(dim=1)
+        return below, including
 
     def draw(self, outputs: Array, prior: Ordered, settings: DrawSettings, rng: np.random.Generator) -> HeadSample:
         n, given = len(settings.use_prior), settings.given
@@ -269,24 +286,46 @@ def _log_ndtr(t: Tensor) -> Tensor:
     return torch.where(t < -10, asymptote, torch.special.log_ndtr(t.clamp(-10, 10)))
 
 
+class GatedBlock(nn.Module):
+    """A hidden layer whose units are products of two others, as in SwiGLU (Shazeer, 2020)."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.entry = nn.Linear(width, 2 * width)
+        self.exit = nn.Linear(width, width)
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        gates, values = self.entry(hidden).chunk(2, dim=-1)
+        return self.exit(nn.functional.silu(gates) * values)
+
+
 class AutoregressiveLayer(nn.Module):
     """An output layer that proposes the parts of an array one by one, as NADE does (Uria et al., 2016).
 
     A part reads the draw's features, its position, a sum over the codes of all earlier parts, the code of the previous
     part, and its local features: its own prior, and the data at its index. Training takes all parts at once.
+
+    In a deep network the blocks are gated, and a part's code is followed by its scaled value and its local features.
+    Whether the draw lies in a sharp peak may show only in a small difference between that value and its own datum.
     """
 
-    def __init__(self, head: ProposalHead, size: int, num_local: int, hidden: int) -> None:
+    def __init__(
+        self, head: ProposalHead, size: int, num_local: int, hidden: int, is_deep: bool, value_scaling: Scaling | None
+    ) -> None:
         super().__init__()
         self._head = head
+        self._value_scaling = value_scaling if is_deep else None
+        self._passes_on_local = is_deep
+        code_size = head.code_size + (self._value_scaling is not None) + is_deep * num_local
         depth = 2 if size <= _SMALL_ARRAY else 1
-        width = depth * hidden
+        width = hidden if is_deep else depth * hidden
         self.entry = nn.Linear(hidden, width)
-        self.local_embedding = nn.Linear(num_local + head.code_size, width, bias=False)
+        self.local_embedding = nn.Linear(num_local + code_size, width, bias=False)
         self.positions = nn.Parameter(0.5 * torch.randn(size, 1, width))
-        self.code_embeddings = nn.Parameter(0.5 * torch.randn(size, head.code_size, width) / math.sqrt(size))
+        self.code_embeddings = nn.Parameter(0.5 * torch.randn(size, code_size, width) / math.sqrt(size))
         self.blocks = nn.ModuleList(
-            nn.Sequential(nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width)) for _ in range(depth)
+            GatedBlock(width) if is_deep else nn.Sequential(nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width))
+            for _ in range(depth)
         )
         # The last layer is the sum of one that all parts share, and one for each part.
         self.shared = _linear_output(head, 1, width)
@@ -296,42 +335,58 @@ class AutoregressiveLayer(nn.Module):
         """The weights between hidden layers."""
         return [p for module in (self.entry, self.blocks) for p in module.parameters() if p.ndim == 2]
 
-    def forward(self, features: Tensor, local: Tensor, codes: Tensor) -> Tensor:
+    def forward(self, features: Tensor, local: Tensor, prior: Distribution, values: Array, codes: Array) -> Tensor:
         """The head's outputs for known values, of shape (n × size, num_outputs).
 
-        The arguments have the shapes (n, hidden), (n, size, num_local) and (n, size × code_size).
+        The tensors have the shapes (n, hidden) and (n, size, num_local), and the codes (n, size × code_size).
         """
-        codes = codes.view(*local.shape[:2], -1).transpose(0, 1)
-        previous = torch.cat([torch.zeros_like(codes[:1]), codes[:-1]])
+        by_part = self._passed_on(codes.reshape(*local.shape[:2], -1), prior, values, local, slice(None))
+        previous = torch.cat([torch.zeros_like(by_part[:1]), by_part[:-1]])
         context = (previous @ self.code_embeddings).cumsum(dim=0) + self.entry(features)
         return self._outputs(slice(None), context, local.transpose(0, 1), previous).transpose(0, 1).flatten(0, 1)
 
     def draw(
         self, features: Array, local: Array, prior: Distribution, settings: DrawSettings, rng: np.random.Generator
     ) -> HeadSample:
-        """Draw n arrays part by part. `features` and `local` are as for `forward`."""
+        """Draw n arrays part by part. `features` and `local` are as for `forward`.
+
+        An element that is NaN in a given array is drawn, and has no term in the ratio.
+        """
         n, size = local.shape[:2]
         given = settings.given
         context = self.entry(self._tensor(features))
-        previous = self._tensor(np.zeros((1, n, self._head.code_size)))
+        previous = self._tensor(np.zeros((1, n, self.code_embeddings.shape[1])))
         local_by_part = self._tensor(local).transpose(0, 1)
         parts: Any = np.zeros((n, size), dtype=np.int64 if prior.discrete else np.float64)
-        given_parts = None if given is None else np.nan_to_num(prior.to_parts(given.values), posinf=0, neginf=0)
+        is_free = np.zeros((n, size), dtype=bool)
+        if given is not None:
+            given_parts = np.nan_to_num(prior.to_parts(given.values), posinf=0, neginf=0).astype(parts.dtype)
+            is_free = is_free if prior.event_axes else given.rows[:, None] & np.isnan(given.values).reshape(n, size)
         samples: list[HeadSample] = []
         for index in range(size):
             part = slice(index, index + 1)
             context = context + previous @ self.code_embeddings[part]
             outputs = self._outputs(part, context, local_by_part[part], previous)[0].double().cpu().numpy()
-            if given is not None and given_parts is not None:
-                settings = settings._replace(given=FixedValues(given.rows, given_parts[:, index]))
+            if given is not None:
+                settings = settings._replace(given=FixedValues(given.rows & ~is_free[:, index], given_parts[:, index]))
             sample = self._head.draw(require_finite(outputs), prior.part(index, parts[:, :index]), settings, rng)
+            sample.log_q_over_p[is_free[:, index]] = 0
             samples.append(sample)
             parts[:, index] = sample.values
-            previous = self._tensor(sample.codes[None])
+            previous = self._passed_on(sample.codes[:, None], prior, sample.values, local_by_part.transpose(0, 1), part)
         values = prior.from_parts(parts)
         log_q_over_p = np.sum([sample.log_q_over_p for sample in samples], axis=0)
         codes = np.hstack([sample.codes for sample in samples])
-        return HeadSample(values if given is None else given.over(values), log_q_over_p, codes)
+        return HeadSample(values if given is None or is_free.any() else given.over(values), log_q_over_p, codes)
+
+    def _passed_on(self, codes: Array, prior: Distribution, values: Array, local: Tensor, parts: slice) -> Tensor:
+        """What later parts read of some parts, with shape (parts, n, ...), from codes of shape (n, parts, ...)."""
+        if (scaling := self._value_scaling) is not None:
+            # The parts of a vector family are not its elements.
+            scaled = np.zeros(codes.shape[:2]) if prior.event_axes else scaling[parts](values.reshape(len(codes), -1))
+            codes = np.concatenate([codes, scaled[:, :, None]], axis=2)
+        passed_on = self._tensor(codes)
+        return (torch.cat([passed_on, local[:, parts]], dim=2) if self._passes_on_local else passed_on).transpose(0, 1)
 
     def _outputs(self, parts: slice, context: Tensor, local: Tensor, previous: Tensor) -> Tensor:
         """The head's outputs for some of the parts. All shapes are (parts, n, ...)."""
@@ -345,10 +400,12 @@ class AutoregressiveLayer(nn.Module):
         return torch.from_numpy(np.array(array, dtype=np.float32)).to(self.per_part.device)
 
 
-def output_layer_for(head: ProposalHead, size: int, num_local: int, hidden: int) -> AutoregressiveLayer | nn.Linear:
+def output_layer_for(
+    head: ProposalHead, size: int, num_local: int, hidden: int, is_deep: bool, value_scaling: Scaling | None
+) -> AutoregressiveLayer | nn.Linear:
     """The layer that gives a head its outputs for a draw of `size` elements."""
     if 1 < size <= _LARGEST_AUTOREGRESSIVE:
-        return AutoregressiveLayer(head, size, num_local, hidden)
+        return AutoregressiveLayer(head, size, num_local, hidden, is_deep, value_scaling)
     return _linear_output(head, size, hidden)
 
 

@@ -26,6 +26,7 @@ from pyprob_like.nn.architecture import Architecture
 from pyprob_like.nn.embeddings import ObservationEncoder
 from pyprob_like.nn.features import OutputSpec, Scaling
 from pyprob_like.nn.heads import AutoregressiveLayer, has_head, head_for, output_layer_for
+from pyprob_like.nn.threads import evaluating
 from pyprob_like.traces import Site
 
 #: The first iterations of a loop each get an embedding. Later ones are told apart by the log of their count.
@@ -44,15 +45,17 @@ _LARGEST_KEY = 20.0
 class NetworkLayers(nn.Module):
     """The layers that all sites share, and the `SiteLayers` of each. `Network` adds fitting, inference and files."""
 
-    def __init__(self, outputs: list[OutputSpec], architecture: Architecture, has_memory: bool) -> None:
+    def __init__(self, outputs: list[OutputSpec], architecture: Architecture, has_memory: bool, is_deep: bool) -> None:
         super().__init__()
         self.architecture = architecture
+        #: Whether it has more layers, for outputs with no likelihood. No weight will correct its draws.
+        self.is_deep = is_deep
         #: The mean number of controlled draws in a training trace.
         self.draws_per_trace = 0.0
         #: The members of `site_layers`, by their `shared_site`.
         self.sites: dict[Site, SiteLayers] = {}
         hidden = architecture.hidden
-        self.encoder = ObservationEncoder(outputs, architecture)
+        self.encoder = ObservationEncoder(outputs, architecture, is_deep)
         self.site_layers = nn.ModuleList()
         self.early_counts = nn.Parameter(torch.zeros(_EMBEDDED_COUNTS + 1, hidden))
         self.log_count = nn.Parameter(torch.zeros(hidden))
@@ -78,6 +81,12 @@ class NetworkLayers(nn.Module):
     def layers_for(self, site: Site) -> "SiteLayers | None":
         """The layers of a site, or None if training never met it."""
         return self.sites.get(shared_site(site))
+
+    def embed_outputs(self, num_rows: int, features: dict[str, Array]) -> Array:
+        """The summary of each row of features, which are by name as the encoder makes them. Shape (rows, hidden)."""
+        with evaluating():
+            tensors = {name: torch.from_numpy(array).to(self.device) for name, array in features.items()}
+            return self.encoder(num_rows, tensors).summary.cpu().numpy()
 
     def embed_counts(self, counts: Tensor) -> Tensor:
         """Embed how often each draw's address was reached before it. The result has shape (draws, hidden)."""
@@ -114,11 +123,10 @@ class SiteLayers(nn.Module):
     embeds the value that was drawn. A site with no `head` is drawn from its prior, and later draws still read it.
     """
 
-    def __init__(
-        self, description: dict[str, Any], hidden: int, components: int, aligned_width: int, has_memory: bool
-    ) -> None:
-        """Build the layers from what `describe` gives. Each element of an array reads `aligned_width` data features."""
+    def __init__(self, description: dict[str, Any], network: NetworkLayers) -> None:
+        """Build layers that suit a network, from what `describe` gives."""
         super().__init__()
+        hidden, components = network.architecture.hidden, network.architecture.components
         self._description = description
         self.site = Site(**description["site"])
         self._prior_scaling, self._value_scaling, self._element_scaling = (
@@ -132,9 +140,13 @@ class SiteLayers(nn.Module):
         self.prior_embedding = nn.Linear(_width(self._prior_scaling), hidden)
         self.value_embedding = nn.Linear(code_width + _width(self._value_scaling), hidden)
         #: The site's part of the keys with which its draws enter a `DrawMemory`.
-        self.key = nn.Parameter(torch.zeros(SLOTS)) if has_memory else None
-        num_local = aligned_width + _width(self._element_scaling)
-        self.output_layer = output_layer_for(self.head, self.size, num_local, hidden) if self.head else None
+        self.key = nn.Parameter(torch.zeros(SLOTS)) if network.memory is not None else None
+        num_local = network.encoder.aligned_width(self.size) + _width(self._element_scaling)
+        self.output_layer = (
+            output_layer_for(self.head, self.size, num_local, hidden, network.is_deep, self._value_scaling)
+            if self.head
+            else None
+        )
 
     @staticmethod
     def describe(site: Site, prior: Distribution, values: Array) -> dict[str, Any]:

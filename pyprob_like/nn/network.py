@@ -1,9 +1,8 @@
 """The public `Network`: how its layers are fitted to a simulator's traces, used for inference, and saved."""
 
-import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any, Self, overload
 
 import numpy as np
@@ -15,6 +14,7 @@ from pyprob_like.arrays import Array
 from pyprob_like.errors import FileFormatError
 from pyprob_like.global_generators import seeded_globals
 from pyprob_like.inference import (
+    Check,
     FollowedDraws,
     Posterior,
     Proposal,
@@ -25,11 +25,14 @@ from pyprob_like.inference import (
 )
 from pyprob_like.nn import sampling
 from pyprob_like.nn.architecture import Architecture
+from pyprob_like.nn.detector import MOST_SUMMARIES, OutOfDistributionDetector, summarise
 from pyprob_like.nn.embeddings import ObservationEncoder
-from pyprob_like.nn.features import MOST_SUMMARIES, OutOfDistributionDetector, OutputSpec, summarise
+from pyprob_like.nn.features import OutputSpec
 from pyprob_like.nn.graphs import ExportedModule, named_tensors
+from pyprob_like.nn.held_out import HeldOutScores
 from pyprob_like.nn.layers import NetworkLayers, SiteLayers
 from pyprob_like.nn.proposal import FrozenNetwork
+from pyprob_like.nn.scope import Scope, summaries_of
 from pyprob_like.parallel import seed_sequence
 from pyprob_like.text import listed
 from pyprob_like.traces import Observations, Site, Structure, Traces
@@ -68,6 +71,8 @@ class Network(NetworkLayers, Proposal):
         refinement: What `refine` measured, if it made this network.
         observed: The names of the observations that it reads.
         runs: How many runs of the simulator it has learned from, or None if its file does not say.
+        checks: Its contraction and its coverage on held-out traces, as a `Check` under each of those names.
+        focused_on: The only observations that it is for, if `focus` made it. Otherwise None.
 
     Example:
         >>> def model():
@@ -82,8 +87,8 @@ class Network(NetworkLayers, Proposal):
 
     is_user_written = False
 
-    def __init__(self, outputs: list[OutputSpec], architecture: Architecture, has_memory: bool) -> None:
-        super().__init__(outputs, architecture, has_memory)
+    def __init__(self, outputs: list[OutputSpec], architecture: Architecture, has_memory: bool, is_deep: bool) -> None:
+        super().__init__(outputs, architecture, has_memory, is_deep)
         #: The name of the simulator that it was last trained on.
         self.model = ""
         self.history: list[dict[str, float]] = []
@@ -91,7 +96,7 @@ class Network(NetworkLayers, Proposal):
         self.refinement: Refinement | None = None
         self.runs: int | None = 0
         self.structure: Structure | None = None
-        self._detector: OutOfDistributionDetector | None = None
+        self.scope = Scope()
 
     @classmethod
     def for_traces(cls, traces: Traces, architecture: Architecture, rng: np.random.Generator) -> Self:
@@ -99,7 +104,8 @@ class Network(NetworkLayers, Proposal):
         trace_ids = [column.traces for site, column in traces.columns.items() if architecture.is_proposed(site)]
         has_memory = bool(trace_ids) and np.bincount(np.concatenate(trace_ids)).max() > _SHORT_TRACE
         with _seeded(rng):
-            network = cls(ObservationEncoder.fit_outputs(traces, architecture), architecture, has_memory)
+            outputs = ObservationEncoder.fit_outputs(traces, architecture)
+            network = cls(outputs, architecture, has_memory, needs_deep_network(traces, architecture))
             for embedding in network.encoder.user_embeddings:
                 embedding.export_graph()
         network.prepare_for(traces)
@@ -113,11 +119,16 @@ class Network(NetworkLayers, Proposal):
         self.structure = Structure.of(traces, self.architecture.observed)
         self.add_sites(self.new_sites(traces))
         count = min(len(traces), MOST_SUMMARIES)
-        if self._detector is None or count >= len(self._detector.simulated):
+        detector = self.scope.detector
+        if detector is None or count >= len(detector.simulated):
             features = self.encoder.trace_features(traces.take(np.arange(count)), None)
             simulated = np.nan_to_num(summarise(self.encoder.outputs, features, count), posinf=np.inf)
-            real = None if self._detector is None else self._detector.real
-            self._detector = OutOfDistributionDetector(simulated, real)
+            detector = OutOfDistributionDetector(simulated, None if detector is None else detector.real)
+        self.scope = Scope(detector)
+
+    def score_held_out(self, traces: Traces) -> None:
+        """Record how it does on traces that it has not learned from, for the checks of its own posteriors."""
+        self.scope = replace(self.scope, held_out=HeldOutScores.of(self, traces) if len(traces) else None)
 
     def note_structure(self, traces: Traces) -> None:
         """Bring the `structure` up to date with more traces, including any that failed or were ruled out."""
@@ -127,8 +138,8 @@ class Network(NetworkLayers, Proposal):
 
     def count_as_usual(self, data: Sequence[Observations]) -> None:
         """Note real data that the network learns from, so that `finds_unusual` accepts them and their like."""
-        if self._detector is not None:
-            self._detector = self._detector.with_real(np.array(list(map(self._summary, data[:MOST_SUMMARIES]))))
+        if (detector := self.scope.detector) is not None:
+            self.scope = replace(self.scope, detector=detector.with_real(summaries_of(self, data[:MOST_SUMMARIES])))
 
     def new_sites(self, traces: Traces) -> list[dict[str, Any]]:
         """Describe the sites of `traces` that have no layers yet, as plain data for `add_sites`."""
@@ -144,13 +155,11 @@ class Network(NetworkLayers, Proposal):
         added: list[nn.Parameter] = []
         if not descriptions:
             return added
-        hidden, components = self.architecture.hidden, self.architecture.components
         with _seeded(np.random.default_rng(len(self.sites))):
             for description in descriptions:
                 site = Site(**description["site"])
                 if site not in self.sites:
-                    aligned_width = self.encoder.aligned_width(math.prod(site.shape))
-                    layers = SiteLayers(description, hidden, components, aligned_width, self.memory is not None)
+                    layers = SiteLayers(description, self)
                     self.sites[site] = layers.to(self.device)
                     self.site_layers.append(layers)
                     added.extend(layers.parameters())
@@ -160,6 +169,15 @@ class Network(NetworkLayers, Proposal):
     def names_read(self) -> list[str]:
         return self.observed
 
+    @property
+    def checks(self) -> dict[str, Check]:
+        held_out = self.scope.held_out
+        return {} if held_out is None else {check.name: check for check in (held_out.contraction, held_out.coverage)}
+
+    @property
+    def focused_on(self) -> dict[str, Any] | None:
+        return None if self.scope.focus is None else self.scope.focus.data.plain()
+
     def begin(
         self, observations: Observations, size: int, weighted: bool = True, followed: FollowedDraws = None
     ) -> ProposalState:
@@ -168,14 +186,11 @@ class Network(NetworkLayers, Proposal):
 
     def frozen(self) -> Proposal:
         """The same proposal in a form that is quicker for many batches, for as long as the weights do not change."""
-        return FrozenNetwork(self, self.finds_unusual, self.structure, self.model)
+        return FrozenNetwork(self, self.scope, self.structure, self.model, self.fingerprint)
 
     def finds_unusual(self, observations: Observations) -> bool:
         """Whether these observations are far from all that the network learned from."""
-        return self._detector is not None and self._detector.is_unusual(self._summary(observations))
-
-    def _summary(self, observations: Observations) -> Array:
-        return summarise(self.encoder.outputs, self.encoder.data_features([observations]), 1)[0]
+        return self.scope.finds_unusual(self, observations)
 
     @overload
     def infer(
@@ -193,7 +208,8 @@ class Network(NetworkLayers, Proposal):
         The simulator must always make the same controlled draws, with the same priors. If not, the model is needed.
 
         Args:
-            observations: As for `pp.infer`. The members of a list go through the network in shared batches.
+            observations: As for `pp.infer`. The members of a list go through the network in shared batches. A value
+                under the name of a controlled draw fixes that draw.
             num_samples: Samples in each posterior.
             seed: One seed gives one result.
 
@@ -281,6 +297,7 @@ class Network(NetworkLayers, Proposal):
             "model": self.model,
             "architecture": self.architecture.to_tree(),
             "remembers": self.memory is not None,
+            "deep": self.is_deep,
             "graphs": {embedding.output.name: embedding.graph for embedding in self.encoder.user_embeddings},
             "draws_per_trace": self.draws_per_trace,
             "outputs": self.encoder.to_tree(),
@@ -290,7 +307,8 @@ class Network(NetworkLayers, Proposal):
             "runs": self.runs,
             "structure": None if self.structure is None else self.structure.to_tree(),
             "refinement": None if self.refinement is None else asdict(self.refinement),
-            "familiar": None if self._detector is None else asdict(self._detector),
+            "fingerprint": self.fingerprint,
+            **self.scope.to_tree(),
             "weights": {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()},
         }
 
@@ -308,7 +326,8 @@ class Network(NetworkLayers, Proposal):
         modules = {name: given[name] if name in given else ExportedModule(graph) for name, graph in graphs.items()}
         architecture = Architecture(**tree["architecture"] | {"encoders": modules})
         with _seeded(np.random.default_rng(0)):
-            network = cls([OutputSpec.from_tree(output) for output in tree["outputs"]], architecture, tree["remembers"])
+            outputs = [OutputSpec.from_tree(output) for output in tree["outputs"]]
+            network = cls(outputs, architecture, tree["remembers"], tree["deep"])
         network.add_sites(tree["sites"])
         for embedding in network.encoder.user_embeddings:
             embedding.graph = graphs[embedding.output.name]
@@ -325,13 +344,20 @@ class Network(NetworkLayers, Proposal):
         network.finished = tree["finished"]
         network.runs = tree["runs"]
         network.structure = Structure.from_tree(tree["structure"]) if tree["structure"] else None
-        network._detector = OutOfDistributionDetector(**tree["familiar"]) if tree["familiar"] else None
+        network.fingerprint, network.scope = tree["fingerprint"], Scope.from_tree(tree)
         network.refinement = Refinement(**tree["refinement"]) if tree["refinement"] else None
         return network
 
     def __repr__(self) -> str:
         draws = listed(map(repr, dict.fromkeys(site.label for site in self.sites)))
-        return f"<Network for {self.model}: proposes {draws} given {listed(map(repr, self.observed))}>"
+        focus = ", focused on one set of data" if self.scope.focus else ""
+        return f"<Network for {self.model}: proposes {draws} given {listed(map(repr, self.observed))}{focus}>"
+
+
+def needs_deep_network(traces: Traces, architecture: Architecture) -> bool:
+    """Whether some output of these traces has no noise model, so that the network's own draws may be the answer."""
+    structure = Structure.of(traces, architecture.observed, may_be_fixed=False)
+    return structure is not None and structure.lacks_noise_model
 
 
 def by_name_in_files(tensors: Iterable[tuple[str, Tensor]]) -> dict[str, Tensor]:

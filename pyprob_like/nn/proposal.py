@@ -6,7 +6,7 @@ of any simulator, and much of one whose draws are discrete. `UniqueRows` finds t
 """
 
 import math
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ from pyprob_like.arrays import Array, in_every_element
 from pyprob_like.errors import InferenceError
 from pyprob_like.execution import Events
 from pyprob_like.inference import (
+    Check,
     FixedValues,
     FollowedDraws,
     LookAheadFeatures,
@@ -30,6 +31,7 @@ from pyprob_like.nn import sampling
 from pyprob_like.nn.forward import BLOCK_FOR_THREADS, CachedEncoding, NumpyNetwork, StepInputs
 from pyprob_like.nn.heads import AutoregressiveLayer, DrawSettings, HeadSample
 from pyprob_like.nn.layers import NetworkLayers, SiteLayers
+from pyprob_like.nn.scope import Scope
 from pyprob_like.nn.threads import evaluating, one_numpy_thread
 from pyprob_like.traces import Observations, Site, Structure, Traces
 
@@ -57,17 +59,18 @@ class FrozenNetwork(Proposal):
     def __init__(
         self,
         network: NetworkLayers,
-        is_unusual: Callable[[Observations], bool],
+        scope: Scope,
         structure: Structure | None,
         model: str,
+        fingerprint: str | None,
     ) -> None:
         self.network, self.structure, self._model = network, structure, model
-        self._is_unusual = is_unusual
+        self._scope, self.fingerprint, self.is_focused = scope, fingerprint, scope.focus is not None
         self._last_encoded: tuple[Observations, CachedEncoding] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Leave the caches out of a pickle."""
-        return FrozenNetwork, (self.network, self._is_unusual, self.structure, self._model)
+        return FrozenNetwork, (self.network, self._scope, self.structure, self._model, self.fingerprint)
 
     @property
     def names_read(self) -> Collection[str]:
@@ -77,7 +80,16 @@ class FrozenNetwork(Proposal):
         return self.network.proposes(site)
 
     def finds_unusual(self, observations: Observations) -> bool:
-        return self._is_unusual(observations)
+        return self._scope.finds_unusual(self.network, observations)
+
+    def finds_unlikely(self, trace: Traces) -> bool:
+        return self._scope.finds_unlikely(self.network, trace)
+
+    def checks_for(self, data_sets: Sequence[Observations]) -> list[tuple[Check, ...]]:
+        return self._scope.checks(self.network, data_sets)
+
+    def prepare(self, observations: Observations) -> None:
+        self._scope.require_data_in_focus(self.network, observations.members)
 
     def begin(
         self, observations: Observations, size: int, weighted: bool = True, followed: FollowedDraws = None
@@ -85,6 +97,7 @@ class FrozenNetwork(Proposal):
         with one_numpy_thread:
             encoded = self._last_encoded  # Another thread may replace it.
             if encoded is None or encoded[0] is not observations:
+                self.prepare(observations)
                 encoded = self._last_encoded = observations, CachedEncoding(self.network, observations.members)
             return NetworkProposalState(self.network, self._numpy, encoded[1], observations.owners(size), weighted)
 
@@ -92,18 +105,26 @@ class FrozenNetwork(Proposal):
         self, data_sets: Sequence[Observations], size: int, seed: np.random.SeedSequence
     ) -> Iterator[Traces]:
         assert self.structure is not None
+        self._scope.require_data_in_focus(self.network, data_sets)
         return sampling.sample(self._states_for, self.structure, data_sets, size, seed, self._model)
+
+    def sample_given(
+        self, data: Observations, given: Mapping[Site, Array], size: int, seed: np.random.SeedSequence
+    ) -> tuple[Traces, Array]:
+        return sampling.sample_given(self, data, given, size, seed, self._model)
 
     def _states_for(self, data_sets: Sequence[Observations]) -> Callable[[Array], ProposalState]:
         """Encode some data once. The result begins an unweighted batch, given each execution's index among them."""
         encoding = CachedEncoding(self.network, data_sets)
-        return partial(
-            NetworkProposalState, self.network, NumpyNetwork(self.network, BLOCK_FOR_THREADS), encoding, weighted=False
-        )
+        return partial(NetworkProposalState, self.network, self._numpy_for_threads, encoding, weighted=False)
 
     @cached_property
     def _numpy(self) -> NumpyNetwork:
         return NumpyNetwork(self.network)
+
+    @cached_property
+    def _numpy_for_threads(self) -> NumpyNetwork:
+        return NumpyNetwork(self.network, BLOCK_FOR_THREADS)
 
 
 class NetworkProposalState(RewindableState):

@@ -17,7 +17,7 @@ from pyprob_like.inference import FixedValues, NamedValues, Proposal, ProposalSt
 from pyprob_like.nn.threads import one_numpy_thread, torch_threads
 from pyprob_like.parallel import child_seed
 from pyprob_like.text import listed, suggest
-from pyprob_like.traces import Observations, Structure, Traces
+from pyprob_like.traces import Observations, Site, Structure, Traces
 
 #: About so many samples go through the network at a time. Each such batch has a seed of its own.
 _BATCH = 2500
@@ -65,6 +65,35 @@ def sample(
         }
         for index in range(len(group)):
             yield structure.traces_of({site: table[index] for site, table in tables.items()}, size, model)
+
+
+def sample_given(
+    network: Proposal,
+    data: Observations,
+    given: Mapping[Site, Array],
+    size: int,
+    seed: np.random.SeedSequence,
+    model: str,
+) -> tuple[Traces, Array]:
+    """`Proposal.sample_given`, for a network with fixed draws."""
+    structure, rng = network.structure, np.random.default_rng(seed)
+    assert structure is not None
+    drawn, log_weights = {site: list[Array]() for site in structure.draws}, np.zeros(size)
+    state = network.begin(data, size, weighted=False)
+    for events in _events(structure, size):
+        if events.prior is None:
+            state.note_output(events)
+            continue
+        value = given[events.site][len(drawn[events.site])] if events.site in given else np.array(np.nan)
+        fixed = None
+        if not np.isnan(value).all():
+            value = value.astype(np.int64) if events.prior.discrete and not np.isnan(value).any() else value
+            fixed = FixedValues(np.ones(size, dtype=bool), np.broadcast_to(value, (size, *events.site.shape)))
+        (proposed,) = state.propose([events], rng, [fixed])
+        drawn[events.site].append(proposed.values)
+        log_weights -= 0 if fixed is None else proposed.log_ratio
+    values = {site: np.stack(parts, axis=1).reshape(-1, *site.shape) for site, parts in drawn.items()}
+    return structure.traces_of(values, size, model), log_weights
 
 
 def log_prob(network: Proposal, values: Mapping[str, Any], data: Observations) -> Array:

@@ -15,7 +15,7 @@ from torch.nn.functional import pad, silu
 
 from pyprob_like.arrays import Array
 from pyprob_like.nn.embeddings import Encoding
-from pyprob_like.nn.heads import AutoregressiveLayer
+from pyprob_like.nn.heads import AutoregressiveLayer, ProposalHead
 from pyprob_like.nn.layers import NetworkLayers, SiteLayers
 from pyprob_like.traces import Observations, Site, Traces
 from pyprob_like.traces.columns import count_earlier
@@ -30,6 +30,24 @@ class ConditioningData(NamedTuple):
     observations: Sequence[Observations]
     #: For each trace, an index into `observations`.
     rows: Array
+
+
+class SiteProposals(NamedTuple):
+    """The proposals q for the draws at one site, each given the earlier draws of its trace, and the values drawn."""
+
+    head: ProposalHead
+    outputs: Tensor
+    targets: list[Tensor]
+    num_draws: int
+
+    def log_ratios(self) -> Tensor:
+        """log p(x) - log q(x), of shape (draws,)."""
+        return self.head.loss(self.outputs, *self.targets).view(self.num_draws, -1).sum(dim=1)
+
+    def ranks(self, rng: np.random.Generator) -> Array:
+        """The mass of q below each value, of shape (draws, elements). Ties are broken at random."""
+        below, including = (mass.cpu().numpy() for mass in self.head.cdf(self.outputs, *self.targets))
+        return (below + rng.random(len(below)) * (including - below)).reshape(self.num_draws, -1)
 
 
 def log_ratios(
@@ -52,6 +70,13 @@ def site_log_ratios(
     network: NetworkLayers, traces: Traces, rng: np.random.Generator | None = None, data: ConditioningData | None = None
 ) -> dict[Site, Tensor]:
     """The terms of `log_ratios`: for each site with a learned proposal, one for each row of its column."""
+    return {site: proposals.log_ratios() for site, proposals in site_proposals(network, traces, rng, data).items()}
+
+
+def site_proposals(
+    network: NetworkLayers, traces: Traces, rng: np.random.Generator | None = None, data: ConditioningData | None = None
+) -> dict[Site, SiteProposals]:
+    """What the network would propose for each draw of the traces, at the sites that have a learned proposal."""
     tensor, encoder = partial(_as_tensor, network.device), network.encoder
     known = {site: layers for site in traces.columns if (layers := network.layers_for(site)) is not None}
     if not known:
@@ -80,7 +105,7 @@ def site_log_ratios(
     encoding = encoder(num_rows, {name: tensor(array) for name, array in observed.items()})
     features = _run_lstm(network, traces, known, encoding, data_rows, _cat(embedded_priors), _cat(embedded_values))
 
-    losses = {}
+    proposals = {}
     features_by_site = features.split([len(traces.columns[site].traces) for site in known])
     for (site, layers), site_features in zip(known.items(), features_by_site, strict=True):
         column = traces.columns[site]
@@ -89,11 +114,11 @@ def site_log_ratios(
         if isinstance(layers.output_layer, AutoregressiveLayer):
             aligned = encoder.aligned(observed, data_rows[column.traces], layers.size)
             local = layers.local_features(column.prior, aligned)
-            outputs = layers.output_layer(site_features, tensor(local), tensor(codes[site]))
+            outputs = layers.output_layer(site_features, tensor(local), column.prior, column.values, codes[site])
         else:
             outputs = layers.output_layer(site_features).view(-1, layers.head.num_outputs)
-        losses[site] = layers.head.loss(outputs, *targets[site]).view(len(site_features), -1).sum(dim=1)
-    return losses
+        proposals[site] = SiteProposals(layers.head, outputs, targets[site], len(site_features))
+    return proposals
 
 
 def _run_lstm(

@@ -148,9 +148,12 @@ class Runner:
                 f"take about {duration(seconds)}. {way_out}"
             )
 
-    def run_each(self, jobs: Iterable[tuple[Job[T], int]], seed: np.random.SeedSequence) -> Iterator[T]:
+    def run_each(
+        self, jobs: Iterable[tuple[Job[T], int]], seed: np.random.SeedSequence, first_index: int = 0
+    ) -> Iterator[T]:
         """Yield the result of each (job, size of its batch), in order. No trial batch is run."""
-        return self._perform((job, Task(size, child_seed(seed, index))) for index, (job, size) in enumerate(jobs))
+        numbered = enumerate(jobs, start=first_index)
+        return self._perform((job, Task(size, child_seed(seed, index))) for index, (job, size) in numbered)
 
     def _perform(self, tasks: Iterable[tuple[Job[T], Task]]) -> Iterator[T]:
         if self._num_workers == 1 and self._executor is None:

@@ -7,6 +7,7 @@ agreed in the handshake, so inference treats it like any other model.
 import math
 import os
 import shlex
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -244,6 +245,11 @@ class RemoteModel(Simulator):
     def code_digest(self) -> str:
         words = tuple(self._endpoints[0].command or ())
         return code_digest(self.name, words, *(Path(word).read_bytes() for word in words if _is_small_file(word)))
+
+    def fingerprint(self) -> str | None:
+        words = [word for word in self._endpoints[0].command or () if word != sys.executable]
+        parts = [Path(word).read_bytes() if _is_small_file(word) else Path(word).name for word in words]
+        return f"program {code_digest(*parts)}" if parts else None
 
     def _connect(
         self,

@@ -10,10 +10,27 @@ def _network_from_1(network: Tree) -> None:
     network.update(structure=None, runs=None)
 
 
+def _network_from_2(network: Tree) -> None:
+    network.update(deep=False, fingerprint=None, held_out=None, focus=None)
+    if structure := network["structure"]:
+        structure["constants"] = []
+
+
 def _checkpoint_from_1(checkpoint: Tree) -> None:
-    learner = checkpoint["state"]["learner"]
-    for network in () if "guide" in learner else filter(None, (learner["network"], learner["best"])):
+    for network in _networks_in(checkpoint):
         _network_from_1(network)
+
+
+def _checkpoint_from_2(checkpoint: Tree) -> None:
+    checkpoint["origin"]["fingerprint"] = None
+    for network in _networks_in(checkpoint):
+        _network_from_2(network)
+        checkpoint["state"]["learner"]["average"] = {"steps": 0, "weights": {}}
+
+
+def _networks_in(checkpoint: Tree) -> list[Tree]:
+    learner = checkpoint["state"]["learner"]
+    return [] if "guide" in learner else list(filter(None, (learner["network"], learner["best"])))
 
 
 def _posterior_from_1(posterior: Tree) -> None:
@@ -22,13 +39,21 @@ def _posterior_from_1(posterior: Tree) -> None:
     posterior["deferred"] = []
 
 
+def _posterior_from_2(posterior: Tree) -> None:
+    posterior["diagnostics"]["checks"] = ()
+
+
+def _traces_from_1(traces: Tree) -> None:
+    traces["fingerprint"] = None
+
+
 #: For each kind, the changes that lead from version 1 to 2, from 2 to 3, and so on.
 MIGRATIONS: dict[str, list[Callable[[Tree], None]]] = {
-    "network": [_network_from_1],
-    "posterior": [_posterior_from_1],
-    "traces": [],
-    "shard": [],
-    "checkpoint": [_checkpoint_from_1],
+    "network": [_network_from_1, _network_from_2],
+    "posterior": [_posterior_from_1, _posterior_from_2],
+    "traces": [_traces_from_1],
+    "shard": [_traces_from_1],
+    "checkpoint": [_checkpoint_from_1, _checkpoint_from_2],
 }
 
 

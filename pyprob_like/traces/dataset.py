@@ -34,6 +34,7 @@ class Dataset(Traces):
         self.path = Path(path)
         self.files = files
         self.model = files[0].recipe.origin.model if files else ""
+        self.fingerprint = files[0].recipe.origin.fingerprint if files else None
 
     @classmethod
     def open(cls, path: storage.PathLike) -> "Dataset":

@@ -19,6 +19,8 @@ class Origin:
     #: For each of some executions with fixed seeds, the first parameters at its first sites, by site. A slow simulator
     #: has fewer such executions, and one that does not repeat itself has none.
     probes: list[dict[str, list[float]]] | None = None
+    #: The `Simulator.fingerprint`, for a network to record. Any edit changes it, so `difference` leaves it out.
+    fingerprint: str | None = None
 
     def difference(self, other: "Origin") -> str:
         """A phrase that says how the two simulators differ. It is empty if they could be the same."""

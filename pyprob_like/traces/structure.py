@@ -5,8 +5,10 @@ and the structure tells how little of the simulator must be run to get them: not
 otherwise each execution as far as its last one.
 """
 
+import re
 from collections.abc import Container, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -25,6 +27,8 @@ from pyprob_like.traces.traces import RETURN, Ending, Traces
 _LEAST_SHARE_AT_STOP = 0.1
 #: Exact counts seldom match if this share of the traces have counts that no other has.
 _LEAST_DISTINCT_SHARE = 0.9
+#: A parameter that fewer draws have shared may have done so by chance.
+_FEWEST_DRAWS_FOR_CONSTANT = 20
 
 
 class FixedEvents(NamedTuple):
@@ -77,12 +81,16 @@ class Output(NamedTuple):
         _, fits, used = observed.table(self.sites[0].shape).select(np.arange(self.most))
         return bool(fits.all()) and used * self.most == len(observed)
 
-    def covers(self, observed: ObservedValues) -> bool:
-        """Whether data that fit have no more values, and no larger ones, than some trace had."""
+    def covers(self, observed: ObservedValues, factor: int = 1) -> bool:
+        """Whether data that fit have no more values, and no larger ones, than `factor` times what some trace had."""
         for rank in () if self.has_fixed_size or not len(observed) else {len(site.shape) for site in self.sites}:
             largest = np.max([site.shape for site in self.sites if len(site.shape) == rank], axis=0)
             shapes = self._shapes(observed, rank)
-            if shapes is not None and len(shapes) <= self.most and np.less_equal(shapes, largest).all():
+            if (
+                shapes is not None
+                and len(shapes) <= factor * self.most
+                and np.less_equal(shapes, factor * largest).all()
+            ):
                 return True
         return self.has_fixed_size or not len(observed)
 
@@ -98,13 +106,50 @@ class Output(NamedTuple):
 
 
 class LastAddress(NamedTuple):
-    """Nothing decisive has followed a prefix once its count reached `least_count`, as it did in so many `traces`.
+    """The point of a prefix after which no trace has had another controlled draw or factor."""
 
-    What is decisive is a controlled draw or a factor.
-    """
-
+    #: The count of that address, and how many traces reached it.
     least_count: int
     traces: int
+
+
+class ConstantParameters(NamedTuple):
+    """The parameters that the priors of all of so many `draws` at one site have had. One that varied is None."""
+
+    draws: int
+    values: tuple[Array | None, ...]
+
+    @classmethod
+    def of(cls, prior: Distribution) -> "ConstantParameters":
+        return cls(
+            prior.shape[0], tuple(array[0].copy() if (array == array[0]).all() else None for array in prior.given)
+        )
+
+    def merged(self, other: "ConstantParameters") -> "ConstantParameters":
+        pairs = zip(self.values, other.values, strict=True)
+        return ConstantParameters(self.draws + other.draws, tuple(a if _are_same(a, b) else None for a, b in pairs))
+
+    def rule_out(self, other: "ConstantParameters") -> bool:
+        """Whether these are from enough draws to be constants, and the other draws did not all have them."""
+        pairs = zip(self.values, other.values, strict=True)
+        return self.draws >= _FEWEST_DRAWS_FOR_CONSTANT and any(a is not None and not _are_same(a, b) for a, b in pairs)
+
+    def describe(self, site: Site) -> str:
+        """The prior as it would be written, with dots for a parameter that varies."""
+        with np.printoptions(threshold=12, edgeitems=3):
+            texts = [
+                "..." if value is None else np.array2string(np.asarray(value), separator=", ") for value in self.values
+            ]
+        texts = [re.sub(r"(?<=\d)\.(?![\d.])", "", text) for text in texts]
+        return f"{site.family}({', '.join(map('='.join, zip(site.parameters, texts, strict=True)))})"
+
+
+def _are_same(first: Array | None, second: Array | None) -> bool:
+    return (
+        first is not None
+        and second is not None
+        and same_arrays(np.asarray(first), np.asarray(second), ACROSS_PROCESSORS)
+    )
 
 
 @dataclass(frozen=True)
@@ -123,6 +168,7 @@ class Structure:
         returned_draw: The name of the controlled draw that every trace returned, if there is one.
         factors: "hard" if factors have only ruled traces out, "soft" if they have weighted some, and else empty.
         counts_repeat: Whether different traces often had the same values in all of their exact counts.
+        constants: What the priors at each site of controlled draws had in common.
     """
 
     num_traces: int
@@ -134,6 +180,7 @@ class Structure:
     returned_draw: str | None
     factors: str
     counts_repeat: bool
+    constants: dict[Site, ConstantParameters]
 
     @classmethod
     def of(cls, traces: Traces, observed: Container[str], may_be_fixed: bool = True) -> Self | None:
@@ -174,6 +221,11 @@ class Structure:
             _returned_draw(draws, finished),
             "soft" if is_soft else "hard" if factors else "",
             bool(counts) and _num_distinct(counts) < _LEAST_DISTINCT_SHARE * _num_distinct(counts | draws),
+            {
+                site: ConstantParameters.of(c.prior)
+                for site, c in draws.items()
+                if c.prior and not isinstance(c.prior, Foreign)
+            },
         )
 
     def merged(self, other: "Structure | None") -> "Structure":
@@ -190,6 +242,9 @@ class Structure:
             first, second = (structure.outputs.get(name, Output((), 0, 0)) for structure in (self, other))
             sites = tuple(dict.fromkeys(first.sites + second.sites))
             outputs[name] = Output(sites, min(first.fewest, second.fewest), max(first.most, second.most))
+        constants = self.constants | other.constants
+        for site in self.constants.keys() & other.constants.keys():
+            constants[site] = self.constants[site].merged(other.constants[site])
         stays_fixed = self.fixed is not None and other.fixed is not None and _same_events(self.fixed, other.fixed)
         return Structure(
             self.num_traces + other.num_traces,
@@ -201,6 +256,7 @@ class Structure:
             self.returned_draw if self.returned_draw == other.returned_draw else None,
             max(self.factors, other.factors, key=("", "hard", "soft").index),
             self.counts_repeat or other.counts_repeat,
+            constants,
         )
 
     @property
@@ -219,7 +275,7 @@ class Structure:
         """Whether some output has no noise model, so that queries may have to do without weights."""
         return any(not output.has_likelihood or output.is_exact_count for output in self.outputs.values())
 
-    @property
+    @cached_property
     def draws(self) -> dict[Site, FixedEvents]:
         """The fixed events that are draws. There are none unless all draws are fixed."""
         return {site: events for site, events in (self.fixed or {}).items() if events.parameters}
@@ -228,6 +284,19 @@ class Structure:
         """Whether both have fixed draws, and the same ones with the same priors, in any order."""
         ours, theirs = self.draws, other.draws
         return bool(ours) and ours.keys() == theirs.keys() and all(ours[s].has_priors_of(theirs[s]) for s in ours)
+
+    def changed_priors(self, later: "Structure") -> dict[Site, Site]:
+        """The sites of a later structure whose priors these traces cannot have had, each with its namesake here."""
+        changed = {}
+        for site, constants in later.constants.items():
+            if site in self.constants:
+                if self.constants[site].rule_out(constants):
+                    changed[site] = site
+            elif namesakes := [known for known in self.constants if known.prefix == site.prefix]:
+                is_settled = len(namesakes) == 1 and self.constants[namesakes[0]].draws >= _FEWEST_DRAWS_FOR_CONSTANT
+                if is_settled and (self.fixed or namesakes[0].family != site.family):
+                    changed[site] = namesakes[0]
+        return changed
 
     def sample_prior(self, size: int, rng: np.random.Generator) -> Traces:
         """Traces that have the fixed draws alone, from their priors."""
@@ -243,6 +312,19 @@ class Structure:
             columns[site] = Column(ids.repeat(len(counts)), np.tile(places, size), np.tile(counts, size), values[site])
         return Traces(columns, np.zeros(size, np.int8), np.full(size, None), model)
 
+    def with_priors(self, traces: Traces) -> Traces:
+        """Traces of the fixed draws with their priors, and with zeros for the outputs that come between them."""
+        columns, size = {}, len(traces)
+        for site, events in (self.fixed or {}).items():
+            if events.parameters:
+                priors = events.priors(site).take(np.tile(np.arange(len(events.counts)), size))
+                columns[site] = replace(traces.columns[site], prior=priors)
+            else:
+                ids = np.arange(size, dtype=np.int32).repeat(len(events.counts))
+                places, counts = np.tile(events.places, size), np.tile(events.counts, size)
+                columns[site] = Column(ids, places, counts, np.zeros((len(ids), *site.shape)))
+        return Traces(columns, traces.endings, traces.returned, traces.model)
+
     def to_tree(self) -> dict[str, Any]:
         """The structure as plain data, with the keys that docs/formats.md gives."""
         fixed = self.fixed and [{"site": site._asdict(), **events._asdict()} for site, events in self.fixed.items()]
@@ -251,7 +333,9 @@ class Structure:
             for name, output in self.outputs.items()
         }
         last_addresses = {prefix: list(last) for prefix, last in self.last_addresses.items()}
-        return vars(self) | {"fixed": fixed or None, "outputs": outputs, "last_addresses": last_addresses}
+        constants = [{"site": site._asdict(), **parameters._asdict()} for site, parameters in self.constants.items()]
+        plain = {"fixed": fixed or None, "outputs": outputs, "last_addresses": last_addresses, "constants": constants}
+        return {field.name: getattr(self, field.name) for field in fields(self)} | plain
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any]) -> Self:
@@ -264,7 +348,9 @@ class Structure:
             for name, output in tree["outputs"].items()
         }
         last_addresses = {prefix: LastAddress(*last) for prefix, last in tree["last_addresses"].items()}
-        return cls(**tree | {"fixed": fixed or None, "outputs": outputs, "last_addresses": last_addresses})
+        constants = {Site(**row["site"]): ConstantParameters(row["draws"], row["values"]) for row in tree["constants"]}
+        parts = {"fixed": fixed or None, "outputs": outputs, "last_addresses": last_addresses, "constants": constants}
+        return cls(**tree | parts)
 
 
 def _last_steps(columns: Mapping[Site, Column], size: int) -> Array:

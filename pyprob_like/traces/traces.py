@@ -57,6 +57,9 @@ class Traces:
         ((10,), (10, 3), (10, 3))
     """
 
+    #: The `Simulator.fingerprint` of the model, for traces just as `simulate` gave them.
+    fingerprint: str | None = None
+
     def __init__(self, columns: dict[Site, Column], endings: Array, returned: Array, model: str = "") -> None:
         self.columns = columns
         #: An `Ending` for each trace. A trace that did not return keeps the events that came before its end.
@@ -275,7 +278,7 @@ class Traces:
             >>> pp.load("traces.h5")
             <10 traces with 'x'>
         """
-        storage.write_file(path, "traces", self.to_tree())
+        storage.write_file(path, "traces", self.to_tree() | {"fingerprint": self.fingerprint})
 
     def to_tree(self) -> dict[str, Any]:
         """Return the traces in the form that `storage` writes."""
@@ -287,4 +290,6 @@ class Traces:
         """Rebuild traces from what `to_tree` gave."""
         sites = [(Site(**column["site"]), column) for column in tree["columns"]]
         columns = {site: Column.from_tree(site, column) for site, column in sites}
-        return cls(columns, tree["endings"], tree["returned"], tree["model"])
+        traces = cls(columns, tree["endings"], tree["returned"], tree["model"])
+        traces.fingerprint = tree.get("fingerprint")
+        return traces

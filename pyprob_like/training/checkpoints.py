@@ -15,8 +15,8 @@ from pyprob_like.errors import ArgumentError, warn
 from pyprob_like.traces import Origin
 from pyprob_like.training.options import Checkpoint
 
-#: A setting that only `train` has, and one that only `refine` has. They tell which of the two made a file.
-_DISTINGUISHING_SETTINGS = {"num_traces", "steps"}
+#: Which of these settings a file has tells whether `train`, `refine` or `focus` made it.
+_DISTINGUISHING_SETTINGS = {"num_traces", "steps", "rounds"}
 
 
 class CheckpointFile:
@@ -41,7 +41,9 @@ class CheckpointFile:
             return None
         _, tree = storage.read_file(self.path, "checkpoint")
         if tree["settings"].keys() & _DISTINGUISHING_SETTINGS != self._settings.keys() & _DISTINGUISHING_SETTINGS:
-            raise ArgumentError(f"{self.path} is the checkpoint of another run: train and refine cannot share one.")
+            raise ArgumentError(
+                f"{self.path} is the checkpoint of another run: train, refine and focus cannot share one."
+            )
         differences = [
             f"{key} was {tree['settings'][key]} and is now {value}"
             for key, value in self._settings.items()

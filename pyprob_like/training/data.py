@@ -55,6 +55,9 @@ class TraceSource(Protocol):
     def origin(self) -> Origin:
         """What identifies the simulator behind the traces, for a checkpoint."""
 
+    def fingerprint(self) -> str | None:
+        """The `Simulator.fingerprint` of the model behind the traces, if it is known."""
+
     def held_out(self, seed: np.random.SeedSequence) -> Traces:
         """This rank's share of the validation traces."""
 
@@ -96,6 +99,9 @@ class FreshTraces:
 
     def origin(self) -> Origin:
         return profile_model(self._runner).origin
+
+    def fingerprint(self) -> str | None:
+        return self._model.fingerprint()
 
     def held_out(self, seed: np.random.SeedSequence) -> Traces:
         stream = child_seed(seed, 2 * self._group.rank)
@@ -167,6 +173,9 @@ class StoredTraces:
     def origin(self) -> Origin:
         traces = self._traces
         return traces.files[0].recipe.origin if isinstance(traces, Dataset) else Origin(traces.model)
+
+    def fingerprint(self) -> str | None:
+        return self._traces.fingerprint
 
     def held_out(self, seed: np.random.SeedSequence) -> Traces:
         return Traces.concatenate(list(self._read(_rows_at(self._shards, self._rank_span(self._num_held_out)))))

@@ -28,7 +28,7 @@ from pyprob_like.text import listed, suggest
 from pyprob_like.traces import Observations, Structure, Traces
 from pyprob_like.training.data import require_possible
 from pyprob_like.training.learner import Backward, Learner, TrainingExamples, Validation, pop_mean
-from pyprob_like.training.optimizers import Adam, Muon
+from pyprob_like.training.optimizers import Adam, Muon, WeightAverage
 from pyprob_like.training.ranks import ProcessGroup
 
 #: Muon's learning rate, as a multiple of Adam's.
@@ -48,6 +48,10 @@ class NetworkFactory:
     architecture: Architecture
     start: Network | None
     tunes_threads = True
+
+    def __post_init__(self) -> None:
+        if self.start is not None and self.start.scope.focus is not None:
+            raise ArgumentError("This network is focused on one set of data. Only focus can train it further.")
 
     def fingerprint(self) -> str | None:
         if self.start is None:
@@ -118,7 +122,8 @@ def _check_against_simulator(network: Network, architecture: Architecture) -> No
 class NetworkLearner:
     """The `Learner` of a `Network`. Its loss is Σ weights × [log p(draws) - log q(draws | data)], from `log_ratios`.
 
-    Muon updates the matrices between hidden layers, and Adam the rest.
+    Muon updates the matrices between hidden layers, and Adam the rest. A deep network is validated and returned with
+    its averaged weights.
     """
 
     def __init__(self, network: Network, group: ProcessGroup) -> None:
@@ -133,6 +138,7 @@ class NetworkLearner:
         self._adam = Adam(fused=True)
         self._muon = Muon()
         self._muon.add(network.hidden_matrices())
+        self._average = WeightAverage()
         site_parameters = set(network.site_layers.parameters())
         self._shared_parameters = [p for p in network.parameters() if p not in site_parameters and p.requires_grad]
 
@@ -167,6 +173,8 @@ class NetworkLearner:
             if ranks_learning and nn.utils.clip_grad_norm_(parameters, _LARGEST_GRADIENT, foreach=True).isfinite():
                 self._adam.step((parameter for parameter in parameters if parameter not in self._muon.momenta), rate)
                 self._muon.step(_MUON_RATE * rate)
+                if network.is_deep:
+                    self._average.update(parameters)
                 self.losses.append(total_loss / ranks_learning)
             if network.add_sites(new_sites):
                 self._muon.add(network.hidden_matrices())
@@ -220,6 +228,12 @@ class NetworkLearner:
     def validate(self, held_out: Traces) -> Validation:
         self.synchronise()
         self._structures = self._group.gather(self.current.structure)
+        with self._average.applied():
+            if self.current.is_deep:
+                self.synchronise()
+            return self._score_and_keep_best(held_out)
+
+    def _score_and_keep_best(self, held_out: Traces) -> Validation:
         sums = dict.fromkeys((site.label for site in self.current.sites), 0.0)
         for batch in held_out.split(_VALIDATION_BATCH):
             for site, losses in site_log_ratios(self.current, batch).items():
@@ -250,6 +264,7 @@ class NetworkLearner:
             "losses": self.losses,
             "adam": self._adam.to_tree(named),
             "muon": self._muon.to_tree(named),
+            "average": self._average.to_tree(named),
         }
 
     @classmethod
@@ -262,4 +277,5 @@ class NetworkLearner:
         named = by_name_in_files(learner.current.named_parameters())
         learner._adam.restore(named, tree["adam"])
         learner._muon.restore(named, tree["muon"])
+        learner._average.restore(named, tree["average"])
         return learner

@@ -1,4 +1,4 @@
-"""The two update rules, Adam and Muon. Parameters may join either at any step, as new sites appear.
+"""The two update rules, Adam and Muon, and weight averaging. Parameters may join at any step, as new sites appear.
 
 Muon (Jordan et al., 2024) is momentum whose update to each matrix is made nearly orthogonal. Every direction then
 learns at the same pace, which matters in runs of a few hundred steps.
@@ -7,7 +7,9 @@ Torch's classes are not used. Its Adam would import torch's compiler, which take
 iterates in bfloat16, which most CPUs emulate slowly.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,6 +23,8 @@ _MUON_DECAY = 0.05
 #: The Newton-Schulz iteration maps each singular value x to a x + b x³ + c x⁵, which soon takes it near 1.
 _A, _B, _C = 3.4445, -4.775, 2.0315
 _NEWTON_SCHULZ_ITERATIONS = 5
+#: In the average of the weights, step t counts in proportion to this power of t.
+_AVERAGING_POWER = 10
 
 
 class Adam:
@@ -96,6 +100,52 @@ class Muon:
         for name, matrix in named.items():
             if name in tree:
                 self.momenta[matrix] = torch.tensor(tree[name], device=matrix.device)
+
+
+class WeightAverage:
+    """A running average of the weights, mostly over the last tenth of the steps so far (Shamir and Zhang, 2013).
+
+    At any step it is about as good as if the learning rate had just been taken down to zero. So a run on few traces can
+    stop wherever it begins to overfit.
+    """
+
+    def __init__(self) -> None:
+        self._averages: dict[Tensor, Tensor] = {}
+        self._steps = 0
+
+    @torch.no_grad()
+    def update(self, parameters: Iterable[Tensor]) -> None:
+        """Take in the present values of the parameters."""
+        self._steps += 1
+        share = (_AVERAGING_POWER + 1) / (_AVERAGING_POWER + self._steps)
+        for parameter in parameters:
+            if parameter in self._averages:
+                self._averages[parameter].lerp_(parameter, share)
+            else:
+                self._averages[parameter] = parameter.detach().clone()
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        """Inside this block, the parameters have their averaged values."""
+        self._swap()
+        try:
+            yield
+        finally:
+            self._swap()
+
+    def _swap(self) -> None:
+        for parameter, average in self._averages.items():
+            parameter.data, average.data = average.data, parameter.data
+
+    def to_tree(self, named: Mapping[str, Tensor]) -> dict[str, Any]:
+        """The number of steps, and the average of each parameter under its key in `named`."""
+        weights = {name: self._averages[key].cpu().numpy() for name, key in named.items() if key in self._averages}
+        return {"steps": self._steps, "weights": weights}
+
+    def restore(self, named: Mapping[str, Tensor], tree: dict[str, Any]) -> None:
+        self._steps = tree["steps"]
+        for name, weights in tree["weights"].items():
+            self._averages[named[name]] = torch.tensor(weights, device=named[name].device)
 
 
 def _orthogonalise(matrix: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The options of `train` and `refine`, and their defaults. The command line reads them, so torch is not imported."""
+"""The options of training, and their defaults. The command line reads them, so torch is not imported."""
 
 import math
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ from pyprob_like.storage import PathLike
 
 #: The default of `train`'s `num_traces`.
 DEFAULT_TRACES = DefaultInt(100_000)
+#: The default of `focus`'s `num_traces`. By default it has so many rounds, if each then has so many runs.
+DEFAULT_FOCUS_TRACES, MOST_ROUNDS, FEWEST_TRACES_PER_ROUND = 10_000, 4, 250
 #: The defaults of `refine`'s `steps`, `sleep_share` and `held_out`.
 DEFAULT_STEPS, DEFAULT_SLEEP_SHARE, DEFAULT_HELD_OUT = 300, 0.5, 0.1
 

@@ -20,6 +20,7 @@ from pyprob_like.errors import ArgumentError, Error, NoLikelihood, SimulatorErro
 from pyprob_like.execution import Restart, Simulator, as_model, simulate_batch
 from pyprob_like.inference import Guide, as_guide
 from pyprob_like.nn import Architecture, Network
+from pyprob_like.nn.network import needs_deep_network
 from pyprob_like.nn.threads import torch_threads
 from pyprob_like.parallel import Runner, child_seed
 from pyprob_like.progress import progress_bar
@@ -61,6 +62,8 @@ _ESS_QUERIES, _ESS_SAMPLES = 4, 128
 _SHARE_FOR_ESS = 0.1
 #: A step on a smaller batch takes one thread, and is too short to be worth overlapping.
 _BYTES_FOR_THREADS = 100_000
+#: By default, a deep network passes over stored traces so many times, or learns from so many if that is fewer.
+_DEEP_PASSES, _MOST_DEEP_TRACES = 40, 1_000_000
 
 
 def train(
@@ -120,7 +123,7 @@ def train(
     total = require_count("num_traces", num_traces)
     optimizer = optimizer or Optimizer()
     options = RunOptions.checked(seed, log_dir, progress, checkpoint)
-    architecture = _architecture(architecture, network)
+    architecture = architecture_for(architecture, network)
     factory: LearnerFactory
     if guide is None:
         factory = NetworkFactory(architecture, network)
@@ -142,7 +145,9 @@ def train(
 
     def fit_stored(traces: Traces, num_traces: int, simulator: Simulator | None) -> Trainable:
         with closing(StoredTraces(traces, group)) as source:
-            return fit(source, _stored_total(num_traces, passes, source.num_distinct), simulator)
+            held_out = source.held_out(np.random.SeedSequence(0))
+            is_deep = guide is None and (network.is_deep if network else needs_deep_network(held_out, architecture))
+            return fit(source, _stored_total(num_traces, passes, source.num_distinct, is_deep), simulator)
 
     if isinstance(given, Traces):
         if workers != 1:
@@ -191,16 +196,18 @@ def _guide_to_fit(given: Callable[[Any], Any], network: Network | None) -> Guide
     return guide
 
 
-def _stored_total(num_traces: int, passes: float | None, num_distinct: float) -> int:
+def _stored_total(num_traces: int, passes: float | None, num_distinct: float, is_deep: bool) -> int:
     """How many traces a run learns from, if `num_distinct` training traces are stored."""
+    if passes is None and num_traces is DEFAULT_TRACES:
+        return int(max(num_traces, num_distinct, is_deep * min(_DEEP_PASSES * num_distinct, _MOST_DEEP_TRACES)))
     if passes is None:
-        return max(num_traces, int(num_distinct)) if num_traces is DEFAULT_TRACES else int(num_traces)
+        return int(num_traces)
     if num_traces is not DEFAULT_TRACES:
         raise ArgumentError("Give num_traces or passes, and not both.")
     return math.ceil(passes * num_distinct)
 
 
-def _architecture(given: Architecture | None, network: Network | None) -> Architecture:
+def architecture_for(given: Architecture | None, network: Network | None) -> Architecture:
     """The architecture of the run: that of the network if there is one, and otherwise the given or the default."""
     if network is None:
         return given or Architecture()
@@ -407,6 +414,12 @@ class SleepRun(TrainingRun[Traces]):
         fitted.refinement = None
         learned_from = int(min(self._schedule.done, self._pass_length))
         fitted.runs = runs_after(self._settings.factory.start, learned_from + self._num_held_out)
+        if isinstance(fitted, Network):
+            fitted.fingerprint = self._source.fingerprint()
+            if self._group.rank == 0:
+                with torch_threads(self._threads):
+                    fitted.score_held_out(self._held_out)
+            fitted.scope = fitted.scope if after_error else self._group.broadcast(fitted.scope)
         return fitted
 
     def _state(self) -> dict[str, Any]:

@@ -5,13 +5,11 @@ network's `Structure` says where it begins, and one whole run on first use shows
 """
 
 import math
-import time
-import weakref
-from collections.abc import Hashable, Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,28 +18,30 @@ from pyprob_like.execution import Simulator
 from pyprob_like.execution.timing import SLOW_SECONDS
 from pyprob_like.inference.completion import Deferred
 from pyprob_like.inference.methods.importance import importance_sampling, require_proposal, weighted_batch
+from pyprob_like.inference.methods.model_at_hand import Run, first_run, one_run, simulator_check
+from pyprob_like.inference.methods.reweighting import names_to_fix, refuse_changed_priors, reweighted
 from pyprob_like.inference.proposals import Proposal
 from pyprob_like.inference.query import Method, Query
 from pyprob_like.inference.results import LEAST_ESS, Diagnostics, Posterior
-from pyprob_like.inference.results.diagnostics import ess_shortfall
+from pyprob_like.inference.results.diagnostics import APPROXIMATE, ess_shortfall
 from pyprob_like.inference.run_statistics import EmittedValues
 from pyprob_like.inference.target import Target
 from pyprob_like.inference.weighted_traces import WeightedTraces
 from pyprob_like.parallel import Runner, child_seed
 from pyprob_like.text import listed, suggest
-from pyprob_like.traces import LOOP, SAMPLE, Observations, ObservedValues, Site, Structure, Traces
+from pyprob_like.traces import SAMPLE, Observations, ObservedValues, Site, Structure, Traces
 from pyprob_like.traces.observations import require_defined
 from pyprob_like.traces.structure import Output
 from pyprob_like.traces.traces import RETURN
 
 #: The network has learned from executions that survived. Where survival is down to noise, dropping counts it twice.
 _NOTABLE_LOSS = 0.1
-#: So many executions are tried for one that finishes.
-_MOST_TRIES = 32
+#: So many executions show whether new priors are constants, if they can be stopped early and if not.
+_STOPPED_RUNS_FOR_PRIORS, _RUNS_FOR_PRIORS = 64, 8
 #: The executions that look for a match of exact counts, and how many do if a run takes over so many seconds.
 _PILOT, _SLOW_PILOT, _SECONDS_FOR_SLOW_PILOT = 64, 16, 0.5
-#: The stream of a query's seed for that pilot.
-_PILOT_STREAM = 2**32 - 3
+#: The streams of a query's seed for that pilot, and for draws that are reweighted.
+_PILOT_STREAM, _REWEIGHTING_STREAM = 2**32 - 3, 2**32 - 4
 #: The size of a slow simulator's batches, if its executions are quick as far as they are run.
 _STOPPED_BATCH = 256
 
@@ -57,21 +57,32 @@ class ProposalAlone(Method):
     def run(self, query: Query) -> Posterior:
         require_proposal(query)
         target, proposal = query.target, query.proposal
-        _require_data_read(target, proposal)
-        shortcut = None if query.presampled else Shortcut.of(target, proposal)
+        fixed_names = names_to_fix(proposal, target.observations)
+        free = target.without(fixed_names) if fixed_names else target
+        _require_data_read(free, proposal)
+        shortcut = None if query.presampled else Shortcut.of(free, proposal)
+        first = None if proposal.structure is None else first_run(free, proposal)
         if shortcut is not None:
-            _require_data_read(target, proposal, sorted(shortcut.written))
+            _require_data_read(free, proposal, sorted(shortcut.written))
             target.statistics.report.written |= shortcut.written
             target.statistics.report.without_data.update(shortcut.structure.outputs.keys() - target.observations.keys())
-        if shortcut is not None and shortcut.needs_no_model:
+        new_priors = _new_priors(free, proposal, shortcut, first)
+        data, has_draws_only = (
+            target.data_shown_to(proposal),
+            bool(new_priors or (shortcut and shortcut.needs_no_model)),
+        )
+        _require_trained_sizes(proposal, data)
+        if has_draws_only:
             size = query.num_samples if query.target_ess is None else max(math.ceil(query.target_ess), LEAST_ESS)
-            (traces,) = proposal.sample_alone([target.data_shown_to(proposal)], size, query.seed)
-            posterior = _approximate_posterior(traces, proposal, target.observations, target.model)
+            (posterior,) = _draw_without_model(proposal, [data], size, query.seed, new_priors, target)
         else:
+            _require_data_read(target, proposal)
             posterior = _run_simulator(query, shortcut)
-        if shortcut is not None and (shortcut.needs_no_model or target.statistics.stopped):
-            names = _deferred_names(shortcut.structure, target.data_shown_to(proposal), shortcut.needs_no_model)
+        if shortcut is not None and (has_draws_only or target.statistics.stopped):
+            names = _deferred_names(shortcut.structure, data, has_draws_only)
             posterior.defer(Deferred(names, target.model, shortcut.first_run_seconds), shortcut.structure.returned_draw)
+        checks = *proposal.checks_for([data])[0], *simulator_check(free, proposal, first, new_priors is not None)
+        posterior.diagnostics = posterior.diagnostics.with_checks(*checks)
         return posterior
 
 
@@ -85,12 +96,14 @@ class Shortcut(NamedTuple):
     first_run_seconds: float
     #: The outputs whose data are written into the simulator.
     written: set[str]
+    #: The structure of the simulator's latest run, which may have been stopped at its last draw.
+    latest: Structure
 
     @classmethod
     def of(cls, target: Target, proposal: Proposal) -> "Shortcut | None":
         """None if executions must be run to their ends, as when the simulator is not the one of the training traces."""
         trained = proposal.structure
-        if trained is None or (first := _first_run(target, proposal)) is None:
+        if trained is None or (first := first_run(target, proposal)) is None:
             return None
         structure, sources = trained.merged(first.structure), (trained, first.structure)
         for name, observed in target.observations.items():
@@ -104,14 +117,16 @@ class Shortcut(NamedTuple):
                 require_defined(name, observed)
         if first.has_marked_loop:  # Traces show neither its rejected tries, nor the prior that remains.
             return None
-        if not structure.factors and trained.has_priors_of(first.structure):
+        latest = first.structure
+        if trained.draws and not structure.factors:
             # The simulator may have been changed since its first run.
-            now = _one_run(target, proposal, first.structure.stops) if target.model.can_stop_early else first
-            if now is not None and trained.has_priors_of(now.structure):
-                return cls(structure, True, first.seconds, first.written)
+            now = one_run(target, proposal, latest.stops) if target.model.can_stop_early else first
+            latest = latest if now is None else now.structure
+            if now is not None and (trained.has_priors_of(latest) or trained.changed_priors(latest)):
+                return cls(structure, trained.has_priors_of(latest), first.seconds, first.written, latest)
         ends_alike = first.structure.last_addresses.keys() <= trained.last_addresses.keys()
         if target.model.can_stop_early and ends_alike and structure.stops and structure.stops == trained.stops:
-            return cls(structure, False, first.seconds, first.written)
+            return cls(structure, False, first.seconds, first.written, latest)
         return None
 
 
@@ -130,7 +145,7 @@ def cannot_be_weighted(target: Target, proposal: Proposal, runner: Runner, seed:
 
     if all(output.has_likelihood and not are_rare_counts(output) for output in outputs_in(trained)):
         return False
-    if (first := _first_run(target, proposal)) is None:
+    if (first := first_run(target, proposal)) is None:
         return False
     if not all(output.has_likelihood for output in outputs_in(first.structure)):
         return True
@@ -152,58 +167,108 @@ def posteriors_without_model(
     network: Proposal, data_sets: Sequence[Observations], size: int, seed: np.random.SeedSequence
 ) -> list[Posterior]:
     """A network's own posterior for each set of data, which `require_outputs` has passed."""
-    structure, posteriors = network.structure, []
+    structure = network.structure
     assert structure is not None
-    for traces, data in zip(network.sample_alone(data_sets, size, seed), data_sets, strict=True):
-        posterior = _approximate_posterior(traces, network, data, None)
+    drawn = _draw_without_model(network, data_sets, size, seed, None, None)
+    for posterior, data, checks in zip(drawn, data_sets, network.checks_for(data_sets), strict=True):
+        posterior.diagnostics = posterior.diagnostics.with_checks(*checks)
         posterior.defer(Deferred(_deferred_names(structure, data, True)), structure.returned_draw)
         if structure.factors:
             concern = "the simulator's factors rule out some draws, which the network has only learned to avoid"
             posterior.diagnostics = posterior.diagnostics.with_concern(concern)
-        posteriors.append(posterior)
-    return posteriors
+    return drawn
 
 
 def require_outputs(network: Proposal, data: Observations) -> None:
     """Raise unless the data are of outputs that the network reads, and have the sizes that those had in training."""
     assert network.structure is not None
     names = [name for name in network.names_read if name in network.structure.outputs]
+    draws = {site.label for site in network.structure.draws}
+    require_fitting_outputs(network.structure, {name: data[name] for name in data if name not in draws}, names)
+    _require_trained_sizes(network, data)
+
+
+def require_fitting_outputs(structure: Structure, data: Mapping[str, ObservedValues | None], names: list[str]) -> None:
+    """Raise unless the data are under some of the `names` of outputs, and have the sizes of those."""
     for name, observed in data.items():
         if name not in names:
             raise ObservationError(
                 f"The network does not read {name!r}.{suggest(name, names)} It reads {listed(map(repr, names))}."
             )
         if observed is not None:
-            _require_fit(name, observed, network.structure.outputs[name], "In training the simulator emitted")
-        if not network.structure.outputs[name].allows_nan:
+            _require_fit(name, observed, structure.outputs[name], "In training the simulator emitted")
+        if not structure.outputs[name].allows_nan:
             require_defined(name, observed)
 
 
-def _approximate_posterior(traces: Traces, network: Proposal, data: Observations, model: Simulator | None) -> Posterior:
-    """The posterior whose samples are these traces of the network's fixed draws."""
+def _new_priors(target: Target, network: Proposal, shortcut: Shortcut | None, first: Run | None) -> Structure | None:
+    """The structure of a simulator whose priors are not those of training, if they are constants. Otherwise raises."""
+    trained = network.structure
+    if (
+        trained is None
+        or first is None
+        or not trained.changed_priors(latest := shortcut.latest if shortcut else first.structure)
+    ):
+        return None
+    if shortcut is None or not trained.draws or shortcut.structure.factors:
+        refuse_changed_priors(trained, latest, "which draws the simulator makes, or keeps, depends on its own code")
+    # In one execution, every prior looks like a constant.
+    size = _STOPPED_RUNS_FOR_PRIORS if target.model.can_stop_early and latest.stops else _RUNS_FOR_PRIORS
+    view = target.for_supervised_work(target.meter).unscored(latest.stops if target.model.can_stop_early else None)
+    return latest.merged(Structure.of(view.generate(size, seed=np.random.default_rng(0)), target.observations.given))
+
+
+def _draw_without_model(
+    network: Proposal,
+    data_sets: Sequence[Observations],
+    size: int,
+    seed: np.random.SeedSequence,
+    new_priors: Structure | None,
+    target: Target | None,
+) -> list[Posterior]:
+    """A posterior of the fixed draws for each set of data. It is reweighted for new priors, or for draws with data."""
+    structure = new_priors or network.structure
+    assert structure is not None
+    is_plain = [new_priors is None and not names_to_fix(network, data) for data in data_sets]
+    plain, posteriors = network.sample_alone(list(compress(data_sets, is_plain)), size, seed), []
+    for index, data in enumerate(data_sets):
+        if is_plain[index]:
+            traces, ess = next(plain), float(size)
+        else:
+            traces, ess = reweighted(
+                network, data, structure, size, child_seed(child_seed(seed, _REWEIGHTING_STREAM), index)
+            )
+        posterior = _approximate_posterior(
+            traces, ess, network, target.observations if target else data, target.model if target else None
+        )
+        posterior.fixed_priors = structure
+        posteriors.append(posterior)
+    return posteriors
+
+
+def _approximate_posterior(
+    traces: Traces, ess: float, network: Proposal, data: Observations, model: Simulator | None
+) -> Posterior:
+    """The posterior whose samples are these traces of the network's fixed draws, of which `ess` are effective."""
     structure, size = network.structure, len(traces)
     assert structure is not None
     draws = {name for name, output in structure.outputs.items() if output.sites[0].kind == SAMPLE}
     missing_draws = [name for name in data if data[name] is None and name in draws]
     noise = [*(name for name in structure.noise if name not in data), *missing_draws]
     concerns = (
-        *_concerns(network, data, list(traces.columns), noise),
-        *filter(None, [ess_shortfall(size, size, None)]),
+        *_concerns(network, data, list(structure.draws), noise),
+        *filter(None, [ess_shortfall(ess, size, None)]),
     )
     method = ProposalAlone
-    diagnostics = Diagnostics(
-        method.name, size, float(size), concerns=concerns, title=method.title, advice=method.advice
-    )
-    posterior = Posterior(WeightedTraces.of(traces, np.zeros(size)), diagnostics, data.plain(), model)
-    posterior.fixed_priors = structure
-    return posterior
+    diagnostics = Diagnostics(method.name, size, ess, concerns=concerns, title=method.title, advice=method.advice)
+    return Posterior(WeightedTraces.of(traces, np.zeros(size)), diagnostics, data.plain(), model)
 
 
 def _run_simulator(query: Query, shortcut: Shortcut | None) -> Posterior:
     """Draw from the proposal in executions of the simulator, which are stopped early if there is a shortcut."""
     target, report = query.target, query.target.statistics.report
     stops, batch_size = shortcut.structure.stops if shortcut else None, None
-    stopped_run = _one_run(target, query.proposal, stops) if stops and target.model.is_slow else None
+    stopped_run = one_run(target, query.proposal, stops) if stops and target.model.is_slow else None
     if stopped_run is not None and stopped_run.seconds < SLOW_SECONDS:
         batch_size = min(target.model.limits.batch, _STOPPED_BATCH)  # The slow part is not run.
     posterior = importance_sampling(replace(query, target=target.unscored(stops)), batch_size)
@@ -220,11 +285,11 @@ def _run_simulator(query: Query, shortcut: Shortcut | None) -> Posterior:
 
 
 def _concerns(proposal: Proposal, data: Observations, latents: Sequence[Site], noise: Sequence[str]) -> list[str]:
-    concerns = ["it is approximate, since no likelihood has checked the network's draws"]
+    concerns = [APPROXIMATE]
     if unproposed := dict.fromkeys([*(site.label for site in latents if not proposal.proposes(site)), *noise]):
         concerns.append(f"{listed(map(repr, unproposed))} came from the prior, whatever the data")
     for name, output in proposal.structure.outputs.items() if proposal.structure else ():
-        if (observed := data.get(name)) is not None and not (output.fits(observed) and output.covers(observed)):
+        if (observed := data.get(name)) is not None and not output.covers(observed):
             concerns.append(f"no training trace had data of the size that {name!r} has")
     return concerns
 
@@ -245,6 +310,17 @@ def _require_fit(name: str, observed: ObservedValues, output: Output, source: st
         )
 
 
+def _require_trained_sizes(network: Proposal, data: Observations) -> None:
+    """Raise if data have a size that the network cannot answer for, even though the simulator at hand emits it."""
+    for name, output in network.structure.outputs.items() if network.structure else ():
+        if (observed := data.get(name)) is not None and not (output.fits(observed) and output.covers(observed, 2)):
+            emitted = EmittedValues({site.shape for site in output.sites}, {output.fewest, output.most})
+            raise ObservationError(
+                f"The observation {name!r} has {observed}. In training the simulator emitted {emitted} under that "
+                "name, so the network's own draws would be wrong. Train it on outputs of this size."
+            )
+
+
 def _require_known_names(target: Target, doubtful: Sequence[str]) -> None:
     """Raise the usual error for a name that the simulator lacks, if one run does not reach all the `doubtful` ones."""
     if doubtful:
@@ -262,40 +338,3 @@ def _require_data_read(target: Target, proposal: Proposal, written: Sequence[str
             f"The network does not read {listed(map(repr, unread))}, so its own draws would ignore those data. "
             "Train one on this simulator, and name any sample that is given data in Architecture(observed=...)."
         )
-
-
-class _Run(NamedTuple):
-    """What one execution showed of a simulator."""
-
-    structure: Structure
-    has_marked_loop: bool
-    seconds: float
-    written: set[str]
-
-
-#: By a simulator's `identity`, or for a method its object; and then by its code and the names that were given data.
-_first_runs: "weakref.WeakKeyDictionary[Any, dict[Hashable, _Run]]" = weakref.WeakKeyDictionary()
-
-
-def _first_run(target: Target, proposal: Proposal) -> _Run | None:
-    """One whole run, which is made again only if the simulator's code or constants are seen to change."""
-    identity, runs = target.model.identity, dict[Hashable, _Run]()
-    with suppress(TypeError):  # Not every callable can be a key.
-        runs = _first_runs.setdefault(getattr(identity, "__self__", identity), runs)
-    key = target.model.code_digest(), target.observations.given
-    if key not in runs and (run := _one_run(target, proposal, None)) is not None:
-        runs[key] = run
-    return runs.get(key)
-
-
-def _one_run(target: Target, proposal: Proposal, stops: dict[str, int] | None) -> _Run | None:
-    """Run executions, as far as the `stops` if there are any, until one gets there. None if none does."""
-    view, rng = target.for_supervised_work(target.meter).unscored(stops), np.random.default_rng(0)
-    for _ in range(_MOST_TRIES):
-        started = time.perf_counter()
-        trace = view.generate(1, proposal=proposal, seed=rng)
-        seconds = time.perf_counter() - started
-        if (structure := Structure.of(trace, target.observations.given)) is not None:
-            has_marked_loop = any(site.kind == LOOP for site in trace.columns)
-            return _Run(structure, has_marked_loop, seconds, view.statistics.report.written)
-    return None

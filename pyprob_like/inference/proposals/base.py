@@ -12,6 +12,7 @@ from pyprob_like.distributions.conversion import as_distribution
 from pyprob_like.distributions.foreign import Foreign
 from pyprob_like.errors import ArgumentError, SimulatorError
 from pyprob_like.execution import Counters, Events, describe_error
+from pyprob_like.inference.checks import Check
 from pyprob_like.inference.constraints import FixedValues
 from pyprob_like.inference.proposals.state import OverridingState, ProposalState, Proposed, RowProposals
 from pyprob_like.traces import Column, Observations, Site, Structure, Traces
@@ -103,6 +104,10 @@ class Proposal:
     draws_ahead = False
     #: What the traces that it learned from had in common, if that is known.
     structure: Structure | None = None
+    #: The `Simulator.fingerprint` of the model that it learned from, if that is known.
+    fingerprint: str | None = None
+    #: Whether it has learned only from traces near one set of data.
+    is_focused = False
 
     @property
     def names_read(self) -> Collection[str]:
@@ -128,6 +133,15 @@ class Proposal:
         """Draw `size` traces for each set of data with no simulator. Its `structure` must have fixed draws."""
         raise NotImplementedError
 
+    def sample_given(
+        self, data: Observations, given: Mapping[Site, Array], size: int, seed: np.random.SeedSequence
+    ) -> tuple[Traces, Array]:
+        """As `sample_alone`, with some values `given`: a row for each event at a site, with NaN for what is free.
+
+        Each trace has the log weight Σ [log q(x | data, earlier draws) - log p(x)] over the given values x.
+        """
+        raise NotImplementedError
+
     def before(self, fallback: "Proposal") -> "Proposal":
         """This proposal, with another for the draws that it leaves."""
         return _SubclassProposal(fallback, self)
@@ -139,6 +153,14 @@ class Proposal:
     def finds_unusual(self, observations: Observations) -> bool:
         """Whether the observations are far from all that it has learned from."""
         return False
+
+    def finds_unlikely(self, trace: Traces) -> bool:
+        """Whether the draws of one simulated trace are far from where it would put them, given that trace's outputs."""
+        return False
+
+    def checks_for(self, data_sets: Sequence[Observations]) -> list[tuple[Check, ...]]:
+        """For each set of data, the checks of its own draws that need no simulator."""
+        return [()] * len(data_sets)
 
     def warn_if_unused(self, traces: Traces) -> None:
         """Warn if a proposal that a user wrote has had no part in these traces."""

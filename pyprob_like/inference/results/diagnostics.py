@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from pyprob_like.arrays import Array, stack_values
+from pyprob_like.inference.checks import Check
 from pyprob_like.inference.coordinates import VectorLayout
 from pyprob_like.inference.weighted_traces import WeightedTraces
 from pyprob_like.inference.weights import Weights
@@ -31,6 +32,8 @@ LARGEST_PARETO_K = 0.7
 #: Weights that are all within this factor of their mean are level, and have no tail to speak of.
 _LEVEL_WITHIN = 10
 
+#: The concern that every approximate posterior has.
+APPROXIMATE = "it is approximate, since no likelihood has checked the network's draws"
 UNUSUAL = (
     "The data are unlike any that the network learned from. Check their units and their order, and that the simulator "
     "can produce such data."
@@ -172,6 +175,7 @@ class Diagnostics:
         r_hat, ess_tail: For chains, the worst R-hat and tail ESS of any quantity.
         chains, steps: The number of chains, and the steps of each after warm-up.
         acceptance: For each kind of move of MH, the share that were accepted.
+        checks: For an approximate posterior, each `Check` that stands in for its weights.
 
     Example:
         >>> def model():
@@ -201,6 +205,7 @@ class Diagnostics:
     acceptance: dict[str, float] = field(default_factory=dict)
     runs: int = 0
     interrupted: bool = False
+    checks: tuple[Check, ...] = ()
     #: The method's name in a sentence, and its advice.
     title: str = field(default="", compare=False, repr=False)
     advice: str = field(default="", compare=False, repr=False)
@@ -248,6 +253,10 @@ class Diagnostics:
     def with_concern(self, concern: str) -> Self:
         return replace(self, concerns=(*self.concerns, concern))
 
+    def with_checks(self, *checks: Check) -> Self:
+        """These diagnostics with more checks, each in place of any of its name."""
+        return replace(self, checks=tuple({check.name: check for check in (*self.checks, *checks)}.values()))
+
     def to_tree(self) -> dict[str, Any]:
         """The figures as plain data, without the words for the methods."""
         tree = asdict(self)
@@ -263,12 +272,20 @@ class Diagnostics:
         attempts = tuple(Attempt(**attempt, title=titles.get(attempt["method"], "")) for attempt in tree["attempts"])
         name = tree["method"]
         advice = methods[name].advice if name in methods else ""
-        return cls(**tree | {"attempts": attempts, "title": titles.get(name, name), "advice": advice})
+        parts = {"attempts": attempts, "checks": tuple(Check(**check) for check in tree["checks"])}
+        return cls(**tree | parts | {"title": titles.get(name, name), "advice": advice})
 
     @property
     def approximate(self) -> bool:
         """Whether the samples are a proposal's own draws, which no likelihood has checked."""
         return self.method == "proposal"
+
+    @property
+    def passed_checks(self) -> bool | None:
+        """Whether an approximate posterior passed its checks. None if none failed, but its coverage is unknown."""
+        if any(check.passed is False for check in self.checks):
+            return False
+        return any(check.name == "coverage" and check.passed for check in self.checks) or None
 
     @property
     def history(self) -> str:
@@ -281,7 +298,18 @@ class Diagnostics:
         """Whether to trust the posterior, and if not, why not and what to do."""
         if not self.concerns:
             return "The posterior is reliable."
-        return f"The posterior is not reliable: {', and '.join(self.concerns)}. {self.advice}".rstrip()
+        if not self.approximate or self.passed_checks is None:
+            return f"The posterior is not reliable: {', and '.join(self.concerns)}. {self.advice}".rstrip()
+        failed = [check for check in self.checks if check.passed is False]
+        sentences = [f"It failed its check of {check.name}: {check.finding}." for check in failed]
+        sentences += dict.fromkeys(check.advice for check in failed)
+        unchecked = [
+            f"{check.name} was not checked, as {check.finding}" for check in self.checks if check.passed is None
+        ]
+        if caveats := [*(concern for concern in self.concerns if concern != APPROXIMATE), *unchecked]:
+            sentences.append(f"Note that {', and '.join(caveats)}.")
+        opening = "is not reliable, and is approximate." if failed else "is approximate, and passed its checks."
+        return " ".join(["The posterior", opening, *sentences])
 
 
 def ess_shortfall(ess: float, n: int, target: float | None, kind: str = "") -> str:

@@ -88,7 +88,7 @@ def _with_nan(values: Array) -> Array:
 def _attributes(diagnostics: Diagnostics) -> dict[str, Any]:
     return {
         "method": diagnostics.method,
-        "ess": diagnostics.ess,
+        "ess": math.nan if diagnostics.approximate else diagnostics.ess,
         "reliable": not diagnostics.concerns,
         "verdict": diagnostics.verdict,
     }

@@ -116,11 +116,17 @@ def predictive(predicted: Traces, target: Target, diagnostics: Diagnostics) -> "
     """The target's data over the outputs of some predicted traces."""
     from pyprob_like import plots
 
+    draws, data = predictions_and_data(predicted, target)
+    return plots.predictive(draws, data, _repeated(predicted, draws), _caveat(diagnostics))
+
+
+def predictions_and_data(predicted: Traces, target: Target) -> tuple[dict[str, Array], dict[str, Array]]:
+    """By name, the outputs of some predicted traces, and the target's data for those that have any."""
     outputs = {site.label for site in predicted.columns if site.is_output(target.observations.given)}
     draws = {name: values for name, values in predicted.numbers().items() if name in outputs}
     all_data = target.observations if outputs <= target.observations.keys() else target.all_data()
     data = {name: _padded(observed, draws[name].shape[1:]) for name in draws if (observed := all_data.get(name))}
-    return plots.predictive(draws, data, _repeated(predicted, draws), _caveat(diagnostics))
+    return draws, data
 
 
 def _repeated(traces: Traces, draws: Mapping[str, Array]) -> set[str]:
@@ -183,4 +189,6 @@ def _look_up(numbers: Mapping[str, Array], name: str) -> Array | None:
 
 def _caveat(diagnostics: Diagnostics) -> str:
     """The words that mark each plot of a posterior that cannot be trusted."""
-    return "" if not diagnostics.concerns else "Approximate" if diagnostics.approximate else "Not reliable"
+    if diagnostics.approximate:
+        return "Approximate, and failed a check" if diagnostics.passed_checks is False else "Approximate"
+    return "Not reliable" if diagnostics.concerns else ""

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from pyprob_like import storage
 from pyprob_like.arrays import Array
-from pyprob_like.errors import ArgumentError, UnknownNameError, warn
+from pyprob_like.errors import ArgumentError, UnknownNameError, require_count, warn
 from pyprob_like.execution import Model, Simulator, as_model
+from pyprob_like.inference.checks import Check, predictive_check
 from pyprob_like.inference.completion import Deferred, completed
 from pyprob_like.inference.prediction import posterior_predictive
 from pyprob_like.inference.results import exports, figures
@@ -111,9 +112,11 @@ class Posterior:
         return self.traces[name] if name in self.traces else Traces.missing(name, self.names)
 
     def __repr__(self) -> str:
-        trust = "reliable" if self.reliable else "APPROXIMATE" if self.approximate else "NOT reliable"
-        names = listed(map(repr, self.names))
-        return f"<Posterior over {names}: {len(self):,} samples by {self.method!r}, ESS {self.ess:,.0f}, {trust}>"
+        trust = f"ESS {self.ess:,.0f}, {'reliable' if self.reliable else 'NOT reliable'}"
+        if self.approximate:
+            outcomes = {True: "passed its checks", False: "FAILED a check", None: "unchecked"}
+            trust = f"APPROXIMATE, {outcomes[self.passed_checks]}"
+        return f"<Posterior over {listed(map(repr, self.names))}: {len(self):,} samples by {self.method!r}, {trust}>"
 
     @property
     def names(self) -> list[str]:
@@ -170,6 +173,16 @@ class Posterior:
     def approximate(self) -> bool:
         """Whether these are a network's own draws, whose error no number of samples removes."""
         return self.diagnostics.approximate
+
+    @property
+    def checks(self) -> dict[str, Check]:
+        """Each `Check` of an approximate posterior, by its name."""
+        return {check.name: check for check in self.diagnostics.checks}
+
+    @property
+    def passed_checks(self) -> bool | None:
+        """Whether an approximate posterior passed its `checks`. None if it has none to speak of."""
+        return self.diagnostics.passed_checks
 
     @property
     def method(self) -> str:
@@ -277,7 +290,9 @@ class Posterior:
     def summary(self) -> Summary:
         """The mean, spread and quantiles of every number, with the diagnostics. Print it, or call `to_dict`."""
         summary = Summary.of(self._ready_traces(), self.weights, self.diagnostics)
-        return replace(summary, deferred=self.deferred, fuller=self._fuller_summary) if self._deferred else summary
+        return (
+            replace(summary, deferred=self.deferred, completed=self._completed_summary) if self._deferred else summary
+        )
 
     def predict(self, num_traces: int = 1000, *, model: AnyModel | None = None, seed: int | None = None) -> Traces:
         """Simulate new outputs from the posterior: the posterior predictive.
@@ -292,6 +307,24 @@ class Posterior:
         """
         root, traces = seed_sequence(seed), self.resample(num_traces, seed=seed).traces
         return posterior_predictive(self._target(model), traces, root, exact=not self.approximate)
+
+    def check_predictions(self, num_traces: int = figures.RUNS_FOR_PLOT, *, model: AnyModel | None = None) -> Check:
+        """Rank each datum among its posterior predictions, and name any that the simulator does not come near.
+
+        The result joins the `checks` of an approximate posterior. `plot_predictive` uses the same runs.
+
+        Args:
+            num_traces: How many predictions to make, at one run of the simulator each.
+            model: The simulator, as for `predict`.
+
+        Returns:
+            A `Check`, whose figures are the ranks.
+        """
+        target = self._target(model)
+        check = predictive_check(*figures.predictions_and_data(self._predictions(target, num_traces), target))
+        if self.approximate:
+            self.diagnostics = self.diagnostics.with_checks(check)
+        return check
 
     def plot(self, names: str | Sequence[str] | None = None, *, model: AnyModel | None = None) -> "Figure":
         """Plot the marginals of the first 12 numbers over their prior, the pairs of the first 4, and bands for series.
@@ -364,10 +397,7 @@ class Posterior:
     def predictive_sheet(self, model: AnyModel | None, size: int = figures.RUNS_FOR_PLOT) -> "PanelGrid":
         """The figure of `plot_predictive`, before it is shown, from at least `size` predictions."""
         target = self._target(model)
-        predict = partial(self.predict, model=target.model, seed=0)
-        return figures.predictive(
-            self._runs_for_plots.predictions(target.model, size, predict), target, self.diagnostics
-        )
+        return figures.predictive(self._predictions(target, size), target, self.diagnostics)
 
     def chains_sheet(self, names: str | Sequence[str] | None) -> "PanelGrid":
         """The figure of `plot_chains`, before it is shown."""
@@ -427,6 +457,11 @@ class Posterior:
         posterior.defer(Deferred(tuple(tree["deferred"])))
         return posterior
 
+    def _predictions(self, target: Target, size: int) -> Traces:
+        """At least `size` predictions, which are kept for later plots and checks."""
+        predict = partial(self.predict, model=target.model, seed=0)
+        return self._runs_for_plots.predictions(target.model, require_count("num_traces", size), predict)
+
     def _complete_for(self, names: Iterable[object]) -> None:
         if any(name in self.deferred for name in names if isinstance(name, str)):
             self.complete()
@@ -441,7 +476,7 @@ class Posterior:
                 "posterior.complete(), or --complete, makes those runs."
             )
 
-    def _fuller_summary(self, at_any_cost: bool) -> Summary:
+    def _completed_summary(self, at_any_cost: bool) -> Summary:
         if at_any_cost:
             self.complete()
         self._complete_if_quick()

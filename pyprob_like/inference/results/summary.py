@@ -32,7 +32,8 @@ class Summary(Mapping[str, Row]):
     """Maps "mu" or "state[3]" to its mean, std, q05, q50 and q95, given that it exists.
 
     A row also has the Monte Carlo standard error of its mean, `mcse`, the probability that it is `present`, and
-    the `ess` of the traces that have it. Printing a summary gives a table and the verdict.
+    the `ess` of the traces that have it. An approximate posterior has NaN for `mcse` and `ess`, since its error is not
+    one of sampling. Printing a summary gives a table and the verdict.
 
     Example:
         >>> def model():
@@ -53,12 +54,13 @@ class Summary(Mapping[str, Row]):
     #: The names that have no rows until the simulator is run, and what gives the summary after that. Its argument says
     #: whether to run the simulator however long that takes.
     deferred: Sequence[str] = ()
-    fuller: Callable[[bool], "Summary"] | None = field(default=None, compare=False)
+    completed: Callable[[bool], "Summary"] | None = field(default=None, compare=False)
 
     @classmethod
     def of(cls, traces: Traces, weights: Array, diagnostics: Diagnostics) -> Self:
         # Weights know nothing of shared ancestors or of autocorrelation.
         independent_share = min(1.0, diagnostics.ess * float(weights @ weights))
+        independent_share = math.nan if diagnostics.approximate else independent_share
         variables = {name: _rows(name, draws, weights, independent_share) for name, draws in traces.numbers().items()}
         omitted, result = traces.names_except(variables), variables.pop(RETURN, {})
         variables.pop(SEED, None)
@@ -69,8 +71,8 @@ class Summary(Mapping[str, Row]):
         for rows in (*self.variables.values(), self.result):
             if label in rows:
                 return rows[label]
-        if self.fuller and isinstance(label, str) and {label, label.rpartition("[")[0]} & {*self.deferred}:
-            return self.fuller(True)[label]
+        if self.completed and isinstance(label, str) and {label, label.rpartition("[")[0]} & {*self.deferred}:
+            return self.completed(True)[label]
         raise KeyError(label)
 
     def __iter__(self) -> Iterator[str]:
@@ -81,11 +83,14 @@ class Summary(Mapping[str, Row]):
 
     def to_dict(self) -> dict[str, Any]:
         """The rows and the diagnostics as plain data for strict JSON, with None for a number that is not finite."""
-        fullest = self.fuller(False) if self.fuller else self
+        fullest = self.completed(False) if self.completed else self
         content = {
             "reliable": not self.diagnostics.concerns,
             "approximate": self.diagnostics.approximate,
+            "passed_checks": self.diagnostics.passed_checks,
+            "verdict": self.diagnostics.verdict,
             **fullest.diagnostics.to_tree(),
+            **({"ess": None} if self.diagnostics.approximate else {}),
             "variables": {label: row for rows in fullest.variables.values() for label, row in rows.items()},
             "result": fullest.result,
             "omitted": fullest.omitted,
@@ -97,16 +102,18 @@ class Summary(Mapping[str, Row]):
         """The text of each cell of the table, row by row, with the header first."""
         groups = [*map(self._shown, self.variables), self.result]
         some_absent = any(row["present"] < 0.9995 for rows in groups for row in rows.values())
-        lines = [["", "mean", "sd", "5%", "50%", "95%", "MCSE", *(["present", "ESS"] if some_absent else [])]]
+        has_errors = not self.diagnostics.approximate
+        formats = {
+            "MCSE": ".2g" * has_errors,
+            "present": ".1%" * some_absent,
+            "ESS": ",.0f" * (some_absent and has_errors),
+        }
+        formats = {title: form for title, form in formats.items() if form}
+        lines = [["", "mean", "sd", "5%", "50%", "95%", *formats]]
         for rows in groups:
             for label, row in list(rows.items())[:_MOST_ROWS_PER_NAME]:
-                numbers = [
-                    *(_format_number(row[key], row["std"]) for key in ("mean", "std", *_QUANTILES)),
-                    f"{row['mcse']:.2g}",
-                ]
-                lines.append(
-                    [label, *numbers, *([f"{row['present']:.1%}", f"{row['ess']:,.0f}"] if some_absent else [])]
-                )
+                numbers = [_format_number(row[key], row["std"]) for key in ("mean", "std", *_QUANTILES)]
+                lines.append([label, *numbers, *(format(row[title.lower()], form) for title, form in formats.items())])
             if len(rows) > _MOST_ROWS_PER_NAME:
                 lines.append([f"... {len(rows) - _MOST_ROWS_PER_NAME:,} more"])
         return lines
@@ -147,7 +154,7 @@ def _diagnostic_lines(diagnostics: Diagnostics) -> list[str]:
             rates and f"Accepted: {rates}",
         ]
     if diagnostics.approximate:
-        return [f"Approximate, with no evidence. {ess}"]
+        return ["Approximate, with no evidence", *map(str, diagnostics.checks)]
     resampled = f", resampled {diagnostics.resamplings:,} times" if diagnostics.method == "smc" else ""
     return [f"{ess}, Pareto k {diagnostics.pareto_k:.2f}, log evidence {diagnostics.log_evidence:.3f}{resampled}"]
 

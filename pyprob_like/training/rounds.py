@@ -1,0 +1,365 @@
+"""`focus`: spend a budget of simulations near one observation, in rounds.
+
+This is truncated sequential neural posterior estimation (Deistler et al., 2022). The first round simulates from the
+prior, and each later one from the prior truncated to the last network's posterior. After each, a network is trained on
+the simulations of all rounds so far.
+"""
+
+import copy
+import signal
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import closing
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from pyprob_like.datasets import largest_batch, simulate_spans
+from pyprob_like.errors import ArgumentError, Error, ObservationError, SimulatorError, require_count, warn
+from pyprob_like.execution import FailureCount, Simulated, Simulator, as_model, simulate_batch
+from pyprob_like.inference import Target
+from pyprob_like.inference.methods.alone import require_fitting_outputs
+from pyprob_like.nn import Architecture, Network
+from pyprob_like.nn.scope import Focus
+from pyprob_like.parallel import DeferredSignals, Runner, child_seed, seed_of, seed_sequence
+from pyprob_like.progress import WHEN_SLOW, progress_bar
+from pyprob_like.storage import PathLike
+from pyprob_like.traces import Origin, Structure, Traces
+from pyprob_like.training.checkpoints import CheckpointFile
+from pyprob_like.training.network_learner import NetworkFactory
+from pyprob_like.training.options import (
+    DEFAULT_FOCUS_TRACES,
+    FEWEST_TRACES_PER_ROUND,
+    MOST_ROUNDS,
+    Checkpoint,
+    Optimizer,
+    RunOptions,
+)
+from pyprob_like.training.sleep import architecture_for, train
+from pyprob_like.training.truncation import Candidates, TruncatedPrior, simulate_draws
+
+#: The streams of a round's seed.
+_SIMULATION_STREAM, _THRESHOLD_STREAM, _CANDIDATE_STREAM, _TRAINING_STREAM, _ORDER_STREAM = range(5)
+#: The passes over the simulations after a round that is not the last, and after the last.
+_EARLY_PASSES, _LAST_PASSES = 15, 30
+#: Few simulations get more passes, up to so many, for the network to learn from so many traces.
+_MOST_PASSES, _FEWEST_TRACES_SEEN = 100, 40_000
+#: So many draws of the final posterior show how much of it each round left out.
+_DRAWS_FOR_CHECK = 4000
+_WAY_OUT = "To stop sooner, press Ctrl-C: the simulations so far are learned from. More workers would share the runs."
+
+
+def focus(
+    model: Simulator | Callable[[], Any],
+    observations: Mapping[str, Any] | PathLike,
+    num_traces: int = DEFAULT_FOCUS_TRACES,
+    *,
+    network: Network | None = None,
+    seed: int | None = None,
+    traces: Traces | None = None,
+    rounds: int | None = None,
+    workers: int = 1,
+    executor: Executor | None = None,
+    checkpoint: Checkpoint | PathLike | None = None,
+    progress: bool | None = WHEN_SLOW,
+    architecture: Architecture | None = None,
+    optimizer: Optimizer | None = None,
+) -> Network:
+    """Train a network for one observation, on rounds of simulations that come ever nearer to it.
+
+    Its posterior for these data is sharper than `train` would give for as many runs, and it refuses any other data.
+    Ctrl-C without a checkpoint ends the simulating, and returns what can be learned from the runs so far.
+
+    Args:
+        model: The simulator. It must make its controlled draws before its slow work.
+        observations: One set of data, as `infer` takes it.
+        num_traces: How many runs of the simulator to spend, over all rounds.
+        network: A network from `train`, or from `focus` on the same data, to start from. It is not changed.
+        seed: One seed gives one network, whatever the number of workers.
+        traces: Earlier simulations from the prior. They are learned from too, and take the place of the first round.
+        rounds: By default there are four, or fewer if each would have under 250 runs.
+        workers, executor: As for `simulate`.
+        checkpoint: A file in which to keep the simulations and the networks, and from which to resume; or a
+            `Checkpoint`, whose `stop_after` then counts rounds.
+        progress, architecture, optimizer: As for `train`.
+
+    Returns:
+        A `Network`, for `infer` or `Network.infer` with these observations.
+
+    Example:
+        >>> def model():
+        ...     pp.observe(Normal(pp.sample(Uniform(0, 100), name="a"), 1), name="y")
+        >>> network = pp.focus(model, {"y": 30}, 600, seed=0)
+        >>> round(pp.infer(model, {"y": 30}, network=network, seed=0).mean("a")), network.focused_on
+        (30, {'y': 30.0})
+    """
+    total, options = require_count("num_traces", num_traces), RunOptions.checked(seed, None, progress, checkpoint)
+    if isinstance(observations, list | tuple):
+        raise ArgumentError("focus is for one set of data. For a list of them, use train, or focus on each in turn.")
+    target = Target(as_model(model), observations).for_supervised_work()
+    num_rounds = (
+        min(MOST_ROUNDS, max(1, total // FEWEST_TRACES_PER_ROUND))
+        if rounds is None
+        else require_count("rounds", rounds)
+    )
+    if total < 2 * num_rounds:
+        raise ArgumentError(f"{total} simulations are too few for {num_rounds} rounds. Raise num_traces.")
+    if not isinstance(traces, Traces | None):
+        raise ArgumentError(f"traces must be Traces, from simulate or load, not {traces!r:.60}.")
+    architecture = architecture_for(architecture, network)
+    if network is not None:
+        network.scope.require_data_in_focus(network, [target.observations])
+        network = copy.deepcopy(network)
+        network.scope = replace(network.scope, focus=None)
+    plan = _Plan(total, num_rounds, network, traces, architecture, optimizer or Optimizer())
+    with closing(Runner(target.model, workers, executor)) as runner:
+        return _Rounds(target, runner, plan, options).run()
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """What a call of `focus` is to do, once its arguments are checked."""
+
+    num_traces: int
+    num_rounds: int
+    start: Network | None
+    earlier: Traces | None
+    architecture: Architecture
+    optimizer: Optimizer
+
+    def size_of(self, number: int) -> int:
+        """The runs in a round, by its number from 0."""
+        return self.num_traces * (number + 1) // self.num_rounds - self.num_traces * number // self.num_rounds
+
+    def settings(self, target: Target, seed: int | None) -> dict[str, Any]:
+        """What a checkpoint must have been made with."""
+        return {
+            "rounds": self.num_rounds,
+            "num_traces": self.num_traces,
+            "seed": seed,
+            "the data": repr(sorted(target.observations.plain().items())),
+            "the simulator's code": target.model.code_digest(),
+            "the first network": NetworkFactory(self.architecture, self.start).fingerprint(),
+            "the number of earlier traces": len(self.earlier or ()),
+            **self.architecture.to_tree(),
+            **asdict(self.optimizer),
+        }
+
+
+@dataclass
+class _State:
+    """All that a run has made, which is what its checkpoint holds."""
+
+    seed: int
+    #: The simulations of each round that has been learned from, and the batches so far of the one under way.
+    rounds: list[Traces] = field(default_factory=list)
+    batches: list[Traces] = field(default_factory=list)
+    #: The network that guided each round after the prior's, and last of all the latest.
+    networks: list[Network] = field(default_factory=list)
+    #: The log threshold of each truncated prior that has been simulated from.
+    thresholds: list[float] = field(default_factory=list)
+
+    def to_tree(self) -> dict[str, Any]:
+        parts: dict[str, Sequence[Traces | Network]] = {
+            "rounds": self.rounds,
+            "batches": [Traces.concatenate(self.batches)] if self.batches else [],
+            "networks": self.networks,
+        }
+        return vars(self) | {key: [part.to_tree() for part in values] for key, values in parts.items()}
+
+    @classmethod
+    def from_tree(cls, tree: dict[str, Any], architecture: Architecture) -> Self:
+        rounds, batches = (list(map(Traces.from_tree, tree[key])) for key in ("rounds", "batches"))
+        networks = [Network.from_tree(network, architecture.encoders) for network in tree["networks"]]
+        return cls(tree["seed"], rounds, batches, networks, list(tree["thresholds"]))
+
+
+class _Rounds:
+    """One call of `focus`. Every seed follows from the round and the position in it, so a resumed run goes on alike."""
+
+    def __init__(self, target: Target, runner: Runner, plan: _Plan, options: RunOptions) -> None:
+        self._target, self._runner, self._plan, self._options = target, runner, plan, options
+        self._file = options.checkpoint and CheckpointFile(
+            options.checkpoint, Origin(""), plan.settings(target, options.seed)
+        )
+        saved = self._file.read() if self._file else None
+        self._state = (
+            _State.from_tree(saved, plan.architecture) if saved else _State(seed_of(seed_sequence(options.seed)))
+        )
+        self._signals = DeferredSignals(catch_termination=self._file is not None)
+        self._failures = FailureCount()
+
+    def run(self) -> Network:
+        state, checkpoint = self._state, self._options.checkpoint
+        last = min(
+            self._plan.num_rounds, len(state.rounds) + ((checkpoint and checkpoint.stop_after) or self._plan.num_rounds)
+        )
+        try:
+            self._begin()
+            while len(state.rounds) < last and not self._signals.received:
+                with self._signals, self._signals.interruptible():
+                    self._runner.supervise(self._simulate_round)
+                if self._signals.received and (self._file or sum(map(len, state.batches)) < 2):
+                    break
+                self._learn_round()
+        except Error as error:
+            if (
+                not self._file
+                and sum(map(len, state.batches)) >= FEWEST_TRACES_PER_ROUND
+                and isinstance(error, SimulatorError)
+            ):
+                self._learn_round()
+            if state.rounds:
+                error.network = self._result()  # type: ignore[attr-defined]
+            raise
+        finally:
+            self._save()
+            self._failures.warn()
+        if self._signals.received:
+            advice = f"The same call goes on from {self._file.path}." if self._file else "The best so far is kept."
+            warn(f"Focusing was interrupted after {self._num_runs:,} of {self._plan.num_traces:,} runs. {advice}")
+        if self._signals.received == signal.SIGTERM:
+            raise SystemExit(128 + signal.SIGTERM)
+        if not state.networks:
+            raise KeyboardInterrupt
+        return self._result()
+
+    def _begin(self) -> None:
+        """Learn from the earlier traces, or take the given network, to guide the first round. Say what is to come."""
+        plan, state = self._plan, self._state
+        if not state.networks and not state.batches:
+            if plan.start is not None:
+                if plan.start.structure is None:
+                    raise ArgumentError(
+                        "This network's file has no record of its priors. Train it a little further first."
+                    )
+                self._require_fitting_data(plan.start.structure)
+                state.networks.append(plan.start)
+            elif plan.earlier is not None:
+                self._require_fitting_data(Structure.of(plan.earlier, plan.architecture.observed))
+                state.networks.append(self._train([plan.earlier], is_last=False))
+        if len(state.rounds) < plan.num_rounds:
+            self._runner.supervise(partial(self._runner.time_simulator, simulate_batch))
+            self._runner.announce_if_long(plan.num_traces - self._num_runs, _WAY_OUT)
+
+    def _simulate_round(self) -> None:
+        """Make the simulations that the round under way lacks."""
+        state, number = self._state, len(self._state.rounds)
+        span = range(sum(map(len, state.batches)), self._plan.size_of(number))
+        title, expected = (
+            f"Round {number + 1} of {self._plan.num_rounds}",
+            partial(self._runner.expected_seconds, len(span)),
+        )
+        with progress_bar(title, span.stop, self._options.progress, expected) as update:
+            for traces, failure in self._batches(span):
+                if not state.networks and not any(batch.finished.any() for batch in state.batches):
+                    self._require_fitting_data(Structure.of(traces, self._plan.architecture.observed), is_sample=True)
+                state.batches.append(traces)
+                self._failures.add(traces, failure)
+                update(sum(map(len, state.batches)), "")
+                if self._file:
+                    self._file.save_if_due(state.to_tree)
+
+    def _batches(self, span: range) -> Iterator[Simulated]:
+        """The simulations at these positions of the round: from the prior, or from its truncation if there is one."""
+        state, seed = self._state, self._seed(_SIMULATION_STREAM)
+        if not state.networks or not span:
+            return simulate_spans(self._runner, [span], seed)
+        candidates = self._candidates()
+        candidates.require_cheap(state.networks[-1].frozen())
+        prior = TruncatedPrior.fit(state.networks[-1], candidates, self._seed(_THRESHOLD_STREAM))
+        state.thresholds[len(state.networks) - 1 :] = [prior.log_threshold]
+        chosen = prior.draw(candidates, span.stop, self._seed(_CANDIDATE_STREAM)).take(np.array(span))
+        size = min(largest_batch(self._runner), self._runner.batch_size(span.stop))
+        jobs = ((partial(simulate_draws, part), len(part)) for part in chosen.split(size))
+        return self._runner.run_each(jobs, seed, first_index=span.start // size)
+
+    def _learn_round(self) -> None:
+        """Train on all simulations so far. The round counts as done unless training is interrupted."""
+        state, plan = self._state, self._plan
+        self._save()
+        simulated = Traces.concatenate(state.batches)
+        if not state.networks:
+            self._require_fitting_data(Structure.of(simulated, plan.architecture.observed))
+        is_last = len(state.rounds) + 1 == plan.num_rounds or self._signals.received is not None
+        network = self._train([*filter(None, [plan.earlier]), *state.rounds, simulated], is_last)
+        if not network.finished:
+            self._signals.received = signal.SIGINT
+        if network.finished or not self._file:
+            state.rounds.append(simulated)
+            state.networks.append(network)
+            state.batches = []
+
+    def _train(self, parts: list[Traces], is_last: bool) -> Network:
+        """Train on the simulations of several rounds, in an order that holds out the same ones each time."""
+        traces, plan, state = Traces.concatenate(parts), self._plan, self._state
+        order = (
+            np.random.default_rng(child_seed(seed_sequence(state.seed), _ORDER_STREAM)).random(len(traces)).argsort()
+        )
+        passes = max(_LAST_PASSES if is_last else _EARLY_PASSES, min(_MOST_PASSES, _FEWEST_TRACES_SEEN / len(traces)))
+        import os
+
+        start = state.networks[-1] if state.networks and (plan.start is not None or os.environ.get("WARM")) else None
+        return train(
+            traces.take(order),
+            seed=int(self._seed(_TRAINING_STREAM).generate_state(1)[0]),
+            progress=self._options.progress,
+            architecture=plan.architecture,
+            optimizer=plan.optimizer,
+            passes=passes,
+            network=start,
+        )
+
+    def _result(self) -> Network:
+        """The latest network, marked as focused, with the check of what its rounds left out."""
+        state, plan, data = self._state, self._plan, self._target.observations
+        network = copy.deepcopy(state.networks[-1])
+        priors = [
+            TruncatedPrior(guide, data, threshold)
+            for guide, threshold in zip(state.networks[:-1], state.thresholds, strict=False)
+        ]
+        left_out = 0.0
+        if priors:
+            draws = self._runner.supervise(
+                lambda: self._candidates().draw(network, self._seed(_THRESHOLD_STREAM), _DRAWS_FOR_CHECK)
+            )
+            left_out = max(prior.share_left_out(draws) for prior in priors)
+        network.scope = replace(network.scope, focus=Focus(data.plain(), left_out))
+        network.fingerprint = self._target.model.fingerprint()
+        network.finished = len(state.rounds) == plan.num_rounds and not self._signals.received
+        earlier_runs = len(plan.earlier or ()) if plan.start is None else plan.start.runs
+        network.runs = None if earlier_runs is None else earlier_runs + sum(map(len, state.rounds))
+        return network
+
+    def _require_fitting_data(self, structure: Structure | None, is_sample: bool = False) -> None:
+        """Raise unless the data are outputs of traces with this structure. A first `sample` may lack the rarer ones."""
+        if structure is None:
+            return
+        try:
+            require_fitting_outputs(structure, self._target.observations, list(structure.outputs))
+        except ObservationError:
+            if not is_sample or (
+                structure.draws
+                and all(output.has_fixed_size for output in structure.outputs.values())
+                and structure.num_traces > 1
+            ):
+                raise
+
+    def _candidates(self) -> Candidates:
+        structure = self._state.networks[-1].structure
+        assert structure is not None
+        return Candidates(self._target, self._runner, structure)
+
+    @property
+    def _num_runs(self) -> int:
+        return sum(map(len, (*self._state.rounds, *self._state.batches)))
+
+    def _seed(self, stream: int) -> np.random.SeedSequence:
+        """The seed that a stream has in the round under way."""
+        return child_seed(child_seed(seed_sequence(self._state.seed), stream), len(self._state.rounds))
+
+    def _save(self) -> None:
+        if self._file and (self._state.networks or self._state.batches):
+            self._file.save(self._state.to_tree())
