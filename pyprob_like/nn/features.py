@@ -63,6 +63,10 @@ class Scaling:
         with np.errstate(all="ignore"):
             return _bounded(2 * np.arcsinh(((values - self.center) / (2 * self.scale)).astype(np.float32)))
 
+    def invert(self, scaled: Array) -> Array:
+        """The values that have these scaled ones."""
+        return self.center + 2 * self.scale * np.sinh(np.clip(scaled, -_LARGEST_INPUT, _LARGEST_INPUT) / 2)
+
 
 @dataclass(frozen=True)
 class LogScaling:

@@ -103,7 +103,7 @@ class Network(NetworkLayers, Proposal):
         """An untrained network with the embeddings, sites and scaling that these traces call for."""
         trace_ids = [column.traces for site, column in traces.columns.items() if architecture.is_proposed(site)]
         has_memory = bool(trace_ids) and np.bincount(np.concatenate(trace_ids)).max() > _SHORT_TRACE
-        with _seeded(rng):
+        with seeded_layers(rng):
             outputs = ObservationEncoder.fit_outputs(traces, architecture)
             network = cls(outputs, architecture, has_memory, needs_deep_network(traces, architecture))
             for embedding in network.encoder.user_embeddings:
@@ -155,7 +155,7 @@ class Network(NetworkLayers, Proposal):
         added: list[nn.Parameter] = []
         if not descriptions:
             return added
-        with _seeded(np.random.default_rng(len(self.sites))):
+        with seeded_layers(np.random.default_rng(len(self.sites))):
             for description in descriptions:
                 site = Site(**description["site"])
                 if site not in self.sites:
@@ -325,7 +325,7 @@ class Network(NetworkLayers, Proposal):
             )
         modules = {name: given[name] if name in given else ExportedModule(graph) for name, graph in graphs.items()}
         architecture = Architecture(**tree["architecture"] | {"encoders": modules})
-        with _seeded(np.random.default_rng(0)):
+        with seeded_layers(np.random.default_rng(0)):
             outputs = [OutputSpec.from_tree(output) for output in tree["outputs"]]
             network = cls(outputs, architecture, tree["remembers"], tree["deep"])
         network.add_sites(tree["sites"])
@@ -375,7 +375,7 @@ def _shapes(arrays: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
 
 
 @contextmanager
-def _seeded(rng: np.random.Generator) -> Iterator[None]:
+def seeded_layers(rng: np.random.Generator) -> Iterator[None]:
     """Torch initialises layers from its global generator, and in its default type. Neither may leak in or out."""
     dtype = torch.get_default_dtype()
     torch.set_default_dtype(torch.float32)

@@ -146,12 +146,12 @@ class StoredTraces:
     treated as shards of the usual size.
     """
 
-    def __init__(self, traces: Traces, group: ProcessGroup) -> None:
+    def __init__(self, traces: Traces, group: ProcessGroup, holds_out: bool = True) -> None:
         if len(traces) < 2:
             raise ArgumentError("Training needs at least two traces: one to learn from, and one to hold out.")
         self._traces = traces
         self._group = group
-        self._num_held_out = held_out_size(len(traces))
+        self._num_held_out = held_out_size(len(traces)) if holds_out else 0
         self.num_distinct: float = len(traces) - self._num_held_out
         if isinstance(traces, Dataset):
             if traces.gaps and group.rank == 0:

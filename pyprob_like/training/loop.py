@@ -28,8 +28,8 @@ from pyprob_like.training.ranks import ProcessGroup
 
 BatchT = TypeVar("BatchT")
 
-#: The independent streams of a run's seed. The last two shuffle and split the real observations of a wake run.
-HELD_OUT_STREAM, BATCH_STREAM, INITIAL_STREAM, _STEP_STREAM, ORDER_STREAM, SPLIT_STREAM = range(6)
+#: The independent streams of a run's seed. Two of them shuffle and split the real observations of a wake run.
+HELD_OUT_STREAM, BATCH_STREAM, INITIAL_STREAM, _STEP_STREAM, ORDER_STREAM, SPLIT_STREAM, EMULATION_STREAM = range(7)
 
 _FEWEST_VALIDATIONS = 10
 #: Bounds on the steps between two validations. The first holds where passes over stored traces are shorter.

@@ -28,13 +28,9 @@ from pyprob_like.text import listed, suggest
 from pyprob_like.traces import Observations, Structure, Traces
 from pyprob_like.training.data import require_possible
 from pyprob_like.training.learner import Backward, Learner, TrainingExamples, Validation, pop_mean
-from pyprob_like.training.optimizers import Adam, Muon, WeightAverage
+from pyprob_like.training.optimizers import LARGEST_GRADIENT, MUON_RATE, Adam, Muon, WeightAverage
 from pyprob_like.training.ranks import ProcessGroup
 
-#: Muon's learning rate, as a multiple of Adam's.
-_MUON_RATE = 4.0
-#: The gradient is clipped to this norm.
-_LARGEST_GRADIENT = 2.0
 #: Held-out traces are scored so many at a time.
 _VALIDATION_BATCH = 512
 #: The gradients of so many sites go with the first message of every step, whether they were used or not.
@@ -170,9 +166,9 @@ class NetworkLearner:
             if num_new_sites:
                 new_sites = [description for of_rank in self._group.gather(new_sites) for description in of_rank]
             self.is_consistent = False
-            if ranks_learning and nn.utils.clip_grad_norm_(parameters, _LARGEST_GRADIENT, foreach=True).isfinite():
+            if ranks_learning and nn.utils.clip_grad_norm_(parameters, LARGEST_GRADIENT, foreach=True).isfinite():
                 self._adam.step((parameter for parameter in parameters if parameter not in self._muon.momenta), rate)
-                self._muon.step(_MUON_RATE * rate)
+                self._muon.step(MUON_RATE * rate)
                 if network.is_deep:
                     self._average.update(parameters)
                 self.losses.append(total_loss / ranks_learning)

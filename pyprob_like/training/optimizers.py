@@ -17,6 +17,10 @@ from torch.optim.adam import adam
 
 from pyprob_like.arrays import Array
 
+#: Muon's learning rate, as a multiple of Adam's.
+MUON_RATE = 4.0
+#: The gradient is clipped to this norm.
+LARGEST_GRADIENT = 2.0
 _MUON_MOMENTUM = 0.9
 #: Without weight decay, Muon's updates let the weights grow all through a long run.
 _MUON_DECAY = 0.05

@@ -22,6 +22,7 @@ from pyprob_like.execution import FailureCount, Simulated, Simulator, as_model, 
 from pyprob_like.inference import Target
 from pyprob_like.inference.methods.alone import require_fitting_outputs
 from pyprob_like.nn import Architecture, Network
+from pyprob_like.nn.network import needs_deep_network
 from pyprob_like.nn.scope import Focus
 from pyprob_like.parallel import DeferredSignals, Runner, child_seed, seed_of, seed_sequence
 from pyprob_like.progress import WHEN_SLOW, progress_bar
@@ -42,10 +43,9 @@ from pyprob_like.training.truncation import Candidates, TruncatedPrior, simulate
 
 #: The streams of a round's seed.
 _SIMULATION_STREAM, _THRESHOLD_STREAM, _CANDIDATE_STREAM, _TRAINING_STREAM, _ORDER_STREAM = range(5)
-#: The passes over the simulations after a round that is not the last, and after the last.
-_EARLY_PASSES, _LAST_PASSES = 15, 30
-#: Few simulations get more passes, up to so many, for the network to learn from so many traces.
-_MOST_PASSES, _FEWEST_TRACES_SEEN = 100, 40_000
+#: A network that only guides a round, or that weights will correct, learns from so many traces, within these bounds
+#: on its passes.
+_EARLY_TRACES_SEEN, _FEWEST_EARLY_PASSES, _MOST_EARLY_PASSES = 60_000, 10, 40
 #: So many draws of the final posterior show how much of it each round left out.
 _DRAWS_FOR_CHECK = 4000
 _WAY_OUT = "To stop sooner, press Ctrl-C: the simulations so far are learned from. More workers would share the runs."
@@ -293,23 +293,24 @@ class _Rounds:
             state.batches = []
 
     def _train(self, parts: list[Traces], is_last: bool) -> Network:
-        """Train on the simulations of several rounds, in an order that holds out the same ones each time."""
+        """Train on the simulations of several rounds, in an order that holds out the same ones each time.
+
+        Unless a network was given, each is built anew, so that it scales its inputs to the region that matters now.
+        """
         traces, plan, state = Traces.concatenate(parts), self._plan, self._state
         order = (
             np.random.default_rng(child_seed(seed_sequence(state.seed), _ORDER_STREAM)).random(len(traces)).argsort()
         )
-        passes = max(_LAST_PASSES if is_last else _EARLY_PASSES, min(_MOST_PASSES, _FEWEST_TRACES_SEEN / len(traces)))
-        import os
-
-        start = state.networks[-1] if state.networks and (plan.start is not None or os.environ.get("WARM")) else None
+        passes = min(_MOST_EARLY_PASSES, max(_FEWEST_EARLY_PASSES, _EARLY_TRACES_SEEN / len(traces)))
+        lacks_noise_model = needs_deep_network(traces, plan.architecture)
         return train(
             traces.take(order),
             seed=int(self._seed(_TRAINING_STREAM).generate_state(1)[0]),
             progress=self._options.progress,
             architecture=plan.architecture,
             optimizer=plan.optimizer,
-            passes=passes,
-            network=start,
+            passes=None if is_last and lacks_noise_model else passes,
+            network=plan.start and state.networks[-1],
         )
 
     def _result(self) -> Network:

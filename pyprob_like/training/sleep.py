@@ -4,9 +4,10 @@ This is inference compilation. A simulated trace is an exact posterior sample gi
 q(x | y) to such traces by maximum likelihood needs no weights and no likelihood.
 """
 
+import copy
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import asdict, dataclass
 from itertools import chain, islice
@@ -21,6 +22,7 @@ from pyprob_like.execution import Restart, Simulator, as_model, simulate_batch
 from pyprob_like.inference import Guide, as_guide
 from pyprob_like.nn import Architecture, Network
 from pyprob_like.nn.network import needs_deep_network
+from pyprob_like.nn.scoring import log_ratios
 from pyprob_like.nn.threads import torch_threads
 from pyprob_like.parallel import Runner, child_seed
 from pyprob_like.progress import progress_bar
@@ -37,6 +39,7 @@ from pyprob_like.training.data import (
     possible,
     require_possible,
 )
+from pyprob_like.training.emulation import MOST_SIMULATIONS, can_emulate, with_emulated_outputs
 from pyprob_like.training.kept_simulations import KeptSimulations, keeps_simulations
 from pyprob_like.training.learner import (
     TRACES_FOR_SCALING,
@@ -47,8 +50,8 @@ from pyprob_like.training.learner import (
     Validation,
     runs_after,
 )
-from pyprob_like.training.loop import BATCH_STREAM, HELD_OUT_STREAM, TrainingRun
-from pyprob_like.training.network_learner import NetworkFactory
+from pyprob_like.training.loop import BATCH_STREAM, EMULATION_STREAM, HELD_OUT_STREAM, Schedule, TrainingRun
+from pyprob_like.training.network_learner import NetworkFactory, NetworkLearner
 from pyprob_like.training.options import DEFAULT_TRACES, HEAVY_BYTES, Checkpoint, Optimizer, RunOptions
 from pyprob_like.training.ranks import ProcessGroup, usable_device
 from pyprob_like.training.user_parameters import GuideFactory
@@ -64,6 +67,8 @@ _SHARE_FOR_ESS = 0.1
 _BYTES_FOR_THREADS = 100_000
 #: By default, a deep network passes over stored traces so many times, or learns from so many if that is fewer.
 _DEEP_PASSES, _MOST_DEEP_TRACES = 40, 1_000_000
+#: A network has overfitted if its loss on so many training traces is so many nats below that on held-out ones.
+_TRACES_FOR_GAP, _LEAST_GAP = 1000, 0.3
 
 
 def train(
@@ -135,19 +140,26 @@ def train(
     arguments |= architecture.to_tree() | asdict(optimizer)
     _check_passes(passes)
 
-    def fit(source: TraceSource, planned: int, simulator: Simulator | None) -> Trainable:
+    def fit(source: TraceSource, planned: int, simulator: Simulator | None, may_emulate: bool = False) -> Trainable:
         file = None
         if options.checkpoint is not None and group.rank == 0:
             is_stored = isinstance(source, StoredTraces)
             settings = arguments | {"using stored traces": is_stored, "the first network": factory.fingerprint()}
             file = CheckpointFile(options.checkpoint, source.origin(), settings)
-        return SleepRun(source, SleepSettings(planned, factory, optimizer, simulator), options, group, file).run()
+        return SleepRun(
+            source, SleepSettings(planned, factory, optimizer, simulator, may_emulate), options, group, file
+        ).run()
 
     def fit_stored(traces: Traces, num_traces: int, simulator: Simulator | None) -> Trainable:
         with closing(StoredTraces(traces, group)) as source:
             held_out = source.held_out(np.random.SeedSequence(0))
             is_deep = guide is None and (network.is_deep if network else needs_deep_network(held_out, architecture))
-            return fit(source, _stored_total(num_traces, passes, source.num_distinct, is_deep), simulator)
+            return fit(
+                source,
+                _stored_total(num_traces, passes, source.num_distinct, is_deep),
+                simulator,
+                is_deep and passes is None and num_traces is DEFAULT_TRACES,
+            )
 
     if isinstance(given, Traces):
         if workers != 1:
@@ -227,10 +239,15 @@ class SleepSettings:
     optimizer: Optimizer
     #: The simulator with which the logs measure ESS, if it is at hand.
     model: Simulator | None
+    #: Whether a run that overfits its stored traces may go on with emulated ones.
+    may_emulate: bool
 
 
 class SleepRun(TrainingRun[Traces]):
-    """A run whose batches are traces from the prior, with equal weights. It validates on held-out traces."""
+    """A run whose batches are traces from the prior, with equal weights. It validates on held-out traces.
+
+    If it stops early because the network has overfitted, it may start its schedule again, with emulated outputs.
+    """
 
     _title = "Training"
     _unit = "traces"
@@ -267,8 +284,9 @@ class SleepRun(TrainingRun[Traces]):
         batching = group.broadcast(Batching.fit(self._step_size // group.size, source, held_out))
         self._threads, self._overlaps = self._plan_threads(bytes_per_trace, batching.size)
         self._backward: Backward = torch.Tensor.backward
-        span = range(schedule.done // group.size, math.ceil(schedule.planned / group.size))
-        self._stream = batching.batches(source, span, child_seed(self._seed, BATCH_STREAM))
+        self._batching = batching
+        self._is_emulating: bool = bool(saved and saved.get("emulating"))
+        self._stream = self._read_batches()
         self._batches: Iterator[Traces] = self._stream
 
         if saved:
@@ -281,6 +299,26 @@ class SleepRun(TrainingRun[Traces]):
             self._learner.validate(self._held_out)
         elif saved["distinct"] != source.num_distinct:
             self._note_changed_dataset()
+
+    def _read_batches(self) -> Generator[Traces, None, None]:
+        """The batches from the present position on. An emulator is fitted anew from the seed, and so is never saved."""
+        source, schedule, ranks = self._source, self._schedule, self._group.size
+        if self._is_emulating:
+            network, rng = self._learner.current, np.random.default_rng(child_seed(self._seed, EMULATION_STREAM))
+            assert isinstance(network, Network)
+            assert network.structure is not None
+            with torch_threads(1):
+                traces = with_emulated_outputs(
+                    self._first_traces(MOST_SIMULATIONS), self._held_out, network.structure, rng
+                )
+            source = StoredTraces(traces, self._group, holds_out=False)
+        span = range(schedule.done // ranks, math.ceil(schedule.planned / ranks))
+        yield from self._batching.batches(source, span, child_seed(self._seed, BATCH_STREAM))
+
+    def _first_traces(self, most: int) -> Iterator[Traces]:
+        """Up to so many of the stored training traces, of which those that are not `possible` are left out."""
+        blocks = self._source.blocks(range(int(min(most, self._pass_length))), child_seed(self._seed, EMULATION_STREAM))
+        return filter(len, map(possible, blocks))
 
     def _plan_threads(self, bytes_per_trace: float, batch_size: int) -> tuple[int, bool]:
         """How many threads a step takes, and whether the next batch is simulated during its backward pass.
@@ -319,13 +357,38 @@ class SleepRun(TrainingRun[Traces]):
     def run(self) -> Trainable:
         with closing(self._stream), self._overlapping() if self._overlaps else nullcontext():
             fitted = super().run()
+        if isinstance(fitted, Network) and self._calls_for_emulation(fitted):
+            self._begin_emulation(fitted)
+            with closing(self._stream):
+                return super().run()
         self._source.warn_of_failures()
         losses = [row["validation_loss"] for row in fitted.history if row["traces"] > self._offset]
         never_improved = self._settings.factory.start is not None and self._learner.best_loss not in losses
-        if never_improved and fitted.finished and self._group.rank == 0:
+        if never_improved and fitted.finished and self._group.rank == 0 and not self._is_emulating:
             kind = type(fitted).__name__.lower()
             warn(f"The {kind} never did better than at the start, and comes back as it was. Train it for longer.")
         return fitted
+
+    def _calls_for_emulation(self, network: Network) -> bool:
+        """Whether the run has stopped early, with a network that does far better on its training traces."""
+        has_stopped_early = network.finished and self._schedule.stopping_from is not None and not self._signals.received
+        is_small = self._group.size == 1 and self._pass_length <= MOST_SIMULATIONS
+        if self._is_emulating or not (
+            self._settings.may_emulate and has_stopped_early and is_small and can_emulate(network.structure)
+        ):
+            return False
+        with torch.no_grad(), torch_threads(self._threads):
+            losses = log_ratios(network, Traces.concatenate(list(self._first_traces(_TRACES_FOR_GAP))))
+        return self._learner.best_loss - losses.mean().item() > _LEAST_GAP
+
+    def _begin_emulation(self, network: Network) -> None:
+        """Start the schedule again from this network, which stays the best unless another does better."""
+        self._offset += self._schedule.done
+        self._schedule = Schedule(self._schedule.planned, self._schedule.planned)
+        self._learner = NetworkLearner(copy.deepcopy(network).to(self._group.device), self._group)
+        self._learner.validate(self._held_out)
+        self._is_emulating, self._backward = True, torch.Tensor.backward
+        self._batches = self._stream = self._read_batches()
 
     @contextmanager
     def _overlapping(self) -> Iterator[None]:
@@ -340,7 +403,8 @@ class SleepRun(TrainingRun[Traces]):
     def _learn(self, batch: Traces | None, rng: np.random.Generator) -> bool:
         rate = self._schedule.rate(self._settings.optimizer, self._step_size)
         examples = None if batch is None else [TrainingExamples.evenly(possible(batch))]
-        if batch is not None:
+        window = self._step_size * self._batching.batches_per_window
+        if batch is not None and not self._is_emulating and self._schedule.done < self._pass_length + window:
             self._learner.note_structure(batch)
         with torch_threads(self._threads):
             return self._learner.step(examples, rate, rng, self._backward)
@@ -371,7 +435,9 @@ class SleepRun(TrainingRun[Traces]):
             {"traces": traces, "training_loss": validation.training_loss, "validation_loss": validation.loss}
         )
         improved = validation.loss < best_before
-        self._schedule.note_validation(improved, self._pass_length, self._settings.optimizer.patience)
+        # A second schedule has to undo the first one's overfitting before it can do better.
+        patience = None if self._is_emulating else self._settings.optimizer.patience
+        self._schedule.note_validation(improved, self._pass_length, patience)
         return validation
 
     def _measure_ess(self) -> dict[str, float]:
@@ -412,7 +478,7 @@ class SleepRun(TrainingRun[Traces]):
         fitted = self._learner.best()
         fitted.finished = self._schedule.is_finished
         fitted.refinement = None
-        learned_from = int(min(self._schedule.done, self._pass_length))
+        learned_from = int(self._pass_length if self._is_emulating else min(self._schedule.done, self._pass_length))
         fitted.runs = runs_after(self._settings.factory.start, learned_from + self._num_held_out)
         if isinstance(fitted, Network):
             fitted.fingerprint = self._source.fingerprint()
@@ -428,4 +494,5 @@ class SleepRun(TrainingRun[Traces]):
             "ranks": self._group.size,
             "batch_size": self._step_size,
             "offset": self._offset,
+            "emulating": self._is_emulating,
         }
