@@ -49,6 +49,7 @@ app = typer.Typer(
 )
 
 _METHOD_HELP = "lw, is, smc, mh, proposal (the network's own draws), or auto: weights, then smc and mh if those fail."
+_PREDICTIONS_HELP = "Check the data against so many posterior predictions, at one run each."
 _COMPLETE_HELP = "With no likelihood, compute tags and the return value too, at one run for each sample."
 
 
@@ -71,6 +72,7 @@ def infer(
     chains: Annotated[int | None, typer.Option(help="How many chains MH runs.")] = None,
     output: Annotated[Path | None, typer.Option("--output", "-o", help="Save the posterior, as .h5 or .csv.")] = None,
     complete: Annotated[bool, typer.Option("--complete", help=_COMPLETE_HELP)] = False,
+    predictions: Annotated[int | None, typer.Option(help=_PREDICTIONS_HELP)] = None,
     report: Annotated[Path | None, typer.Option(help="Write a page with the verdict and plots, as .html.")] = None,
     seed: Seed = None,
     workers: Workers = 1,
@@ -90,7 +92,7 @@ def infer(
     with working() as notices, ExitStack() as stack:
         options = SimulatorOptions(model, command, processes, timeout, key, on_failure, max_events, reentrant)
         if is_saved(model):
-            of_simulator = (network, guide, target_ess, budget, budget_seconds, chains, complete or None)
+            of_simulator = (network, guide, target_ess, budget, budget_seconds, chains, complete or None, predictions)
             if (
                 options != SimulatorOptions(model)
                 or workers > 1
@@ -140,6 +142,10 @@ def infer(
         groups = groups and groups[: len(posteriors)]  # Ctrl-C may have cut the list short.
         for posterior in posteriors if complete else ():
             posterior.complete(workers=workers, progress=None)
+        for posterior in posteriors if predictions is not None else ():
+            check = posterior.check_predictions(predictions or 0, model=simulator)
+            if not posterior.approximate:
+                say(str(check))
         titles = _titles(len(posteriors), by, groups, many)
         summaries = [posterior.summary() for posterior in posteriors]
         # The report needs the simulator, and its failure must not lose the results.

@@ -30,6 +30,8 @@ def describe_network(network: "Network") -> dict[str, Any]:
         "validation_loss": min(losses, default=None),
         "parameters": sum(parameter.numel() for parameter in network.parameters()),
         "observes": network.observed,
+        "focused": network.focused_on is not None,
+        **{name: str(check).partition(", ")[2] for name, check in network.checks.items()},
         **{f"refined_{key}": value if math.isfinite(value) else None for key, value in refinement.items()},
         "sites": [_describe_site(site) for site in network.sites],
     }

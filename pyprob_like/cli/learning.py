@@ -1,4 +1,4 @@
-"""The commands that come before inference: simulate, train and refine."""
+"""The commands that come before inference: simulate, train, focus and refine."""
 
 import re
 import sys
@@ -31,12 +31,13 @@ from pyprob_like.cli.options import (
     Timeout,
     Workers,
 )
-from pyprob_like.cli.outputs import NetworkFiles
+from pyprob_like.cli.outputs import NetworkFiles, check_output
 from pyprob_like.errors import ArgumentError
 from pyprob_like.loading import load
 from pyprob_like.reading import read_observations
 from pyprob_like.traces import Dataset
 from pyprob_like.training.options import (
+    DEFAULT_FOCUS_TRACES,
     DEFAULT_HELD_OUT,
     DEFAULT_SLEEP_SHARE,
     DEFAULT_STEPS,
@@ -147,6 +148,54 @@ def train(
             dataset,
         )
     _print_summary(trained, json)
+
+
+@app.command()
+def focus(
+    observations: Annotated[Path, typer.Option(help="One set of data: CSV, TSV, JSON, NPY, NPZ or HDF5.")],
+    model: ModelSpec = None,
+    output: Annotated[Path, typer.Option("--output", "-o", help="Where to save the network.")] = Path("focused.h5"),
+    num_traces: Annotated[int, typer.Option(help="Runs of the simulator, over all rounds.")] = DEFAULT_FOCUS_TRACES,
+    rounds: Annotated[int | None, typer.Option(help="Rounds of simulations.  [default: up to 4]")] = None,
+    traces: Annotated[Path | None, typer.Option(help="Earlier simulations from the prior, to learn from too.")] = None,
+    network: Annotated[Path | None, typer.Option(help="A network to start from.")] = None,
+    checkpoint: CheckpointPath = None,
+    checkpoint_seconds: CheckpointSeconds = Checkpoint.seconds,
+    seed: Seed = None,
+    workers: Workers = 1,
+    command: Command = None,
+    processes: Processes = None,
+    timeout: Timeout = None,
+    key: KeyFile = None,
+    on_failure: OnFailure = None,
+    max_events: MaxEvents = None,
+    reentrant: Reentrant = None,
+    json: Json = False,
+) -> None:
+    """Train a network for one observation, on simulations near it. After any stop, the same command goes on."""
+    with working(), ExitStack() as stack:
+        files = NetworkFiles(output, checkpoint, network)
+        check_output(output, observations, "observations")
+        check_output(output, traces, "traces")
+        choice = SimulatorOptions(model, command, processes, timeout, key, on_failure, max_events, reentrant)
+        simulator = stack.enter_context(choice.open())
+        start = None if network is None else load(network, "network")
+        data: Any = read_observations(observations, simulator, network=start)
+        focused = files.fill(
+            lambda: training.focus(
+                simulator,
+                data,
+                num_traces,
+                network=start,
+                seed=seed,
+                traces=None if traces is None else load(traces, "traces"),
+                rounds=rounds,
+                workers=workers,
+                checkpoint=Checkpoint(files.checkpoint, checkpoint_seconds),
+                progress=None,
+            )
+        )
+    _print_summary(focused, json)
 
 
 @app.command()

@@ -13,13 +13,13 @@ if TYPE_CHECKING:
     from pyprob_like.nn import Network
 
 
-def check_output(path: Path, keep: Path | None = None) -> None:
-    """Raise an error unless an HDF5 file can be written at `path`, and would not overwrite the network `keep`."""
+def check_output(path: Path, keep: Path | None = None, kind: str = "network") -> None:
+    """Raise an error unless an HDF5 file can be written at `path`, and would not overwrite `keep`, of this `kind`."""
     storage.check_writable(path)
     if path.suffix.lower() in (".py", ".csv", ".tsv", ".json", ".txt"):
         raise ArgumentError(f"The output is an HDF5 file, so {path} is the wrong name for it. End it in .h5.")
     if keep is not None and path.exists() and path.samefile(keep):
-        raise ArgumentError(f"The output would overwrite the network {keep}. Give it another name.")
+        raise ArgumentError(f"The output would overwrite the {kind} {keep}. Give it another name.")
 
 
 def check_export(path: Path | None, suffixes: tuple[str, ...]) -> None:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from pyprob_like import storage
 from pyprob_like.arrays import Array
-from pyprob_like.errors import FileFormatError
+from pyprob_like.errors import FileFormatError, ObservationError
 from pyprob_like.global_generators import seeded_globals
 from pyprob_like.inference import (
     Check,
@@ -241,8 +241,7 @@ class Network(NetworkLayers, Proposal):
             >>> np.isfinite(network.log_prob({"a": [0.5, 2]}, {"y": 1})).tolist()
             [True, False]
         """
-        require_fixed_priors(self, [data := Observations(observations)])
-        return sampling.log_prob(self.frozen(), values, data)
+        return sampling.log_prob(self.frozen(), values, self._checked_outputs(observations))
 
     def mode(self, observations: Mapping[str, Any], *, seed: int | None = None) -> dict[str, Any]:
         """Find the most probable point: where `log_prob` is highest. It depends on the units of the parameters.
@@ -259,8 +258,15 @@ class Network(NetworkLayers, Proposal):
             >>> round(network.mode({"y": 2})["a"])
             1
         """
+        return sampling.mode(self.frozen(), self._checked_outputs(observations), seed_sequence(seed))
+
+    def _checked_outputs(self, observations: Mapping[str, Any]) -> Observations:
         require_fixed_priors(self, [data := Observations(observations)])
-        return sampling.mode(self.frozen(), data, seed_sequence(seed))
+        if fixed := [name for name in data if name in data.given and name not in self.observed]:
+            raise ObservationError(
+                f"{fixed[0]!r} is a draw, which only infer can fix. Leave it out of the observations."
+            )
+        return data
 
     def plot(self) -> "Figure":
         """Plot the training and validation losses against the number of traces.

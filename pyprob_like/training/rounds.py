@@ -9,7 +9,7 @@ import copy
 import signal
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import Any, Self
@@ -193,26 +193,22 @@ class _Rounds:
 
     def run(self) -> Network:
         state, checkpoint = self._state, self._options.checkpoint
-        last = min(
-            self._plan.num_rounds, len(state.rounds) + ((checkpoint and checkpoint.stop_after) or self._plan.num_rounds)
-        )
+        most_rounds = (checkpoint and checkpoint.stop_after) or self._plan.num_rounds
         try:
             self._begin()
-            while len(state.rounds) < last and not self._signals.received:
+            for _ in range(min(most_rounds, self._plan.num_rounds - len(state.rounds))):
                 with self._signals, self._signals.interruptible():
                     self._runner.supervise(self._simulate_round)
-                if self._signals.received and (self._file or sum(map(len, state.batches)) < 2):
+                if not self._signals.received or self._would_lose_runs:
+                    self._learn_round(is_cut_short=bool(self._signals.received))
+                if self._signals.received:
                     break
-                self._learn_round()
-        except Error as error:
-            if (
-                not self._file
-                and sum(map(len, state.batches)) >= FEWEST_TRACES_PER_ROUND
-                and isinstance(error, SimulatorError)
-            ):
-                self._learn_round()
-            if state.rounds:
-                error.network = self._result()  # type: ignore[attr-defined]
+        except SimulatorError as error:
+            with suppress(Error):
+                if self._would_lose_runs:
+                    self._learn_round(is_cut_short=True)
+                if state.rounds:
+                    error.network = self._result()
             raise
         finally:
             self._save()
@@ -276,14 +272,14 @@ class _Rounds:
         jobs = ((partial(simulate_draws, part), len(part)) for part in chosen.split(size))
         return self._runner.run_each(jobs, seed, first_index=span.start // size)
 
-    def _learn_round(self) -> None:
+    def _learn_round(self, is_cut_short: bool) -> None:
         """Train on all simulations so far. The round counts as done unless training is interrupted."""
         state, plan = self._state, self._plan
         self._save()
         simulated = Traces.concatenate(state.batches)
         if not state.networks:
             self._require_fitting_data(Structure.of(simulated, plan.architecture.observed))
-        is_last = len(state.rounds) + 1 == plan.num_rounds or self._signals.received is not None
+        is_last = is_cut_short or len(state.rounds) + 1 == plan.num_rounds
         network = self._train([*filter(None, [plan.earlier]), *state.rounds, simulated], is_last)
         if not network.finished:
             self._signals.received = signal.SIGINT
@@ -329,7 +325,7 @@ class _Rounds:
             left_out = max(prior.share_left_out(draws) for prior in priors)
         network.scope = replace(network.scope, focus=Focus(data.plain(), left_out))
         network.fingerprint = self._target.model.fingerprint()
-        network.finished = len(state.rounds) == plan.num_rounds and not self._signals.received
+        network.finished = sum(map(len, state.rounds)) == plan.num_traces and network.finished
         earlier_runs = len(plan.earlier or ()) if plan.start is None else plan.start.runs
         network.runs = None if earlier_runs is None else earlier_runs + sum(map(len, state.rounds))
         return network
@@ -352,6 +348,11 @@ class _Rounds:
         structure = self._state.networks[-1].structure
         assert structure is not None
         return Candidates(self._target, self._runner, structure)
+
+    @property
+    def _would_lose_runs(self) -> bool:
+        """Whether the round under way has simulations that no checkpoint would keep."""
+        return self._file is None and sum(int(batch.finished.sum()) for batch in self._state.batches) >= 2
 
     @property
     def _num_runs(self) -> int:

@@ -40,3 +40,21 @@ def test_from_stored_runs_to_posteriors(run, tmp_path):  # noqa: F811
 
     calibrated = run("calibrate", "traces.h5", "--network", "network.h5", "--num-observations", "100", "--json")
     assert json.loads(calibrated.stdout).items() >= {"runs": 0, "num_observations": 100}.items()
+
+
+@pytest.mark.slow
+def test_focus_and_the_checks(run, tmp_path):  # noqa: F811
+    (tmp_path / "box.py").write_text(BLACK_BOX)
+    (tmp_path / "data.csv").write_text("y\n3\n")
+    (tmp_path / "other.csv").write_text("y\n7\n")
+    options = ("--observations", "data.csv", "--seed", "0", "--json")
+    described = json.loads(run("focus", "box.py", *options, "--num-traces", "400", "--rounds", "2").stdout)
+    assert (described["focused"], described["runs"], described["finished"]) == (True, 400, True)
+    assert not (tmp_path / "focused.checkpoint.h5").exists()
+    record = json.loads(run("infer", "box.py", "--network", "focused.h5", *options, "--predictions", "50").stdout)
+    assert record["variables"]["a"]["mean"] == pytest.approx(3, abs=0.15)
+    assert {check["name"]: check["passed"] for check in record["checks"]}.items() >= {
+        "simulator": True,
+        "predictions": True,
+    }.items()
+    assert "focused on other data" in run("infer", "focused.h5", "--observations", "other.csv", status=1).stderr

@@ -11,6 +11,10 @@ from tests.frozen import FOLDER, simulator
 
 
 def contents(saved):
+    if isinstance(saved, pp.Network) and saved.focused_on:
+        log_probs = saved.log_prob({"theta": [[0.5, 1], [0, 0]]}, saved.focused_on)
+        checks = {name: asdict(check) for name, check in saved.checks.items()}
+        return plain({"log_probs": log_probs, "focused_on": saved.focused_on, "checks": checks, "runs": saved.runs})
     if isinstance(saved, pp.Network):
         traces = pp.load(FOLDER / "files/traces-1.h5")
         report = saved.refinement and asdict(saved.refinement)

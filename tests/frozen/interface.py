@@ -10,17 +10,18 @@ from pyprob_like.cli.commands import app
 
 MEMBERS = {
     "Calibration": "weighted proposal passed num_observations ess_share collapsed seed runs plot to_dict",
+    "Check": "name passed finding advice figures",
     "Dataset": "shards",
     "Diagnostics": "method num_samples ess log_evidence pareto_k concerns failures unknown_sites unusual seed attempts "
-    "resamplings r_hat ess_tail chains steps acceptance runs interrupted verdict",
+    "resamplings r_hat ess_tail chains steps acceptance runs interrupted verdict checks",
     "Draw": "name iterations prior observations previous",
     "Method": "name advice run",
     "Model": "forward",
-    "Network": "infer log_prob mode save plot observed",
+    "Network": "infer log_prob mode save plot observed checks focused_on",
     "Particles": "log_weights weights advance fork finish",
     "Posterior": "names results weights log_weights ess log_evidence pareto_k r_hat reliable approximate method "
     "attempts failures mean std quantile resample summary predict plot plot_corner plot_predictive plot_chains "
-    "to_dataframe to_csv to_arviz save runs deferred complete",
+    "to_dataframe to_csv to_arviz save runs deferred complete checks passed_checks check_predictions",
     "Proposal": "distribution",
     "Query": "target proposal num_samples target_ess chains rng can_afford map weighted_posterior chain_posterior",
     "Refinement": "steps num_observations held_out skipped ess_share_before ess_share_after log_evidence_before "
@@ -32,7 +33,7 @@ MEMBERS = {
     "WeightedTraces": "weights take resample concatenate accept",
 }
 #: Users get these, and do not make them.
-RESULTS = ("Calibration", "Dataset", "Diagnostics", "Network", "Posterior", "Refinement", "Summary", "Traces")
+RESULTS = ("Calibration", "Check", "Dataset", "Diagnostics", "Network", "Posterior", "Refinement", "Summary", "Traces")
 #: Nor do they call these: they get the first four, and subclass the others.
 RESULTS += ("Draw", "Particles", "Query", "WeightedTraces", "Method", "Proposal")
 

@@ -17,6 +17,8 @@ from tests.frozen import FOLDER, conversations, interface, simulator
 from tests.frozen.contents import contents, plain
 from tests.frozen.simulator import REFINING, TRAINING, model
 
+SMALL = pp.Architecture(hidden=8, summary=8, components=2)
+
 
 def files():
     traces = pp.simulate(model, 4, seed=0)
@@ -34,6 +36,16 @@ def files():
     saved("dataset", "shard", lambda path: pp.simulate(model, 3, path=path, seed=0, shard_size=2))
     start = pp.load(saved("network", "network", network.save))
     saved("refined", "network", pp.refine(model, network, [data], **REFINING).save)
+    saved(
+        "focused",
+        "network",
+        lambda path: pp.focus(simulator.black_box, {"y": [0.5, 1]}, 600, seed=0, architecture=SMALL).save(path),
+    )
+    saved(
+        "approximate",
+        "posterior",
+        pp.load(FOLDER / "files/focused-3.h5").infer({"y": [0.5, 1]}, num_samples=6, seed=0).save,
+    )
     gap = data | {"series": [None, *data["series"][1:]]}
     saved("posterior", "posterior", pp.infer(model, gap, network=network, num_samples=6, seed=0).save)
     saved("chains", "posterior", pp.infer(model, data, method="mh", num_samples=16, budget=300, seed=0).save)

@@ -45,3 +45,8 @@ def served():
     pp.observe(d.Normal([x, x], 1), name="y")
     pp.tag(f"{x > 1}", "text")
     return {"x": x}
+
+
+def black_box():
+    theta = pp.sample(d.Normal([0, 0], 1), name="theta")
+    pp.observe(d.Exact(theta + pp.sample(d.Normal([0, 0], 0.3), name="noise", control=False)), name="y")

@@ -67,13 +67,10 @@ def simulator_check(target: Target, proposal: Proposal, first: Run | None, has_n
     """The check that the simulator is the one that was trained on, by its fingerprint and its first run."""
     if proposal.structure is None:
         return ()
+    if has_new_priors:
+        return (Check("simulator", None, "the draws are reweighted for new priors, which would hide any other change"),)
     is_other = "this is not the simulator that was trained on"
-    if (
-        first is not None
-        and first.simulated is not None
-        and not has_new_priors
-        and proposal.finds_unlikely(first.simulated)
-    ):
+    if first is not None and first.simulated is not None and proposal.finds_unlikely(first.simulated):
         return (Check("simulator", False, f"{is_other}, as a run of it is unlike any in training", _RETRAIN),)
     (kind, _, digest), (trained_kind, _, trained_digest) = (
         (fingerprint or "").partition(" ") for fingerprint in (target.model.fingerprint(), proposal.fingerprint)
@@ -82,8 +79,6 @@ def simulator_check(target: Target, proposal: Proposal, first: Run | None, has_n
         return (Check("simulator", None, "its code cannot be compared with the code that was trained on"),)
     if digest == trained_digest:
         return (Check("simulator", True, "its code and constants are those that were trained on"),)
-    if has_new_priors:
-        return (Check("simulator", None, "its priors have changed, which would hide any other change"),)
     return (Check("simulator", False, f"{is_other}, as its code or its constants differ", _RETRAIN),)
 
 

@@ -4,12 +4,13 @@ The network's q(x | y) stands for p(x) p(y | x). So under a new prior p' each dr
 fixed value is the limit of that. This is sound only where training has been, and where q has a good part of its mass.
 """
 
+import math
 from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from pyprob_like.arrays import Array, in_every_element
-from pyprob_like.distributions.kinds import Continuous
+from pyprob_like.distributions.kinds import Continuous, Ordered
 from pyprob_like.errors import InferenceError, ObservationError
 from pyprob_like.inference.proposals import Proposal
 from pyprob_like.inference.weights import Weights
@@ -22,6 +23,8 @@ from pyprob_like.traces.structure import FixedEvents
 _DRAWS_TO_COMPARE = 4000
 #: A new prior may have this share of its mass where the old one is thinner than at any of its own draws.
 _MOST_BEYOND_TRAINING = 0.01
+#: The old prior must be possible this many normal deviations out in the tails of the new one.
+_FAR_Z = 4.5
 #: The mean weight is the ratio of the new evidence to the old. Below this, the answer would come from the tail of q.
 _LEAST_MEAN_WEIGHT = 0.01
 #: Draws are made in batches of this size until as many are effective as were asked for, or for so many times that.
@@ -108,7 +111,8 @@ def _require_reweightable(network: Proposal, trained: Structure, current: Struct
             for draws, key in ((old_draws, old_site), (new_draws, site))
         )
         is_beyond = wanted < usual.min(axis=0) - 1e-6
-        if not (wanted > -np.inf).all() or is_beyond.mean(axis=0).max() > _MOST_BEYOND_TRAINING:
+        extremes = _log_priors(old_site, trained.draws[old_site], _extremes(site, current.draws[site], rng))
+        if min(wanted.min(), extremes.min()) == -np.inf or is_beyond.mean(axis=0).max() > _MOST_BEYOND_TRAINING:
             refuse_changed_priors(trained, current, "the new prior reaches values that training never had")
 
 
@@ -117,6 +121,14 @@ def _are_alike(old_site: Site, old: FixedEvents, site: Site, new: FixedEvents) -
     old_prior, prior = old.priors(old_site), new.priors(site)
     is_same_kind = (old_prior.discrete, old_prior.event_axes) == (prior.discrete, prior.event_axes)
     return is_same_kind and old_site.shape == site.shape and np.array_equal(old.counts, new.counts)
+
+
+def _extremes(site: Site, events: FixedEvents, rng: np.random.Generator) -> Array:
+    """Values for two traces, far out in the two tails of the priors, or else draws if those have no order."""
+    priors = events.priors(site).take(np.tile(np.arange(len(events.counts)), 2))
+    if not isinstance(priors, Ordered) or priors.event_axes:
+        return priors.draw(rng)
+    return priors.from_z(np.repeat([-_FAR_Z, _FAR_Z], math.prod(priors.shape) // 2).reshape(priors.shape))
 
 
 def _log_priors(site: Site, events: FixedEvents, values: Array) -> Array:
