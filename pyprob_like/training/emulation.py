@@ -96,12 +96,8 @@ class _Emulator(nn.Module):
         self.output_layer = AutoregressiveLayer(self._head, self._size, 0, _HIDDEN, True, None)
 
     def hidden_matrices(self) -> list[nn.Parameter]:
-        return [
-            self.entry.weight,
-            self.block.entry.weight,
-            self.block.exit.weight,
-            *self.output_layer.hidden_matrices(),
-        ]
+        matrices = [p for module in (self.entry, self.block) for p in module.parameters() if p.ndim == 2]
+        return matrices + self.output_layer.hidden_matrices()
 
     def loss(self, draws: Array, outputs: Array) -> Tensor:
         """The mean of -log q(outputs | draws) over the rows, up to a constant."""

@@ -21,7 +21,10 @@ def contents(saved):
         unusual = saved.finds_unusual(pp.traces.Observations(simulator.data_of(traces, 0) | {"own": [1e4, 1e4]}))
         found = {"log_ratios": log_ratios(saved, traces).tolist(), "history": saved.history, "unusual": unusual}
         return plain(found | {"finished": saved.finished, "observed": saved.observed, "refinement": report})
-    found = {"values": {name: saved[name] for name in saved.names}, "results": saved.results}
+    found = {
+        "values": {name: saved[name] for name in saved.names if name not in getattr(saved, "deferred", ())},
+        "results": saved.results,
+    }
     if isinstance(saved, pp.Posterior):
         found |= {"log_weights": saved.log_weights, "observations": saved.observations}
         found |= {"diagnostics": asdict(saved.diagnostics)}
