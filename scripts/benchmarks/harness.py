@@ -17,9 +17,11 @@ SOAK = [sys.executable, HERE / "measure_soak.py"]
 METHODS = [sys.executable, HERE / "measure_methods.py"]
 DISK = [sys.executable, HERE / "measure_disk.py"]
 PROPOSALS = [sys.executable, HERE / "measure_proposals.py"]
+BLACK_BOXES = [sys.executable, HERE / "measure_black_boxes.py"]
 PYPROB = [ROOT / ".venv-peers/bin/python", HERE / "measure_pyprob.py"]
 PYRO = [PYPROB[0], HERE / "measure_pyro.py"]
 SBI = [PYPROB[0], HERE / "measure_sbi.py"]
+SBI_BLACK_BOXES = [PYPROB[0], HERE / "measure_sbi_black_boxes.py"]
 C2ST = [PYPROB[0], HERE / "measure_c2st.py"]
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(ROOT)}
 

@@ -12,6 +12,7 @@ from statistics import mean
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from black_boxes import black_boxes
 from harness import C2ST, DISK, ENVIRONMENT, METHODS, OURS, PROPOSALS, PYPROB, ROOT, SOAK, built, measure, show, spread
 from speed import PARTS
 
@@ -192,7 +193,7 @@ def soak(repeats: int) -> None:
 
 
 def main() -> None:
-    functions = (*PARTS, quality, memory, refining, captcha, sbibm, smc, length, mh, disk, ranks, soak)
+    functions = (*PARTS, quality, memory, refining, captcha, sbibm, black_boxes, smc, length, mh, disk, ranks, soak)
     parts = {part.__name__: part for part in functions}
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
