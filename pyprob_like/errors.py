@@ -12,7 +12,12 @@ class Error(Exception):
 
     A call that lacks an argument raises a plain `TypeError`, and a file that is absent or cannot be written an
     `OSError`.
+
+    Attributes:
+        network: If the error ended `train` or `focus`, the best network that was learned until then. Otherwise None.
     """
+
+    network: Any = None
 
 
 class ObservationError(Error):
@@ -20,13 +25,7 @@ class ObservationError(Error):
 
 
 class SimulatorError(Error):
-    """An execution of the simulator failed.
-
-    Attributes:
-        network: If the failure ended `train`, the best network that was learned until then. Otherwise None.
-    """
-
-    network: Any = None
+    """An execution of the simulator failed."""
 
 
 class ProtocolError(SimulatorError):

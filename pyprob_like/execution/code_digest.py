@@ -46,6 +46,7 @@ def _describe(value: Any, seen: set[FunctionType]) -> Iterator[str]:
     elif isinstance(value, FunctionType) and value not in seen and _is_users(value):
         seen.add(value)
         yield from _describe((value.__code__, value.__defaults__, *_variables_read(value)), seen)
+        yield from _describe(tuple(sorted((value.__kwdefaults__ or {}).items())), seen)
 
 
 def _is_users(function: FunctionType) -> bool:

@@ -14,7 +14,8 @@ from pyprob_like.arrays import Shape
 from pyprob_like.errors import InferenceError, ObservationError, SimulatorError, warn
 from pyprob_like.execution import warn_of_failures
 from pyprob_like.text import listed, suggest
-from pyprob_like.traces import Observations
+from pyprob_like.traces import Observations, Site
+from pyprob_like.traces.structure import ConstantParameters, merge_constants
 
 _SUPPORT_ADVICE = (
     "Check that the data lie in the support of their distributions (counts must be whole numbers), or draw more "
@@ -207,6 +208,8 @@ class RunStatistics:
     #: The executions that were stopped after their last controlled draw, and those of them that had no output by then.
     stopped: int = 0
     stopped_before_outputs: int = 0
+    #: What the priors of controlled draws had in common, in executions that were not weighted.
+    constants: dict[Site, ConstantParameters] = field(default_factory=dict)
 
     @property
     def first_failure(self) -> str | None:
@@ -219,6 +222,7 @@ class RunStatistics:
         self.stopped += other.stopped
         self.stopped_before_outputs += other.stopped_before_outputs
         self.failures += other.failures
+        merge_constants(self.constants, other.constants)
         self.first_failures = other.first_failures | self.first_failures
         self.unknown_sites.update(other.unknown_sites)
         for name, names in vars(other.subclass_use).items():

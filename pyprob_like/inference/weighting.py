@@ -10,6 +10,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array, object_array
 from pyprob_like.distributions.base import LARGEST_COUNT
+from pyprob_like.distributions.foreign import Foreign
 from pyprob_like.errors import InferenceError, NoLikelihood
 from pyprob_like.execution import Assumption, Batch, Counters, Events, Restart, answer_from_prior
 from pyprob_like.inference.constraints import Constraints, FixedValues
@@ -18,6 +19,7 @@ from pyprob_like.inference.run_statistics import EmittedValues, ImpossibleValue,
 from pyprob_like.inference.weighted_traces import Keep, WeightedTraces
 from pyprob_like.traces import FACTOR, LOOP, OBSERVE, SAMPLE, TAG, TRY, Ending, Observations, Site, Traces
 from pyprob_like.traces.observations import UNDEFINED, require_defined, undefined_to_nan
+from pyprob_like.traces.structure import ConstantParameters, merge_constants
 from pyprob_like.traces.tries import without_undone_tries
 
 
@@ -173,6 +175,8 @@ class WeightingHandler:
     def _note_draw(self, events: Events) -> None:
         if not self.statistics.report.draws_between_data:
             self._stage_of_last_draw[events.ids] = self.stages(events.ids)
+        if not self.conditioner.uses_likelihood and events.site.control and not isinstance(events.dist, Foreign):
+            merge_constants(self.statistics.constants, {events.site: ConstantParameters.of(events.dist)})
         if events.proposals is not None and self._assumes_no_inline:
             raise Restart(Assumption.NO_INLINE_PROPOSALS)
 

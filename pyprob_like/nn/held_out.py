@@ -111,7 +111,7 @@ class HeldOutScores:
         neighbourhoods = [order[:size] for size in _NEIGHBOURHOODS]
         return self._judge("local coverage", neighbourhoods, "the held-out simulations nearest these data")
 
-    def is_beyond(self, loss: float) -> bool:
+    def loss_is_extreme(self, loss: float) -> bool:
         """Whether a trace with this loss fits the network far worse than any held-out one did."""
         return len(self.losses) >= _FEWEST_TRACES and bool(loss > self.losses.max() + _LOSS_MARGIN)
 

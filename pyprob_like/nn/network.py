@@ -32,7 +32,7 @@ from pyprob_like.nn.graphs import ExportedModule, named_tensors
 from pyprob_like.nn.held_out import HeldOutScores
 from pyprob_like.nn.layers import NetworkLayers, SiteLayers
 from pyprob_like.nn.proposal import FrozenNetwork
-from pyprob_like.nn.scope import Scope, summaries_of
+from pyprob_like.nn.training_record import TrainingRecord, summaries_of
 from pyprob_like.parallel import seed_sequence
 from pyprob_like.text import listed
 from pyprob_like.traces import Observations, Site, Structure, Traces
@@ -96,7 +96,7 @@ class Network(NetworkLayers, Proposal):
         self.refinement: Refinement | None = None
         self.runs: int | None = 0
         self.structure: Structure | None = None
-        self.scope = Scope()
+        self.record = TrainingRecord()
 
     @classmethod
     def for_traces(cls, traces: Traces, architecture: Architecture, rng: np.random.Generator) -> Self:
@@ -119,16 +119,16 @@ class Network(NetworkLayers, Proposal):
         self.structure = Structure.of(traces, self.architecture.observed)
         self.add_sites(self.new_sites(traces))
         count = min(len(traces), MOST_SUMMARIES)
-        detector = self.scope.detector
+        detector = self.record.detector
         if detector is None or count >= len(detector.simulated):
             features = self.encoder.trace_features(traces.take(np.arange(count)), None)
             simulated = np.nan_to_num(summarise(self.encoder.outputs, features, count), posinf=np.inf)
             detector = OutOfDistributionDetector(simulated, None if detector is None else detector.real)
-        self.scope = Scope(detector)
+        self.record = TrainingRecord(detector)
 
     def score_held_out(self, traces: Traces) -> None:
         """Record how it does on traces that it has not learned from, for the checks of its own posteriors."""
-        self.scope = replace(self.scope, held_out=HeldOutScores.of(self, traces) if len(traces) else None)
+        self.record = replace(self.record, held_out=HeldOutScores.of(self, traces) if len(traces) else None)
 
     def note_structure(self, traces: Traces) -> None:
         """Bring the `structure` up to date with more traces, including any that failed or were ruled out."""
@@ -138,8 +138,8 @@ class Network(NetworkLayers, Proposal):
 
     def count_as_usual(self, data: Sequence[Observations]) -> None:
         """Note real data that the network learns from, so that `finds_unusual` accepts them and their like."""
-        if (detector := self.scope.detector) is not None:
-            self.scope = replace(self.scope, detector=detector.with_real(summaries_of(self, data[:MOST_SUMMARIES])))
+        if (detector := self.record.detector) is not None:
+            self.record = replace(self.record, detector=detector.with_real(summaries_of(self, data[:MOST_SUMMARIES])))
 
     def new_sites(self, traces: Traces) -> list[dict[str, Any]]:
         """Describe the sites of `traces` that have no layers yet, as plain data for `add_sites`."""
@@ -171,12 +171,12 @@ class Network(NetworkLayers, Proposal):
 
     @property
     def checks(self) -> dict[str, Check]:
-        held_out = self.scope.held_out
+        held_out = self.record.held_out
         return {} if held_out is None else {check.name: check for check in (held_out.contraction, held_out.coverage)}
 
     @property
     def focused_on(self) -> dict[str, Any] | None:
-        return None if self.scope.focus is None else self.scope.focus.data.plain()
+        return None if self.record.focus is None else self.record.focus.data.plain()
 
     def begin(
         self, observations: Observations, size: int, weighted: bool = True, followed: FollowedDraws = None
@@ -186,11 +186,11 @@ class Network(NetworkLayers, Proposal):
 
     def frozen(self) -> Proposal:
         """The same proposal in a form that is quicker for many batches, for as long as the weights do not change."""
-        return FrozenNetwork(self, self.scope, self.structure, self.model, self.fingerprint)
+        return FrozenNetwork(self, self.record, self.structure, self.model, self.fingerprint)
 
     def finds_unusual(self, observations: Observations) -> bool:
         """Whether these observations are far from all that the network learned from."""
-        return self.scope.finds_unusual(self, observations)
+        return self.record.finds_unusual(self, observations)
 
     @overload
     def infer(
@@ -314,7 +314,7 @@ class Network(NetworkLayers, Proposal):
             "structure": None if self.structure is None else self.structure.to_tree(),
             "refinement": None if self.refinement is None else asdict(self.refinement),
             "fingerprint": self.fingerprint,
-            **self.scope.to_tree(),
+            **self.record.to_tree(),
             "weights": {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()},
         }
 
@@ -350,13 +350,13 @@ class Network(NetworkLayers, Proposal):
         network.finished = tree["finished"]
         network.runs = tree["runs"]
         network.structure = Structure.from_tree(tree["structure"]) if tree["structure"] else None
-        network.fingerprint, network.scope = tree["fingerprint"], Scope.from_tree(tree)
+        network.fingerprint, network.record = tree["fingerprint"], TrainingRecord.from_tree(tree)
         network.refinement = Refinement(**tree["refinement"]) if tree["refinement"] else None
         return network
 
     def __repr__(self) -> str:
         draws = listed(map(repr, dict.fromkeys(site.label for site in self.sites)))
-        focus = ", focused on one set of data" if self.scope.focus else ""
+        focus = ", focused on one set of data" if self.record.focus else ""
         return f"<Network for {self.model}: proposes {draws} given {listed(map(repr, self.observed))}{focus}>"
 
 

@@ -31,8 +31,8 @@ from pyprob_like.nn import sampling
 from pyprob_like.nn.forward import BLOCK_FOR_THREADS, CachedEncoding, NumpyNetwork, StepInputs
 from pyprob_like.nn.heads import AutoregressiveLayer, DrawSettings, HeadSample
 from pyprob_like.nn.layers import NetworkLayers, SiteLayers
-from pyprob_like.nn.scope import Scope
 from pyprob_like.nn.threads import evaluating, one_numpy_thread
+from pyprob_like.nn.training_record import TrainingRecord
 from pyprob_like.traces import Observations, Site, Structure, Traces
 
 #: About this share of traces has a draw from a widened proposal, or half of it if there is one draw. Real data are
@@ -59,18 +59,18 @@ class FrozenNetwork(Proposal):
     def __init__(
         self,
         network: NetworkLayers,
-        scope: Scope,
+        record: TrainingRecord,
         structure: Structure | None,
         model: str,
         fingerprint: str | None,
     ) -> None:
         self.network, self.structure, self._model = network, structure, model
-        self._scope, self.fingerprint, self.is_focused = scope, fingerprint, scope.focus is not None
+        self._record, self.fingerprint, self.is_focused = record, fingerprint, record.focus is not None
         self._last_encoded: tuple[Observations, CachedEncoding] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Leave the caches out of a pickle."""
-        return FrozenNetwork, (self.network, self._scope, self.structure, self._model, self.fingerprint)
+        return FrozenNetwork, (self.network, self._record, self.structure, self._model, self.fingerprint)
 
     @property
     def names_read(self) -> Collection[str]:
@@ -80,16 +80,16 @@ class FrozenNetwork(Proposal):
         return self.network.proposes(site)
 
     def finds_unusual(self, observations: Observations) -> bool:
-        return self._scope.finds_unusual(self.network, observations)
+        return self._record.finds_unusual(self.network, observations)
 
-    def finds_unlikely(self, trace: Traces) -> bool:
-        return self._scope.finds_unlikely(self.network, trace)
+    def finds_run_unlikely(self, trace: Traces) -> bool:
+        return self._record.finds_run_unlikely(self.network, trace)
 
     def checks_for(self, data_sets: Sequence[Observations]) -> list[tuple[Check, ...]]:
-        return self._scope.checks(self.network, data_sets)
+        return self._record.checks(self.network, data_sets)
 
     def prepare(self, observations: Observations) -> None:
-        self._scope.require_data_in_focus(self.network, observations.members)
+        self._record.require_data_in_focus(self.network, observations.members)
 
     def begin(
         self, observations: Observations, size: int, weighted: bool = True, followed: FollowedDraws = None
@@ -105,7 +105,7 @@ class FrozenNetwork(Proposal):
         self, data_sets: Sequence[Observations], size: int, seed: np.random.SeedSequence
     ) -> Iterator[Traces]:
         assert self.structure is not None
-        self._scope.require_data_in_focus(self.network, data_sets)
+        self._record.require_data_in_focus(self.network, data_sets)
         return sampling.sample(self._states_for, self.structure, data_sets, size, seed, self._model)
 
     def sample_given(

@@ -5,7 +5,6 @@ and the structure tells how little of the simulator must be run to get them: not
 otherwise each execution as far as its last one.
 """
 
-import re
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -129,19 +128,16 @@ class ConstantParameters(NamedTuple):
         pairs = zip(self.values, other.values, strict=True)
         return ConstantParameters(self.draws + other.draws, tuple(a if _are_same(a, b) else None for a, b in pairs))
 
-    def rule_out(self, other: "ConstantParameters") -> bool:
+    def contradict(self, other: "ConstantParameters") -> bool:
         """Whether these are from enough draws to be constants, and the other draws did not all have them."""
         pairs = zip(self.values, other.values, strict=True)
         return self.draws >= _FEWEST_DRAWS_FOR_CONSTANT and any(a is not None and not _are_same(a, b) for a, b in pairs)
 
-    def describe(self, site: Site) -> str:
-        """The prior as it would be written, with dots for a parameter that varies."""
-        with np.printoptions(threshold=12, edgeitems=3):
-            texts = [
-                "..." if value is None else np.array2string(np.asarray(value), separator=", ") for value in self.values
-            ]
-        texts = [re.sub(r"(?<=\d)\.(?![\d.])", "", text) for text in texts]
-        return f"{site.family}({', '.join(map('='.join, zip(site.parameters, texts, strict=True)))})"
+
+def merge_constants(constants: dict[Site, ConstantParameters], more: Mapping[Site, ConstantParameters]) -> None:
+    """Bring the first up to date with those of more draws."""
+    for site, parameters in more.items():
+        constants[site] = constants[site].merged(parameters) if site in constants else parameters
 
 
 def _are_same(first: Array | None, second: Array | None) -> bool:
@@ -242,9 +238,8 @@ class Structure:
             first, second = (structure.outputs.get(name, Output((), 0, 0)) for structure in (self, other))
             sites = tuple(dict.fromkeys(first.sites + second.sites))
             outputs[name] = Output(sites, min(first.fewest, second.fewest), max(first.most, second.most))
-        constants = self.constants | other.constants
-        for site in self.constants.keys() & other.constants.keys():
-            constants[site] = self.constants[site].merged(other.constants[site])
+        constants = dict(self.constants)
+        merge_constants(constants, other.constants)
         stays_fixed = self.fixed is not None and other.fixed is not None and _same_events(self.fixed, other.fixed)
         return Structure(
             self.num_traces + other.num_traces,
@@ -289,14 +284,26 @@ class Structure:
         """The sites of a later structure whose priors these traces cannot have had, each with its namesake here."""
         changed = {}
         for site, constants in later.constants.items():
-            if site in self.constants:
-                if self.constants[site].rule_out(constants):
+            ours, theirs = self.draws.get(site), later.draws.get(site)
+            if ours and theirs and np.array_equal(ours.counts, theirs.counts) and not ours.has_priors_of(theirs):
+                changed[site] = site
+            elif site in self.constants:
+                if self.constants[site].contradict(constants):
                     changed[site] = site
             elif namesakes := [known for known in self.constants if known.prefix == site.prefix]:
                 is_settled = len(namesakes) == 1 and self.constants[namesakes[0]].draws >= _FEWEST_DRAWS_FOR_CONSTANT
                 if is_settled and (self.fixed or namesakes[0].family != site.family):
                     changed[site] = namesakes[0]
         return changed
+
+    def describe_prior(self, site: Site) -> str:
+        """The prior at a site as it would be written, with dots for a parameter that depends on other draws."""
+        texts = []
+        for index, (name, value) in enumerate(zip(site.parameters, self.constants[site].values, strict=True)):
+            shown = self.draws[site].parameters[index] if value is None and site in self.draws else value
+            text = "..." if shown is None else np.array2string(np.asarray(shown), separator=", ", threshold=12)
+            texts.append(f"{name}=" + re.sub(r"(?<=\d)\.(?![\d.])", "", text))
+        return f"{site.family}({', '.join(texts)})"
 
     def sample_prior(self, size: int, rng: np.random.Generator) -> Traces:
         """Traces that have the fixed draws alone, from their priors."""

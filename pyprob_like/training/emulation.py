@@ -1,8 +1,8 @@
 """More training traces from few simulations: the same draws, with outputs from a learned likelihood.
 
 A posterior is often far harder to learn than its likelihood, and a network that is short of simulations then learns
-their noise by heart. An emulator q(outputs | draws) gives each draw new noise. It can only help, since the network is
-still judged on real held-out simulations, and is kept as it was unless it does better on those.
+their noise by heart. An emulator q(outputs | draws) gives each draw new noise. The network is still judged on real
+held-out simulations, and is kept as it was unless it does better on those.
 """
 
 import copy

@@ -46,7 +46,7 @@ class NetworkFactory:
     tunes_threads = True
 
     def __post_init__(self) -> None:
-        if self.start is not None and self.start.scope.focus is not None:
+        if self.start is not None and self.start.record.focus is not None:
             raise ArgumentError("This network is focused on one set of data. Only focus can train it further.")
 
     def fingerprint(self) -> str | None:

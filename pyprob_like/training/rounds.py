@@ -15,20 +15,25 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+import torch
 
 from pyprob_like.datasets import largest_batch, simulate_spans
-from pyprob_like.errors import ArgumentError, Error, ObservationError, SimulatorError, require_count, warn
-from pyprob_like.execution import FailureCount, Simulated, Simulator, as_model, simulate_batch
-from pyprob_like.inference import Target
+from pyprob_like.errors import ArgumentError, Error, ObservationError, require_count, warn
+from pyprob_like.execution import FailureCount, Restart, Simulated, Simulator, as_model, simulate_batch
+from pyprob_like.inference import Prior, Target
 from pyprob_like.inference.methods.alone import require_fitting_outputs
+from pyprob_like.inference.methods.reweighting import refuse_changed_priors
+from pyprob_like.inference.methods.simulator_comparison import one_run, same_fingerprints
 from pyprob_like.nn import Architecture, Network
 from pyprob_like.nn.network import needs_deep_network
-from pyprob_like.nn.scope import Focus
+from pyprob_like.nn.scoring import log_ratios
+from pyprob_like.nn.training_record import Focus
 from pyprob_like.parallel import DeferredSignals, Runner, child_seed, seed_of, seed_sequence
 from pyprob_like.progress import WHEN_SLOW, progress_bar
 from pyprob_like.storage import PathLike
 from pyprob_like.traces import Origin, Structure, Traces
 from pyprob_like.training.checkpoints import CheckpointFile
+from pyprob_like.training.data import possible
 from pyprob_like.training.network_learner import NetworkFactory
 from pyprob_like.training.options import (
     DEFAULT_FOCUS_TRACES,
@@ -48,6 +53,10 @@ _SIMULATION_STREAM, _THRESHOLD_STREAM, _CANDIDATE_STREAM, _TRAINING_STREAM, _ORD
 _EARLY_TRACES_SEEN, _FEWEST_EARLY_PASSES, _MOST_EARLY_PASSES = 60_000, 10, 40
 #: So many draws of the final posterior show how much of it each round left out.
 _DRAWS_FOR_CHECK = 4000
+#: The data are first compared with the outputs after so many runs.
+_RUNS_FOR_FIRST_LOOK = 16
+#: A network whose training was interrupted is compared with the last one on so many of the round's traces.
+_TRACES_FOR_COMPARISON = 500
 _WAY_OUT = "To stop sooner, press Ctrl-C: the simulations so far are learned from. More workers would share the runs."
 
 
@@ -109,11 +118,12 @@ def focus(
     if not isinstance(traces, Traces | None):
         raise ArgumentError(f"traces must be Traces, from simulate or load, not {traces!r:.60}.")
     architecture = architecture_for(architecture, network)
+    left_out = network.record.focus.left_out if network is not None and network.record.focus else 0.0
     if network is not None:
-        network.scope.require_data_in_focus(network, [target.observations])
+        network.record.require_data_in_focus(network, [target.data_shown_to(network)])
         network = copy.deepcopy(network)
-        network.scope = replace(network.scope, focus=None)
-    plan = _Plan(total, num_rounds, network, traces, architecture, optimizer or Optimizer())
+        network.record = replace(network.record, focus=None)
+    plan = _Plan(total, num_rounds, network, traces, architecture, optimizer or Optimizer(), left_out)
     with closing(Runner(target.model, workers, executor)) as runner:
         return _Rounds(target, runner, plan, options).run()
 
@@ -128,6 +138,8 @@ class _Plan:
     earlier: Traces | None
     architecture: Architecture
     optimizer: Optimizer
+    #: The share of its posterior that the rounds of a focused `start` left out.
+    left_out_before: float
 
     def size_of(self, number: int) -> int:
         """The runs in a round, by its number from 0."""
@@ -203,12 +215,13 @@ class _Rounds:
                     self._learn_round(is_cut_short=bool(self._signals.received))
                 if self._signals.received:
                     break
-        except SimulatorError as error:
+        except Error as error:
             with suppress(Error):
-                if self._would_lose_runs:
+                if self._would_lose_runs and not isinstance(error, ObservationError):
                     self._learn_round(is_cut_short=True)
                 if state.rounds:
                     error.network = self._result()
+                    error.add_note("The network from the runs so far is this error's attribute network.")
             raise
         finally:
             self._save()
@@ -227,36 +240,63 @@ class _Rounds:
         plan, state = self._plan, self._state
         if not state.networks and not state.batches:
             if plan.start is not None:
-                if plan.start.structure is None:
-                    raise ArgumentError(
-                        "This network's file has no record of its priors. Train it a little further first."
-                    )
-                self._require_fitting_data(plan.start.structure)
+                self._require_same_simulator(plan.start.structure)
+            if plan.earlier is not None:
+                self._require_same_simulator(Structure.of(plan.earlier, plan.architecture.observed))
+            if plan.start is not None:
                 state.networks.append(plan.start)
             elif plan.earlier is not None:
-                self._require_fitting_data(Structure.of(plan.earlier, plan.architecture.observed))
                 state.networks.append(self._train([plan.earlier], is_last=False))
         if len(state.rounds) < plan.num_rounds:
             self._runner.supervise(partial(self._runner.time_simulator, simulate_batch))
             self._runner.announce_if_long(plan.num_traces - self._num_runs, _WAY_OUT)
 
+    def _require_same_simulator(self, earlier: Structure | None) -> None:
+        """Raise if the earlier simulations had other priors or outputs, and warn if they came from other code."""
+        if earlier is None:
+            raise ArgumentError("The given network or traces have no record of the priors. Train on new simulations.")
+        self._require_fitting_data(earlier)
+        run = self._runner.supervise(partial(one_run, self._target, Prior(), earlier.stops))
+        if run is not None and earlier.changed_priors(run.structure):
+            refuse_changed_priors(earlier, run.structure, "focus would mix the simulations of both")
+        if same_fingerprints(self._fingerprint(), self._target.model.fingerprint()) is False:
+            warn(
+                "The simulator's code or constants have changed since the given network or traces were made. If its "
+                "outputs have changed too, the posterior will be wrong: leave those out."
+            )
+
+    def _fingerprint(self) -> str | None:
+        """That of the simulator; or else that of any earlier simulations which are not known to be from it."""
+        current, plan = self._target.model.fingerprint(), self._plan
+        earlier = [source.fingerprint for source in (plan.start, plan.earlier) if source is not None]
+        return next((fingerprint for fingerprint in earlier if fingerprint != current), current)
+
     def _simulate_round(self) -> None:
         """Make the simulations that the round under way lacks."""
         state, number = self._state, len(self._state.rounds)
         span = range(sum(map(len, state.batches)), self._plan.size_of(number))
-        title, expected = (
-            f"Round {number + 1} of {self._plan.num_rounds}",
-            partial(self._runner.expected_seconds, len(span)),
-        )
-        with progress_bar(title, span.stop, self._options.progress, expected) as update:
-            for traces, failure in self._batches(span):
-                if not state.networks and not any(batch.finished.any() for batch in state.batches):
-                    self._require_fitting_data(Structure.of(traces, self._plan.architecture.observed), is_sample=True)
-                state.batches.append(traces)
-                self._failures.add(traces, failure)
-                update(sum(map(len, state.batches)), "")
-                if self._file:
-                    self._file.save_if_due(state.to_tree)
+        title = f"Round {number + 1} of {self._plan.num_rounds}"
+        expected_seconds = partial(self._runner.expected_seconds, len(span))
+        with progress_bar(title, span.stop, self._options.progress, expected_seconds) as update:
+            done = span.start
+            try:
+                for traces, failure in self._batches(span):
+                    state.batches.append(traces)
+                    self._failures.add(traces, failure)
+                    if not state.networks and done < _RUNS_FOR_FIRST_LOOK <= done + len(traces):
+                        self._take_first_look()
+                    update(done := done + len(traces), "")
+                    if self._file:
+                        self._file.save_if_due(state.to_tree)
+            except Restart:
+                state.batches = []  # They were made under an assumption that has proved false.
+                raise
+
+    def _take_first_look(self) -> None:
+        """Refuse wrong data before the round is spent, if the first few runs all have outputs of the same sizes."""
+        structure = Structure.of(Traces.concatenate(self._state.batches), self._plan.architecture.observed)
+        if structure and structure.draws and all(output.has_fixed_size for output in structure.outputs.values()):
+            self._require_fitting_data(structure)
 
     def _batches(self, span: range) -> Iterator[Simulated]:
         """The simulations at these positions of the round: from the prior, or from its truncation if there is one."""
@@ -264,7 +304,8 @@ class _Rounds:
         if not state.networks or not span:
             return simulate_spans(self._runner, [span], seed)
         candidates = self._candidates()
-        candidates.require_cheap(state.networks[-1].frozen())
+        if not state.thresholds:
+            candidates.require_cheap(state.networks[-1].frozen())
         prior = TruncatedPrior.fit(state.networks[-1], candidates, self._seed(_THRESHOLD_STREAM))
         state.thresholds[len(state.networks) - 1 :] = [prior.log_threshold]
         chosen = prior.draw(candidates, span.stop, self._seed(_CANDIDATE_STREAM)).take(np.array(span))
@@ -283,6 +324,9 @@ class _Rounds:
         network = self._train([*filter(None, [plan.earlier]), *state.rounds, simulated], is_last)
         if not network.finished:
             self._signals.received = signal.SIGINT
+            if state.networks and _mean_loss(state.networks[-1], simulated) < _mean_loss(network, simulated):
+                network = copy.deepcopy(state.networks[-1])
+                network.finished = False
         if network.finished or not self._file:
             state.rounds.append(simulated)
             state.networks.append(network)
@@ -294,13 +338,11 @@ class _Rounds:
         Unless a network was given, each is built anew, so that it scales its inputs to the region that matters now.
         """
         traces, plan, state = Traces.concatenate(parts), self._plan, self._state
-        order = (
-            np.random.default_rng(child_seed(seed_sequence(state.seed), _ORDER_STREAM)).random(len(traces)).argsort()
-        )
+        rng = np.random.default_rng(child_seed(seed_sequence(state.seed), _ORDER_STREAM))
         passes = min(_MOST_EARLY_PASSES, max(_FEWEST_EARLY_PASSES, _EARLY_TRACES_SEEN / len(traces)))
         lacks_noise_model = needs_deep_network(traces, plan.architecture)
         return train(
-            traces.take(order),
+            traces.take(rng.random(len(traces)).argsort()),
             seed=int(self._seed(_TRAINING_STREAM).generate_state(1)[0]),
             progress=self._options.progress,
             architecture=plan.architecture,
@@ -311,43 +353,36 @@ class _Rounds:
 
     def _result(self) -> Network:
         """The latest network, marked as focused, with the check of what its rounds left out."""
-        state, plan, data = self._state, self._plan, self._target.observations
-        network = copy.deepcopy(state.networks[-1])
+        state, plan = self._state, self._plan
+        network, data = copy.deepcopy(state.networks[-1]), self._target.data_shown_to(state.networks[-1])
         priors = [
             TruncatedPrior(guide, data, threshold)
             for guide, threshold in zip(state.networks[:-1], state.thresholds, strict=False)
         ]
-        left_out = 0.0
+        left_out = plan.left_out_before
         if priors:
             draws = self._runner.supervise(
                 lambda: self._candidates().draw(network, self._seed(_THRESHOLD_STREAM), _DRAWS_FOR_CHECK)
             )
-            left_out = max(prior.share_left_out(draws) for prior in priors)
-        network.scope = replace(network.scope, focus=Focus(data.plain(), left_out))
-        network.fingerprint = self._target.model.fingerprint()
+            left_out = max(left_out, *(prior.share_left_out(draws) for prior in priors))
+        network.record = replace(network.record, focus=Focus(data.plain(), left_out))
+        network.fingerprint = self._fingerprint()
         network.finished = sum(map(len, state.rounds)) == plan.num_traces and network.finished
         earlier_runs = len(plan.earlier or ()) if plan.start is None else plan.start.runs
         network.runs = None if earlier_runs is None else earlier_runs + sum(map(len, state.rounds))
         return network
 
-    def _require_fitting_data(self, structure: Structure | None, is_sample: bool = False) -> None:
-        """Raise unless the data are outputs of traces with this structure. A first `sample` may lack the rarer ones."""
-        if structure is None:
-            return
-        try:
+    def _require_fitting_data(self, structure: Structure | None) -> None:
+        """Raise unless there are data, and they are outputs of traces with this structure."""
+        if structure is not None:
             require_fitting_outputs(structure, self._target.observations, list(structure.outputs))
-        except ObservationError:
-            if not is_sample or (
-                structure.draws
-                and all(output.has_fixed_size for output in structure.outputs.values())
-                and structure.num_traces > 1
-            ):
-                raise
+            if not (self._target.observations.given or self._target.all_data().given):
+                raise ObservationError("focus needs data, and none were given or are written into the simulator.")
 
     def _candidates(self) -> Candidates:
-        structure = self._state.networks[-1].structure
-        assert structure is not None
-        return Candidates(self._target, self._runner, structure)
+        network = self._state.networks[-1]
+        assert network.structure is not None
+        return Candidates(self._target, self._runner, network.structure, self._target.data_shown_to(network))
 
     @property
     def _would_lose_runs(self) -> bool:
@@ -365,3 +400,9 @@ class _Rounds:
     def _save(self) -> None:
         if self._file and (self._state.networks or self._state.batches):
             self._file.save(self._state.to_tree())
+
+
+@torch.no_grad()
+def _mean_loss(network: Network, traces: Traces) -> float:
+    """The mean of log p(draws) - log q(draws | outputs) over the first of some traces."""
+    return log_ratios(network, possible(traces).split(_TRACES_FOR_COMPARISON)[0]).mean().item()

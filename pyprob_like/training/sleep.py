@@ -485,7 +485,7 @@ class SleepRun(TrainingRun[Traces]):
             if self._group.rank == 0:
                 with torch_threads(self._threads):
                     fitted.score_held_out(self._held_out)
-            fitted.scope = fitted.scope if after_error else self._group.broadcast(fitted.scope)
+            fitted.record = fitted.record if after_error else self._group.broadcast(fitted.record)
         return fitted
 
     def _state(self) -> dict[str, Any]:

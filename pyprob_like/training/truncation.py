@@ -22,7 +22,7 @@ from pyprob_like.errors import InferenceError
 from pyprob_like.execution import Batch, Events, Simulated, Simulator, answer_from_prior
 from pyprob_like.inference import Proposal, Target
 from pyprob_like.inference.constraints import Constraints
-from pyprob_like.inference.methods.model_at_hand import one_run
+from pyprob_like.inference.methods.simulator_comparison import one_run
 from pyprob_like.nn import Network
 from pyprob_like.nn.scoring import ConditioningData, log_ratios
 from pyprob_like.parallel import Runner, child_seed
@@ -48,6 +48,8 @@ class Candidates:
     target: Target
     runner: Runner
     structure: Structure
+    #: The data as a network reads them, with any that are written into the simulator.
+    data: Observations
 
     def require_cheap(self, network: Proposal) -> None:
         """Raise unless draws can be made without the simulator's real work."""
@@ -74,7 +76,7 @@ class Candidates:
             return Traces.concatenate([traces for traces, _ in batches])
         if network is None:
             return self.structure.with_priors(self.structure.sample_prior(size, np.random.default_rng(seed)))
-        (traces,) = network.frozen().sample_alone([self.target.observations], size, seed)
+        (traces,) = network.frozen().sample_alone([self.data], size, seed)
         return self.structure.with_priors(traces)
 
 
@@ -97,18 +99,22 @@ class TruncatedPrior:
     @classmethod
     def fit(cls, network: Network, candidates: Candidates, seed: np.random.SeedSequence) -> Self:
         """Find the threshold from draws of the network's posterior."""
-        data = candidates.target.observations
+        data = candidates.data
         return cls(network, data, float(np.quantile(_log_r(network, data, candidates.draw(network, seed)), _LEFT_OUT)))
 
     def draw(self, candidates: Candidates, size: int, seed: np.random.SeedSequence) -> Traces:
         """Draw `size` traces that have their controlled draws, by rejection."""
-        is_small = self.log_threshold > 0
+        starts_from_posterior = self.log_threshold > 0
         accepted, rng = list[Traces](), np.random.default_rng(child_seed(seed, 0))
         while sum(map(len, accepted)) < size:
-            traces = candidates.draw(self.network if is_small else None, child_seed(seed, 1 + len(accepted)))
+            traces = candidates.draw(
+                self.network if starts_from_posterior else None, child_seed(seed, 1 + len(accepted))
+            )
             excess = _log_r(self.network, self.data, traces) - self.log_threshold
             accepted.append(
-                traces.take(np.flatnonzero(np.log(rng.random(len(traces))) < (-excess if is_small else excess)))
+                traces.take(
+                    np.flatnonzero(np.log(rng.random(len(traces))) < (-excess if starts_from_posterior else excess))
+                )
             )
         return Traces.concatenate(accepted).take(np.arange(size))
 

@@ -64,7 +64,7 @@ def checks(task: str, size: str, folder: str) -> dict[str, Any]:
         counts["moved, data"] += not moved.checks["data"].passed
         counts["moved, either"] += not (moved.checks["data"].passed and moved.check_predictions(model=model).passed)
 
-    held_out = pp.simulate(model, len(network.scope.held_out.losses), seed=2)
+    held_out = pp.simulate(model, len(network.record.held_out.losses), seed=2)
     broken = {"narrow": shares_failed(narrowed(network, held_out))}
     return (
         {"fresh": shares_failed(network)} | broken | {key: n / DATA_SETS_FOR_PREDICTIONS for key, n in counts.items()}

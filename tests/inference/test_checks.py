@@ -50,10 +50,10 @@ def failed(posterior):
     return [name for name, check in posterior.checks.items() if check.passed is False]
 
 
-def runs_of_box(size, shift=lambda a: 0, noise=0.2):
+def runs_of_box(size, shift=lambda a: 0, noise=lambda a: 0.2):
     rng = np.random.default_rng(1)
     a = rng.uniform(0, 10, size)
-    return pp.Traces.from_arrays({"a": Uniform(0, 10)}, {"a": a}, {"y": a + shift(a) + rng.normal(0, noise, size)})
+    return pp.Traces.from_arrays({"a": Uniform(0, 10)}, {"a": a}, {"y": a + shift(a) + rng.normal(0, noise(a), size)})
 
 
 def judged_on(network, traces):
@@ -103,7 +103,11 @@ def test_the_prior_is_calibrated_and_has_learned_little():
 
 @pytest.mark.parametrize(
     ("changes", "verdict"),
-    [({"noise": 0.32}, "too narrow"), ({"noise": 0.12}, "too wide"), ({"shift": lambda a: 0.1}, "too high")],
+    [
+        ({"noise": lambda a: 0.32}, "too narrow"),
+        ({"noise": lambda a: 0.12}, "too wide"),
+        ({"shift": lambda a: 0.1}, "too high"),
+    ],
 )
 def test_coverage_catches_a_wrong_spread_and_a_bias(network, changes, verdict):
     posterior = judged_on(network, runs_of_box(500, **changes)).infer({"y": 3}, seed=0)
@@ -113,9 +117,14 @@ def test_coverage_catches_a_wrong_spread_and_a_bias(network, changes, verdict):
 
 
 def test_local_coverage_catches_what_cancels_on_average(network):
-    broken = judged_on(network, runs_of_box(500, shift=lambda a: 0.3 * (abs(a - 2) < 0.22) - 0.3 * (abs(a - 7) < 0.22)))
-    at_fault, elsewhere = broken.infer([{"y": 2.3}, {"y": 4.7}], seed=0)
-    assert (failed(at_fault), failed(elsewhere)) == (["local coverage"], [])
+    broken = judged_on(network, runs_of_box(500, noise=lambda a: np.select([a < 2, a > 8.5], [0.45, 0.04], 0.2)))
+    too_narrow, right, too_wide = broken.infer([{"y": 1.2}, {"y": 5.5}, {"y": 9.3}], seed=0)
+    assert [failed(posterior) for posterior in (too_narrow, right, too_wide)] == [
+        ["local coverage"],
+        [],
+        ["local coverage"],
+    ]
+    assert too_narrow.checks["local coverage"].finding.endswith("'a' is too narrow")
 
 
 def test_ranks_are_uniform_for_discrete_draws_branches_and_loops():
@@ -125,7 +134,7 @@ def test_ranks_are_uniform_for_discrete_draws_branches_and_loops():
         pp.observe(Exact(total + 3 * pp.sample(Bernoulli(0.3), name="jump") + NOISE.normal()), name="y")
 
     network = stored(model, 1000, passes=1, optimizer=pp.Optimizer(learning_rate=1e-9))
-    assert {"count", "jump", "term[0]", "term[1]"} <= set(network.scope.held_out.labels)
+    assert {"count", "jump", "term[0]", "term[1]"} <= set(network.record.held_out.labels)
     assert [check.passed for check in network.checks.values()] == [False, True]
     with torch.no_grad():
         next(layers for site, layers in network.sites.items() if site.label == "jump").output_layer.bias[1] += 3
@@ -192,6 +201,7 @@ def test_far_more_data_than_in_training_are_refused(size):
         (Uniform(0, 20), r"Uniform\(low=0, high=20\), .* Uniform\(low=0, high=10\).* values that training never had"),
         (Exponential(1), r"Exponential\(rate=1\), .* values that training never had"),
         (Uniform(5, 10), "far tail"),
+        (Uniform(3, 3.0001), "would be effective"),
     ],
 )
 def test_a_prior_that_cannot_be_reweighted_is_refused(network, prior, reason):
@@ -230,6 +240,35 @@ def test_changed_priors_that_depend_on_draws_are_refused(network):
 
     with pytest.raises(pp.InferenceError, match="constant priors"):
         pp.infer(moving, {"y": 3}, network=network)
+
+
+def test_a_prior_that_changes_in_a_loop_or_on_one_branch_is_noticed():
+    means = {"loop": [0, 1], True: 0, False: 0}
+
+    def loop():
+        pp.observe(
+            Exact(sum(pp.sample(Normal(mean, 1), name="x") for mean in means["loop"]) + NOISE.normal()), name="y"
+        )
+
+    def branches():
+        branch = bool(pp.sample(Bernoulli(0.5), name="branch"))
+        value = pp.sample(Normal(means[branch], 1), name=f"on {branch}")
+        pp.observe(Exact(value + pp.sample(Normal(0, 1), name="last")), name="y")
+
+    network = stored(loop, 200, passes=1)
+    means["loop"] = [2, 3]
+    with pytest.raises(pp.InferenceError, match=r"is Normal\(loc=\[2, 3\], scale=1\), .* Normal\(loc=\[0, 1\]"):
+        pp.infer(loop, {"y": 1}, network=network)
+    query = partial(pp.infer, branches, {"y": 1}, network=stored(branches, 200, passes=1), num_samples=200, seed=0)
+    query()
+    for branch in (True, False):
+        means |= {branch: 3, not branch: 0}
+        with pytest.raises(pp.InferenceError, match=f"The prior of 'on {branch}'"):
+            query()
+
+
+def test_the_fingerprint_covers_keyword_defaults():
+    assert pp.Model(lambda *, scale=1: scale).fingerprint() != pp.Model(lambda *, scale=5: scale).fingerprint()
 
 
 def sum_of_three():

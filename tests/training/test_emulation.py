@@ -52,7 +52,7 @@ def test_an_overfitted_network_gains_from_them_and_its_run_resumes(tmp_path):
     assert not network.finished
     network = pp.train(traces, checkpoint=tmp_path / "run.h5", **options)
     first_schedule = [row for row in network.history if row["traces"] <= network.history[-1]["traces"] - 100_000]
-    assert network.scope.held_out.losses.mean() < min(row["validation_loss"] for row in first_schedule) - 0.3
+    assert network.record.held_out.losses.mean() < min(row["validation_loss"] for row in first_schedule) - 0.3
     assert (network.finished, network.runs) == (True, 1000)
 
 

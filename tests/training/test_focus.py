@@ -13,7 +13,7 @@ from scipy import stats
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, DiscreteUniform, Exact, Normal, Uniform
 from pyprob_like.inference import Target
-from pyprob_like.nn.scope import Focus
+from pyprob_like.nn.training_record import Focus
 from pyprob_like.parallel import Runner
 from pyprob_like.training.truncation import Candidates, TruncatedPrior
 from tests.models import unreliable
@@ -80,7 +80,7 @@ def test_the_truncated_prior_is_drawn_exactly(focused, log_threshold):
     target, grid = Target(wide, {"y": 30}), np.linspace(0.005, 99.995, 10_000)
     cumulative = np.minimum(0.01, np.exp(focused.log_prob({"a": grid}, {"y": 30}) - log_threshold)).cumsum()
     prior = TruncatedPrior(focused, target.observations, log_threshold)
-    candidates = Candidates(target, Runner(target.model, 1), focused.structure)
+    candidates = Candidates(target, Runner(target.model, 1), focused.structure, target.observations)
     draws = prior.draw(candidates, 4000, np.random.SeedSequence(0))["a"]
     assert stats.kstest(draws, partial(np.interp, xp=grid, fp=cumulative / cumulative[-1])).pvalue > 1e-4
     from_prior = candidates.draw(None, np.random.SeedSequence(1))
@@ -177,6 +177,29 @@ def test_earlier_traces_or_a_network_take_the_place_of_the_first_round():
         assert np.median(np.abs(np.array(simulator.runs) - 30)) < 12
 
 
+def shifted(shift, high=100):
+    pp.observe(Normal(pp.sample(Uniform(0, high), name="a") + shift, 1), name="y")
+
+
+def test_earlier_traces_of_another_simulator_are_not_vouched_for():
+    again = partial(pp.focus, observations={"y": 30}, num_traces=20, **QUICK | {"rounds": 1})
+    earlier = pp.simulate(partial(shifted, 0), 100, seed=0)
+    with pytest.raises(pp.InferenceError, match=r"high=200\), .*high=100"):
+        again(partial(shifted, 0, 200), traces=earlier)
+    with pytest.warns(pp.InferenceWarning, match="code or constants have changed"):
+        network = again(model := partial(shifted, 3), traces=earlier)
+    assert pp.infer(model, {"y": 30}, network=network, method="proposal").checks["simulator"].passed is False
+
+
+def test_data_that_are_written_into_the_simulator():
+    def written():
+        pp.observe(Normal(pp.sample(Uniform(0, 100), name="a"), 1), 30.0, name="y")
+
+    network = pp.focus(written, {}, 100, **QUICK)
+    assert network.focused_on == {"y": 30}
+    assert_moments(pp.infer(written, network=network, seed=0), "a", 30, 1)
+
+
 @pytest.mark.slow
 def test_a_remote_simulator():
     with pp.RemoteModel.launch([sys.executable, "-m", "pyprob_like", "serve", f"{__file__}:wide"]) as model:
@@ -184,7 +207,7 @@ def test_a_remote_simulator():
         assert_moments(pp.infer(model, {"y": 30}, network=network, num_samples=1000, seed=0), "a", 30, 1)
 
 
-@pytest.mark.parametrize(("data", "message"), [({"x": 1}, "'x'"), ({"y": [1, 2]}, r"shape \(2,\)")])
+@pytest.mark.parametrize(("data", "message"), [({"x": 1}, "'x'"), ({"y": [1, 2]}, r"shape \(2,\)"), ({}, "needs data")])
 def test_wrong_data_are_refused_before_the_runs_are_spent(data, message):
     simulator = Stopping()
     with pytest.raises(pp.ObservationError, match=message):
@@ -204,5 +227,6 @@ def test_draws_that_cannot_be_chosen_beforehand_are_refused():
 
     rng = np.random.default_rng(0)
     for function, message in ((endless, "not known until it ends"), (hidden, "not the one under which")):
-        with pytest.raises(pp.InferenceError, match=message):
+        with pytest.raises(pp.InferenceError, match=message) as raised:
             pp.focus(pp.Model(function, reentrant=True), {"y": 2}, 200, **QUICK)
+        assert raised.value.network.runs == 100

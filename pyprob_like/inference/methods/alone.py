@@ -5,7 +5,7 @@ network's `Structure` says where it begins, and one whole run on first use shows
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import compress
@@ -16,10 +16,11 @@ import numpy as np
 from pyprob_like.errors import InferenceError, ObservationError
 from pyprob_like.execution import Simulator
 from pyprob_like.execution.timing import SLOW_SECONDS
+from pyprob_like.inference.checks import Check
 from pyprob_like.inference.completion import Deferred
 from pyprob_like.inference.methods.importance import importance_sampling, require_proposal, weighted_batch
-from pyprob_like.inference.methods.model_at_hand import Run, first_run, one_run, simulator_check
 from pyprob_like.inference.methods.reweighting import names_to_fix, refuse_changed_priors, reweighted
+from pyprob_like.inference.methods.simulator_comparison import Run, first_run, one_run, simulator_check
 from pyprob_like.inference.proposals import Proposal
 from pyprob_like.inference.query import Method, Query
 from pyprob_like.inference.results import LEAST_ESS, Diagnostics, Posterior
@@ -44,6 +45,7 @@ _PILOT, _SLOW_PILOT, _SECONDS_FOR_SLOW_PILOT = 64, 16, 0.5
 _PILOT_STREAM, _REWEIGHTING_STREAM = 2**32 - 3, 2**32 - 4
 #: The size of a slow simulator's batches, if its executions are quick as far as they are run.
 _STOPPED_BATCH = 256
+_DEPENDS_ON_CODE = "which draws the simulator makes, or keeps, depends on its own code"
 
 
 class ProposalAlone(Method):
@@ -67,10 +69,8 @@ class ProposalAlone(Method):
             target.statistics.report.written |= shortcut.written
             target.statistics.report.without_data.update(shortcut.structure.outputs.keys() - target.observations.keys())
         new_priors = _new_priors(free, proposal, shortcut, first)
-        data, has_draws_only = (
-            target.data_shown_to(proposal),
-            bool(new_priors or (shortcut and shortcut.needs_no_model)),
-        )
+        data = target.data_shown_to(proposal)
+        has_draws_only = new_priors is not None or (shortcut is not None and shortcut.needs_no_model)
         _require_trained_sizes(proposal, data)
         if has_draws_only:
             size = query.num_samples if query.target_ess is None else max(math.ceil(query.target_ess), LEAST_ESS)
@@ -81,7 +81,7 @@ class ProposalAlone(Method):
         if shortcut is not None and (has_draws_only or target.statistics.stopped):
             names = _deferred_names(shortcut.structure, data, has_draws_only)
             posterior.defer(Deferred(names, target.model, shortcut.first_run_seconds), shortcut.structure.returned_draw)
-        checks = *proposal.checks_for([data])[0], *simulator_check(free, proposal, first, new_priors is not None)
+        checks = *next(_checks_of(proposal, [data])), *simulator_check(free, proposal, first, new_priors is not None)
         posterior.diagnostics = posterior.diagnostics.with_checks(*checks)
         return posterior
 
@@ -170,7 +170,7 @@ def posteriors_without_model(
     structure = network.structure
     assert structure is not None
     drawn = _draw_without_model(network, data_sets, size, seed, None, None)
-    for posterior, data, checks in zip(drawn, data_sets, network.checks_for(data_sets), strict=True):
+    for posterior, data, checks in zip(drawn, data_sets, _checks_of(network, data_sets), strict=True):
         posterior.diagnostics = posterior.diagnostics.with_checks(*checks)
         posterior.defer(Deferred(_deferred_names(structure, data, True)), structure.returned_draw)
         if structure.factors:
@@ -204,14 +204,13 @@ def require_fitting_outputs(structure: Structure, data: Mapping[str, ObservedVal
 def _new_priors(target: Target, network: Proposal, shortcut: Shortcut | None, first: Run | None) -> Structure | None:
     """The structure of a simulator whose priors are not those of training, if they are constants. Otherwise raises."""
     trained = network.structure
-    if (
-        trained is None
-        or first is None
-        or not trained.changed_priors(latest := shortcut.latest if shortcut else first.structure)
-    ):
+    if trained is None or first is None:
+        return None
+    latest = first.structure if shortcut is None else shortcut.latest
+    if not trained.changed_priors(latest):
         return None
     if shortcut is None or not trained.draws or shortcut.structure.factors:
-        refuse_changed_priors(trained, latest, "which draws the simulator makes, or keeps, depends on its own code")
+        refuse_changed_priors(trained, latest, _DEPENDS_ON_CODE)
     # In one execution, every prior looks like a constant.
     size = _STOPPED_RUNS_FOR_PRIORS if target.model.can_stop_early and latest.stops else _RUNS_FOR_PRIORS
     view = target.for_supervised_work(target.meter).unscored(latest.stops if target.model.can_stop_early else None)
@@ -256,7 +255,7 @@ def _approximate_posterior(
     missing_draws = [name for name in data if data[name] is None and name in draws]
     noise = [*(name for name in structure.noise if name not in data), *missing_draws]
     concerns = (
-        *_concerns(network, data, list(structure.draws), noise),
+        *_concerns(network, list(structure.draws), noise),
         *filter(None, [ess_shortfall(ess, size, None)]),
     )
     method = ProposalAlone
@@ -273,8 +272,13 @@ def _run_simulator(query: Query, shortcut: Shortcut | None) -> Posterior:
         batch_size = min(target.model.limits.batch, _STOPPED_BATCH)  # The slow part is not run.
     posterior = importance_sampling(replace(query, target=target.unscored(stops)), batch_size)
     _require_data_read(target, query.proposal, sorted(report.written))
+    if (trained := query.proposal.structure) is not None:
+        # The first run may have been made before a change, and took only one branch.
+        current = replace(trained, fixed=None, constants=target.statistics.constants)
+        if trained.changed_priors(current):
+            refuse_changed_priors(trained, current, _DEPENDS_ON_CODE)
     latents = [site for site in posterior.traces.columns if site.kind == SAMPLE and site.label not in report.outputs]
-    concerns = _concerns(query.proposal, target.observations, latents, shortcut.structure.noise if shortcut else ())
+    concerns = _concerns(query.proposal, latents, shortcut.structure.noise if shortcut else ())
     if (lost := float(np.mean(posterior.log_weights == -np.inf))) > _NOTABLE_LOSS:
         concerns.append(
             f"{lost:.0%} of the draws failed or did not fit the data and were dropped, which may make it too narrow"
@@ -284,14 +288,20 @@ def _run_simulator(query: Query, shortcut: Shortcut | None) -> Posterior:
     return posterior
 
 
-def _concerns(proposal: Proposal, data: Observations, latents: Sequence[Site], noise: Sequence[str]) -> list[str]:
+def _concerns(proposal: Proposal, latents: Sequence[Site], noise: Sequence[str]) -> list[str]:
     concerns = [APPROXIMATE]
     if unproposed := dict.fromkeys([*(site.label for site in latents if not proposal.proposes(site)), *noise]):
         concerns.append(f"{listed(map(repr, unproposed))} came from the prior, whatever the data")
-    for name, output in proposal.structure.outputs.items() if proposal.structure else ():
-        if (observed := data.get(name)) is not None and not output.covers(observed):
-            concerns.append(f"no training trace had data of the size that {name!r} has")
     return concerns
+
+
+def _checks_of(network: Proposal, data_sets: Sequence[Observations]) -> Iterator[tuple[Check, ...]]:
+    """The network's checks for each set of data, and a failed one if some data are larger than any in training."""
+    outputs = {} if network.structure is None else network.structure.outputs
+    for data, checks in zip(data_sets, network.checks_for(data_sets), strict=True):
+        larger = [name for name in outputs if (observed := data.get(name)) and not outputs[name].covers(observed)]
+        findings = [f"no training trace had data of the size that {name!r} has" for name in larger[:1]]
+        yield *checks, *(Check("data", False, finding, "Train on outputs of this size.") for finding in findings)
 
 
 def _deferred_names(structure: Structure, data: Observations, has_draws_only: bool) -> tuple[str, ...]:

@@ -13,6 +13,7 @@ from pyprob_like.arrays import Array, in_every_element
 from pyprob_like.distributions.kinds import Continuous, Ordered
 from pyprob_like.errors import InferenceError, ObservationError
 from pyprob_like.inference.proposals import Proposal
+from pyprob_like.inference.results import LEAST_ESS
 from pyprob_like.inference.weights import Weights
 from pyprob_like.parallel import child_seed
 from pyprob_like.text import listed
@@ -51,8 +52,8 @@ def refuse_changed_priors(trained: Structure, current: Structure, reason: str) -
     """Raise the error for priors that differ from those of training, which names a site and both of its priors."""
     site, old_site = next(iter(trained.changed_priors(current).items()))
     raise InferenceError(
-        f"The prior of {site.label!r} is {current.constants[site].describe(site)}, and the network was trained with "
-        f"{trained.constants[old_site].describe(old_site)}. Its own draws cannot be reweighted, because {reason}. "
+        f"The prior of {site.label!r} is {current.describe_prior(site)}, and the network was trained with "
+        f"{trained.describe_prior(old_site)}. Its own draws cannot be reweighted, because {reason}. "
         f"{_RETRAIN}"
     )
 
@@ -89,6 +90,14 @@ def reweighted(
         raise InferenceError(
             f"The data speak against the given {listed(map(repr, fixed_names))}: {reason}. Check the value, or fix it "
             "in the simulator and train again."
+        )
+    if _ess(log_weights) < min(size, LEAST_ESS):
+        reason = f"only {_ess(log_weights):.0f} of {len(log_weights):,} would be effective"
+        if changed:
+            refuse_changed_priors(trained, current, f"{reason}; for a very narrow prior, give a value among the data")
+        raise InferenceError(
+            f"The network's draws cannot be reweighted for the given {listed(map(repr, fixed_names))}, because "
+            f"{reason}. Fix it in the simulator, and train again."
         )
     chosen = Traces.concatenate(parts).take(rng.permutation(Weights(log_weights).resample(size, rng)))
     by_site = {site: chosen.columns[changed.get(site, site)].values for site in current.draws}

@@ -154,7 +154,7 @@ class Proposal:
         """Whether the observations are far from all that it has learned from."""
         return False
 
-    def finds_unlikely(self, trace: Traces) -> bool:
+    def finds_run_unlikely(self, trace: Traces) -> bool:
         """Whether the draws of one simulated trace are far from where it would put them, given that trace's outputs."""
         return False
 

@@ -48,7 +48,7 @@ class Focus:
 
 
 @dataclass(frozen=True)
-class Scope:
+class TrainingRecord:
     """What training has recorded of the data that a network knows, and of how well it did. Any part may be lacking."""
 
     detector: OutOfDistributionDetector | None = None
@@ -71,12 +71,12 @@ class Scope:
         """Whether these data are far from all that the network learned from."""
         return self.detector is not None and self.detector.is_unusual(summaries_of(network, [data])[0])
 
-    def finds_unlikely(self, network: NetworkLayers, trace: Traces) -> bool:
+    def finds_run_unlikely(self, network: NetworkLayers, trace: Traces) -> bool:
         """Whether the draws of one simulated trace are far from where the network would put them, given its outputs."""
         if self.held_out is None or self.focus is not None:
             return False
         with evaluating():
-            return self.held_out.is_beyond(float(log_ratios(network, trace)[0]))
+            return self.held_out.loss_is_extreme(float(log_ratios(network, trace)[0]))
 
     def checks(self, network: NetworkLayers, data_sets: Sequence[Observations]) -> list[tuple[Check, ...]]:
         """The checks of the network's own posterior, for each set of data."""

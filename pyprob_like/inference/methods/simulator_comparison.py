@@ -70,16 +70,21 @@ def simulator_check(target: Target, proposal: Proposal, first: Run | None, has_n
     if has_new_priors:
         return (Check("simulator", None, "the draws are reweighted for new priors, which would hide any other change"),)
     is_other = "this is not the simulator that was trained on"
-    if first is not None and first.simulated is not None and proposal.finds_unlikely(first.simulated):
+    if first is not None and first.simulated is not None and proposal.finds_run_unlikely(first.simulated):
         return (Check("simulator", False, f"{is_other}, as a run of it is unlike any in training", _RETRAIN),)
-    (kind, _, digest), (trained_kind, _, trained_digest) = (
-        (fingerprint or "").partition(" ") for fingerprint in (target.model.fingerprint(), proposal.fingerprint)
-    )
-    if not kind or kind != trained_kind:
+    is_same = same_fingerprints(target.model.fingerprint(), proposal.fingerprint)
+    if is_same is None:
         return (Check("simulator", None, "its code cannot be compared with the code that was trained on"),)
-    if digest == trained_digest:
+    if is_same:
         return (Check("simulator", True, "its code and constants are those that were trained on"),)
     return (Check("simulator", False, f"{is_other}, as its code or its constants differ", _RETRAIN),)
+
+
+def same_fingerprints(first: str | None, second: str | None) -> bool | None:
+    """Whether two simulators are written alike. None if their fingerprints are unknown, or of different kinds."""
+    if first is None or second is None or first.partition(" ")[0] != second.partition(" ")[0]:
+        return None
+    return first == second
 
 
 def _as_simulated(trace: Traces, structure: Structure, target: Target, proposal: Proposal) -> Traces | None:
