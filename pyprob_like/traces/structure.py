@@ -5,6 +5,7 @@ and the structure tells how little of the simulator must be run to get them: not
 otherwise each execution as far as its last one.
 """
 
+import re
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property

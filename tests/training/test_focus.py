@@ -60,7 +60,8 @@ def test_it_keeps_both_modes_in_proportion_and_a_discrete_draw():
     network = pp.focus(pp.Model(mirrored, vectorized=True), data, 2000, rounds=3, seed=0, optimizer=pp.Optimizer(256))
     posterior = network.infer(data, seed=0)
     assert (network.runs, network.finished, posterior.checks["focus"].passed) == (2000, True, True)
-    assert np.mean(posterior["a"] > 0) == pytest.approx(0.75, abs=0.1)
+    # Some 70 of the simulations are near enough to the data to tell the modes' masses.
+    assert np.mean(posterior["a"] > 0) == pytest.approx(0.75, abs=SIGMAS * (0.75 * 0.25 / 70) ** 0.5)
     assert np.median(np.abs(np.abs(posterior["a"]) - 20)) == pytest.approx(0.3 * 0.674, rel=0.35)
     assert np.mean(posterior["count"] == 7) > 0.97
 
@@ -169,7 +170,7 @@ def test_an_error_of_the_simulator_comes_with_the_network_so_far():
 
 @pytest.mark.slow
 def test_earlier_traces_or_a_network_take_the_place_of_the_first_round():
-    earlier = pp.simulate(wide, 400, seed=1)
+    earlier = pp.simulate(Stopping().model(), 400, seed=1)
     for start in ({"traces": earlier}, {"network": pp.train(earlier, passes=20, seed=0)}):
         simulator = Stopping()
         assert pp.focus(simulator.model(), {"y": 30}, 100, seed=0, **start).runs == 500
