@@ -175,7 +175,8 @@ def test_earlier_traces_or_a_network_take_the_place_of_the_first_round():
         simulator = Stopping()
         assert pp.focus(simulator.model(), {"y": 30}, 100, seed=0, **start).runs == 500
         assert len(simulator.runs) <= 103
-        assert np.median(np.abs(np.array(simulator.runs) - 30)) < 12
+        # Under the prior this median is 25, with a standard error of 2.5.
+        assert np.median(np.abs(np.array(simulator.runs) - 30)) < 25 - 3 * 2.5
 
 
 def shifted(shift, high=100):
