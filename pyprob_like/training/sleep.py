@@ -93,6 +93,9 @@ def train(
     It minimises E[log p(x) - log q(x | y)] over latents x and outputs y from the simulator. Ctrl-C ends training
     early, and returns the best network so far. Under torchrun, all ranks train one network, and each returns it.
 
+    If an output has no likelihood, the network's own draws may be the posterior. It is then larger, trains for longer,
+    and keeps its coverage on held-out traces as `checks`. For one observation, `focus` makes more of the same runs.
+
     Args:
         model_or_traces: A simulator; or `Traces` from `simulate`, or the folder of a dataset. Stored traces are
             reused as needed, until the held-out loss stops falling.
