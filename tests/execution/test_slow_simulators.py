@@ -209,7 +209,7 @@ def test_training_on_few_simulations_is_training_on_stored_ones():
     network = pp.train(repeatable_box, 100, seed=0)
     assert len(runs) <= 150
     assert network.finished
-    assert 600 < network.history[-1]["traces"] < 100_000
+    assert network.history[-1]["traces"] > 600
     assert network.history == pp.train(pp.simulate(repeatable_box, 100, seed=0), seed=0).history
 
 

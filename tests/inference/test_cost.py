@@ -229,7 +229,9 @@ def test_the_priors_are_those_of_the_simulator_as_it_is_now(network):
     model = Counted(lambda body: box(body, **settings))
     pp.infer(model, {"y": 9}, network=network, num_samples=200)
     settings["high"] = 4
-    assert pp.infer(model, {"y": 9}, network=network, num_samples=200)["a"].max() <= 4
+    assert pp.infer(model, {"y": 3.9}, network=network, num_samples=200)["a"].max() <= 4
+    with pytest.raises(pp.InferenceError, match="far tail"):
+        pp.infer(model, {"y": 9}, network=network, num_samples=200)
 
 
 def test_a_tolerance_that_was_added_after_training_gives_weights(network):

@@ -60,7 +60,7 @@ def test_an_output_may_be_empty(data, chance):
 
 
 def test_auto_gives_the_networks_own_draws_and_says_so(trained, tmp_path):
-    with pytest.warns(pp.InferenceWarning, match="it is approximate.*'noise' came from the prior"):
+    with pytest.warns(pp.InferenceWarning, match="is approximate.*'noise' came from the prior"):
         pp.infer(black_box, {"y": 1}, network=trained(black_box, 20_000), seed=0).save(tmp_path / "posterior.h5")
     posterior = pp.load(tmp_path / "posterior.h5")
     assert (posterior.method, posterior.approximate, posterior.reliable) == ("proposal", True, False)
@@ -115,7 +115,10 @@ def test_a_dirichlet_too_sparse_for_a_proposal_is_named():
 
 
 def test_data_that_the_network_does_not_read_are_not_ignored(g_network):
-    with pytest.raises(pp.InferenceError, match="does not read 'mu'"):
-        pp.infer(g, {"y": 1, "mu": 0}, network=g_network, method="proposal", num_samples=10)
+    def with_another_output():
+        pp.observe(Normal(g(), 1), name="z")
+
+    with pytest.raises(pp.InferenceError, match="does not read 'z'"):
+        pp.infer(with_another_output, {"y": 1, "z": 0}, network=g_network, method="proposal", num_samples=10)
     with pytest.raises(pp.ArgumentError, match='"proposal" needs a network'):
         pp.infer(g, {"y": 1}, method="proposal")

@@ -186,5 +186,5 @@ def test_the_rates_of_a_simpy_queue():
     for name, values in (("arrival_rate", arrival), ("service_rate", service)):
         mean = (joint * values).sum() / joint.sum()
         std = np.sqrt((joint * (values - mean) ** 2).sum() / joint.sum())
-        assert abs(posterior.mean(name) - mean) < 0.7 * std + 3 * posterior.summary()[name]["mcse"]
+        assert abs(posterior.mean(name) - mean) < 0.7 * std + 3 * posterior.std(name) / posterior.ess**0.5
         assert 0.7 * std < posterior.std(name) < 1.6 * std

@@ -36,7 +36,7 @@ DATA = {"y": [6, 7, 5]}
 def test_a_file_is_all_that_is_needed(g_network, tmp_path):
     g_network.save(tmp_path / "network.h5")
     (tmp_path / "data.csv").write_text("y\n2\n")
-    with pytest.warns(pp.InferenceWarning, match="it is approximate"):
+    with pytest.warns(pp.InferenceWarning, match="is approximate"):
         posterior = pp.load(tmp_path / "network.h5").infer(tmp_path / "data.csv", seed=0)
     assert (posterior.mean("mu"), posterior.std("mu")) == pytest.approx((1, 0.5**0.5), abs=0.08)
     assert (posterior.approximate, posterior.reliable, posterior.runs) == (True, False, 0)
@@ -139,8 +139,10 @@ def test_data_of_a_size_that_varies():
     network = pp.train(model, 200, seed=0)
     with pytest.raises(pp.ObservationError, match="1 to 3 values of shape"):
         network.infer({"y": np.zeros((2, 3))})
+    with pytest.raises(pp.ObservationError, match="Train it on outputs of this size"):
+        network.infer({"y": np.zeros(9)})
     with pytest.warns(pp.InferenceWarning):
-        few, many = network.infer([{"y": [0, None, 0]}, {"y": np.zeros(9)}])
+        few, many = network.infer([{"y": [0, None, 0]}, {"y": np.zeros(5)}])
     assert ["no training trace" in posterior.diagnostics.verdict for posterior in (few, many)] == [False, True]
 
 

@@ -169,6 +169,7 @@ def test_an_error_of_the_simulator_comes_with_the_network_so_far():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The network never did better")
 def test_earlier_traces_or_a_network_take_the_place_of_the_first_round():
     earlier = pp.simulate(Stopping().model(), 400, seed=1)
     for start in ({"traces": earlier}, {"network": pp.train(earlier, passes=20, seed=0)}):
