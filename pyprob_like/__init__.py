@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from pyprob_like import distributions
 from pyprob_like.datasets import simulate
-from pyprob_like.diagnostics import Calibration, calibrate, report
+from pyprob_like.diagnostics import Calibration, ModelComparison, calibrate, compare, report
 from pyprob_like.errors import (
     ArgumentError,
     Error,
@@ -74,6 +74,7 @@ __all__ = [
     "Limits",
     "Method",
     "Model",
+    "ModelComparison",
     "Network",
     "ObservationError",
     "Optimizer",
@@ -93,6 +94,7 @@ __all__ = [
     "Wake",
     "WeightedTraces",
     "calibrate",
+    "compare",
     "distributions",
     "factor",
     "focus",

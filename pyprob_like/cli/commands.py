@@ -16,6 +16,7 @@ from pyprob_like.cli.console import as_json, say, working
 from pyprob_like.cli.descriptions import as_text, describe_folder, describe_network, describe_traces
 from pyprob_like.cli.models import find_guide, is_saved
 from pyprob_like.cli.options import (
+    DATA_FORMATS,
     By,
     Command,
     GuideSpec,
@@ -27,6 +28,7 @@ from pyprob_like.cli.options import (
     Processes,
     Reentrant,
     Seed,
+    Sheet,
     SimulatorOptions,
     Timeout,
     Workers,
@@ -60,8 +62,9 @@ app.add_typer(learning.app)
 @app.command()
 def infer(
     model: ModelSpec = None,
-    observations: Annotated[Path | None, typer.Option(help="The data: CSV, TSV, JSON, NPY, NPZ or HDF5.")] = None,
+    observations: Annotated[Path | None, typer.Option(help=f"The data: {DATA_FORMATS}.")] = None,
     by: By = None,
+    sheet: Sheet = None,
     network: Annotated[Path | None, typer.Option(help="A network from the command train.")] = None,
     guide: GuideSpec = None,
     method: Annotated[str, typer.Option(help=_METHOD_HELP)] = "auto",
@@ -114,7 +117,9 @@ def infer(
         proposal: Any = None if network is None else load(network, "network")
         if simulator is None:
             inference.require_fixed_priors(proposal, [])
-        data = {} if observations is None else read_observations(observations, simulator, by=by, network=proposal)
+        data: Any = {}
+        if observations is not None:
+            data = read_observations(observations, simulator, by=by, network=proposal, sheet=sheet)
         many = by is not None or isinstance(data, list)
         groups = None if by is None else list(data)
         paths = posterior_paths(output, len(data) if many else None, network, observations)
@@ -208,6 +213,23 @@ def calibrate(
         with working():
             storage.write_bytes(plot, memoryview(calibration.sheet().png()))
             say(f"Saved {plot}")
+
+
+@app.command()
+def compare(
+    posteriors: Annotated[list[Path], typer.Argument(help="Two or more files from infer --output, as .h5.")],
+    json: Json = False,
+) -> None:
+    """Print Bayes factors between models, from a saved posterior of each for the same data."""
+    with working():
+        are_distinct = len({path.stem for path in posteriors}) == len(posteriors)
+        labelled: dict[str, Any] = {
+            path.stem if are_distinct else str(path): load(path, "posterior") for path in posteriors
+        }
+        if len(labelled) < 2:
+            raise ArgumentError("compare takes two or more different files, with a posterior of each model.")
+        comparison = diagnostics.compare(labelled)
+    print(as_json(comparison.to_dict()) if json else comparison)
 
 
 @app.command()

@@ -13,6 +13,7 @@ from pyprob_like import datasets, training
 from pyprob_like.cli.console import INTERRUPTED, as_json, working
 from pyprob_like.cli.descriptions import as_text, describe_files, describe_network
 from pyprob_like.cli.options import (
+    DATA_FORMATS,
     By,
     CheckpointPath,
     CheckpointSeconds,
@@ -27,6 +28,7 @@ from pyprob_like.cli.options import (
     Processes,
     Reentrant,
     Seed,
+    Sheet,
     SimulatorOptions,
     Timeout,
     Workers,
@@ -152,8 +154,9 @@ def train(
 
 @app.command()
 def focus(
-    observations: Annotated[Path, typer.Option(help="One set of data: CSV, TSV, JSON, NPY, NPZ or HDF5.")],
+    observations: Annotated[Path, typer.Option(help=f"One set of data: {DATA_FORMATS}.")],
     model: ModelSpec = None,
+    sheet: Sheet = None,
     output: Annotated[Path, typer.Option("--output", "-o", help="Where to save the network.")] = Path("focused.h5"),
     num_traces: Annotated[int, typer.Option(help="Runs of the simulator, over all rounds.")] = DEFAULT_FOCUS_TRACES,
     rounds: Annotated[int | None, typer.Option(help="Rounds of simulations.  [default: up to 4]")] = None,
@@ -180,7 +183,7 @@ def focus(
         choice = SimulatorOptions(model, command, processes, timeout, key, on_failure, max_events, reentrant)
         simulator = stack.enter_context(choice.open())
         start = None if network is None else load(network, "network")
-        data: Any = read_observations(observations, simulator, network=start)
+        data: Any = read_observations(observations, simulator, network=start, sheet=sheet)
         focused = files.fill(
             lambda: training.focus(
                 simulator,
@@ -204,6 +207,7 @@ def refine(
     network: Annotated[Path, typer.Option(help="A network from the command train.")],
     model: ModelSpec = None,
     by: By = None,
+    sheet: Sheet = None,
     output: Annotated[Path, typer.Option("--output", "-o", help="Where to save the new one.")] = Path("refined.h5"),
     steps: Annotated[int, typer.Option(help="Gradient steps.")] = DEFAULT_STEPS,
     sleep_share: Annotated[
@@ -235,7 +239,7 @@ def refine(
         choice = SimulatorOptions(model, command, processes, timeout, key, on_failure, max_events, reentrant)
         simulator = stack.enter_context(choice.open())
         start = load(network, "network")
-        data = read_observations(observations, simulator, by=by, network=start)
+        data = read_observations(observations, simulator, by=by, network=start, sheet=sheet)
         if not isinstance(data, list):
             data = [data] if by is None else list(data.values())
         refined = files.fill(

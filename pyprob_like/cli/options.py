@@ -30,6 +30,8 @@ KeyFile = Annotated[Path | None, typer.Option("--key", help="A key file from key
 Seed = Annotated[int | None, typer.Option(help="One seed gives one result, whatever the number of workers.")]
 Workers = Annotated[int, typer.Option(help="Processes that run the simulator.")]
 By = Annotated[str | None, typer.Option(metavar="COLUMN", help="The rows of each value in it are one observation.")]
+DATA_FORMATS = "CSV, TSV, XLSX, ODS, JSON, NPY, NPZ or HDF5"
+Sheet = Annotated[str | None, typer.Option(metavar="TITLE", help="The sheet of a workbook that has the observations.")]
 GuideSpec = Annotated[str | None, typer.Option(help="A function that proposes draws, as file.py:name.")]
 Device = Annotated[str, typer.Option(help="Where torch trains, such as cuda.")]
 LogDir = Annotated[Path | None, typer.Option(help="A folder for TensorBoard logs.")]

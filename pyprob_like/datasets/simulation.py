@@ -18,7 +18,7 @@ from pyprob_like.execution import FailureCount, Restart, Simulator, as_model
 from pyprob_like.parallel import Runner, seed_sequence, supervise
 from pyprob_like.progress import WHEN_SLOW, progress_bar
 from pyprob_like.storage import PathLike
-from pyprob_like.traces import Dataset, Traces
+from pyprob_like.traces import FACTOR, Dataset, Traces
 
 _WAY_OUT = "To stop sooner, press Ctrl-C: the traces so far are kept. More workers would share the runs."
 
@@ -52,7 +52,7 @@ def simulate(
 
     Returns:
         The `Traces`, or with `path` the `Dataset` in that folder. In memory, Ctrl-C returns the traces so far,
-        with a warning.
+        with a warning. Factors are recorded and not applied, which also gets a warning.
 
     Example:
         >>> def gaussian():
@@ -72,18 +72,38 @@ def simulate(
         size = None if shard_size is None else require_count("shard_size", shard_size)
         given_seed = None if seed is None else int(seed)
         writer = ShardWriter(Path(path), total, given_seed, size, _checked_part(part, seed), progress)
-        return supervise(simulator, workers, writer.write, executor)
+        dataset = supervise(simulator, workers, writer.write, executor)
+        if dataset.files:
+            _warn_of_factors(dataset.files[0].read(), "traces of the first shard")
+        return dataset
     if shard_size is not None or part is not None:
         raise ArgumentError("shard_size and part are for a dataset on disk. Give a path as well.")
     so_far = SimulatedSoFar()
     try:
-        return simulate_in_memory(simulator, total, root, workers, executor, progress, so_far)
+        traces = simulate_in_memory(simulator, total, root, workers, executor, progress, so_far)
     except KeyboardInterrupt:
         if not so_far.batches:
             raise
-    traces = so_far.traces()
-    warn(f"Simulating was interrupted. These are the first {len(traces):,} of {total:,} traces.")
+        traces = so_far.traces()
+        warn(f"Simulating was interrupted. These are the first {len(traces):,} of {total:,} traces.")
+    _warn_of_factors(traces, "traces")
     return traces
+
+
+def _warn_of_factors(traces: Traces, description: str) -> None:
+    """Say so if factors make some traces count for less than others, which their values do not show."""
+    factors = [column.values for site, column in traces.columns.items() if site.kind == FACTOR]
+    log_factors = traces.log_factors[traces.finished]
+    if ruled_out := sum(np.count_nonzero(values == -np.inf) for values in factors):
+        warn(
+            f"A factor ruled out {ruled_out:,} of the {len(traces):,} {description}. They are kept, with the draws "
+            "that they had made. The others are traces.take(traces.finished)."
+        )
+    if len(log_factors) and np.ptp(log_factors) > 0:
+        warn(
+            "These traces are drawn as if the simulator had no factor, and have no weights. Each has the sum of its "
+            "factors in log_factors; infer(model, {}) gives the prior that they lead to."
+        )
 
 
 @dataclass

@@ -20,6 +20,7 @@ from pyprob_like.distributions.geometric import Geometric
 from pyprob_like.distributions.half_cauchy import HalfCauchy
 from pyprob_like.distributions.half_normal import HalfNormal
 from pyprob_like.distributions.laplace import Laplace
+from pyprob_like.distributions.limited import Censored, Truncated
 from pyprob_like.distributions.log_normal import LogNormal
 from pyprob_like.distributions.mixture import Mixture
 from pyprob_like.distributions.multinomial import Multinomial
@@ -39,6 +40,7 @@ __all__ = [
     "Binomial",
     "Categorical",
     "Cauchy",
+    "Censored",
     "Dirichlet",
     "DiscreteUniform",
     "Distribution",
@@ -57,6 +59,7 @@ __all__ = [
     "Normal",
     "Poisson",
     "StudentT",
+    "Truncated",
     "TruncatedNormal",
     "Uniform",
     "VonMises",

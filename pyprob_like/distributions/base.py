@@ -64,6 +64,8 @@ class Distribution:
     event_axes: ClassVar[int] = 0
     #: Whether the family can be a component of a `Mixture`.
     mixes: ClassVar[bool] = True
+    #: Whether a family of real numbers has *atoms*: values with a probability of their own, and not a density.
+    has_atoms: ClassVar[bool] = False
     #: Whether NaN is one of the family's values, which means "undefined".
     allows_nan: ClassVar[bool] = False
 
@@ -182,6 +184,10 @@ class Distribution:
             return terms
         spread = terms.reshape(*terms.shape, *[1] * (value.ndim - terms.ndim)) * (terms.size / value.size)
         return np.broadcast_to(spread, value.shape)
+
+    def is_atom(self, value: Array) -> Array:
+        """For each element, whether it is one of the atoms of a family that `has_atoms`."""
+        return np.zeros(np.shape(value), dtype=bool)
 
     # Comparing a proposal that a user wrote with its prior. Both are batches.
 

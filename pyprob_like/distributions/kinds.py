@@ -81,6 +81,10 @@ class Continuous(Ordered):
     def covers(self, prior: Distribution) -> Array:
         return self._encloses(prior)
 
+    def has_coordinate(self, value: Array) -> Array:
+        """For each element of the support, whether some finite z gives it. The very end of a support has none."""
+        return np.isfinite(self.to_z(value))
+
     def at_edge(self, value: Array) -> bool:
         """Whether some element is at or beyond the last float inside the support, and so stands for a tail."""
         low, high = self._interior()

@@ -238,7 +238,10 @@ def _class_and_names(signature: Signature) -> tuple[type[Mixture], tuple[str, ..
     """Return the subclass of `Mixture` for such components, and the flat names of their parameters."""
     families = [family for family, _ in signature]
     if not all(family.mixes for family in families):
-        raise TypeError("A Mixture takes no Exact, and no object that pyprob_like.distributions cannot express.")
+        raise TypeError(
+            "A Mixture takes no Exact, no Censored real number (censor the mixture instead), and no object that "
+            "pyprob_like.distributions cannot express."
+        )
     if len({(family.discrete, family.event_axes) for family in families}) != 1:
         raise TypeError("A Mixture needs components that are all continuous or all discrete, and all vectors or none.")
     cls: type[Mixture]

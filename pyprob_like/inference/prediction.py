@@ -19,8 +19,14 @@ from pyprob_like.traces.tries import without_undone_tries
 _CHECKED_TRACES = 16
 
 
-def posterior_predictive(target: Target, traces: Traces, seed: np.random.SeedSequence, exact: bool) -> Traces:
-    """The traces with a new draw of every output. If they are `exact`, all that they drew must be in them."""
+def posterior_predictive(
+    target: Target, traces: Traces, seed: np.random.SeedSequence, exact: bool, keeps_given_draws: bool
+) -> Traces:
+    """The traces with a new draw of every output. If they are `exact`, all that they drew must be in them.
+
+    A `sample` that was given data counts as an output, unless this `keeps_given_draws`.
+    """
+    predict = partial(_predict, target, exact=exact, keeps_given_draws=keeps_given_draws)
 
     def work(runner: Runner) -> Traces:
         if exact and (where := hidden_randomness(target, traces.take(np.arange(min(_CHECKED_TRACES, len(traces)))))):
@@ -28,9 +34,9 @@ def posterior_predictive(target: Target, traces: Traces, seed: np.random.SeedSeq
                 f"Predictions need all that the simulator drew, and it has randomness that bypasses sample, {where}."
             )
         if len(traces) > _CHECKED_TRACES:
-            runner.try_out(lambda model, size, rng: _predict(target, traces.take(np.arange(size)), exact, rng))
+            runner.try_out(lambda model, size, rng: predict(traces.take(np.arange(size)), rng))
         parts = traces.split(runner.batch_size(len(traces)))
-        jobs = [(lambda model, size, rng, part=part: _predict(target, part, exact, rng), len(part)) for part in parts]
+        jobs = [(lambda model, size, rng, part=part: predict(part, rng), len(part)) for part in parts]
         predicted: list[Traces] = []
         expected_seconds = partial(runner.expected_seconds, len(traces))
         with progress_bar("Predicting", len(traces), WHEN_SLOW, expected_seconds) as update:
@@ -57,7 +63,9 @@ def hidden_randomness(target: Target, traces: Traces) -> str:
     return ""
 
 
-def _predict(target: Target, recorded: Traces, exact: bool, rng: np.random.Generator) -> Traces:
+def _predict(
+    target: Target, recorded: Traces, rng: np.random.Generator, exact: bool, keeps_given_draws: bool
+) -> Traces:
     """The simulator goes on with the data, so an output that feeds back is predicted from the real past."""
     unscored, observations = target.for_supervised_work().unscored(), target.observations
     replayed = without_undone_tries(unscored.replay(recorded, seed=rng, check=False))
@@ -69,7 +77,8 @@ def _predict(target: Target, recorded: Traces, exact: bool, rng: np.random.Gener
     columns: dict[Site, Column] = {}
     for site, column in replayed.columns.items():
         values = column.values
-        if site.is_output(observations.given) and column.prior is not None:
+        is_kept = keeps_given_draws and site.kind == SAMPLE
+        if site.is_output(observations.given) and column.prior is not None and not is_kept:
             # A missing value is a prediction already, and later ones have followed from it.
             missing = np.full(len(values), site.label in unscored.statistics.report.imputed)
             if (observed := observations.get(site.label)) is not None:

@@ -137,6 +137,10 @@ class ReusedDraws(ProposalState):
         values = change.values.get(site, column.values)[rows]
         with np.errstate(invalid="ignore"):
             terms = prior.log_drawn(values) - self._old_log_priors[site][rows]
+        if prior.has_atoms and column.prior is not None:
+            # The probability of an atom has no ratio to a density.
+            was_atom = column.prior.take(rows).is_atom(column.values[rows])
+            terms = np.where(prior.is_atom(values) == was_atom, terms, -np.inf)
         if site in change.z and (moving := ~np.isnan(z := change.z[site][rows])).any():
             assert isinstance(prior, Ordered)
             self._coordinates_taken[events.ids] += moving.reshape(len(rows), -1).sum(axis=1)

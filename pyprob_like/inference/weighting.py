@@ -18,7 +18,7 @@ from pyprob_like.inference.proposals import ProposalState, RejectionLoops, Rewin
 from pyprob_like.inference.run_statistics import EmittedValues, ImpossibleValue, ObservationReport, RunStatistics
 from pyprob_like.inference.weighted_traces import Keep, WeightedTraces
 from pyprob_like.traces import FACTOR, LOOP, OBSERVE, SAMPLE, TAG, TRY, Ending, Observations, Site, Traces
-from pyprob_like.traces.observations import UNDEFINED, require_defined, undefined_to_nan
+from pyprob_like.traces.observations import UNDEFINED, require_censored, require_defined, undefined_to_nan
 from pyprob_like.traces.structure import ConstantParameters, merge_constants
 from pyprob_like.traces.tries import without_undone_tries
 
@@ -329,8 +329,10 @@ class Conditioner:
             report.outputs[name] = EmittedValues()
         report.outputs[name].shapes.add(site.shape)
         iterations = self._iterations.advance(name, ids)
-        if self.observations.get(name) is not None:
+        if (observed := self.observations.get(name)) is not None:
             data, fits, used = self.observations.select(name, site.shape, iterations, ids)
+            if observed.signs is not None:
+                require_censored(name, events.dist, data, observed.signs.table(site.shape).select(iterations)[0])
             self._used[name][ids] += used
             if np.count_nonzero(fits) < len(fits):
                 self._mismatches[name][ids] += ~fits

@@ -122,8 +122,8 @@ def log_prob(network: Proposal, values: Mapping[str, Any], data: Observations) -
             given = named.select(events.site, rows, np.full(len(rows), iterations[events.site.label]))
             iterations[events.site.label] += 1
             log_prior = events.prior.log_prob_of_draws(given).reshape(len(rows), -1).sum(axis=1)
-            if isinstance(events.prior, Continuous):  # The very end of a support has no coordinate.
-                log_prior[~in_every_element(np.isfinite(events.prior.to_z(given)))] = -np.inf
+            if isinstance(events.prior, Continuous):
+                log_prior[~in_every_element(events.prior.has_coordinate(given))] = -np.inf
             # A point outside the support goes on with a draw, since the network can read no such value.
             is_possible, drawn = log_prior > -np.inf, events.prior.draw(rng)
             fixed = FixedValues(is_possible, FixedValues(is_possible, given).over(drawn).astype(drawn.dtype))

@@ -133,7 +133,7 @@ def _header_candidates(delimiter: str, rows: Rows, is_name: Callable[[str], bool
 
 
 def _is_number(cell: str) -> bool:
-    return bool(re.fullmatch(r"[-+\d.,eE]*\d", cell))
+    return bool(re.fullmatch(r"[<>≤≥]?[-+=\d.,eE]*\d", cell))
 
 
 def _split(source: str, text: str, delimiter: str) -> Rows:

@@ -17,6 +17,7 @@ from pyprob_like.reading.arrays import read_arrays
 from pyprob_like.reading.delimited import find_table
 from pyprob_like.reading.names import SimulatorNames
 from pyprob_like.reading.tables import RawTable, read_table
+from pyprob_like.reading.workbooks import find_sheet_table, is_workbook
 from pyprob_like.text import listed
 
 _BYTE_ORDER_MARKS = (
@@ -28,9 +29,14 @@ _BYTE_ORDER_MARKS = (
 
 
 def read_observations(
-    source: Any, model: Simulator | Callable[[], Any] | None, *, by: str | None = None, network: Any = None
+    source: Any,
+    model: Simulator | Callable[[], Any] | None,
+    *,
+    by: str | None = None,
+    network: Any = None,
+    sheet: str | None = None,
 ) -> Any:
-    """Read observations for `infer` from a CSV, TSV, JSON, NPY, NPZ or HDF5 file, or from a pandas `DataFrame`.
+    """Read observations for `infer` from a CSV, TSV, XLSX, ODS, JSON, NPY, NPZ or HDF5 file, or a pandas `DataFrame`.
 
     Args:
         source: The path or the frame.
@@ -38,6 +44,7 @@ def read_observations(
             of them serves: if the model is None, or its outputs are `Exact`.
         by: The title of a column by which to group the rows into several observations.
         network: A network whose outputs count as names too, however rarely the simulator emits them.
+        sheet: The title of a workbook's sheet. It is needed only if several have one of the names as a column.
 
     Returns:
         A mapping from names to values, or a list of those if a JSON file holds a list. With `by`, a mapping from each
@@ -55,6 +62,8 @@ def read_observations(
     """
     if not is_source(source):
         raise ArgumentError(f"Observations are read from a path or a DataFrame, not from {source!r:.60}.")
+    if not isinstance(sheet, str | None):
+        raise ArgumentError(f"sheet must be the title of a sheet, as text, and is {sheet!r:.60}.")
 
     @cache
     def names() -> SimulatorNames:
@@ -66,7 +75,7 @@ def read_observations(
             raise ArgumentError("The names in a table are matched with a model's, or with a network's. Give either.")
         return SimulatorNames.of(as_model(model), () if network is None else network.observed)
 
-    return read(source, names, by)
+    return read(source, names, by, sheet)
 
 
 def is_source(value: Any) -> bool:
@@ -74,11 +83,15 @@ def is_source(value: Any) -> bool:
     return isinstance(value, str | os.PathLike) or (hasattr(value, "itertuples") and hasattr(value, "isna"))
 
 
-def read(source: Any, names: Callable[[], SimulatorNames], by: str | None = None) -> Any:
+def read(source: Any, names: Callable[[], SimulatorNames], by: str | None = None, sheet: str | None = None) -> Any:
     """Read observations from a path or a frame.
 
     `names` is a function because finding them runs the simulator, and plain JSON does not need them.
     """
+    if isinstance(source, str | os.PathLike) and is_workbook(Path(source)):
+        return read_table(find_sheet_table(Path(source), names(), sheet), names(), by)
+    if sheet is not None:
+        raise ArgumentError(f"The sheet {sheet!r} was asked for, and the observations are not in a workbook.")
     if not isinstance(source, str | os.PathLike):
         return read_table(_table_from_frame(source, by), names(), by)
     path = Path(source)

@@ -18,7 +18,7 @@ from pyprob_like.arrays import Array
 from pyprob_like.errors import ObservationError, warn
 from pyprob_like.reading.names import SimulatorNames, normalize_name
 from pyprob_like.text import listed, suggest
-from pyprob_like.traces.observations import ALLOW_NAN_ADVICE
+from pyprob_like.traces.observations import ALLOW_NAN_ADVICE, CENSORING_SIGN
 
 #: Words that mark a row as a summary of the others.
 _TOTAL_WORDS = {"total", "totals", "grand total", "subtotal", "sum"}
@@ -38,7 +38,22 @@ _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
 #: A long table is converted in chunks of about so many cells. The first rows of each show the decimal mark.
 _CHUNK_CELLS, _ROWS_FOR_MARK = 200_000, 20
 
-Data = dict[str, list[float | None]]
+#: A value from a cell. A censored one is text, such as "<0.5".
+Datum = float | str | None
+Data = dict[str, list[Datum]]
+
+
+class MergedCell(NamedTuple):
+    """A cell of a workbook that is covered by a merged cell with this `value`, which begins above it or to its left."""
+
+    value: Any
+    is_below: bool
+
+
+class UnusableCell(NamedTuple):
+    """A cell of a workbook that is an error if it is read. The `problem` continues a sentence that names the cell."""
+
+    problem: str
 
 
 class RawTable(NamedTuple):
@@ -124,7 +139,10 @@ def read_table(table: RawTable, names: SimulatorNames, by: str | None) -> Data |
     }
     parser = _NumberParser((cell for column in cells.values() for cell in column), table.assume_decimal_points)
     data = {
-        name: [parser.read(*cell, names.allows_nan.get(name, True)) for cell in column]
+        name: [
+            parser.read_datum(where, _unmerged(where, cell, names.sizes.get(name)), names.allows_nan.get(name, True))
+            for where, cell in column
+        ]
         for name, column in cells.items()
     }
     groups = {"": list(range(len(rows)))}
@@ -155,6 +173,15 @@ def read_table(table: RawTable, names: SimulatorNames, by: str | None) -> Data |
     return observations[""] if by_index is None else observations
 
 
+def _unmerged(where: str, cell: Any, size: int | None) -> Any:
+    """A merged cell has one value, and so fits only a name of that `size`."""
+    if not isinstance(cell, MergedCell):
+        return cell
+    if size == 1 and cell.is_below:
+        return None
+    raise ObservationError(f"{where} is part of a merged cell, so it may be a repeat or a gap. Unmerge it.")
+
+
 def _refuse_ambiguous_gaps(cells: list[tuple[str, Any]], size: int | None) -> None:
     """Refuse a frame's NaN among the cells of an output with `allow_nan`, unless it only pads a single value."""
     gaps = [where for where, cell in cells if cell is None]
@@ -165,9 +192,7 @@ def _refuse_ambiguous_gaps(cells: list[tuple[str, Any]], size: int | None) -> No
         )
 
 
-def _fit_to_size(
-    values: list[float | None], name: str, size: int | None, where: str, by: str | None
-) -> list[float | None]:
+def _fit_to_size(values: list[Datum], name: str, size: int | None, where: str, by: str | None) -> list[Datum]:
     """Check a column against the `size` that the simulator emits, if that is known, and return its values.
 
     An output of one value may stand in any one row beside a series, and its empty cells are then dropped.
@@ -251,8 +276,11 @@ def _group_rows(table: RawTable, cells: list[tuple[str, Any]], title: str) -> di
     groups: dict[str, list[int]] = {}
     spellings: dict[str, str] = {}
     for row, (place, cell) in enumerate(cells):
+        cell = cell.value if isinstance(cell, MergedCell) else cell
         cell = cell.decode(errors="replace") if isinstance(cell, bytes) else cell
         where = f"{table.source}, {place}, column {title!r}"
+        if isinstance(cell, UnusableCell):
+            raise ObservationError(f"{where} {cell.problem}")
         label = "" if cell is None else str(cell).strip()
         if not label:
             raise ObservationError(f"{where} is empty, so the row is in no group. Fill it in.")
@@ -291,7 +319,7 @@ class _NumberParser:
     def note(self, cells: Iterable[tuple[str, Any]]) -> None:
         """Take in what some cells, each with its place, show of the decimal mark."""
         for where, cell in cells:
-            if isinstance(cell, str) and len(readings := _readings(cell)) == 1:
+            if isinstance(cell, str) and len(readings := _readings(CENSORING_SIGN.sub("", cell, 1))) == 1:
                 self._evidence.setdefault(next(iter(readings)), f"{where} has {cell!r:.40}")
         if len(self._evidence) > 1:
             raise ObservationError(f"Decimal points and commas are mixed: {', and '.join(self._evidence.values())}.")
@@ -323,6 +351,16 @@ class _NumberParser:
             if not has_mark and (np.abs(numbers) < 2**53).all() and not (numbers % 1).any()
             else numbers
         )
+
+    def read_datum(self, where: str, cell: Any, allows_nan: bool) -> Datum:
+        """Do as `read` does, but return a censored value such as "< 0,5" as the plain text "<0.5"."""
+        if isinstance(cell, UnusableCell):
+            raise ObservationError(f"{where} {cell.problem}")
+        if isinstance(cell, str) and (sign := CENSORING_SIGN.match(cell)):
+            if not _readings(number := cell[sign.end() :]):
+                raise ObservationError(f"{where}: {cell!r:.40} needs the limit as a number, as in {sign[1]}0.5.")
+            return f"{sign[1]}{self.read(where, number, False)}"
+        return self.read(where, cell, allows_nan)
 
     def read(self, where: str, cell: Any, allows_nan: bool) -> float | None:
         """Return a cell's number, None if it is missing, or NaN if it is undefined. `where` names it in errors."""

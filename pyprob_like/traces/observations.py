@@ -3,8 +3,11 @@
 Users mark a missing value with None or a mask, and an undefined one with NaN. They may give no infinity. From here on,
 NaN marks a missing value and `UNDEFINED` an undefined one. Simulators and traces have no missing values, and so have
 NaN for an undefined one, as users do.
+
+A censored value may be given as text, such as "<0.5". It becomes its number, and its sign is kept beside it.
 """
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Final, NamedTuple
@@ -12,6 +15,7 @@ from typing import Any, Final, NamedTuple
 import numpy as np
 
 from pyprob_like.arrays import Array, Shape
+from pyprob_like.distributions import Censored, Distribution
 from pyprob_like.errors import ObservationError
 
 #: Stands for a user's NaN among the data: a value that is known to be undefined.
@@ -23,6 +27,15 @@ ALLOW_NAN_ADVICE: Final = (
     "(ppl_exact_or_nan in C and Fortran, ppl::ExactOrNaN in C++)."
 )
 _MISSING_ADVICE = "Data must be finite: mark a missing value with None or a mask (null in JSON)."
+
+#: The sign before a censored value.
+CENSORING_SIGN: Final = re.compile(r"\s*(<=|>=|[<>≤≥])\s*")
+#: The code of each sign. It is negative for a lower limit, and its size is 2 if the sign leaves out the number itself.
+_SIGN_CODES = {"<": -2, "<=": -1, "≤": -1, "≥": 1, ">=": 1, ">": 2}
+
+
+class _TextError(ObservationError):
+    """A value holds text."""
 
 
 class _RaggedError(ObservationError):
@@ -47,7 +60,8 @@ def as_data(name: str, value: Any) -> Array:
     if array.dtype == object and array.ndim and not isinstance(value, list | tuple):
         return as_data(name, array.tolist())
     if array.dtype.kind not in "biuf":
-        raise ObservationError(f"The observation {name!r} must be real numbers, and has {value!r:.60}.")
+        error_type = _TextError if array.dtype.kind == "U" else ObservationError
+        raise error_type(f"The observation {name!r} must be real numbers, and has {value!r:.60}.")
     data, missing = array.data.astype(np.float64), np.ma.getmaskarray(array)
     if (infinite := np.isinf(data) & ~missing).any():
         raise ObservationError(
@@ -60,6 +74,27 @@ def as_data(name: str, value: Any) -> Array:
             "one, for an output with allow_nan, with NaN."
         )
     return np.where(missing, np.nan, nan_to_undefined(data))
+
+
+def _split_signs(name: str, value: Any) -> tuple[Any, Any]:
+    """Split data with text into their numbers and the codes of their signs, both as nested lists. No sign has code 0.
+
+    A number may be text too, as pandas leaves it in a column that has censored values. In pandas, NaN is missing.
+    """
+    if hasattr(value, "isnull"):
+        value = np.ma.masked_array(np.asarray(value, dtype=object), np.asarray(value.isnull()))
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        parts = [_split_signs(name, part) for part in value]
+        return [number for number, _ in parts], [code for _, code in parts]
+    if not isinstance(value, str):
+        return value, None if value is None else 0
+    sign = CENSORING_SIGN.match(value)
+    try:
+        return float(value[sign.end() if sign else 0 :]), _SIGN_CODES[sign[1]] if sign else 0
+    except ValueError:
+        raise ObservationError(f"The observation {name!r} must be real numbers, and has {value!r:.60}.") from None
 
 
 def nan_to_undefined(values: Array) -> Array:
@@ -92,6 +127,27 @@ def require_defined(name: str, observed_values: "ObservedValues | Array | None")
                 f"The observation {name!r} has nan{where}. {_MISSING_ADVICE} That is only for a value that was not "
                 f"measured, since it says nothing about the draws. {ALLOW_NAN_ADVICE}"
             )
+
+
+def require_censored(name: str, dist: Distribution, data: Array, sign_codes: Array) -> None:
+    """Raise an `ObservationError` unless each of the `data` that had a sign is at that limit of a `Censored` batch."""
+    has_sign = np.nan_to_num(sign_codes) != 0
+    is_wrong = has_sign
+    if isinstance(dist, Censored):
+        limits = np.where(sign_codes < 0, *dist.given[:2])
+        is_wrong = has_sign & ((data != limits) | (dist.discrete & (np.abs(sign_codes) == 2)))
+    if not is_wrong.any():
+        return
+    index = tuple(np.argwhere(is_wrong)[0])
+    sign = next(sign for sign, code in _SIGN_CODES.items() if code == sign_codes[index])
+    side = "low" if sign_codes[index] < 0 else "high"
+    if not isinstance(dist, Censored):
+        problem = f"is not Censored. Observe it as Censored(distribution, {side}={data[index]:g})"
+    elif data[index] != limits[index]:
+        problem = f"is Censored at {side}={limits[index]:g}. The two must agree"
+    else:
+        problem = f"is a count, whose limit includes {data[index]:g}. If that is meant, write {sign}={data[index]:g}"
+    raise ObservationError(f"The observation {name!r} has {sign}{data[index]:g}, and the output {problem}.")
 
 
 def _at_index(marked: Array, outer: Sequence[int] = ()) -> str:
@@ -139,6 +195,25 @@ class ObservedValues:
         self.whole: Array | None = None
         #: The data as a sequence. `None` is a missing value of any shape.
         self.items: list[Array | None]
+        #: The code of the sign of each element, if some were written as censored values.
+        self.signs: ObservedValues | None = None
+        try:
+            self._convert(name, value)
+        except _TextError:
+            numbers, codes = _split_signs(name, value)
+            self.signs = ObservedValues(name, codes)
+            if not any(part is not None and np.nan_to_num(part).any() for part in self.signs.items):
+                raise
+            self._convert(name, numbers)
+        self._tables: dict[Shape, ValueTable] = {}
+        parts = self.items if self.whole is None else [self.whole]
+        #: Whether no value, and no element of one, is missing.
+        self.complete = all(part is not None and not np.isnan(part).any() for part in parts)
+        #: Whether some element is undefined, and whether some is a number.
+        self.has_undefined = any(part is not None and (part == UNDEFINED).any() for part in parts)
+        self.has_numbers = any(part is not None and np.isfinite(part).any() for part in parts)
+
+    def _convert(self, name: str, value: Any) -> None:
         try:
             self.whole = as_data(name, value)
             rows = np.atleast_1d(self.whole)
@@ -147,13 +222,6 @@ class ObservedValues:
             self.items = [None if is_missing else row for is_missing, row in zip(missing, rows, strict=True)]
         except _RaggedError:
             self.items = [None if part is None else as_data(name, part) for part in value]
-        self._tables: dict[Shape, ValueTable] = {}
-        parts = self.items if self.whole is None else [self.whole]
-        #: Whether no value, and no element of one, is missing.
-        self.complete = all(part is not None and not np.isnan(part).any() for part in parts)
-        #: Whether some element is undefined, and whether some is a number.
-        self.has_undefined = any(part is not None and (part == UNDEFINED).any() for part in parts)
-        self.has_numbers = any(part is not None and np.isfinite(part).any() for part in parts)
 
     def table(self, shape: Shape) -> ValueTable:
         """Return the observed values, laid out for events of this shape."""

@@ -9,12 +9,15 @@ from pyprob_like.traces.observations import Observations, ValueTable
 
 
 def layout(data: Observations) -> Hashable:
-    """What sets of data must have in common to share a batch, or None if a name has values of different shapes."""
+    """What sets of data must have in common to share a batch, or None if they can share none.
+
+    That is so if a name has values of different shapes, or censored values with a sign.
+    """
     parts: set[Hashable] = set()
     for name, observed in data.items():
         if observed is None:
             parts.add(name)
-        elif observed.whole is None:
+        elif observed.whole is None or observed.signs is not None:
             return None
         else:
             # Undefined values may be refused, and with no number beside them they have a likelihood.

@@ -234,8 +234,9 @@ class Traces:
         ]
 
     def take(self, indices: Array) -> "Traces":
-        """Copy the traces at `indices`, in that order. An index may repeat."""
-        indices = np.asarray(indices, dtype=np.int32)
+        """Copy the traces at `indices`, in that order. An index may repeat. A boolean mask serves as well."""
+        indices = np.asarray(indices)
+        indices = (np.arange(len(self))[indices] if indices.dtype == bool else indices).astype(np.int32, copy=False)
         columns = {}
         for site, column in self.columns.items():
             starts = np.searchsorted(column.traces, indices)

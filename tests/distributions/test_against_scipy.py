@@ -19,6 +19,7 @@ Z = np.array([-30, -20, -12, -8, -5, -2, -0.5, 0.1, 1, 3, 5, 8, 12, 20, 30])
 
 def test_every_family_has_a_case():
     elsewhere = {"Dirichlet", "Exact", "Mixture", "Multinomial", "MultivariateNormal", "VonMises"}
+    elsewhere |= {"Censored", "Truncated"}
     assert {type(dist).__name__ for dist, _ in PAIRS} == set(d.__all__) - {"Distribution", *elsewhere}
 
 

@@ -9,6 +9,7 @@ from pyprob_like import distributions
 from pyprob_like.cli.commands import app
 
 MEMBERS = {
+    "ModelComparison": "log_evidences errors unreliable best probabilities log_bayes_factor to_dict",
     "Calibration": "weighted proposal passed num_observations ess_share collapsed seed runs plot to_dict",
     "Check": "name passed finding advice figures",
     "Dataset": "shards",
@@ -34,6 +35,7 @@ MEMBERS = {
 }
 #: Users get these, and do not make them.
 RESULTS = ("Calibration", "Check", "Dataset", "Diagnostics", "Network", "Posterior", "Refinement", "Summary", "Traces")
+RESULTS += ("ModelComparison",)
 #: Nor do they call these: they get the first four, and subclass the others.
 RESULTS += ("Draw", "Particles", "Query", "WeightedTraces", "Method", "Proposal")
 

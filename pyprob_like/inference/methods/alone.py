@@ -197,6 +197,11 @@ def require_fitting_outputs(structure: Structure, data: Mapping[str, ObservedVal
             )
         if observed is not None:
             _require_fit(name, observed, structure.outputs[name], "In training the simulator emitted")
+            if observed.signs is not None:
+                raise ObservationError(
+                    f"The observation {name!r} has a value with < or >, and the network alone cannot compare that with "
+                    "the simulator's limit. Give the number that the simulator emits for a value beyond its limit."
+                )
         if not structure.outputs[name].allows_nan:
             require_defined(name, observed)
 

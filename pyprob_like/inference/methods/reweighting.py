@@ -129,6 +129,10 @@ def _are_alike(old_site: Site, old: FixedEvents, site: Site, new: FixedEvents) -
     """Whether the densities of two sites are over the same values."""
     old_prior, prior = old.priors(old_site), new.priors(site)
     is_same_kind = (old_prior.discrete, old_prior.event_axes) == (prior.discrete, prior.event_axes)
+    if old_prior.has_atoms or prior.has_atoms:
+        is_same_kind &= old_prior.has_atoms == prior.has_atoms and all(
+            map(np.array_equal, old_prior.bounds(), prior.bounds())
+        )
     return is_same_kind and old_site.shape == site.shape and np.array_equal(old.counts, new.counts)
 
 
@@ -164,7 +168,7 @@ def _given_values(site: Site, structure: Structure, data: Observations) -> Array
         raise ObservationError(f"The draw {name!r} can be fixed only as a whole, and its value has gaps.")
     filled = np.where(is_free, priors.draw(np.random.default_rng(0)), values)
     is_inside = np.isfinite(filled).all() and (priors.log_prob_of_draws(filled) > -np.inf).all()
-    if not is_inside or (isinstance(priors, Continuous) and not np.isfinite(priors.to_z(filled)).all()):
+    if not is_inside or (isinstance(priors, Continuous) and not priors.has_coordinate(filled).all()):
         raise ObservationError(
             f"The value given for {name!r} is outside the prior that the network was trained with, or on its very edge."
         )

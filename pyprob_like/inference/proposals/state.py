@@ -156,6 +156,11 @@ class DefensiveMixture:
 
     def __init__(self, name: str, prior: Distribution, proposal: Distribution, counts: Array, defends: bool) -> None:
         require_usable(name, proposal, prior.shape, prior.discrete, prior.on_simplex)
+        if prior.has_atoms or proposal.has_atoms:
+            raise SimulatorError(
+                f"The proposal for {name!r} cannot be weighted, because it or the prior is Censored. Leave that draw "
+                "to the network, or draw from the distribution inside and clip the result."
+            )
         self._prior, self._proposal = prior, proposal
         self._epsilon = np.where(proposal.covers(prior) | (not defends), 0, _DEFENSIVE_SHARE / (1 + counts))
 

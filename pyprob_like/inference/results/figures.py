@@ -36,14 +36,16 @@ class RunsForPlots:
         self._traces: dict[tuple[str, int], tuple[object, Traces]] = {}
 
     def prior(self, model: Simulator, shared: "RunsForPlots | None") -> Traces | None:
-        """Traces from the prior, which may come from `shared` runs. None if the simulator fails."""
+        """Traces from the prior that no factor rules out, perhaps from `shared` runs. None if there are none."""
         key = "prior", id(model.identity)
         shared = shared or self
         if key not in self._traces and key not in shared._traces:
             # A simulator may fail on outputs of its own that real data never resemble.
             with warnings.catch_warnings(action="ignore", category=InferenceWarning), suppress(SimulatorError):
                 size = CHEAP_PRIOR_TRACES if model.runs_vectorized else RUNS_FOR_PLOT
-                self._traces[key] = model.identity, prior_traces(model, size, 0, WHEN_SLOW)
+                traces = prior_traces(model, size, 0, WHEN_SLOW)
+                if traces.finished.any():
+                    self._traces[key] = model.identity, traces.take(traces.finished)
         if (entry := self._traces.get(key) or shared._traces.get(key)) is None:
             return None
         self._traces[key] = shared._traces[key] = entry

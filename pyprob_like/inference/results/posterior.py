@@ -303,10 +303,10 @@ class Posterior:
             seed: One seed gives one result.
 
         Returns:
-            Equally weighted traces from the posterior, each with a new draw of every output.
+            Equally weighted traces from the posterior, each with a new draw of every output. A `sample` that was given
+            data keeps that value, since the other outputs follow from it.
         """
-        root, traces = seed_sequence(seed), self.resample(num_traces, seed=seed).traces
-        return posterior_predictive(self._target(model), traces, root, exact=not self.approximate)
+        return self._predict(self._target(model), num_traces, seed, keeps_given_draws=True)
 
     def check_predictions(self, num_traces: int = figures.RUNS_FOR_PLOT, *, model: AnyModel | None = None) -> Check:
         """Rank each datum among its posterior predictions, and name any that the simulator does not come near.
@@ -457,9 +457,13 @@ class Posterior:
         posterior.defer(Deferred(tuple(tree["deferred"])))
         return posterior
 
+    def _predict(self, target: Target, size: int, seed: int | None, keeps_given_draws: bool) -> Traces:
+        root, traces = seed_sequence(seed), self.resample(size, seed=seed).traces
+        return posterior_predictive(target, traces, root, not self.approximate, keeps_given_draws)
+
     def _predictions(self, target: Target, size: int) -> Traces:
-        """At least `size` predictions, which are kept for later plots and checks."""
-        predict = partial(self.predict, model=target.model, seed=0)
+        """At least `size` predictions, which are kept for later plots and checks. Every datum is drawn anew."""
+        predict = partial(self._predict, target, seed=0, keeps_given_draws=False)
         return self._runs_for_plots.predictions(target.model, require_count("num_traces", size), predict)
 
     def _complete_for(self, names: Iterable[object]) -> None:
