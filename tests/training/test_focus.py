@@ -191,7 +191,9 @@ def test_earlier_traces_of_another_simulator_are_not_vouched_for():
         again(partial(shifted, 0, 200), traces=earlier)
     with pytest.warns(pp.InferenceWarning, match="code or constants have changed"):
         network = again(model := partial(shifted, 3), traces=earlier)
-    assert pp.infer(model, {"y": 30}, network=network, method="proposal").checks["simulator"].passed is False
+    check = pp.infer(model, {"y": 30}, network=network, method="proposal").checks["simulator"]
+    assert check.passed is False
+    assert check.advice.startswith("Focus again")
 
 
 def test_data_that_are_written_into_the_simulator():

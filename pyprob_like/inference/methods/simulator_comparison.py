@@ -20,6 +20,7 @@ from pyprob_like.traces import LOOP, Structure, Traces
 #: So many executions are tried for one that finishes.
 _MOST_TRIES = 32
 _RETRAIN = "Train on this simulator. If the change cannot alter the outputs, calibrate will confirm that."
+_REFOCUS = "Focus again with this simulator, unless the change cannot alter its outputs."
 
 
 class Run(NamedTuple):
@@ -70,14 +71,15 @@ def simulator_check(target: Target, proposal: Proposal, first: Run | None, has_n
     if has_new_priors:
         return (Check("simulator", None, "the draws are reweighted for new priors, which would hide any other change"),)
     is_other = "this is not the simulator that was trained on"
+    advice = _REFOCUS if proposal.is_focused else _RETRAIN
     if first is not None and first.simulated is not None and proposal.finds_run_unlikely(first.simulated):
-        return (Check("simulator", False, f"{is_other}, as a run of it is unlike any in training", _RETRAIN),)
+        return (Check("simulator", False, f"{is_other}, as a run of it is unlike any in training", advice),)
     is_same = same_fingerprints(target.model.fingerprint(), proposal.fingerprint)
     if is_same is None:
         return (Check("simulator", None, "its code cannot be compared with the code that was trained on"),)
     if is_same:
-        return (Check("simulator", True, "its code and constants are those that were trained on"),)
-    return (Check("simulator", False, f"{is_other}, as its code or its constants differ", _RETRAIN),)
+        return (Check("simulator", True, "no change shows in its code or in its first run"),)
+    return (Check("simulator", False, f"{is_other}, as its code or its constants differ", advice),)
 
 
 def same_fingerprints(first: str | None, second: str | None) -> bool | None:
