@@ -32,6 +32,7 @@ def test_the_true_posterior_of_g_and_broken_ones(width, shift, verdict):
         assert found.weighted["mu"].contraction == pytest.approx(0.5, abs=0.2)
 
 
+@pytest.mark.filterwarnings("ignore:These traces are drawn as if")
 def test_ties_branches_loops_and_factors():
     def model():
         n = pp.sample(Poisson(1), name="n")

@@ -1,4 +1,4 @@
-"""Bayes factors against exact ones, and what simulations and predictions make of factors and of given draws."""
+"""Bayes factors against exact ones, and what `simulate` and plots make of factors."""
 
 import json
 import subprocess
@@ -106,13 +106,3 @@ def test_the_prior_in_a_plot_has_nothing_that_a_factor_rules_out():
     below_zero = prior.values[prior.edges[1:] <= 0]
     assert len(below_zero)
     assert not below_zero.any()
-
-
-def test_predictions_keep_the_value_that_a_draw_was_given():
-    def model():
-        dose, effect = pp.sample(Normal(0, 1), name="dose"), pp.sample(Normal(0, 1), name="effect")
-        pp.observe(Normal(dose + effect, 1), name="y")
-
-    predicted = pp.infer(model, {"dose": 2, "y": 3}, seed=0).predict(1000, seed=0)
-    assert set(predicted["dose"]) == {2}
-    assert predicted["y"].mean() == pytest.approx(2.5, abs=SIGMAS * (1.5 / 1000 + 0.5 / 5000) ** 0.5)

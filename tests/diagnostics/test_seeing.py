@@ -61,14 +61,15 @@ def test_the_posterior_predictive_of_g(tmp_path):
     assert np.array_equal(bare.predict(1000, model=g, seed=0)["y"], predicted["y"])
 
 
-def test_forecasts_are_paths_and_a_draw_that_had_data_is_predicted():
+def test_forecasts_are_paths_and_a_draw_that_had_data_keeps_its_value():
     def walk():
         y = pp.sample(Normal(0, 1), name="start")
         for _ in range(3):
             y = pp.observe(Normal(y, 1), name="y")
 
     predicted = pp.infer(walk, {"start": 0.5, "y": [0, None, None]}, num_samples=1000, seed=0).predict(seed=0)
-    for standard in (predicted["start"], predicted["y"][:, 0] - 0.5, np.diff(predicted["y"])[:, 1]):
+    assert set(predicted["start"]) == {0.5}
+    for standard in (predicted["y"][:, 0] - 0.5, np.diff(predicted["y"])[:, 1]):
         assert stats.kstest(standard, stats.norm.cdf).pvalue > 1e-4
 
 

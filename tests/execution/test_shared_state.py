@@ -1,4 +1,5 @@
 import random
+import warnings
 from collections import deque, namedtuple
 
 import numpy as np
@@ -71,7 +72,12 @@ class Box:
 )
 def test_state_is_found_in_any_part_of_any_event(leak):
     model = Leaky(leak)
-    one_notice(lambda: pp.simulate(model, 100, seed=0))
+
+    def simulate():
+        warnings.filterwarnings("ignore", "These traces are drawn as if")
+        pp.simulate(model, 100, seed=0)
+
+    one_notice(simulate)
     assert model.reentrant is False
 
 

@@ -139,6 +139,7 @@ def test_a_slow_simulator_can_be_weighted_and_forked(method):
     assert abs(posterior.mean("mu") - 1) < 5 * (0.5 / posterior.ess) ** 0.5
 
 
+@pytest.mark.filterwarnings("ignore:A factor ruled out")
 def test_an_audit_stops_where_the_execution_was_ruled_out():
     bodies = []
 

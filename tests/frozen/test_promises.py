@@ -34,6 +34,7 @@ def test_every_format_version_has_a_file():
         assert {f"{names.get(kind, kind)}-{version + 1}" for version in range(newest)} <= {own.stem for own in FILES}
 
 
+@pytest.mark.filterwarnings("ignore:These traces are drawn as if")
 def test_old_work_can_be_continued(tmp_path):
     shutil.copytree(FOLDER / "files", tmp_path, dirs_exist_ok=True)
     before = pp.load(tmp_path / "dataset-1")["mu"]

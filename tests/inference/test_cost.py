@@ -133,6 +133,7 @@ def test_a_network_from_stored_simulations_serves_the_simulator_too():
     assert np.array_equal(posteriors[1]["twice"], 2 * posteriors[1]["a"])
 
 
+@pytest.mark.filterwarnings("ignore:These traces are drawn as if")
 def test_an_execution_that_gets_past_an_output_counts_as_a_run():
     def weighted(body):
         a = pp.sample(Uniform(0, 10), name="a")

@@ -191,6 +191,7 @@ def test_a_served_model_keeps_its_marked_loop_and_its_composite_families(launch)
     assert_expectation(posterior, posterior["shares"], np.array([1, 2, 3]) / 6)
 
 
+@pytest.mark.filterwarnings("ignore:These traces are drawn as if")
 def test_a_served_model_keeps_its_types_and_imports_no_torch(launch):
     with pytest.warns(pp.InferenceWarning, match="ValueError: no good"):
         traces = pp.simulate(launch("python", "varied", on_failure="discard"), 300, seed=0)

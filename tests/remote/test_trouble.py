@@ -153,6 +153,7 @@ def test_a_listening_simulator_that_died_between_queries_is_left_out(listening, 
         assert pp.simulate(model, 200).failures == 0
 
 
+@pytest.mark.filterwarnings("ignore:A factor ruled out")
 def test_a_killed_fiber_runs_its_destructors(launch):
     model = launch("fibers", "resource")
     assert not pp.simulate(model, 100, seed=0).finished.all()
