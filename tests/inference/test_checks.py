@@ -157,11 +157,16 @@ def test_the_summary_that_is_twenty_deviations_off_is_named():
     assert good.checks["data"].passed
     assert good.check_predictions(100).passed
     for index in range(7):
-        posterior = network.infer({"summaries": data + 20 * 0.03 * UNITS * (np.arange(7) == index)}, num_samples=200)
-        assert f"'summaries[{index}]' is far too high" in posterior.diagnostics.verdict
-    check = posterior.check_predictions(100, model=seven)
-    assert (check.passed, check.figures["summaries[6]"]) == (False, 1)
-    assert "comes near 'summaries[6]'" in posterior.diagnostics.verdict
+        moved = {"summaries": data + 20 * 0.03 * UNITS * (np.arange(7) == index)}
+        verdict = network.infer(moved, num_samples=200, seed=0).diagnostics.verdict
+        assert f"'summaries[{index}]' is far too high" in verdict
+    # The posterior moves towards the datum, and so 100 predictions flag it for only four seeds in five.
+    posteriors = [network.infer(moved, num_samples=200, seed=seed) for seed in range(12)]
+    checks = [posterior.check_predictions(100, model=seven) for posterior in posteriors]
+    assert min(check.figures["summaries[6]"] for check in checks) >= 0.98
+    assert sum(not check.passed for check in checks) >= 5
+    for posterior, check in zip(posteriors, checks, strict=True):
+        assert ("comes near 'summaries[6]'" in posterior.diagnostics.verdict) == (not check.passed)
     with_gap = network.infer({"summaries": [None, *data[1:]]}, seed=0)
     assert (with_gap.checks["local coverage"].passed, with_gap.checks["data"].passed) == (None, True)
     assert "local coverage was not checked" in with_gap.diagnostics.verdict
