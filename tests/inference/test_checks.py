@@ -156,12 +156,12 @@ def test_the_summary_that_is_twenty_deviations_off_is_named():
     good = pp.infer(seven, {"summaries": data}, network=network, seed=0)
     assert good.checks["data"].passed
     assert good.check_predictions(100).passed
+    moved = [{"summaries": data + shift} for shift in np.diag(20 * 0.03 * UNITS)]
     for index in range(7):
-        moved = {"summaries": data + 20 * 0.03 * UNITS * (np.arange(7) == index)}
-        verdict = network.infer(moved, num_samples=200, seed=0).diagnostics.verdict
+        verdict = network.infer(moved[index], num_samples=200, seed=0).diagnostics.verdict
         assert f"'summaries[{index}]' is far too high" in verdict
     # The posterior moves towards the datum, and so 100 predictions flag it for only four seeds in five.
-    posteriors = [network.infer(moved, num_samples=200, seed=seed) for seed in range(12)]
+    posteriors = [network.infer(moved[6], num_samples=200, seed=seed) for seed in range(12)]
     checks = [posterior.check_predictions(100, model=seven) for posterior in posteriors]
     assert min(check.figures["summaries[6]"] for check in checks) >= 0.98
     assert sum(not check.passed for check in checks) >= 5
