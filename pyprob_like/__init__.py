@@ -44,7 +44,7 @@ from pyprob_like.inference import (
 )
 from pyprob_like.instrument import Generator, Random, intercept
 from pyprob_like.loading import load
-from pyprob_like.primitives import factor, observe, rejection, sample, scan, tag
+from pyprob_like.primitives import covariate, factor, observe, rejection, sample, scan, seed, tag
 from pyprob_like.reading import read_observations
 from pyprob_like.traces import Dataset, Traces
 
@@ -95,6 +95,7 @@ __all__ = [
     "WeightedTraces",
     "calibrate",
     "compare",
+    "covariate",
     "distributions",
     "factor",
     "focus",
@@ -108,6 +109,7 @@ __all__ = [
     "report",
     "sample",
     "scan",
+    "seed",
     "simulate",
     "tag",
     "train",

@@ -1,4 +1,4 @@
-"""The statements that a simulator calls: `sample`, `observe`, `factor`, `tag`, `scan` and `rejection`.
+"""The statements that a simulator calls: `sample`, `observe`, `covariate`, `factor`, `tag`, `seed`, and two loops.
 
 Under inference a statement hands a `Message` to the function in `controller`, which pauses the execution until it has
 the reply. With no controller the simulator is a plain function, and draws from NumPy's global generator.
@@ -10,14 +10,17 @@ from sys import _getframe
 from typing import Any, Self, TypeVar
 
 import numpy as np
+from numpy.random import mtrand
 
 from pyprob_like.arrays import unwrap_scalar
 from pyprob_like.call_sites import call_site
-from pyprob_like.distributions import Distribution
+from pyprob_like.distributions import DiscreteUniform, Distribution
 from pyprob_like.distributions.conversion import as_distribution
+from pyprob_like.distributions.designs import Designs
 from pyprob_like.distributions.foreign import Foreign
 from pyprob_like.errors import ArgumentError, SimulatorError, require_count
-from pyprob_like.traces import FACTOR, LOOP, OBSERVE, SAMPLE, TAG, TRY
+from pyprob_like.traces import COVARIATE, FACTOR, LOOP, OBSERVE, SAMPLE, TAG, TRY
+from pyprob_like.traces.traces import SEED
 
 #: What identifies a statement: (kind, prefix, name, control, family, parameter names). Messages with equal heads are
 #: gathered into arrays.
@@ -31,6 +34,9 @@ controller: ContextVar[Callable[[Message], Any] | None] = ContextVar("controller
 scanner: ContextVar[Callable[[Callable[[Any, int], Any], Any, int], Any] | None] = ContextVar("scanner", default=None)
 #: The function that runs the loop of a `rejection` in place of `repeat`, if one call serves many executions.
 repeater: ContextVar[Callable[..., Any] | None] = ContextVar("repeater", default=None)
+
+#: Outside of inference, the lists of designs that the latest call of a simulator has read, and where it read them.
+_design_positions: dict[str, float] = {}
 
 State = TypeVar("State")
 Value = TypeVar("Value")
@@ -121,6 +127,40 @@ def observe(dist: Any, value: Any = None, name: str | None = None, address: str 
     return send(((OBSERVE, prefix, name, False, type(dist), dist.names), dist.params, value))
 
 
+def covariate(source: Any, name: str) -> Any:
+    """Read a known input of the experiment, such as a dose or the times of the readings.
+
+    A query gives it with the data, under its name. The network reads it, so that one network serves every design. It
+    adds nothing to a weight or to the evidence, and has no posterior.
+
+    Args:
+        source: Where simulations take it from: a distribution, a function of a NumPy generator, or a list of real
+            designs. It should cover the inputs that queries will have, and must not depend on a `sample`.
+        name: The name under which the observations give it, and traces hold it.
+
+    Returns:
+        A number, the text of a category, or an array of either, whose length may vary.
+
+    Example:
+        >>> def model():
+        ...     x = pp.covariate(lambda rng: rng.uniform(0, 5, rng.integers(2, 9)), "x")
+        ...     pp.observe(Normal(pp.sample(Normal(0, 1), name="slope") * x, 0.5), name="y")
+        >>> round(pp.infer(model, {"x": [1, 2, 4], "y": [1.1, 1.9, 4.0]}, seed=0).mean("slope"))
+        1
+    """
+    if not (isinstance(name, str) and name):
+        raise ArgumentError(f"A covariate needs a name, by which the data give it, and has {name!r:.60}")
+    message: Message
+    if isinstance(source, Distribution) or Foreign.fits(source):
+        dist = source if isinstance(source, Distribution) else as_distribution(source)
+        message = ((COVARIATE, name, name, False, type(dist), dist.names), dist.params, None)
+    else:
+        message = ((COVARIATE, name, name, False, None, ()), (), Designs(source))
+    value = (controller.get() or answer_without_inference)(message)
+    # Executions may have been sent one array, and each is free to change its own.
+    return value.copy() if type(value) is np.ndarray else value
+
+
 def factor(log_weight: float) -> None:
     """Add a term to the log weight of this execution. Outside of inference it does nothing.
 
@@ -156,6 +196,22 @@ def tag(value: Any, name: str) -> None:
     send = controller.get()
     if send is not None:
         send(((TAG, name, name, False, None, ()), (), value))
+
+
+def seed() -> int:
+    """Draw a seed for a generator of the simulator's own. The trace records it, so a replay has the same noise.
+
+    Returns:
+        A whole number from 1 to 2³¹ - 1, which nearly every generator takes. Each call gives another.
+
+    Example:
+        >>> def model():
+        ...     mu = pp.sample(Normal(0, 1), name="mu")
+        ...     pp.observe(Exact(mu + np.random.default_rng(pp.seed()).normal()), name="y")
+        >>> np.array_equal(pp.simulate(model, 5, seed=0)["y"], pp.simulate(model, 5, seed=0)["y"])
+        True
+    """
+    return sample(DiscreteUniform(1, 2**31 - 1), name=SEED, control=False)
 
 
 def scan(step: Callable[[State, int], State], state: State, n: int) -> State:
@@ -233,10 +289,22 @@ def repeat(draw: Callable[[], Value], accept: Callable[[Value], Any], prefix: st
 def answer_without_inference(message: Message, rng: np.random.Generator | None = None) -> Any:
     """Answer a message as if there were no inference: draw from its distribution, and retry a try that failed."""
     (kind, prefix, name, _, family, names), params, value = message
-    if kind not in (SAMPLE, OBSERVE):
+    if isinstance(value, Designs):
+        return _draw_design(prefix, value, rng or np.random.Generator(mtrand.get_bit_generator()))
+    if family is None:
         return kind == TRY and not value
     batch_of_one = family.stack(names, [params])
     return unwrap_scalar(_sample_or_fail(kind, name or prefix, batch_of_one, rng)[0])
+
+
+def _draw_design(name: str, designs: Designs, rng: np.random.Generator) -> Any:
+    """Draw a covariate outside of inference. Lists of unequal designs share a position until a name comes again."""
+    if not designs.lengths_vary:
+        return unwrap_scalar(designs.draw(rng))
+    if name in _design_positions:
+        _design_positions.clear()
+    _design_positions[name] = next(iter(_design_positions.values()), rng.random())
+    return designs.draw(rng, _design_positions[name])
 
 
 def _sample_or_fail(kind: str, label: str, dist: Distribution, rng: np.random.Generator | None = None) -> Any:

@@ -31,7 +31,8 @@ make_peers() {
 # What the simulators in other languages need. Installed where apt can be used without a password, and else named.
 need_system_packages() {
   local missing=() pair
-  for pair in c++:g++ gfortran:gfortran make:make cmake:cmake flatc:flatbuffers-compiler node:nodejs npm:npm; do
+  for pair in c++:g++ gfortran:gfortran make:make cmake:cmake flatc:flatbuffers-compiler node:nodejs npm:npm \
+    Rscript:r-base-core ngspice:ngspice; do
     command -v "${pair%:*}" >/dev/null || missing+=("${pair#*:}")
   done
   for pair in zmq.h:libzmq3-dev flatbuffers/flatbuffers.h:libflatbuffers-dev; do

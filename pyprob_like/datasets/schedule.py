@@ -11,7 +11,7 @@ from itertools import chain
 import numpy as np
 
 from pyprob_like.execution import Simulated, simulate_batch
-from pyprob_like.parallel import Runner, Task, child_seed
+from pyprob_like.parallel import Job, Runner, Task, child_seed
 
 #: The first so many traces of a sequence come in batches of this size, so that a small run can use several workers.
 _EARLY_TRACES = 1024
@@ -38,7 +38,11 @@ def largest_batch(runner: Runner) -> int:
 
 
 def simulate_spans(
-    runner: Runner, spans: Iterable[range], seed: np.random.SeedSequence, largest: int | None = None
+    runner: Runner,
+    spans: Iterable[range],
+    seed: np.random.SeedSequence,
+    largest: int | None = None,
+    job: Job[Simulated] = simulate_batch,
 ) -> Iterator[Simulated]:
     """Yield the traces at each span of positions in the seed's sequence, in batches and in order.
 
@@ -47,7 +51,7 @@ def simulate_spans(
     spans = filter(None, spans)
     if (first := next(spans, None)) is None:
         return iter(())
-    runner.time_simulator(simulate_batch, child_seed(seed, first.start))
+    runner.time_simulator(job, child_seed(seed, first.start))
     size = min(largest_batch(runner), largest or runner.model.limits.batch)
 
     def tasks() -> Iterator[Task]:
@@ -58,4 +62,4 @@ def simulate_spans(
                 yield Task(stop - start, child_seed(seed, start))
                 start = stop
 
-    return runner.run(simulate_batch, tasks())
+    return runner.run(job, tasks())

@@ -159,10 +159,12 @@ def _require_same_data(posteriors: Mapping[str, Posterior]) -> None:
 
 
 def _numbers(posterior: Posterior) -> dict[str, list[float]]:
-    """The data that are not missing, in order, under each name that has some."""
+    """The data that are not missing, in order, under each output that has some."""
     numbers = {}
     for name, observed in Observations(posterior.observations).items():
-        parts = [np.ravel(part) for part in ([] if observed is None else observed.items) if part is not None]
+        if observed is None or name in posterior.covariates:
+            continue
+        parts = [np.ravel(part) for part in observed.items if part is not None]
         if present := [number for part in parts for number in part[~np.isnan(part)].tolist()]:
             numbers[name] = present
     return numbers

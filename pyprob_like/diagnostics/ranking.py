@@ -103,7 +103,7 @@ def calibrate(
         if network is None or guide is not None or traces is not None:
             raise ArgumentError("With stored traces in place of a model, give a network, and no guide or other traces.")
         stored = _stored_samples(model, total, network, child_seed(root, 0))
-        data_sets = outputs_of(stored, lambda site: site.is_output(trained.names_read))
+        data_sets = outputs_of(stored, lambda site: site.is_observed(trained.names_read))
         require_fixed_priors(trained, data_sets, "traces")
         truths = _truths(stored, trained, with_tags=False)
         ranked = _rank_without_model(trained, data_sets, truths, size, child_seed(root, 2))
@@ -117,7 +117,7 @@ def calibrate(
     def work(runner: Runner) -> Calibration:
         meter, ranking_seed = Meter.of(Budget()), child_seed(root, 2)
         joint = _joint_samples(runner, total, child_seed(root, 0), meter, progress) if given is None else given
-        data_sets = outputs_of(joint, lambda site: site.is_output(trained.names_read))
+        data_sets = outputs_of(joint, lambda site: site.is_observed(trained.names_read))
         first = Target(simulator, data_sets[0]).for_supervised_work(meter)
         is_weighted = guide is not None or not cannot_be_weighted(first, trained, runner, child_seed(root, 1))
         shortcut = None if is_weighted else Shortcut.of(first, trained)
@@ -289,7 +289,7 @@ def _rank(traces: Traces, log_weights: Array, truth: Truth, rng: np.random.Gener
 def _truths(traces: Traces, network: Proposal, with_tags: bool) -> list[Truth]:
     """The values of the controlled draws in each trace, and perhaps of the tags."""
     sites = [site for site in traces.columns if site.control or (with_tags and site.kind == TAG)]
-    names = [site.label for site in sites if not site.is_output(network.names_read)]
+    names = [site.label for site in sites if not site.is_observed(network.names_read)]
     return [_true_values(trace, names) for trace in traces.split(1)]
 
 

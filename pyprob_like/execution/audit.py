@@ -32,9 +32,10 @@ from pyprob_like.execution.backends.greenlets import Divergence, Greenlets
 from pyprob_like.execution.backends.tape import BatchedStatement
 from pyprob_like.execution.backends.vectorized import VectorizedCall
 from pyprob_like.execution.batch import Batch
+from pyprob_like.execution.covariates import rows_by_shape
 from pyprob_like.execution.interface import Assumption, Restart, Step
 from pyprob_like.primitives import Message
-from pyprob_like.traces import OBSERVE, SAMPLE, TRY, Site
+from pyprob_like.traces import COVARIATE, OBSERVE, SAMPLE, TRY, Site
 from pyprob_like.traces.comparison import ACROSS_BATCH_SIZES, same_events, same_results, same_values
 
 #: The share of a batch that is run again, and the fewest executions that are, in general and in a model's first audit.
@@ -202,7 +203,7 @@ def audit_vectorized(fn: Callable[[], Any], shared_lengths: Container[int], batc
     """
     if not batch.returned:
         return
-    returned = np.fromiter(batch.returned, dtype=np.int64)
+    returned = _of_one_call(batch, np.fromiter(batch.returned, dtype=np.int64))
     count = min(_sample_size(len(returned)), math.ceil(len(returned) / 2))
     heaviest = returned[np.argsort(-log_weights[returned])[: math.ceil(count / 3)]]
     others = batch.rng.choice(returned, count - len(heaviest))
@@ -234,6 +235,16 @@ def audit_vectorized(fn: Callable[[], Any], shared_lengths: Container[int], batc
     ) from (call.failure and call.failure.cause)
 
 
+def _of_one_call(batch: Batch, ids: Array) -> Array:
+    """Those of the executions whose covariates have the shapes that the first one's have."""
+    for events, values in batch.journal.groups():
+        if events.site.kind == COVARIATE and values is not None:
+            for rows, _ in rows_by_shape(values).values():
+                if ids[0] in events.ids[rows]:
+                    ids = ids[np.isin(ids, events.ids[rows])]
+    return ids
+
+
 def _recorded_statements(batch: Batch, ids: Array) -> list[BatchedStatement]:
     """The tape for a call whose rows repeat `ids`. It is read from the journal, which keeps every step of a scan."""
     statements = []
@@ -244,6 +255,8 @@ def _recorded_statements(batch: Batch, ids: Array) -> list[BatchedStatement]:
         source_rows = np.full(len(ids), rows[0])
         source_rows[positions] = rows
         reply = values[source_rows] if values is not None and events.site.kind in (SAMPLE, OBSERVE, TRY) else None
+        if values is not None and events.site.kind == COVARIATE:
+            ((_, reply),) = rows_by_shape(values[source_rows]).values()
         statements.append(BatchedStatement(active, events.take(source_rows), reply))
     return statements
 

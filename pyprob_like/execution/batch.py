@@ -23,10 +23,11 @@ import numpy as np
 from pyprob_like.arrays import Array, stack_values
 from pyprob_like.errors import ArgumentError, ProtocolError, ReplayError, SimulatorError
 from pyprob_like.execution import failures
+from pyprob_like.execution.covariates import CovariateDraws, GivenCovariates
 from pyprob_like.execution.interface import Answer, Assumption, DefaultInt, Events, Executions, Failure, Limits, Round
 from pyprob_like.execution.journal import Counters, Journal
 from pyprob_like.execution.timing import RunTimer, TimedExecution
-from pyprob_like.traces import FACTOR, LOOP, OBSERVE, SAMPLE, TRY, Ending, Site, Traces
+from pyprob_like.traces import COVARIATE, FACTOR, LOOP, OBSERVE, SAMPLE, TRY, Ending, Observations, Site, Traces
 from pyprob_like.traces.tries import without_undone_tries
 
 #: Takes the groups of events in a round, and gives the values with which to answer each group.
@@ -169,6 +170,7 @@ class Batch:
         #: How many forks were replayed from their start.
         self.replays = 0
         self.journal = Journal(size)
+        self.draw_covariates = CovariateDraws(size, rng)
         #: The executions that have ended, by id: with a value, with a failure, or killed with weight zero.
         self.returned: dict[int, Any] = {}
         self.failed: dict[int, Failure] = {}
@@ -355,7 +357,7 @@ class Batch:
             if self._rounds > self.model.limits.events and events.steps.max() >= self.model.limits.events:
                 longest = int(events.ids[events.steps.argmax()])
                 self._raise(longest, failures.at_event_limit(events.site, self.model.limits))
-            if events.site.kind in (OBSERVE, FACTOR):
+            if events.site.kind in (OBSERVE, COVARIATE, FACTOR):
                 self.refuse_in_loop(events.ids, events.site)
             elif events.site.kind == TRY and not self.depths[events.ids].all():
                 raise ProtocolError(f"The simulator {self.model.name} ended a try outside of any rejection loop.")
@@ -425,8 +427,11 @@ class Simulated(NamedTuple):
 def answer_from_prior(batch: Batch, events: Events) -> Array:
     """Answer events as the simulator would by itself.
 
-    A `sample` or an `observe` gets a draw, a `tag` or a `factor` keeps its value, and a rejected try is repeated.
+    A `sample`, an `observe` or a `covariate` gets a draw, a `tag` or a `factor` keeps its value, and a rejected try is
+    repeated.
     """
+    if events.site.kind == COVARIATE:
+        return batch.draw_covariates(events)
     if events.prior is not None:
         return events.prior.draw(batch.rng)
     assert events.values is not None
@@ -437,15 +442,30 @@ def answer_from_prior(batch: Batch, events: Events) -> Array:
     return ~events.values if events.site.kind == TRY else events.values
 
 
-def run_forward(batch: Batch) -> None:
-    """Run every execution of a batch to its end, answering from the prior."""
-    batch.run(lambda paused: [answer_from_prior(batch, events) for events in paused])
+def run_forward(
+    batch: Batch, design: Observations | None = None, answer: Callable[[Batch, Events], Array] = answer_from_prior
+) -> None:
+    """Run every execution of a batch to its end, by default from the prior. Covariates follow a `design`, if given."""
+    given = None if design is None else GivenCovariates(design, batch.size)
+
+    def answer_each(events: Events) -> Array:
+        if given is not None and events.site.kind == COVARIATE:
+            return given(events, events.counts)[0]
+        return answer(batch, events)
+
+    batch.run(lambda paused: list(map(answer_each, paused)))
 
 
-def simulate_batch(model: Simulator, size: int, rng: np.random.Generator) -> Simulated:
-    """Draw latents and outputs alike from the simulator's own distributions. This is a `Job` for a `Runner`."""
+def simulate_batch(
+    model: Simulator,
+    size: int,
+    rng: np.random.Generator,
+    design: Observations | None = None,
+    answer: Callable[[Batch, Events], Array] = answer_from_prior,
+) -> Simulated:
+    """Draw latents and outputs alike, as `run_forward` does. This is a `Job` for a `Runner`."""
     with Batch(model, size, rng) as batch:
-        run_forward(batch)
+        run_forward(batch, design, answer)
         traces = without_undone_tries(batch.traces(priors=[SAMPLE]))
         model.audit_batch(batch, traces.log_factors)
     return Simulated(traces, batch.first_failure())

@@ -15,7 +15,7 @@ import numpy as np
 from pyprob_like.distributions import Exact
 from pyprob_like.errors import SimulatorError, warn
 from pyprob_like.execution.interface import Events, Failure, Limits, Step
-from pyprob_like.traces import FACTOR, SAMPLE, Site, Traces
+from pyprob_like.traces import COVARIATE, FACTOR, SAMPLE, Site, Traces
 from pyprob_like.traces.observations import ALLOW_NAN_ADVICE
 
 DISCARD_ADVICE = (
@@ -65,7 +65,7 @@ def unfinished_loop(what: object) -> Failure:
     """The failure of a marked rejection loop that holds more than draws and tags, or that an exception has left."""
     return Failure(
         f"reached {what} before a rejection loop had ended",
-        remedy="Data and factors belong outside of rejection, and no exception may leave it.",
+        remedy="Data, covariates and factors belong outside of rejection, and no exception may leave it.",
     )
 
 
@@ -83,7 +83,7 @@ def describe_error(error: BaseException) -> str:
 
 def explain(model: str, failure: Failure, steps: Sequence[Step]) -> str:
     """Say what went wrong in an execution, and list the draws that led there."""
-    draws = [step for step in steps if step.events.site.kind == SAMPLE and step.reply is not None]
+    draws = [step for step in steps if step.events.site.kind in (SAMPLE, COVARIATE) and step.reply is not None]
     skipped = len(draws) - 2 * _DRAWS_AT_EACH_END
     if skipped > 1:
         first, last = draws[:_DRAWS_AT_EACH_END], draws[-_DRAWS_AT_EACH_END:]
@@ -126,5 +126,5 @@ class FailureCount:
 def _format_draw(step: Step) -> str:
     """Show a draw as in "x[3] = 0.5"."""
     count, value = step.events.counts[step.row], step.reply[0]
-    text = np.array2string(value, threshold=12, separator=", ") if value.ndim else str(value)
+    text = np.array2string(value, threshold=12, separator=", ") if np.ndim(value) else str(value)
     return f"{step.events.site.label}{f'[{count}]' if count else ''} = {text}"

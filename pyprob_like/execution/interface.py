@@ -72,7 +72,7 @@ class Events:
     site: Site
     #: The ids of the executions.
     ids: Array
-    #: The distributions of a `sample` or an `observe`, as a batch.
+    #: The distributions of a `sample`, an `observe` or a `covariate`, as a batch.
     prior: Distribution | None = None
     #: The values of a `tag` or a `factor`, or those written into an `observe` (NaN where missing). For a marked
     #: rejection loop, its `extra_tries` and `extra_loops`; and for each try, whether it is accepted.
@@ -82,6 +82,8 @@ class Events:
     counts: Array = field(default_factory=lambda: _UNNUMBERED)
     #: The `InlineProposal` of each row of a `sample`, or None for a row without one. It is None if no row has one.
     proposals: Array | None = None
+    #: The `Designs` of each row of a `covariate` whose source is no distribution.
+    sources: Array | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -91,9 +93,10 @@ class Events:
         prior = None if self.prior is None else self.prior.take(rows)
         values = None if self.values is None else self.values[rows]
         proposals = None if self.proposals is None else self.proposals[rows]
+        sources = None if self.sources is None else self.sources[rows]
         steps = self.steps if self.steps is _UNNUMBERED else self.steps[rows]
         counts = self.counts if self.counts is _UNNUMBERED else self.counts[rows]
-        return Events(self.site, self.ids[rows], prior, values, steps, counts, proposals)
+        return Events(self.site, self.ids[rows], prior, values, steps, counts, proposals, sources)
 
     @property
     def dist(self) -> Distribution:
@@ -103,7 +106,7 @@ class Events:
 
 
 class Answer(NamedTuple):
-    """The values, shape (n, *site.shape), with which paused executions go on."""
+    """The values, shape (n, *site.shape), with which paused executions go on. A covariate's have any shape."""
 
     events: Events
     values: Array

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyprob_like.arrays import Array
+from pyprob_like.execution.covariates import by_shape
 from pyprob_like.execution.interface import Events, Step
-from pyprob_like.traces import Column, Site
+from pyprob_like.traces import COVARIATE, Column, Site
 
 
 class _JournalEntry(NamedTuple):
@@ -75,9 +76,10 @@ class Journal:
             if values is not None and keep(events.site):
                 prior = events.prior if events.site.kind in priors else None
                 column = Column(events.ids, events.steps, events.counts, values, prior)
-                parts.setdefault(events.site, []).append(
-                    column if rows is None or positions is None else column.take(rows, positions)
-                )
+                column = column if rows is None or positions is None else column.take(rows, positions)
+                is_covariate = events.site.kind == COVARIATE
+                for site, part in by_shape(events.site, column) if is_covariate else [(events.site, column)]:
+                    parts.setdefault(site, []).append(part)
         columns = {}
         for site, site_parts in parts.items():
             column = Column.concatenate(site_parts, [0] * len(site_parts))

@@ -27,6 +27,7 @@ _TESTS_PER_ELEMENT = 3
 #: A datum that is among fewer predictions than this is not judged.
 _FEWEST_PREDICTIONS = 20
 #: The advice for data that the simulator does not explain.
+COVARIATE_ADVICE = "For such designs, widen the source of the covariate and train again."
 DATA_ADVICE = "Check the units and the order of the data, and that the simulator can produce such data."
 
 

@@ -11,6 +11,7 @@ from typing import Any, overload
 from pyprob_like.errors import ArgumentError, InferenceError, require_count, warn
 from pyprob_like.execution import Simulator, as_model
 from pyprob_like.inference.budget import Budget, Meter
+from pyprob_like.inference.checks import COVARIATE_ADVICE
 from pyprob_like.inference.methods import METHODS
 from pyprob_like.inference.methods.alone import ProposalAlone, posteriors_without_model, require_outputs
 from pyprob_like.inference.methods.importance import sample_in_shared_batches
@@ -92,7 +93,7 @@ def infer(
 
     Args:
         model: The simulator.
-        observations: Values by name. A name that is reached several times takes a sequence, in order.
+        observations: Outputs and covariates by name. A name that is reached several times takes a sequence, in order.
             `None` or a masked entry is a missing value. A path or a `DataFrame` goes through `read_observations`.
         network: A trained `Network`.
         method: "lw" weights draws from the prior, and "is" draws from the network. "smc" resamples them as the data
@@ -270,7 +271,10 @@ def _run_method(query: Query, seed: int, prefix: str) -> Posterior:
     )
     if diagnostics.interrupted:
         warn(f"{prefix}The query was interrupted. This posterior has the {len(posterior):,} samples that it had then.")
-    if diagnostics.unusual:
+    if beyond := query.proposal.covariates_beyond_training(target.observations):
+        outcome = "Its own draws are not to be trusted" if posterior.approximate else "The weights allow for that"
+        warn(f"{prefix}The network has not learned this design: {listed(beyond)}. {outcome}. {COVARIATE_ADVICE}")
+    elif diagnostics.unusual:
         warn(f"{prefix}{UNUSUAL}")
     if diagnostics.concerns:
         warn(f"{prefix}{diagnostics.verdict}\n{diagnostics.history}".rstrip())

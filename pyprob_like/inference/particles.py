@@ -389,7 +389,7 @@ class _StageWatch:
         self.first_weight_column = 0
 
     def is_draw(self, events: Events) -> bool:
-        return events.site.kind == SAMPLE and not self.handler.conditioner.is_output(events.site)
+        return events.site.kind == SAMPLE and not self.handler.conditioner.is_observed(events.site)
 
     def arrived(self, events: Events) -> Array:
         """Which rows stand at a stage that they have not left."""

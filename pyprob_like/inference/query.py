@@ -216,6 +216,7 @@ class Query:
             if traces.finished.any():
                 statistics.report.check(self.target.observations)
             raise NothingPossible(statistics.report.explain_no_start(statistics.executions))
+        statistics.report.check_covariates(self.target.observations)
         size = len(traces) if num_samples is None else min(len(traces), require_count("num_samples", num_samples))
         convergence = judge_chains(traces, chains, self.target.observations)
         diagnostics = Diagnostics.of_chains(self.method.name, convergence, size, chains, len(states), self.target_ess)
@@ -295,7 +296,9 @@ class Query:
             if self.meter.has_run_out
             else self.method.advice,
         )
-        return Posterior(traces, diagnostics, self.target.observations.plain(), self.target.model)
+        return Posterior(
+            traces, diagnostics, self.target.observations.plain(), self.target.model, statistics.report.covariates
+        )
 
 
 def _restacked(traces: Traces) -> Traces:

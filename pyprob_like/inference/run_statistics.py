@@ -63,6 +63,10 @@ class ObservationReport:
     outputs: dict[str, EmittedValues] = field(default_factory=dict)
     #: The names of latent draws, which can be given data too.
     latents: set[str] = field(default_factory=set)
+    #: The names of covariates, which are among the `outputs` too.
+    covariates: set[str] = field(default_factory=set)
+    #: For each execution that finished and did not match the data, the names that it did not match.
+    unmatched: set[frozenset[str]] = field(default_factory=set)
     #: Outputs that had no data, and were not said to be missing.
     without_data: set[str] = field(default_factory=set)
     #: Outputs whose data are written into the simulator.
@@ -94,6 +98,8 @@ class ObservationReport:
             merged.shapes |= emitted.shapes
             merged.counts |= emitted.counts
         self.latents |= other.latents
+        self.covariates |= other.covariates
+        self.unmatched |= other.unmatched
         self.without_data |= other.without_data
         self.written |= other.written
         self.imputed |= other.imputed
@@ -114,6 +120,7 @@ class ObservationReport:
         for name in self._never_reached(observations):
             hint = suggest(name, self.without_data) or suggest(name, [*self.outputs, *self.latents])
             raise ObservationError(f"The simulator never emitted {name!r}.{hint} {self._list_outputs()}")
+        self.check_covariates(observations)
         if self.matching_all:
             return
         for name, observed in observations.items():
@@ -126,6 +133,19 @@ class ObservationReport:
         raise ObservationError(
             f"No execution emitted all of {listed(map(repr, observations))} at once. {self._list_outputs()}"
         )
+
+    def check_covariates(self, observations: Observations) -> None:
+        """Raise if some execution has weight zero only because it read a covariate too often or too seldom."""
+        for name in sorted(name for names in self.unmatched if names <= self.covariates for name in names):
+            advice = (
+                "Some executions skip it, and would wrongly get weight zero. Read it before the branch."
+                if self.matching[name]
+                else "Give one value for each time that it is read."
+            )
+            raise ObservationError(
+                f"The covariate {name!r} has {observations[name]}, but the simulator reads {self.outputs[name]} under "
+                f"that name. {advice}"
+            )
 
     def warn_of_unused_outputs(self) -> None:
         """Warn of outputs that the user has neither given data for nor marked as missing."""
@@ -166,7 +186,9 @@ class ObservationReport:
         return [name for name in observations if name not in self.outputs and name not in self.latents]
 
     def _list_outputs(self) -> str:
-        return f"It emits {listed(f'{name!r} ({emitted})' for name, emitted in self.outputs.items())}."
+        emitted = listed(f"{name!r} ({values})" for name, values in self.outputs.items() if name not in self.covariates)
+        covariates = f" Its covariates are {listed(map(repr, sorted(self.covariates)))}." if self.covariates else ""
+        return f"It emits {emitted}.{covariates}"
 
 
 @dataclass

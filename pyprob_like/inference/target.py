@@ -543,7 +543,7 @@ class Target:
         assert trace.journal is not None
         written: dict[str, list[Any]] = {}
         for events, answers in trace.journal.groups():
-            if events.site.is_output(()) and events.values is not None and answers is not None:
+            if events.site.is_observed(()) and events.values is not None and answers is not None:
                 written.setdefault(events.site.label, []).append(as_masked(events.values[0]))
         return {name: values if len(values) > 1 else values[0] for name, values in written.items()}
 

@@ -14,7 +14,7 @@ from pyprob_like.execution import Journal
 from pyprob_like.inference.weights import Weights
 from pyprob_like.parallel import seed_sequence
 from pyprob_like.storage import PathLike
-from pyprob_like.traces import FACTOR, OBSERVE, SAMPLE, Column, Observations, Site, Traces
+from pyprob_like.traces import COVARIATE, FACTOR, OBSERVE, SAMPLE, Column, Observations, Site, Traces
 from pyprob_like.traces.tries import without_undone_tries
 
 #: How much of its executions a verb keeps.
@@ -180,7 +180,7 @@ class WeightedTraces(Traces):
         columns = {
             site: replace(column, prior=None)
             for site, column in self.columns.items()
-            if site.kind != FACTOR and (site.kind != OBSERVE or site.label in imputed)
+            if site.kind not in (FACTOR, COVARIATE) and (site.kind != OBSERVE or site.label in imputed)
         }
         slim = self._with_rows(
             without_undone_tries(Traces(columns, self.endings, self.returned, self.model)), slice(None)

@@ -11,13 +11,14 @@ import numpy as np
 from pyprob_like.arrays import Array, object_array
 from pyprob_like.distributions.base import LARGEST_COUNT
 from pyprob_like.distributions.foreign import Foreign
-from pyprob_like.errors import InferenceError, NoLikelihood
+from pyprob_like.errors import InferenceError, NoLikelihood, SimulatorError
 from pyprob_like.execution import Assumption, Batch, Counters, Events, Restart, answer_from_prior
+from pyprob_like.execution.covariates import GivenCovariates
 from pyprob_like.inference.constraints import Constraints, FixedValues
 from pyprob_like.inference.proposals import ProposalState, RejectionLoops, RewindableState, from_prior
 from pyprob_like.inference.run_statistics import EmittedValues, ImpossibleValue, ObservationReport, RunStatistics
 from pyprob_like.inference.weighted_traces import Keep, WeightedTraces
-from pyprob_like.traces import FACTOR, LOOP, OBSERVE, SAMPLE, TAG, TRY, Ending, Observations, Site, Traces
+from pyprob_like.traces import COVARIATE, FACTOR, LOOP, OBSERVE, SAMPLE, TAG, TRY, Ending, Observations, Site, Traces
 from pyprob_like.traces.observations import UNDEFINED, require_censored, require_defined, undefined_to_nan
 from pyprob_like.traces.structure import ConstantParameters, merge_constants
 from pyprob_like.traces.tries import without_undone_tries
@@ -74,7 +75,10 @@ class WeightingHandler:
             site = events.site
             if self._loops is not None and site.kind in (SAMPLE, TAG) and not site.control:
                 self._loops.note(events)
-            if self.conditioner.is_output(site):
+            if site.kind == COVARIATE:
+                answers[index] = self.conditioner.covariate_values(events)
+                self.proposal.note_output(events)
+            elif self.conditioner.is_observed(site):
                 answers[index] = self._condition(events)
             elif site.kind != SAMPLE:
                 answers[index] = self._answer_other(events)
@@ -210,7 +214,7 @@ class WeightingHandler:
         return None if self.constraints is None else self.constraints.values_for(events)
 
     def _posterior_needs(self, site: Site) -> bool:
-        return site.kind != FACTOR and not self.conditioner.repeats_data(site)
+        return site.kind not in (FACTOR, COVARIATE) and not self.conditioner.repeats_data(site)
 
     def _count_failures(self) -> None:
         batch, statistics = self.batch, self.statistics
@@ -224,7 +228,8 @@ class WeightingHandler:
 class Conditioner:
     """Gives each `observe`, and each `sample` whose name has data, its observed value and its likelihood.
 
-    Without `uses_likelihood`, it passes the values on and takes every likelihood to be one.
+    Without `uses_likelihood`, it passes the values on and takes every likelihood to be one. A covariate gets its value
+    too, and never has a likelihood.
     """
 
     def __init__(self, observations: Observations, size: int, uses_likelihood: bool, report: ObservationReport) -> None:
@@ -233,16 +238,17 @@ class Conditioner:
         self._iterations, self._used, self._mismatches = Counters(size), Counters(size), Counters(size)
         #: Which executions have emitted a value that the data have no place for.
         self.mismatched = np.zeros(size, dtype=bool)
+        self._covariates = GivenCovariates(observations, size)
 
-    def is_output(self, site: Site) -> bool:
+    def is_observed(self, site: Site) -> bool:
         """Whether the events at this site are the conditioner's to answer."""
-        return site.is_output(self.observations.given)
+        return site.is_observed(self.observations.given)
 
     def has_data(self, events: Events) -> Array | bool:
-        """Which events take a value from the observations, even a missing one, or have one written into them."""
+        """Which outputs take a value from the observations, even a missing one, or have one written into them."""
         name = events.site.label
-        if name in self.observations:
-            return self.is_output(events.site) and self.observations[name] is not None
+        if name in self.observations and events.site.kind != COVARIATE:
+            return self.is_observed(events.site) and self.observations[name] is not None
         if events.site.kind != OBSERVE or events.values is None:
             return False
         return np.logical_not(np.isnan(events.values).reshape(len(events), -1).all(axis=1))
@@ -294,6 +300,22 @@ class Conditioner:
             data = np.clip(data, -LARGEST_COUNT, LARGEST_COUNT).astype(np.int64)
         return data, log_likelihood
 
+    def covariate_values(self, events: Events) -> Array:
+        """The values that the observations give a covariate."""
+        name, ids = events.site.label, events.ids
+        iterations = self._iterations.advance(name, ids)
+        values, num_given = self._covariates(events, iterations)
+        observed = self.observations[name]
+        assert observed is not None
+        if events.prior is not None and len(self.observations.members) == 1 and not self._report.imputed:
+            _require_one_source(events, iterations)
+        self._report.covariates.add(name)
+        self._report.outputs.setdefault(name, EmittedValues()).shapes.add(np.shape(values[0]))
+        self._used[name][ids] += len(observed) // num_given
+        self._mismatches[name][ids] += iterations >= num_given
+        self.mismatched[ids] |= iterations >= num_given
+        return values
+
     def matches(self) -> Array:
         """Which executions have so far emitted exactly the number and shapes of the observed values."""
         matches = ~self.mismatched
@@ -311,11 +333,17 @@ class Conditioner:
     def finish(self, finished: Array) -> Array:
         """Complete the report. Returns which of the `finished` executions match the data in number and shape."""
         report, matches_all = self._report, finished.copy()
+        matches_by_name = {}
         for name, observed in self.observations.items():
             if observed is not None:
                 matches = (self._used[name] == len(observed)) & (self._mismatches[name] == 0) & finished
                 report.matching[name] = int(matches.sum())
                 matches_all &= matches
+                matches_by_name[name] = matches
+        if (unmatched := finished & ~matches_all).any():
+            names = np.array(list(matches_by_name))
+            patterns = np.unique(np.array(list(matches_by_name.values())).T[unmatched], axis=0)
+            report.unmatched.update(frozenset(names[~pattern].tolist()) for pattern in patterns)
         for name, emitted in report.outputs.items():
             emitted.counts.update(np.unique(self._iterations[name][finished]).tolist())
         report.matching_all = int(matches_all.sum())
@@ -366,3 +394,13 @@ class Conditioner:
             self._report.rule_out(len(rows), ImpossibleValue(step, site.label, iteration, float(value)))
             self._report.refusing_families.add(site.family)
         return log_likelihood
+
+
+def _require_one_source(events: Events, iterations: Array) -> None:
+    """Raise if executions with the same data differ in a covariate's distribution, which must then depend on a draw."""
+    rows = np.flatnonzero(iterations == iterations[0])
+    if not all((array[rows] == array[0]).all() for array in events.dist.given):
+        raise SimulatorError(
+            f"The source of the {events.site} depends on a draw. Its value would then say something about that draw, "
+            "which a covariate cannot. Make it an observe, or give it a source that depends only on other covariates."
+        )

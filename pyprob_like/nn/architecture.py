@@ -60,10 +60,10 @@ class Architecture:
         """The options as plain data for a file, with only the names of the encoders."""
         return vars(self) | {"encoders": sorted(self.encoders)}
 
-    def is_output(self, site: Site) -> bool:
+    def is_observed(self, site: Site) -> bool:
         """Whether the values at this site are observations, which the network reads."""
-        return site.is_output(self.observed)
+        return site.is_observed(self.observed)
 
     def is_proposed(self, site: Site) -> bool:
         """Whether the values at this site are latent draws, which the network proposes."""
-        return site.control and not self.is_output(site)
+        return site.control and not self.is_observed(site)

@@ -1,14 +1,15 @@
 """Embed the observations: one summary of them all, and close views of those that a draw is about to explain.
 
 Each observed name gets the embeddings that suit its layout: a flat one, a set embedding, convolutions, or a module of
-the user's. `ObservationEncoder` joins those into the summary with a residual MLP. It also slides a window over each
-series, so that a draw in a loop sees the values that come next.
+the user's. One with covariates or groups is pooled with those too. `ObservationEncoder` joins all that into the summary
+with a residual MLP. It also slides a window over each series, so that a draw in a loop sees the values that come next.
 """
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +30,9 @@ from pyprob_like.nn.features import (
     OutputSpec,
     RandomMasking,
 )
-from pyprob_like.traces import Column, Observations, Traces
+from pyprob_like.nn.pooling import GroupFeatures, ReadingsEmbedding
+from pyprob_like.nn.readings import MOST_GROUPS_IN_TURN, Readings, find_readings
+from pyprob_like.traces import Column, Observations, Site, Traces
 from pyprob_like.traces.columns import count_earlier
 
 #: An output with up to this many elements gets a flat embedding.
@@ -197,10 +200,12 @@ class UserEmbedding(ObservationEmbedding):
         return torch.randn(size, *self._shape, generator=torch.Generator().manual_seed(size), dtype=torch.float32)
 
 
-def _embeddings_for(output: OutputSpec, architecture: Architecture) -> list[ObservationEmbedding]:
-    """Choose the embeddings of one output, of which there is at least one."""
+def _embeddings_for(output: OutputSpec, architecture: Architecture, is_pooled: bool) -> list[ObservationEmbedding]:
+    """Choose the embeddings of one output. It needs none of its own if a `ReadingsEmbedding` says all there is."""
     if output.name in architecture.encoders:
         return [UserEmbedding(output, architecture.encoders[output.name])]
+    if is_pooled:
+        return []
     if output.name in architecture.sets:
         return [SetEmbedding(output, architecture.hidden)]
     embeddings: list[ObservationEmbedding] = []
@@ -212,6 +217,13 @@ def _embeddings_for(output: OutputSpec, architecture: Architecture) -> list[Obse
     if output.varies:
         embeddings.append(SetEmbedding(output, architecture.hidden))
     return embeddings
+
+
+def _is_only_pooled(readings: Readings, output: OutputSpec) -> bool:
+    """Whether the places of some readings say too little to be worth their noise: they shift, or groups are many."""
+    if any(grouping.size > MOST_GROUPS_IN_TURN or grouping.covariate is not None for grouping in readings.groupings):
+        return True
+    return output.varies
 
 
 def _long_axes(output: OutputSpec) -> list[int]:
@@ -253,6 +265,8 @@ class Encoding(NamedTuple):
     views: list[Tensor]
     #: The cells of all images, of shape (traces, cells, hidden), if there are any.
     cells: Tensor | None
+    #: For each of `ObservationEncoder.groupings`.
+    groups: list[GroupFeatures]
 
     def at(self, traces: Tensor, cursors: Sequence[Tensor]) -> Tensor:
         """The summary plus the views, of shape (draws, hidden), given each draw's trace and position in each window."""
@@ -270,28 +284,46 @@ class ObservationEncoder(nn.Module):
     window, which moves as its values are passed. An array that follows a loop has one that moves by the draw's count.
     """
 
-    def __init__(self, outputs: Sequence[OutputSpec], architecture: Architecture, is_deep: bool) -> None:
+    def __init__(
+        self, outputs: Sequence[OutputSpec], readings: Sequence[Readings], architecture: Architecture, is_deep: bool
+    ) -> None:
         super().__init__()
-        self.outputs = list(outputs)
+        self.outputs, self.readings = list(outputs), list(readings)
         self._architecture = architecture
-        unordered = (*architecture.sets, *architecture.encoders)
+        specs = {output.name: output for output in outputs}
+        pooled = {name for table in readings if _is_only_pooled(table, specs[table.name]) for name in table.names}
+        grouped = {name for table in readings if table.groupings for name in table.names}
+        unordered = (*architecture.sets, *architecture.encoders, *(pooled & grouped))
         self._ordered = [output for output in outputs if output.name not in unordered]
         groups: dict[object, list[OutputSpec]] = {}
         for output in self._ordered:
             if not output.unrolled:
-                groups.setdefault(output.name if output.length > 1 else output.shape, []).append(output)
+                is_own_series = output.length > 1 or output.is_covariate
+                groups.setdefault(output.name if is_own_series else output.shape, []).append(output)
         self.series = [group for group in groups.values() if sum(output.length for output in group) > 1]
         self.series_index = {output.name: index for index, group in enumerate(self.series) for output in group}
         self.loop_arrays = [output for output in self._ordered if output.follows_loop]
         item_sizes = [group[0].size for group in self.series]
         item_sizes += [output.size if output.unrolled else math.prod(output.shape[1:]) for output in self.loop_arrays]
 
-        embeddings = [embedding for output in outputs for embedding in _embeddings_for(output, architecture)]
+        embeddings = [
+            embedding
+            for output in outputs
+            for embedding in _embeddings_for(output, architecture, output.name in pooled)
+        ]
         self.embeddings = nn.ModuleList(embeddings)
         self._embeddings = embeddings  # The same modules, in a list that keeps their type.
         self.user_embeddings = [embedding for embedding in embeddings if isinstance(embedding, UserEmbedding)]
+        self._poolings = [ReadingsEmbedding(table, specs, architecture.hidden) for table in readings]
+        self.poolings = nn.ModuleList(self._poolings)
+        #: Each way of grouping readings, with the number of features that a group gets.
+        self.groupings = [
+            pair
+            for pooling in self._poolings
+            for pair in zip(pooling.readings.groupings, pooling.group_widths, strict=True)
+        ]
         width = architecture.summary
-        self.entry = nn.Linear(1 + sum(embedding.width for embedding in embeddings), width)
+        self.entry = nn.Linear(1 + sum(part.width for part in embeddings) + sum(p.width for p in self._poolings), width)
         self.block = _residual_branch(width)
         self.exit = nn.Linear(width, architecture.hidden)
         self.late_blocks = nn.ModuleList(_residual_branch(architecture.hidden) for _ in range(_LATE_BLOCKS * is_deep))
@@ -304,27 +336,38 @@ class ObservationEncoder(nn.Module):
         self.num_cells = sum(image.num_cells for image in self._images)
 
     @staticmethod
-    def fit_outputs(traces: Traces, architecture: Architecture) -> list[OutputSpec]:
-        """Fit the layout and scaling of every name that these traces observe."""
-        loop_lengths = {
-            int(column.counts.max()) + 1 for site, column in traces.columns.items() if architecture.is_proposed(site)
-        }
-        return [
-            OutputSpec.fit(name, columns, len(traces), name in architecture.sets, loop_lengths)
-            for name, columns in _output_columns(traces, architecture).items()
+    def fit_layout(traces: Traces, architecture: Architecture) -> tuple[list[OutputSpec], list[Readings]]:
+        """Fit the layout and scaling of every name that these traces observe, and find those that go together."""
+        latents = {site: column for site, column in traces.columns.items() if architecture.is_proposed(site)}
+        loop_lengths = {int(column.counts.max()) + 1 for column in latents.values()}
+        outputs = [
+            OutputSpec.fit(by_site, len(traces), name in architecture.sets, loop_lengths)
+            for name, by_site in _observed_sites(traces, architecture).items()
         ]
+        candidates = [output for output in outputs if output.name not in architecture.encoders]
+        return outputs, find_readings(candidates, _output_columns(traces, architecture), latents, len(traces))
 
-    def to_tree(self) -> list[dict[str, Any]]:
-        return [asdict(output) for output in self.outputs]
+    def to_tree(self) -> dict[str, Any]:
+        return {"outputs": list(map(asdict, self.outputs)), "readings": list(map(asdict, self.readings))}
 
     def trace_features(self, traces: Traces, rng: np.random.Generator | None) -> dict[str, Array]:
         """The features of the traces' outputs by name, with a row for each trace. With `rng`, some are masked."""
         columns = _output_columns(traces, self._architecture)
         masking = None if rng is None else RandomMasking(len(traces), rng)
         return {
-            output.name: output.trace_features(len(traces), columns.get(output.name, []), masking)
+            output.name: output.trace_features(len(traces), columns.get(output.name, []), self._mask(output, masking))
             for output in self.outputs
         }
+
+    def _mask(self, output: OutputSpec, masking: RandomMasking | None) -> Callable[[Array], None] | None:
+        """What hides some values of an output in training. A covariate is never missing."""
+        if masking is None or output.is_covariate:
+            return None
+        for grouping in (g for table in self.readings if table.name == output.name for g in table.groupings):
+            if grouping.axis is not None and grouping.size < math.prod(output.dims):
+                first = grouping.axis + (not output.has_items)
+                return partial(masking.apply_by_group, group_axes=range(first, first + len(grouping.shape)))
+        return masking.apply
 
     def data_features(self, data: Sequence[Observations]) -> dict[str, Array]:
         """The features of real data by name, with a row for each set of observations. Short series are padded."""
@@ -366,6 +409,11 @@ class ObservationEncoder(nn.Module):
                 if embedding in self._images:
                     cells.append(inputs)
             parts.append(embedding(inputs))
+        groups: list[GroupFeatures] = []
+        for pooling in self._poolings:
+            pooled, of_groups = pooling(features)
+            parts.append(pooled)
+            groups += of_groups
         summary = self.entry(torch.cat(parts, dim=1))
         summary = self.exit(summary + self.block(summary))
         for block in self.late_blocks:
@@ -374,7 +422,7 @@ class ObservationEncoder(nn.Module):
         for output in self.loop_arrays:
             sequences.append(features[output.name] if output.unrolled else features[output.name][:, 0])
         views = [window(items) for window, items in zip(self.windows, sequences, strict=True)]
-        return Encoding(summary, views, torch.cat(cells, dim=1) if cells else None)
+        return Encoding(summary, views, torch.cat(cells, dim=1) if cells else None, groups)
 
     def _outputs_of_size(self, size: int) -> list[OutputSpec]:
         return [output for output in self._ordered if output.length * output.size == size]
@@ -384,10 +432,14 @@ def _residual_branch(width: int) -> nn.Module:
     return nn.Sequential(nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width))
 
 
-def _output_columns(traces: Traces, architecture: Architecture) -> dict[str, list[Column]]:
-    """The columns that hold observed values, by name."""
-    columns: dict[str, list[Column]] = {}
+def _observed_sites(traces: Traces, architecture: Architecture) -> dict[str, dict[Site, Column]]:
+    """The columns that hold observed values, by name and then by site."""
+    by_name: dict[str, dict[Site, Column]] = {}
     for site, column in traces.columns.items():
-        if architecture.is_output(site) and column.values.size:
-            columns.setdefault(site.label, []).append(column)
-    return columns
+        if architecture.is_observed(site) and column.values.size:
+            by_name.setdefault(site.label, {})[site] = column
+    return by_name
+
+
+def _output_columns(traces: Traces, architecture: Architecture) -> dict[str, list[Column]]:
+    return {name: list(by_site.values()) for name, by_site in _observed_sites(traces, architecture).items()}

@@ -2,18 +2,19 @@
 
 Values come in any unit and size, with gaps, and in numbers that differ between traces. An `OutputSpec` is fitted to
 each observed name from the first traces, and is then frozen. It lays the values out as a sequence of items of one
-shape, and gives each element `CHANNELS` features.
+shape, and gives each element `CHANNELS` features. Covariates are read in the same way, with categories made one-hot.
 """
 
 import math
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeVar
 
 import numpy as np
+from torch import Tensor
 
 from pyprob_like.arrays import Array, Shape
-from pyprob_like.traces import Column, Observations
+from pyprob_like.traces import COVARIATE, Column, Observations, Site
 from pyprob_like.traces.columns import count_earlier
 from pyprob_like.traces.observations import UNDEFINED, nan_to_undefined
 
@@ -31,6 +32,10 @@ SCALED_UNDEFINED = -(_LARGEST_INPUT + 1)
 _MIXED_UNITS = 100
 #: A scaling is fitted to about this many numbers at most.
 _NUMBERS_FOR_SCALING = 2**21
+#: So many categories of a covariate are told apart.
+_MOST_CATEGORIES = 32
+
+ArrayOrTensor = TypeVar("ArrayOrTensor", Array, Tensor)
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,15 @@ class Scaling:
             spreads = [(upper - lower) / 1.35, (high - low) / 2, (highest - lowest) / 2, np.abs(center)]
             floor = 1e-12 * np.abs(center)
             return cls(center, np.select([(s > floor) & np.isfinite(s) for s in spreads], spreads, default=1.0))
+
+    @classmethod
+    def fit_some(cls, values: Array) -> Self:
+        """As `fit`, to a sample of the rows if there are very many."""
+        if values.size > _NUMBERS_FOR_SCALING:
+            values = values[
+                np.random.default_rng(0).integers(len(values), size=_NUMBERS_FOR_SCALING // values.shape[1])
+            ]
+        return cls.fit(values)
 
     def __getitem__(self, features: slice) -> "Scaling":
         return Scaling(self.center[features], self.scale[features])
@@ -119,6 +133,14 @@ class RandomMasking:
         hidden = (chances < self._rates[rows, None, None]).reshape(len(rows), *values.shape[1:])
         values[rows] = np.where(hidden, np.nan, values[rows])
 
+    def apply_by_group(self, values: Array, group_axes: Collection[int]) -> None:
+        """Hide up to all values of each group, in half of the traces. Groups of unequal size come as such gaps."""
+        rows = np.flatnonzero(self._rng.random(len(values)) < 0.5)
+        shape = [len(rows), *(length if axis in group_axes else 1 for axis, length in enumerate(values.shape[1:]))]
+        largest = np.minimum(1, self._rng.uniform(0.1, 1.5, (len(rows), *[1] * (values.ndim - 1))))
+        hidden = self._rng.random((len(rows), *values.shape[1:]), dtype=np.float32) < largest * self._rng.random(shape)
+        values[rows] = np.where(hidden, np.nan, values[rows])
+
 
 @dataclass(frozen=True)
 class OutputSpec:
@@ -143,12 +165,30 @@ class OutputSpec:
     follows_loop: bool
     scaling: Scaling
     magnitude: LogScaling
+    is_covariate: bool = False
+    #: A covariate's categories. Its values are made one-hot along a last axis, which `rank` and `shape` include.
+    categories: tuple[Any, ...] = ()
+    #: The least and the greatest value of a covariate that is a number.
+    bounds: tuple[float, float] | None = None
 
     @classmethod
-    def fit(
+    def fit(cls, by_site: Mapping[Site, Column], num_traces: int, is_set: bool, loop_lengths: Collection[int]) -> Self:
+        """Fit to the columns of one name. `loop_lengths` has the most iterations that each latent site had."""
+        site, columns = next(iter(by_site)), list(by_site.values())
+        if site.kind != COVARIATE:
+            return cls._fit_numbers(site.label, columns, num_traces, is_set, loop_lengths)
+        values = np.concatenate([column.values.ravel() for column in columns])
+        has_categories = values.dtype == object or 2 < site.categories <= _MOST_CATEGORIES
+        categories = tuple(np.unique(values)[:_MOST_CATEGORIES].tolist()) if has_categories else ()
+        columns = [replace(column, values=_one_hot(column.values, categories)) for column in columns]
+        spec = cls._fit_numbers(site.label, columns, num_traces, is_set and site.shape != (), loop_lengths)
+        bounds = None if categories else (float(values.min()), float(values.max()))
+        return replace(spec, is_covariate=True, categories=categories, bounds=bounds)
+
+    @classmethod
+    def _fit_numbers(
         cls, name: str, columns: Sequence[Column], num_traces: int, is_set: bool, loop_lengths: Collection[int]
     ) -> Self:
-        """Fit to the columns of one name. `loop_lengths` has the most iterations that each latent site had."""
         rank = max(column.values.ndim - 1 for column in columns)
         arrays = [_with_rank(column.values, rank) for column in columns]
         shape = tuple(max(array.shape[axis] for array in arrays) for axis in range(1, rank + 1))
@@ -177,49 +217,89 @@ class OutputSpec:
         """The number of elements in one item."""
         return math.prod(self.shape)
 
-    def trace_features(self, num_traces: int, columns: Sequence[Column], masking: RandomMasking | None) -> Array:
-        """The features of simulated values, of shape (traces, items, *shape, CHANNELS)."""
-        positions = count_earlier(columns, columns)
-        groups = [
-            (column.traces, position, nan_to_undefined(column.values))
-            for column, position in zip(columns, positions, strict=True)
+    @property
+    def has_items(self) -> bool:
+        """Whether it is a sequence, and not one array of a fixed shape."""
+        return self.unrolled or self.length > 1
+
+    @property
+    def dims(self) -> Shape:
+        """The shape of all of a trace's values together, whether they come as one array or in a loop."""
+        return (self.length, *self.shape) if self.has_items else self.shape
+
+    def by_dims(self, table: ArrayOrTensor) -> ArrayOrTensor:
+        """Turn shape (traces, items, *shape, ...) into (traces, *dims, ...)."""
+        return table if self.has_items else table[:, 0]
+
+    def padded_values(self, num_traces: int, columns: Sequence[Column]) -> Array:
+        """Simulated values in their own units, of shape (traces, *dims), with NaN where there is no number."""
+        table, _ = self._table(num_traces, self._groups_of(columns))
+        return self.by_dims(np.where(table == UNDEFINED, np.nan, table))
+
+    def trace_features(
+        self, num_traces: int, columns: Sequence[Column], mask: Callable[[Array], None] | None = None
+    ) -> Array:
+        """The features of simulated values, of shape (traces, items, *shape, CHANNELS). `mask` may hide some first."""
+        return self._features(num_traces, self._groups_of(columns), mask)
+
+    def _groups_of(self, columns: Sequence[Column]) -> list[tuple[Array, Array, Array]]:
+        return [
+            (column.traces, positions, nan_to_undefined(_one_hot(column.values, self.categories)))
+            for column, positions in zip(columns, count_earlier(columns, columns), strict=True)
         ]
-        return self._features(num_traces, groups, masking)
 
     def data_features(self, observations: Observations) -> Array:
         """The features of real data, of shape (1, items, *shape, CHANNELS)."""
         observed = observations.get(self.name)
-        whole = None if observed is None or self.unrolled else observed.whole
+        if observed is not None and not self.categories:
+            observed.require_numbers()
+        whole = None if observed is None or self.unrolled or self.categories else observed.whole
         if whole is not None and whole.ndim == self.rank + 1 and whole.size and observed and observed.complete:
             return self._features(1, [(np.zeros(len(whole), int), np.arange(len(whole)), whole)], None)
         blank = np.full((self.length, *self.shape) if self.unrolled else self.shape, np.nan)
-        values = [None] * (1 if self.unrolled else self.length) if observed is None else observed.sequence(self.rank)
-        arrays = [blank if value is None else np.asarray(value) for value in values]
+        values: list[Array | None] = [None] * (1 if self.unrolled else self.length)
+        if observed is not None:
+            values = observed.designs(self.rank - 1) if self.categories else observed.sequence(self.rank)
+        arrays = [blank if value is None else _one_hot(np.asarray(value), self.categories) for value in values]
         groups = [(np.zeros(1, int), np.array([position]), array[None]) for position, array in enumerate(arrays)]
         return self._features(1, groups, None)
 
-    def _features(
-        self, num_traces: int, groups: list[tuple[Array, Array, Array]], masking: RandomMasking | None
-    ) -> Array:
-        """Lay out and scale groups of values. A group has each value's trace, its position there, and the values."""
+    def _table(self, num_traces: int, groups: list[tuple[Array, Array, Array]]) -> tuple[Array, Array]:
+        """Lay out groups of values, each of which has every value's trace, its position there, and the values.
+
+        Returns them in shape (traces, items, *shape), padded with NaN, and which elements of that were emitted.
+        """
         groups = [(traces, positions, _with_rank(values, self.rank)) for traces, positions, values in groups]
         if self.unrolled:
             groups = [(traces[:, None], np.arange(values.shape[1]), values) for traces, _, values in groups]
         length = max([self.length, *(1 + positions.max(initial=0) for _, positions, _ in groups)])
         table = np.full((num_traces, length, *self.shape), np.nan)
-        features = np.zeros((*table.shape, CHANNELS), dtype=np.float32)
+        emitted = np.zeros(table.shape, dtype=bool)
         for traces, positions, values in groups:
             cut = _overlap(values.shape[1 + self.unrolled :], self.shape)
             table[traces, positions, *cut] = values[..., *cut]
-            features[traces, positions, *cut, EMITTED] = 1
-        if masking is not None:
-            masking.apply(table)
+            emitted[traces, positions, *cut] = True
+        return table, emitted
+
+    def _features(
+        self, num_traces: int, groups: list[tuple[Array, Array, Array]], mask: Callable[[Array], None] | None
+    ) -> Array:
+        table, emitted = self._table(num_traces, groups)
+        if mask is not None:
+            mask(table)
+        features = np.empty((*table.shape, CHANNELS), dtype=np.float32)
+        features[..., EMITTED] = emitted
         features[..., SCALED] = self.scaling(table)
         features[..., LOG_SCALED] = self.magnitude(table)
         features[..., MISSING] = np.isnan(table) * features[..., EMITTED]
         if (undefined := table == UNDEFINED).any():
             features[undefined, :EMITTED] = 0, 0, -1
         return features
+
+
+def _one_hot(values: Array, categories: tuple[Any, ...]) -> Array:
+    """Add a last axis that marks each value's category. With no categories, the values stay as they are."""
+    return (values[..., None] == np.array(categories, dtype=object)).astype(np.float64) if categories else values
 
 
 def _fit_scaling(rows: Array) -> Scaling:

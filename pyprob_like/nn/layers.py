@@ -26,6 +26,7 @@ from pyprob_like.nn.architecture import Architecture
 from pyprob_like.nn.embeddings import ObservationEncoder
 from pyprob_like.nn.features import OutputSpec, Scaling
 from pyprob_like.nn.heads import AutoregressiveLayer, has_head, head_for, output_layer_for
+from pyprob_like.nn.readings import Readings
 from pyprob_like.nn.threads import evaluating
 from pyprob_like.traces import Site
 
@@ -45,7 +46,14 @@ _LARGEST_KEY = 20.0
 class NetworkLayers(nn.Module):
     """The layers that all sites share, and the `SiteLayers` of each. `Network` adds fitting, inference and files."""
 
-    def __init__(self, outputs: list[OutputSpec], architecture: Architecture, has_memory: bool, is_deep: bool) -> None:
+    def __init__(
+        self,
+        outputs: list[OutputSpec],
+        readings: list[Readings],
+        architecture: Architecture,
+        has_memory: bool,
+        is_deep: bool,
+    ) -> None:
         super().__init__()
         self.architecture = architecture
         #: Whether it has more layers, for outputs with no likelihood. No weight will correct its draws.
@@ -55,7 +63,7 @@ class NetworkLayers(nn.Module):
         #: The members of `site_layers`, by their `shared_site`.
         self.sites: dict[Site, SiteLayers] = {}
         hidden = architecture.hidden
-        self.encoder = ObservationEncoder(outputs, architecture, is_deep)
+        self.encoder = ObservationEncoder(outputs, readings, architecture, is_deep)
         self.site_layers = nn.ModuleList()
         self.early_counts = nn.Parameter(torch.zeros(_EMBEDDED_COUNTS + 1, hidden))
         self.log_count = nn.Parameter(torch.zeros(hidden))

@@ -23,7 +23,7 @@ from pyprob_like.inference import (
     infer_without_model,
     require_fixed_priors,
 )
-from pyprob_like.nn import sampling
+from pyprob_like.nn import covariates, sampling
 from pyprob_like.nn.architecture import Architecture
 from pyprob_like.nn.detector import MOST_SUMMARIES, OutOfDistributionDetector, summarise
 from pyprob_like.nn.embeddings import ObservationEncoder
@@ -32,6 +32,7 @@ from pyprob_like.nn.graphs import ExportedModule, named_tensors
 from pyprob_like.nn.held_out import HeldOutScores
 from pyprob_like.nn.layers import NetworkLayers, SiteLayers
 from pyprob_like.nn.proposal import FrozenNetwork
+from pyprob_like.nn.readings import Readings
 from pyprob_like.nn.training_record import TrainingRecord, summaries_of
 from pyprob_like.parallel import seed_sequence
 from pyprob_like.text import listed
@@ -69,7 +70,7 @@ class Network(NetworkLayers, Proposal):
             `validation_loss`.
         finished: False if `train` or `refine` returned it before the end of its run.
         refinement: What `refine` measured, if it made this network.
-        observed: The names of the observations that it reads.
+        observed: The names of the outputs and the covariates that it reads.
         runs: How many runs of the simulator it has learned from, or None if its file does not say.
         checks: Its contraction and its coverage on held-out traces, as a `Check` under each of those names.
         focused_on: The only observations that it is for, if `focus` made it. Otherwise None.
@@ -87,8 +88,15 @@ class Network(NetworkLayers, Proposal):
 
     is_user_written = False
 
-    def __init__(self, outputs: list[OutputSpec], architecture: Architecture, has_memory: bool, is_deep: bool) -> None:
-        super().__init__(outputs, architecture, has_memory, is_deep)
+    def __init__(
+        self,
+        outputs: list[OutputSpec],
+        readings: list[Readings],
+        architecture: Architecture,
+        has_memory: bool,
+        is_deep: bool,
+    ) -> None:
+        super().__init__(outputs, readings, architecture, has_memory, is_deep)
         #: The name of the simulator that it was last trained on.
         self.model = ""
         self.history: list[dict[str, float]] = []
@@ -104,8 +112,8 @@ class Network(NetworkLayers, Proposal):
         trace_ids = [column.traces for site, column in traces.columns.items() if architecture.is_proposed(site)]
         has_memory = bool(trace_ids) and np.bincount(np.concatenate(trace_ids)).max() > _SHORT_TRACE
         with seeded_layers(rng):
-            outputs = ObservationEncoder.fit_outputs(traces, architecture)
-            network = cls(outputs, architecture, has_memory, needs_deep_network(traces, architecture))
+            outputs, readings = ObservationEncoder.fit_layout(traces, architecture)
+            network = cls(outputs, readings, architecture, has_memory, needs_deep_network(traces, architecture))
             for embedding in network.encoder.user_embeddings:
                 embedding.export_graph()
         network.prepare_for(traces)
@@ -191,6 +199,12 @@ class Network(NetworkLayers, Proposal):
     def finds_unusual(self, observations: Observations) -> bool:
         """Whether these observations are far from all that the network learned from."""
         return self.record.finds_unusual(self, observations)
+
+    def covariates_beyond_training(self, observations: Observations) -> list[str]:
+        return covariates.beyond_training(self.encoder, observations)
+
+    def require_covariates(self, observations: Observations) -> None:
+        covariates.require_usable(self.encoder, observations)
 
     @overload
     def infer(
@@ -306,7 +320,7 @@ class Network(NetworkLayers, Proposal):
             "deep": self.is_deep,
             "graphs": {embedding.output.name: embedding.graph for embedding in self.encoder.user_embeddings},
             "draws_per_trace": self.draws_per_trace,
-            "outputs": self.encoder.to_tree(),
+            **self.encoder.to_tree(),
             "sites": [layers.to_tree() for layers in self.sites.values()],
             "history": self.history,
             "finished": self.finished,
@@ -333,7 +347,8 @@ class Network(NetworkLayers, Proposal):
         architecture = Architecture(**tree["architecture"] | {"encoders": modules})
         with seeded_layers(np.random.default_rng(0)):
             outputs = [OutputSpec.from_tree(output) for output in tree["outputs"]]
-            network = cls(outputs, architecture, tree["remembers"], tree["deep"])
+            readings = [Readings.from_tree(table) for table in tree["readings"]]
+            network = cls(outputs, readings, architecture, tree["remembers"], tree["deep"])
         network.add_sites(tree["sites"])
         for embedding in network.encoder.user_embeddings:
             embedding.graph = graphs[embedding.output.name]

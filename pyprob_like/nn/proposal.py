@@ -27,7 +27,7 @@ from pyprob_like.inference import (
     RewindableState,
     from_prior,
 )
-from pyprob_like.nn import sampling
+from pyprob_like.nn import covariates, sampling
 from pyprob_like.nn.forward import BLOCK_FOR_THREADS, CachedEncoding, NumpyNetwork, StepInputs
 from pyprob_like.nn.heads import AutoregressiveLayer, DrawSettings, HeadSample
 from pyprob_like.nn.layers import NetworkLayers, SiteLayers
@@ -81,6 +81,12 @@ class FrozenNetwork(Proposal):
 
     def finds_unusual(self, observations: Observations) -> bool:
         return self._record.finds_unusual(self.network, observations)
+
+    def covariates_beyond_training(self, observations: Observations) -> list[str]:
+        return covariates.beyond_training(self.network.encoder, observations)
+
+    def require_covariates(self, observations: Observations) -> None:
+        covariates.require_usable(self.network.encoder, observations)
 
     def finds_run_unlikely(self, trace: Traces) -> bool:
         return self._record.finds_run_unlikely(self.network, trace)

@@ -11,7 +11,7 @@ def _network_from_1(network: Tree) -> None:
 
 
 def _network_from_2(network: Tree) -> None:
-    network.update(deep=False, fingerprint=None, held_out=None, focus=None)
+    network.update(deep=False, fingerprint=None, held_out=None, focus=None, readings=[])
     if structure := network["structure"]:
         structure["constants"] = []
 
@@ -41,6 +41,7 @@ def _posterior_from_1(posterior: Tree) -> None:
 
 def _posterior_from_2(posterior: Tree) -> None:
     posterior["diagnostics"]["checks"] = ()
+    posterior["covariates"] = []
 
 
 def _traces_from_1(traces: Tree) -> None:

@@ -11,11 +11,12 @@ from pyprob_like.traces.columns import Column
 from pyprob_like.traces.dataset import Dataset
 from pyprob_like.traces.observations import Observations, ObservedValues, as_data
 from pyprob_like.traces.origin import Origin
-from pyprob_like.traces.sites import FACTOR, LOOP, OBSERVE, SAMPLE, TAG, TRY, Site
+from pyprob_like.traces.sites import COVARIATE, FACTOR, LOOP, OBSERVE, SAMPLE, TAG, TRY, Site
 from pyprob_like.traces.structure import Structure
 from pyprob_like.traces.traces import Ending, Traces
 
 __all__ = [
+    "COVARIATE",
     "FACTOR",
     "LOOP",
     "OBSERVE",

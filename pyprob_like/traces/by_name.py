@@ -54,12 +54,12 @@ class ByName:
         return by_trace
 
 
-def outputs_of(traces: Traces, is_output: Callable[[Site], bool]) -> list[Observations]:
+def outputs_of(traces: Traces, is_observed: Callable[[Site], bool]) -> list[Observations]:
     """Return what each trace emitted, in the form in which a user would give it as observations.
 
     A name that some trace repeats has a sequence. One that only other traces have is empty, which is data too.
     """
-    by_trace = ByName(traces.columns, is_output).lists(len(traces))
+    by_trace = ByName(traces.columns, is_observed).lists(len(traces))
     repeated = {name for outputs in by_trace for name, values in outputs.items() if len(values) > 1}
     empty: dict[str, list[Array]] = {name: [] for outputs in by_trace for name in outputs}
     return [

@@ -14,13 +14,14 @@ from pyprob_like.arrays import Array, Shape, detached, in_every_element
 from pyprob_like.distributions import Distribution, Exact
 from pyprob_like.distributions.constraints import INTEGER
 from pyprob_like.distributions.conversion import as_distribution
+from pyprob_like.distributions.designs import as_design
 from pyprob_like.distributions.foreign import Foreign
 from pyprob_like.distributions.kinds import Continuous
 from pyprob_like.errors import ArgumentError, warn
 from pyprob_like.text import listed, suggest
 from pyprob_like.traces.columns import Column
 from pyprob_like.traces.design_checks import find_sorted, prior_mismatches
-from pyprob_like.traces.sites import OBSERVE, SAMPLE, Site
+from pyprob_like.traces.sites import COVARIATE, OBSERVE, SAMPLE, Site
 
 #: A draw on a bound of a continuous prior is moved to this coordinate z, which has a millionth of the mass beyond it.
 _Z_AT_BOUND = 4.75
@@ -36,18 +37,23 @@ class RowError(ArgumentError):
     row = 0
 
 
-def columns_from_arrays(priors: Any, draws: Any, outputs: Any, allow_nan: bool) -> dict[Site, Column]:
-    """Check the arguments of `Traces.from_arrays`, and return a column for each draw and then for each output."""
+def columns_from_arrays(
+    priors: Any, draws: Any, outputs: Any, allow_nan: bool, covariates: Any = None
+) -> dict[Site, Column]:
+    """Check the arguments of `Traces.from_arrays`, and return a column for each covariate, draw and output."""
     priors, draws, outputs = _by_name("priors", priors), _by_name("draws", draws), _by_name("outputs", outputs)
     _check_names(priors, draws, outputs)
-    _check_pandas_indexes(draws | outputs)
+    covariates = _by_name("covariates", covariates) if covariates is not None and len(covariates) else {}
+    _check_pandas_indexes(draws | outputs | covariates)
+    covariates = {name: _as_designs(name, values, [*draws, *outputs]) for name, values in covariates.items()}
     draws = {name: _as_numbers(f"The draw {name!r}", draws[name]) for name in priors}
     outputs = {name: _as_numbers(f"The output {name!r}", values) for name, values in outputs.items()}
-    num_rows = _common_length(draws | outputs)
+    num_rows = _common_length(draws | outputs | covariates)
 
     priors = {name: _batch_of_one(name, prior, draws[name].shape[1:]) for name, prior in priors.items()}
     draws = {name: _checked_draws(name, priors[name], values) for name, values in draws.items()}
-    sites = [Site.of(SAMPLE, name, name, True, prior) for name, prior in priors.items()]
+    sites = [Site(COVARIATE, name, name, shape=values.shape[1:]) for name, values in covariates.items()]
+    sites += [Site.of(SAMPLE, name, name, True, prior) for name, prior in priors.items()]
     sites += [_output_site(name, values, allow_nan) for name, values in outputs.items()]
     arrays = draws | {name: _with_dtype(values, values.dtype.kind != "f") for name, values in outputs.items()}
 
@@ -55,7 +61,9 @@ def columns_from_arrays(priors: Any, draws: Any, outputs: Any, allow_nan: bool) 
     rng = np.random.default_rng(0x5EED_A77A)
     for message in prior_mismatches(priors, draws, rng):
         warn(message)
-    if label := find_sorted(arrays, rng):
+    label = find_sorted(arrays | {name: _as_codes(values) for name, values in covariates.items()}, rng)
+    arrays |= covariates
+    if label:
         warn(
             f"The rows are in some order of {label}, and training holds out the first ones to judge the network. "
             "So they were shuffled: trace i is not row i."
@@ -102,6 +110,20 @@ def _check_names(priors: dict[str, Any], draws: dict[str, Any], outputs: dict[st
             raise ArgumentError(f"{name!r} has draws and no prior. Give its prior, or leave it out as noise.")
         if name in outputs:
             raise ArgumentError(f"{name!r} is in both draws and outputs. Remove it from one, or rename it.")
+
+
+def _as_designs(name: str, values: Any, taken: list[str]) -> Array:
+    if name in taken:
+        raise ArgumentError(f"{name!r} is a covariate, and also a draw or an output. Remove it from one, or rename it.")
+    try:
+        return np.atleast_1d(as_design(values))
+    except ValueError as error:
+        raise ArgumentError(f"The covariate {name!r} cannot be read: {error}.") from None
+
+
+def _as_codes(values: Array) -> Array:
+    """Numbers as they are, and text as the number of its category."""
+    return np.unique(values, return_inverse=True)[1].reshape(values.shape) if values.dtype == object else values
 
 
 def _check_pandas_indexes(arrays: dict[str, Any]) -> None:

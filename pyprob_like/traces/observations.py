@@ -4,7 +4,8 @@ Users mark a missing value with None or a mask, and an undefined one with NaN. T
 NaN marks a missing value and `UNDEFINED` an undefined one. Simulators and traces have no missing values, and so have
 NaN for an undefined one, as users do.
 
-A censored value may be given as text, such as "<0.5". It becomes its number, and its sign is kept beside it.
+A censored value may be given as text, such as "<0.5". It becomes its number, and its sign is kept beside it. Other
+text is kept for a covariate, whose categories it may name, and is an error for anything else.
 """
 
 import re
@@ -14,7 +15,7 @@ from typing import Any, Final, NamedTuple
 
 import numpy as np
 
-from pyprob_like.arrays import Array, Shape
+from pyprob_like.arrays import Array, Shape, unwrap_scalar
 from pyprob_like.distributions import Censored, Distribution
 from pyprob_like.errors import ObservationError
 
@@ -95,6 +96,13 @@ def _split_signs(name: str, value: Any) -> tuple[Any, Any]:
         return float(value[sign.end() if sign else 0 :]), _SIGN_CODES[sign[1]] if sign else 0
     except ValueError:
         raise ObservationError(f"The observation {name!r} must be real numbers, and has {value!r:.60}.") from None
+
+
+def _as_text(value: Any) -> Array | None:
+    """The value as an array of `str` objects, or None unless it is text throughout."""
+    elements = np.array(value, dtype=object)
+    is_text = not np.ma.is_masked(value) and all(isinstance(element, str) for element in elements.flat)
+    return elements.astype(str).astype(object) if is_text else None
 
 
 def nan_to_undefined(values: Array) -> Array:
@@ -197,14 +205,21 @@ class ObservedValues:
         self.items: list[Array | None]
         #: The code of the sign of each element, if some were written as censored values.
         self.signs: ObservedValues | None = None
+        #: The data as an array of `str` objects, if they are all text.
+        self.text: Array | None = None
+        #: Why the data are no numbers, if they are not. Zeros then stand in for them, which only give their shape.
+        self._not_numbers = ""
         try:
             self._convert(name, value)
-        except _TextError:
-            numbers, codes = _split_signs(name, value)
-            self.signs = ObservedValues(name, codes)
-            if not any(part is not None and np.nan_to_num(part).any() for part in self.signs.items):
-                raise
-            self._convert(name, numbers)
+        except _TextError as error:
+            self.text = _as_text(value)
+            try:
+                self._convert_censored(name, value, error)
+            except ObservationError as not_numbers:
+                if self.text is None:
+                    raise
+                self._not_numbers = str(not_numbers)
+                self._convert(name, np.zeros(self.text.shape))
         self._tables: dict[Shape, ValueTable] = {}
         parts = self.items if self.whole is None else [self.whole]
         #: Whether no value, and no element of one, is missing.
@@ -223,9 +238,23 @@ class ObservedValues:
         except _RaggedError:
             self.items = [None if part is None else as_data(name, part) for part in value]
 
+    def _convert_censored(self, name: str, value: Any, without_signs: ObservationError) -> None:
+        numbers, codes = _split_signs(name, value)
+        signs = ObservedValues(name, codes)
+        if not any(part is not None and np.nan_to_num(part).any() for part in signs.items):
+            raise without_signs
+        self._convert(name, numbers)
+        self.signs = signs
+
+    def require_numbers(self) -> None:
+        """Raise an `ObservationError` if the data are text that is no censored value."""
+        if self._not_numbers:
+            raise ObservationError(self._not_numbers)
+
     def table(self, shape: Shape) -> ValueTable:
         """Return the observed values, laid out for events of this shape."""
         if shape not in self._tables:
+            self.require_numbers()
             self._tables[shape] = self._build_table(shape)
         return self._tables[shape]
 
@@ -249,14 +278,24 @@ class ObservedValues:
         """List the values that a site with `rank` axes would take, in order of iteration."""
         return [self.whole] if self.whole is not None and self.whole.ndim == rank else list(self.items)
 
+    def designs(self, rank: int) -> list[Array | None]:
+        """As `sequence`, for a covariate, which takes text as it is."""
+        if self.text is None:
+            return self.sequence(rank)
+        return [self.text] if self.text.ndim <= rank else [self.text[row, ...] for row in range(len(self.text))]
+
     def plain(self) -> Any:
         """Return the data as nested lists, with `None` where a value is missing and NaN where it is undefined."""
+        if self.text is not None:
+            return self.text.tolist()
         if self.whole is not None and self.whole.ndim < 2:
             return as_masked(self.whole).tolist()
         return [None if value is None else as_masked(value).tolist() for value in self.items]
 
     def numbers(self) -> Any:
-        """Return a float or an array as `as_data` gives it, or a list if the values differ in shape."""
+        """Return a float or an array as `as_data` gives it, or a list if the values differ in shape. Text stays so."""
+        if self.text is not None and self._not_numbers:
+            return unwrap_scalar(self.text.copy())
         if self.whole is None:
             return [None if value is None else value.copy() for value in self.items]
         return self.whole.copy() if self.whole.ndim else self.whole.item()

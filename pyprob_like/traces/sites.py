@@ -7,9 +7,10 @@ from pyprob_like.arrays import Shape
 from pyprob_like.distributions import Distribution
 from pyprob_like.distributions.kinds import Finite
 
-# The kinds of event. The first four come from the statements of the same names.
+# The kinds of event. The first five come from the statements of the same names.
 SAMPLE: Final = "sample"
 OBSERVE: Final = "observe"
+COVARIATE: Final = "covariate"
 FACTOR: Final = "factor"
 TAG: Final = "tag"
 #: The start of a marked rejection loop.
@@ -57,9 +58,9 @@ class Site(NamedTuple):
         """The site without its number of categories, which is equal for one statement's categoricals of any size."""
         return Site(*self[:-1]) if self.categories else self
 
-    def is_output(self, observed: Container[str]) -> bool:
-        """Whether the site is an `observe`, or a `sample` whose label is among the `observed` names."""
-        return self.kind == OBSERVE or (self.kind == SAMPLE and self.label in observed)
+    def is_observed(self, observed: Container[str]) -> bool:
+        """Whether the site is given data: an `observe`, a `covariate`, or a `sample` among the `observed` names."""
+        return self.kind in (OBSERVE, COVARIATE) or (self.kind == SAMPLE and self.label in observed)
 
     def __str__(self) -> str:
         return f"{self.kind} {self.label!r}"

@@ -20,7 +20,7 @@ from pyprob_like.errors import FileFormatError
 from pyprob_like.traces.columns import Column, count_earlier
 from pyprob_like.traces.comparison import ACROSS_PROCESSORS, same_arrays
 from pyprob_like.traces.observations import ObservedValues
-from pyprob_like.traces.sites import FACTOR, SAMPLE, TAG, Site
+from pyprob_like.traces.sites import COVARIATE, FACTOR, SAMPLE, TAG, Site
 from pyprob_like.traces.traces import RETURN, Ending, Traces
 
 #: An address counts as the last only if this share of the traces had it. A loop's longest run so far is not its last.
@@ -52,11 +52,15 @@ class FixedEvents(NamedTuple):
 
 
 class Output(NamedTuple):
-    """The sites that emit under one name, and the fewest and the most values that a trace had."""
+    """The sites of one output or covariate, and the fewest and the most values that a trace had under its name."""
 
     sites: tuple[Site, ...]
     fewest: int
     most: int
+
+    @property
+    def is_covariate(self) -> bool:
+        return any(site.kind == COVARIATE for site in self.sites)
 
     @property
     def has_likelihood(self) -> bool:
@@ -78,6 +82,8 @@ class Output(NamedTuple):
         """Whether the data have the output's size; or if that varies, its number of axes."""
         if not self.has_fixed_size:
             return not len(observed) or any(self._shapes(observed, len(site.shape)) is not None for site in self.sites)
+        if self.is_covariate:
+            return self._shapes(observed, len(self.sites[0].shape)) == [self.sites[0].shape] * self.most
         _, fits, used = observed.table(self.sites[0].shape).select(np.arange(self.most))
         return bool(fits.all()) and used * self.most == len(observed)
 
@@ -97,7 +103,7 @@ class Output(NamedTuple):
     @staticmethod
     def _shapes(observed: ObservedValues, rank: int) -> list[Shape] | None:
         """The shapes of the values that sites of this rank would take, or None if they would take none."""
-        shapes = [(0,) * rank if value is None else value.shape for value in observed.sequence(rank)]
+        shapes = [(0,) * rank if value is None else value.shape for value in observed.designs(rank)]
         return shapes if all(len(shape) == rank for shape in shapes) else None
 
     def _exact_families(self) -> list[Exact]:
@@ -158,7 +164,7 @@ class Structure:
         fixed: The controlled draws, and any outputs before the last of them, if all traces have the same ones in one
             order and with the same priors. Otherwise None.
         last_addresses: For each prefix of a controlled draw or a factor.
-        outputs: By name.
+        outputs: By name, with the covariates among them.
         others: For each tag, each draw with control=False and a return value that is not None: whether it has ever
             come after the last controlled draw or factor.
         noise: Those of the others that are draws.
@@ -192,12 +198,12 @@ class Structure:
         deciding = {
             site: column
             for site, column in traces.columns.items()
-            if site.kind == FACTOR or (site.control and not site.is_output(observed))
+            if site.kind == FACTOR or (site.control and not site.is_observed(observed))
         }
         last_steps = _last_steps(deciding, len(traces))
         others: dict[str, bool] = {}
         for site, column in traces.columns.items():
-            if site.kind in (SAMPLE, TAG) and site not in deciding and not site.is_output(observed):
+            if site.kind in (SAMPLE, TAG) and site not in deciding and not site.is_observed(observed):
                 others[site.label] = others.get(site.label) or bool((column.steps > last_steps[column.traces]).any())
         if traces.returned.dtype != object or any(value is not None for value in traces.returned):
             others[RETURN] = True
@@ -205,12 +211,14 @@ class Structure:
         is_soft = any(((values != 0) & (values > -np.inf)).any() for values in factors)
         finished = traces if traces.finished.all() else traces.take(np.flatnonzero(traces.finished))
         draws = {site: column for site, column in finished.columns.items() if site in deciding and site.kind == SAMPLE}
-        emitted = {site: column for site, column in finished.columns.items() if site.is_output(observed)}
+        emitted = {site: column for site, column in finished.columns.items() if site.is_observed(observed)}
         outputs = _outputs(emitted, len(finished))
+        # The network's windows move past a covariate only if it is in a loop. The shape of any other may well vary.
+        in_order = {s: c for s, c in emitted.items() if s.kind != COVARIATE or outputs[s.label].most > 1}
         counts = {site: column for site, column in emitted.items() if outputs[site.label].is_exact_count}
         return cls(
             len(traces),
-            _fixed_events(draws, emitted, len(finished)) if may_be_fixed else None,
+            _fixed_events(draws, in_order, len(finished)) if may_be_fixed else None,
             _last_addresses(deciding, last_steps),
             outputs,
             others,
@@ -265,6 +273,11 @@ class Structure:
     def names(self) -> set[str]:
         """The names of all outputs, draws and tags, but for those of controlled draws that have another `address`."""
         return {*self.outputs, *self.last_addresses, *self.others}
+
+    @property
+    def covariates(self) -> list[str]:
+        """The names of the covariates."""
+        return [name for name, output in self.outputs.items() if output.is_covariate]
 
     @property
     def lacks_noise_model(self) -> bool:

@@ -22,7 +22,7 @@ def layout(data: Observations) -> Hashable:
         else:
             # Undefined values may be refused, and with no number beside them they have a likelihood.
             undefined = (observed.has_undefined, observed.has_undefined and observed.has_numbers)
-            parts.add((name, observed.whole.shape, observed.complete, undefined))
+            parts.add((name, observed.whole.shape, observed.text is None, observed.complete, undefined))
     return frozenset(parts)
 
 

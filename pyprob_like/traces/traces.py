@@ -22,7 +22,7 @@ from pyprob_like.traces.sites import FACTOR, Site
 
 #: The name under which summaries and exports show the simulator's return value.
 RETURN = "(return)"
-#: The name of the draw with which a simulator on the C client seeds a generator of its own.
+#: The name of the draw with which a simulator seeds a generator of its own.
 SEED = "(seed)"
 
 
@@ -71,7 +71,12 @@ class Traces:
 
     @staticmethod
     def from_arrays(
-        priors: Mapping[str, Any], draws: Mapping[str, Any], outputs: Mapping[str, Any], *, allow_nan: bool = False
+        priors: Mapping[str, Any],
+        draws: Mapping[str, Any],
+        outputs: Mapping[str, Any],
+        *,
+        allow_nan: bool = False,
+        covariates: Mapping[str, Any] | None = None,
     ) -> "Traces":
         """Make traces for `train` from simulations that were run elsewhere.
 
@@ -85,6 +90,7 @@ class Traces:
             draws: For each of those names, an array, a list, a tensor or a pandas object, with a row for each run.
             outputs: The same for each output. One of an integer type is an exact count.
             allow_nan: Whether NaN in an output means "undefined", as in `Exact`. Otherwise it is an error.
+            covariates: The known inputs of each run, as numbers or as text, laid out as the outputs are.
 
         Returns:
             The `Traces`, with None as each return value.
@@ -96,7 +102,7 @@ class Traces:
             >>> pp.Traces.from_arrays({"mu": Normal(0, 1)}, {"mu": mu}, {"y": y})
             <500 traces with 'mu', 'y'>
         """
-        columns = columns_from_arrays(priors, draws, outputs, allow_nan)
+        columns = columns_from_arrays(priors, draws, outputs, allow_nan, covariates)
         size = len(next(iter(columns.values())).traces)
         return Traces(columns, np.full(size, Ending.RETURNED, dtype=np.int8), np.full(size, None), "arrays")
 

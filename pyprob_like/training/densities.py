@@ -19,7 +19,7 @@ from pyprob_like.distributions.conversion import TORCH_FAMILIES
 from pyprob_like.distributions.foreign import Foreign
 from pyprob_like.errors import ArgumentError
 from pyprob_like.primitives import Head, Message
-from pyprob_like.traces import FACTOR
+from pyprob_like.traces import COVARIATE, FACTOR
 
 #: A change in one of these parameters moves the support. The mean gradient of log p is then not that of the evidence.
 _SUPPORT_PARAMETERS = {"low", "high", "value", "tolerance"}
@@ -61,7 +61,7 @@ class LogDensityTerms:
         head, params, value = message
         if head[0] == FACTOR and isinstance(value, Tensor):
             self._factors.append(weight * value.double())
-        elif (family := head[4]) is not None:
+        elif (family := head[4]) is not None and head[0] != COVARIATE:
             name = head[2] or head[1]
             log_density = None
             constants = {"datum": [value]}

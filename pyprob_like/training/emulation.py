@@ -1,8 +1,8 @@
 """More training traces from few simulations: the same draws, with outputs from a learned likelihood.
 
 A posterior is often far harder to learn than its likelihood, and a network that is short of simulations then learns
-their noise by heart. An emulator q(outputs | draws) gives each draw new noise. The network is still judged on real
-held-out simulations, and is kept as it was unless it does better on those.
+their noise by heart. An emulator q(outputs | draws, covariates) gives each draw new noise. The network is still judged
+on real held-out simulations, and is kept as it was unless it does better on those.
 """
 
 import copy
@@ -23,7 +23,7 @@ from pyprob_like.traces import Site, Structure, Traces
 from pyprob_like.training.optimizers import LARGEST_GRADIENT, MUON_RATE, Adam, Muon, WeightAverage
 from pyprob_like.training.options import Optimizer
 
-#: An emulator is tried for at most so many simulations, with so many numbers among their draws and their outputs.
+#: An emulator is tried for at most so many simulations, with so many numbers going in, and coming out.
 MOST_SIMULATIONS, _MOST_DRAWN, _MOST_EMITTED = 50_000, 256, 32
 _HIDDEN, _COMPONENTS, _BATCH = 64, 8, 128
 #: It takes so many passes, within these bounds on the steps, and is validated so many times.
@@ -42,27 +42,30 @@ def can_emulate(structure: Structure | None) -> bool:
     outputs = structure.outputs.values()
     if not all(len(output.sites) == 1 and output.has_fixed_size and not output.allows_nan for output in outputs):
         return False
+    sizes = [(output.is_covariate, output.most * math.prod(output.sites[0].shape)) for output in outputs]
+    emitted = sum(size for is_covariate, size in sizes if not is_covariate)
     drawn = sum(len(events.counts) * math.prod(site.shape) for site, events in structure.draws.items())
-    return drawn <= _MOST_DRAWN and 0 < sum(o.most * math.prod(o.sites[0].shape) for o in outputs) <= _MOST_EMITTED
+    return drawn + sum(size for _, size in sizes) - emitted <= _MOST_DRAWN and 0 < emitted <= _MOST_EMITTED
 
 
 def with_emulated_outputs(
     blocks: Iterable[Traces], held_out: Traces, structure: Structure, rng: np.random.Generator
 ) -> Traces:
     """Fit an emulator to finished simulations. Returns those, and copies with emulated outputs, in random order."""
-    output_sites = [output.sites[0] for output in structure.outputs.values()]
+    output_sites = [output.sites[0] for output in structure.outputs.values() if not output.is_covariate]
+    input_sites = [*structure.draws, *(structure.outputs[name].sites[0] for name in structure.covariates)]
 
     def essentials(traces: Traces) -> Traces:
-        columns = {site: column for site, column in traces.columns.items() if site in (*structure.draws, *output_sites)}
+        columns = {site: column for site, column in traces.columns.items() if site in (*input_sites, *output_sites)}
         return Traces(columns, traces.endings, np.zeros(len(traces)), traces.model)
 
     traces = Traces.concatenate(list(map(essentials, blocks)))
-    draws, outputs = _table(traces, structure.draws), _table(traces, output_sites)
+    with_held_out = Traces.concatenate([traces, essentials(held_out)])
+    draws, held_out_draws = np.split(_table(with_held_out, input_sites), [len(traces)])
+    outputs, held_out_outputs = np.split(_table(with_held_out, output_sites), [len(traces)])
     with seeded_layers(rng):
         emulator = _Emulator(Scaling.fit(draws), Scaling.fit(outputs))
-    emulator = _fit(
-        emulator, (draws, outputs), (_table(held_out, structure.draws), _table(held_out, output_sites)), rng
-    )
+    emulator = _fit(emulator, (draws, outputs), (held_out_draws, held_out_outputs), rng)
     num_copies = min(_MOST_COPIES, max(_FEWEST_COPIES, _EMULATED_TRACES // len(traces)))
     parts = [traces] * (num_copies // _COPIES_PER_REAL)
     for _ in range(num_copies):
@@ -80,8 +83,10 @@ def with_emulated_outputs(
 
 
 def _table(traces: Traces, sites: Iterable[Site]) -> Array:
-    """The values at some sites that every trace reaches equally often, with a row for each trace."""
-    return np.hstack([traces.columns[site].values.reshape(len(traces), -1) for site in sites], dtype=np.float64)
+    """The values at some sites that every trace reaches equally often, with a row for each trace. Text is one-hot."""
+    arrays = [traces.columns[site].values for site in sites]
+    arrays = [values[..., None] == np.unique(values) if values.dtype == object else values for values in arrays]
+    return np.hstack([values.reshape(len(traces), -1) for values in arrays], dtype=np.float64)
 
 
 class _Emulator(nn.Module):

@@ -81,7 +81,7 @@ class NetworkFactory:
             return Network.for_traces(traces, self.architecture, rng)
         network = copy.deepcopy(self.start)
         network.prepare_for(traces)
-        outputs = dict.fromkeys(site.label for site in traces.columns if self.architecture.is_output(site))
+        outputs = dict.fromkeys(site.label for site in traces.columns if self.architecture.is_observed(site))
         if unread := [name for name in outputs if name not in network.observed]:
             warn(f"The network cannot read {listed(map(repr, unread))}, which it was not built for. A new one could.")
         return network

@@ -83,7 +83,7 @@ def focus(
 
     Args:
         model: The simulator. It must make its controlled draws before its slow work.
-        observations: One set of data, as `infer` takes it.
+        observations: One set of data, as `infer` takes it. Every run has its covariates.
         num_traces: How many runs of the simulator to spend, over all rounds.
         network: A network from `train`, or from `focus` on the same data, to start from. It is not changed.
         seed: One seed gives one network, whatever the number of workers.
@@ -300,9 +300,9 @@ class _Rounds:
 
     def _batches(self, span: range) -> Iterator[Simulated]:
         """The simulations at these positions of the round: from the prior, or from its truncation if there is one."""
-        state, seed = self._state, self._seed(_SIMULATION_STREAM)
+        state, seed, design = self._state, self._seed(_SIMULATION_STREAM), self._target.observations
         if not state.networks or not span:
-            return simulate_spans(self._runner, [span], seed)
+            return simulate_spans(self._runner, [span], seed, job=partial(simulate_batch, design=design))
         candidates = self._candidates()
         if not state.thresholds:
             candidates.require_cheap(state.networks[-1].frozen())
@@ -310,7 +310,7 @@ class _Rounds:
         state.thresholds[len(state.networks) - 1 :] = [prior.log_threshold]
         chosen = prior.draw(candidates, span.stop, self._seed(_CANDIDATE_STREAM)).take(np.array(span))
         size = min(largest_batch(self._runner), self._runner.batch_size(span.stop))
-        jobs = ((partial(simulate_draws, part), len(part)) for part in chosen.split(size))
+        jobs = ((partial(simulate_draws, part, design), len(part)) for part in chosen.split(size))
         return self._runner.run_each(jobs, seed, first_index=span.start // size)
 
     def _learn_round(self, is_cut_short: bool) -> None:
@@ -376,7 +376,8 @@ class _Rounds:
         """Raise unless there are data, and they are outputs of traces with this structure."""
         if structure is not None:
             require_fitting_outputs(structure, self._target.observations, list(structure.outputs))
-            if not (self._target.observations.given or self._target.all_data().given):
+            covariates = set(structure.covariates)
+            if self._target.observations.given <= covariates and self._target.all_data().given <= covariates:
                 raise ObservationError("focus needs data, and none were given or are written into the simulator.")
 
     def _candidates(self) -> Candidates:

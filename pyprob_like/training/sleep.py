@@ -462,7 +462,7 @@ class SleepRun(TrainingRun[Traces]):
             return {}
         traces = self._held_out.take(np.arange(min(_ESS_QUERIES, len(self._held_out))))
         shares = []
-        for index, data in enumerate(outputs_of(traces, self._settings.factory.architecture.is_output)):
+        for index, data in enumerate(outputs_of(traces, self._settings.factory.architecture.is_observed)):
             try:
                 job = WakePhase(data, self._learner.current)
                 shares.append(job(model, min(_ESS_SAMPLES, model.limits.batch), np.random.default_rng(index)).ess_share)

@@ -19,7 +19,7 @@ import torch
 
 from pyprob_like.arrays import Array
 from pyprob_like.errors import InferenceError
-from pyprob_like.execution import Batch, Events, Simulated, Simulator, answer_from_prior
+from pyprob_like.execution import Batch, Events, Simulated, Simulator, answer_from_prior, simulate_batch
 from pyprob_like.inference import Proposal, Target
 from pyprob_like.inference.constraints import Constraints
 from pyprob_like.inference.methods.simulator_comparison import one_run
@@ -28,7 +28,6 @@ from pyprob_like.nn.scoring import ConditioningData, log_ratios
 from pyprob_like.parallel import Runner, child_seed
 from pyprob_like.traces import SAMPLE, Observations, Structure, Traces
 from pyprob_like.traces.comparison import ACROSS_PROCESSORS, same_arrays
-from pyprob_like.traces.tries import without_undone_tries
 
 #: The share of the posterior's mass that lies beyond the edge. Drawing by rejection takes up to its inverse in tries.
 _LEFT_OUT = 0.002
@@ -137,11 +136,13 @@ def _log_r(network: Network, data: Observations, traces: Traces) -> Array:
     return log_r
 
 
-def simulate_draws(chosen: Traces, model: Simulator, size: int, rng: np.random.Generator) -> Simulated:
-    """Run the simulator with the draws of the `chosen` traces, and draw all else. With those bound, this is a `Job`."""
+def simulate_draws(
+    chosen: Traces, design: Observations, model: Simulator, size: int, rng: np.random.Generator
+) -> Simulated:
+    """Run with the `chosen` draws and the covariates of a `design`, and draw all else. With those, this is a `Job`."""
     constraints = Constraints(chosen)
 
-    def answer(events: Events) -> Array:
+    def answer(batch: Batch, events: Events) -> Array:
         drawn = answer_from_prior(batch, events)
         if events.site.kind != SAMPLE or events.site not in chosen.columns or chosen.columns[events.site].prior is None:
             return drawn
@@ -150,11 +151,7 @@ def simulate_draws(chosen: Traces, model: Simulator, size: int, rng: np.random.G
         _require_same_priors(events, constraints, model)
         return fixed.over(drawn)
 
-    with Batch(model, size, rng) as batch:
-        batch.run(lambda paused: list(map(answer, paused)))
-        traces = without_undone_tries(batch.traces(priors=[SAMPLE]))
-        model.audit_batch(batch, traces.log_factors)
-    return Simulated(traces, batch.first_failure())
+    return simulate_batch(model, size, rng, design, answer)
 
 
 def _require_same_priors(events: Events, constraints: Constraints, model: Simulator) -> None:

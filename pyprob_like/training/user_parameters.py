@@ -268,7 +268,7 @@ class GuideLearner:
         terms = LogDensityTerms(self.current.parameters)
         with seeded_globals(rng):
             for traces, weights, data in examples:
-                observed, rows = data or (outputs_of(traces, self._architecture.is_output), np.arange(len(traces)))
+                observed, rows = data or (outputs_of(traces, self._architecture.is_observed), np.arange(len(traces)))
                 inputs = [as_tensors(observations.numbers()) for observations in observed]
                 draws_by_trace = ByName(traces.columns, self._architecture.is_proposed).lists(len(traces))
                 for row, draws, weight in zip(rows.tolist(), draws_by_trace, weights.tolist(), strict=True):

@@ -9,7 +9,7 @@ from pyprob_like.arrays import Array
 from pyprob_like.errors import ObservationError
 from pyprob_like.execution import Simulator, Step, all_failed
 from pyprob_like.inference import Keep, Proposal, RunStatistics, Target, Weights, as_proposal
-from pyprob_like.traces import OBSERVE, SAMPLE, Observations, Site, Traces
+from pyprob_like.traces import COVARIATE, OBSERVE, SAMPLE, Observations, Site, Traces
 from pyprob_like.traces.tries import without_undone_tries
 
 #: A trace with a smaller share of the weight is not worth scoring.
@@ -75,7 +75,7 @@ class WakePhase:
         """Whether the learner reads a site's column. A draw that was given data counts only if it is an output."""
         if site.kind == SAMPLE and site.label in self.observations.given:
             return site.label in proposal.names_read
-        return site.kind in (SAMPLE, OBSERVE)
+        return site.kind in (SAMPLE, OBSERVE, COVARIATE)
 
     def _skip_reason(self, statistics: RunStatistics, traces: Traces) -> str:
         """Say why every weight was zero."""

@@ -27,7 +27,7 @@ from pyprob_like.distributions.foreign import Foreign
 from pyprob_like.execution.backends import messages
 from pyprob_like.execution.interface import Events
 from pyprob_like.primitives import InlineProposal, Message
-from pyprob_like.traces import FACTOR, OBSERVE, SAMPLE, TAG, Site, as_data
+from pyprob_like.traces import COVARIATE, FACTOR, OBSERVE, SAMPLE, TAG, Site, as_data
 from pyprob_like.traces.comparison import PLAIN_NUMBERS
 from pyprob_like.traces.observations import require_defined
 
@@ -188,7 +188,9 @@ def batched_events(message: Message, axis: BatchAxis) -> Events:
     head, params, value = message
     kind, prefix, name, control, family, names = head
     ids = np.arange(axis.size)
-    if kind not in (SAMPLE, OBSERVE):
+    if kind == COVARIATE and family is None:
+        return messages.events_of(head, ids, (), [value] * axis.size)
+    if kind not in (SAMPLE, OBSERVE, COVARIATE):
         values = axis.broadcast(value).tolist() if kind == FACTOR else axis.unstack(value)
         return messages.events_of(head, ids, (), values)
     messages.check_names(head)
@@ -251,14 +253,15 @@ def run_as_scalar(fn: Callable[[], Any], shared_lengths: Container[int]) -> Any:
     def send_first_row(message: Message) -> Any:
         head, params, value = message
         kind, *_, family, names = head
-        if kind not in (SAMPLE, OBSERVE):
+        if kind not in (SAMPLE, OBSERVE, COVARIATE):
             return send((head, (), axis.unstack(detached(value))[0] if kind == TAG else first_if_batched(value)))
         pairs = zip(names, params, strict=False)
         named_params = [axis.first_row(param, family.constraints[name].rank) for name, param in pairs]
         row_params = (*named_params, *params[len(named_params) :])
         reply = send((head, row_params, None if kind == SAMPLE else axis.first_row(value)))
         # Indexing repeats the reply along the batch axis, for arrays and tensors alike.
-        return (reply if _is_array(reply) else np.asarray(reply))[None][np.zeros(axis.size, dtype=int)]
+        row = reply if _is_array(reply) else np.asarray(reply, dtype=object if isinstance(reply, str) else None)
+        return row[None][np.zeros(axis.size, dtype=int)]
 
     def first_if_batched(value: Any) -> Any:
         return value[0] if axis.is_batched(value) else value

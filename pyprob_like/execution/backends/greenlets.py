@@ -26,7 +26,7 @@ from pyprob_like.execution.failures import describe_error
 from pyprob_like.execution.interface import Answer, Failure, Round, Step
 from pyprob_like.global_generators import seeded_globals
 from pyprob_like.primitives import Message
-from pyprob_like.traces import SAMPLE, comparison
+from pyprob_like.traces import COVARIATE, SAMPLE, comparison
 
 #: A simulator with a bare `except` can swallow the exception that ends it, so that is thrown up to this many times.
 _MAX_KILL_ATTEMPTS = 100
@@ -193,8 +193,8 @@ def _repeats_step(message: Message, step: Step) -> bool:
         if not (same_family and comparison.same_parameters(params, events.prior, step.row)):
             return False
     if events.values is None:
-        # The value of a `sample` is its inline proposal, which is no part of what the simulator means.
-        return value is None or kind == SAMPLE
+        # An inline proposal and the source of a covariate are no part of what the simulator means.
+        return value is None or kind in (SAMPLE, COVARIATE)
     paused = messages.as_round(message).paused
     if not paused:
         return False

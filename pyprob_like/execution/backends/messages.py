@@ -18,7 +18,7 @@ from pyprob_like.arrays import Array, Shape, is_tensor, object_array, stack_valu
 from pyprob_like.errors import ObservationError
 from pyprob_like.execution.interface import Events, Failure, Round
 from pyprob_like.primitives import Head, Message
-from pyprob_like.traces import FACTOR, LOOP, SAMPLE, TAG, TRY, Site, as_data
+from pyprob_like.traces import COVARIATE, FACTOR, LOOP, SAMPLE, TAG, TRY, Site, as_data
 from pyprob_like.traces.comparison import PLAIN_NUMBERS
 from pyprob_like.traces.observations import require_defined
 
@@ -124,6 +124,8 @@ def events_of(head: Head, ids: Array, params: Sequence[Any], values: Sequence[An
         return Events(Site(kind, prefix), ids, values=log_weights)
     if kind in (LOOP, TRY):
         return Events(Site(kind, prefix), ids, values=np.array(values))
+    if kind == COVARIATE and family is None:
+        return Events(Site(kind, prefix, name), ids, sources=object_array(values))
     prior = family.stack(names, params)
     site = Site.of(kind, prefix, name or None, bool(control), prior)
     if kind == SAMPLE:

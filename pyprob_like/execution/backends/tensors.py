@@ -7,13 +7,14 @@ reply into a tensor, so everything behind the statements still sees NumPy. Impor
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 
 from pyprob_like.arrays import detached
 from pyprob_like.distributions import Categorical
 from pyprob_like.distributions.conversion import keeps_tensors
 from pyprob_like.primitives import InlineProposal, Message, answer_without_inference, controller
-from pyprob_like.traces import OBSERVE, SAMPLE
+from pyprob_like.traces import COVARIATE, OBSERVE, SAMPLE
 
 #: Is called with each message, while that still has its tensors, and with the reply.
 Recorder = Callable[[Message, Any], None]
@@ -32,6 +33,8 @@ def run_with_tensors(fn: Callable[[], Any], record: Recorder | None = None) -> A
             reply = send((head, detached(params), plain_value))
             if record is not None:
                 record(message, reply)
+        if head[0] == COVARIATE:
+            return _as_input(reply)
         return _as_draw(reply, head[4]) if head[0] in (SAMPLE, OBSERVE) else reply
 
     controller_token = controller.set(exchange)
@@ -49,7 +52,7 @@ def as_tensors(data: Any) -> Any:
         return {name: as_tensors(value) for name, value in data.items()}
     if isinstance(data, list):
         return list(map(as_tensors, data))
-    return None if data is None else torch.tensor(data, dtype=torch.get_default_dtype())
+    return data if data is None or _is_text(data) else torch.tensor(data, dtype=torch.get_default_dtype())
 
 
 def _as_draw(reply: Any, family: Any) -> torch.Tensor:
@@ -59,6 +62,17 @@ def _as_draw(reply: Any, family: Any) -> torch.Tensor:
     """
     is_index = type(reply) is int or issubclass(family, Categorical)
     return torch.tensor(reply, dtype=torch.int64 if is_index else torch.get_default_dtype())
+
+
+def _as_input(value: Any) -> Any:
+    """Convert a covariate to a tensor, unless it is text. Integers and booleans stay so, since they may be indices."""
+    if _is_text(value):
+        return value
+    return torch.tensor(value, dtype=torch.get_default_dtype() if np.asarray(value).dtype.kind == "f" else None)
+
+
+def _is_text(value: Any) -> bool:
+    return np.asarray(value).dtype.kind in "UO"
 
 
 def _given_tensor_data(proposal: InlineProposal | None) -> InlineProposal | None:

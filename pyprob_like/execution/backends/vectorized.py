@@ -3,12 +3,15 @@
 `VectorizedCall` runs the simulator in one greenlet, and records a tape. `VectorizedExecutions` presents its rows as
 separate executions. Whatever cannot be done to one row of a running call is done by calling the simulator again with
 some rows of the tape: a fork copies rows, and after an exception halves of the batch are replayed until the executions
-at fault are found. `find_shared_lengths` finds the lengths that the batch axis must not have.
+at fault are found. Executions whose covariates differ in shape go on in a call for each shape, one after another.
+`find_shared_lengths` finds the lengths that the batch axis must not have.
 """
 
 import contextvars
+from collections import deque
 from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,11 +25,12 @@ from pyprob_like.execution.backends.batch_axis import BatchAxis, BatchedTree, ax
 from pyprob_like.execution.backends.greenlets import unwind
 from pyprob_like.execution.backends.tape import BatchedEntry, BatchedStatement, BatchedTape
 from pyprob_like.execution.batch import Batch, Simulator, run_forward
+from pyprob_like.execution.covariates import rows_by_shape
 from pyprob_like.execution.failures import describe_error
 from pyprob_like.execution.interface import Answer, Assumption, Events, Executions, Failure, Limits, Restart, Round
 from pyprob_like.global_generators import seeded_globals
 from pyprob_like.primitives import Message
-from pyprob_like.traces import LOOP, OBSERVE, SAMPLE, TRY
+from pyprob_like.traces import COVARIATE, LOOP, OBSERVE, SAMPLE, TRY
 from pyprob_like.traces.comparison import ACROSS_BATCH_SIZES, same_events
 
 _NO_CULPRIT_REMEDY = (
@@ -180,6 +184,10 @@ class VectorizedExecutions:
         self._wants_checkpoints = False
         #: The mask of the rows whose executions have started and not ended.
         self._live = np.zeros(axis.size, dtype=bool)
+        #: The id of the execution in each row, and the row of each execution. They differ only after a split.
+        self._ids = self._rows = np.arange(axis.size)
+        #: The executions that wait for a later call because of a covariate's shape, each group with its tape.
+        self._waiting: deque[tuple[Array, list[BatchedEntry]]] = deque()
         self._call: VectorizedCall | None = None
         #: Whether some fork has started from the state of a scan.
         self.skipped_scan_steps = False
@@ -195,7 +203,7 @@ class VectorizedExecutions:
     def resume(self, answers: Sequence[Answer]) -> Round:
         call = self._call
         if call is None or call.pending is None or not self._live.any():
-            return Round()
+            return self._start_waiting() if self._waiting else Round()
         if sum(len(events) for events, _ in answers) < np.count_nonzero(self._live & call.tape.active):
             if answers:
                 raise Restart(Assumption.REENTRANT, _OUT_OF_STEP_NOTICE)
@@ -205,13 +213,15 @@ class VectorizedExecutions:
             reply = np.zeros(self._axis.size, dtype=bool)
         elif not answers:  # All executions that were still in a rejection loop have been killed.
             return self._round_of(self._call_again(self._live_rows()))
-        elif kind in (SAMPLE, OBSERVE):
+        elif kind == COVARIATE and len({*map(np.shape, (v for _, values in answers for v in values))}) > 1:
+            return self._split(call, call.pending, answers)
+        elif kind in (SAMPLE, OBSERVE, COVARIATE):
             reply = answers[0].values[:1].repeat(self._axis.size, axis=0)
         else:
             reply = None
         if reply is not None:
             for events, values in answers:
-                reply[events.ids] = values
+                reply[self._rows[events.ids]] = values
         call.answer(reply)
         return self._round_of(call)
 
@@ -232,12 +242,39 @@ class VectorizedExecutions:
         return 0 if call.tape.skipped_scan_steps else len(children)
 
     def kill(self, ids: Array) -> None:
-        self._live[ids] = False
+        rows = self._rows[ids]
+        self._live[rows[rows >= 0]] = False
+        if any(np.isin(waiting, ids).any() for waiting, _ in self._waiting):  # Only a batch that ends kills those.
+            self._waiting.clear()
 
     def close(self, hurry: bool = True) -> None:
         with self._cleanup:
             if self._call is not None:
                 self._call.close()
+
+    def _split(self, call: VectorizedCall, pending: Events, answers: Sequence[Answer]) -> Round:
+        """Answer a covariate with values of several shapes, which one call cannot hold."""
+        for events, answer in answers:
+            for members, values in rows_by_shape(answer).values():
+                padded = np.resize(np.arange(len(members)), axis_size_for(len(members), self._shared_lengths))
+                rows = self._rows[events.ids[members[padded]]]
+                statement = BatchedStatement(call.tape.active[rows], pending.take(rows), values[padded])
+                self._waiting.append((events.ids[members], [*call.tape.entries_for(rows), statement]))
+        return self._start_waiting()
+
+    def _start_waiting(self) -> Round:
+        """Replace the call with one for the next group of waiting executions."""
+        assert self._call is not None
+        self._call.close()
+        ids, entries = self._waiting.popleft()
+        self._axis = replace(self._axis, size=len(entries[-1].active))
+        self._ids, self._rows = ids, np.full(len(self._rows), -1)
+        self._rows[ids] = np.arange(len(ids))
+        self._live = np.arange(self._axis.size) < len(ids)
+        self._call = call = VectorizedCall(self._fn, self._axis, entries)
+        if call.diverged_at:
+            raise ReplayError.at(call.diverged_at)
+        return self._round_of(call)
 
     def _live_rows(self) -> Array:
         """For each row, its own index if it is live, and otherwise that of the first live row."""
@@ -259,14 +296,15 @@ class VectorizedExecutions:
         round_ = Round()
         if call.failure is not None:
             call = self._recover(call, call.failure, round_)
-        ids = np.flatnonzero(self._live & call.tape.active)
+        rows = np.flatnonzero(self._live & call.tape.active)
+        ids = self._ids[rows]
         if call.results is not None:
-            results = call.results if len(ids) == len(call.results) else [call.results[i] for i in ids.tolist()]
+            results = call.results if len(rows) == len(call.results) else [call.results[i] for i in rows.tolist()]
             round_.returned = dict(zip(ids.tolist(), results, strict=True))
             self._live[:] = False
         elif call.pending is not None and len(ids):
-            events = call.pending if len(ids) == len(call.pending) else call.pending.take(ids)
-            round_.paused.append(Events(events.site, ids, events.prior, events.values, proposals=events.proposals))
+            events = call.pending if len(ids) == len(call.pending) else call.pending.take(rows)
+            round_.paused.append(replace(events, ids=ids))
         return round_
 
     def _recover(self, call: VectorizedCall, failure: Failure, round_: Round) -> VectorizedCall:
@@ -276,7 +314,7 @@ class VectorizedExecutions:
             for culprit, its_failure in self._bisect_failures(call.tape, ids):
                 if isinstance(its_failure.cause, ObservationError) and not its_failure.reason:
                     raise its_failure.cause
-                round_.failed[culprit] = its_failure
+                round_.failed[int(self._ids[culprit])] = its_failure
                 self._live[culprit] = False
                 if not self._find_all_failures:
                     return call
@@ -288,7 +326,7 @@ class VectorizedExecutions:
         # No set of executions explains the failure, so it ends them all.
         if not failure.reason and failure.cause is not None:
             raise failure.cause
-        round_.failed = {int(ids[0]): failure._replace(remedy=_NO_CULPRIT_REMEDY.format(count=len(ids)))}
+        round_.failed = {int(self._ids[ids[0]]): failure._replace(remedy=_NO_CULPRIT_REMEDY.format(count=len(ids)))}
         self._live[:] = False
         return call
 

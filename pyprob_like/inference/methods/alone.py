@@ -16,7 +16,7 @@ import numpy as np
 from pyprob_like.errors import InferenceError, ObservationError
 from pyprob_like.execution import Simulator
 from pyprob_like.execution.timing import SLOW_SECONDS
-from pyprob_like.inference.checks import Check
+from pyprob_like.inference.checks import COVARIATE_ADVICE, Check
 from pyprob_like.inference.completion import Deferred
 from pyprob_like.inference.methods.importance import importance_sampling, require_proposal, weighted_batch
 from pyprob_like.inference.methods.reweighting import names_to_fix, refuse_changed_priors, reweighted
@@ -197,7 +197,7 @@ def require_fitting_outputs(structure: Structure, data: Mapping[str, ObservedVal
             )
         if observed is not None:
             _require_fit(name, observed, structure.outputs[name], "In training the simulator emitted")
-            if observed.signs is not None:
+            if observed.signs is not None and not structure.outputs[name].is_covariate:
                 raise ObservationError(
                     f"The observation {name!r} has a value with < or >, and the network alone cannot compare that with "
                     "the simulator's limit. Give the number that the simulator emits for a value beyond its limit."
@@ -265,7 +265,7 @@ def _approximate_posterior(
     )
     method = ProposalAlone
     diagnostics = Diagnostics(method.name, size, ess, concerns=concerns, title=method.title, advice=method.advice)
-    return Posterior(WeightedTraces.of(traces, np.zeros(size)), diagnostics, data.plain(), model)
+    return Posterior(WeightedTraces.of(traces, np.zeros(size)), diagnostics, data.plain(), model, structure.covariates)
 
 
 def _run_simulator(query: Query, shortcut: Shortcut | None) -> Posterior:
@@ -301,11 +301,13 @@ def _concerns(proposal: Proposal, latents: Sequence[Site], noise: Sequence[str])
 
 
 def _checks_of(network: Proposal, data_sets: Sequence[Observations]) -> Iterator[tuple[Check, ...]]:
-    """The network's checks for each set of data, and a failed one if some data are larger than any in training."""
+    """The network's checks for each set of data, and failed ones for data or covariates beyond those of training."""
     outputs = {} if network.structure is None else network.structure.outputs
     for data, checks in zip(data_sets, network.checks_for(data_sets), strict=True):
         larger = [name for name in outputs if (observed := data.get(name)) and not outputs[name].covers(observed)]
         findings = [f"no training trace had data of the size that {name!r} has" for name in larger[:1]]
+        if beyond := network.covariates_beyond_training(data):
+            checks = (Check("covariates", False, listed(beyond), COVARIATE_ADVICE), *checks)
         yield *checks, *(Check("data", False, finding, "Train on outputs of this size.") for finding in findings)
 
 
@@ -327,6 +329,7 @@ def _require_fit(name: str, observed: ObservedValues, output: Output, source: st
 
 def _require_trained_sizes(network: Proposal, data: Observations) -> None:
     """Raise if data have a size that the network cannot answer for, even though the simulator at hand emits it."""
+    network.require_covariates(data)
     for name, output in network.structure.outputs.items() if network.structure else ():
         if (observed := data.get(name)) is not None and not (output.fits(observed) and output.covers(observed, 2)):
             emitted = EmittedValues({site.shape for site in output.sites}, {output.fewest, output.most})

@@ -98,6 +98,6 @@ def _as_simulated(trace: Traces, structure: Structure, target: Target, proposal:
         return None
     columns, rng = dict(trace.columns), np.random.default_rng(0)
     for site, column in trace.columns.items():
-        if site.is_output(target.observations.given) and column.prior is not None:
+        if site.is_observed(target.observations.given) and column.prior is not None:
             columns[site] = replace(column, values=column.prior.draw(rng), prior=None)
     return Traces(columns, trace.endings, trace.returned, trace.model)

@@ -154,6 +154,13 @@ class Proposal:
         """Whether the observations are far from all that it has learned from."""
         return False
 
+    def covariates_beyond_training(self, observations: Observations) -> list[str]:
+        """For each covariate with a value outside of those that it learned from, a clause that says so."""
+        return []
+
+    def require_covariates(self, observations: Observations) -> None:
+        """Raise unless the covariates are complete, of their types, and as long as the readings that they go with."""
+
     def finds_run_unlikely(self, trace: Traces) -> bool:
         """Whether the draws of one simulated trace are far from where it would put them, given that trace's outputs."""
         return False
@@ -192,6 +199,9 @@ class OverridingProposal(Proposal):
 
     def finds_unusual(self, observations: Observations) -> bool:
         return self.fallback.finds_unusual(observations)
+
+    def covariates_beyond_training(self, observations: Observations) -> list[str]:
+        return self.fallback.covariates_beyond_training(observations)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from pyprob_like.execution import Simulator
 from pyprob_like.inference.results.diagnostics import Diagnostics
 from pyprob_like.inference.target import Target
 from pyprob_like.progress import WHEN_SLOW
-from pyprob_like.traces import ObservedValues, Traces
+from pyprob_like.traces import COVARIATE, ObservedValues, Traces
 from pyprob_like.traces.traces import RETURN, element_label
 
 if TYPE_CHECKING:
@@ -124,10 +124,11 @@ def predictive(predicted: Traces, target: Target, diagnostics: Diagnostics) -> "
 
 def predictions_and_data(predicted: Traces, target: Target) -> tuple[dict[str, Array], dict[str, Array]]:
     """By name, the outputs of some predicted traces, and the target's data for those that have any."""
-    outputs = {site.label for site in predicted.columns if site.is_output(target.observations.given)}
+    observed = [site for site in predicted.columns if site.is_observed(target.observations.given)]
+    outputs = {site.label for site in observed if site.kind != COVARIATE}
     draws = {name: values for name, values in predicted.numbers().items() if name in outputs}
     all_data = target.observations if outputs <= target.observations.keys() else target.all_data()
-    data = {name: _padded(observed, draws[name].shape[1:]) for name in draws if (observed := all_data.get(name))}
+    data = {name: _padded(values, draws[name].shape[1:]) for name in draws if (values := all_data.get(name))}
     return draws, data
 
 

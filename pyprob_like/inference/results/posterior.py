@@ -1,7 +1,7 @@
 """Weighted traces, and what can be read from them."""
 
 import copy
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,7 +16,7 @@ from pyprob_like.errors import ArgumentError, UnknownNameError, require_count, w
 from pyprob_like.execution import Model, Simulator, as_model
 from pyprob_like.inference.checks import Check, predictive_check
 from pyprob_like.inference.completion import Deferred, completed
-from pyprob_like.inference.prediction import posterior_predictive
+from pyprob_like.inference.prediction import new_design, posterior_predictive, predictive_under
 from pyprob_like.inference.results import exports, figures
 from pyprob_like.inference.results.diagnostics import Attempt, Diagnostics, MethodWords
 from pyprob_like.inference.results.summary import Summary
@@ -66,10 +66,12 @@ class Posterior:
         diagnostics: Diagnostics,
         observations: dict[str, Any],
         model: Simulator | None = None,
+        covariate_names: Container[str] = (),
     ) -> None:
         self.traces, self.diagnostics = traces, diagnostics
-        #: The data that were given, as nested lists.
+        #: The data that were given, as nested lists, and those of them that are covariates.
         self.observations = observations
+        self.covariates = {name: value for name, value in observations.items() if name in covariate_names}
         self._weights = Weights(traces.log_weights)
         # A remote simulator may be gone by the time of a plot.
         self._model = model if isinstance(model, Model) else None
@@ -108,7 +110,8 @@ class Posterior:
         """Shape (n,), or (n, k) for a name reached k times, and then an array's own axes. Masked where absent."""
         self._complete_for([name])
         if isinstance(name, str) and name in self.observations and name not in self.traces:
-            raise UnknownNameError(f"{name!r} was observed, so it has no draws. See posterior.observations.")
+            status = "is a covariate" if name in self.covariates else "was observed"
+            raise UnknownNameError(f"{name!r} {status}, so it has no draws. See posterior.observations.")
         return self.traces[name] if name in self.traces else Traces.missing(name, self.names)
 
     def __repr__(self) -> str:
@@ -255,7 +258,7 @@ class Posterior:
         """
         traces = self.traces.resample(n, seed=seed)
         diagnostics = replace(self.diagnostics, ess=min(self.ess, float(n)), resampled=True)
-        resampled = Posterior(traces, diagnostics, self.observations, self._model)
+        resampled = Posterior(traces, diagnostics, self.observations, self._model, self.covariates)
         resampled._deferred, resampled.fixed_priors = self._deferred, self.fixed_priors
         return resampled
 
@@ -294,19 +297,31 @@ class Posterior:
             replace(summary, deferred=self.deferred, completed=self._completed_summary) if self._deferred else summary
         )
 
-    def predict(self, num_traces: int = 1000, *, model: AnyModel | None = None, seed: int | None = None) -> Traces:
+    def predict(
+        self,
+        num_traces: int = 1000,
+        *,
+        model: AnyModel | None = None,
+        seed: int | None = None,
+        covariates: Mapping[str, Any] | None = None,
+    ) -> Traces:
         """Simulate new outputs from the posterior: the posterior predictive.
 
         Args:
             num_traces: How many to simulate.
             model: The simulator. It is needed only if it is remote, or the posterior was loaded from a file.
             seed: One seed gives one result.
+            covariates: New values for some covariates, such as another dose or later times. The others keep theirs.
 
         Returns:
             Equally weighted traces from the posterior, each with a new draw of every output. A `sample` that was given
             data keeps that value, since the other outputs follow from it.
         """
-        return self._predict(self._target(model), num_traces, seed, keeps_given_draws=True)
+        target = self._target(model)
+        if covariates is None:
+            return self._predict(target, num_traces, seed, keeps_given_draws=True)
+        design, traces = new_design(self.covariates, covariates), self.resample(num_traces, seed=seed).traces
+        return predictive_under(design, target, traces, seed_sequence(seed), not self.approximate, self.fixed_priors)
 
     def check_predictions(self, num_traces: int = figures.RUNS_FOR_PLOT, *, model: AnyModel | None = None) -> Check:
         """Rank each datum among its posterior predictions, and name any that the simulator does not come near.
@@ -446,6 +461,7 @@ class Posterior:
             "log_weights": self.log_weights,
             "diagnostics": self.diagnostics.to_tree(),
             "observations": self.observations,
+            "covariates": list(self.covariates),
         }
         storage.write_file(path, "posterior", content)
 
@@ -453,7 +469,8 @@ class Posterior:
     def from_tree(cls, tree: dict[str, Any], methods: Mapping[str, MethodWords]) -> Self:
         """The posterior in a file. Its verdict takes its words from the known `methods`."""
         traces = WeightedTraces.of(Traces.from_tree(tree["traces"]), np.asarray(tree["log_weights"], dtype=np.float64))
-        posterior = cls(traces, Diagnostics.from_tree(tree["diagnostics"], methods), tree["observations"])
+        diagnostics = Diagnostics.from_tree(tree["diagnostics"], methods)
+        posterior = cls(traces, diagnostics, tree["observations"], None, tree["covariates"])
         posterior.defer(Deferred(tuple(tree["deferred"])))
         return posterior
 
