@@ -390,7 +390,7 @@ class ObservationEncoder(nn.Module):
         """How many features `aligned` gives each element of a latent array of this size."""
         return len(self._outputs_of_size(size)) * _ALIGNED_ELEMENTS * (CHANNELS - 1)
 
-    def aligned(self, features: dict[str, Array], traces: Array, size: int) -> Array:
+    def aligned(self, features: dict[str, Array], size: int, traces: Array) -> Array:
         """For each element of a latent array, the data at its index and just after: (traces, size, `aligned_width`)."""
         parts = [np.zeros((len(traces), size, 0), dtype=np.float32)]
         for output in self._outputs_of_size(size):

@@ -78,6 +78,8 @@ class CachedEncoding:
                 self._attention = [(weight.T @ keys.T, keys @ bias, values * _HALF) for keys, values in by_row]
         self._summary = _as_array(encoding.summary) * _HALF
         self._views = [(_as_array(view.flatten(0, 1)) * _HALF, view.shape[1]) for view in encoding.views]
+        #: What the elements of latent arrays read of their groups.
+        self.groups = encoding.groups
         self._by_count = self._summary[:0]
         self._aligned: dict[int, Array] = {}
 
@@ -111,7 +113,7 @@ class CachedEncoding:
     def aligned(self, size: int, data_rows: Array) -> Array:
         """The result of `ObservationEncoder.aligned` for some draws, with one row if all have the same data."""
         if size not in self._aligned:
-            self._aligned[size] = self._network.encoder.aligned(self._features, np.arange(self._num_rows), size)
+            self._aligned[size] = self._network.encoder.aligned(self._features, size, np.arange(self._num_rows))
         return self._aligned[size][data_rows] if self._num_rows > 1 else self._aligned[size]
 
     def _extend_count_table(self, largest: int) -> Array:

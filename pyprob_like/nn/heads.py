@@ -2,8 +2,8 @@
 
 Each head has two sides. `loss` is torch, for training. `draw` is float64 NumPy and returns the ratio for the very q
 that it drew from, so a badly trained network costs efficiency and never correctness. The network's outputs have a row
-for each element of each of n draws. They come from an output layer: a linear one, or for the elements of a small
-array an autoregressive one.
+for each element of each of n draws. They come from an output layer: a linear one, an autoregressive one for the
+elements of a small array, or a grouped one for an array of many groups.
 
 A head also gives each value a code, which is the form in which later draws read it: one-hot for a category, and
 otherwise its z-score under the prior.
@@ -16,12 +16,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from pyprob_like.arrays import Array, for_last_axis
+from pyprob_like.arrays import Array, Shape, for_last_axis
 from pyprob_like.distributions import Distribution
 from pyprob_like.distributions.kinds import Continuous, Finite, Ordered, choose
 from pyprob_like.distributions.special import LOG_ROOT_TWO_PI, log_normal_mass, log_normalise, log_sum
 from pyprob_like.inference import FixedValues
 from pyprob_like.nn.features import Scaling
+from pyprob_like.nn.readings import LARGEST_AUTOREGRESSIVE
 from pyprob_like.traces import Site
 
 #: The least and the greatest log scale of a mixture's component.
@@ -33,10 +34,10 @@ _WIDENING = 2.2
 #: The code of a value is clipped to this size.
 _LARGEST_CODE = 8.0
 _ZERO = np.zeros(())
-#: The elements of a larger array are proposed independently.
-_LARGEST_AUTOREGRESSIVE = 256
 #: An array of up to this many elements gets a deeper and wider autoregressive layer.
 _SMALL_ARRAY = 16
+#: The width of a grouped layer, which runs once for every group of every trace.
+_GROUPED_WIDTH = 32
 
 
 class HeadSample(NamedTuple):
@@ -91,12 +92,14 @@ def has_head(prior: object) -> bool:
     return isinstance(prior, Finite | Ordered)
 
 
-def head_for(site: Site, components: int) -> ProposalHead:
+def head_for(site: Site, components: int, is_grouped: bool) -> ProposalHead:
     """The head for each element at a site. The larger the array, the fewer components its mixtures have."""
     size = math.prod(site.shape)
     if site.categories:
         return CategoricalHead(site.categories)
-    return MixtureHead(components if size <= 16 else min(components, 3 if size <= 256 else 1))
+    return MixtureHead(
+        components if size <= 16 else min(components, 3 if size <= LARGEST_AUTOREGRESSIVE or is_grouped else 1)
+    )
 
 
 class CategoricalHead:
@@ -310,21 +313,31 @@ class AutoregressiveLayer(nn.Module):
     """
 
     def __init__(
-        self, head: ProposalHead, size: int, num_local: int, hidden: int, is_deep: bool, value_scaling: Scaling | None
+        self,
+        head: ProposalHead,
+        size: int,
+        num_local: int,
+        hidden: int,
+        is_deep: bool,
+        value_scaling: Scaling | None,
+        width: int | None = None,
     ) -> None:
+        """With a `width` of its own it has gated blocks, whether or not it is deep."""
         super().__init__()
         self._head = head
         self._value_scaling = value_scaling if is_deep else None
         self._passes_on_local = is_deep
         code_size = head.code_size + (self._value_scaling is not None) + is_deep * num_local
         depth = 2 if size <= _SMALL_ARRAY else 1
-        width = hidden if is_deep else depth * hidden
+        is_gated, width = is_deep or width is not None, width or (hidden if is_deep else depth * hidden)
         self.entry = nn.Linear(hidden, width)
         self.local_embedding = nn.Linear(num_local + code_size, width, bias=False)
         self.positions = nn.Parameter(0.5 * torch.randn(size, 1, width))
         self.code_embeddings = nn.Parameter(0.5 * torch.randn(size, code_size, width) / math.sqrt(size))
         self.blocks = nn.ModuleList(
-            GatedBlock(width) if is_deep else nn.Sequential(nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width))
+            GatedBlock(width)
+            if is_gated
+            else nn.Sequential(nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width))
             for _ in range(depth)
         )
         # The last layer is the sum of one that all parts share, and one for each part.
@@ -342,11 +355,11 @@ class AutoregressiveLayer(nn.Module):
         """
         by_part = self._passed_on(codes.reshape(*local.shape[:2], -1), prior, values, local, slice(None))
         previous = torch.cat([torch.zeros_like(by_part[:1]), by_part[:-1]])
-        context = (previous @ self.code_embeddings).cumsum(dim=0) + self.entry(features)
+        context = (previous @ self.code_embeddings).cumsum(dim=0) + self._context(features)
         return self._outputs(slice(None), context, local.transpose(0, 1), previous).transpose(0, 1).flatten(0, 1)
 
     def draw(
-        self, features: Array, local: Array, prior: Distribution, settings: DrawSettings, rng: np.random.Generator
+        self, features: Array, local: Tensor, prior: Distribution, settings: DrawSettings, rng: np.random.Generator
     ) -> HeadSample:
         """Draw n arrays part by part. `features` and `local` are as for `forward`.
 
@@ -354,9 +367,9 @@ class AutoregressiveLayer(nn.Module):
         """
         n, size = local.shape[:2]
         given = settings.given
-        context = self.entry(self._tensor(features))
+        context = self._context(self._tensor(features))
         previous = self._tensor(np.zeros((1, n, self.code_embeddings.shape[1])))
-        local_by_part = self._tensor(local).transpose(0, 1)
+        local_by_part = local.transpose(0, 1)
         parts: Any = np.zeros((n, size), dtype=np.int64 if prior.discrete else np.float64)
         is_free = np.zeros((n, size), dtype=bool)
         if given is not None:
@@ -379,6 +392,9 @@ class AutoregressiveLayer(nn.Module):
         codes = np.hstack([sample.codes for sample in samples])
         return HeadSample(values if given is None or is_free.any() else given.over(values), log_q_over_p, codes)
 
+    def _context(self, features: Tensor) -> Tensor:
+        return self.entry(features)
+
     def _passed_on(self, codes: Array, prior: Distribution, values: Array, local: Tensor, parts: slice) -> Tensor:
         """What later parts read of some parts, with shape (parts, n, ...), from codes of shape (n, parts, ...)."""
         if (scaling := self._value_scaling) is not None:
@@ -400,11 +416,45 @@ class AutoregressiveLayer(nn.Module):
         return torch.from_numpy(np.array(array, dtype=np.float32)).to(self.per_part.device)
 
 
+class GroupedLayer(AutoregressiveLayer):
+    """An output layer that proposes the groups of an array side by side, with the same weights for all.
+
+    The groups run along the first `group_axes` axes. Given the earlier draws they are independent, as they are in the
+    posterior of a hierarchical model. The elements within a group are proposed one by one.
+    """
+
+    def __init__(self, head: ProposalHead, shape: Shape, group_axes: int, num_local: int, hidden: int) -> None:
+        self._group_axes, self._num_groups = group_axes, math.prod(shape[:group_axes])
+        super().__init__(head, math.prod(shape[group_axes:]), num_local, hidden, False, None, _GROUPED_WIDTH)
+
+    def forward(self, features: Tensor, local: Tensor, prior: Distribution, values: Array, codes: Array) -> Tensor:
+        return super().forward(features, self._by_group(local), prior, values, codes)
+
+    def draw(
+        self, features: Array, local: Tensor, prior: Distribution, settings: DrawSettings, rng: np.random.Generator
+    ) -> HeadSample:
+        def flat(array: Array) -> Array:
+            return array.reshape(-1, *array.shape[1 + self._group_axes :])
+
+        n, given = len(features), settings.given
+        given = given and FixedValues(given.rows.repeat(self._num_groups), flat(given.values))
+        settings = settings._replace(use_prior=settings.use_prior.repeat(self._num_groups), given=given)
+        priors = prior.of(prior.names, list(map(flat, prior.given)))
+        values, log_q_over_p, codes = super().draw(features, self._by_group(local), priors, settings, rng)
+        return HeadSample(values.reshape(prior.shape), log_q_over_p.reshape(n, -1).sum(axis=1), codes.reshape(n, -1))
+
+    def _by_group(self, local: Tensor) -> Tensor:
+        return local.reshape(len(local) * self._num_groups, -1, local.shape[2])
+
+    def _context(self, features: Tensor) -> Tensor:
+        return self.entry(features)[:, None].expand(-1, self._num_groups, -1).flatten(0, 1)
+
+
 def output_layer_for(
     head: ProposalHead, size: int, num_local: int, hidden: int, is_deep: bool, value_scaling: Scaling | None
 ) -> AutoregressiveLayer | nn.Linear:
     """The layer that gives a head its outputs for a draw of `size` elements."""
-    if 1 < size <= _LARGEST_AUTOREGRESSIVE:
+    if 1 < size <= LARGEST_AUTOREGRESSIVE:
         return AutoregressiveLayer(head, size, num_local, hidden, is_deep, value_scaling)
     return _linear_output(head, size, hidden)
 

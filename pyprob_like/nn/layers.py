@@ -12,7 +12,7 @@ gives, and `network.py` says under which names they are saved.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -25,7 +25,9 @@ from pyprob_like.distributions import Distribution
 from pyprob_like.nn.architecture import Architecture
 from pyprob_like.nn.embeddings import ObservationEncoder
 from pyprob_like.nn.features import OutputSpec, Scaling
-from pyprob_like.nn.heads import AutoregressiveLayer, has_head, head_for, output_layer_for
+from pyprob_like.nn.groups import GroupInputs
+from pyprob_like.nn.heads import AutoregressiveLayer, GroupedLayer, has_head, head_for, output_layer_for
+from pyprob_like.nn.pooling import GroupFeatures
 from pyprob_like.nn.readings import Readings
 from pyprob_like.nn.threads import evaluating
 from pyprob_like.traces import Site
@@ -143,18 +145,23 @@ class SiteLayers(nn.Module):
         #: False if some draws here, or all, are left to the prior.
         self.proposes: bool = description["proposes"]
         self.size = math.prod(self.site.shape)
-        self.head = head_for(self.site, components) if description["has_head"] else None
+        #: What its elements are shown of their groups, if the data are grouped as they are.
+        self.groups = GroupInputs.of(self.site, network.encoder.groupings) if description["has_head"] else None
+        group_axes = self.groups.side_by_side_axes if self.groups else 0
+        self.head = head_for(self.site, components, group_axes > 0) if description["has_head"] else None
         code_width = self.head.code_size * self.size if self.head else 0
         self.prior_embedding = nn.Linear(_width(self._prior_scaling), hidden)
         self.value_embedding = nn.Linear(code_width + _width(self._value_scaling), hidden)
         #: The site's part of the keys with which its draws enter a `DrawMemory`.
         self.key = nn.Parameter(torch.zeros(SLOTS)) if network.memory is not None else None
-        num_local = network.encoder.aligned_width(self.size) + _width(self._element_scaling)
-        self.output_layer = (
-            output_layer_for(self.head, self.size, num_local, hidden, network.is_deep, self._value_scaling)
-            if self.head
-            else None
-        )
+        num_local = _width(self._element_scaling) + (self.groups.width if self.groups else 0)
+        self.output_layer: AutoregressiveLayer | nn.Linear | None = None
+        if self.head and group_axes:
+            self.output_layer = GroupedLayer(self.head, self.site.shape, group_axes, num_local, hidden)
+        elif self.head:
+            num_local += network.encoder.aligned_width(self.size)
+            scaling = self._value_scaling
+            self.output_layer = output_layer_for(self.head, self.size, num_local, hidden, network.is_deep, scaling)
 
     @staticmethod
     def describe(site: Site, prior: Distribution, values: Array) -> dict[str, Any]:
@@ -177,15 +184,29 @@ class SiteLayers(nn.Module):
         assert self._prior_scaling is not None
         return self._prior_scaling(_prior_parameters(self.site, [array[rows] for array in prior.arrays]))
 
-    def local_features(self, prior: Distribution, aligned: Array) -> Array:
+    def local_features(
+        self,
+        prior: Distribution,
+        data_rows: Array,
+        aligned: Callable[[int, Array], Array],
+        groups: Sequence[GroupFeatures],
+        earlier: Array | None,
+    ) -> Tensor:
         """The data and the prior at each element, for an `AutoregressiveLayer`: shape (n, size, features).
 
-        `aligned` is from `ObservationEncoder.aligned`, and may have one row for all draws.
+        Draw i reads row `data_rows[i]` of the data. `aligned` gives what `ObservationEncoder.aligned` does for some
+        such rows, or one row for all. The last two arguments are for `GroupInputs.features`.
         """
-        aligned = np.broadcast_to(aligned, (prior.shape[0], *aligned.shape[1:]))
-        if self._element_scaling is None:
-            return aligned
-        return np.concatenate([aligned, self._element_scaling(_element_parameters(prior))], axis=2)
+        parts = [np.zeros((prior.shape[0], self.size, 0), dtype=np.float32)]
+        if not isinstance(self.output_layer, GroupedLayer):
+            parts.append(aligned(self.size, data_rows))
+        if self._element_scaling is not None:
+            parts.append(self._element_scaling(_element_parameters(prior)))
+        joined = np.concatenate([np.broadcast_to(part, (len(parts[0]), *part.shape[1:])) for part in parts], axis=2)
+        local = torch.from_numpy(joined).to(self.prior_embedding.weight.device)
+        if self.groups is None or earlier is None:
+            return local
+        return torch.cat([local, *self.groups.features(prior, data_rows, groups, earlier)], dim=2)
 
     def value_features(self, values: Array, codes: Array) -> Array:
         """The input of `value_embedding`: the head's codes, and the scaled values unless they are categories."""

@@ -35,6 +35,8 @@ class GroupFeatures(NamedTuple):
     embedded: Tensor
     #: The mean of the first number of its readings, in the data's own units, or NaN. Shape (traces, groups).
     means: Array
+    #: The standard deviation of that number within groups, or else between them. Shape (traces,).
+    spreads: Array
 
 
 class ReadingsEmbedding(nn.Module):
@@ -67,8 +69,8 @@ class ReadingsEmbedding(nn.Module):
         summary, groups = [self._statistics(rows.sum(dim=1, keepdim=True), most)[:, 0]], []
         for grouping, mlp in zip(self.readings.groupings, self.group_mlps, strict=True):
             sums = self._pool(grouping, rows, features)
-            has_readings = sums[..., :1].clamp(max=1)
-            means = sums[..., 1 : 1 + self._width] / sums[..., :1].clamp(min=1)
+            counts, totals = sums[..., :1].detach(), sums[..., 1 : 1 + self._width].detach()
+            has_readings, means = counts.clamp(max=1), totals / counts.clamp(min=1)
             share = has_readings / has_readings.sum(dim=1, keepdim=True).clamp(min=1)
             deviations = (means - (means * share).sum(dim=1, keepdim=True)) * has_readings
             variance = (deviations.square() * share).sum(dim=1, keepdim=True) + 1e-3 * _LEAST_VARIANCE
@@ -77,15 +79,25 @@ class ReadingsEmbedding(nn.Module):
                 parts.append(self._in_order(grouping, numbers[..., : self._width], present, means))
             embedded = torch.cat(parts, dim=2)
             summary += [(torch.cat([embedded, mlp(embedded)], dim=2) * share).sum(dim=1), 0.5 * variance[:, 0].log()]
-            center, scale = self.readings.scaling.center[0], self.readings.scaling.scale[0]
-            scaled_means = torch.where(has_readings > 0, means, torch.nan)[..., 0].detach().cpu().numpy()
-            groups.append(GroupFeatures(embedded, center + scale * scaled_means.astype(np.float64)))
+            groups.append(GroupFeatures(embedded, *self._in_own_units(sums.detach(), variance)))
         return torch.cat(summary, dim=1), groups
+
+    def _in_own_units(self, sums: Tensor, between_groups: Tensor) -> tuple[Array, Array]:
+        """The `means` and `spreads` of `GroupFeatures`, from the sums of groups and the variance of their means."""
+        center, scale = self.readings.scaling.center[0], self.readings.scaling.scale[0]
+        counts, totals, squares = (
+            sums[..., column].double() for column in (0, 1, 1 + len(self.readings.scaling.center))
+        )
+        degrees_of_freedom = (counts - 1).clamp(min=0).sum(dim=1)
+        within = (squares - totals.square() / counts.clamp(min=1)).sum(dim=1).clamp(min=0) / degrees_of_freedom
+        variances = torch.where(degrees_of_freedom > 0, within, between_groups[:, 0, 0])
+        return center + scale * (totals / counts).cpu().numpy(), scale * variances.sqrt().cpu().numpy()
 
     def _statistics(self, sums: Tensor, usual_count: float) -> Tensor:
         """From sums over readings: their means, covariances, log spreads and number, and their pooled embeddings."""
         num_numbers, num_pairs = len(self.readings.scaling.center), self._pairs.shape[1]
-        count, averages = sums[..., :1], sums[..., 1:] / sums[..., :1].clamp(min=1)
+        count = sums[..., :1].detach()
+        averages = sums[..., 1:] / count.clamp(min=1)
         fixed = num_numbers + num_pairs + self._width
         means, products, magnitudes = averages[..., :fixed].detach().split([num_numbers, num_pairs, self._width], dim=2)
         covariances = products - means[..., self._pairs[0]] * means[..., self._pairs[1]]

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache, cached_property, partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +30,8 @@ from pyprob_like.inference import (
 )
 from pyprob_like.nn import covariates, sampling
 from pyprob_like.nn.forward import BLOCK_FOR_THREADS, CachedEncoding, NumpyNetwork, StepInputs
-from pyprob_like.nn.heads import AutoregressiveLayer, DrawSettings, HeadSample
+from pyprob_like.nn.groups import EARLIER_DRAWS, with_latest
+from pyprob_like.nn.heads import AutoregressiveLayer, DrawSettings, GroupedLayer, HeadSample
 from pyprob_like.nn.layers import NetworkLayers, SiteLayers
 from pyprob_like.nn.threads import evaluating, one_numpy_thread
 from pyprob_like.nn.training_record import TrainingRecord
@@ -45,6 +47,8 @@ _ALMOST_ZERO = 1e-100
 _FEW_DRAWS = 4
 #: So many of the first sites, which are most often a simulator's parameters, have their log ratios summed apart.
 _TRACKED_SITES = 8
+#: About so many elements of grouped arrays are drawn at a time, so that temporaries stay in the cache.
+_ELEMENTS_AT_ONCE = 8192
 #: Looking for equal rows costs more than it saves in fewer rows, or where a larger share of them differ.
 _FEWEST_ROWS, _MOST_DISTINCT = 16, 0.9
 #: Equal keys are found with a lookup table, which may have this many entries for each key.
@@ -164,8 +168,14 @@ class NetworkProposalState(RewindableState):
         #: Each execution's summed log ratios at the tracked sites, and a view of the column of each such site.
         self._log_ratios = np.zeros((len(data_rows), min(len(network.sites), _TRACKED_SITES)))
         self._log_ratio_columns = dict(zip(network.sites.values(), self._log_ratios.T, strict=False))
-        #: For each depth of nested rejection loops, each execution's state and log ratios when the loop began.
-        self._marks: list[Array] = []
+        #: By the shape of a grouped array, the codes of each execution's latest draws in that shape.
+        self._earlier = {
+            site.shape: np.zeros((len(data_rows), layers.size, EARLIER_DRAWS), dtype=np.float32)
+            for site, layers in network.sites.items()
+            if layers.groups
+        }
+        #: For each depth of nested rejection loops, each execution's state and its `_history` when the loop began.
+        self._marks: list[list[Array]] = []
 
     def propose(
         self, draws: Sequence[Events], rng: np.random.Generator, fixed: Sequence[FixedValues | None]
@@ -200,19 +210,26 @@ class NetworkProposalState(RewindableState):
         return LookAheadFeatures(unique.expand(features), self._log_ratios[events.ids])
 
     def fork(self, parents: Array, children: Array) -> None:
-        for array in (self._states.rows, self._log_ratios, *self._series_positions, *self._marks):
+        for array in chain([self._states.rows], self._history, self._series_positions, *self._marks):
             array[children] = array[parents]
 
     def mark(self, ids: Array, depth: int) -> None:
-        state = np.hstack([self._states[ids], self._log_ratios[ids]])
+        current = [self._states[ids], *(array[ids] for array in self._history)]
         if depth == len(self._marks):
-            self._marks.append(np.zeros((len(self._data_rows), state.shape[1])))
-        self._marks[depth][ids] = state
+            self._marks.append([np.zeros((len(self._data_rows), *rows.shape[1:]), rows.dtype) for rows in current])
+        for marks, rows in zip(self._marks[depth], current, strict=True):
+            marks[ids] = rows
 
     def rewind(self, ids: Array, depth: int) -> None:
-        marks = self._marks[depth]
-        states, self._log_ratios[ids] = np.hsplit(marks[ids], [marks.shape[1] - self._log_ratios.shape[1]])
-        self._states.put(ids, states.astype(np.float32))
+        states, *history = self._marks[depth]
+        self._states.put(ids, states[ids])
+        for array, marks in zip(self._history, history, strict=True):
+            array[ids] = marks[ids]
+
+    @property
+    def _history(self) -> list[Array]:
+        """The arrays, besides the states, that hold something of each execution's draws so far."""
+        return [self._log_ratios, *self._earlier.values()]
 
     def _step(
         self, groups: Sequence[Events], rng: np.random.Generator, given: Sequence[FixedValues | None]
@@ -284,9 +301,7 @@ class NetworkProposalState(RewindableState):
         settings = DrawSettings(use_prior, self._widened_share / layers.size, given, is_scored)
         try:
             if isinstance(layers.output_layer, AutoregressiveLayer):
-                local = layers.local_features(prior, self._encoding.aligned(layers.size, self._data_rows[events.ids]))
-                with evaluating():
-                    sample = layers.output_layer.draw(unique.expand(features), local, prior, settings, rng)
+                sample = self._draw_array(layers, layers.output_layer, unique.expand(features), events, settings, rng)
             else:
                 outputs = self._numpy.head_outputs(layers, features)
                 outputs = unique.expand(outputs.astype(np.float64) if is_scored else outputs)
@@ -298,10 +313,36 @@ class NetworkProposalState(RewindableState):
             sample.codes[lost] = 0
         return sample
 
+    def _draw_array(
+        self,
+        layers: SiteLayers,
+        output_layer: AutoregressiveLayer,
+        features: Array,
+        events: Events,
+        settings: DrawSettings,
+        rng: np.random.Generator,
+    ) -> HeadSample:
+        """Draw an array for each event. Groups that go side by side take a few executions at a time."""
+        samples, encoding, given = [], self._encoding, settings.given
+        block = max(1, _ELEMENTS_AT_ONCE // layers.size) if isinstance(output_layer, GroupedLayer) else len(events)
+        for rows in (slice(start, start + block) for start in range(0, len(events), block)):
+            ids, prior = events.ids[rows], events.dist if block >= len(events) else events.dist.take(rows)
+            earlier = self._earlier[layers.site.shape][ids] if layers.groups else None
+            part = settings._replace(
+                use_prior=settings.use_prior[rows], given=given and FixedValues(given.rows[rows], given.values[rows])
+            )
+            with evaluating():
+                local = layers.local_features(prior, self._data_rows[ids], encoding.aligned, encoding.groups, earlier)
+                samples.append(output_layer.draw(features[rows], local, prior, part, rng))
+        return samples[0] if len(samples) == 1 else HeadSample(*map(np.concatenate, zip(*samples, strict=True)))
+
     def _feed_values(
         self, layers: SiteLayers, states: Array, unique: "UniqueRows", events: Events, sample: HeadSample
     ) -> None:
         """Feed the drawn values into the unique `states`. Executions that drew the same value keep sharing one."""
+        if layers.groups is not None:
+            earlier = self._earlier[layers.site.shape]
+            earlier[events.ids] = with_latest(earlier[events.ids], sample.codes)
         rows, inverse = unique.split(sample.values)
         if not isinstance(unique.inverse, slice):
             states = states.take(unique.inverse[rows], axis=0)

@@ -15,6 +15,7 @@ from torch.nn.functional import pad, silu
 
 from pyprob_like.arrays import Array
 from pyprob_like.nn.embeddings import Encoding
+from pyprob_like.nn.groups import earlier_draws
 from pyprob_like.nn.heads import AutoregressiveLayer, ProposalHead
 from pyprob_like.nn.layers import NetworkLayers, SiteLayers
 from pyprob_like.traces import Observations, Site, Traces
@@ -106,15 +107,16 @@ def site_proposals(
     features = _run_lstm(network, traces, known, encoding, data_rows, _cat(embedded_priors), _cat(embedded_values))
 
     proposals = {}
+    earlier = earlier_draws(traces, {site: codes[site] for site, layers in known.items() if layers.groups})
     features_by_site = features.split([len(traces.columns[site].traces) for site in known])
     for (site, layers), site_features in zip(known.items(), features_by_site, strict=True):
         column = traces.columns[site]
         if layers.head is None or layers.output_layer is None or column.prior is None:
             continue
         if isinstance(layers.output_layer, AutoregressiveLayer):
-            aligned = encoder.aligned(observed, data_rows[column.traces], layers.size)
-            local = layers.local_features(column.prior, aligned)
-            outputs = layers.output_layer(site_features, tensor(local), column.prior, column.values, codes[site])
+            aligned, rows = partial(encoder.aligned, observed), data_rows[column.traces]
+            local = layers.local_features(column.prior, rows, aligned, encoding.groups, earlier.get(site))
+            outputs = layers.output_layer(site_features, local, column.prior, column.values, codes[site])
         else:
             outputs = layers.output_layer(site_features).view(-1, layers.head.num_outputs)
         proposals[site] = SiteProposals(layers.head, outputs, targets[site], len(site_features))

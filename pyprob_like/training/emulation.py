@@ -117,7 +117,7 @@ class _Emulator(nn.Module):
         parts = []
         for batch in np.array_split(draws, math.ceil(len(draws) / _DRAWING_BATCH)):
             settings = DrawSettings(np.zeros(len(batch), dtype=bool), 0.0, is_scored=False)
-            features, local = self._features(batch).numpy(), np.zeros((len(batch), self._size, 0))
+            features, local = self._features(batch).numpy(), torch.zeros(len(batch), self._size, 0)
             parts.append(self.output_layer.draw(features, local, self._base(len(batch)), settings, rng).values)
         return self._output_scaling.invert(np.concatenate(parts))
 

@@ -242,7 +242,7 @@ def test_focus_spends_its_runs_on_the_design_of_its_data():
     pp.focus(model, data, 100, network=network, rounds=1, seed=0)
     assert 2.5 in doses
     assert not network.covariates_beyond_training(pp.Target(model, data).observations)
-    with pytest.raises(pp.ObservationError, match="focused on other data, in which 'dose' is 2.5"):
+    with pytest.raises(pp.ObservationError, match=r"focused on other data, in which 'dose' is 2\.5"):
         network.infer(data | {"dose": 2})
 
 
@@ -282,7 +282,7 @@ def test_a_forecast_goes_on_from_the_hidden_state_and_other_times_do_not_reuse_i
     assert_normal(predict(covariates={"time": [1, 5]})["y"][:, 1], 1.5, (0.5 + 4 + 1) ** 0.5)
     with pytest.warns(pp.InferenceWarning, match="the prior of 'level' is not what it was"):
         assert_normal(predict(covariates={"time": [9]})["y"], 0, 10**0.5)
-    with pytest.raises(pp.ArgumentError, match="'times' is no covariate.*Did you mean 'time'"):
+    with pytest.raises(pp.ArgumentError, match=r"'times' is no covariate.*Did you mean 'time'"):
         predict(covariates={"times": [1]})
 
 
