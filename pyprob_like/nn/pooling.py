@@ -1,8 +1,10 @@
 """Embed a table of readings, in no order and of any length: as a whole, and group by group.
 
-Readings are pooled in two ways. Their means and covariances, with those of their covariates, are sufficient for a
-linear model and cost no learning. A learned function of each reading and its covariates catches the rest, as in Deep
-Sets (Zaheer et al., 2017). Groups are pooled in turn, which is what the draws that all groups share need to know.
+Readings are pooled in three ways. Their moments, and their regression on the covariates, are sufficient for a linear
+model and cost no learning. Smoothed onto a grid of times, they show the shape of a curve. A learned function of each
+reading and its covariates catches the rest, as in Deep Sets (Zaheer et al., 2017).
+
+Groups are pooled in turn, which is what the draws that all groups share need to know.
 """
 
 import math
@@ -26,6 +28,10 @@ _MOST_POSITIONS = 16
 _GROUP_WIDTH = 32
 #: Added to a variance, in units of that of all readings, so that its logarithm is finite.
 _LEAST_VARIANCE = 1e-4
+#: The penalty of the regression, in standardised units. It keeps the coefficients finite however few the readings.
+_RIDGE = 0.1
+#: The width of the smoothing kernel, in steps of its grid.
+_BANDWIDTH = 0.7
 
 
 class GroupFeatures(NamedTuple):
@@ -50,12 +56,17 @@ class ReadingsEmbedding(nn.Module):
         self._pairs = torch.triu_indices(*[min(num_numbers, _MOST_COVARYING)] * 2)
         learned = 0 if not readings.covariates else _GROUP_WIDTH if readings.groupings else hidden
         self.reading_mlp = _mlp(2 * num_numbers, learned) if learned else None
-        pooled_width = num_numbers + self._pairs.shape[1] + 2 * self._width + 3 + 2 * learned
+        self._num_regressors = max(0, min(num_numbers, _MOST_COVARYING) - self._width)
+        regression_width = (1 + self._num_regressors) * (self._width + 1) + self._width if self._num_regressors else 0
+        pooled_width = num_numbers + self._pairs.shape[1] + 2 * self._width + 3 + regression_width + 2 * learned
         self.group_widths = [
             pooled_width + self._width * (1 + self._num_positions(grouping)) for grouping in readings.groupings
         ]
         self.group_mlps = nn.ModuleList(_mlp(width, _GROUP_WIDTH) for width in self.group_widths)
-        self.width = pooled_width + sum(width + _GROUP_WIDTH + self._width for width in self.group_widths)
+        grid_width = len(readings.grid) * (2 * self._width + 2) if len(readings.grid) > 1 else 0
+        #: Muon learns from all inputs alike, so without this a model that has no use for the grid gets its noise.
+        self.grid_gain = nn.Parameter(torch.full((grid_width,), 0.3)) if grid_width else None
+        self.width = pooled_width + grid_width + sum(width + _GROUP_WIDTH + self._width for width in self.group_widths)
 
     def forward(self, features: Mapping[str, Tensor]) -> tuple[Tensor, list[GroupFeatures]]:
         numbers, magnitudes, present = self._rows(features)
@@ -67,6 +78,8 @@ class ReadingsEmbedding(nn.Module):
         rows = torch.cat(terms, dim=2) * present
         most = math.prod(self._specs[self.readings.name].dims[: self.readings.rank])
         summary, groups = [self._statistics(rows.sum(dim=1, keepdim=True), most)[:, 0]], []
+        if self.grid_gain is not None:
+            summary.append(self.grid_gain * self._on_grid(numbers, magnitudes, present))
         for grouping, mlp in zip(self.readings.groupings, self.group_mlps, strict=True):
             sums = self._pool(grouping, rows, features)
             counts, totals = sums[..., :1].detach(), sums[..., 1 : 1 + self._width].detach()
@@ -81,6 +94,24 @@ class ReadingsEmbedding(nn.Module):
             summary += [(torch.cat([embedded, mlp(embedded)], dim=2) * share).sum(dim=1), 0.5 * variance[:, 0].log()]
             groups.append(GroupFeatures(embedded, *self._in_own_units(sums.detach(), variance)))
         return torch.cat(summary, dim=1), groups
+
+    def _on_grid(self, numbers: Tensor, magnitudes: Tensor, present: Tensor) -> Tensor:
+        """Smooth the readings onto a fixed grid of their time or input, as in a ConvCNP (Gordon et al., 2020).
+
+        Each point gets a kernel average of the readings and of their distances from it, and their density there.
+        """
+        readings, column = self.readings, self.readings.grid_column
+        grid = numbers.new_tensor((readings.grid - readings.scaling.center[column]) / readings.scaling.scale[column])
+        inputs = numbers[..., column].contiguous()
+        below = (torch.searchsorted(grid, inputs) - 1).clamp(0, len(grid) - 2)
+        positions = below + (inputs - grid[below]) / (grid[below + 1] - grid[below]).clamp(min=1e-6)
+        distances = positions.clamp(-3, len(grid) + 2)[:, None] - torch.arange(len(grid), device=grid.device)[:, None]
+        kernel = present.mT / (1 + (distances / _BANDWIDTH).square()).square()
+        densities = kernel.sum(dim=2, keepdim=True)
+        kernel = kernel / densities.clamp(min=1e-12)
+        values = torch.cat([_compressed(numbers[..., : self._width]), magnitudes[..., : self._width]], dim=2)
+        offsets = (kernel * distances).sum(dim=2, keepdim=True)
+        return torch.cat([kernel @ values, offsets.asinh(), densities.log1p()], dim=2).flatten(1)
 
     def _in_own_units(self, sums: Tensor, between_groups: Tensor) -> tuple[Array, Array]:
         """The `means` and `spreads` of `GroupFeatures`, from the sums of groups and the variance of their means."""
@@ -105,7 +136,26 @@ class ReadingsEmbedding(nn.Module):
         spreads = pad((variances + _LEAST_VARIANCE).log() * (count > 1) / 2, (0, self._width - variances.shape[2]))
         sizes = [count.log1p() - math.log1p(usual_count), 2 / (1 + count), count.clamp(max=1) - 1]
         learned = [averages[..., fixed:], sums[..., 1 + fixed :] / usual_count]
-        return torch.cat([_compressed(means), _compressed(covariances), magnitudes, spreads, *sizes, *learned], dim=2)
+        fit = self._regression(count, means, products) if self._num_regressors else []
+        return torch.cat([_compressed(means), _compressed(covariances), magnitudes, spreads, *sizes, *fit, *learned], 2)
+
+    def _regression(self, count: Tensor, means: Tensor, products: Tensor) -> list[Tensor]:
+        """A ridge regression of the readings on their covariates: its coefficients, and the logs of its two errors.
+
+        Those are the residuals' spread, and each coefficient's standard error in units of that.
+        """
+        width, size = self._width, self._width + self._num_regressors
+        moments = means.new_ones(*means.shape[:2], size + 1, size + 1, dtype=torch.float64)
+        moments[..., self._pairs[0], self._pairs[1]] = moments[..., self._pairs[1], self._pairs[0]] = products.double()
+        moments[..., size, :size] = moments[..., :size, size] = means[..., :size]
+        sums = moments * count[..., None]
+        ridge = _RIDGE + 1e-5 * sums[..., width:, width:].diagonal(dim1=-2, dim2=-1)  # The moments were float32.
+        inverse = torch.linalg.inv(sums[..., width:, width:] + ridge.diag_embed())
+        coefficients = inverse @ sums[..., width:, :width]
+        residuals = (sums[..., :width, :width] - sums[..., :width, width:] @ coefficients).diagonal(dim1=-2, dim2=-1)
+        variances = torch.cat([residuals / count.clamp(min=1), inverse.diagonal(dim1=-2, dim2=-1)], dim=2)
+        log_errors = (variances.clamp(min=0) + _LEAST_VARIANCE).log() / 2
+        return [_compressed(coefficients.flatten(2).float()), log_errors.float()]
 
     def _rows(self, features: Mapping[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
         """The numbers of each reading and of its covariates, on a linear and a log scale, and whether it is present.

@@ -27,6 +27,7 @@ _WIDEST_READING, _WIDEST_COVARIATE = 16, 32
 #: many times that of any other element.
 _LEAST_CORRELATION, _LEAST_LEAD = 6.0, 1.5
 _MOST_CORRELATIONS = 2**24
+_GRID_POINTS = 16
 
 
 @dataclass(frozen=True)
@@ -73,12 +74,23 @@ class Readings:
     groupings: tuple[Grouping, ...]
     #: For the numbers of a reading and then those of its covariates. All readings share it, unlike an `OutputSpec`'s.
     scaling: Scaling
+    #: Quantiles of the first covariate that has one number for each reading, and which of those numbers it is.
+    grid: Array
+    grid_column: int
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any]) -> Self:
         covariates = tuple(PairedCovariate(**covariate) for covariate in tree["covariates"])
         groupings = tuple(Grouping(**grouping) for grouping in tree["groupings"])
-        return cls(tree["name"], tree["rank"], covariates, groupings, Scaling(**tree["scaling"]))
+        return cls(
+            tree["name"],
+            tree["rank"],
+            covariates,
+            groupings,
+            Scaling(**tree["scaling"]),
+            tree["grid"],
+            tree["grid_column"],
+        )
 
     @property
     def names(self) -> list[str]:
@@ -146,7 +158,13 @@ def _readings(
     )
     if rank > 1:  # A covariate's index runs along the first axis alone.
         groupings = [grouping for grouping in groupings if grouping.covariate is None]
-    return Readings(output.spec.name, rank, tuple(paired), tuple(groupings), scaling)
+    grid, column = np.zeros(0), 0
+    for (table, _), columns in zip(parts, scalings, strict=True):
+        if table is not output and len(columns.center) == 1 and not groupings:
+            grid = np.unique(np.nanquantile(table.values, (np.arange(_GRID_POINTS) + 0.5) / _GRID_POINTS))
+            break
+        column += len(columns.center)
+    return Readings(output.spec.name, rank, tuple(paired), tuple(groupings), scaling, grid, column)
 
 
 def _pair(output: _Table, covariate: _Table) -> PairedCovariate | None:
