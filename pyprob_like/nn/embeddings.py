@@ -8,7 +8,7 @@ with a residual MLP. It also slides a window over each series, so that a draw in
 import copy
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -346,6 +346,15 @@ class ObservationEncoder(nn.Module):
         ]
         candidates = [output for output in outputs if output.name not in architecture.encoders]
         return outputs, find_readings(candidates, _output_columns(traces, architecture), latents, len(traces))
+
+    def widen_bounds(self, traces: Traces) -> None:
+        """Let the bounds of each covariate take in its values in more training traces."""
+        columns = _output_columns(traces, self._architecture)
+        for index, spec in enumerate(self.outputs):
+            arrays = [column.values.ravel() for column in columns.get(spec.name, []) if column.values.dtype != object]
+            if spec.bounds is not None and arrays:
+                values = np.concatenate([spec.bounds, *arrays])
+                self.outputs[index] = replace(spec, bounds=(float(values.min()), float(values.max())))
 
     def to_tree(self) -> dict[str, Any]:
         return {"outputs": list(map(asdict, self.outputs)), "readings": list(map(asdict, self.readings))}

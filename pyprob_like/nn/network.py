@@ -126,6 +126,7 @@ class Network(NetworkLayers, Proposal):
         self.model = traces.model
         self.structure = Structure.of(traces, self.architecture.observed)
         self.add_sites(self.new_sites(traces))
+        self.encoder.widen_bounds(traces)
         count = min(len(traces), MOST_SUMMARIES)
         detector = self.record.detector
         if detector is None or count >= len(detector.simulated):

@@ -26,7 +26,9 @@ _WIDEST_READING, _WIDEST_COVARIATE = 16, 32
 #: A reading belongs to an element of a latent array if their correlation is so many standard errors from zero, and so
 #: many times that of any other element.
 _LEAST_CORRELATION, _LEAST_LEAD = 6.0, 1.5
-_MOST_CORRELATIONS = 2**24
+#: Correlations are looked at for so many groups or more, since dense layers cope with fewer, and up to so many in all.
+_FEWEST_HIDDEN_GROUPS, _MOST_CORRELATIONS = 8, 2**24
+#: Readings are smoothed onto so many values of their time or input.
 _GRID_POINTS = 16
 
 
@@ -217,7 +219,7 @@ def _by_correlation(output: _Table, site: Site, column: Column) -> Iterator[Grou
     """The index that a simulator keeps to itself, as in `means[GROUP]`, from which element each reading varies with."""
     values, size = output.values.reshape(len(output.values), -1), math.prod(site.shape)
     is_regular = np.array_equal(column.traces, np.arange(len(values))) and not np.isnan(values).any()
-    is_worth_it = len(site.shape) == 1 and 2 < size < values.shape[1] and size * values.shape[1] <= _MOST_CORRELATIONS
+    is_worth_it = len(site.shape) == 1 and _FEWEST_HIDDEN_GROUPS <= size < values.shape[1] <= _MOST_CORRELATIONS / size
     if not (is_regular and is_worth_it and isinstance(column.prior, Ordered)):
         return
     low, high = np.clip(column.prior.z_interval(column.values), -4, 4)

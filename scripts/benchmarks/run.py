@@ -8,12 +8,27 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from statistics import mean
+from statistics import mean, median
 from tempfile import TemporaryDirectory
 from typing import Any
 
 from black_boxes import black_boxes
-from harness import C2ST, DISK, ENVIRONMENT, METHODS, OURS, PROPOSALS, PYPROB, ROOT, SOAK, built, measure, show, spread
+from harness import (
+    C2ST,
+    DISK,
+    ENVIRONMENT,
+    EXPERIMENTS,
+    METHODS,
+    OURS,
+    PROPOSALS,
+    PYPROB,
+    ROOT,
+    SOAK,
+    built,
+    measure,
+    show,
+    spread,
+)
 from speed import PARTS
 
 
@@ -31,6 +46,20 @@ def memory(repeats: int) -> None:
     figures = [spread([run[index] for run in runs], ".0%") for index in (0, 1)]
     ratio = spread([far / near for near, far in runs], ".2f")
     show(["Two latents and their sum", "None between", "50 between", "Ratio"], [["ESS", *figures, ratio]])
+
+
+def experiments(repeats: int) -> None:
+    rows = []
+    for name in ("line", "loop", "theophylline", "balanced", "unbalanced"):
+        runs = [measure(EXPERIMENTS, name, seed) for seed in range(1 if name == "unbalanced" else repeats)]
+        reliable, means, evidences = (
+            [x for run in runs for x in run[key]] for key in ("reliable", "means", "evidences")
+        )
+        shares = [spread([statistic(run["ess"]) for run in runs], ".0%") for statistic in (median, min)]
+        errors = [f"{mean(score**2 for score in scores) ** 0.5:.2f}" if scores else "" for scores in (means, evidences)]
+        seconds = spread([run["seconds"] for run in runs])
+        rows.append([name, *shares, f"{sum(reliable)} of {len(reliable)}", *errors, seconds])
+    show(["Model", "Median ESS", "Least", "Reliable", "Error of means", "Of evidence", "Training, s"], rows)
 
 
 def refining(repeats: int) -> None:
@@ -193,7 +222,22 @@ def soak(repeats: int) -> None:
 
 
 def main() -> None:
-    functions = (*PARTS, quality, memory, refining, captcha, sbibm, black_boxes, smc, length, mh, disk, ranks, soak)
+    functions = (
+        *PARTS,
+        quality,
+        memory,
+        experiments,
+        refining,
+        captcha,
+        sbibm,
+        black_boxes,
+        smc,
+        length,
+        mh,
+        disk,
+        ranks,
+        soak,
+    )
     parts = {part.__name__: part for part in functions}
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")

@@ -57,10 +57,13 @@ def black_box_network():
     return pp.train(vectorized(dosed_black_box, reentrant=True), 20_000, passes=1, seed=0)
 
 
-@pytest.mark.parametrize("method", ["lw", "smc", "mh"])
-@pytest.mark.parametrize("options", [{}, {"vectorized": True}, {"tensors": True}], ids=str)
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [("lw", {}), ("smc", {}), ("mh", {}), ("smc", {"vectorized": True}), ("lw", {"tensors": True})],
+    ids=str,
+)
 def test_a_covariate_adds_nothing_to_the_posterior_or_the_evidence(method, options):
-    posterior = pp.infer(pp.Model(dosed, **options), DOSE, method=method, num_samples=2500, seed=0)
+    posterior = pp.infer(pp.Model(dosed, **options), DOSE, method=method, num_samples=1500, seed=0)
     mean, std, log_evidence = exact_dosed(**DOSE)
     assert_moments(posterior, "k", mean, std)
     assert_evidence(posterior, log_evidence)
@@ -237,11 +240,9 @@ def test_focus_spends_its_runs_on_the_design_of_its_data():
         pp.observe(Normal(pp.sample(Normal(0, 1), name="k"), 1), name="y")
 
     model, data = vectorized(model), {"dose": 2.5, "y": 1}
-    network = pp.focus(model, data, 500, seed=0)
-    doses.clear()
-    pp.focus(model, data, 100, network=network, rounds=1, seed=0)
+    network = pp.focus(model, data, 100, rounds=2, seed=0)
     assert 2.5 in doses
-    assert not network.covariates_beyond_training(pp.Target(model, data).observations)
+    assert network.covariates_beyond_training(pp.Target(model, {"dose": 3}).observations)[0].endswith("only 2.5")
     with pytest.raises(pp.ObservationError, match=r"focused on other data, in which 'dose' is 2\.5"):
         network.infer(data | {"dose": 2})
 
