@@ -207,11 +207,12 @@ def test_training_on_few_simulations_is_training_on_stored_ones():
         runs.append(a := pp.sample(Uniform(0, 10), name="a"))
         pp.observe(Exact(a + pp.sample(Normal(0, 0.2), name="noise", control=False)), name="y")
 
-    network = pp.train(repeatable_box, 100, seed=0)
+    options = {"seed": 0, "architecture": pp.Architecture(hidden=8, summary=8), "optimizer": pp.Optimizer(80, 0.1, 1)}
+    network = pp.train(repeatable_box, 100, **options)
     assert len(runs) <= 150
     assert network.finished
     assert network.history[-1]["traces"] > 600
-    assert network.history == pp.train(pp.simulate(repeatable_box, 100, seed=0), seed=0).history
+    assert network.history == pp.train(pp.simulate(repeatable_box, 100, seed=0), **options).history
 
 
 def test_passes_says_how_often_a_simulator_s_traces_are_used(tmp_path):

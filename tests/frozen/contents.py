@@ -15,6 +15,8 @@ def contents(saved):
         log_probs = saved.log_prob({"theta": [[0.5, 1], [0, 0]]}, saved.focused_on)
         checks = {name: asdict(check) for name, check in saved.checks.items()}
         return plain({"log_probs": log_probs, "focused_on": saved.focused_on, "checks": checks, "runs": saved.runs})
+    if isinstance(saved, pp.Network) and "arm" in saved.observed:
+        return plain({"log_probs": saved.log_prob(simulator.EXPERIMENT_DRAWS, simulator.EXPERIMENT) / 33})
     if isinstance(saved, pp.Network):
         traces = pp.load(FOLDER / "files/traces-1.h5")
         report = saved.refinement and asdict(saved.refinement)
@@ -27,6 +29,7 @@ def contents(saved):
     }
     if isinstance(saved, pp.Posterior):
         found |= {"log_weights": saved.log_weights, "observations": saved.observations}
+        found |= {"covariates": saved.covariates}
         found |= {"diagnostics": asdict(saved.diagnostics)}
     return plain(found)
 

@@ -46,6 +46,9 @@ def files():
         "posterior",
         pp.load(FOLDER / "files/focused-3.h5").infer({"y": [0.5, 1]}, num_samples=6, seed=0).save,
     )
+    saved("designs", "traces", pp.simulate(simulator.experiment, 3, seed=0).save)
+    saved("grouped", "network", lambda path: pp.train(simulator.experiment, 640, seed=0, architecture=SMALL).save(path))
+    saved("given", "posterior", pp.infer(simulator.experiment, simulator.EXPERIMENT, num_samples=2, seed=0).save)
     gap = data | {"series": [None, *data["series"][1:]]}
     saved("posterior", "posterior", pp.infer(model, gap, network=network, num_samples=6, seed=0).save)
     saved("chains", "posterior", pp.infer(model, data, method="mh", num_samples=16, budget=300, seed=0).save)

@@ -47,6 +47,19 @@ def served():
     return {"x": x}
 
 
+#: Data for `experiment`, and a value for each of its draws.
+EXPERIMENT = {"arm": "b", "x": [0.5, -1, 2], "y": [1, 0, 2], "z": (np.arange(66).reshape(33, 2) / 30).tolist()}
+EXPERIMENT_DRAWS = {"slope": [0.5], "effect": [np.linspace(-1, 1, 33)]}
+
+
+def experiment():
+    """Covariates of each kind, and more groups than are proposed in turn."""
+    arm, x = pp.covariate(["a", "b"], "arm"), pp.covariate(lambda rng: rng.normal(size=rng.integers(2, 5)), "x")
+    slope, effect = pp.sample(d.Normal(0, 1), name="slope"), pp.sample(d.Normal(np.zeros(33), 1), name="effect")
+    pp.observe(d.Normal(slope * x + (arm == "b"), 1), name="y")
+    pp.observe(d.Normal(effect[:, None], np.ones(2)), name="z")
+
+
 def black_box():
     theta = pp.sample(d.Normal([0, 0], 1), name="theta")
     pp.observe(d.Exact(theta + pp.sample(d.Normal([0, 0], 0.3), name="noise", control=False)), name="y")
