@@ -75,7 +75,7 @@ class Journal:
         for (events, values), rows, positions in self.lineage(np.arange(self._size)) if self._forked else unforked:
             if values is not None and keep(events.site):
                 prior = events.prior if events.site.kind in priors else None
-                column = Column(events.ids, events.steps, events.counts, values, prior)
+                column = Column(events.ids, events.steps, events.counts, values, prior, events.labels)
                 column = column if rows is None or positions is None else column.take(rows, positions)
                 is_covariate = events.site.kind == COVARIATE
                 for site, part in by_shape(events.site, column) if is_covariate else [(events.site, column)]:

@@ -14,7 +14,7 @@ from scipy import special
 
 from pyprob_like.arrays import Array
 from pyprob_like.text import listed
-from pyprob_like.traces.traces import element_label
+from pyprob_like.traces.labels import Subscripts, element_label
 
 #: The chance that the ranks of a right posterior are flagged.
 FALSE_ALARMS = 0.01
@@ -102,7 +102,9 @@ def coverage_of(ranks: Array) -> dict[float, float]:
     return {level: float(np.mean(distances <= level / 2)) for level in LEVELS}
 
 
-def predictive_check(predictions: Mapping[str, Array], data: Mapping[str, Array]) -> Check:
+def predictive_check(
+    predictions: Mapping[str, Array], data: Mapping[str, Array], subscripts: Mapping[str, Subscripts] | None = None
+) -> Check:
     """Rank each datum among its posterior predictions, which have a row each, and flag any that is far beyond them all.
 
     Among many data a few are sure to rank first or last. So a datum must also lie further beyond the last prediction
@@ -122,7 +124,7 @@ def predictive_check(predictions: Mapping[str, Array], data: Mapping[str, Array]
             padded[corner] = values[corner]
         for index, datum, column in zip(np.ndindex(shape), padded.ravel(), table.T, strict=True):
             if np.isfinite(datum) and len(column := column[np.isfinite(column)]) >= _FEWEST_PREDICTIONS:
-                label = element_label(name, index)
+                label = element_label(name, index, (subscripts or {}).get(name, ()))
                 ranks[label] = float(np.mean(column < datum) + np.mean(column == datum) / 2)
                 low, middle, high = np.quantile(column, [0, 0.5, 1])
                 least_margin = 1.0 if (column == column.round()).all() else 1e-9 * abs(middle)

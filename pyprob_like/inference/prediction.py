@@ -27,15 +27,15 @@ _CHECKED_TRACES = 16
 def posterior_predictive(
     target: Target, traces: Traces, seed: np.random.SeedSequence, exact: bool, keeps_given_draws: bool
 ) -> Traces:
-    """The traces with a new draw of every output. If they are `exact`, all that they drew must be in them.
+    """The traces with a new draw of every output. If they are `exact`, all that they drew should be in them.
 
     A `sample` that was given data counts as an output, unless this `keeps_given_draws`.
     """
-    predict = partial(_predict, target, exact=exact, keeps_given_draws=keeps_given_draws)
+    predict = partial(_predict, target, keeps_given_draws=keeps_given_draws)
     return _in_batches(predict, target, traces, seed, exact)
 
 
-def new_design(old: Mapping[str, Any], changes: Mapping[str, Any]) -> Observations:
+def new_design(old: Observations, changes: Mapping[str, Any]) -> Observations:
     """A posterior's covariates, with the user's new values for some."""
     if not isinstance(changes, Mapping):
         raise ArgumentError(f"covariates maps names to values, as in {{'dose': 2}}, and is {changes!r:.60}.")
@@ -62,7 +62,7 @@ def predictive_under(
     outputs = () if fixed_priors is None else fixed_priors.outputs.values()
     has_given_draws = any(site.kind == SAMPLE for output in outputs for site in output.sites)
 
-    def predict(recorded: Traces, rng: np.random.Generator) -> Traces:
+    def predict(recorded: Traces, rng: np.random.Generator, exact: bool) -> Traces:
         if fixed_priors is None or has_given_draws:
             known = _replayed(target.for_supervised_work().unscored(), recorded, rng, exact)
         else:
@@ -101,7 +101,7 @@ def _answer_with_known_draws(known: Constraints, redrawn: dict[str, None], batch
 
 def _require_design_used(design: Observations, predicted: Traces) -> None:
     """Raise unless some of the finished traces read each covariate just as often as the design has values for it."""
-    for name, observed in design.items():
+    for name, observed in design.aligned(predicted.labels, design).items():
         sites = [site for site in predicted.columns if site.kind == COVARIATE and site.label == name]
         if sites and observed is not None and predicted.finished.any():
             times_read = np.bincount(np.concatenate([predicted.columns[site].traces for site in sites]))
@@ -113,30 +113,37 @@ def _require_design_used(design: Observations, predicted: Traces) -> None:
 
 
 def _in_batches(
-    predict: Callable[[Traces, np.random.Generator], Traces],
+    predict: Callable[[Traces, np.random.Generator, bool], Traces],
     target: Target,
     traces: Traces,
     seed: np.random.SeedSequence,
     exact: bool,
 ) -> Traces:
-    def work(runner: Runner) -> Traces:
-        if exact and (where := hidden_randomness(target, traces.take(np.arange(min(_CHECKED_TRACES, len(traces)))))):
-            raise InferenceError(
-                f"Predictions need all that the simulator drew, and it has randomness that bypasses sample, {where}."
-            )
+    """Call `predict(traces, rng, exact)` for each batch. A simulator with hidden randomness cannot be run exactly."""
+
+    def work(runner: Runner) -> tuple[Traces, str]:
+        where = hidden_randomness(target, traces.take(np.arange(min(_CHECKED_TRACES, len(traces))))) if exact else ""
+        is_exact = exact and not where
         if len(traces) > _CHECKED_TRACES:
-            runner.try_out(lambda model, size, rng: predict(traces.take(np.arange(size)), rng))
+            runner.try_out(lambda model, size, rng: predict(traces.take(np.arange(size)), rng, is_exact))
         parts = traces.split(runner.batch_size(len(traces)))
-        jobs = [(lambda model, size, rng, part=part: predict(part, rng), len(part)) for part in parts]
+        jobs = [(lambda model, size, rng, part=part: predict(part, rng, is_exact), len(part)) for part in parts]
         predicted: list[Traces] = []
         expected_seconds = partial(runner.expected_seconds, len(traces))
         with progress_bar("Predicting", len(traces), WHEN_SLOW, expected_seconds) as update:
             for part in runner.run_each(jobs, child_seed(seed, 1)):
                 predicted.append(part)
                 update(sum(map(len, predicted)), "")
-        return Traces.concatenate(predicted)
+        return Traces.concatenate(predicted), where
 
-    return supervise(target.model, 1, work)
+    predictions, where = supervise(target.model, 1, work)
+    if where:
+        warn(
+            f"The simulator has randomness that bypasses sample, {where}. So these predictions are fresh runs from "
+            "the weighted draws: they keep what the data say of those draws, and not of that noise. To keep that too, "
+            "seed its generator with pp.seed()."
+        )
+    return predictions
 
 
 def hidden_randomness(target: Target, traces: Traces) -> str:
@@ -173,7 +180,8 @@ def _predict(
             missing = np.full(len(values), site.label in unscored.statistics.report.imputed)
             if (observed := observations.get(site.label)) is not None:
                 (iterations,) = count_earlier(outputs[site.label], [column])
-                missing = in_every_element(np.isnan(observed.table(site.shape).select(iterations)[0]))
+                data = observed.aligned(column.labels).table(site.shape).select(iterations)[0]
+                missing = in_every_element(np.isnan(data))
             values = FixedValues(missing, values).over(column.prior.draw(rng))
         columns[site] = replace(column, values=values, prior=None)
     return Traces(columns, replayed.endings, replayed.returned, replayed.model)

@@ -296,8 +296,9 @@ class Query:
             if self.meter.has_run_out
             else self.method.advice,
         )
+        data = self.target.observations
         return Posterior(
-            traces, diagnostics, self.target.observations.plain(), self.target.model, statistics.report.covariates
+            traces, diagnostics, data.plain(), self.target.model, statistics.report.covariates, data.labels
         )
 
 

@@ -15,6 +15,7 @@ from pyprob_like.errors import InferenceError, ObservationError, SimulatorError,
 from pyprob_like.execution import warn_of_failures
 from pyprob_like.text import listed, suggest
 from pyprob_like.traces import Observations, Site
+from pyprob_like.traces.labels import Labels, merge_labels_by_name
 from pyprob_like.traces.structure import ConstantParameters, merge_constants
 
 _SUPPORT_ADVICE = (
@@ -61,6 +62,8 @@ class ObservationReport:
     """What the executions of a run emitted, set against the observations."""
 
     outputs: dict[str, EmittedValues] = field(default_factory=dict)
+    #: The simulator's labels for its covariates; and if the data have labels, for those outputs and for its draws.
+    labels: dict[str, Labels] = field(default_factory=dict)
     #: The names of latent draws, which can be given data too.
     latents: set[str] = field(default_factory=set)
     #: The names of covariates, which are among the `outputs` too.
@@ -97,6 +100,7 @@ class ObservationReport:
             merged = self.outputs.setdefault(name, EmittedValues())
             merged.shapes |= emitted.shapes
             merged.counts |= emitted.counts
+        merge_labels_by_name(self.labels, other.labels.items())
         self.latents |= other.latents
         self.covariates |= other.covariates
         self.unmatched |= other.unmatched
@@ -125,6 +129,8 @@ class ObservationReport:
             return
         for name, observed in observations.items():
             if observed is not None and not self.matching[name]:
+                if not any(axis.varies for axis in self.labels.get(name, ())):
+                    observed.aligned(self.labels.get(name), whole=True).require_aligned()
                 raise ObservationError(
                     f"The observation {name!r} has {observed}, but the simulator emits {self.outputs[name]} under "
                     f"that name. The number and shape of the values must agree exactly; mark a gap with None. "

@@ -32,6 +32,7 @@ from pyprob_like.storage import PathLike
 from pyprob_like.text import listed, suggest
 from pyprob_like.traces import LOOP, SAMPLE, Observations, Site, Traces
 from pyprob_like.traces.comparison import first_difference
+from pyprob_like.traces.labels import Labels
 from pyprob_like.traces.observations import as_masked
 
 T = TypeVar("T")
@@ -82,6 +83,8 @@ class Target:
         self.audits_sparsely = False
         #: Addresses, as counts by prefix, after which executions are stopped as if they had finished.
         self.stops: Mapping[str, int] = {}
+        #: The simulator's labels by name, if a run has shown them. They serve for a network that has recorded none.
+        self.labels: Mapping[str, Labels] = {}
         self._id = uuid.uuid4().int
         self._is_supervised = False
         self._inline: InlineMode = "ignored"
@@ -335,7 +338,7 @@ class Target:
     def without(self, names: Collection[str]) -> Self:
         """A view of this target that has no data under these names."""
         target = copy.copy(self)
-        target.observations = Observations({k: data for k, data in self.observations.plain().items() if k not in names})
+        target.observations = Observations({k: data for k, data in self.observations.items() if k not in names})
         target._with_written_data = None
         return target
 
@@ -378,11 +381,13 @@ class Target:
         return proposal
 
     def data_shown_to(self, proposal: Proposal) -> Observations:
-        """The observations, and the data that are written into the simulator if this proposal may read them."""
+        """The observations, and the data that are written into the simulator if this proposal may read them.
+
+        Labelled data are in the order that the proposal has learned, if that is known. Weights allow for any other.
+        """
         reads_others = any(name not in self.observations for name in proposal.names_read)
-        return (
-            self.all_data() if proposal.is_user_written or reads_others or self._inline == "used" else self.observations
-        )
+        shows_all = proposal.is_user_written or reads_others or self._inline == "used"
+        return proposal.aligned(self.all_data() if shows_all else self.observations, self.labels)
 
     def names_read_by(self, proposal: Proposal) -> Collection[str]:
         """The names of the data on which a proposal's draws can depend."""
@@ -392,6 +397,7 @@ class Target:
         """The observations, and under their other names the values that one execution passes to `observe`.
 
         Only proposals and plots see these, so the posterior is right even if other executions pass other values.
+        Labelled data are in the order that this execution has.
         """
         if self._with_written_data is None:
             unscored, rng = self.for_supervised_work().unscored(), np.random.default_rng(0)
@@ -402,7 +408,7 @@ class Target:
                 written |= self._written_in(trace)
                 if trace.finished.all():
                     break
-            self._with_written_data = Observations(written | self.observations.plain())
+            self._with_written_data = Observations({**written, **self.observations}).aligned(trace.labels)
         return self._with_written_data
 
     # The one place where a batch gets its handler and its audit.

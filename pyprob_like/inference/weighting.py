@@ -19,6 +19,7 @@ from pyprob_like.inference.proposals import ProposalState, RejectionLoops, Rewin
 from pyprob_like.inference.run_statistics import EmittedValues, ImpossibleValue, ObservationReport, RunStatistics
 from pyprob_like.inference.weighted_traces import Keep, WeightedTraces
 from pyprob_like.traces import COVARIATE, FACTOR, LOOP, OBSERVE, SAMPLE, TAG, TRY, Ending, Observations, Site, Traces
+from pyprob_like.traces.labels import merge_labels_by_name
 from pyprob_like.traces.observations import UNDEFINED, require_censored, require_defined, undefined_to_nan
 from pyprob_like.traces.structure import ConstantParameters, merge_constants
 from pyprob_like.traces.tries import without_undone_tries
@@ -138,6 +139,9 @@ class WeightingHandler:
         """
         batch = self.batch
         traces = batch.traces(self._posterior_needs) if keep == "values" else batch.traces(priors=(SAMPLE, OBSERVE))
+        if self.conditioner.observations.labels:
+            draws = ((site.label, column.labels) for site, column in traces.columns.items() if site.kind == SAMPLE)
+            merge_labels_by_name(self.statistics.report.labels, draws)
         stopped = self._stopped & ~self.conditioner.mismatched
         self.log_likelihood[~(self.conditioner.finish(traces.finished) | stopped)] = -np.inf
         if self._stopped.any():
@@ -239,6 +243,8 @@ class Conditioner:
         #: Which executions have emitted a value that the data have no place for.
         self.mismatched = np.zeros(size, dtype=bool)
         self._covariates = GivenCovariates(observations, size)
+        #: How many items the data of each name have. Aligning them with a simulator's axes may change that.
+        self._lengths = {name: len(observed) for name, observed in observations.items() if observed is not None}
 
     def is_observed(self, site: Site) -> bool:
         """Whether the events at this site are the conditioner's to answer."""
@@ -305,13 +311,13 @@ class Conditioner:
         name, ids = events.site.label, events.ids
         iterations = self._iterations.advance(name, ids)
         values, num_given = self._covariates(events, iterations)
-        observed = self.observations[name]
-        assert observed is not None
+        self._lengths[name] = self._covariates.lengths[name]
+        merge_labels_by_name(self._report.labels, [(name, events.labels)])
         if events.prior is not None and len(self.observations.members) == 1 and not self._report.imputed:
             _require_one_source(events, iterations)
         self._report.covariates.add(name)
         self._report.outputs.setdefault(name, EmittedValues()).shapes.add(np.shape(values[0]))
-        self._used[name][ids] += len(observed) // num_given
+        self._used[name][ids] += self._lengths[name] // num_given
         self._mismatches[name][ids] += iterations >= num_given
         self.mismatched[ids] |= iterations >= num_given
         return values
@@ -319,9 +325,8 @@ class Conditioner:
     def matches(self) -> Array:
         """Which executions have so far emitted exactly the number and shapes of the observed values."""
         matches = ~self.mismatched
-        for name, observed in self.observations.items():
-            if observed is not None:
-                matches &= self._used[name] == len(observed)
+        for name, length in self._lengths.items():
+            matches &= self._used[name] == length
         return matches
 
     def fork(self, parents: Array, children: Array) -> None:
@@ -334,12 +339,14 @@ class Conditioner:
         """Complete the report. Returns which of the `finished` executions match the data in number and shape."""
         report, matches_all = self._report, finished.copy()
         matches_by_name = {}
-        for name, observed in self.observations.items():
-            if observed is not None:
-                matches = (self._used[name] == len(observed)) & (self._mismatches[name] == 0) & finished
-                report.matching[name] = int(matches.sum())
-                matches_all &= matches
-                matches_by_name[name] = matches
+        if self.observations.labels:
+            aligned = self.observations.aligned(report.labels, report.covariates)
+            aligned.require_one_order(report.labels, report.covariates, report.outputs)
+        for name, length in self._lengths.items():
+            matches = (self._used[name] == length) & (self._mismatches[name] == 0) & finished
+            report.matching[name] = int(matches.sum())
+            matches_all &= matches
+            matches_by_name[name] = matches
         if (unmatched := finished & ~matches_all).any():
             names = np.array(list(matches_by_name))
             patterns = np.unique(np.array(list(matches_by_name.values())).T[unmatched], axis=0)
@@ -357,8 +364,9 @@ class Conditioner:
             report.outputs[name] = EmittedValues()
         report.outputs[name].shapes.add(site.shape)
         iterations = self._iterations.advance(name, ids)
-        if (observed := self.observations.get(name)) is not None:
-            data, fits, used = self.observations.select(name, site.shape, iterations, ids)
+        observations = self._aligned(events, iterations) if name in self.observations.labels else self.observations
+        if (observed := observations.get(name)) is not None:
+            data, fits, used = observations.select(name, site.shape, iterations, ids)
             if observed.signs is not None:
                 require_censored(name, events.dist, data, observed.signs.table(site.shape).select(iterations)[0])
             self._used[name][ids] += used
@@ -372,6 +380,17 @@ class Conditioner:
                 return events.values, iterations
             report.without_data.add(name)
         return np.full((len(events), *site.shape), np.nan), iterations
+
+    def _aligned(self, events: Events, iterations: Array) -> Observations:
+        """The observations, with those for these events in the order of their labels. Raises if that is in doubt."""
+        name = events.site.label
+        merge_labels_by_name(self._report.labels, [(name, events.labels)])
+        aligned = self.observations.aligned({name: events.labels})
+        for member in aligned.members:
+            if (observed := member[name]) is not None:
+                observed.require_aligned(iterations)
+                self._lengths[name] = len(observed)
+        return aligned
 
     def _sum_terms(self, events: Events, data: Array, log_probs: Array, iterations: Array) -> Array:
         """Sum each event's `log_probs`, which have a term for each element or vector, and report impossible data."""

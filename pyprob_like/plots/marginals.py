@@ -3,6 +3,7 @@
 from collections.abc import Container, Mapping
 from functools import partial
 from itertools import combinations
+from types import MappingProxyType
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,6 +20,7 @@ from pyprob_like.plots.sheet import (
     PanelGrid,
     bands,
     label,
+    label_series,
     left_out,
     legend,
     present,
@@ -26,7 +28,7 @@ from pyprob_like.plots.sheet import (
     remark,
 )
 from pyprob_like.text import listed
-from pyprob_like.traces.traces import element_label
+from pyprob_like.traces.labels import Subscripts, element_label
 
 #: A name with more elements is drawn as bands along its index, unless they are in different units.
 _FEW_ELEMENTS = 6
@@ -36,12 +38,14 @@ _MOST_MARGINALS, _MOST_PAIRED, _MOST_SERIES = 12, 4, 4
 _MOST_IN_CORNER = 10
 #: The number of bins in a histogram follows the effective sample size, within these limits.
 _FEWEST_BINS, _MOST_BINS = 10, 36
+#: The `subscripts` of draws that have no labels.
+UNLABELLED: Mapping[str, Subscripts] = MappingProxyType({})
 
 
-def scalars(draws: Mapping[str, Array]) -> dict[str, Array]:
+def scalars(draws: Mapping[str, Array], subscripts: Mapping[str, Subscripts] = UNLABELLED) -> dict[str, Array]:
     """Split each name that has few elements into single numbers, with labels such as "x[0]" and shape (n,)."""
     return {
-        element_label(name, index): values[:, *index]
+        element_label(name, index, subscripts.get(name, ())): values[:, *index]
         for name, values in draws.items()
         if values[0].size <= _FEW_ELEMENTS
         for index in np.ndindex(values.shape[1:])
@@ -55,18 +59,19 @@ def marginals(
     prior: Mapping[str, Array],
     repeated: Container[str],
     warning: str,
+    subscripts: Mapping[str, Subscripts] = UNLABELLED,
 ) -> PanelGrid:
     """Plot weighted posterior `draws`, over equally weighted draws from the `prior` for the names that it has."""
     elements: dict[str, Array] = {}
-    series, priors = {}, scalars(prior)
+    series, priors = {}, scalars(prior, subscripts)
     for name, values in draws.items():
         if values[0].size <= _FEW_ELEMENTS:
-            elements |= scalars({name: values})
+            elements |= scalars({name: values}, subscripts)
             continue
-        for part in split_by_scale(name, values, weights, name in repeated):
+        for part in split_by_scale(name, values, weights, name in repeated, subscripts.get(name, ())):
             part_values = values[:, *part.where]
             if part_values[0].size > 1:
-                series[part.label] = part_values
+                series[part.label] = part_values, part.ticks
                 continue
             elements[part.label] = part_values.ravel()
             if name in prior and prior[name].shape[1:] == values.shape[1:]:
@@ -78,13 +83,18 @@ def marginals(
     ]
     varied = [name for name in plottable[:_MOST_MARGINALS] if np.ptp(present(elements[name], weights)[0])]
     panels += [partial(_pair, pair, elements, weights, ess) for pair in combinations(varied[:_MOST_PAIRED], 2)]
-    panels += [partial(_series, name, series[name], weights) for name in list(series)[:_MOST_SERIES]]
+    panels += [partial(_series, name, *series[name], weights) for name in list(series)[:_MOST_SERIES]]
     notes = [CONTOURS_NOTE] * (len(varied) > 1) + left_out(plottable[_MOST_MARGINALS:] + list(series)[_MOST_SERIES:])
     return PanelGrid(panels, warning, notes=notes)
 
 
 def corner(
-    draws: Mapping[str, Array], weights: Array, ess: float, truths: Mapping[str, float], warning: str
+    draws: Mapping[str, Array],
+    weights: Array,
+    ess: float,
+    truths: Mapping[str, float],
+    warning: str,
+    subscripts: Mapping[str, Subscripts] = UNLABELLED,
 ) -> PanelGrid:
     """Plot a lower triangle of pairs, with the marginals on its diagonal. `truths` has values to mark, by element.
 
@@ -95,7 +105,7 @@ def corner(
     no_room = []
     for name in sorted(draws, key=lambda name: draws[name][0].size > _MOST_IN_CORNER):
         for index in np.ndindex(draws[name].shape[1:]):
-            element, values = element_label(name, index), draws[name][:, *index]
+            element, values = element_label(name, index, subscripts.get(name, ())), draws[name][:, *index]
             if len(varied) == _MOST_IN_CORNER:
                 no_room.append(element)
             elif len(numbers := present(values, weights)[0]):
@@ -205,7 +215,7 @@ def _pair(names: tuple[str, str], draws: Mapping[str, Array], weights: Array, es
     label(axes, *names)
 
 
-def _series(name: str, draws: Array, weights: Array, axes: Axes) -> None:
+def _series(name: str, draws: Array, ticks: tuple[str, ...] | None, weights: Array, axes: Axes) -> None:
     """Draw bands along the flattened elements of one name."""
     bands(axes, draws.reshape(len(draws), -1), weights)
-    label(axes, "index", name)
+    label_series(axes, name, ticks)

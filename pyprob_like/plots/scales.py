@@ -10,6 +10,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.plots.sheet import quantiles
+from pyprob_like.traces.labels import Subscripts, element_label
 
 #: An axis with more elements is always a series.
 MOST_SPLIT = 36
@@ -28,9 +29,11 @@ class Part(NamedTuple):
     label: str
     #: The index of those elements in one value of the array.
     where: tuple[int | slice, ...]
+    #: The label of each of those elements, if they lie along one axis and that has labels.
+    ticks: tuple[str, ...] | None = None
 
 
-def split_by_scale(name: str, draws: Array, weights: Array, repeated: bool) -> list[Part]:
+def split_by_scale(name: str, draws: Array, weights: Array, repeated: bool, subscripts: Subscripts = ()) -> list[Part]:
     """Split draws of shape (n, ...) along each axis whose elements look to be in different units.
 
     If the name is `repeated`, its first axis counts the times that a statement was reached, and so is a series.
@@ -40,11 +43,12 @@ def split_by_scale(name: str, draws: Array, weights: Array, repeated: bool) -> l
         not (repeated and axis == 0) and 1 < length <= MOST_SPLIT and _has_mixed_units(draws, weights, axis + 1)
         for axis, length in enumerate(shape)
     ]
-    parts = []
+    by_axis = ((None,) * len(shape) + subscripts)[len(subscripts) :]
+    along = [axis for axis, length in enumerate(shape) if length > 1 and not split[axis]]
+    parts, ticks = [], by_axis[along[0]] if len(along) == 1 else None
     for index in np.ndindex(*np.where(split, shape, 1).astype(int)):
         where = tuple(place if is_split else slice(None) for place, is_split in zip(index, split, strict=True))
-        subscript = ", ".join(":" if isinstance(place, slice) else str(place) for place in where)
-        parts.append(Part(f"{name}[{subscript}]" if any(split) else name, where))
+        parts.append(Part(element_label(name, where, subscripts) if any(split) else name, where, ticks))
     return parts
 
 

@@ -23,6 +23,8 @@ TRUTH, _NOTE = "#d95f02", "#555555"
 _LONGEST_LABEL = 40
 #: A longer series is thinned to this many indices.
 _MOST_INDICES = 1000
+#: At most so many elements of a series have their labels under it, each cut to so many characters.
+_MOST_TICKS, _LONGEST_TICK = 12, 20
 
 #: A function that draws one plot into the axes that it is given.
 Panel = Callable[[Axes], None]
@@ -100,9 +102,21 @@ class PanelGrid:
 def label(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
     """Set a panel's axis labels and title. Long ones are cut short, and a name is never read as a formula."""
     for write, text in ((axes.set_xlabel, x), (axes.set_ylabel, y), (axes.set_title, title)):
-        text = printable(text)
-        short = text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 1]}…"
-        write(short, parse_math=False, usetex=False, fontsize=9)
+        write(_shortened(text, _LONGEST_LABEL), parse_math=False, usetex=False, fontsize=9)
+
+
+def label_series(axes: Axes, name: str, ticks: Sequence[str] | None) -> None:
+    """Label a panel that runs along the elements of an array: with their labels if they have any, and else by index."""
+    label(axes, "" if ticks else "index", name)
+    if ticks:
+        places = range(0, len(ticks), math.ceil(len(ticks) / _MOST_TICKS))
+        texts = [_shortened(ticks[place], _LONGEST_TICK) for place in places]
+        axes.set_xticks(places, texts, rotation=45, ha="right", rotation_mode="anchor", parse_math=False, usetex=False)
+
+
+def _shortened(text: str, longest: int) -> str:
+    text = printable(text)
+    return text if len(text) <= longest else f"{text[: longest - 1]}…"
 
 
 def legend(axes: Axes) -> None:
@@ -140,16 +154,21 @@ def quantiles(values: Array, weights: Array, levels: Sequence[float]) -> Array:
     return np.quantile(values, levels, weights=weights, method="inverted_cdf")
 
 
-def bands(axes: Axes, draws: Array, weights: Array) -> None:
-    """Draw the median and the central 50% and 90% intervals along a series, from draws of shape (n, elements)."""
-    indices = np.arange(0, draws.shape[1], math.ceil(draws.shape[1] / _MOST_INDICES))
+def bands(axes: Axes, draws: Array, weights: Array, x: Array | None = None) -> None:
+    """Draw the median and the central 50% and 90% intervals along a series, from draws of shape (n, elements).
+
+    Each element lies at its `x`, which may be in any order, and by default at its index.
+    """
+    if x is None:
+        axes.xaxis.set_major_locator(MaxNLocator(8, integer=True))
+        x = np.arange(draws.shape[1])
+    indices = np.argsort(x, kind="stable")[:: math.ceil(draws.shape[1] / _MOST_INDICES)]
     table = np.array([quantiles(draws[:, index], weights, [0.05, 0.25, 0.5, 0.75, 0.95]) for index in indices]).T
     # A band needs two points, and the neighbours of this one may be undefined.
     has_values = np.pad(np.isfinite(table[2]), 1)
     alone = has_values[1:-1] & ~has_values[:-2] & ~has_values[2:]
     for low, high, alpha, name in ((0, 4, 0.18, "90%"), (1, 3, 0.35, "50%")):
-        axes.fill_between(indices, table[low], table[high], color=MAIN, alpha=alpha, lw=0, label=name)
+        axes.fill_between(x[indices], table[low], table[high], color=MAIN, alpha=alpha, lw=0, label=name)
         if alone.any():
-            axes.vlines(indices[alone], table[low, alone], table[high, alone], color=MAIN, alpha=alpha, lw=8)
-    axes.plot(indices, table[2], color=MAIN, lw=1.2)
-    axes.xaxis.set_major_locator(MaxNLocator(8, integer=True))
+            axes.vlines(x[indices[alone]], table[low, alone], table[high, alone], color=MAIN, alpha=alpha, lw=8)
+    axes.plot(x[indices], table[2], color=MAIN, lw=1.2)

@@ -13,7 +13,7 @@ def _network_from_1(network: Tree) -> None:
 def _network_from_2(network: Tree) -> None:
     network.update(deep=False, fingerprint=None, held_out=None, focus=None, readings=[])
     if structure := network["structure"]:
-        structure["constants"] = []
+        structure.update(constants=[], labels={})
 
 
 def _checkpoint_from_1(checkpoint: Tree) -> None:
@@ -41,11 +41,18 @@ def _posterior_from_1(posterior: Tree) -> None:
 
 def _posterior_from_2(posterior: Tree) -> None:
     posterior["diagnostics"]["checks"] = ()
-    posterior["covariates"] = []
+    posterior.update(covariates=[], data_labels={})
+    _add_labels(posterior["traces"])
 
 
 def _traces_from_1(traces: Tree) -> None:
     traces["fingerprint"] = None
+    _add_labels(traces)
+
+
+def _add_labels(traces: Tree) -> None:
+    for column in traces["columns"]:
+        column["labels"] = None
 
 
 #: For each kind, the changes that lead from version 1 to 2, from 2 to 3, and so on.

@@ -13,6 +13,7 @@ import numpy as np
 from pyprob_like.arrays import Array, join_values
 from pyprob_like.distributions import Distribution
 from pyprob_like.errors import FileFormatError
+from pyprob_like.traces.labels import Labels, labels_from_tree, merged_labels
 from pyprob_like.traces.sites import Site
 
 
@@ -30,6 +31,8 @@ class Column:
     values: Array
     #: The batch of priors. Only training needs it, so only simulated draws keep it.
     prior: Distribution | None = None
+    #: What the labels of the values have in common, if they have any.
+    labels: Labels | None = None
 
     def stands_alone(self) -> bool:
         """Whether no other site shares the prefix, so that `counts` run 0, 1, 2, ... in every trace."""
@@ -39,7 +42,8 @@ class Column:
     def take(self, rows: Array | slice, traces: Array) -> "Column":
         """Return some rows, renumbered as events of the traces `traces`."""
         prior = None if self.prior is None else self.prior.take(rows)
-        return Column(traces.astype(np.int32), self.steps[rows], self.counts[rows], self.values[rows], prior)
+        steps, counts, values = self.steps[rows], self.counts[rows], self.values[rows]
+        return Column(traces.astype(np.int32), steps, counts, values, prior, self.labels)
 
     @classmethod
     def concatenate(cls, parts: Sequence["Column"], offsets: Sequence[int]) -> Self:
@@ -51,6 +55,7 @@ class Column:
             np.concatenate([part.counts for part in parts]),
             join_values([part.values for part in parts]),
             type(priors[0]).concatenate(priors) if len(priors) == len(parts) else None,
+            merged_labels(part.labels for part in parts),
         )
 
     def to_tree(self) -> dict[str, Any]:
@@ -62,6 +67,7 @@ class Column:
             "counts": self.counts,
             "values": self.values,
             "prior": prior,
+            "labels": self.labels,
         }
 
     @classmethod
@@ -72,7 +78,9 @@ class Column:
             if site.family not in Distribution.families:
                 raise FileFormatError(f"The file has draws from {site.family!r}. Import that class, then load it.")
             prior = Distribution.families[site.family].of(site.parameters, tree["prior"])
-        return cls(tree["traces"], tree["steps"], tree["counts"], tree["values"], prior)
+        return cls(
+            tree["traces"], tree["steps"], tree["counts"], tree["values"], prior, labels_from_tree(tree["labels"])
+        )
 
 
 def count_earlier(counted: Sequence[Column], columns: Sequence[Column]) -> list[Array]:

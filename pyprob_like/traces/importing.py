@@ -21,6 +21,7 @@ from pyprob_like.errors import ArgumentError, warn
 from pyprob_like.text import listed, suggest
 from pyprob_like.traces.columns import Column
 from pyprob_like.traces.design_checks import find_sorted, prior_mismatches
+from pyprob_like.traces.labels import Alignment, Labels, labels_by_row, labels_of, merged_labels
 from pyprob_like.traces.sites import COVARIATE, OBSERVE, SAMPLE, Site
 
 #: A draw on a bound of a continuous prior is moved to this coordinate z, which has a millionth of the mass beyond it.
@@ -45,6 +46,10 @@ def columns_from_arrays(
     _check_names(priors, draws, outputs)
     covariates = _by_name("covariates", covariates) if covariates is not None and len(covariates) else {}
     _check_pandas_indexes(draws | outputs | covariates)
+    labels = {name: _prior_labels(name, prior) for name, prior in priors.items()}
+    for by_name in (draws, outputs, covariates):
+        for name, values in by_name.items():
+            by_name[name], labels[name] = _in_one_order(name, values, labels.get(name))
     covariates = {name: _as_designs(name, values, [*draws, *outputs]) for name, values in covariates.items()}
     draws = {name: _as_numbers(f"The draw {name!r}", draws[name]) for name in priors}
     outputs = {name: _as_numbers(f"The output {name!r}", values) for name, values in outputs.items()}
@@ -78,6 +83,7 @@ def columns_from_arrays(
             np.zeros(num_rows, dtype=np.int32),
             arrays[site.label],
             _repeated(priors[site.label], num_rows) if site.kind == SAMPLE else None,
+            labels[site.label] if len(labels[site.label] or ()) == len(site.shape) else None,
         )
         for step, site in enumerate(sites)
     }
@@ -136,6 +142,34 @@ def _check_pandas_indexes(arrays: dict[str, Any]) -> None:
                 f"The indexes of {first_name!r} and {name!r} are in different orders, and rows are paired by position. "
                 "Align them with sort_index(), or give to_numpy() if the positions are right."
             )
+
+
+def _prior_labels(name: str, prior: Any) -> Labels | None:
+    """The labels of a prior's parameters. A prior that cannot be used has none, and is refused later."""
+    try:
+        prior = prior if isinstance(prior, Distribution) else as_distribution(prior)
+        batch = type(prior).stack(prior.names, [prior.params])
+    except (TypeError, ValueError, OverflowError, RuntimeError):
+        return None
+    return merged_labels(labels_by_row(f"the prior of {name!r}", batch, [prior.params]) or ())
+
+
+def _in_one_order(name: str, values: Any, wanted: Labels | None) -> tuple[Any, Labels | None]:
+    """Put labelled rows in the order of the `wanted` labels, or else in that of the first. Return those labels too."""
+    if (labels := labels_of(values)) is None:
+        return values, wanted
+    is_list = isinstance(values, list | tuple)
+    parts = [(part, labels_of(part)) for part in values] if is_list else [(values, labels)]
+    wanted = wanted or (next(filter(None, (axes for _, axes in parts))) if is_list else labels[1:])
+    arranged = []
+    for part, axes in parts:
+        alignment = Alignment.of(wanted, axes or (), whole=True)
+        if alignment.problem:
+            raise ArgumentError(f"{name!r} {alignment.problem}".replace("the simulator", "its prior or its first row"))
+        arranged.append(part if alignment.changes_nothing else alignment(np.asarray(part)))
+    row_labels = None if is_list else alignment.labels[1:]
+    has_none = not any(axis.has_true_labels for axis in wanted)
+    return arranged if is_list else arranged[0], (row_labels if has_none and row_labels else wanted) or None
 
 
 def _row_error(subject: str, row: int, problem: str, advice: str) -> RowError:

@@ -6,18 +6,24 @@ NaN for an undefined one, as users do.
 
 A censored value may be given as text, such as "<0.5". It becomes its number, and its sign is kept beside it. Other
 text is kept for a covariate, whose categories it may name, and is an error for anything else.
+
+Data keep the labels that they came with. `aligned` gives them in the order of a simulator's labels.
 """
 
+import copy
+import itertools
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
-from typing import Any, Final, NamedTuple
+from typing import Any, Final, NamedTuple, TypeAlias
 
 import numpy as np
 
 from pyprob_like.arrays import Array, Shape, unwrap_scalar
 from pyprob_like.distributions import Censored, Distribution
 from pyprob_like.errors import ObservationError
+from pyprob_like.traces.labels import ROWS, Alignment, Axis, Labels, padded_labels, split_mappings
 
 #: Stands for a user's NaN among the data: a value that is known to be undefined.
 UNDEFINED: Final = np.inf
@@ -33,6 +39,11 @@ _MISSING_ADVICE = "Data must be finite: mark a missing value with None or a mask
 CENSORING_SIGN: Final = re.compile(r"\s*(<=|>=|[<>≤≥])\s*")
 #: The code of each sign. It is negative for a lower limit, and its size is 2 if the sign leaves out the number itself.
 _SIGN_CODES = {"<": -2, "<=": -1, "≤": -1, "≥": 1, ">=": 1, ">": 2}
+#: One set of data remembers at most so many of its alignments.
+_MOST_ALIGNMENTS = 1024
+
+#: The labels of the data under one name: those of one array, or a list with those of each value of a sequence.
+DataLabels: TypeAlias = Labels | list[Labels | None]
 
 
 class _TextError(ObservationError):
@@ -96,6 +107,21 @@ def _split_signs(name: str, value: Any) -> tuple[Any, Any]:
         return float(value[sign.end() if sign else 0 :]), _SIGN_CODES[sign[1]] if sign else 0
     except ValueError:
         raise ObservationError(f"The observation {name!r} must be real numbers, and has {value!r:.60}.") from None
+
+
+def _split_labels(name: str, value: Any) -> tuple[Any, DataLabels | None]:
+    """Return the data with lists in place of mappings, and their labels if they have any."""
+    try:
+        if not isinstance(value, list | tuple):
+            return split_mappings(value)
+        if set(map(type, value)) <= {float, int, type(None)}:
+            return value, None
+        parts, labels = map(list, zip(*map(split_mappings, value), strict=True))
+    except ValueError as error:
+        raise ObservationError(f"The observation {name!r} is no array: {error}.") from None
+    if not any(labels):
+        return value, None
+    return parts, (Axis(), *labels[0]) if len(set(labels)) == 1 else labels
 
 
 def _as_text(value: Any) -> Array | None:
@@ -198,7 +224,12 @@ class ObservedValues:
     takes one number in each iteration.
     """
 
-    def __init__(self, name: str, value: Any) -> None:
+    def __init__(self, name: str, value: Any, labels: DataLabels | None = None) -> None:
+        """`labels` are for a value that has lost its own, as one from `plain` has."""
+        self._name = name
+        value, self.labels = _split_labels(name, value) if labels is None else (value, labels)
+        #: After `aligned`, why the order cannot be trusted: by iteration, or under None for all of the data.
+        self.problems: dict[int | None, str] = {}
         #: All of the data as one array, unless its values have different shapes.
         self.whole: Array | None = None
         #: The data as a sequence. `None` is a missing value of any shape.
@@ -220,6 +251,10 @@ class ObservedValues:
                     raise
                 self._not_numbers = str(not_numbers)
                 self._convert(name, np.zeros(self.text.shape))
+        if isinstance(self.labels, tuple) and self.whole is None:
+            if self.labels[0] != Axis():
+                raise ObservationError(f"The observation {name!r} is no array: its parts differ in shape.")
+            self.labels = [self.labels[1:]] * len(self.items)
         self._tables: dict[Shape, ValueTable] = {}
         parts = self.items if self.whole is None else [self.whole]
         #: Whether no value, and no element of one, is missing.
@@ -245,6 +280,62 @@ class ObservedValues:
             raise without_signs
         self._convert(name, numbers)
         self.signs = signs
+
+    def aligned(self, wanted: Labels | None, whole: bool = False) -> "ObservedValues":
+        """Return the data in the order of a simulator's labels, as far as that is certain. See `require_aligned`.
+
+        With `whole`, labels that are lacking or in excess are a problem even where the shapes would show that.
+        """
+        if self.labels is None:
+            return self
+        if isinstance(self.labels, tuple):
+            assert self.whole is not None
+            alignment = Alignment.of(wanted, padded_labels(self.labels, self.whole.ndim), whole)
+            aligned = copy.copy(self) if alignment.changes_nothing else self._rearranged(alignment)
+            aligned.labels, aligned.problems = alignment.labels, {None: alignment.problem} if alignment.problem else {}
+            return aligned
+        is_one_value = self.whole is not None and self.whole.ndim == len(wanted or ())
+        alignments = [
+            Alignment.of(
+                wanted and wanted[is_one_value:], padded_labels(labels or (), 0 if item is None else item.ndim), whole
+            )
+            for labels, item in zip(self.labels, self.items, strict=True)
+        ]
+        aligned = self._rearranged(alignments)
+        aligned.labels = [alignment.labels for alignment in alignments]
+        aligned.problems = {None if is_one_value else i: a.problem for i, a in enumerate(alignments) if a.problem}
+        return aligned
+
+    def require_aligned(self, iterations: Iterable[int] | None = None) -> None:
+        """Raise an `ObservationError` if `aligned` could not order the values at these iterations, or any at all."""
+        for key in (None, *(self.problems if iterations is None else iterations)) if self.problems else ():
+            if key in self.problems:
+                subject = "The observation" if key is None else f"Value {key + 1} of the observation"
+                raise ObservationError(f"{subject} {self._name!r} {self.problems[key]}")
+
+    def _rearranged(self, alignment: Alignment | list[Alignment]) -> "ObservedValues":
+        """A copy in which one alignment has been applied to the whole, or one of a list to each value."""
+        moved = copy.copy(self)
+        moved._tables, moved.signs = {}, None if self.signs is None else self.signs._rearranged(alignment)
+        if isinstance(alignment, list):
+            moved.items = [None if x is None else move(x) for move, x in zip(alignment, self.items, strict=True)]
+            moved.whole = None
+            with suppress(_RaggedError):
+                moved.whole = _stack(self._name, moved.items)
+            if self.text is not None:
+                moved.text = np.stack([move(row) for move, row in zip(alignment, self.text, strict=True)])
+        else:
+            assert self.whole is not None
+            moved.whole, moved.text = alignment(self.whole), None if self.text is None else alignment(self.text)
+            moved.items = [None if not row.ndim and np.isnan(row) else row for row in moved.whole]
+        return moved
+
+    @property
+    def axes(self) -> list[Axis]:
+        """Every axis that has labels, but for row numbers in rising order, which many sets of data differ in."""
+        several = self.labels if isinstance(self.labels, list) else [self.labels]
+        axes = (axis for labels in several for axis in labels or () if axis != Axis())
+        return [axis for axis in axes if not (axis.kind == ROWS and axis.is_sorted)]
 
     def require_numbers(self) -> None:
         """Raise an `ObservationError` if the data are text that is no censored value."""
@@ -312,14 +403,73 @@ class ObservedValues:
 class Observations(Mapping[str, ObservedValues | None]):
     """The observed data, by name. A name that maps to `None` is missing altogether, however often it is reached."""
 
-    def __init__(self, data: Mapping[str, Any]) -> None:
+    def __init__(self, data: Mapping[str, Any], labels: Mapping[str, DataLabels] | None = None) -> None:
+        """`labels` are for data that have lost their own, as those from `plain` have."""
+        self._alignments: dict[object, Observations] = {}
         if not isinstance(data, Mapping):
             raise ObservationError(f"Observations map names to values, as in {{'y': [8, 9]}}, and got {data!r:.60}.")
         self._data: dict[str, ObservedValues | None] = {}
         for name, value in data.items():
             if not isinstance(name, str):
                 raise ObservationError(f"The name of an observation must be text, not {name!r}.")
-            self._data[name] = None if value is None or value is np.ma.masked else ObservedValues(name, value)
+            if value is None or value is np.ma.masked:
+                self._data[name] = None
+            elif isinstance(value, ObservedValues):
+                self._data[name] = value
+            else:
+                self._data[name] = ObservedValues(name, value, (labels or {}).get(name))
+
+    @cached_property
+    def labels(self) -> dict[str, DataLabels]:
+        """The labels of the data, for the names that have any in some member."""
+        items = (item for member in self.members for item in member.items())
+        return {name: observed.labels for name, observed in items if observed is not None and observed.labels}
+
+    def aligned(self, wanted: Mapping[str, Labels | None], covariates: Collection[str] = ()) -> "Observations":
+        """Return the data in the order of a simulator's labels, by name. The same labels give the same object.
+
+        Nothing is raised here, as `ObservedValues.require_aligned` does that. The `covariates` must match whole.
+        """
+        if not self.labels:
+            return self
+        key = tuple((name, wanted.get(name), name in covariates) for name in self.labels)
+        if key not in self._alignments:
+            if len(self._alignments) >= _MOST_ALIGNMENTS:
+                self._alignments.clear()
+            self._alignments[key] = self._build_aligned(wanted, covariates)
+        return self._alignments[key]
+
+    def _build_aligned(self, wanted: Mapping[str, Labels | None], covariates: Collection[str]) -> "Observations":
+        labelled = {name: observed for name, observed in self.items() if observed is not None and observed.labels}
+        # The labels of designs may well differ, as the dates of two subjects' visits do, and then say nothing.
+        fixed = {name: tuple(Axis() if a.varies else a for a in wanted.get(name) or ()) for name in covariates}
+        wanted = {**wanted, **fixed}
+        aligned = {name: observed.aligned(wanted.get(name), name in covariates) for name, observed in labelled.items()}
+        return Observations(self._data | aligned)
+
+    def require_one_order(
+        self, wanted: Mapping[str, Labels], covariates: Collection[str], names: Iterable[str]
+    ) -> None:
+        """Raise if the simulator has no labels for one of the `names`, and other labels show its data out of order.
+
+        Draws and covariates reach a simulator as plain arrays, so an output that it computes from them has their order
+        and not their labels. `wanted` has those of its draws too, and these data must be `aligned` with it.
+        """
+        labelled = {name for name, labels in wanted.items() if any(axis.has_true_labels for axis in labels)}
+        of_draws = {name: wanted[name] for name in labelled if name not in self}
+        for member in self.members:
+            of_data = {name: labels for name in names if isinstance(labels := member.labels.get(name), tuple)}
+            references = of_draws | {name: of_data[name] for name in covariates if name in of_data}
+            for name, reference in itertools.product(of_data, references):
+                if name == reference or (name in labelled and reference in labelled):
+                    continue
+                axes = references[reference]
+                if any(a.reorders(b) and a.texts not in [c.texts for c in axes] for a in of_data[name] for b in axes):
+                    raise ObservationError(
+                        f"The observation {name!r} has the labels of {reference!r} in another order, and the simulator "
+                        "would pair them by position. Put them in one order, or label both in the simulator. If the "
+                        "positions are right, give a list or to_numpy()."
+                    )
 
     @cached_property
     def given(self) -> frozenset[str]:

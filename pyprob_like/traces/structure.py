@@ -19,7 +19,8 @@ from pyprob_like.distributions.foreign import Foreign
 from pyprob_like.errors import FileFormatError
 from pyprob_like.traces.columns import Column, count_earlier
 from pyprob_like.traces.comparison import ACROSS_PROCESSORS, same_arrays
-from pyprob_like.traces.observations import ObservedValues
+from pyprob_like.traces.labels import Labels, labels_from_tree, merge_labels_by_name
+from pyprob_like.traces.observations import Observations, ObservedValues
 from pyprob_like.traces.sites import COVARIATE, FACTOR, SAMPLE, TAG, Site
 from pyprob_like.traces.traces import RETURN, Ending, Traces
 
@@ -172,6 +173,7 @@ class Structure:
         factors: "hard" if factors have only ruled traces out, "soft" if they have weighted some, and else empty.
         counts_repeat: Whether different traces often had the same values in all of their exact counts.
         constants: What the priors at each site of controlled draws had in common.
+        labels: For each name whose values had labels, what those had in common.
     """
 
     num_traces: int
@@ -184,6 +186,7 @@ class Structure:
     factors: str
     counts_repeat: bool
     constants: dict[Site, ConstantParameters]
+    labels: dict[str, Labels]
 
     @classmethod
     def of(cls, traces: Traces, observed: Container[str], may_be_fixed: bool = True) -> Self | None:
@@ -231,6 +234,7 @@ class Structure:
                 for site, c in draws.items()
                 if c.prior and not isinstance(c.prior, Foreign)
             },
+            finished.labels,
         )
 
     def merged(self, other: "Structure | None") -> "Structure":
@@ -261,6 +265,7 @@ class Structure:
             max(self.factors, other.factors, key=("", "hard", "soft").index),
             self.counts_repeat or other.counts_repeat,
             constants,
+            merge_labels_by_name(dict(self.labels), other.labels.items()),
         )
 
     @property
@@ -288,6 +293,10 @@ class Structure:
     def draws(self) -> dict[Site, FixedEvents]:
         """The fixed events that are draws. There are none unless all draws are fixed."""
         return {site: events for site, events in (self.fixed or {}).items() if events.parameters}
+
+    def aligned(self, data: Observations) -> Observations:
+        """The data in the order that the labels of these traces had, which is the order in which a network reads."""
+        return data.aligned(self.labels, self.covariates)
 
     def has_priors_of(self, other: "Structure") -> bool:
         """Whether both have fixed draws, and the same ones with the same priors, in any order."""
@@ -330,7 +339,8 @@ class Structure:
         """Traces that have only the fixed draws. The values at a site have a row for each event, trace by trace."""
         columns, ids = {}, np.arange(size, dtype=np.int32)
         for site, (places, counts, _) in self.draws.items():
-            columns[site] = Column(ids.repeat(len(counts)), np.tile(places, size), np.tile(counts, size), values[site])
+            addresses = ids.repeat(len(counts)), np.tile(places, size), np.tile(counts, size)
+            columns[site] = Column(*addresses, values[site], labels=self.labels.get(site.label))
         return Traces(columns, np.zeros(size, np.int8), np.full(size, None), model)
 
     def with_priors(self, traces: Traces) -> Traces:
@@ -371,7 +381,7 @@ class Structure:
         last_addresses = {prefix: LastAddress(*last) for prefix, last in tree["last_addresses"].items()}
         constants = {Site(**row["site"]): ConstantParameters(row["draws"], row["values"]) for row in tree["constants"]}
         parts = {"fixed": fixed or None, "outputs": outputs, "last_addresses": last_addresses, "constants": constants}
-        return cls(**tree | parts)
+        return cls(**tree | parts | {"labels": {name: labels_from_tree(axes) for name, axes in tree["labels"].items()}})
 
 
 def _last_steps(columns: Mapping[Site, Column], size: int) -> Array:

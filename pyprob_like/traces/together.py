@@ -1,10 +1,11 @@
 """Several sets of data as one, so that their executions can share a batch."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 
 import numpy as np
 
 from pyprob_like.arrays import Array, Shape
+from pyprob_like.traces.labels import Labels
 from pyprob_like.traces.observations import Observations, ValueTable
 
 
@@ -23,6 +24,7 @@ def layout(data: Observations) -> Hashable:
             # Undefined values may be refused, and with no number beside them they have a likelihood.
             undefined = (observed.has_undefined, observed.has_undefined and observed.has_numbers)
             parts.add((name, observed.whole.shape, observed.text is None, observed.complete, undefined))
+            parts.add((name, tuple(observed.axes)))
     return frozenset(parts)
 
 
@@ -33,12 +35,16 @@ class SharedObservations(Observations):
     """
 
     def __init__(self, members: Sequence[Observations], executions_each: int) -> None:
-        self._members, self._executions_each, self._data = members, executions_each, dict(members[0])
+        super().__init__(members[0])
+        self._members, self._executions_each = members, executions_each
         self._tables: dict[tuple[str, Shape], ValueTable] = {}
 
     @property
     def members(self) -> Sequence[Observations]:
         return self._members
+
+    def _build_aligned(self, wanted: Mapping[str, Labels | None], covariates: Collection[str]) -> Observations:
+        return SharedObservations([data.aligned(wanted, covariates) for data in self._members], self._executions_each)
 
     def select(self, name: str, shape: Shape, iterations: Array, ids: Array) -> tuple[Array, Array, int]:
         if (name, shape) not in self._tables:

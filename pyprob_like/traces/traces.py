@@ -13,22 +13,19 @@ from typing import Any, NoReturn, Self
 import numpy as np
 
 from pyprob_like import storage
-from pyprob_like.arrays import Array, Shape, join_values
+from pyprob_like.arrays import Array, join_values
 from pyprob_like.errors import ArgumentError, UnknownNameError
 from pyprob_like.text import listed, suggest
 from pyprob_like.traces.columns import Column, count_earlier
 from pyprob_like.traces.importing import columns_from_arrays
+from pyprob_like.traces.labels import Labels, Subscripts, merge_labels_by_name, subscripts_of
+from pyprob_like.traces.labels import element_label as element_label
 from pyprob_like.traces.sites import FACTOR, Site
 
 #: The name under which summaries and exports show the simulator's return value.
 RETURN = "(return)"
 #: The name of the draw with which a simulator seeds a generator of its own.
 SEED = "(seed)"
-
-
-def element_label(name: str, index: Shape) -> str:
-    """Label one element of an array, as in "x[0, 2]". With an empty index the label is the name itself."""
-    return f"{name}{list(index) if index else ''}"
 
 
 class Ending(IntEnum):
@@ -88,6 +85,7 @@ class Traces:
             priors: For each name, the distribution that its draws came from: anything that `sample` takes. A prior of
                 one number, with draws of shape (n, k), stands for k independent ones.
             draws: For each of those names, an array, a list, a tensor or a pandas object, with a row for each run.
+                The columns of a frame are labels, by which it is aligned with its prior and with later data.
             outputs: The same for each output. One of an integer type is an exact count.
             allow_nan: Whether NaN in an output means "undefined", as in `Exact`. Otherwise it is an error.
             covariates: The known inputs of each run, as numbers or as text, laid out as the outputs are.
@@ -122,6 +120,16 @@ class Traces:
     def names(self) -> list[str]:
         """Every name, in the order first reached. A site without one goes by its prefix."""
         return list(dict.fromkeys(site.label for site in self.columns if site.kind != FACTOR))
+
+    @property
+    def labels(self) -> dict[str, Labels]:
+        """For each name whose values had pandas or xarray labels, the `name` and the `labels` of each of their axes."""
+        return merge_labels_by_name({}, ((site.label, column.labels) for site, column in self.columns.items()))
+
+    @property
+    def subscripts(self) -> dict[str, Subscripts]:
+        """For each name that has labels, the texts that tables and plots show in place of its indices."""
+        return {name: subscripts_of(labels) for name, labels in self.labels.items()}
 
     @property
     def finished(self) -> Array:

@@ -29,6 +29,7 @@ from pyprob_like.execution.interface import Events
 from pyprob_like.primitives import InlineProposal, Message
 from pyprob_like.traces import COVARIATE, FACTOR, OBSERVE, SAMPLE, TAG, Site, as_data
 from pyprob_like.traces.comparison import PLAIN_NUMBERS
+from pyprob_like.traces.labels import Labels, labels_of, labels_of_parameters, may_have_labels
 from pyprob_like.traces.observations import require_defined
 
 
@@ -196,20 +197,33 @@ def batched_events(message: Message, axis: BatchAxis) -> Events:
     messages.check_names(head)
     prior = _batched_distribution(family, names, params, axis)
     site = Site.of(kind, prefix, name or None, bool(control), prior)
+    labels = _batched_labels(site, prior, params, axis)
     if value is None:
-        return Events(site, ids, prior)
+        return Events(site, ids, prior, labels=labels)
     if kind == SAMPLE:
         proposal = _BatchedInlineProposal(value, axis)
         proposals = [InlineProposal(partial(proposal, row)) for row in range(axis.size)]
-        return Events(site, ids, prior, proposals=object_array(proposals))
+        return Events(site, ids, prior, proposals=object_array(proposals), labels=labels)
     if axis.is_batched(value, len(site.shape)):
         data = as_data(site.label, value)
         if not site.allows_nan:
             require_defined(site.label, data)
         messages.check_written_shape(site, data.shape[1:])
-        return Events(site, ids, prior, data)
-    shared_data = messages.written_data(site, [value])
-    return Events(site, ids, prior, None if shared_data is None else shared_data.repeat(axis.size, axis=0))
+        return Events(site, ids, prior, data, labels=labels)
+    shared_data = messages.written_data(site, [value], labels)
+    return Events(site, ids, prior, None if shared_data is None else shared_data.repeat(axis.size, 0), labels=labels)
+
+
+def _batched_labels(site: Site, prior: Distribution, params: tuple[Any, ...], axis: BatchAxis) -> Labels | None:
+    """The labels of one execution's value, from parameters that are batched or shared."""
+    if not may_have_labels(params, len(site.shape)):
+        return None
+    by_parameter = []
+    for name, param in zip(prior.names, params, strict=False):
+        labels = labels_of(param)
+        is_batched = labels and len(labels) > prior.constraints[name].rank and len(param) == axis.size
+        by_parameter.append(labels[1:] if labels and is_batched else labels)
+    return labels_of_parameters(site, prior, site.shape, by_parameter)
 
 
 def _batched_distribution(

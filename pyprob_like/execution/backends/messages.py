@@ -6,7 +6,7 @@ own execution alone. `scatter` goes the other way, from an array of answers to a
 """
 
 import copy
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from functools import reduce
 from operator import iadd
@@ -18,8 +18,9 @@ from pyprob_like.arrays import Array, Shape, is_tensor, object_array, stack_valu
 from pyprob_like.errors import ObservationError
 from pyprob_like.execution.interface import Events, Failure, Round
 from pyprob_like.primitives import Head, Message
-from pyprob_like.traces import COVARIATE, FACTOR, LOOP, SAMPLE, TAG, TRY, Site, as_data
+from pyprob_like.traces import COVARIATE, FACTOR, LOOP, SAMPLE, TAG, TRY, ObservedValues, Site, as_data
 from pyprob_like.traces.comparison import PLAIN_NUMBERS
+from pyprob_like.traces.labels import Labels, labels_by_row, labels_of, may_have_labels
 from pyprob_like.traces.observations import require_defined
 
 #: The heads of an execution's last message, whose value is its result or its `Failure`.
@@ -31,6 +32,10 @@ DIVERGED: Final[Head] = ("divergence", "", None, False, None, ())
 #: The exceptions that a malformed argument of a statement causes.
 MALFORMED = (TypeError, ValueError, OverflowError, RuntimeError)
 _NEEDS_TENSORS = "a tensor with a gradient needs tensors=True, as in Model(fn, tensors=True)"
+
+
+class _LabelsDiffer(Exception):
+    """Messages that are otherwise alike have different labels. Its argument lists those of each."""
 
 
 def gather(ids: Array, messages: Sequence[Message], into: Round) -> None:
@@ -84,14 +89,17 @@ def _gather_group(head: Head, ids: Array, params: Sequence[Any], values: Sequenc
         return
     try:
         into.paused.append(events_of(head, ids, params, values))
+        return
+    except _LabelsDiffer as error:
+        groups = _group_indices(error.args[0])
     except MALFORMED as error:
         if len(ids) == 1:
             into.failed[int(ids[0])] = bad_argument(head, error)
             return
         # Either the shapes differ, or some rows are malformed and must be found one by one.
         groups = _group_indices([tuple(map(_shape, (*row, value))) for row, value in zip(params, values, strict=True)])
-        for rows in groups if len(groups) > 1 else _group_indices(range(len(ids))):
-            _gather_group(head, ids[rows], [params[i] for i in rows], [values[i] for i in rows], into)
+    for rows in groups if len(groups) > 1 else _group_indices(range(len(ids))):
+        _gather_group(head, ids[rows], [params[i] for i in rows], [values[i] for i in rows], into)
 
 
 def bad_argument(head: Head, error: Exception) -> Failure:
@@ -116,7 +124,8 @@ def events_of(head: Head, ids: Array, params: Sequence[Any], values: Sequence[An
             if len(set(map(_shape, values))) > 1:
                 raise ValueError("the shapes differ")
             tagged = stack_values([snapshot(value) for value in values])
-        return Events(Site(kind, prefix, name, shape=tagged.shape[1:]), ids, values=tagged)
+        labels = _common(list(map(labels_of, values))) if may_have_labels(values, tagged.ndim - 1) else None
+        return Events(Site(kind, prefix, name, shape=tagged.shape[1:]), ids, values=tagged, labels=labels)
     if kind == FACTOR:
         log_weights = np.array(values, dtype=np.float64)
         if log_weights.ndim > 1:
@@ -128,13 +137,24 @@ def events_of(head: Head, ids: Array, params: Sequence[Any], values: Sequence[An
         return Events(Site(kind, prefix, name), ids, sources=object_array(values))
     prior = family.stack(names, params)
     site = Site.of(kind, prefix, name or None, bool(control), prior)
+    labels = _common(labels_by_row(site, prior, params)) if site.shape else None
     if kind == SAMPLE:
-        return Events(site, ids, prior, proposals=object_array(values) if any(values) else None)
-    return Events(site, ids, prior, written_data(site, values))
+        return Events(site, ids, prior, proposals=object_array(values) if any(values) else None, labels=labels)
+    return Events(site, ids, prior, written_data(site, values, labels), labels=labels)
 
 
-def written_data(site: Site, values: Sequence[Any]) -> Array | None:
-    """Stack the values written into `observe` statements, with NaN for a row that has none. None if no row has one."""
+def _common(by_row: list[Labels | None] | None) -> Labels | None:
+    """The labels that all rows have. Raises `_LabelsDiffer` unless they are the same."""
+    if by_row and by_row.count(by_row[0]) < len(by_row):
+        raise _LabelsDiffer(by_row)
+    return by_row[0] if by_row else None
+
+
+def written_data(site: Site, values: Sequence[Any], labels: Labels | None) -> Array | None:
+    """Stack the values written into `observe` statements, with NaN for a row that has none. None if no row has one.
+
+    A value with labels is put in the order of its distribution's `labels`.
+    """
     kinds = set(map(type, values))
     if kinds == {type(None)}:
         return None
@@ -148,11 +168,22 @@ def written_data(site: Site, values: Sequence[Any]) -> Array | None:
                 raise ObservationError(
                     f"The second argument of observe is its datum. For a name, write name={value!r}."
                 )
-            data = data_by_id[id(value)] = as_data(site.label, value)
+            data = data_by_id[id(value)] = aligned_data(site, value, labels)
             if not site.allows_nan:
                 require_defined(site.label, data)
             check_written_shape(site, data.shape)
     return np.stack([data_by_id[id(value)] for value in values])
+
+
+def aligned_data(site: Site, value: Any, labels: Labels | None) -> Array:
+    """As `as_data`, for a value that is written into an `observe` whose distribution has these labels."""
+    if labels is None and not isinstance(value, Mapping):
+        return as_data(site.label, value)
+    observed = ObservedValues(site.label, value).aligned(labels, whole=True)
+    observed.require_aligned()
+    # Text and values of several shapes cannot be written here, which `as_data` reports.
+    is_plain = observed.text is None and observed.signs is None
+    return observed.whole if is_plain and observed.whole is not None else as_data(site.label, value)
 
 
 def check_written_shape(site: Site, shape: Shape) -> None:

@@ -31,6 +31,7 @@ from pyprob_like.inference.weighted_traces import WeightedTraces
 from pyprob_like.parallel import Runner, child_seed
 from pyprob_like.text import listed, suggest
 from pyprob_like.traces import SAMPLE, Observations, ObservedValues, Site, Structure, Traces
+from pyprob_like.traces.labels import Labels
 from pyprob_like.traces.observations import require_defined
 from pyprob_like.traces.structure import Output
 from pyprob_like.traces.traces import RETURN
@@ -69,7 +70,11 @@ class ProposalAlone(Method):
             target.statistics.report.written |= shortcut.written
             target.statistics.report.without_data.update(shortcut.structure.outputs.keys() - target.observations.keys())
         new_priors = _new_priors(free, proposal, shortcut, first)
+        if target.observations.labels and (run := first or first_run(free, proposal)) is not None:
+            target.labels = run.structure.labels
         data = target.data_shown_to(proposal)
+        if proposal.structure is not None:
+            _require_aligned(proposal.structure, data, {**target.labels, **proposal.structure.labels})
         has_draws_only = new_priors is not None or (shortcut is not None and shortcut.needs_no_model)
         _require_trained_sizes(proposal, data)
         if has_draws_only:
@@ -106,13 +111,13 @@ class Shortcut(NamedTuple):
         if trained is None or (first := first_run(target, proposal)) is None:
             return None
         structure, sources = trained.merged(first.structure), (trained, first.structure)
-        for name, observed in target.observations.items():
+        for name, observed in target.observations.aligned(first.structure.labels, structure.covariates).items():
             if name not in structure.outputs:
                 return None
             # One run cannot tell whether a size varies. It only shows that the data may have that size too.
             if observed is not None and not any(name in s.outputs and s.outputs[name].fits(observed) for s in sources):
                 output = first.structure.outputs.get(name, structure.outputs[name])
-                _require_fit(name, observed, output, "The simulator emits")
+                _require_fit(name, observed, output, first.structure, "The simulator emits")
             if observed is not None and not structure.outputs[name].allows_nan:
                 require_defined(name, observed)
         if first.has_marked_loop:  # Traces show neither its rejected tries, nor the prior that remains.
@@ -169,8 +174,10 @@ def posteriors_without_model(
     """A network's own posterior for each set of data, which `require_outputs` has passed."""
     structure = network.structure
     assert structure is not None
-    drawn = _draw_without_model(network, data_sets, size, seed, None, None)
-    for posterior, data, checks in zip(drawn, data_sets, _checks_of(network, data_sets), strict=True):
+    aligned = list(map(structure.aligned, data_sets))
+    drawn = _draw_without_model(network, aligned, size, seed, None, None)
+    for posterior, data, checks in zip(drawn, data_sets, _checks_of(network, aligned), strict=True):
+        posterior.set_data(data.plain(), structure.covariates, data.labels)
         posterior.diagnostics = posterior.diagnostics.with_checks(*checks)
         posterior.defer(Deferred(_deferred_names(structure, data, True)), structure.returned_draw)
         if structure.factors:
@@ -184,19 +191,23 @@ def require_outputs(network: Proposal, data: Observations) -> None:
     assert network.structure is not None
     names = [name for name in network.names_read if name in network.structure.outputs]
     draws = {site.label for site in network.structure.draws}
+    data = network.structure.aligned(data)
+    _require_aligned(network.structure, data, network.structure.labels)
     require_fitting_outputs(network.structure, {name: data[name] for name in data if name not in draws}, names)
     _require_trained_sizes(network, data)
 
 
 def require_fitting_outputs(structure: Structure, data: Mapping[str, ObservedValues | None], names: list[str]) -> None:
     """Raise unless the data are under some of the `names` of outputs, and have the sizes of those."""
-    for name, observed in data.items():
+    aligned = structure.aligned(Observations(data))
+    _require_aligned(structure, aligned, structure.labels)
+    for name, observed in aligned.items():
         if name not in names:
             raise ObservationError(
                 f"The network does not read {name!r}.{suggest(name, names)} It reads {listed(map(repr, names))}."
             )
         if observed is not None:
-            _require_fit(name, observed, structure.outputs[name], "In training the simulator emitted")
+            _require_fit(name, observed, structure.outputs[name], structure, "In training the simulator emitted")
             if observed.signs is not None and not structure.outputs[name].is_covariate:
                 raise ObservationError(
                     f"The observation {name!r} has a value with < or >, and the network alone cannot compare that with "
@@ -265,7 +276,9 @@ def _approximate_posterior(
     )
     method = ProposalAlone
     diagnostics = Diagnostics(method.name, size, ess, concerns=concerns, title=method.title, advice=method.advice)
-    return Posterior(WeightedTraces.of(traces, np.zeros(size)), diagnostics, data.plain(), model, structure.covariates)
+    return Posterior(
+        WeightedTraces.of(traces, np.zeros(size)), diagnostics, data.plain(), model, structure.covariates, data.labels
+    )
 
 
 def _run_simulator(query: Query, shortcut: Shortcut | None) -> Posterior:
@@ -318,8 +331,18 @@ def _deferred_names(structure: Structure, data: Observations, has_draws_only: bo
     return tuple(name for name in (*others, *gaps) if name != RETURN or structure.returned_draw is None)
 
 
-def _require_fit(name: str, observed: ObservedValues, output: Output, source: str) -> None:
+def _require_aligned(structure: Structure, data: Observations, labels: Mapping[str, Labels]) -> None:
+    """Raise unless data that were aligned with these labels are certain to be in the order that a network learned."""
+    for observed in data.values():
+        if observed is not None:
+            observed.require_aligned()
+    tags = structure.others.keys() - set(structure.noise)
+    data.require_one_order({name: labels[name] for name in labels.keys() - tags}, structure.covariates, data)
+
+
+def _require_fit(name: str, observed: ObservedValues, output: Output, structure: Structure, source: str) -> None:
     if not output.fits(observed):
+        observed.aligned(structure.labels.get(name), whole=True).require_aligned()
         emitted = EmittedValues({site.shape for site in output.sites}, {output.fewest, output.most})
         raise ObservationError(
             f"The observation {name!r} has {observed}. {source} {emitted} under "

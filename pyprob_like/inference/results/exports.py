@@ -15,7 +15,7 @@ from pyprob_like.inference.results.diagnostics import Diagnostics
 from pyprob_like.inference.weights import Weights
 from pyprob_like.text import listed, printable
 from pyprob_like.traces import Traces
-from pyprob_like.traces.traces import element_label
+from pyprob_like.traces.labels import Labels, element_label
 
 #: Where a spreadsheet would begin a formula. Some split cells at semicolons.
 _FORMULA = re.compile(r"(^|;)(?=[=+@-])")
@@ -23,8 +23,9 @@ _FORMULA = re.compile(r"(^|;)(?=[=+@-])")
 
 def _columns(traces: Traces, weights: Weights) -> dict[str, Array]:
     """The weights, and then each element of each name, masked where a trace lacks it."""
+    subscripts = traces.subscripts
     elements = {
-        element_label(name, index): np.ma.asarray(values)[:, *index]
+        element_label(name, index, subscripts.get(name, ())): np.ma.asarray(values)[:, *index]
         for name, values in _exportable(traces).items()
         for index in np.ndindex(values.shape[1:])
     }
@@ -64,6 +65,9 @@ def to_arviz(traces: Traces, weights: Weights, diagnostics: Diagnostics, rng: np
     if taken := {"chain", "draw"} & set(draws):
         warn(f"ArviZ keeps the names {listed(sorted(taken))} for itself, so an underscore is added to the simulator's.")
     group = arviz.dict_to_dataset({f"{name}_" if name in taken else name: values for name, values in draws.items()})
+    for name, labels in traces.labels.items():
+        if name in draws:
+            group = _with_coordinates(group, f"{name}_" if name in taken else name, labels)
     attributes = {
         key: int(value) if isinstance(value, bool) else value for key, value in _attributes(diagnostics).items()
     }
@@ -71,6 +75,23 @@ def to_arviz(traces: Traces, weights: Weights, diagnostics: Diagnostics, rng: np
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(posterior=group)
     return _import_optional("xarray").DataTree.from_dict({"posterior": group})
+
+
+def _with_coordinates(group: Any, name: str, labels: Labels) -> Any:
+    """Give the last dimensions of one variable of a dataset their labels, and their names where those are free.
+
+    Variables share a dimension only if their labels along it are the same, since xarray would otherwise align them.
+    """
+    variable = group[name]
+    for dim, axis in zip(variable.dims[variable.ndim - len(labels) :], labels, strict=True):
+        if axis.has_true_labels and len(axis.labels or ()) == variable.sizes[dim]:
+            has_text = any(isinstance(label, str) for label in axis.labels or ())
+            variable = variable.assign_coords({dim: axis.texts if has_text else list(axis.labels or ())})
+        is_usable = axis.name and "/" not in axis.name and axis.name not in (*variable.dims, *group.data_vars)
+        if is_usable and (axis.name not in group.dims or np.array_equal(group[axis.name], variable[dim])):
+            variable = variable.rename({dim: axis.name})
+    others = group.drop_vars([name, *group[name].dims[2:]], errors="ignore")
+    return others.assign({name: variable})[list(group.data_vars)]
 
 
 def _exportable(traces: Traces) -> dict[str, Array]:

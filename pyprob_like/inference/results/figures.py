@@ -1,6 +1,5 @@
 """What the plots of a posterior show. Matplotlib is imported only when one is drawn."""
 
-import re
 import warnings
 from collections.abc import Callable, Container, Mapping, Sequence
 from contextlib import suppress
@@ -17,15 +16,22 @@ from pyprob_like.inference.results.diagnostics import Diagnostics
 from pyprob_like.inference.target import Target
 from pyprob_like.progress import WHEN_SLOW
 from pyprob_like.traces import COVARIATE, ObservedValues, Traces
-from pyprob_like.traces.traces import RETURN, element_label
+from pyprob_like.traces.labels import (
+    Alignment,
+    Labels,
+    Subscripts,
+    element_label,
+    padded_labels,
+    split_mappings,
+    subscripts_of,
+)
+from pyprob_like.traces.traces import RETURN
 
 if TYPE_CHECKING:
     from pyprob_like.plots import PanelGrid
 
 #: The runs of a simulator for one plot, and the traces in a plot of the prior where those cost next to nothing.
 RUNS_FOR_PLOT, CHEAP_PRIOR_TRACES = 250, 2000
-#: The label of one element of an array, such as "x[0, 2]". Its groups are the name and the index.
-_ELEMENT = re.compile(r"(.*)\[(\d+(?:, \d+)*)\]")
 
 
 class RunsForPlots:
@@ -62,7 +68,7 @@ class RunsForPlots:
 def names_needed(names: str | Sequence[str] | None) -> list[str]:
     """The names whose draws a plot of `names` reads: those, and the array of any that labels an element."""
     given = [names] if isinstance(names, str) else list(names or [])
-    return given + [match[1] for name in given if (match := _ELEMENT.fullmatch(str(name)))]
+    return given + [name[:end] for name in map(str, given) for end, char in enumerate(name) if char == "["]
 
 
 def marginals(
@@ -71,9 +77,14 @@ def marginals(
     """The marginals of some names, over those of the `prior` traces if there are any."""
     from pyprob_like import plots
 
-    draws, prior_draws = _draws_to_plot(traces, names), {} if prior is None else prior.numbers()
-    prior_draws |= {name: values for name in draws if (values := _look_up(prior_draws, name)) is not None}
-    return plots.marginals(draws, weights, diagnostics.ess, prior_draws, _repeated(traces, draws), _caveat(diagnostics))
+    draws, prior_draws, subscripts = (
+        _draws_to_plot(traces, names),
+        {} if prior is None else prior.numbers(),
+        traces.subscripts,
+    )
+    prior_draws |= dict(filter(None, (_look_up(prior_draws, name, subscripts) for name in draws)))
+    repeated, caveat = _repeated(traces, draws), _caveat(diagnostics)
+    return plots.marginals(draws, weights, diagnostics.ess, prior_draws, repeated, caveat, subscripts)
 
 
 def corner(
@@ -95,9 +106,11 @@ def corner(
         if not any(needed in deferred for needed in names_needed(name))
     }
     marks: dict[str, float] = {}
-    for name, values in _draws_to_plot(traces, list(known)).items():
-        marks |= _true_elements(name, known[name], values.shape[1:])
-    sheet = plots.corner(_draws_to_plot(traces, names), weights, diagnostics.ess, marks, _caveat(diagnostics))
+    for given_name, truth in known.items():
+        ((name, values),) = _draws_to_plot(traces, given_name).items()
+        marks |= _true_elements(name, truth, values.shape[1:], traces.labels.get(name, ()))
+    draws = _draws_to_plot(traces, names)
+    sheet = plots.corner(draws, weights, diagnostics.ess, marks, _caveat(diagnostics), traces.subscripts)
     if not sheet.panels:
         raise ArgumentError("There are no numbers to plot. Give the names of draws or tags that the samples have.")
     return sheet
@@ -111,7 +124,7 @@ def chains(traces: Traces, diagnostics: Diagnostics, names: str | Sequence[str] 
         raise ArgumentError(
             f'Only "mh" has chains, and not a posterior by {diagnostics.method!r} or one that was resampled.'
         )
-    return plots.chains(_draws_to_plot(traces, names), diagnostics.chains, _caveat(diagnostics))
+    return plots.chains(_draws_to_plot(traces, names), diagnostics.chains, _caveat(diagnostics), traces.subscripts)
 
 
 def predictive(predicted: Traces, target: Target, diagnostics: Diagnostics) -> "PanelGrid":
@@ -119,16 +132,29 @@ def predictive(predicted: Traces, target: Target, diagnostics: Diagnostics) -> "
     from pyprob_like import plots
 
     draws, data = predictions_and_data(predicted, target)
-    return plots.predictive(draws, data, _repeated(predicted, draws), _caveat(diagnostics))
+    names = {site.label for site in predicted.columns if site.kind == COVARIATE}
+    # Every prediction was given the same covariates, but one that ended early may not have read them all.
+    row = int(predicted.finished.argmax())
+    covariates = {name: values[row] for name, values in predicted.numbers().items() if name in names}
+    repeated, caveat = _repeated(predicted, draws), _caveat(diagnostics)
+    return plots.predictive(draws, data, repeated, caveat, predicted.subscripts, covariates)
 
 
 def predictions_and_data(predicted: Traces, target: Target) -> tuple[dict[str, Array], dict[str, Array]]:
-    """By name, the outputs of some predicted traces, and the target's data for those that have any."""
+    """By name, the outputs of some predicted traces, and the target's data for those that have any.
+
+    Labelled data are in the order of the predictions, and are left out if those have no one order.
+    """
     observed = [site for site in predicted.columns if site.is_observed(target.observations.given)]
     outputs = {site.label for site in observed if site.kind != COVARIATE}
     draws = {name: values for name, values in predicted.numbers().items() if name in outputs}
     all_data = target.observations if outputs <= target.observations.keys() else target.all_data()
-    data = {name: _padded(values, draws[name].shape[1:]) for name in draws if (values := all_data.get(name))}
+    aligned = all_data.aligned(predicted.labels)
+    data = {
+        name: _padded(values, draws[name].shape[1:])
+        for name in draws
+        if (values := aligned.get(name)) and not values.problems
+    }
     return draws, data
 
 
@@ -139,12 +165,17 @@ def _repeated(traces: Traces, draws: Mapping[str, Array]) -> set[str]:
     }
 
 
-def _true_elements(name: str, truth: ArrayLike, shape: Shape) -> dict[str, float]:
+def _true_elements(name: str, truth: ArrayLike, shape: Shape, labels: Labels) -> dict[str, float]:
     """The elements of a true value by their labels, without those that are NaN or masked. It must have this `shape`."""
     try:
-        values = np.ma.asarray(truth, dtype=np.float64).filled(np.nan)
+        numbers, given_labels = split_mappings(truth)
+        values = np.ma.asarray(numbers, dtype=np.float64).filled(np.nan)
     except (TypeError, ValueError):
         raise ArgumentError(f"truths[{name!r}] must be a number or an array of numbers, not {truth!r}.") from None
+    alignment = Alignment.of(labels, padded_labels(given_labels or (), values.ndim), whole=True)
+    if alignment.problem:
+        raise ArgumentError(f"truths[{name!r}] {alignment.problem}")
+    values, subscripts = alignment(values), subscripts_of(labels)
     if values.shape != shape:
         raise ArgumentError(
             f"truths[{name!r}] has shape {values.shape}, but one sample of {name!r} has shape {shape}. "
@@ -152,7 +183,9 @@ def _true_elements(name: str, truth: ArrayLike, shape: Shape) -> dict[str, float
         )
     if np.isinf(values).any():
         raise ArgumentError(f"truths[{name!r}] is infinite, so it cannot be marked. Give NaN to leave it out.")
-    return {element_label(name, index): value for index, value in np.ndenumerate(values) if not np.isnan(value)}
+    return {
+        element_label(name, index, subscripts): value for index, value in np.ndenumerate(values) if not np.isnan(value)
+    }
 
 
 def _padded(observed: ObservedValues, shape: Shape) -> Array:
@@ -174,19 +207,19 @@ def _draws_to_plot(traces: Traces, names: str | Sequence[str] | None) -> dict[st
         noise = {site.label for site in traces.columns if site.family and not site.control}
         return {name: draws for name, draws in numbers.items() if name not in (RETURN, *noise)} or numbers
     names = [names] if isinstance(names, str) else names
-    draws = {name: _look_up(numbers, name) for name in names}
-    return {name: Traces.missing(name, list(numbers)) if values is None else values for name, values in draws.items()}
+    subscripts = traces.subscripts
+    return dict(_look_up(numbers, name, subscripts) or Traces.missing(name, list(numbers)) for name in names)
 
 
-def _look_up(numbers: Mapping[str, Array], name: str) -> Array | None:
-    """The draws of a name, or of one element with a label such as "x[0, 2]". None if there is no such thing."""
+def _look_up(numbers: Mapping[str, Array], name: str, subscripts: Mapping[str, Subscripts]) -> tuple[str, Array] | None:
+    """The title and the draws of a name, or of one element such as "x[0, 2]" or "x[north]". None if there is none."""
     if name in numbers:
-        return numbers[name]
-    if (match := _ELEMENT.fullmatch(str(name))) and match[1] in numbers:
-        values = numbers[match[1]]
-        index: tuple[Any, ...] = tuple(map(int, match[2].split(",")))
-        if len(index) == values.ndim - 1 and np.less(index, values.shape[1:]).all():
-            return values[:, *index]
+        return name, numbers[name]
+    for array_name in filter(numbers.__contains__, names_needed([name])):
+        for index in np.ndindex(numbers[array_name].shape[1:]):
+            title = element_label(array_name, index, subscripts.get(array_name, ()))
+            if name in (title, element_label(array_name, index)):
+                return title, numbers[array_name][:, *index]
     return None
 
 

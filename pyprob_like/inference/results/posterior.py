@@ -26,7 +26,9 @@ from pyprob_like.inference.weights import Weights, by_element, weighted_mean, we
 from pyprob_like.parallel import child_seed, seed_sequence, supervise
 from pyprob_like.progress import WHEN_SLOW
 from pyprob_like.text import listed
-from pyprob_like.traces import Structure, Traces
+from pyprob_like.traces import Observations, Structure, Traces
+from pyprob_like.traces.labels import labels_from_tree
+from pyprob_like.traces.observations import DataLabels
 from pyprob_like.traces.traces import RETURN
 
 if TYPE_CHECKING:
@@ -67,11 +69,10 @@ class Posterior:
         observations: dict[str, Any],
         model: Simulator | None = None,
         covariate_names: Container[str] = (),
+        data_labels: Mapping[str, DataLabels] | None = None,
     ) -> None:
         self.traces, self.diagnostics = traces, diagnostics
-        #: The data that were given, as nested lists, and those of them that are covariates.
-        self.observations = observations
-        self.covariates = {name: value for name, value in observations.items() if name in covariate_names}
+        self.set_data(observations, covariate_names, data_labels or {})
         self._weights = Weights(traces.log_weights)
         # A remote simulator may be gone by the time of a plot.
         self._model = model if isinstance(model, Model) else None
@@ -79,6 +80,14 @@ class Posterior:
         #: The structure with the priors of these draws, if they are known without running the simulator.
         self.fixed_priors: Structure | None = None
         self._runs_for_plots = figures.RunsForPlots()
+
+    def set_data(
+        self, observations: dict[str, Any], covariate_names: Container[str], labels: Mapping[str, DataLabels]
+    ) -> None:
+        """Record the data as `Observations.plain` gives them, and the labels that they came with."""
+        #: The data as nested lists, in the order in which they were given, and those of them that are covariates.
+        self.observations, self._data_labels = observations, dict(labels)
+        self.covariates = {name: value for name, value in observations.items() if name in covariate_names}
 
     def __getstate__(self) -> dict[str, Any]:
         self._complete_if_quick()
@@ -258,7 +267,7 @@ class Posterior:
         """
         traces = self.traces.resample(n, seed=seed)
         diagnostics = replace(self.diagnostics, ess=min(self.ess, float(n)), resampled=True)
-        resampled = Posterior(traces, diagnostics, self.observations, self._model, self.covariates)
+        resampled = Posterior(traces, diagnostics, self.observations, self._model, self.covariates, self._data_labels)
         resampled._deferred, resampled.fixed_priors = self._deferred, self.fixed_priors
         return resampled
 
@@ -276,7 +285,7 @@ class Posterior:
         """
         if self._deferred is not None:
             simulator = self._deferred.require_model() if model is None else as_model(model)
-            target = Target(simulator, self.observations).for_supervised_work().unscored()
+            target = Target(simulator, self._data()).for_supervised_work().unscored()
             seed = child_seed(seed_sequence(self.diagnostics.seed), _COMPLETION_STREAM)
             with simulator.kept_closed():
                 self.traces = supervise(simulator, workers, partial(completed, target, self.traces, seed, progress))
@@ -315,12 +324,14 @@ class Posterior:
 
         Returns:
             Equally weighted traces from the posterior, each with a new draw of every output. A `sample` that was given
-            data keeps that value, since the other outputs follow from it.
+            data keeps that value, since the other outputs follow from it. Noise from a generator of the simulator's
+            own is drawn anew, with a warning.
         """
         target = self._target(model)
         if covariates is None:
             return self._predict(target, num_traces, seed, keeps_given_draws=True)
-        design, traces = new_design(self.covariates, covariates), self.resample(num_traces, seed=seed).traces
+        design = new_design(Observations(self.covariates, self._data_labels), covariates)
+        traces = self.resample(num_traces, seed=seed).traces
         return predictive_under(design, target, traces, seed_sequence(seed), not self.approximate, self.fixed_priors)
 
     def check_predictions(self, num_traces: int = figures.RUNS_FOR_PLOT, *, model: AnyModel | None = None) -> Check:
@@ -336,7 +347,8 @@ class Posterior:
             A `Check`, whose figures are the ranks.
         """
         target = self._target(model)
-        check = predictive_check(*figures.predictions_and_data(self._predictions(target, num_traces), target))
+        predicted = self._predictions(target, num_traces)
+        check = predictive_check(*figures.predictions_and_data(predicted, target), predicted.subscripts)
         if self.approximate:
             self.diagnostics = self.diagnostics.with_checks(check)
         return check
@@ -359,7 +371,8 @@ class Posterior:
         """Draw a corner plot of up to 10 numbers: their marginals, and contours that hold 50% and 90% of each pair.
 
         Args:
-            names: What to plot, such as "mu", or "theta[3]" for one element. By default the controlled draws and tags.
+            names: What to plot, such as "mu", or "theta[3]" or "theta[north]" for one element. By default the
+                controlled draws and tags.
             truths: Known values to mark, by name, each in the shape of one sample. NaN marks nothing.
 
         Returns:
@@ -377,6 +390,8 @@ class Posterior:
 
     def plot_predictive(self, *, model: AnyModel | None = None) -> "Figure":
         """Plot the data over what the posterior predicts. Elements in different units get a panel each.
+
+        A series is drawn against its covariate, if exactly one numeric covariate has a value for each reading.
 
         Args:
             model: The simulator, as for `predict`.
@@ -462,6 +477,7 @@ class Posterior:
             "diagnostics": self.diagnostics.to_tree(),
             "observations": self.observations,
             "covariates": list(self.covariates),
+            "data_labels": self._data_labels,
         }
         storage.write_file(path, "posterior", content)
 
@@ -470,7 +486,8 @@ class Posterior:
         """The posterior in a file. Its verdict takes its words from the known `methods`."""
         traces = WeightedTraces.of(Traces.from_tree(tree["traces"]), np.asarray(tree["log_weights"], dtype=np.float64))
         diagnostics = Diagnostics.from_tree(tree["diagnostics"], methods)
-        posterior = cls(traces, diagnostics, tree["observations"], None, tree["covariates"])
+        data_labels = {name: labels_from_tree(labels) for name, labels in tree["data_labels"].items()}
+        posterior = cls(traces, diagnostics, tree["observations"], None, tree["covariates"], data_labels)
         posterior.defer(Deferred(tuple(tree["deferred"])))
         return posterior
 
@@ -489,7 +506,7 @@ class Posterior:
 
     def _complete_if_quick(self) -> None:
         """Before an export, run the simulator if that takes under a minute. Otherwise say what is left out."""
-        if self._deferred is not None and self._deferred.is_quick(self.traces, self.observations):
+        if self._deferred is not None and self._deferred.is_quick(self.traces, self._data()):
             self.complete()
         if self._deferred is not None:
             warn(
@@ -516,7 +533,10 @@ class Posterior:
         simulator = self._model if model is None else model
         if simulator is None:
             raise ArgumentError("This posterior does not have its simulator at hand. Give it as model.")
-        return Target(simulator, self.observations)
+        return Target(simulator, self._data())
+
+    def _data(self) -> Observations:
+        return Observations(self.observations, self._data_labels)
 
     def _reduce(self, name: str | None, statistic: Callable[[Array, Array], Any], shape: tuple[int, ...] = ()) -> Any:
         values = self.results if name is None else self[name]

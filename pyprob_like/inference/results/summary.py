@@ -19,7 +19,8 @@ from pyprob_like.inference.weights import (
 )
 from pyprob_like.text import printable, table
 from pyprob_like.traces import OBSERVE, Traces
-from pyprob_like.traces.traces import RETURN, SEED, element_label
+from pyprob_like.traces.labels import Subscripts, element_label
+from pyprob_like.traces.traces import RETURN, SEED
 
 _QUANTILES = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
 _MOST_ROWS_PER_NAME = 30
@@ -30,6 +31,8 @@ Row = dict[str, float]
 @dataclass(frozen=True, repr=False)
 class Summary(Mapping[str, Row]):
     """Maps "mu" or "state[3]" to its mean, std, q05, q50 and q95, given that it exists.
+
+    An element with a pandas or xarray label is listed as "mu[north]", and can be looked up by its index too.
 
     A row also has the Monte Carlo standard error of its mean, `mcse`, the probability that it is `present`, and
     the `ess` of the traces that have it. An approximate posterior has NaN for `mcse` and `ess`, since its error is not
@@ -55,23 +58,34 @@ class Summary(Mapping[str, Row]):
     #: whether to run the simulator however long that takes.
     deferred: Sequence[str] = ()
     completed: Callable[[bool], "Summary"] | None = field(default=None, compare=False)
+    #: For each element that is listed by its labels, that key by the one that has its indices.
+    aliases: Mapping[str, str] = field(default_factory=dict, compare=False)
 
     @classmethod
     def of(cls, traces: Traces, weights: Array, diagnostics: Diagnostics) -> Self:
         # Weights know nothing of shared ancestors or of autocorrelation.
         independent_share = min(1.0, diagnostics.ess * float(weights @ weights))
         independent_share = math.nan if diagnostics.approximate else independent_share
-        variables = {name: _rows(name, draws, weights, independent_share) for name, draws in traces.numbers().items()}
+        numbers, subscripts = traces.numbers(), traces.subscripts
+        variables = {
+            name: _rows(name, draws, weights, independent_share, subscripts.get(name, ()))
+            for name, draws in numbers.items()
+        }
+        aliases = {
+            element_label(name, index): element_label(name, index, subscripts[name])
+            for name in subscripts.keys() & numbers.keys()
+            for index in np.ndindex(numbers[name].shape[1:])
+        }
         omitted, result = traces.names_except(variables), variables.pop(RETURN, {})
         variables.pop(SEED, None)
         outputs = frozenset(site.label for site in traces.columns if site.kind == OBSERVE)
-        return cls(variables, result, omitted, diagnostics, outputs)
+        return cls(variables, result, omitted, diagnostics, outputs, aliases=aliases)
 
     def __getitem__(self, label: str) -> Row:
         for rows in (*self.variables.values(), self.result):
-            if label in rows:
-                return rows[label]
-        if self.completed and isinstance(label, str) and {label, label.rpartition("[")[0]} & {*self.deferred}:
+            if (key := self.aliases.get(label, label)) in rows:
+                return rows[key]
+        if self.completed and any(f"{label}[".startswith(f"{name}[") for name in self.deferred):
             return self.completed(True)[label]
         raise KeyError(label)
 
@@ -159,12 +173,12 @@ def _diagnostic_lines(diagnostics: Diagnostics) -> list[str]:
     return [f"{ess}, Pareto k {diagnostics.pareto_k:.2f}, log evidence {diagnostics.log_evidence:.3f}{resampled}"]
 
 
-def _rows(name: str, draws: Array, weights: Array, independent_share: float) -> dict[str, Row]:
+def _rows(name: str, draws: Array, weights: Array, independent_share: float, subscripts: Subscripts) -> dict[str, Row]:
     rows = {}
     for index, values, present_weights in weighted_elements(draws, weights):
         if len(values):
             quantiles = weighted_quantile(values, present_weights, np.array(list(_QUANTILES.values())))
-            rows[element_label(name, index)] = {
+            rows[element_label(name, index, subscripts)] = {
                 "mean": weighted_mean(values, present_weights),
                 "std": weighted_std(values, present_weights),
                 **dict(zip(_QUANTILES, quantiles.tolist(), strict=True)),
