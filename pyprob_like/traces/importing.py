@@ -154,22 +154,24 @@ def _prior_labels(name: str, prior: Any) -> Labels | None:
     return merged_labels(labels_by_row(f"the prior of {name!r}", batch, [prior.params]) or ())
 
 
-def _in_one_order(name: str, values: Any, wanted: Labels | None) -> tuple[Any, Labels | None]:
-    """Put labelled rows in the order of the `wanted` labels, or else in that of the first. Return those labels too."""
+def _in_one_order(name: str, values: Any, of_prior: Labels | None) -> tuple[Any, Labels | None]:
+    """Put labelled rows in the order of their prior's labels, or else in that of the first. Return their labels too.
+
+    Rows whose labels differ in more than their order stay as they are, as a simulator's outputs would.
+    """
     if (labels := labels_of(values)) is None:
-        return values, wanted
+        return values, of_prior
     is_list = isinstance(values, list | tuple)
-    parts = [(part, labels_of(part)) for part in values] if is_list else [(values, labels)]
-    wanted = wanted or (next(filter(None, (axes for _, axes in parts))) if is_list else labels[1:])
-    arranged = []
-    for part, axes in parts:
-        alignment = Alignment.of(wanted, axes or (), whole=True)
-        if alignment.problem:
-            raise ArgumentError(f"{name!r} {alignment.problem}".replace("the simulator", "its prior or its first row"))
-        arranged.append(part if alignment.changes_nothing else alignment(np.asarray(part)))
-    row_labels = None if is_list else alignment.labels[1:]
-    has_none = not any(axis.has_true_labels for axis in wanted)
-    return arranged if is_list else arranged[0], (row_labels if has_none and row_labels else wanted) or None
+    parts = list(values) if is_list else [values]
+    by_part = [labels_of(part) or () for part in parts]
+    wanted = of_prior or (next(filter(None, by_part), ()) if is_list else labels[1:])
+    alignments = [Alignment.of(wanted, axes, whole=True) for axes in by_part]
+    if problem := next(filter(None, (alignment.problem for alignment in alignments)), ""):
+        if of_prior:
+            raise ArgumentError(f"The draw {name!r} {problem.replace('the simulator', 'its prior')}")
+        return values, labels[1:]
+    parts = [x if move.changes_nothing else move(np.asarray(x)) for x, move in zip(parts, alignments, strict=True)]
+    return parts if is_list else parts[0], wanted or None
 
 
 def _row_error(subject: str, row: int, problem: str, advice: str) -> RowError:

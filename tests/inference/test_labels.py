@@ -232,6 +232,10 @@ def test_stored_simulations_keep_the_columns_of_their_frames(tmp_path):
     assert np.array_equal(traces["mu"], draws[["north", "south"]])
     assert np.array_equal(traces["z"], draws)
     assert [axis.labels for (axis,) in traces.labels.values()] == [("north", "south"), *[("south", "north")] * 2]
+    at_any_times = [pd.Series(row, np.sort(rng.random(2))) for row in draws.to_numpy()]
+    assert np.array_equal(pp.Traces.from_arrays({"mu": prior}, {"mu": draws}, {"y": at_any_times})["y"], draws)
+    with pytest.raises(pp.ArgumentError, match="other labels than its prior: it lacks 'north'"):
+        pp.Traces.from_arrays({"mu": prior}, {"mu": draws.rename(columns={"north": "east"})}, {"y": draws})
 
 
 DESIGNS = pd.DataFrame({"dose": [1.0, 2.0], "weight": [60.0, 80.0]})
