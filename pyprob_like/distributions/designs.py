@@ -32,9 +32,11 @@ class Designs:
     Replays neither copy it nor look into it, since they have the value that it gave.
     """
 
-    __slots__ = ("_source",)
+    __slots__ = ("_source", "given")
 
     def __init__(self, source: Any) -> None:
+        #: The source as it was given, with any labels.
+        self.given = source
         if not callable(source):
             source = source.to_numpy() if hasattr(source, "to_numpy") else source
             if isinstance(source, str | bytes | Mapping) or not hasattr(source, "__getitem__") or np.isscalar(source):
@@ -60,10 +62,14 @@ class Designs:
 
     def draw(self, rng: np.random.Generator, position: float | None = None) -> Array:
         """Draw one value. A `position` between 0 and 1 chooses from a list, in place of the generator."""
+        return as_design(self.pick(rng, position))
+
+    def pick(self, rng: np.random.Generator, position: float | None = None) -> Any:
+        """As `draw`, but the value is just as the source has it."""
         if callable(self._source):
             # In an empty context, `intercept` makes no statement of the function's draws.
-            return as_design(Context().run(self._source, rng))
-        return as_design(self._source[int(len(self._source) * (rng.random() if position is None else position))])
+            return Context().run(self._source, rng)
+        return self._source[int(len(self._source) * (rng.random() if position is None else position))]
 
     def value_type(self) -> CovariateType:
         """The type of the values, from the whole of a list or from one call of a function."""

@@ -18,6 +18,7 @@ from pyprob_like.arrays import Array
 from pyprob_like.distributions import Distribution
 from pyprob_like.errors import require_count
 from pyprob_like.traces import Site
+from pyprob_like.traces.labels import Labels
 
 #: The steps and counts of events that `Batch` has not numbered yet.
 _UNNUMBERED = np.empty(0, dtype=np.int32)
@@ -84,6 +85,8 @@ class Events:
     proposals: Array | None = None
     #: The `Designs` of each row of a `covariate` whose source is no distribution.
     sources: Array | None = None
+    #: The labels that the values of all rows have, if they have any.
+    labels: Labels | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -96,7 +99,7 @@ class Events:
         sources = None if self.sources is None else self.sources[rows]
         steps = self.steps if self.steps is _UNNUMBERED else self.steps[rows]
         counts = self.counts if self.counts is _UNNUMBERED else self.counts[rows]
-        return Events(self.site, self.ids[rows], prior, values, steps, counts, proposals, sources)
+        return Events(self.site, self.ids[rows], prior, values, steps, counts, proposals, sources, self.labels)
 
     @property
     def dist(self) -> Distribution:

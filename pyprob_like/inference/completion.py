@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from pyprob_like.inference.weighted_traces import WeightedTraces
 from pyprob_like.parallel import Runner, child_seed
 from pyprob_like.progress import progress_bar
 from pyprob_like.text import listed
-from pyprob_like.traces import Ending, Traces
+from pyprob_like.traces import Ending, Observations, Traces
 
 #: An export runs the simulator unasked if that is expected to take no more seconds than this.
 _MOST_SECONDS_UNASKED = 60
@@ -33,7 +32,7 @@ class Deferred:
     #: How long its first run took, which is an upper bound: that run pays for imports too.
     first_run_seconds: float = np.inf
 
-    def is_quick(self, traces: WeightedTraces, observations: dict[str, Any]) -> bool:
+    def is_quick(self, traces: WeightedTraces, observations: Observations) -> bool:
         """Whether the simulator is at hand, and completing these traces is worth doing unasked."""
         if self.model is None or len(traces) * self.first_run_seconds <= _MOST_SECONDS_UNASKED:
             return self.model is not None

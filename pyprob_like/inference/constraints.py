@@ -13,6 +13,7 @@ from pyprob_like.errors import ArgumentError
 from pyprob_like.execution import Events
 from pyprob_like.traces import Column, Site, Traces
 from pyprob_like.traces.columns import find_keys, pair_keys
+from pyprob_like.traces.labels import Alignment, Labels, labels_of
 
 #: The cut of a trace that is followed to its end.
 NO_CUT = np.iinfo(np.int32).max
@@ -81,6 +82,15 @@ class NamedValues:
         self._shares_arrays = size is not None
         self.arrays = {name: self._as_numbers(name, array) for name, array in values.items()}
         self.size = self._common_length() if size is None else size
+        self._labels = {name: labels for name, array in values.items() if (labels := labels_of(array))}
+
+    def align(self, name: str, labels: Labels | None) -> None:
+        """Put the values under a name in the order of a draw's labels, if both have any."""
+        if labels and name in self._labels:
+            alignment = Alignment.of(labels, self._labels[name], whole=True)
+            if alignment.problem:
+                raise ArgumentError(f"In {self._argument}, {name!r} {alignment.problem}")
+            self.arrays[name], self._labels[name] = alignment(self.arrays[name]), alignment.labels
 
     def select(self, site: Site, traces: Array, iterations: Array) -> Array:
         """Shape (n, *site.shape): the values of draws at a site, which are each some iteration of some trace."""

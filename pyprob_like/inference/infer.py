@@ -204,7 +204,7 @@ def infer_without_model(network: Proposal, observations: Any, num_samples: int, 
         posterior.diagnostics = replace(
             posterior.diagnostics,
             attempts=(Attempt(posterior.method, 0, posterior.diagnostics.concerns, ProposalAlone.title),),
-            unusual=network.finds_unusual(data),
+            unusual=network.finds_unusual(network.aligned(data)),
             seed=seed_of(root),
         )
     if unusual := [str(index) for index, posterior in enumerate(posteriors) if posterior.diagnostics.unusual]:
@@ -271,7 +271,7 @@ def _run_method(query: Query, seed: int, prefix: str) -> Posterior:
     )
     if diagnostics.interrupted:
         warn(f"{prefix}The query was interrupted. This posterior has the {len(posterior):,} samples that it had then.")
-    if beyond := query.proposal.covariates_beyond_training(target.observations):
+    if beyond := query.proposal.covariates_beyond_training(target.data_shown_to(query.proposal)):
         outcome = "Its own draws are not to be trusted" if posterior.approximate else "The weights allow for that"
         warn(f"{prefix}The network has not learned this design: {listed(beyond)}. {outcome}. {COVARIATE_ADVICE}")
     elif diagnostics.unusual:

@@ -80,6 +80,7 @@ def _values_by_site(
         if columns := {site: column for site, column in latents.items() if site.label == name}:
             namesakes = list(columns.values())
             for (site, column), iterations in zip(columns.items(), count_earlier(namesakes, namesakes), strict=True):
+                named.align(name, column.labels)
                 yield site, column, named.select(site, first_row + column.traces, iterations)
 
 
@@ -217,6 +218,7 @@ class GivenDraws(ProposalState):
         values = np.full(prior.shape, np.nan)
         if name in self._named.arrays:
             self._sites[name] = site
+            self._named.align(name, events.labels)
             if iterations.any():
                 self._named.require_iterations(site)
             values = self._named.select(site, self._first_row + events.ids, iterations)

@@ -147,7 +147,8 @@ class Network(NetworkLayers, Proposal):
     def count_as_usual(self, data: Sequence[Observations]) -> None:
         """Note real data that the network learns from, so that `finds_unusual` accepts them and their like."""
         if (detector := self.record.detector) is not None:
-            self.record = replace(self.record, detector=detector.with_real(summaries_of(self, data[:MOST_SUMMARIES])))
+            summaries = summaries_of(self, list(map(self.aligned, data[:MOST_SUMMARIES])))
+            self.record = replace(self.record, detector=detector.with_real(summaries))
 
     def new_sites(self, traces: Traces) -> list[dict[str, Any]]:
         """Describe the sites of `traces` that have no layers yet, as plain data for `add_sites`."""
@@ -280,7 +281,7 @@ class Network(NetworkLayers, Proposal):
             raise ObservationError(
                 f"{fixed[0]!r} is a draw, which only infer can fix. Leave it out of the observations."
             )
-        return data
+        return self.aligned(data)
 
     def plot(self) -> "Figure":
         """Plot the training and validation losses against the number of traces.

@@ -106,6 +106,7 @@ def log_prob(network: Proposal, values: Mapping[str, Any], data: Observations) -
         raise ArgumentError(f"The argument values {problem} The network's draws are {listed(map(repr, names))}.")
     for name in names:
         sites = [site for site in structure.draws if site.label == name]
+        named.align(name, structure.labels.get(name))
         named.require_no_excess(sites)
         if sum(len(structure.draws[site].counts) for site in sites) > 1:
             named.require_iterations(sites[0])

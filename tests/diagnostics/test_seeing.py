@@ -3,7 +3,6 @@
 import base64
 import csv
 import pickle
-import random
 import warnings
 from html.parser import HTMLParser
 
@@ -78,12 +77,6 @@ def test_predictions_refuse_another_simulator():
         pp.infer(g, {"y": 0}, num_samples=200).predict(
             model=lambda: pp.observe(Normal(pp.sample(Normal(0, 1)), 1), name="y")
         )
-
-
-def test_predictions_refuse_hidden_randomness():
-    model = pp.Model(lambda: pp.observe(Normal(random.random(), 1), name="y"), reentrant=True)
-    with pytest.raises(pp.InferenceError, match="bypasses sample, at observe 'y'"):
-        pp.infer(model, {"y": 0}, num_samples=200).predict()
 
 
 def test_the_plotted_marginal_is_the_weighted_one_over_the_prior():

@@ -146,6 +146,7 @@ def sample_in_shared_batches(
 
     def job(group: list[int]) -> Job[tuple[WeightedTraces, RunStatistics]]:
         target = Target(first.target.model, SharedObservations([data_sets[index] for index in group], per_query))
+        target.labels = first.target.labels
         proposal = target.prepare_proposal(
             first.proposal, None, "assumed absent" if first.method.uses_inline_proposals else "ignored"
         )

@@ -94,7 +94,8 @@ def _as_simulated(trace: Traces, structure: Structure, target: Target, proposal:
 
     None if an output in a loop may have fed the data back into the simulator, or unusual data may have led it astray.
     """
-    if any(output.most > 1 for output in structure.outputs.values()) or proposal.finds_unusual(target.observations):
+    data = structure.aligned(target.observations)
+    if any(output.most > 1 for output in structure.outputs.values()) or proposal.finds_unusual(data):
         return None
     columns, rng = dict(trace.columns), np.random.default_rng(0)
     for site, column in trace.columns.items():

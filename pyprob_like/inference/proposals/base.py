@@ -16,6 +16,7 @@ from pyprob_like.inference.checks import Check
 from pyprob_like.inference.constraints import FixedValues
 from pyprob_like.inference.proposals.state import OverridingState, ProposalState, Proposed, RowProposals
 from pyprob_like.traces import Column, Observations, Site, Structure, Traces
+from pyprob_like.traces.labels import Labels
 
 #: The controlled draws that the executions of a batch are made to repeat, if any are.
 FollowedDraws = Mapping[Site, Column] | None
@@ -118,6 +119,12 @@ class Proposal:
         """Whether it may do anything at this site but draw from the prior."""
         return site.control
 
+    def aligned(self, observations: Observations, others: Mapping[str, Labels] | None = None) -> Observations:
+        """The observations in the order of the labels that it has learned, and else in that of the `others`."""
+        if self.structure is None or not observations.labels:
+            return observations.aligned(others or {})
+        return observations.aligned({**(others or {}), **self.structure.labels}, self.structure.covariates)
+
     def prepare(self, observations: Observations) -> None:
         """Do once, in this process, any work that all batches of a query would otherwise repeat."""
 
@@ -196,6 +203,9 @@ class OverridingProposal(Proposal):
     @property
     def names_read(self) -> Collection[str]:
         return self.fallback.names_read
+
+    def aligned(self, observations: Observations, others: Mapping[str, Labels] | None = None) -> Observations:
+        return self.fallback.aligned(observations, others)
 
     def finds_unusual(self, observations: Observations) -> bool:
         return self.fallback.finds_unusual(observations)
