@@ -21,6 +21,7 @@ from pyprob_like.errors import ArgumentError, warn
 from pyprob_like.text import listed, suggest
 from pyprob_like.traces.columns import Column
 from pyprob_like.traces.design_checks import find_sorted, prior_mismatches
+from pyprob_like.traces.labels import Alignment, Labels, labels_by_row, labels_of, merged_labels
 from pyprob_like.traces.sites import COVARIATE, OBSERVE, SAMPLE, Site
 
 #: A draw on a bound of a continuous prior is moved to this coordinate z, which has a millionth of the mass beyond it.
@@ -45,6 +46,10 @@ def columns_from_arrays(
     _check_names(priors, draws, outputs)
     covariates = _by_name("covariates", covariates) if covariates is not None and len(covariates) else {}
     _check_pandas_indexes(draws | outputs | covariates)
+    labels = {name: _prior_labels(name, prior) for name, prior in priors.items()}
+    for by_name in (draws, outputs, covariates):
+        for name, values in by_name.items():
+            by_name[name], labels[name] = _in_one_order(name, values, labels.get(name))
     covariates = {name: _as_designs(name, values, [*draws, *outputs]) for name, values in covariates.items()}
     draws = {name: _as_numbers(f"The draw {name!r}", draws[name]) for name in priors}
     outputs = {name: _as_numbers(f"The output {name!r}", values) for name, values in outputs.items()}
@@ -78,6 +83,7 @@ def columns_from_arrays(
             np.zeros(num_rows, dtype=np.int32),
             arrays[site.label],
             _repeated(priors[site.label], num_rows) if site.kind == SAMPLE else None,
+            labels[site.label] if len(labels[site.label] or ()) == len(site.shape) else None,
         )
         for step, site in enumerate(sites)
     }
@@ -136,6 +142,36 @@ def _check_pandas_indexes(arrays: dict[str, Any]) -> None:
                 f"The indexes of {first_name!r} and {name!r} are in different orders, and rows are paired by position. "
                 "Align them with sort_index(), or give to_numpy() if the positions are right."
             )
+
+
+def _prior_labels(name: str, prior: Any) -> Labels | None:
+    """The labels of a prior's parameters. A prior that cannot be used has none, and is refused later."""
+    try:
+        prior = prior if isinstance(prior, Distribution) else as_distribution(prior)
+        batch = type(prior).stack(prior.names, [prior.params])
+    except (TypeError, ValueError, OverflowError, RuntimeError):
+        return None
+    return merged_labels(labels_by_row(f"the prior of {name!r}", batch, [prior.params]) or ())
+
+
+def _in_one_order(name: str, values: Any, of_prior: Labels | None) -> tuple[Any, Labels | None]:
+    """Put labelled rows in the order of their prior's labels, or else in that of the first. Return their labels too.
+
+    Rows whose labels differ in more than their order stay as they are, as a simulator's outputs would.
+    """
+    if (labels := labels_of(values)) is None:
+        return values, of_prior
+    is_list = isinstance(values, list | tuple)
+    parts = list(values) if is_list else [values]
+    by_part = [labels_of(part) or () for part in parts]
+    wanted = of_prior or (next(filter(None, by_part), ()) if is_list else labels[1:])
+    alignments = [Alignment.of(wanted, axes, whole=True) for axes in by_part]
+    if problem := next(filter(None, (alignment.problem for alignment in alignments)), ""):
+        if of_prior:
+            raise ArgumentError(f"The draw {name!r} {problem.replace('the simulator', 'its prior')}")
+        return values, labels[1:]
+    parts = [x if move.changes_nothing else move(np.asarray(x)) for x, move in zip(parts, alignments, strict=True)]
+    return parts if is_list else parts[0], wanted or None
 
 
 def _row_error(subject: str, row: int, problem: str, advice: str) -> RowError:
