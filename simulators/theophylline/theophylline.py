@@ -42,6 +42,11 @@ def model() -> None:
     noise = pp.sample(LogNormal(math.log(0.35), 0.5), name="noise")  # mg/L
     pp.tag(math.log(2) * volume / clearance, "half_life")  # hours
 
+    # With a last axis for the times, the same code serves one subject or a batch of them.
+    dose, absorption, clearance, volume, noise = np.array([dose, absorption, clearance, volume, noise])[..., None]
     # A combined error. Its additive part allows for the traces that three subjects had before their dose.
     expected = concentration(dose, time, absorption, clearance, volume)
     pp.observe(Normal(expected, noise * np.hypot(1, expected / CROSSOVER)), name="conc")
+
+
+vectorized = pp.Model(model, vectorized=True, name="theophylline")
