@@ -34,6 +34,14 @@ def read_arrays(path: Path) -> list[tuple[str, Any]] | None:
     ]
 
 
+def as_cells(array: Any) -> Any:
+    """Convert an array to nested lists of numbers, text, dates and durations, with None where it is masked."""
+    if array.dtype.kind in "Mm":
+        # Nanoseconds would come out as integers.
+        array = array.astype(f"{array.dtype.kind}8[us]")
+    return (np.char.decode(array, "utf-8", "replace") if array.dtype.kind == "S" else array).tolist()
+
+
 def _read_numpy(path: Path) -> list[tuple[str, Any]]:
     with path.open("rb") as file:
         content = np.load(file, allow_pickle=False)

@@ -47,7 +47,7 @@ def find_table(source: str, text: str, names: SimulatorNames) -> RawTable:
     The header is a row that holds one of the `names`. A caption above it may hold one too, but is told apart because
     the rows below it are wider.
     """
-    known = {normalize_name(name) for name in (*names.outputs, *names.latents)}
+    known = {normalize_name(name) for name in names.known}
     _, _, _, delimiter, header, rows, _ = _find_header(
         source, text, lambda cell: normalize_name(cell) in known, lambda titles: names.no_match_error(source, titles)
     )

@@ -5,6 +5,7 @@ import json
 import os
 from collections import Counter
 from collections.abc import Callable
+from datetime import date
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -13,9 +14,11 @@ import numpy as np
 
 from pyprob_like.errors import ArgumentError, ObservationError, warn
 from pyprob_like.execution import Simulator, as_model
-from pyprob_like.reading.arrays import read_arrays
+from pyprob_like.reading.arrays import as_cells, read_arrays
+from pyprob_like.reading.covariates import read_covariate_arrays
+from pyprob_like.reading.dates import TimeAxis
 from pyprob_like.reading.delimited import find_table
-from pyprob_like.reading.names import SimulatorNames
+from pyprob_like.reading.names import SimulatorNames, normalize_name
 from pyprob_like.reading.tables import RawTable, read_table
 from pyprob_like.reading.workbooks import find_sheet_table, is_workbook
 from pyprob_like.text import listed
@@ -26,6 +29,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_DEFAULT_TIME_AXIS = TimeAxis()
 
 
 def read_observations(
@@ -35,6 +39,8 @@ def read_observations(
     by: str | None = None,
     network: Any = None,
     sheet: str | None = None,
+    time_unit: str | None = None,
+    time_origin: str | date | None = None,
 ) -> Any:
     """Read observations for `infer` from a CSV, TSV, XLSX, ODS, JSON, NPY, NPZ or HDF5 file, or a pandas `DataFrame`.
 
@@ -42,9 +48,14 @@ def read_observations(
         source: The path or the frame.
         model: The simulator. A hundred executions show which columns are its names, unless the network's record
             of them serves: if the model is None, or its outputs are `Exact`.
-        by: The title of a column by which to group the rows into several observations.
+        by: The title of a column by which to group the rows into several observations. A covariate that is read once,
+            as one value, must be constant within each.
         network: A network whose outputs count as names too, however rarely the simulator emits them.
         sheet: The title of a workbook's sheet. It is needed only if several have one of the names as a column.
+        time_unit: The simulator's unit for covariates that are given as dates or durations: "seconds", "minutes",
+            "hours", "days", "weeks" or "years". By default the one in their name, or days for plain dates.
+        time_origin: The simulator's time zero: a date, or the title of a column with one for each group. By default
+            each group's earliest date. A warning says which defaults were used.
 
     Returns:
         A mapping from names to values, or a list of those if a JSON file holds a list. With `by`, a mapping from each
@@ -70,12 +81,12 @@ def read_observations(
         if (structure := getattr(network, "structure", None)) is not None and (
             model is None or structure.lacks_noise_model
         ):
-            return SimulatorNames.recorded(structure)
+            return SimulatorNames.recorded(network)
         if model is None:
             raise ArgumentError("The names in a table are matched with a model's, or with a network's. Give either.")
-        return SimulatorNames.of(as_model(model), () if network is None else network.observed)
+        return SimulatorNames.of(as_model(model), network)
 
-    return read(source, names, by, sheet)
+    return read(source, names, by, sheet, TimeAxis(time_unit, time_origin))
 
 
 def is_source(value: Any) -> bool:
@@ -83,42 +94,59 @@ def is_source(value: Any) -> bool:
     return isinstance(value, str | os.PathLike) or (hasattr(value, "itertuples") and hasattr(value, "isna"))
 
 
-def read(source: Any, names: Callable[[], SimulatorNames], by: str | None = None, sheet: str | None = None) -> Any:
+def read(
+    source: Any,
+    names: Callable[[], SimulatorNames],
+    by: str | None = None,
+    sheet: str | None = None,
+    time_axis: TimeAxis = _DEFAULT_TIME_AXIS,
+) -> Any:
     """Read observations from a path or a frame.
 
     `names` is a function because finding them runs the simulator, and plain JSON does not need them.
     """
     if isinstance(source, str | os.PathLike) and is_workbook(Path(source)):
-        return read_table(find_sheet_table(Path(source), names(), sheet), names(), by)
+        return read_table(find_sheet_table(Path(source), names(), sheet), names(), by, time_axis)
     if sheet is not None:
         raise ArgumentError(f"The sheet {sheet!r} was asked for, and the observations are not in a workbook.")
     if not isinstance(source, str | os.PathLike):
-        return read_table(_table_from_frame(source, by), names(), by)
+        return read_table(
+            _table_from_frame(source, [by, time_axis.origin, *names().covariates]), names(), by, time_axis
+        )
     path = Path(source)
     if (arrays := read_arrays(path)) is not None:
-        return _observations_from_arrays(str(path), arrays, names(), by)
+        return _observations_from_arrays(str(path), arrays, names(), by, time_axis)
     text = read_text(path)
     if not text.strip():
         raise ObservationError(f"{path} is empty.")
     if path.suffix.lower() != ".json" and not text.lstrip().startswith(("{", "[")):
-        return read_table(find_table(str(path), text, names()), names(), by)
-    return _observations_from_json(path, _parse_json(path, text), names, by)
+        return read_table(find_table(str(path), text, names()), names(), by, time_axis)
+    return _observations_from_json(path, _parse_json(path, text), names, by, time_axis)
 
 
-def _observations_from_json(path: Path, content: Any, names: Callable[[], SimulatorNames], by: str | None) -> Any:
-    """Group parsed JSON as a table if `by` is given. Otherwise only drop text that is under none of the names."""
+def _observations_from_json(
+    path: Path, content: Any, names: Callable[[], SimulatorNames], by: str | None, time_axis: TimeAxis
+) -> Any:
+    """Group parsed JSON as a table if `by` is given. Otherwise only its text needs reading, or else dropping."""
     if by is not None:
         if isinstance(content, list):
             keys = dict.fromkeys(key for row in content for key in row)
             content = {key: [row.get(key) for row in content] for key in keys}
-        return read_table(_table_from_columns(str(path), list(content.items())), names(), by)
+        return read_table(_table_from_columns(str(path), list(content.items())), names(), by, time_axis)
     records = content if isinstance(content, list) else [content]
     text_keys = {key for record in records for key, value in record.items() if _has_text(value)}
-    if text_keys and (unused := sorted(text_keys - {*names().outputs, *names().latents})):
+    if not text_keys and time_axis == _DEFAULT_TIME_AXIS:
+        return content
+    known = names().known
+    if unused := sorted(text_keys - {*known, time_axis.origin}):
         warn(f"Passed over in {path}, because it is text and has no output's name: {listed(map(repr, unused))}.")
-        records = [{key: value for key, value in record.items() if key not in unused} for record in records]
-        if not all(records):
+    for index, record in enumerate(records):
+        source = f"{path}, object {index}" if isinstance(content, list) else str(path)
+        data = {key: value for key, value in record.items() if key in known or key not in text_keys}
+        if unused and not data:
             raise names().no_match_error(str(path), unused)
+        others = [(key, value) for key, value in record.items() if key not in known]
+        records[index] = read_covariate_arrays(source, data, others, names(), time_axis)
     return records if isinstance(content, list) else records[0]
 
 
@@ -126,11 +154,16 @@ def _has_text(value: Any) -> bool:
     return any(isinstance(element, str) for element in (value if isinstance(value, list) else [value]))
 
 
-def _table_from_frame(frame: Any, by: str | None) -> RawTable:
-    """Turn a data frame into a table. In a frame, NaN is how a missing value is written."""
+def _table_from_frame(frame: Any, titles: list[Any]) -> RawTable:
+    """Turn a data frame into a table, with those levels of its index that have one of the `titles` as columns.
+
+    In a frame, NaN is how a missing value is written.
+    """
     labels = list(frame.index)
-    if by is not None and by in frame.index.names and by not in frame.columns:
-        frame = frame.reset_index(level=by)
+    wanted = {normalize_name(title) for title in titles if isinstance(title, str)}
+    wanted -= {normalize_name(str(title)) for title in frame.columns}
+    if levels := [level for level in frame.index.names if isinstance(level, str) and normalize_name(level) in wanted]:
+        frame = frame.reset_index(level=levels)
     rows = []
     for label, cells, gaps in zip(labels, frame.itertuples(index=False), frame.isna().to_numpy(), strict=True):
         # The label is a column with no title, in which a row of totals shows.
@@ -140,7 +173,9 @@ def _table_from_frame(frame: Any, by: str | None) -> RawTable:
     return RawTable("the data frame", header, list(rows), has_nan_as_none=True)
 
 
-def _observations_from_arrays(source: str, arrays: list[tuple[str, Any]], names: SimulatorNames, by: str | None) -> Any:
+def _observations_from_arrays(
+    source: str, arrays: list[tuple[str, Any]], names: SimulatorNames, by: str | None, time_axis: TimeAxis
+) -> Any:
     """Match titled arrays to the simulator's names. A lone untitled array is taken for its only output."""
     if [title for title, _ in arrays] == [""]:
         if len(names.outputs) != 1:
@@ -150,15 +185,24 @@ def _observations_from_arrays(source: str, arrays: list[tuple[str, Any]], names:
             )
         arrays = [(names.outputs[0], arrays[0][1])]
     if by is not None:
-        return read_table(_table_from_columns(source, [(title, array.tolist()) for title, array in arrays]), names, by)
-    data = {name: arrays[index][1] for name, index in names.match(source, [title for title, _ in arrays]).items()}
+        table = _table_from_columns(source, [(title, as_cells(array)) for title, array in arrays])
+        return read_table(table, names, by, time_axis)
+    titles = [title for title, _ in arrays]
+    indices = names.match(source, titles, origin=time_axis.origin_column(source, titles))
+    data = {name: arrays[index][1] for name, index in indices.items()}
     for name, array in data.items():
         if names.allows_nan.get(name) and np.ma.is_masked(array):
             warn(
                 f"{np.ma.count_masked(array)} of the values of {name!r} in {source} equal its fill value, and so are "
                 "missing. For NaN to mean undefined, save it with no fill value, or with a number as that."
             )
-    return data
+    data |= {name: as_cells(array) for name, array in data.items() if name in names.covariates}
+    others = [
+        (title, as_cells(array))
+        for index, (title, array) in enumerate(arrays)
+        if names.covariates and index not in indices.values() and array.ndim < 2
+    ]
+    return read_covariate_arrays(source, data, others, names, time_axis)
 
 
 def _table_from_columns(source: str, columns: list[tuple[str, Any]]) -> RawTable:

@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +13,40 @@ from pyprob_like.datasets import prior_traces
 from pyprob_like.errors import InferenceWarning, ObservationError, warn
 from pyprob_like.execution import Simulator
 from pyprob_like.text import listed, suggest
-from pyprob_like.traces import OBSERVE, SAMPLE, Structure
+from pyprob_like.traces import COVARIATE, OBSERVE, SAMPLE, Site, Structure, Traces
 
 _TRACES_FOR_NAMES = 100
 
 
+class CovariateLayout(NamedTuple):
+    """What a table's column must hold for one covariate."""
+
+    #: The number of axes of a value, and whether an execution may read more than one value.
+    rank: int
+    is_looped: bool
+    #: The texts that it has been seen to have. There are none if it is a number.
+    categories: tuple[str, ...] = ()
+    #: Whether it is a series that has never been seen to fall, as times do not.
+    ascends: bool = False
+
+    @property
+    def is_single(self) -> bool:
+        """Whether it has one value for a whole subject, and not one for each row."""
+        return not self.rank and not self.is_looped
+
+    @classmethod
+    def of(cls, traces: Traces, sites: Sequence[Site]) -> "CovariateLayout":
+        """The layout of the covariate that has these sites in the traces."""
+        values, rank = np.ma.asarray(traces[sites[0].label]), len(sites[0].shape)
+        is_looped = values.ndim > 1 + rank
+        if values.dtype == object:
+            return cls(rank, is_looped, tuple(dict.fromkeys(values.compressed().tolist())))
+        steps = np.ma.diff(values.astype(float)).compressed() if values.ndim == 2 else np.zeros(0)
+        return cls(rank, is_looped, ascends=bool((steps > 0).any() and (steps >= 0).all()))
+
+
 class SimulatorNames(NamedTuple):
-    """The names for which a simulator can be given data: those of its outputs and of its latent draws."""
+    """The names for which a simulator can be given data: those of its outputs, its covariates and its latent draws."""
 
     outputs: list[str]
     latents: list[str]
@@ -27,10 +54,11 @@ class SimulatorNames(NamedTuple):
     sizes: Mapping[str, int] = {}
     #: Whether a name's values may be undefined, for the names whose families are known.
     allows_nan: Mapping[str, bool] = {}
+    covariates: Mapping[str, CovariateLayout] = {}
 
     @classmethod
-    def of(cls, model: Simulator, observed: Iterable[str]) -> "SimulatorNames":
-        """Collect the names that a few executions of the model reach, and the outputs that a network has `observed`."""
+    def of(cls, model: Simulator, network: Any) -> "SimulatorNames":
+        """Collect the names that a few executions of the model reach, and those that the network reads, if any."""
         with warnings.catch_warnings():
             # The run itself counts its failures.
             warnings.filterwarnings("ignore", ".* executions failed", InferenceWarning)
@@ -42,44 +70,78 @@ class SimulatorNames(NamedTuple):
                 site_counts = np.bincount(column.traces, minlength=len(traces)) * math.prod(site.shape)
                 counts[site.label] = counts.get(site.label, 0) + site_counts[traces.finished]
         sizes = {name: int(per_trace[0]) for name, per_trace in counts.items() if len(set(per_trace.tolist())) == 1}
-        outputs = [*(site.label for site in sites if site.kind == OBSERVE), *observed]
+        outputs = [*(site.label for site in sites if site.kind == OBSERVE), *getattr(network, "observed", ())]
+        covariates = _recorded_covariates(network)
+        for name in dict.fromkeys(site.label for site in sites if site.kind == COVARIATE):
+            layout = CovariateLayout.of(traces, [site for site in sites if site.label == name])
+            recorded = covariates.get(name, layout)
+            covariates[name] = layout._replace(
+                is_looped=layout.is_looped or recorded.is_looped,
+                categories=tuple(dict.fromkeys(layout.categories + recorded.categories)),
+            )
         latents = [site.label for site in sites if site.kind == SAMPLE]
         allows_nan = {site.label: False for site in sites if site.family}
         allows_nan |= {site.label: True for site in sites if site.allows_nan}
-        return cls(list(dict.fromkeys(outputs)), latents, sizes, allows_nan)
+        return cls(list(dict.fromkeys(outputs)), latents, sizes, allows_nan)._with_covariates(covariates)
 
     @classmethod
-    def recorded(cls, structure: Structure) -> "SimulatorNames":
+    def recorded(cls, network: Any) -> "SimulatorNames":
         """The names in the structure of a network's training traces."""
+        structure: Structure = network.structure
         outputs = structure.outputs
         sizes = {name: out.most * math.prod(out.sites[0].shape) for name, out in outputs.items() if out.has_fixed_size}
         allows_nan = {name: output.allows_nan for name, output in outputs.items()}
-        return cls(list(outputs), [*(site.label for site in structure.draws), *structure.noise], sizes, allows_nan)
+        latents = [*(site.label for site in structure.draws), *structure.noise]
+        return cls(list(outputs), latents, sizes, allows_nan)._with_covariates(_recorded_covariates(network))
 
-    def match(self, source: str, titles: Sequence[str], skipped: int | None = None) -> dict[str, int]:
+    def _with_covariates(self, covariates: Mapping[str, CovariateLayout]) -> "SimulatorNames":
+        """Set the covariates apart from the outputs. If one is an array, it and the series may have any length."""
+        has_arrays = any(layout.rank for layout in covariates.values())
+        return self._replace(
+            outputs=[name for name in self.outputs if name not in covariates],
+            sizes={name: size for name, size in self.sizes.items() if size == 1 or not has_arrays},
+            covariates=covariates,
+        )
+
+    @property
+    def known(self) -> list[str]:
+        """All of the names."""
+        return [*self.outputs, *self.covariates, *self.latents]
+
+    def is_text(self, name: str) -> bool:
+        """Whether this is the name of a covariate whose values are text."""
+        return name in self.covariates and bool(self.covariates[name].categories)
+
+    def match(
+        self, source: str, titles: Sequence[str], by: int | None = None, origin: int | None = None
+    ) -> dict[str, int]:
         """Return, for each name that has a column, the index of its title.
 
-        Any other column is passed over with a warning, except the `skipped` one, by which rows are grouped.
+        Any other column is passed over with a warning, except the one `by` which rows are grouped and the one with the
+        `origin` of times. Those two can also be covariates, and nothing else.
         """
-        known = [*self.outputs, *self.latents]
+        known, observed = self.known, [*self.outputs, *self.covariates]
         columns: dict[str, int] = {}
         for index, title in enumerate(titles):
-            # Only an output is matched loosely: a column "T" of times must not pin a latent "t".
+            # A latent is not matched loosely: a column "T" of times must not pin a latent "t".
             matches = (
                 [title]
                 if title in known
-                else [name for name in self.outputs if normalize_name(name) == normalize_name(title)]
+                else [name for name in observed if normalize_name(name) == normalize_name(title)]
             )
             if len(matches) > 1:
                 raise ObservationError(f"{title!r} in {source} could be {listed(map(repr, matches))}. Rename it.")
-            if matches and index != skipped and columns.setdefault(matches[0], index) != index:
+            if index in (by, origin):
+                matches = [name for name in matches if name in self.covariates]
+            if matches and columns.setdefault(matches[0], index) != index:
                 raise ObservationError(f"{source} has two columns for {matches[0]!r}. Remove or rename one.")
-        if not columns:
+        if columns.keys() <= self.covariates.keys():
             raise self.no_match_error(source, titles)
-        used = {skipped, *columns.values()}
+        used = {by, origin, *columns.values()}
         if unused := [title for index, title in enumerate(titles) if title and index not in used]:
-            warn(f"Passed over in {source}, because no output or latent has that name: {listed(map(repr, unused))}.")
-        if pinned := [name for name in columns if name not in self.outputs]:
+            kinds = "output, covariate or latent" if self.covariates else "output or latent"
+            warn(f"Passed over in {source}, because no {kinds} has that name: {listed(map(repr, unused))}.")
+        if pinned := [name for name in columns if name not in observed]:
             warn(f"{source} has data for the latent {listed(map(repr, pinned))}, which is therefore not inferred.")
         return columns
 
@@ -91,6 +153,19 @@ class SimulatorNames(NamedTuple):
             f"{listed(f'{title!r:.40}' for title in titles)}. "
             f"The simulator emits {listed(map(repr, self.outputs))}.{hint}"
         )
+
+
+def _recorded_covariates(network: Any) -> dict[str, CovariateLayout]:
+    """The covariates of a network's training traces. There are none if it is None or has no record."""
+    structure: Structure | None = getattr(network, "structure", None)
+    if structure is None or not structure.covariates:
+        return {}
+    texts = {spec.name: [text for text in spec.categories if isinstance(text, str)] for spec in network.encoder.outputs}
+    return {
+        name: CovariateLayout(len(output.sites[0].shape), output.most > 1, tuple(texts.get(name, ())))
+        for name, output in structure.outputs.items()
+        if output.is_covariate
+    }
 
 
 def normalize_name(name: str) -> str:

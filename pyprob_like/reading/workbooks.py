@@ -17,8 +17,9 @@ from xml.etree import ElementTree
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from pyprob_like.errors import ObservationError
+from pyprob_like.reading.cells import MergedCell, UnusableCell
 from pyprob_like.reading.names import SimulatorNames, normalize_name
-from pyprob_like.reading.tables import MergedCell, RawTable, UnusableCell
+from pyprob_like.reading.tables import RawTable
 from pyprob_like.text import listed, suggest
 
 _XLS_SIGNATURE = bytes.fromhex("d0cf11e0a1b11ae1")
@@ -105,7 +106,7 @@ def _choose_sheet(path: Path, grids: dict[str, list[list[Any]]], names: Simulato
 
 def _header_row(grid: list[list[Any]], names: SimulatorNames) -> int | None:
     """The row that has the most of the `names`, of those before the data. A caption above it may have one too."""
-    known = {normalize_name(name) for name in (*names.outputs, *names.latents)}
+    known = {normalize_name(name) for name in names.known}
     counts: dict[int, tuple[int, int]] = {}
     for index, row in enumerate(grid):
         titles = [cell for cell in row if isinstance(cell, str) and cell]
