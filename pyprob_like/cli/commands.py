@@ -1,17 +1,18 @@
 """The `pyprob-like` application, and its commands `infer`, `calibrate` and `inspect`.
 
-`importing`, `learning` and `simulator_side` add the others. The docstring of a command is its help text.
+`importing`, `learning`, `predicting` and `simulator_side` add the others. The docstring of a command is its help text.
 """
 
 import signal
 from contextlib import ExitStack, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from pyprob_like import diagnostics, inference, storage
-from pyprob_like.cli import importing, learning, simulator_side
+from pyprob_like.cli import importing, learning, predicting, simulator_side
 from pyprob_like.cli.console import as_json, say, working
 from pyprob_like.cli.descriptions import as_text, describe_folder, describe_network, describe_traces
 from pyprob_like.cli.models import find_guide, is_saved
@@ -19,6 +20,8 @@ from pyprob_like.cli.options import (
     DATA_FORMATS,
     By,
     Command,
+    DataOptions,
+    Group,
     GuideSpec,
     Json,
     KeyFile,
@@ -30,14 +33,17 @@ from pyprob_like.cli.options import (
     Seed,
     Sheet,
     SimulatorOptions,
+    TimeOrigin,
     Timeout,
+    TimeUnit,
     Workers,
 )
-from pyprob_like.cli.outputs import check_export, posterior_paths, save
+from pyprob_like.cli.outputs import check_export, check_posterior_path, posterior_paths, save_posterior
 from pyprob_like.diagnostics import inspection
-from pyprob_like.errors import ArgumentError
+from pyprob_like.diagnostics.designs import simulate_designs
+from pyprob_like.errors import ArgumentError, require_count
 from pyprob_like.loading import load
-from pyprob_like.reading import read_observations
+from pyprob_like.parallel import child_seed, seed_of, seed_sequence
 from pyprob_like.text import listed, printable
 from pyprob_like.traces import Traces
 from pyprob_like.traces.shards import REMEDY
@@ -51,8 +57,12 @@ app = typer.Typer(
 )
 
 _METHOD_HELP = "lw, is, smc, mh, proposal (the network's own draws), or auto: weights, then smc and mh if those fail."
+_OUTPUT_HELP = "Save the posterior, as .h5 or .csv. With --by, {group} in the name stands for each group."
+_DESIGNS_HELP = "Real data, under whose covariates the data sets are simulated."
 _PREDICTIONS_HELP = "Check the data against so many posterior predictions, at one run each."
 _COMPLETE_HELP = "With no likelihood, compute tags and the return value too, at one run for each sample."
+#: The child of the seed for simulations under real covariates. `calibrate` uses the first three.
+_DESIGNS_STREAM = 3
 
 
 app.add_typer(importing.app)
@@ -64,7 +74,10 @@ def infer(
     model: ModelSpec = None,
     observations: Annotated[Path | None, typer.Option(help=f"The data: {DATA_FORMATS}.")] = None,
     by: By = None,
+    group: Group = None,
     sheet: Sheet = None,
+    time_unit: TimeUnit = None,
+    time_origin: TimeOrigin = None,
     network: Annotated[Path | None, typer.Option(help="A network from the command train.")] = None,
     guide: GuideSpec = None,
     method: Annotated[str, typer.Option(help=_METHOD_HELP)] = "auto",
@@ -73,7 +86,7 @@ def infer(
     budget: Annotated[int | None, typer.Option(help="The most executions for each posterior.")] = None,
     budget_seconds: Annotated[float | None, typer.Option(help="The most seconds for each posterior.")] = None,
     chains: Annotated[int | None, typer.Option(help="How many chains MH runs.")] = None,
-    output: Annotated[Path | None, typer.Option("--output", "-o", help="Save the posterior, as .h5 or .csv.")] = None,
+    output: Annotated[Path | None, typer.Option("--output", "-o", help=_OUTPUT_HELP)] = None,
     complete: Annotated[bool, typer.Option("--complete", help=_COMPLETE_HELP)] = False,
     predictions: Annotated[int | None, typer.Option(help=_PREDICTIONS_HELP)] = None,
     report: Annotated[Path | None, typer.Option(help="Write a page with the verdict and plots, as .html.")] = None,
@@ -92,7 +105,9 @@ def infer(
 
     A network's file in place of MODEL gives the network's own posterior, with no simulator.
     """
-    with working() as notices, ExitStack() as stack:
+    titles: list[str] = []
+    with working(titles) as notices, ExitStack() as stack:
+        source = DataOptions(observations, by, group, sheet, time_unit, time_origin)
         options = SimulatorOptions(model, command, processes, timeout, key, on_failure, max_events, reentrant)
         if is_saved(model):
             of_simulator = (network, guide, target_ess, budget, budget_seconds, chains, complete or None, predictions)
@@ -107,25 +122,22 @@ def infer(
                 raise ArgumentError("Give the data with --observations.")
             network = Path(str(model))
         # The outputs are checked before any work is done, and again once the number of posteriors is known.
-        posterior_paths(output, None, network, observations)
+        if output is not None:
+            check_posterior_path(output, network, observations)
         check_export(report, (".html", ".htm"))
-        if by is not None and observations is None:
-            raise ArgumentError("--by goes with --observations.")
         if chains is not None and method in inference.METHODS and not inference.METHODS[method].uses_chains:
             say(f"--chains has no effect with --method {method}, which runs no chains.")
         simulator = None if is_saved(model) else stack.enter_context(options.open())
         proposal: Any = None if network is None else load(network, "network")
         if simulator is None:
             inference.require_fixed_priors(proposal, [])
-        data: Any = {}
-        if observations is not None:
-            data = read_observations(observations, simulator, by=by, network=proposal, sheet=sheet)
-        many = by is not None or isinstance(data, list)
-        groups = None if by is None else list(data)
-        paths = posterior_paths(output, len(data) if many else None, network, observations)
-        for index, group in enumerate(groups or ()):
-            say(f"observations[{index}] is {by} {group}")
-        queries: Any = data if groups is None else list(data.values())
+        queries, groups, group_titles = source.read(simulator, proposal)
+        many = isinstance(queries, list)
+        titles += group_titles
+        named = groups if group is None else [group]
+        paths = [] if output is None else posterior_paths(output, len(queries) if many else None, by, named)
+        for path in (path for names in paths for path in names):
+            check_posterior_path(path, network, observations)
         if simulator is None:
             inferred = proposal.infer(queries, num_samples=num_samples, seed=seed)
         else:
@@ -151,19 +163,19 @@ def infer(
             check = posterior.check_predictions(predictions or 0, model=simulator)
             if not posterior.approximate:
                 say(str(check))
-        titles = _titles(len(posteriors), by, groups, many)
+        headings = titles[: len(posteriors)] or [f"observations[{index}]" * many for index in range(len(posteriors))]
         summaries = [posterior.summary() for posterior in posteriors]
         # The report needs the simulator, and its failure must not lose the results.
         running = stack.pop_all()
     with running:
         with working():
-            text = _as_json(summaries, groups, many) if json else _as_tables(summaries, titles)
+            text = _as_json(summaries, groups, many) if json else _as_tables(summaries, headings)
         print(text, flush=True)
         with working():
-            for posterior, path in zip(posteriors, paths, strict=False):
-                save(posterior, path)
+            for posterior, names in zip(posteriors, paths, strict=False):
+                save_posterior(posterior, names)
             if report is not None:
-                titled = dict(zip(titles, posteriors, strict=True))
+                titled = dict(zip(headings, posteriors, strict=True))
                 diagnostics.report(titled, report, model=simulator, network=proposal, notices=notices)
                 say(f"Saved {report}")
     if any(posterior.diagnostics.interrupted for posterior in posteriors):
@@ -178,6 +190,12 @@ def calibrate(
     num_observations: Annotated[int, typer.Option(help="Simulated data sets.")] = 200,
     num_samples: Annotated[int, typer.Option(help="Samples for each.")] = 500,
     traces: Annotated[Path | None, typer.Option(help="Stored traces to use as the data sets.")] = None,
+    observations: Annotated[Path | None, typer.Option(help=_DESIGNS_HELP)] = None,
+    by: By = None,
+    group: Group = None,
+    sheet: Sheet = None,
+    time_unit: TimeUnit = None,
+    time_origin: TimeOrigin = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the rank histograms and the coverage, as .png.")] = None,
     seed: Seed = None,
     workers: Workers = 1,
@@ -197,17 +215,27 @@ def calibrate(
     choice = SimulatorOptions(model, command, processes, timeout, key, on_failure, max_events, reentrant)
     with working(), nullcontext(Path(str(model))) if is_saved(model) else choice.open() as simulator:
         check_export(plot, (".png",))
+        source = DataOptions(observations, by, group, sheet, time_unit, time_origin)
+        proposal: Any = None if network is None else load(network, "network")
+        simulated = None
+        if observations is not None:
+            if isinstance(simulator, Path) or traces is not None:
+                raise ArgumentError("--observations needs a model to simulate with, and no stored traces.")
+            total, root = require_count("num_observations", num_observations), seed_sequence(seed)
+            data_sets, seed = source.read(simulator, proposal).as_list(), seed_of(root)
+            simulated = simulate_designs(simulator, data_sets, total, child_seed(root, _DESIGNS_STREAM), workers)
         calibration = diagnostics.calibrate(
             simulator,
-            None if network is None else load(network, "network"),
+            proposal,
             num_observations=num_observations,
             num_samples=num_samples,
             seed=seed,
             workers=workers,
             progress=None,
             guide=None if guide is None else find_guide(guide),
-            traces=traces,
+            traces=traces if simulated is None else simulated,
         )
+        calibration = replace(calibration, runs=calibration.runs + len(simulated or ()))
     print(as_json(calibration.to_dict()) if json else calibration)
     if plot is not None:
         with working():
@@ -272,6 +300,7 @@ def inspect(
         raise typer.Exit(1)
 
 
+app.add_typer(predicting.app)
 app.add_typer(simulator_side.app)
 
 
@@ -284,13 +313,6 @@ def _is_program(path: Path) -> bool:
     """Whether a file begins as an executable or a script does."""
     with path.open("rb") as file:
         return file.read(4).startswith((b"\x7fELF", b"#!"))
-
-
-def _titles(count: int, by: str | None, groups: list[str] | None, many: bool) -> list[str]:
-    """Title each posterior by its group, or else by its index. That of a single observation has an empty title."""
-    if groups:
-        return [f"{by} {group}" for group in groups]
-    return [f"observations[{index}]" if many else "" for index in range(count)]
 
 
 def _as_json(summaries: list[inference.Summary], groups: list[str] | None, many: bool) -> str:

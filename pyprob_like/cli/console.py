@@ -5,10 +5,11 @@ Results go to standard output. Everything else, the simulator's own prints inclu
 
 import json
 import os
+import re
 import sys
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any
@@ -33,10 +34,10 @@ def as_json(content: Any) -> str:
 
 
 @contextmanager
-def working() -> Iterator[list[str]]:
+def working(titles: Sequence[str] = ()) -> Iterator[list[str]]:
     """Keep standard output clean, show warnings as plain lines, and end on an error with its message alone.
 
-    Yields a list that collects the warnings.
+    Messages call observations by their `titles`, which the block may fill in. Yields a list that collects the warnings.
     """
     notices: list[str] = []
     with warnings.catch_warnings(), _stdout_to_stderr():
@@ -44,8 +45,8 @@ def working() -> Iterator[list[str]]:
 
         def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
             if issubclass(category, InferenceWarning):
-                say(f"Warning: {message}")
-                notices.append(str(message))
+                notices.append(_with_titles(str(message), titles))
+                say(f"Warning: {notices[-1]}")
             else:
                 show_default(message, category, *where, **more)
 
@@ -55,7 +56,7 @@ def working() -> Iterator[list[str]]:
         except Error as error:
             if isinstance(error, SimulatorError) and error.__cause__ is not None:
                 say(_user_traceback(error.__cause__))
-            say(f"Error: {error}")
+            say(f"Error: {_with_titles(str(error), titles)}")
             raise typer.Exit(1) from None
         except OSError as error:
             say(f"Error: {error.strerror}: {error.filename}" if error.filename else f"Error: {error}")
@@ -63,6 +64,16 @@ def working() -> Iterator[list[str]]:
         except KeyboardInterrupt:
             say("Interrupted.")
             raise typer.Exit(INTERRUPTED) from None
+
+
+def _with_titles(message: str, titles: Sequence[str]) -> str:
+    """Replace words such as "observations[0, 3]" by the titles at those indices, if there are titles."""
+
+    def replacement(match: re.Match[str]) -> str:
+        indices = list(map(int, match[1].split(",")))
+        return ", ".join(titles[index] for index in indices) + match[2] if max(indices) < len(titles) else match[0]
+
+    return re.sub(r"observations\[(\d+(?:, \d+)*)((?: and \d+ more)?)\]", replacement, message)
 
 
 def _user_traceback(error: BaseException) -> str:

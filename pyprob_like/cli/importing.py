@@ -20,7 +20,7 @@ from pyprob_like.distributions import from_scipy
 from pyprob_like.errors import ArgumentError
 from pyprob_like.reading.simulations import read_simulations
 from pyprob_like.text import listed, suggest
-from pyprob_like.traces import Traces
+from pyprob_like.traces import COVARIATE, Traces
 from pyprob_like.traces.importing import RowError
 
 app = typer.Typer()
@@ -42,6 +42,9 @@ def import_simulations(
         list[str] | None,
         typer.Option(metavar="NAMES", help="The outputs, with commas between them.  [default: all with no prior]"),
     ] = None,
+    covariates: Annotated[
+        list[str] | None, typer.Option(metavar="NAMES", help="The known inputs of each run, with commas between them.")
+    ] = None,
     output: Annotated[Path, typer.Option("--output", "-o", help="Where to save the traces.")] = Path("traces.h5"),
     allow_nan: Annotated[
         bool, typer.Option("--allow-nan", help="NaN or an empty cell is an undefined output.")
@@ -54,25 +57,37 @@ def import_simulations(
         if output.exists() and output.samefile(file):
             raise ArgumentError(f"{output} is the input, and would be overwritten. Give --output another name.")
         priors_by_name = _collect_priors(priors, prior or [])
-        # A comma inside brackets, as in y[0, 1], is part of a name.
-        chosen = [name.strip() for names in outputs or () for name in re.split(r",(?![^\[]*\])", names)]
-        simulations = read_simulations(file, priors_by_name, chosen or None)
+        simulations = read_simulations(file, priors_by_name, _split_names(outputs) or None, _split_names(covariates))
         try:
-            traces = Traces.from_arrays(priors_by_name, simulations.draws, simulations.outputs, allow_nan=allow_nan)
+            traces = Traces.from_arrays(
+                priors_by_name,
+                simulations.draws,
+                simulations.outputs,
+                allow_nan=allow_nan,
+                covariates=simulations.covariates,
+            )
         except RowError as error:
             line = "" if simulations.lines is None else f", line {simulations.lines[error.row]}"
             raise ArgumentError(f"{file}{line}: {error}") from None
         traces.model = file.name
         traces.save(output)
         say(f"Saved {output}")
-    sites = describe_traces([traces], "traces")["sites"]
-    for site, column in zip(sites, traces.columns.values(), strict=True):
-        del site["controlled"], site["per_trace"]
-        defined = column.values[~np.isnan(column.values)]
-        low, high = (defined.min().item(), defined.max().item()) if defined.size else (None, None)
-        site |= {"lowest": low, "highest": high, "undefined": column.values.size - defined.size}
+    described = describe_traces([traces], "traces")
+    sites = []
+    for site, column in zip(described["sites"], traces.columns.values(), strict=True):
+        if site["statement"] != COVARIATE:
+            del site["controlled"], site["per_trace"]
+            defined = column.values[~np.isnan(column.values)]
+            low, high = (defined.min().item(), defined.max().item()) if defined.size else (None, None)
+            sites.append(site | {"lowest": low, "highest": high, "undefined": column.values.size - defined.size})
     description = {"kind": "traces", "traces": len(traces), "passed_over": simulations.passed_over, "sites": sites}
+    description["covariates"] = described["covariates"]
     print(as_json(description | {"warnings": notices}) if json else as_text(description))
+
+
+def _split_names(options: list[str] | None) -> list[str]:
+    """Split lists of names at their commas. A comma inside brackets, as in y[0, 1], is part of a name."""
+    return [name.strip() for names in options or () for name in re.split(r",(?![^\[]*\])", names)]
 
 
 def _collect_priors(spec: str | None, statements: list[str]) -> dict[str, Any]:

@@ -18,7 +18,9 @@ from pyprob_like.cli.options import (
     CheckpointPath,
     CheckpointSeconds,
     Command,
+    DataOptions,
     Device,
+    Group,
     Json,
     KeyFile,
     LogDir,
@@ -30,13 +32,15 @@ from pyprob_like.cli.options import (
     Seed,
     Sheet,
     SimulatorOptions,
+    TimeOrigin,
     Timeout,
+    TimeUnit,
     Workers,
 )
 from pyprob_like.cli.outputs import NetworkFiles, check_output
 from pyprob_like.errors import ArgumentError
 from pyprob_like.loading import load
-from pyprob_like.reading import read_observations
+from pyprob_like.text import listed
 from pyprob_like.traces import Dataset
 from pyprob_like.training.options import (
     DEFAULT_FOCUS_TRACES,
@@ -156,7 +160,11 @@ def train(
 def focus(
     observations: Annotated[Path, typer.Option(help=f"One set of data: {DATA_FORMATS}.")],
     model: ModelSpec = None,
+    by: By = None,
+    group: Group = None,
     sheet: Sheet = None,
+    time_unit: TimeUnit = None,
+    time_origin: TimeOrigin = None,
     output: Annotated[Path, typer.Option("--output", "-o", help="Where to save the network.")] = Path("focused.h5"),
     num_traces: Annotated[int, typer.Option(help="Runs of the simulator, over all rounds.")] = DEFAULT_FOCUS_TRACES,
     rounds: Annotated[int | None, typer.Option(help="Rounds of simulations.  [default: up to 4]")] = None,
@@ -183,7 +191,9 @@ def focus(
         choice = SimulatorOptions(model, command, processes, timeout, key, on_failure, max_events, reentrant)
         simulator = stack.enter_context(choice.open())
         start = None if network is None else load(network, "network")
-        data: Any = read_observations(observations, simulator, network=start, sheet=sheet)
+        data, groups, _ = DataOptions(observations, by, group, sheet, time_unit, time_origin).read(simulator, start)
+        if groups is not None:
+            raise ArgumentError(f"focus is for one observation. Choose one with --group: {listed(map(repr, groups))}.")
         focused = files.fill(
             lambda: training.focus(
                 simulator,
@@ -208,6 +218,8 @@ def refine(
     model: ModelSpec = None,
     by: By = None,
     sheet: Sheet = None,
+    time_unit: TimeUnit = None,
+    time_origin: TimeOrigin = None,
     output: Annotated[Path, typer.Option("--output", "-o", help="Where to save the new one.")] = Path("refined.h5"),
     steps: Annotated[int, typer.Option(help="Gradient steps.")] = DEFAULT_STEPS,
     sleep_share: Annotated[
@@ -234,19 +246,19 @@ def refine(
     json: Json = False,
 ) -> None:
     """Tune a network to real observations. After any stop, the same command goes on from its checkpoint."""
-    with working(), ExitStack() as stack:
+    titles: list[str] = []
+    with working(titles), ExitStack() as stack:
         files = NetworkFiles(output, checkpoint, network)
         choice = SimulatorOptions(model, command, processes, timeout, key, on_failure, max_events, reentrant)
         simulator = stack.enter_context(choice.open())
         start = load(network, "network")
-        data = read_observations(observations, simulator, by=by, network=start, sheet=sheet)
-        if not isinstance(data, list):
-            data = [data] if by is None else list(data.values())
+        data_sets = DataOptions(observations, by, None, sheet, time_unit, time_origin).read(simulator, start)
+        titles += data_sets.titles
         refined = files.fill(
             lambda: training.refine(
                 simulator,
                 start,
-                data,
+                data_sets.as_list(),
                 steps=steps,
                 seed=seed,
                 sleep_share=sleep_share,

@@ -1,16 +1,19 @@
-"""Options that several commands share, and the simulator that they describe."""
+"""Options that several commands share, and the simulator and the data that they describe."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 import typer
 
 from pyprob_like.cli.models import find_model
 from pyprob_like.errors import ArgumentError
 from pyprob_like.execution import Limits, Model, Simulator
+from pyprob_like.reading import read_observations
+from pyprob_like.reading.dates import UNITS
+from pyprob_like.text import listed
 
 #: What to do about an execution that fails.
 Policy = Literal["raise", "discard"]
@@ -32,6 +35,15 @@ Workers = Annotated[int, typer.Option(help="Processes that run the simulator.")]
 By = Annotated[str | None, typer.Option(metavar="COLUMN", help="The rows of each value in it are one observation.")]
 DATA_FORMATS = "CSV, TSV, XLSX, ODS, JSON, NPY, NPZ or HDF5"
 Sheet = Annotated[str | None, typer.Option(metavar="TITLE", help="The sheet of a workbook that has the observations.")]
+Group = Annotated[str | None, typer.Option(metavar="VALUE", help="With --by, take only the rows of this value.")]
+TimeUnit = Annotated[
+    str | None,
+    typer.Option(metavar="UNIT", help=f"The simulator's unit, for covariates that are dates: {listed(UNITS)}."),
+]
+TimeOrigin = Annotated[
+    str | None,
+    typer.Option(metavar="DATE|COLUMN", help="The simulator's time zero.  [default: each group's earliest date]"),
+]
 GuideSpec = Annotated[str | None, typer.Option(help="A function that proposes draws, as file.py:name.")]
 Device = Annotated[str, typer.Option(help="Where torch trains, such as cuda.")]
 LogDir = Annotated[Path | None, typer.Option(help="A folder for TensorBoard logs.")]
@@ -45,6 +57,59 @@ MaxEvents = Annotated[int | None, typer.Option(help="The most statements in one 
 Reentrant = Annotated[
     bool | None, typer.Option(help="Say whether executions may be interleaved, instead of having it checked.")
 ]
+
+
+class DataSets(NamedTuple):
+    """The observations that a command has read."""
+
+    #: One mapping, or a list of them.
+    data: Any
+    #: With --by and no --group, each one's value in that column, and that value with the column's title before it.
+    groups: list[str] | None
+    titles: list[str]
+
+    def as_list(self) -> list[Any]:
+        return self.data if isinstance(self.data, list) else [self.data]
+
+
+@dataclass(frozen=True)
+class DataOptions:
+    """The observations as the command line describes them."""
+
+    path: Path | None
+    by: str | None = None
+    group: str | None = None
+    sheet: str | None = None
+    time_unit: str | None = None
+    time_origin: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value is not None and self.path is None:
+                raise ArgumentError(f"--{name.replace('_', '-')} goes with --observations.")
+        if self.group is not None and self.by is None:
+            raise ArgumentError("--group goes with --by, which names the column that has it.")
+
+    def read(self, simulator: Simulator | None, network: Any) -> DataSets:
+        """Read the file. With none there are no data."""
+        if self.path is None:
+            return DataSets({}, None, [])
+        data = read_observations(
+            self.path,
+            simulator,
+            by=self.by,
+            network=network,
+            sheet=self.sheet,
+            time_unit=self.time_unit,
+            time_origin=self.time_origin,
+        )
+        if self.by is None:
+            return DataSets(data, None, [])
+        if self.group is None:
+            return DataSets(list(data.values()), list(data), [f"{self.by} {group}" for group in data])
+        if self.group not in data:
+            raise ArgumentError(f"{self.path} has no {self.by} {self.group!r}. It has {listed(map(repr, data))}.")
+        return DataSets(data[self.group], None, [])
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,10 @@
 """The files that commands write. Their paths are checked before the work starts, so that no result is lost."""
 
-from collections.abc import Callable
+import os
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -8,9 +12,15 @@ from pyprob_like import storage
 from pyprob_like.cli.console import say
 from pyprob_like.errors import ArgumentError, SimulatorError
 from pyprob_like.inference import Posterior
+from pyprob_like.traces import Traces
 
 if TYPE_CHECKING:
     from pyprob_like.nn import Network
+
+#: In the name of an output, this stands for a group.
+_GROUP_FIELD = "{group}"
+#: So many bytes of a user's text go into a file's name.
+_LONGEST_TEXT = 60
 
 
 def check_output(path: Path, keep: Path | None = None, kind: str = "network") -> None:
@@ -30,25 +40,54 @@ def check_export(path: Path | None, suffixes: tuple[str, ...]) -> None:
             raise ArgumentError(f"The name {path} must end in {' or '.join(suffixes)}.")
 
 
-def posterior_paths(output: Path | None, count: int | None, network: Path | None, data: Path | None) -> list[Path]:
-    """Check and return the paths at which posteriors will be saved. None may overwrite the `network` or the `data`.
+def check_posterior_path(path: Path, network: Path | None, data: Path | None) -> None:
+    """Raise an error unless a posterior can be saved at `path`, and would overwrite neither `network` nor `data`."""
+    storage.check_writable(path)
+    if data is not None and data.exists() and path.exists() and path.samefile(data):
+        raise ArgumentError(f"{path} is an input, and would be overwritten. Give the output another name.")
+    if path.suffix.lower() != ".csv":
+        check_output(path, network)
 
-    With a `count`, that many paths are numbered, as in out-0.h5. With no `output` there are none.
+
+def posterior_paths(output: Path, count: int | None, by: str | None, groups: Sequence[str] | None) -> list[list[Path]]:
+    """Return the paths for each of `count` posteriors, or for a single one if that is None.
+
+    They are numbered, as in out-0.h5. Groups are also named, as in out_Subject_1.h5, which is never a numbered name and
+    which out-*.h5 does not match. If the output's name has {group} in it, the group goes there and there is no number.
     """
-    if output is None:
-        return []
-    paths = [output] if count is None else [output.with_stem(f"{output.stem}-{index}") for index in range(count)]
-    for path in paths:
-        storage.check_writable(path)
-        if data is not None and data.exists() and path.exists() and path.samefile(data):
-            raise ArgumentError(f"{path} is an input, and would be overwritten. Give the output another name.")
-        if path.suffix.lower() != ".csv":
-            check_output(path, network)
-    return paths
+    if groups and _GROUP_FIELD in output.stem:
+        return [[output.with_name(output.name.replace(_GROUP_FIELD, name))] for name in _file_names(groups)]
+    if count is None:
+        return [[output]]
+    numbered = [output.with_stem(f"{output.stem}-{index}") for index in range(count)]
+    if not groups:
+        return [[path] for path in numbered]
+    prefix = f"{output.stem}_{_file_names([str(by)])[0]}"
+    named = (output.with_name(f"{prefix}_{name}{output.suffix}") for name in _file_names(groups))
+    return [list(paths) for paths in zip(named, numbered, strict=True)]
 
 
-def save(content: "Network | Posterior", path: Path) -> None:
-    """Save a network or a posterior, and say so. A posterior is written as CSV if the path ends in .csv."""
+def _file_names(texts: Sequence[str]) -> list[str]:
+    """Make parts of file names that differ even where letter case is ignored. Any that would not are numbered."""
+    names = [re.sub(r"[^\w.+-]|^\.|\.$", "_", unicodedata.normalize("NFKC", text)) for text in texts]
+    names = [name.encode()[:_LONGEST_TEXT].decode(errors="ignore") for name in names]
+    counts = Counter(name.casefold() for name in names)
+    return [name if counts[name.casefold()] == 1 else f"{name}~{place}" for place, name in enumerate(names, 1)]
+
+
+def save_posterior(posterior: Posterior, paths: Sequence[Path]) -> None:
+    """Save a posterior at the first of the `paths`, and make the others further names of that file."""
+    save(posterior, paths[0])
+    for path in paths[1:]:
+        path.unlink(missing_ok=True)
+        try:
+            os.link(paths[0], path)
+        except OSError:  # Not every file system has links.
+            storage.write_bytes(path, memoryview(paths[0].read_bytes()))
+
+
+def save(content: "Network | Posterior | Traces", path: Path) -> None:
+    """Save something, and say so. A posterior is written as CSV if the path ends in .csv."""
     if isinstance(content, Posterior) and path.suffix.lower() == ".csv":
         content.to_csv(path)
     else:

@@ -16,7 +16,8 @@ from pyprob_like.inference import Target, hidden_randomness
 from pyprob_like.parallel import supervise
 from pyprob_like.progress import WHEN_SLOW, duration, progress_bar
 from pyprob_like.text import listed
-from pyprob_like.traces import OBSERVE, Site, Traces
+from pyprob_like.traces import COVARIATE, OBSERVE, Site, Traces
+from pyprob_like.traces.by_name import outputs_of
 
 #: The number of executions that are replayed to look for hidden randomness.
 _REPLAYS = 16
@@ -69,7 +70,7 @@ def _inspect(model: Simulator, num_traces: int, seed: int | None) -> Inspection:
         traces = prior_traces(model, num_traces, seed)
         speed = num_traces / (time.perf_counter() - started)
     num_replays = min(_REPLAYS, math.ceil(num_traces / _TRACES_PER_REPLAY)) if model.is_slow else _REPLAYS
-    divergence = hidden_randomness(Target(model), traces.take(np.flatnonzero(traces.finished)[:num_replays]))
+    divergence = _divergence(model, traces.take(np.flatnonzero(traces.finished)[:num_replays]))
     if not is_audited or (isinstance(model, Model) and model.reentrant is None and not model.interleaves):
         shared_state = "not checked"
     elif divergence:
@@ -92,6 +93,15 @@ def _inspect(model: Simulator, num_traces: int, seed: int | None) -> Inspection:
     return Inspection(
         traces, model.run_timer.runs - runs_before, speed, shared_state, "yes" if divergence else "no", advice
     )
+
+
+def _divergence(model: Simulator, traces: Traces) -> str:
+    """Where two replays of one of these traces differ, each with that trace's covariates. Empty if none do."""
+    for trace in traces.split(1):
+        (covariates,) = outputs_of(trace, lambda site: site.kind == COVARIATE)
+        if where := hidden_randomness(Target(model, covariates), trace):
+            return where
+    return ""
 
 
 def _advice(traces: Traces, speed: float, is_slow: bool) -> list[str]:

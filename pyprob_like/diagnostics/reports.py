@@ -1,15 +1,20 @@
 """One self-contained HTML page about some posteriors. It has no script, and loads nothing."""
 
 import base64
+import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from pyprob_like import storage
+from pyprob_like.arrays import Array
 from pyprob_like.errors import Error
 from pyprob_like.execution import Simulator, as_model
-from pyprob_like.inference import UNUSUAL, Posterior
+from pyprob_like.inference import UNUSUAL, Posterior, Summary
 from pyprob_like.inference.results.figures import RUNS_FOR_PLOT, RunsForPlots
 from pyprob_like.text import printable
 
@@ -18,8 +23,12 @@ if TYPE_CHECKING:
 
 #: Only so many posteriors get plots. Later ones get just their verdict and their table.
 _MOST_PLOTTED = 12
+#: The table across posteriors has columns for so many numbers, and for so many covariates.
+_MOST_COMPARED, _MOST_COVARIATES = 12, 4
 #: No plot of predictions has fewer.
 _FEWEST_PREDICTIONS = 40
+#: The keys of an interval and its centre in the row of a summary.
+_INTERVAL = ("q05", "q50", "q95")
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 62rem; margin: 2rem auto;
   padding: 0 1rem; overflow-wrap: anywhere }
@@ -31,6 +40,10 @@ h1 { font-size: 1.6rem } h2 { font-size: 1.3rem; margin-top: 2.5rem } h3 { font-
 td, th { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #ddd; white-space: nowrap }
 td:first-child { text-align: left } small, figcaption { color: #555; font-size: .875rem }
 figure { margin: 0 } img { max-width: 100%; max-height: 44rem }
+.overview td, .overview th { padding: .2rem .55rem; line-height: 1.25 } .overview small { font-size: .75rem }
+.overview tr > :last-child { text-align: left; white-space: normal; overflow-wrap: normal; border-color: #ddd }
+.overview tr > :first-child { position: sticky; left: 0; background: #fff }
+a { color: #1f5a94 } .forest img { max-height: none }
 """
 #: The note under each table that explains its terms.
 _GLOSSARY = (
@@ -47,7 +60,7 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 def report(
-    posteriors: Posterior | Sequence[Posterior] | Mapping[str, Posterior],
+    posteriors: Posterior | Sequence[Posterior] | Mapping[Any, Posterior],
     path: storage.PathLike,
     *,
     model: Simulator | Callable[[], Any] | None = None,
@@ -55,6 +68,8 @@ def report(
     notices: Sequence[str] = (),
 ) -> None:
     """Write one self-contained HTML page with the verdict, the summary and the plots of each posterior.
+
+    With several posteriors, it opens with a table and a forest plot across them.
 
     Args:
         posteriors: A posterior, a list of them, or a mapping from titles to posteriors. The first 12 get plots.
@@ -89,14 +104,19 @@ def report(
     models = [simulator or (p._model and by_identity[id(p._model.identity)]) for p in plotted]
     timers = {id(model): model.run_timer for model in models if model is not None}.values()
     runs_before = sum(timer.runs for timer in timers)
-    for position, (heading, posterior) in enumerate(titled.items()):
-        parts += [_element("h2", heading)] if heading else []
+    headings, summaries, sections = list(map(str, titled)), [], []
+    for position, (heading, posterior) in enumerate(zip(headings, titled.values(), strict=True)):
+        sections += [f'<a id="posterior-{position}"></a>', _element("h2", heading) if heading else ""]
         predictions = few_predictions if posterior.approximate else RUNS_FOR_PLOT
         # The plots come first, because their predictions have a say in the verdict.
         figures = (
             list(_plots(posterior, models[position], shared_runs, predictions)) if position < _MOST_PLOTTED else []
         )
-        parts += [*_verdict(posterior), *_summary(posterior), *figures]
+        summaries.append(posterior.summary())
+        sections += [*_verdict(posterior), *_summary(summaries[-1]), *figures]
+    if len(titled) > 1:
+        parts += _overview(headings, list(titled.values()), summaries)
+    parts += sections
     if network is not None and network.history:
         caption = "The loss is 0 for the prior. If it was still falling steeply, more training would help."
         parts.append(_figure("Training", plots.training(network.history), caption))
@@ -112,6 +132,90 @@ def report(
         f"<style>{_STYLE}</style></head>\n<body>\n{body}\n</body></html>\n"
     )
     storage.write_bytes(Path(path), memoryview(page.encode()))
+
+
+def _overview(headings: list[str], posteriors: list[Posterior], summaries: list[Summary]) -> Iterator[str]:
+    """Yield the HTML that sets posteriors side by side: a count of their verdicts, a table and a forest plot."""
+    from pyprob_like.plots.forest import forest
+
+    verdicts, styles = zip(*map(_short_verdict, posteriors), strict=True)
+    counts = "; ".join(f"{verdict}: {count:,}" for verdict, count in Counter(verdicts).most_common())
+    worst = max(styles, key=("good", "doubt", "bad").index)
+    text = f"All {len(verdicts):,} posteriors are {verdicts[0]}."
+    yield _element(
+        "p", text if len({*verdicts}) == 1 else f"Of {len(verdicts):,} posteriors, {counts}.", f"verdict {worst}"
+    )
+
+    # Single numbers go before the elements of arrays, and the gaps in outputs are left out.
+    variables = [
+        rows for summary in summaries for name, rows in summary.variables.items() if name not in summary.outputs
+    ]
+    variables = variables or [summary.result for summary in summaries]
+    labels = list(dict.fromkeys(label for rows in sorted(variables, key=lambda rows: len(rows) > 1) for label in rows))
+    rows_by_label = [dict(summary) for summary in summaries]
+    absent = dict.fromkeys(_INTERVAL, math.nan)
+    intervals = {
+        label: np.array([[rows.get(label, absent)[key] for key in _INTERVAL] for rows in rows_by_label])
+        for label in labels
+    }
+    formats = {label: _number_format(intervals[label]) for label in labels[:_MOST_COMPARED]}
+    designs = [
+        {name: value for name, value in posterior.covariates.items() if not isinstance(value, list)}
+        for posterior in posteriors
+    ]
+    covariates = list(dict.fromkeys(name for design in designs for name in design))[:_MOST_COVARIATES]
+    has_weights = not all(posterior.approximate for posterior in posteriors)
+    titles = ["", *covariates, *formats, *["ESS"] * has_weights, "verdict"]
+    lines = ["".join(_element("th", title) for title in titles)]
+    for position, (posterior, design, rows) in enumerate(zip(posteriors, designs, rows_by_label, strict=True)):
+        values = [design.get(name, "") for name in covariates]
+        cells = [
+            f'<td><a href="#posterior-{position}">{_element("span", headings[position])}</a></td>',
+            *(_element("td", value if isinstance(value, str) else f"{value:g}") for value in values),
+            *(_interval_cell(rows.get(label), form) for label, form in formats.items()),
+            _element("td", "" if posterior.approximate else f"{posterior.ess:,.0f}") * has_weights,
+            _element("td", verdicts[position], styles[position]),
+        ]
+        lines.append("".join(cells))
+    yield f'<div class="wide"><table class="overview">{"".join(f"<tr>{line}</tr>" for line in lines)}</table></div>'
+    note = "Each cell has the median and, below it, the central 90% interval."
+    yield f"<p>{_element('small', note)}</p>"
+
+    sheet = forest(headings, intervals, np.array(styles) == "bad")
+    yield f'<div class="forest">{_figure("Side by side", sheet, "Medians and central 90% intervals.")}</div>'
+
+
+def _number_format(intervals: Array) -> str:
+    """The format that shows two digits of the width of each of some intervals, of shape (n, 3)."""
+    intervals = intervals[np.isfinite(intervals).all(axis=1)]
+    if not (widths := np.ptp(intervals, axis=1)).any() or not (intervals % 1).any():
+        return ",.10g"
+    decimals, largest = 1 - math.floor(math.log10(widths[widths > 0].min())), np.abs(intervals).max()
+    if decimals <= 6 and largest < 1e9:
+        return f",.{max(0, decimals)}f"
+    return f".{np.clip(math.floor(math.log10(largest)) + decimals, 1, 15)}e"
+
+
+def _interval_cell(row: Mapping[str, float] | None, form: str) -> str:
+    """Return the HTML of a table's cell with a median over its interval, from a row of a summary if there is one."""
+    if row is None:
+        return _element("td", "")
+    low, median, high = (format(row[key], form) for key in _INTERVAL)
+    share = f"\npresent in {row['present']:.0%}" * (row["present"] < 0.995)
+    return f"<td>{median}<br>{_element('small', f'{low} to {high}{share}')}</td>"
+
+
+def _short_verdict(posterior: Posterior) -> tuple[str, str]:
+    """A posterior's verdict in a few words, and the class of its colour."""
+    if not posterior.approximate:
+        verdict, style = ("reliable", "good") if posterior.reliable else ("not reliable", "bad")
+    elif posterior.passed_checks is False:
+        verdict, style = "approximate, with a failed check", "bad"
+    else:
+        verdict, style = "approximate", "doubt"
+    if posterior.diagnostics.unusual:
+        return f"{verdict}, with unusual data", "doubt" if style == "good" else style
+    return verdict, style
 
 
 def _verdict(posterior: Posterior) -> Iterator[str]:
@@ -130,14 +234,13 @@ def _verdict(posterior: Posterior) -> Iterator[str]:
         yield _element("p", UNUSUAL, "verdict doubt")
 
 
-def _summary(posterior: Posterior) -> Iterator[str]:
+def _summary(summary: Summary) -> Iterator[str]:
     """Yield the HTML of a posterior's summary table, with its notes."""
-    summary = posterior.summary()
     rows = ""
     for index, cells in enumerate(summary.cells()):
         cell_tag = "td" if index else "th"
         rows += f"<tr>{''.join(_element(cell_tag, cell) for cell in cells)}</tr>"
-    glossary = _GLOSSARY_FOR_CHECKS if posterior.approximate else _GLOSSARY
+    glossary = _GLOSSARY_FOR_CHECKS if summary.diagnostics.approximate else _GLOSSARY
     notes = "<br>".join(_element("small", note) for note in [*summary.notes(), glossary])
     yield f'<div class="wide"><table>{rows}</table></div><p>{notes}</p>'
 

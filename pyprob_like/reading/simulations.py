@@ -1,4 +1,4 @@
-"""Stored simulations from a file: an array or a column for each draw and output, and a row for each run.
+"""Stored simulations from a file: an array or a column for each draw, output and covariate, and a row for each run.
 
 Columns titled `y[0]`, `y[1]` and so on make one array. A column that numbers the runs is no output. A network would
 learn from it, and real data would not have it.
@@ -14,7 +14,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array, Shape
 from pyprob_like.errors import ObservationError, warn
-from pyprob_like.reading.arrays import read_arrays
+from pyprob_like.reading.arrays import as_cells, read_arrays
 from pyprob_like.reading.delimited import stream_table
 from pyprob_like.reading.files import read_text
 from pyprob_like.reading.names import normalize_name
@@ -39,15 +39,18 @@ class Simulations(NamedTuple):
 
     draws: dict[str, Array]
     outputs: dict[str, Array]
-    #: The titles of the arrays or columns that are neither.
+    covariates: dict[str, Array]
+    #: The titles of the arrays or columns that are none of those.
     passed_over: list[str]
     #: For a table in text, the line of each row.
     lines: Array | None
 
 
-def read_simulations(path: Path, draws: Collection[str], outputs: Sequence[str] | None) -> Simulations:
-    """Read the named `draws` and `outputs` from an NPZ, HDF5 or CSV file. By default all else in it is an output."""
-    named = [*draws, *(outputs or ())]
+def read_simulations(
+    path: Path, draws: Collection[str], outputs: Sequence[str] | None, covariates: Sequence[str] = ()
+) -> Simulations:
+    """Read the named arrays from an NPZ, HDF5 or CSV file. Unless `outputs` are named, all else in it is an output."""
+    named = [*draws, *(outputs or ()), *covariates]
 
     def name_of(title: str) -> str:
         match = _ELEMENT_TITLE.fullmatch(title)
@@ -56,7 +59,10 @@ def read_simulations(path: Path, draws: Collection[str], outputs: Sequence[str] 
     def is_wanted(title: str) -> bool:
         return bool(title) and (outputs is None or normalize_name(name_of(title)) in map(normalize_name, named))
 
-    titled, lines = _read_titled(path, named, is_wanted)
+    def is_covariate(title: str) -> bool:
+        return normalize_name(name_of(title)) in map(normalize_name, covariates)
+
+    titled, lines = _read_titled(path, named, is_wanted, is_covariate)
     groups: dict[str, list[tuple[str, Array | ObservationError | None]]] = {}
     for title, column in titled:
         groups.setdefault(name_of(title), []).append((title, column))
@@ -78,7 +84,7 @@ def read_simulations(path: Path, draws: Collection[str], outputs: Sequence[str] 
             warn(f"Passed over in {path}, because {reason}: {name!r}.{remedy}")
         if not (outputs := [name for name in unnamed if name not in reasons]):
             raise ObservationError(f"{path} has no outputs: it has only {listed(map(repr, groups))}.")
-    arrays = {name: _join(path, name, groups[name], name in named) for name in (*draws, *outputs)}
+    arrays = {name: _join(path, name, groups[name], name in named) for name in (*draws, *outputs, *covariates)}
     num_rows = len(arrays[named[0]])
     for name in outputs:
         if name not in named and num_rows not in arrays[name].shape:
@@ -87,13 +93,12 @@ def read_simulations(path: Path, draws: Collection[str], outputs: Sequence[str] 
                 f"{_CHOOSE_ADVICE}"
             )
     passed_over = [name or "(no title)" for name in groups if name not in arrays]
-    return Simulations(
-        {name: arrays[name] for name in draws}, {name: arrays[name] for name in outputs}, passed_over, lines
-    )
+    drawn, emitted, given = ({name: arrays[name] for name in names} for names in (draws, outputs, covariates))
+    return Simulations(drawn, emitted, given, passed_over, lines)
 
 
 def _read_titled(
-    path: Path, named: list[str], is_wanted: Callable[[str], bool]
+    path: Path, named: list[str], is_wanted: Callable[[str], bool], may_be_text: Callable[[str], bool]
 ) -> tuple[list[tuple[str, Array | ObservationError | None]], Array | None]:
     """Return each title with its array, or with the error from reading that, or with None if it is not wanted.
 
@@ -104,16 +109,19 @@ def _read_titled(
             raise ObservationError(
                 f"The array in {path} has no name. Save named ones, as in numpy.savez(path, x=x, y=y)."
             )
-        return [(title, _numbers_or_error(path, title, array)) for title, array in arrays], None
+        return [(title, _array_or_error(path, title, array, may_be_text(title))) for title, array in arrays], None
     if not (text := read_text(path)) or text.isspace():
         raise ObservationError(f"{path} is empty.")
     known = {normalize_name(name.partition("[")[0]) for name in named}
     table = stream_table(str(path), text, lambda cell: normalize_name(cell.partition("[")[0]) in known, named)
-    columns, lines = read_columns(table, [index for index, title in enumerate(table.header) if is_wanted(title)])
+    wanted = [index for index, title in enumerate(table.header) if is_wanted(title)]
+    columns, lines = read_columns(table, wanted, [index for index in wanted if may_be_text(table.header[index])])
     return [(title, columns.get(index)) for index, title in enumerate(table.header)], lines
 
 
-def _numbers_or_error(path: Path, title: str, array: Array) -> Array | ObservationError:
+def _array_or_error(path: Path, title: str, array: Array, may_be_text: bool) -> Array | ObservationError:
+    if may_be_text and array.dtype.kind in "OSU" and array.ndim:
+        return np.array(as_cells(array), dtype=object)
     if array.dtype.kind not in "biuf":
         kind = TextColumnError if array.dtype.kind in "OSU" else ObservationError
         return kind(f"{title!r} in {path} is not an array of real numbers: it has {array.ravel()[:1]}.")

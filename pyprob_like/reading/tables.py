@@ -56,17 +56,20 @@ class TextColumnError(ObservationError):
     """A column begins with words, and not with numbers that are badly written."""
 
 
-def read_columns(table: StreamedTable, indices: list[int]) -> tuple[dict[int, Array | ObservationError], Array]:
+def read_columns(
+    table: StreamedTable, indices: list[int], may_be_text: Collection[int] = ()
+) -> tuple[dict[int, Array | ObservationError], Array]:
     """Return the columns at `indices`, and the line of each row. Empty rows are dropped, and a missing value is NaN.
 
     A column has integers if all of its cells are written so. One that is not numbers gives its error, to be raised
-    if it is needed.
+    if it is needed; but one that `may_be_text` gives its words.
     """
     source, header = table.source, table.header
     parser = NumberParser((), table.assume_decimal_points)
     parts: dict[int, list[Array]] = {index: [] for index in indices}
     errors: dict[int, ObservationError] = {}
     lines: list[int] = []
+    texts: dict[int, list[str]] = {index: [] for index in may_be_text}
     rows = ((line, cells) for line, cells in table.rows if any(map(str.strip, cells)))
     while chunk := list(islice(rows, max(_ROWS_FOR_MARK, _CHUNK_CELLS // len(header)))):
         places = [f"line {line}" for line, _ in chunk]
@@ -82,6 +85,8 @@ def read_columns(table: StreamedTable, indices: list[int]) -> tuple[dict[int, Ar
         titles = {index: f"column {header[index]!r}" for index in parts}
         for index in parts:
             parser.note(_located(source, places[:_ROWS_FOR_MARK], titles[index], columns[index]))
+        for index, column in texts.items():
+            column += map(str.strip, columns[index])
         for index in list(parts):
             try:
                 parts[index].append(
@@ -95,6 +100,11 @@ def read_columns(table: StreamedTable, indices: list[int]) -> tuple[dict[int, Ar
                 del parts[index]
     if not lines:
         raise ObservationError(f"{source} has a header but no rows.")
+    for index, column in texts.items():
+        if isinstance(errors.get(index), TextColumnError):
+            if "" in column:
+                raise ObservationError(f"{source}, line {lines[column.index('')]}, column {header[index]!r} is empty.")
+            parts[index] = [np.array(column, dtype=object)]
     return {**errors, **{index: np.concatenate(parts.pop(index)) for index in list(parts)}}, np.array(lines)
 
 
