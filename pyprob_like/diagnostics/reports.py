@@ -41,7 +41,7 @@ td, th { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #ddd;
 td:first-child { text-align: left } small, figcaption { color: #555; font-size: .875rem }
 figure { margin: 0 } img { max-width: 100%; max-height: 44rem }
 .overview td, .overview th { padding: .2rem .55rem; line-height: 1.25 } .overview small { font-size: .75rem }
-.overview tr > :last-child { text-align: left; white-space: normal; overflow-wrap: normal; border-color: #ddd }
+.overview tr > :nth-child(2) { text-align: left; white-space: pre; border-color: #ddd }
 .overview tr > :first-child { position: sticky; left: 0; background: #fff }
 a { color: #1f5a94 } .forest img { max-height: none }
 """
@@ -139,12 +139,10 @@ def _overview(headings: list[str], posteriors: list[Posterior], summaries: list[
     from pyprob_like.plots.forest import forest
 
     verdicts, styles = zip(*map(_short_verdict, posteriors), strict=True)
-    counts = "; ".join(f"{verdict}: {count:,}" for verdict, count in Counter(verdicts).most_common())
-    worst = max(styles, key=("good", "doubt", "bad").index)
-    text = f"All {len(verdicts):,} posteriors are {verdicts[0]}."
-    yield _element(
-        "p", text if len({*verdicts}) == 1 else f"Of {len(verdicts):,} posteriors, {counts}.", f"verdict {worst}"
-    )
+    counts = (f"{count:,} {'is' if count == 1 else 'are'} {text}" for text, count in Counter(verdicts).most_common())
+    text = f"Of {len(verdicts):,} posteriors, {'; '.join(counts)}."
+    text = f"All {len(verdicts):,} posteriors are {verdicts[0]}." if len({*verdicts}) == 1 else text
+    yield _element("p", text, f"verdict {max(styles, key=('good', 'doubt', 'bad').index)}")
 
     # Single numbers go before the elements of arrays, and the gaps in outputs are left out.
     variables = [
@@ -153,36 +151,53 @@ def _overview(headings: list[str], posteriors: list[Posterior], summaries: list[
     variables = variables or [summary.result for summary in summaries]
     labels = list(dict.fromkeys(label for rows in sorted(variables, key=lambda rows: len(rows) > 1) for label in rows))
     rows_by_label = [dict(summary) for summary in summaries]
+    binary = [label for label in labels if all(_is_binary(rows[label]) for rows in rows_by_label if label in rows)]
+    for rows in rows_by_label:
+        rows |= {
+            label: rows[label] | dict.fromkeys(_INTERVAL, rows[label]["mean"]) for label in binary if label in rows
+        }
     absent = dict.fromkeys(_INTERVAL, math.nan)
     intervals = {
         label: np.array([[rows.get(label, absent)[key] for key in _INTERVAL] for rows in rows_by_label])
         for label in labels
     }
-    formats = {label: _number_format(intervals[label]) for label in labels[:_MOST_COMPARED]}
+    formats = {
+        label: ".1%" if label in binary else _number_format(intervals[label]) for label in labels[:_MOST_COMPARED]
+    }
     designs = [
         {name: value for name, value in posterior.covariates.items() if not isinstance(value, list)}
         for posterior in posteriors
     ]
     covariates = list(dict.fromkeys(name for design in designs for name in design))[:_MOST_COVARIATES]
     has_weights = not all(posterior.approximate for posterior in posteriors)
-    titles = ["", *covariates, *formats, *["ESS"] * has_weights, "verdict"]
+    titles = ["", "verdict", *covariates, *formats, *["ESS"] * has_weights]
     lines = ["".join(_element("th", title) for title in titles)]
     for position, (posterior, design, rows) in enumerate(zip(posteriors, designs, rows_by_label, strict=True)):
         values = [design.get(name, "") for name in covariates]
         cells = [
             f'<td><a href="#posterior-{position}">{_element("span", headings[position])}</a></td>',
+            _element("td", verdicts[position].replace(", ", ",\n"), styles[position]),
             *(_element("td", value if isinstance(value, str) else f"{value:g}") for value in values),
             *(_interval_cell(rows.get(label), form) for label, form in formats.items()),
             _element("td", "" if posterior.approximate else f"{posterior.ess:,.0f}") * has_weights,
-            _element("td", verdicts[position], styles[position]),
         ]
         lines.append("".join(cells))
     yield f'<div class="wide"><table class="overview">{"".join(f"<tr>{line}</tr>" for line in lines)}</table></div>'
     note = "Each cell has the median and, below it, the central 90% interval."
-    yield f"<p>{_element('small', note)}</p>"
+    probabilities = " What can only be 0 or 1 has its probability of 1." * bool(binary)
+    yield f"<p>{_element('small', note + probabilities)}</p>"
 
     sheet = forest(headings, intervals, np.array(styles) == "bad")
-    yield f'<div class="forest">{_figure("Side by side", sheet, "Medians and central 90% intervals.")}</div>'
+    figure = _figure("Side by side", sheet, f"Medians and central 90% intervals.{probabilities}")
+    yield f'<div class="forest">{figure}</div>'
+
+
+def _is_binary(row: Mapping[str, float]) -> bool:
+    """Whether the row of a summary is that of a number which is always 0 or 1."""
+    has_that_variance = math.isclose(
+        row["std"] * row["std"], row["mean"] * (1 - row["mean"]), rel_tol=1e-6, abs_tol=1e-9
+    )
+    return has_that_variance and all(row[key] in (0, 1) for key in _INTERVAL)
 
 
 def _number_format(intervals: Array) -> str:
@@ -201,8 +216,8 @@ def _interval_cell(row: Mapping[str, float] | None, form: str) -> str:
     if row is None:
         return _element("td", "")
     low, median, high = (format(row[key], form) for key in _INTERVAL)
-    share = f"\npresent in {row['present']:.0%}" * (row["present"] < 0.995)
-    return f"<td>{median}<br>{_element('small', f'{low} to {high}{share}')}</td>"
+    notes = [f"{low} to {high}"] * (low != high) + [f"present in {row['present']:.0%}"] * (row["present"] < 0.995)
+    return f"<td>{median}{''.join('<br>' + _element('small', note) for note in notes)}</td>"
 
 
 def _short_verdict(posterior: Posterior) -> tuple[str, str]:

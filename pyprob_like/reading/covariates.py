@@ -9,6 +9,8 @@ from datetime import datetime, timedelta
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
+
 from pyprob_like.errors import ObservationError, warn
 from pyprob_like.reading.cells import Cells, MergedCell, NumberParser, UnusableCell, is_missing, number_readings
 from pyprob_like.reading.dates import UNITS, DateParser, TimeAxis, is_date, is_time_of_day
@@ -17,6 +19,8 @@ from pyprob_like.text import listed
 
 GROUPING_ADVICE = "If the rows are of several observations, group them with --by (by= in read_observations)."
 _UNIT_OPTION, _ORIGIN_OPTION = "--time-unit (time_unit=)", "--time-origin (time_origin=)"
+#: Values that are all so many times larger than any in simulations are probably in another unit.
+_OTHER_UNIT_FACTOR = 50
 #: The normalised titles of columns that say whose each row is.
 _SUBJECT_TITLE = re.compile(
     r"(u?subj(ect)?|pat(ient)?|participant|person|individual|animal|mouse|rat|plant|specimen|group|id)"
@@ -60,13 +64,7 @@ def read_covariates(
         cells = _as_categories(cells, layout.categories) if layout.categories else _as_numbers(cells, parser)
         for label, rows in groups.items():
             covariates[label][name] = _for_subject(f"The covariate {name!r}", layout, _at(cells, rows), source, label)
-        if layout.ascends and (
-            unsorted := [label for label in groups if covariates[label][name] != sorted(covariates[label][name])]
-        ):
-            warn(
-                f"{name!r} is out of order in {_subject(source, unsorted[0])}, and it ascends in simulations. The rows "
-                "are taken as they come, so sort them if the simulator relies on that."
-            )
+        _warn_if_unlike_simulations(name, layout, {label: covariates[label][name] for label in groups}, source)
     return covariates
 
 
@@ -120,6 +118,23 @@ def refuse_several_subjects(source: str, unused: list[tuple[str, list[Any]]], co
             )
 
 
+def _warn_if_unlike_simulations(name: str, layout: CovariateLayout, by_group: dict[str, Any], source: str) -> None:
+    """Warn of a covariate's values that are out of order, or that look to be in another unit."""
+    if layout.ascends and (unsorted := [label for label, values in by_group.items() if values != sorted(values)]):
+        warn(
+            f"{name!r} is out of order in {_subject(source, unsorted[0])}, and it ascends in simulations. The rows "
+            "are taken as they come, so sort them if the simulator relies on that."
+        )
+    if layout.largest:
+        sizes = np.abs(np.hstack(list(by_group.values())))
+        if sizes.any() and sizes[sizes > 0].min() > _OTHER_UNIT_FACTOR * layout.largest:
+            warn(
+                f"{name!r} in {source} has values such as {sizes.max():g}, and simulations have at most "
+                f"{layout.largest:.3g}. Check its unit. If these are a spreadsheet's numbers for dates, "
+                "format them as dates."
+            )
+
+
 def _rises(values: list[Any], labels: list[str]) -> bool:
     """Whether the values rise from row to row among those with the same label."""
     by_label = sorted(zip(labels, values, strict=True), key=lambda pair: pair[0])
@@ -156,7 +171,7 @@ def _for_subject(what: str, layout: CovariateLayout, cells: Cells, source: str, 
         for where in (where for where, value in cells if value is None):
             raise ObservationError(f"{where} is missing. {what} is needed in every row: fill it in, or delete the row.")
         return [value for _, value in cells]
-    places = {}
+    places: dict[Any, str] = {}
     for where, value in cells:
         if value is not None:
             places.setdefault(value, where.removeprefix(f"{source}, "))

@@ -28,6 +28,8 @@ class CovariateLayout(NamedTuple):
     categories: tuple[str, ...] = ()
     #: Whether it is a series that has never been seen to fall, as times do not.
     ascends: bool = False
+    #: The greatest magnitude that it has been seen to have, or 0 if that is not known.
+    largest: float = 0.0
 
     @property
     def is_single(self) -> bool:
@@ -42,7 +44,8 @@ class CovariateLayout(NamedTuple):
         if values.dtype == object:
             return cls(rank, is_looped, tuple(dict.fromkeys(values.compressed().tolist())))
         steps = np.ma.diff(values.astype(float)).compressed() if values.ndim == 2 else np.zeros(0)
-        return cls(rank, is_looped, ascends=bool((steps > 0).any() and (steps >= 0).all()))
+        ascends = bool((steps > 0).any() and (steps >= 0).all())
+        return cls(rank, is_looped, (), ascends, np.abs(values.compressed().astype(float)).max(initial=0))
 
 
 class SimulatorNames(NamedTuple):

@@ -284,6 +284,7 @@ def _group_rows(cells: Cells) -> dict[str, list[int]]:
     """Return the row numbers for each label in the grouping column."""
     groups: dict[str, list[int]] = {}
     spellings: dict[str, str] = {}
+    numbered: dict[str, str] = {}
     for row, (where, cell) in enumerate(cells):
         cell = cell.value if isinstance(cell, MergedCell) else cell
         cell = cell.decode(errors="replace") if isinstance(cell, bytes) else cell
@@ -295,5 +296,8 @@ def _group_rows(cells: Cells) -> dict[str, list[int]]:
         first = spellings.setdefault(" ".join(label.casefold().split()), label)
         if first != label:
             raise ObservationError(f"{where}: {label!r} may or may not be the group {first!r}. Spell it the same.")
+        whole = re.fullmatch(r"0*(\d+)(\.0*)?", label)
+        if whole and label not in groups and (first := numbered.setdefault(whole[1], label)) != label:
+            warn(f"{where}: {label!r} is taken for another group than {first!r}. If they are one, spell it the same.")
         groups.setdefault(label, []).append(row)
     return groups
