@@ -163,7 +163,8 @@ def _recorded_covariates(network: Any) -> dict[str, CovariateLayout]:
     structure: Structure | None = getattr(network, "structure", None)
     if structure is None or not structure.covariates:
         return {}
-    texts = {spec.name: [text for text in spec.categories if isinstance(text, str)] for spec in network.encoder.outputs}
+    specs = getattr(network, "network", network).encoder.outputs  # A frozen network wraps the one that was trained.
+    texts = {spec.name: [text for text in spec.categories if isinstance(text, str)] for spec in specs}
     return {
         name: CovariateLayout(len(output.sites[0].shape), output.most > 1, tuple(texts.get(name, ())))
         for name, output in structure.outputs.items()

@@ -46,10 +46,14 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
     (folder / "trial.py").write_text(SIMULATOR)
     (folder / "study.csv").write_text(STUDY)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def network(folder):
     names = {"__name__": "trial"}
     exec(SIMULATOR, names)
     pp.train(names["model"], 2000, seed=0).save(folder / "network.h5")
-    return folder
 
 
 @pytest.fixture
@@ -66,7 +70,7 @@ def run(folder, monkeypatch, capfd):
 
 
 @pytest.mark.slow
-def test_from_a_long_file_to_named_files_and_a_prediction(run, folder):
+def test_from_a_long_file_to_named_files_and_a_prediction(run, folder, network):
     printed = run(f"infer trial.py --network network.h5 {DATA} --num-samples 2000 -o p.h5 --json")
     first, second = json.loads(printed.out)
     assert "read as hours since each group's earliest date" in printed.err
@@ -83,7 +87,8 @@ def test_from_a_long_file_to_named_files_and_a_prediction(run, folder):
     assert "Did you mean 'dose'" in run(f"{query} does=1", status=1).err
 
 
-def test_a_network_alone_reads_the_same_file(run, folder):
+@pytest.mark.slow
+def test_a_network_alone_reads_the_same_file(run, folder, network):
     run(f"infer network.h5 {DATA} --num-samples 200 -o alone-{{group}}.h5")
     assert sorted(path.name for path in folder.glob("alone*")) == ["alone-0.h5", "alone-_._a.h5"]
     assert pp.load("alone-_._a.h5").covariates == {"dose": 2, "arm": "01", "time": [0, 1]}
@@ -94,7 +99,8 @@ def test_a_network_alone_reads_the_same_file(run, folder):
     assert "Error: patient B: The covariate 'arm' is '03'" in messages
 
 
-def test_inspect_shows_covariates(run):
+@pytest.mark.slow
+def test_inspect_shows_covariates(run, network):
     for target in ("network.h5", "trial.py --num-traces 200 --seed 0"):
         text = run(f"inspect {target}").out
         assert re.search(r"\narm +\(\) +'01', '02'\n", text)
@@ -103,7 +109,7 @@ def test_inspect_shows_covariates(run):
 
 
 @pytest.mark.slow
-def test_refine_calibrate_and_focus(run):
+def test_refine_calibrate_and_focus(run, network):
     refined = json.loads(run(f"refine trial.py --network network.h5 {DATA} --steps 2 --json").out)
     assert (refined["refined_num_observations"], refined["refined_skipped"]) == (2, 0)
     options = "--num-observations 40 --num-samples 500 --json"
@@ -140,6 +146,7 @@ def test_no_group_leaves_the_folder_or_takes_the_file_of_another(groups, name):
     assert all(path.parent == Path("out") and path.name[0] != "." and len(path.name.encode()) < 200 for path in paths)
 
 
+@pytest.mark.slow
 def test_a_report_opens_with_all_groups(tmp_path):
     def other():
         pp.observe(Normal(pp.sample(Normal(0, 1), name="nu"), 0.001), name="y")
