@@ -93,7 +93,9 @@ def test_a_network_alone_reads_the_same_file(run, folder, network):
     assert sorted(path.name for path in folder.glob("alone*")) == ["alone-0.h5", "alone-_._a.h5"]
     assert pp.load("alone-_._a.h5").covariates == {"dose": 2, "arm": "01", "time": [0, 1]}
     (folder / "one.csv").write_text("Dose,Arm,Time,Level\n2,01,0,1\n")
-    assert pp.load("network.h5").infer("one.csv", num_samples=200).covariates == {"dose": 2, "arm": "01", "time": [0]}
+    with pytest.warns(pp.InferenceWarning, match="approximate"):
+        posterior = pp.load("network.h5").infer("one.csv", num_samples=200, seed=0)
+    assert posterior.covariates == {"dose": 2, "arm": "01", "time": [0]}
     (folder / "high.csv").write_text("patient,dose,arm,time,level\nA,2,01,0,1\nB,2,03,0,1\n")
     messages = run("infer trial.py --observations high.csv --by patient --num-samples 200", status=1).err
     assert "Error: patient B: The covariate 'arm' is '03'" in messages
