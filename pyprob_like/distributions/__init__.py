@@ -2,7 +2,7 @@
 
 Each family has a file of its own. `base` has what all of them share, `kinds` and `joint` the base classes that decide
 how the network proposes for a family, and `constraints` the rules for parameters. `conversion`, `from_scipy` and
-`foreign` take in the distributions of other libraries. `special` and `inversion` hold numerical routines.
+`foreign` take in the distributions of other libraries. `special`, `inversion` and `quadrature` hold numerical routines.
 """
 
 from pyprob_like.distributions.base import Distribution

@@ -9,7 +9,7 @@ of a common shape. `arrays` is `given` after it has been checked and converted t
 takes, such as logits in place of probabilities.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property, reduce
 from operator import iadd
 from typing import Any, ClassVar, NamedTuple, Self
@@ -103,6 +103,10 @@ class Distribution:
         """Draw one array of values from (generator, *arrays)."""
         raise NotImplementedError
 
+    def _moments(self, *arrays: Any, **kwargs: Any) -> tuple[Any, Any]:
+        """Compute the mean and the variance of each element from the `arrays`."""
+        raise AttributeError(f"The mean and the variance of a {type(self).__name__} are not known.")
+
     # The public methods.
 
     def sample(self, rng: np.random.Generator | None = None) -> Any:
@@ -150,6 +154,38 @@ class Distribution:
         """The shape of a draw."""
         first = self.given[0]
         return first.shape[: first.ndim - self.constraints[self.names[0]].rank]
+
+    # These three are not plain properties, so that a user's family may set attributes of the same names.
+
+    @cached_property
+    def mean(self) -> Any:
+        """The mean: a float, or an array in the shape of a draw. It is infinite or NaN if the tails are too heavy.
+
+        Example:
+            >>> Gamma(3, 2).mean, Binomial(4, 0.5).variance, Normal(0, [1, 2]).stddev.tolist()
+            (1.5, 1.0, [1.0, 2.0])
+        """
+        return self._parameter_or("mean", lambda: self._moment_arrays[0])
+
+    @cached_property
+    def variance(self) -> Any:
+        """The variance of each element, laid out as `mean` is."""
+        return self._parameter_or("variance", lambda: self._moment_arrays[1])
+
+    @cached_property
+    def stddev(self) -> Any:
+        """The standard deviation of each element, laid out as `mean` is."""
+        return self._parameter_or("stddev", lambda: np.sqrt(self.variance))
+
+    def _parameter_or(self, name: str, compute: Callable[[], Array]) -> Any:
+        """Return the parameter of this name as it was given, or if there is none, compute the value."""
+        return self.params[self.names.index(name)] if name in self.names else unwrap_scalar(np.array(compute()))
+
+    @cached_property
+    def _moment_arrays(self) -> list[Array]:
+        """The mean and the variance, as float64 arrays in the shape of a draw."""
+        with np.errstate(all="ignore"):
+            return [np.broadcast_to(moment, self.shape).astype(np.float64) for moment in self._moments(*self.arrays)]
 
     def __repr__(self) -> str:
         with np.printoptions(threshold=12, edgeitems=3):

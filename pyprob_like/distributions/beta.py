@@ -46,6 +46,11 @@ class Beta(Inverted):
         return low, high
 
     @staticmethod
+    def _moments(a: Array, b: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        width, total = high - low, a + b
+        return low + width * a / total, width**2 * (a / total) * (b / total) / (total + 1)
+
+    @staticmethod
     def _log_prob(x: Array, a: Array, b: Array, low: Array, high: Array) -> Array:
         width = high - low
         powers = special.xlogy(a - 1, (x - low) / width) + special.xlogy(b - 1, (high - x) / width)

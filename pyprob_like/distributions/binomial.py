@@ -38,6 +38,11 @@ class Binomial(WithOdds, Count):
         return 0.0, n
 
     @staticmethod
+    def _moments(n: Array, logits: Array) -> tuple[Array, Array]:
+        mean = n * special.expit(logits)
+        return mean, mean * special.expit(-logits)
+
+    @staticmethod
     def _log_prob(k: Array, n: Array, logits: Array) -> Array:
         return log_binomial(k, n - k, logits)
 
@@ -51,5 +56,5 @@ class Binomial(WithOdds, Count):
 
     @staticmethod
     def _from_z(z: Array, n: Array, logits: Array) -> Array:
-        mean = n * special.expit(logits)
-        return mean + np.sqrt(mean * special.expit(-logits)) * z
+        mean, variance = Binomial._moments(n, logits)
+        return mean + np.sqrt(variance) * z

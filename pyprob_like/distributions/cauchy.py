@@ -30,6 +30,10 @@ class Cauchy(Continuous):
         self.params = (loc, scale)
 
     @staticmethod
+    def _moments(loc: Array, scale: Array) -> tuple[Array, Array]:
+        return np.full_like(loc, np.nan), np.full_like(loc, np.nan)
+
+    @staticmethod
     def _log_prob(x: Array, loc: Array, scale: Array) -> Array:
         return -np.log(np.pi * scale) - 2 * np.log(np.hypot(1, (x - loc) / scale))
 

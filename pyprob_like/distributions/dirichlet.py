@@ -59,6 +59,11 @@ class Dirichlet(JointContinuous):
         return np.where(np.isnan(total), -np.inf, total)
 
     @staticmethod
+    def _moments(a: Array) -> tuple[Array, Array]:
+        total = a.sum(axis=-1, keepdims=True)
+        return a / total, (a / total) * (1 - a / total) / (total + 1)
+
+    @staticmethod
     def _draw(rng: np.random.Generator, a: Array) -> Array:
         return np.exp(log_normalise(_log_gammas(rng, a)))
 

@@ -39,6 +39,10 @@ class DiscreteUniform(Count):
         return low, high
 
     @staticmethod
+    def _moments(low: Array, high: Array) -> tuple[Array, Array]:
+        return (low + high) / 2, ((high - low + 1) ** 2 - 1) / 12
+
+    @staticmethod
     def _log_prob(k: Array, low: Array, high: Array) -> Array:
         return -np.log(high - low + 1)
 

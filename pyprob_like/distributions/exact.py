@@ -70,6 +70,10 @@ class Exact(Distribution):
         # With no tolerance, the default gives a matching value the log mass 0.
         return -np.log(2 * tolerance)
 
+    @staticmethod
+    def _moments(value: Array, tolerance: Array | float = 0.0) -> tuple[Array, Array]:
+        return value, np.where(np.isnan(value), np.nan, tolerance**2 / 3)
+
     def draw(self, rng: np.random.Generator) -> Array:
         value, *tolerance = self.arrays
         return np.asarray(value + tolerance[0] * rng.uniform(-1, 1, value.shape) if tolerance else value)

@@ -30,6 +30,10 @@ class Exponential(Positive):
         self.params = (rate,)
 
     @staticmethod
+    def _moments(rate: Array) -> tuple[Array, Array]:
+        return 1 / rate, 1 / rate**2
+
+    @staticmethod
     def _log_prob(x: Array, rate: Array) -> Array:
         return np.log(rate) - rate * x
 

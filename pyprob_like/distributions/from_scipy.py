@@ -68,6 +68,9 @@ class _SciPy(Distribution):
             self._generator.rvs(*self._with_integer_types(arrays), size=arrays[0].shape, random_state=rng)
         )
 
+    def _moments(self, *arrays: Array) -> tuple[Array, Array]:
+        return self._generator.stats(*arrays, moments="mv")
+
     def _to_z(self, x: Array, *arrays: Array) -> Array:
         return z_from_tails(self._generator.logcdf(x, *arrays), self._generator.logsf(x, *arrays))
 

@@ -31,6 +31,10 @@ class Gamma(Positive, Inverted):
         self.params = (concentration, rate)
 
     @staticmethod
+    def _moments(a: Array, rate: Array) -> tuple[Array, Array]:
+        return a / rate, a / rate**2
+
+    @staticmethod
     def _log_prob(x: Array, a: Array, rate: Array) -> Array:
         inside = log_poisson(a, rate * x, np.log(rate) + np.log(x)) + np.log(a) - np.log(x)
         return np.where(x > 0, inside, special.xlogy(a - 1, 0) + np.log(rate))

@@ -31,6 +31,11 @@ class Geometric(WithOdds, Count):
         self._store((), probs, logits)
 
     @staticmethod
+    def _moments(logits: Array) -> tuple[Array, Array]:
+        mean = np.exp(-logits)
+        return mean, mean * (1 + mean)
+
+    @staticmethod
     def _log_prob(k: Array, logits: Array) -> Array:
         return np.where(k == 0, 0.0, k * special.log_expit(-logits)) + special.log_expit(logits)
 

@@ -31,6 +31,10 @@ class HalfCauchy(Positive):
         self.params = (scale,)
 
     @staticmethod
+    def _moments(scale: Array) -> tuple[Array, Array]:
+        return np.full_like(scale, np.inf), np.full_like(scale, np.inf)
+
+    @staticmethod
     def _log_prob(x: Array, scale: Array) -> Array:
         return LOG_TWO + Cauchy._log_prob(x, np.zeros(()), scale)
 

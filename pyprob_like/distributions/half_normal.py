@@ -30,6 +30,10 @@ class HalfNormal(Positive):
         self.params = (scale,)
 
     @staticmethod
+    def _moments(scale: Array) -> tuple[Array, Array]:
+        return scale * np.sqrt(2 / np.pi), scale**2 * (1 - 2 / np.pi)
+
+    @staticmethod
     def _log_prob(x: Array, scale: Array) -> Array:
         return LOG_TWO - 0.5 * (x / scale) ** 2 - np.log(scale) - LOG_ROOT_TWO_PI
 

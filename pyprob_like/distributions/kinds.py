@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from pyprob_like.arrays import Array, for_last_axis, in_every_element
-from pyprob_like.distributions import inversion
+from pyprob_like.distributions import inversion, quadrature
 from pyprob_like.distributions.base import Distribution
 from pyprob_like.distributions.special import log_normal_mass
 
@@ -34,6 +34,17 @@ class Ordered(Distribution):
     def _draw(self, *args: Any, **kwargs: Any) -> Array:
         rng, *arrays = args
         return self._quantile(rng.standard_normal(arrays[0].shape), *arrays)
+
+    def _moments(self, *arrays: Any, **kwargs: Any) -> tuple[Any, Any]:
+        moments = np.empty((*self.shape, 2))
+        for index in np.ndindex(self.shape):
+            element = self.take((*index, ...))
+            if self.discrete:
+                moments[index] = quadrature.summed_moments(element.from_z, element.log_prob)
+            else:
+                kinks = np.ravel(element.z_interval(np.array(element.bounds()))) if self.has_atoms else ()
+                moments[index] = quadrature.integrated_moments(element.from_z, kinks)
+        return moments[..., 0], moments[..., 1]
 
     def _quantile(self, z: Array, *arrays: Array) -> Array:
         """Compute the value at z: the result of `_from_z`, after whatever correction the kind needs."""
@@ -149,6 +160,11 @@ class Finite(Distribution):
     def log_masses(self) -> Array:
         """Return the log probability of each category, with shape (*shape, K)."""
         raise NotImplementedError
+
+    def _moments(self, *arrays: Any, **kwargs: Any) -> tuple[Array, Array]:
+        masses, values = np.exp(self.log_masses()), np.arange(self.categories)
+        mean = masses @ values
+        return mean, (masses * (values - mean[..., None]) ** 2).sum(axis=-1)
 
     def covers(self, prior: Distribution) -> Array:
         covered = self._encloses(prior)

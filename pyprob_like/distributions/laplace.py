@@ -31,6 +31,10 @@ class Laplace(Continuous):
         self.params = (loc, scale)
 
     @staticmethod
+    def _moments(loc: Array, scale: Array) -> tuple[Array, Array]:
+        return loc, 2 * scale**2
+
+    @staticmethod
     def _log_prob(x: Array, loc: Array, scale: Array) -> Array:
         return -np.abs(x - loc) / scale - np.log(2 * scale)
 

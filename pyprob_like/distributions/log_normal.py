@@ -30,6 +30,11 @@ class LogNormal(Positive):
         self.params = (loc, scale)
 
     @staticmethod
+    def _moments(loc: Array, scale: Array) -> tuple[Array, Array]:
+        mean = np.exp(loc + scale**2 / 2)
+        return mean, mean**2 * np.expm1(scale**2)
+
+    @staticmethod
     def _log_prob(x: Array, loc: Array, scale: Array) -> Array:
         return np.where(x > 0, Normal._log_prob(np.log(x), loc, scale) - np.log(x), -np.inf)
 

@@ -94,6 +94,15 @@ class Mixture(Distribution):
         log_weights = log_normalise(np.log(given["probs"]) if "probs" in given else given["logits"])
         return *np.moveaxis(log_weights, -1, 0), *(array for component in self.components for array in component.arrays)
 
+    def _moments(self, *arrays: Array) -> tuple[Array, Array]:
+        weights = np.exp(arrays[: len(self.components)])
+        weights = weights[..., None] if self.event_axes else weights
+        # A component of weight zero may have no moments.
+        means, variances = np.where(weights > 0, np.stack([part._moment_arrays for part in self.components], axis=1), 0)
+        mean = (weights * means).sum(axis=0)
+        variance = (weights * (variances + (means - mean) ** 2)).sum(axis=0)
+        return mean, np.where(np.isinf(mean), np.inf, variance)
+
     def log_prob(self, value: ArrayLike) -> Array:
         with np.errstate(invalid="ignore"):
             return self._log_marginal([component.log_prob(value) for component in self.components])

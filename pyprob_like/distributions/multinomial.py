@@ -37,6 +37,11 @@ class Multinomial(WithOdds, Joint):
         self._store((total_count,), probs, logits)
 
     @staticmethod
+    def _moments(n: Array, log_masses: Array) -> tuple[Array, Array]:
+        mean = n[..., None] * np.exp(log_masses)
+        return mean, -mean * np.expm1(log_masses)
+
+    @staticmethod
     def _convert(**given: Array) -> tuple[Array, ...]:
         return given["total_count"], log_normalise(np.log(given["probs"]) if "probs" in given else given["logits"])
 

@@ -57,6 +57,10 @@ class MultivariateNormal(JointContinuous):
         yield np.full(loc.shape[:-1], matrix.shape[-1] == loc.shape[-1]), f"{name} must have a row for each of loc"
 
     @staticmethod
+    def _moments(loc: Array, cholesky: Array) -> tuple[Array, Array]:
+        return loc, (cholesky**2).sum(axis=-1)
+
+    @staticmethod
     def _convert(loc: Array, **others: Array) -> tuple[Array, ...]:
         """Return the mean and the lower Cholesky factor of the covariance, whichever matrix was given."""
         ((name, matrix),) = others.items()

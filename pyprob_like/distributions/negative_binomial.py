@@ -58,6 +58,11 @@ class NegativeBinomial(WithOdds, Count):
         return WithOdds._convert(**given)
 
     @staticmethod
+    def _moments(r: Array, logits: Array) -> tuple[Array, Array]:
+        mean = r * np.exp(logits)
+        return mean, mean + mean * mean / r
+
+    @staticmethod
     def _log_prob(k: Array, r: Array, logits: Array) -> Array:
         return log_binomial(k, r, logits) + np.log(r / (r + k))
 
@@ -71,5 +76,5 @@ class NegativeBinomial(WithOdds, Count):
 
     @staticmethod
     def _from_z(z: Array, r: Array, logits: Array) -> Array:
-        mean = r * np.exp(logits)
-        return mean + np.sqrt(mean + mean * mean / r) * z
+        mean, variance = NegativeBinomial._moments(r, logits)
+        return mean + np.sqrt(variance) * z

@@ -30,6 +30,10 @@ class Normal(Continuous):
         self.params = (loc, scale)
 
     @staticmethod
+    def _moments(loc: Array, scale: Array) -> tuple[Array, Array]:
+        return loc, scale**2
+
+    @staticmethod
     def _log_prob(x: Array, loc: Array, scale: Array) -> Array:
         return -0.5 * ((x - loc) / scale) ** 2 - np.log(scale) - LOG_ROOT_TWO_PI
 

@@ -29,6 +29,10 @@ class Poisson(Count):
         self.params = (rate,)
 
     @staticmethod
+    def _moments(rate: Array) -> tuple[Array, Array]:
+        return rate, rate
+
+    @staticmethod
     def _log_prob(k: Array, rate: Array) -> Array:
         return log_poisson(k, rate, np.log(rate))
 

@@ -32,6 +32,11 @@ class StudentT(Inverted):
         self.params = (df, loc, scale)
 
     @staticmethod
+    def _moments(df: Array, loc: Array, scale: Array) -> tuple[Array, Array]:
+        variance = np.where(df > 2, scale**2 / (1 - 2 / df), np.inf)
+        return np.where(df > 1, loc, np.nan), np.where(df > 1, variance, np.nan)
+
+    @staticmethod
     def _log_prob(x: Array, df: Array, loc: Array, scale: Array) -> Array:
         log_kernel = np.logaddexp(0, 2 * np.log(np.abs(x - loc) / scale) - np.log(df))
         return np.log(special.poch(df / 2, 0.5) / (scale * np.sqrt(np.pi * df))) - (df + 1) / 2 * log_kernel

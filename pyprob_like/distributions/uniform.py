@@ -40,6 +40,10 @@ class Uniform(Continuous):
         return low, high
 
     @staticmethod
+    def _moments(low: Array, high: Array) -> tuple[Array, Array]:
+        return (low + high) / 2, (high - low) ** 2 / 12
+
+    @staticmethod
     def _log_prob(x: Array, low: Array, high: Array) -> Array:
         return -np.log(high - low)
 

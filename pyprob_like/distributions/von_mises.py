@@ -20,7 +20,8 @@ _FALL = 36.0
 class VonMises(Continuous):
     """An angle in radians, with a density proportional to exp(concentration cos(x - loc)).
 
-    Draws lie in [-π, π]. Observed values may differ from that range by any multiple of 2π.
+    Draws lie in [-π, π]. Observed values may differ from that range by any multiple of 2π. Its `mean` is the mean
+    direction, and its `variance` the circular one, 1 - E[cos(x - loc)].
 
     Args:
         loc: The mean direction.
@@ -38,6 +39,11 @@ class VonMises(Continuous):
 
     def __init__(self, loc: ArrayLike, concentration: ArrayLike) -> None:
         self.params = (loc, concentration)
+
+    @staticmethod
+    def _moments(loc: Array, kappa: Array) -> tuple[Array, Array]:
+        """These are the mean direction and the circular variance."""
+        return loc, 1 - special.i1e(kappa) / special.i0e(kappa)
 
     @staticmethod
     def _log_prob(x: Array, loc: Array, kappa: Array) -> Array:

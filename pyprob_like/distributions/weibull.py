@@ -31,6 +31,12 @@ class Weibull(Positive):
         self.params = (scale, concentration)
 
     @staticmethod
+    def _moments(scale: Array, k: Array) -> tuple[Array, Array]:
+        first, second = special.gammaln(1 + 1 / k), special.gammaln(1 + 2 / k)
+        mean = scale * np.exp(first)
+        return mean, mean**2 * np.expm1(second - 2 * first)
+
+    @staticmethod
     def _log_prob(x: Array, scale: Array, k: Array) -> Array:
         return np.log(k / scale) + special.xlogy(k - 1, x / scale) - (x / scale) ** k
 
