@@ -5,11 +5,11 @@ pipe closes, the guardian removes the socket's folder and kills the whole group.
 """
 
 import os
+import re
 import select
 import shutil
 import signal
 import subprocess
-import sys
 import tempfile
 import threading
 import weakref
@@ -20,16 +20,12 @@ from typing import IO
 
 from pyprob_like.errors import SimulatorError
 
-#: The guardian's program. Its input ends when the controller does, even if that is by SIGKILL.
-_GUARDIAN = """
-import os, signal, sys
-os.read(0, 1)
-try:
-    import shutil
-    shutil.rmtree(sys.argv[1], ignore_errors=True)
-finally:
-    os.killpg(0, signal.SIGKILL)
-"""
+#: The guardian's script. Its input ends when the controller does, even if that is by SIGKILL. A shell starts ten times
+#: as fast as Python, which counts where every trace has a process.
+_GUARDIAN = 'read -r line; command -p rm -rf -- "$1"; kill -s KILL 0'
+#: All other braces are the command's own, and so are those of a shell's ${seed}, of {{seed}} and of Python's f-strings.
+_PLACEHOLDER = re.compile(r"(?<![${])\{(address|copy|seed)\}")
+_F_STRING = re.compile(r"""[\s(=,]f["']""")
 #: How much of a simulator's output is kept, and how much of that an error message shows.
 _BYTES_KEPT = 8192
 _LINES_SHOWN = 30
@@ -37,15 +33,29 @@ _LINES_SHOWN = 30
 _LONGEST_FOLDER = 60
 
 
-class SimulatorProcess:
-    """Runs `command` with an ipc address as its last argument. Stopping it stops whatever it has started."""
+def placeholders_in(command: Sequence[str]) -> set[str]:
+    """Which of "address", "copy" and "seed" a command has a placeholder for."""
+    return {name for word in command if not _F_STRING.search(word) for name in _PLACEHOLDER.findall(word)}
 
-    def __init__(self, command: Sequence[str]) -> None:
+
+def fill_in(command: Sequence[str], values: dict[str, str]) -> list[str]:
+    """Replace a command's placeholders. If it has none for the address, that becomes the last argument."""
+    words = [word if _F_STRING.search(word) else _PLACEHOLDER.sub(lambda m: values[m[1]], word) for word in command]
+    return words if "address" in placeholders_in(command) else [*words, values["address"]]
+
+
+class SimulatorProcess:
+    """Runs `command` with a private ipc address. Stopping it stops whatever it has started.
+
+    The address, the number of the `copy` and the `seed` go into the command's placeholders, and into the environment.
+    """
+
+    def __init__(self, command: Sequence[str], copy: int, seed: int) -> None:
         path_fits = len(os.fsencode(tempfile.gettempdir())) <= _LONGEST_FOLDER
         folder = tempfile.mkdtemp(prefix="pyprob-like-", dir=None if path_fits else "/tmp")
         self.address = f"ipc://{folder}/socket"
         guardian = subprocess.Popen(
-            [sys.executable, "-I", "-S", "-c", _GUARDIAN, folder],
+            ["/bin/sh", "-c", _GUARDIAN, "guardian", folder],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -55,10 +65,12 @@ class SimulatorProcess:
         self.stop = weakref.finalize(self, _stop, processes, folder, os.getpid())
         # The folder already keeps others out, so the simulator needs no key.
         environment = {key: value for key, value in os.environ.items() if key != "PYPROB_LIKE_KEY"}
+        values = {"address": self.address, "copy": str(copy), "seed": str(seed)}
+        environment |= {f"PYPROB_LIKE_{name.upper()}": value for name, value in values.items()}
         unbuffered = {"PYTHONUNBUFFERED": "1", "GFORTRAN_UNBUFFERED_PRECONNECTED": "y"}
         try:
             self._simulator = subprocess.Popen(
-                [*command, self.address],
+                fill_in(command, values),
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,

@@ -5,6 +5,7 @@ in short ticks, and between them checks the process, the socket's monitor and th
 """
 
 import os
+import secrets
 import shlex
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -21,6 +22,8 @@ from pyprob_like.remote import wire
 from pyprob_like.remote.keys import CurveKey
 from pyprob_like.remote.launcher import SimulatorProcess
 
+#: Seeds run from 1 to this, as those of `pp.seed` do.
+LARGEST_SEED = 2**31 - 1
 #: While waiting, this is how often the process and the connection are looked at.
 _TICK_MS = 50
 #: How long `poll_briefly` spins before it leaves the waiting to a blocking receive.
@@ -55,6 +58,8 @@ class Endpoint:
     key: CurveKey | None = None
     #: Whether to offer the batch extension.
     extension: bool = True
+    #: Whether each execution gets a fresh process.
+    restart: bool = False
 
     def __str__(self) -> str:
         return shlex.join(self.command) if self.command else f"at {self.address}"
@@ -63,8 +68,10 @@ class Endpoint:
 class Link:
     """A connection that carries one request at a time, each with a deadline. It can be closed and opened again."""
 
-    def __init__(self, endpoint: Endpoint, limits: Limits) -> None:
-        self.endpoint, self.limits = endpoint, limits
+    def __init__(self, endpoint: Endpoint, limits: Limits, copy: int = 0) -> None:
+        self.endpoint, self.limits, self.copy = endpoint, limits, copy
+        #: How many runs of PPX 1.0 have returned since the link was opened.
+        self.completed_runs = 0
         self.process: SimulatorProcess | None = None
         self.greeting = wire.Greeting("")
         #: Whether a request has no reply yet.
@@ -80,16 +87,22 @@ class Link:
         """Whether the link was opened, and since then neither has its process ended nor its connection dropped."""
         return self._socket is not None and not self._dropped() and not (self.process and self.process.describe_exit())
 
-    def begin_opening(self) -> None:
-        """Start the process if the endpoint has a command, connect, and send the handshake."""
+    def begin_opening(self, seed: int | None = None) -> None:
+        """Start the process if the endpoint has a command, connect, and send the handshake.
+
+        The process is told this `seed`, or else a fresh one.
+        """
         self.close()
-        self.process = SimulatorProcess(self.endpoint.command) if self.endpoint.command else None
+        self.completed_runs = 0
+        if self.endpoint.command:
+            seed = seed or 1 + secrets.randbelow(LARGEST_SEED)
+            self.process = SimulatorProcess(self.endpoint.command, self.copy, seed)
         socket: Any = zmq.Context.instance().socket(zmq.REQ)
         self._socket = socket
         socket.linger = 0
         socket.rcvtimeo = _TICK_MS
         socket.sndtimeo = 1000
-        socket.reconnect_ivl = 10 if self.process else 100
+        socket.reconnect_ivl = 2 if self.endpoint.restart else 10 if self.process else 100
         # A request may be given up, and then its late reply is never taken for that of the next.
         socket.req_relaxed = socket.req_correlate = 1
         socket.maxmsgsize = self.limits.message
@@ -120,7 +133,7 @@ class Link:
                 greeting = wire.read_greeting(reader)
         except ConnectionLost as lost:
             if self.process:
-                advice = "It must listen at the address that is its last argument."
+                advice = "It must listen at the address that is its last argument, or that {address} marks."
             elif lost.timed_out:
                 advice = "Check that it is listening there, and is not busy with another controller."
             else:

@@ -16,15 +16,18 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from pyprob_like.arrays import Array
-from pyprob_like.errors import ArgumentError, SimulatorError, require_count
+from pyprob_like.errors import ArgumentError, SimulatorError, require_count, warn
 from pyprob_like.execution import Batch, Executions, Limits, Simulator
 from pyprob_like.execution.audit import replays_allowed
 from pyprob_like.execution.code_digest import code_digest
 from pyprob_like.parallel import spare_workers
+from pyprob_like.remote.copies import check_copies, pointer_notice
 from pyprob_like.remote.keys import read_key
+from pyprob_like.remote.launcher import placeholders_in
 from pyprob_like.remote.link import Endpoint
 from pyprob_like.remote.multiplexed import MultiplexedExecutions
 from pyprob_like.remote.pool import ConnectionPool
+from pyprob_like.remote.restarting import RestartingExecutions
 from pyprob_like.remote.stock import StockExecutions
 from pyprob_like.storage import PathLike
 
@@ -38,6 +41,8 @@ _FIBER_BATCH_SIZE = 2048
 _MAX_DIGESTED_BYTES = 2**26
 #: About how many executions a served Python model replays in the audit of a small batch.
 _REPLAYS_IN_AUDIT = 3
+#: A single process is one of many copies, as far as its noise goes, once it has failed and been started so often.
+_FAILURES_BEFORE_CHECK = 3
 
 
 class RemoteModel(Simulator):
@@ -53,7 +58,7 @@ class RemoteModel(Simulator):
         limits: Bounds on events per execution, executions per batch, and the sizes of messages and arrays.
         key: The path of the key file, if the simulators were started with one.
         reentrant: With False, each process has one execution at a time, as a simulator needs if its executions
-            would share files. With True, a served Python model is not checked for shared state.
+            would share files. With True, nothing is checked for shared state, noise or files.
         extension: With False, speak PPX 1.0 even to a simulator that has the batch extension.
 
     Example:
@@ -74,7 +79,7 @@ class RemoteModel(Simulator):
 
     reentrant: bool | None
     overhead_per_event = 1e-3
-    _is_closed = False
+    _is_closed = _copies_are_checked = _pointers_are_reported = False
 
     def __init__(
         self,
@@ -109,21 +114,27 @@ class RemoteModel(Simulator):
         limits: Limits | None = None,
         reentrant: bool | None = None,
         extension: bool = True,
+        restart: bool = False,
     ) -> Self:
-        """Start copies of a simulator program, each with a private address as its last argument, and connect to them.
+        """Start copies of a simulator program, each with a private address, and connect to them.
 
         The processes end with this model, on any error, and with this process. After an error, the next query starts
         them again.
 
         Args:
-            command: A list of arguments, or a line that is split as a shell would split it. No shell is run.
-            processes: How many copies to start.
+            command: A list of arguments, or a line that is split as a shell would split it. No shell is run. In it
+                `{address}` marks where the address goes, which is otherwise the last argument. `{copy}` is the copy's
+                number from 0, and `{seed}` a seed of its own. The environment has them too, as `PYPROB_LIKE_ADDRESS`,
+                `PYPROB_LIKE_COPY` and `PYPROB_LIKE_SEED`.
+            processes: How many copies run at once.
             timeout: Seconds that an execution may take from one draw to the next.
             on_failure: With "discard", an execution that fails, crashes or times out gets weight zero and is counted.
             limits: Bounds on events per execution, executions per batch, and the sizes of messages and arrays.
-            reentrant: With False, each process has one execution at a time. With True, a served Python model is not
-                checked for shared state.
+            reentrant: With False, each process has one execution at a time. With True, nothing is checked for shared
+                state, noise or files.
             extension: With False, speak PPX 1.0 even to a simulator that has the batch extension.
+            restart: With True, each trace gets a fresh process, which speaks PPX 1.0. Its seed then follows from the
+                query's, and the trace records it if the command has `{seed}`.
 
         Returns:
             The connected model. Use it in a `with` block, or call `close`.
@@ -147,9 +158,11 @@ class RemoteModel(Simulator):
             raise ArgumentError(f"The command {command!r} is not a line or a list of arguments: {error}.") from None
         if not arguments:
             raise ArgumentError("The command is empty.")
+        if restart not in (False, True):
+            raise ArgumentError(f"restart must be True or False, not {restart!r}.")
         self = cls.__new__(cls)
-        endpoints = [Endpoint(command=arguments, extension=extension)] * require_count("processes", processes)
-        self._connect(endpoints, timeout, on_failure, limits, reentrant)
+        endpoint = Endpoint(command=arguments, extension=extension and not restart, restart=bool(restart))
+        self._connect([endpoint] * require_count("processes", processes), timeout, on_failure, limits, reentrant)
         return self
 
     def close(self) -> None:
@@ -181,6 +194,8 @@ class RemoteModel(Simulator):
             raise SimulatorError(
                 "Simulators that are already listening cannot be shared by workers. List more addresses."
             )
+        if "copy" in placeholders_in(self._endpoints[0].command):
+            raise SimulatorError("Each worker would give {copy} the same numbers. Use processes= in place of workers=.")
         return {key: value for key, value in vars(self).items() if key != "_pool"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -199,7 +214,12 @@ class RemoteModel(Simulator):
 
     @property
     def can_stop_early(self) -> bool:
-        return self._is_extended
+        return self._is_extended or self._pool.restarts
+
+    @property
+    def is_slow(self) -> bool:
+        # Starting a process takes about as long as the threshold, so a timing would decide what a seed gives.
+        return self._pool.restarts or super().is_slow
 
     @property
     def num_processes(self) -> int:
@@ -208,16 +228,17 @@ class RemoteModel(Simulator):
     def open_executions(self, size: int, rng: np.random.Generator, forking: bool = False) -> Executions:
         """Acquire the pool for one batch. Closing the executions releases it."""
         self._is_closed = False
-        if self._pool.acquire().extended:
-            overlaps = size >= _MIN_BATCH_TO_OVERLAP and not (forking or self.isolated)
-            return MultiplexedExecutions(self._pool, size, rng, overlaps)
-        return StockExecutions(self._pool, rng)
+        self._check_copies()
+        return self._open_on(self._pool, size, rng, forking)
 
     def can_fork(self, size: int) -> bool:
         with closing(self.open_executions(size, np.random.default_rng(0))) as executions:
             return isinstance(executions, MultiplexedExecutions) and executions.can_fork()
 
     def audit_batch(self, batch: Batch, log_weights: Array) -> None:
+        if not (self.concerns or self._pointers_are_reported) and (notice := pointer_notice(batch)):
+            self._pointers_are_reported = True
+            warn(notice)
         if not isinstance(batch.executions, MultiplexedExecutions) or self.reentrant is not None:
             return
         processes = self.num_processes
@@ -250,6 +271,24 @@ class RemoteModel(Simulator):
         words = [word for word in self._endpoints[0].command or () if word != sys.executable]
         parts = [Path(word).read_bytes() if _is_small_file(word) else Path(word).name for word in words]
         return f"program {code_digest(*parts)}" if parts else None
+
+    def _open_on(self, pool: ConnectionPool, size: int, rng: np.random.Generator, forking: bool = False) -> Executions:
+        """Acquire a pool, and open the back end that suits it."""
+        if pool.acquire().extended:
+            overlaps = size >= _MIN_BATCH_TO_OVERLAP and not (forking or self.isolated)
+            return MultiplexedExecutions(pool, size, rng, overlaps)
+        return RestartingExecutions(pool, rng) if pool.restarts else StockExecutions(pool, rng)
+
+    def _check_copies(self) -> None:
+        """Once the traces come from several processes, check that those are independent, and warn if they are not."""
+        if self._copies_are_checked or self.reentrant:
+            return
+        pool = self._pool
+        if len(pool.links) > 1 or pool.runs_by_age.failures.total() >= _FAILURES_BEFORE_CHECK:
+            self.concerns = check_copies(self, pool, self._open_on)
+            self._copies_are_checked = True
+            for concern, advice in self.concerns:
+                warn(f"Results from the simulator {self.name} are not reliable: {concern}. {advice}")
 
     def _connect(
         self,

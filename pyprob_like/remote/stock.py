@@ -17,6 +17,7 @@ import numpy as np
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ArgumentError, ProtocolError
 from pyprob_like.execution import Answer, Events, Failure, Round, messages
+from pyprob_like.execution.failures import DISCARD_ADVICE
 from pyprob_like.primitives import Message
 from pyprob_like.remote import stock_codec
 from pyprob_like.remote.link import ConnectionLost, Link
@@ -26,6 +27,10 @@ from pyprob_like.traces import SAMPLE, Site
 #: Bounds on the cache of checked events: how many it holds, and the bytes in the message of each.
 _MAX_CACHED_EVENTS = 4096
 _MAX_CACHED_BYTES = 4096
+_RESTART_ADVICE = (
+    "launch it with restart=True (--restart), which gives each trace a fresh process. If it has a random generator of "
+    "its own, seed that with {seed} in the command, or every trace will have the same noise."
+)
 
 
 @dataclass
@@ -72,10 +77,10 @@ class StockExecutions:
                 if events.site.kind == SAMPLE:
                     for row, i in enumerate(ids):
                         self._runs[i].link.send(stock_codec.sample_result(values[row]))
-            while self._unstarted and self._idle_links:
+            while self._unstarted and (link := self._take_link()):
                 i = self._unstarted.popleft()
                 moved.append(i)
-                self._runs[i] = _ProcessRun(self._idle_links.popleft())
+                self._runs[i] = _ProcessRun(link)
                 self._runs[i].link.send(stock_codec.RUN)
             received = [self._advance(i) for i in moved]
         round_ = Round()
@@ -109,6 +114,14 @@ class StockExecutions:
             self._interrupt_guard.uninstall()
             self._pool.release()
 
+    def _take_link(self) -> Link | None:
+        """A link on which the first of the unstarted executions can run, or None if it must wait."""
+        return self._idle_links.popleft() if self._idle_links else None
+
+    def _give_back(self, link: Link) -> None:
+        """Make a link whose run has returned available to another execution."""
+        self._idle_links.append(link)
+
     def _gather_one(self, i: int, message: Message, round_: Round) -> None:
         """Add a lone execution's message to a round, reusing the events of an identical earlier message.
 
@@ -129,21 +142,39 @@ class StockExecutions:
     def _advance(self, i: int) -> Message:
         """Return an execution's next message, and acknowledge it if it needs no value. A lost process is a failure."""
         run = self._runs[i]
+        is_first_message = run.last_message is None
         try:
             message = self._receive(run)
         except ConnectionLost as lost:
             if run.link.process or not lost.timed_out or self._pool.settings.on_failure == "raise":
                 run.link.close()
             where = f"after {Site(*run.last_message[0][:3])}" if run.last_message else "before its first statement"
-            return messages.FAILED, (), Failure(f"{lost} {where}", output=lost.output)
+            return self._failed(run.link, Failure(f"{lost} {where}", output=lost.output), is_first_message)
         head = message[0]
         if head is messages.FAILED:
-            return head, (), message[2]._replace(output=run.link.output())
+            return self._failed(run.link, message[2]._replace(output=run.link.output()), is_first_message)
         if head is messages.RETURNED:
-            self._idle_links.append(self._runs.pop(i).link)
+            self._give_back(self._runs.pop(i).link)
         elif head[0] != SAMPLE:
             run.link.send(stock_codec.ACKNOWLEDGEMENTS[head[0]])
         return message
+
+    def _failed(self, link: Link, failure: Failure, before_any_draw: bool) -> Message:
+        """Return the message for a failure. One that is due to the process's earlier runs must not be discarded.
+
+        Weight zero would say that its draws are impossible, and would lower the evidence.
+        """
+        age, runs = link.completed_runs, self._pool.runs_by_age
+        if link.endpoint.command:
+            runs.failures[age] += 1
+            is_second_run = age == 1 and runs.oldest_returned == 0
+            if runs.always_fails_at(age) or (is_second_run and before_any_draw):
+                finding = f"No process of this program has got through its run number {age + 1:,}"
+                failure = failure._replace(remedy=f"{finding}, so {_RESTART_ADVICE}")
+            elif is_second_run:
+                doubt = "This was the second run of its process. If the program can run only once,"
+                failure = failure._replace(advice=f"{doubt} {_RESTART_ADVICE} Otherwise: {DISCARD_ADVICE}")
+        return messages.FAILED, (), failure
 
     def _receive(self, run: _ProcessRun) -> Message:
         """Wait for a run's next message and decode it. Ctrl-C gets through while waiting."""
@@ -155,6 +186,9 @@ class StockExecutions:
             run.last_message = self._pool.decoder.decode(run.reply)
         except ProtocolError as error:
             raise run.link.attribute_error(error) from None
+        if run.last_message[0] is messages.RETURNED:
+            self._pool.runs_by_age.add_return(run.link.completed_runs)
+            run.link.completed_runs += 1
         return run.last_message
 
     def _free_abandoned(self) -> None:

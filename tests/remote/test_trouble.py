@@ -73,12 +73,15 @@ def test_a_late_simulator_that_is_not_ours_is_waited_for(listening):
 
 
 @unreliable
-def test_a_pool_goes_on_without_a_simulator_that_stays_away(listening):
+@pytest.mark.parametrize(("reentrant", "failures"), [(True, 1), (None, 0)])
+def test_a_pool_goes_on_without_a_simulator_that_stays_away(listening, reentrant, failures):
+    """It is lost in the query, or already in the check of the copies."""
     addresses = [listening(*STOCK, behaviour)[0] for behaviour in ("plain", "exits")]
     pp.RemoteModel(addresses).close()
+    model = pp.RemoteModel(addresses, timeout=1, on_failure="discard", reentrant=reentrant)
     with pytest.warns(pp.InferenceWarning) as caught:
-        posterior = pp.infer(pp.RemoteModel(addresses, timeout=1, on_failure="discard"), {"y": 0}, num_samples=20)
-    assert posterior.failures == 1
+        posterior = pp.infer(model, {"y": 0}, num_samples=20)
+    assert posterior.failures == failures
     assert "goes on without it" in str(caught[0].message)
 
 
