@@ -80,23 +80,25 @@ class _Run(NamedTuple):
     numbers: dict[str, int]
 
 
-def check_copies(model: Simulator, pool: ConnectionPool, open_on: Opener) -> tuple[Concern, ...]:
-    """Run the checks, and return what they found. Copies that are shown to disturb each other are an error."""
-    first = pool.links[0]
-    # The processes that a single link has had in turn are copies too, and two fresh ones stand for them.
-    is_temporary = pool.restarts or len(pool.links) == 1
+def check_copies(
+    model: Simulator, pool: ConnectionPool, open_on: Opener, *, noise: bool, files: bool
+) -> tuple[Concern, ...]:
+    """Check the `noise` with the addresses, and the `files`. Copies that disturb each other are an error."""
     pool.acquire()
-    links = [first, Link(first.endpoint, first.limits, 1)] if len(pool.links) == 1 else list(pool.links)
+    first = pool.links[0]
+    if len(pool.links) == 1 and not first.endpoint.command:  # The others were listening, and have gone.
+        pool.release()
+        return ()
+    # Fresh processes stand for those that a link has in turn, and for those of workers.
+    is_temporary = pool.restarts or len(pool.links) == 1
+    links = [first, Link(first.endpoint, first.limits, first.copy + 1)] if len(pool.links) == 1 else list(pool.links)
     copies = _Copies(model, pool, open_on)
     try:
         if is_temporary:
             pool.close()
-        elif len(pool.links) == 1:  # The others were listening, and have gone.
-            return ()
-        concerns = _check_noise_and_addresses(copies, links[:_COPIES_FOLLOWED] if is_temporary else links)
-        if model.num_processes > 1:
-            concerns += _check_files(copies, links[:2])
-        return tuple(concerns)
+        links = links[:_COPIES_FOLLOWED] if is_temporary else links
+        concerns = _check_noise_and_addresses(copies, links) if noise else []
+        return (*concerns, *(_check_files(copies, links[:2]) if files else ()))
     finally:
         for link in links if is_temporary else ():
             link.close()
@@ -119,7 +121,7 @@ class _Copies(Simulator):
     def __init__(self, model: Simulator, pool: ConnectionPool, open_on: Opener) -> None:
         self.name, self.limits = model.name, model.limits
         self.pool = pool
-        #: Whether every run gets a fresh process, because the program fails in its second.
+        #: Whether every run gets a fresh process.
         self.runs_once = False
         self._model, self._open_on, self._part = model, open_on, pool
         # The seeds that go to the batch extension differ from run to run, as they do in a query.
@@ -288,7 +290,7 @@ def _pointers(histories: Sequence[Sequence[_Run]]) -> str:
 
 def _check_files(copies: _Copies, links: Sequence[Link]) -> list[Concern]:
     """Run two copies one after the other and watch the files, and then see whether they disturb each other."""
-    is_watched = bool(links[0].endpoint.command)
+    is_watched, copies.runs_once = bool(links[0].endpoint.command), copies.pool.restarts
     for seed in _attempts():
         runs, rewritten, heads = [], None, {}
         for link in links:

@@ -23,7 +23,6 @@ from pyprob_like.execution.code_digest import code_digest
 from pyprob_like.parallel import spare_workers
 from pyprob_like.remote.copies import check_copies, pointer_notice
 from pyprob_like.remote.keys import read_key
-from pyprob_like.remote.launcher import placeholders_in
 from pyprob_like.remote.link import Endpoint
 from pyprob_like.remote.multiplexed import MultiplexedExecutions
 from pyprob_like.remote.pool import ConnectionPool
@@ -79,7 +78,7 @@ class RemoteModel(Simulator):
 
     reentrant: bool | None
     overhead_per_event = 1e-3
-    _is_closed = _copies_are_checked = _pointers_are_reported = False
+    _is_closed = _noise_is_checked = _files_are_checked = _pointers_are_reported = False
 
     def __init__(
         self,
@@ -194,13 +193,11 @@ class RemoteModel(Simulator):
             raise SimulatorError(
                 "Simulators that are already listening cannot be shared by workers. List more addresses."
             )
-        if "copy" in placeholders_in(self._endpoints[0].command):
-            raise SimulatorError("Each worker would give {copy} the same numbers. Use processes= in place of workers=.")
         return {key: value for key, value in vars(self).items() if key != "_pool"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._pool = ConnectionPool(self, self._endpoints)
+        self._pool = ConnectionPool(self, self._endpoints, is_in_worker=True)
 
     @property
     def isolated(self) -> bool:
@@ -228,8 +225,15 @@ class RemoteModel(Simulator):
     def open_executions(self, size: int, rng: np.random.Generator, forking: bool = False) -> Executions:
         """Acquire the pool for one batch. Closing the executions releases it."""
         self._is_closed = False
-        self._check_copies()
-        return self._open_on(self._pool, size, rng, forking)
+        pool = self._pool
+        if len(pool.links) > 1 or pool.runs_by_age.failures.total() >= _FAILURES_BEFORE_CHECK:
+            self._check_copies(run_side_by_side=self.num_processes > 1)
+        return self._open_on(pool, size, rng, forking)
+
+    def prepare_for_workers(self) -> None:
+        # A program that holds many executions at once would gain no new way to go wrong.
+        if self._endpoints[0].command and (self.isolated or not self._is_extended):
+            self._check_copies(run_side_by_side=True)
 
     def can_fork(self, size: int) -> bool:
         with closing(self.open_executions(size, np.random.default_rng(0))) as executions:
@@ -279,16 +283,16 @@ class RemoteModel(Simulator):
             return MultiplexedExecutions(pool, size, rng, overlaps)
         return RestartingExecutions(pool, rng) if pool.restarts else StockExecutions(pool, rng)
 
-    def _check_copies(self) -> None:
-        """Once the traces come from several processes, check that those are independent, and warn if they are not."""
-        if self._copies_are_checked or self.reentrant:
+    def _check_copies(self, run_side_by_side: bool) -> None:
+        """Check that several processes are independent, unless that was done, and warn of what is found."""
+        noise, files = not self._noise_is_checked, run_side_by_side and not self._files_are_checked
+        if self.reentrant or not (noise or files):
             return
-        pool = self._pool
-        if len(pool.links) > 1 or pool.runs_by_age.failures.total() >= _FAILURES_BEFORE_CHECK:
-            self.concerns = check_copies(self, pool, self._open_on)
-            self._copies_are_checked = True
-            for concern, advice in self.concerns:
-                warn(f"Results from the simulator {self.name} are not reliable: {concern}. {advice}")
+        concerns = check_copies(self, self._pool, self._open_on, noise=noise, files=files)
+        self._noise_is_checked, self._files_are_checked = True, files or self._files_are_checked
+        self.concerns += concerns
+        for concern, advice in concerns:
+            warn(f"Results from the simulator {self.name} are not reliable: {concern}. {advice}")
 
     def _connect(
         self,

@@ -6,6 +6,7 @@ lost. The back ends of both dialects reach the processes, and the model's settin
 
 import copy
 import math
+import os
 import threading
 import weakref
 from collections import Counter
@@ -42,7 +43,7 @@ class RemoteSettings(Protocol):
 
 
 class RunsByAge:
-    """How the runs of launched PPX 1.0 processes ended, by their age: the runs that the process had completed before."""
+    """How the runs of launched PPX 1.0 processes ended, by age: how many the process had completed before."""
 
     def __init__(self) -> None:
         self.num_returned = 0
@@ -65,13 +66,15 @@ class RunsByAge:
 class ConnectionPool:
     """Links to copies of one simulator. One batch at a time uses them, between `acquire` and `release`."""
 
-    def __init__(self, model: RemoteSettings, endpoints: Sequence[Endpoint]) -> None:
+    def __init__(self, model: RemoteSettings, endpoints: Sequence[Endpoint], is_in_worker: bool = False) -> None:
         # A model that nobody holds any more must stop its processes at once, so this reference is weak.
         self.settings: RemoteSettings = weakref.proxy(model)
         #: Whether each execution gets a fresh process. Half of the links are then for those that are started ahead.
         self.restarts = endpoints[0].restart
         slots = [*endpoints, *endpoints] if self.restarts else endpoints
-        self.links = [Link(endpoint, model.limits, number) for number, endpoint in enumerate(slots)]
+        # Workers cannot agree on who has which numbers, but their process ids differ.
+        first_copy = os.getpid() * len(slots) if is_in_worker else 0
+        self.links = [Link(endpoint, model.limits, number) for number, endpoint in enumerate(slots, first_copy)]
         self.runs_by_age = RunsByAge()
         self.decoder = StockDecoder(model.limits)
         #: The first handshake that was received, with which all later ones must agree.

@@ -13,12 +13,13 @@ import numpy as np
 from pyprob_like.arrays import Array
 from pyprob_like.distributions import DiscreteUniform
 from pyprob_like.execution import Answer, Round, messages
-from pyprob_like.primitives import SEED, Message
+from pyprob_like.primitives import Message
 from pyprob_like.remote.launcher import placeholders_in
 from pyprob_like.remote.link import LARGEST_SEED, Link
 from pyprob_like.remote.pool import ConnectionPool
 from pyprob_like.remote.stock import StockExecutions
 from pyprob_like.traces import SAMPLE
+from pyprob_like.traces.traces import SEED
 
 #: The message that `pp.seed` sends.
 _SEED_DRAW: Message = (SAMPLE, SEED, SEED, False, DiscreteUniform, DiscreteUniform.names), (1, LARGEST_SEED), None

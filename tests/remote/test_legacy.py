@@ -1,6 +1,7 @@
 """Programs that run once in a process, seed their own generators, write files, or have pointers in their addresses."""
 
 import math
+import pickle
 import shlex
 from contextlib import ExitStack
 
@@ -71,9 +72,10 @@ def test_other_braces_are_the_command_s_own(parts):
     assert fill_in([*words, "-s={seed}", "{address}/{copy}"], values) == [*words, "-s=7", "A/1"]
 
 
-def test_workers_cannot_number_their_copies(legacy):
-    with pytest.raises(pp.SimulatorError, match=r"Use processes= in place of workers="):
-        pp.simulate(legacy("plain {copy}"), 600, workers=2)
+def test_a_worker_s_copies_have_other_numbers(legacy):
+    model = legacy("plain", processes=2, reentrant=True)
+    with pickle.loads(pickle.dumps(model)) as in_worker:
+        assert len({*pp.simulate(model, 2)["copy"], *pp.simulate(in_worker, 2)["copy"]}) == 4
 
 
 # Noise.
@@ -141,6 +143,11 @@ def test_copies_that_read_each_other_s_scratch_file_are_an_error(legacy):
             pp.infer(model, DATA)
 
 
+def test_so_are_the_copies_of_workers(legacy):
+    with pytest.raises(pp.SimulatorError, match="disturb each other"):
+        pp.simulate(legacy("write,read scratch.txt"), 600, workers=2)
+
+
 def test_a_shared_file_is_named_where_noise_hides_its_effect(legacy):
     assert_concern(legacy("write,read,noise,environment scratch.txt", processes=2), r"all write '.*scratch\.txt'")
 
@@ -176,6 +183,7 @@ def test_a_program_that_cannot_run_again_is_told_to_restart(legacy, habit, on_fa
 
 
 @unreliable
+@pytest.mark.slow
 def test_with_restart_it_is_right_and_says_what_it_could_not_check(legacy, program, capsys):
     model = legacy("once", restart=True, processes=2, on_failure="discard")
     posterior = pp.infer(model, {"y": 0}, method="lw", num_samples=120, seed=0)
