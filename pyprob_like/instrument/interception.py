@@ -17,21 +17,37 @@ import numpy as np
 
 from pyprob_like.instrument.numpy_generator import METHODS, Generator
 from pyprob_like.instrument.python_generator import Random
+from pyprob_like.primitives import seed
 
 #: A module's namespace, and a name in it that refers to one of the functions.
 Binding = tuple[dict[str, Any], str]
 
 #: The packages whose own uses of the functions are left alone.
 _LIBRARIES = sys.stdlib_module_names | {"numpy", "scipy", "torch", "pyprob_like"}
-#: The generators of the block that the running code is in, if it is in one.
-_active: ContextVar[tuple[Random, Generator] | None] = ContextVar("intercepting", default=None)
+
+
+class _Block:
+    """The generators of one `intercept` block."""
+
+    def __init__(self, control: bool) -> None:
+        self.generators = _generators(control)
+        #: The plain generators that were given a recorded seed in the block.
+        self.seeded: list[random.Random] = []
+        #: Gives the plain generator that stands for `random._inst`. It is seeded on first use.
+        self.global_instance = cache(lambda: random.Random(seed()))
+
+
+#: The block that the running code is in, if it is in one.
+_active: ContextVar[_Block | None] = ContextVar("intercepting", default=None)
 
 
 @contextmanager
 def intercept(*, control: bool = True) -> Iterator[None]:
     """Make the functions of `random` and `numpy.random` draw as a `Random` and a `Generator` do, in a `with` block.
 
-    That includes those that a module has imported by name, and `default_rng()` with no seed.
+    That includes those that a module has imported by name, and `default_rng()` with no seed. A `random.Random()` that
+    is made with no seed gets one from `pp.seed` until the block ends, so that replays repeat it. So does the generator
+    behind the functions of `random`, which networkx draws from.
 
     Args:
         control: With False, the draws always come from their own distributions. They are then noise, which inference
@@ -48,13 +64,17 @@ def intercept(*, control: bool = True) -> Iterator[None]:
         >>> len(pp.simulate(model, 5, seed=0).names)
         2
     """
-    token = _active.set(_generators(control))
+    token = _active.set(block := _Block(control))
     _patches.open(sys._getframe(2).f_globals)
     try:
         yield
     finally:
         _patches.close()
         _active.reset(token)
+        # A package may keep its generator for good, as msprime does. The first run of every process has the same
+        # draws, so with that seed all processes would go on to share their noise.
+        for instance in block.seeded:
+            _original_seed(instance)
 
 
 class _Patches:
@@ -78,6 +98,8 @@ class _Patches:
                     if stand_in is not None:
                         namespace[key] = stand_in
                         self._originals.append(((namespace, key), original))
+                vars(random)["_inst"] = _FORWARDING_INSTANCE
+                random.Random.seed = _seed_instance  # type: ignore[method-assign]
             self._open_blocks += 1
 
     def close(self) -> None:
@@ -87,6 +109,9 @@ class _Patches:
             while self._originals and not self._open_blocks:
                 (namespace, key), original = self._originals.pop()
                 namespace[key] = original
+            if not self._open_blocks:
+                vars(random)["_inst"] = _original_instance
+                random.Random.seed = _original_seed  # type: ignore[method-assign]
 
     def _module_bindings(self) -> list[Binding]:
         if len(sys.modules) != self._module_count:
@@ -101,6 +126,32 @@ class _Patches:
 
 
 _patches = _Patches()
+_original_seed, _original_instance = random.Random.seed, vars(random)["_inst"]
+
+
+class _ForwardingRandom(random.Random):
+    """Stands in for `random._inst`, which packages take when they are given no seed."""
+
+    def __init__(self) -> None:
+        pass
+
+    def __getattribute__(self, name: str) -> Any:
+        return getattr(block.global_instance() if (block := _active.get()) else _original_instance, name)
+
+
+_FORWARDING_INSTANCE = _ForwardingRandom()
+
+
+def _seed_instance(self: random.Random, a: Any = None, version: int = 2) -> None:
+    """Stand in for `random.Random.seed`, which the constructor calls. The class itself must stay what it is."""
+    if a is None and (block := _active.get()):
+        caller = sys._getframe(1)
+        while caller.f_globals is vars(random) and caller.f_back is not None:
+            caller = caller.f_back
+        if caller.f_globals.get("__name__", "").partition(".")[0] not in _LIBRARIES:
+            a = seed()
+            block.seeded.append(self)
+    _original_seed(self, a, version)
 
 
 def _bindings_in(namespace: dict[str, Any]) -> list[Binding]:
@@ -124,7 +175,7 @@ def _stand_ins() -> dict[int, Callable[..., Any]]:
 
     @wraps(original)
     def default_rng(seed: Any = None) -> Any:
-        return active[1] if seed is None and (active := _active.get()) else original(seed)
+        return block.generators[1] if seed is None and (block := _active.get()) else original(seed)
 
     return {id(stand_in.__wrapped__): stand_in for stand_in in (*stand_ins, default_rng)}
 
@@ -134,7 +185,7 @@ def _stand_in(original: Callable[..., Any], library: int, name: str) -> Any:
 
     @wraps(original)
     def function(*args: Any, **kwargs: Any) -> Any:
-        active = _active.get()
-        return (original if active is None else getattr(active[library], name))(*args, **kwargs)
+        block = _active.get()
+        return (original if block is None else getattr(block.generators[library], name))(*args, **kwargs)
 
     return function

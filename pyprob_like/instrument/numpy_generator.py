@@ -7,6 +7,7 @@ the module makes every other method of NumPy's two classes raise an error, so th
 import inspect
 import math
 import operator
+import warnings
 from collections.abc import Callable
 from functools import partial, wraps
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -20,6 +21,23 @@ from pyprob_like.instrument.drawing import StatementSampler, ignore_seed, refuse
 
 # Libraries test for instances of NumPy's class. The type checker is spared it, as its overloads do not fit ours.
 _Base: Any = object if TYPE_CHECKING else np.random.Generator
+
+
+class _StatelessBitGenerator:
+    """Lets a package such as Mesa keep a note of a generator's state. Restoring that, or any other use, is an error."""
+
+    @property
+    def state(self) -> dict[str, Any]:
+        return {"bit_generator": "pyprob_like.Generator", "state": None}
+
+    @state.setter
+    def state(self, state: Any) -> None:
+        refuse("Setting bit_generator.state")
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        refuse(f"bit_generator.{name}")
 
 
 class Generator(_Base):  # type: ignore[misc]
@@ -52,8 +70,8 @@ class Generator(_Base):  # type: ignore[misc]
     __str__ = __repr__
 
     @property
-    def bit_generator(self) -> NoReturn:
-        refuse("bit_generator")
+    def bit_generator(self) -> "_StatelessBitGenerator":
+        return _StatelessBitGenerator()
 
     def seed(self, seed: Any = None) -> None:
         ignore_seed()
@@ -66,7 +84,10 @@ class Generator(_Base):  # type: ignore[misc]
     def integers(
         self, low: Any, high: Any = None, size: Any = None, dtype: Any = np.int64, endpoint: bool = False
     ) -> Any:
-        low, high = _broadcast(size, *((0, low) if high is None else (low, high)))
+        low, high = (0, low) if high is None else (low, high)
+        if _is_beyond_floats(low) or _is_beyond_floats(high):
+            return self._large_integers(low, high, size, dtype, endpoint)
+        low, high = _broadcast(size, low, high)
         drawn = self._draw(d.DiscreteUniform(np.trunc(low), np.trunc(high) - (not endpoint)))
         return np.asarray(drawn).astype(dtype)[()]
 
@@ -236,18 +257,28 @@ class Generator(_Base):  # type: ignore[misc]
         *,
         method: str = "svd",
     ) -> Any:
-        """Draw from a multivariate normal. With a singular covariance, draw standard normals along its axes."""
+        """Draw from a multivariate normal. With any other covariance than a definite one, draw along its axes."""
+        if check_valid not in ("warn", "raise", "ignore"):
+            raise ValueError("check_valid must equal 'warn', 'raise', or 'ignore'")
         mean = np.broadcast_to(mean, (*_shape(size), len(mean)))
         cov = np.asarray(cov, dtype=np.float64)
         if d.MultivariateNormal.constraints["covariance_matrix"].holds(cov):
             return self._draw(d.MultivariateNormal(mean, cov))
-        variances, axes = np.linalg.eigh(cov)
-        if not np.allclose(axes * variances.clip(0) @ axes.T, cov, rtol=tol, atol=tol):
-            raise ValueError("covariance is not symmetric positive-semidefinite.")
-        return mean + self.normal(size=mean.shape) * np.sqrt(variances.clip(0)) @ axes.T
+        _, variances, axes = np.linalg.svd(cov)
+        if check_valid != "ignore" and not np.allclose(axes.T * variances @ axes, cov, rtol=tol, atol=tol):
+            if check_valid == "raise":
+                raise ValueError("covariance is not symmetric positive-semidefinite.")
+            warnings.warn("covariance is not symmetric positive-semidefinite.", RuntimeWarning, stacklevel=3)
+        return mean + self.normal(size=mean.shape) * np.sqrt(variances) @ axes
 
     def dirichlet(self, alpha: Any, size: Any = None) -> Any:
-        return self._draw(d.Dirichlet(np.broadcast_to(alpha, (*_shape(size), len(alpha)))))
+        """Draw from a Dirichlet. As in NumPy, a concentration of zero gives a share of zero."""
+        alpha = np.asarray(alpha, dtype=np.float64)
+        shares, present = np.zeros((*_shape(size), len(alpha))), alpha != 0
+        if np.count_nonzero(alpha > 0) == np.count_nonzero(present) < 2:
+            return shares + present
+        shares[..., present] = self._draw(d.Dirichlet(np.broadcast_to(alpha, shares.shape)[..., present]))
+        return shares
 
     def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:
         """Draw from a multinomial. As in NumPy, the last category gets the probability that the others leave."""
@@ -277,6 +308,21 @@ class Generator(_Base):  # type: ignore[misc]
         low, high = (1, low) if high is None else (low, high)
         return self.integers(low, high, size, endpoint=True)
 
+    def _large_integers(self, low: Any, high: Any, size: Any, dtype: Any, endpoint: bool) -> Any:
+        """Draw integers that a float cannot hold, and so no statement can: from three of 32 bits, modulo the range."""
+        shape = np.broadcast_shapes(np.shape(low), np.shape(high)) if size is None else _shape(size)
+        lows, highs = (np.broadcast_to(np.array(end, dtype=object), shape).flat for end in (low, high))
+        ranges = [range(int(start), int(stop) + endpoint) for start, stop in zip(lows, highs, strict=True)]
+        limits = np.iinfo(dtype)
+        if not all(options and limits.min <= options[0] and options[-1] <= limits.max for options in ranges):
+            raise ValueError(f"low must be below high, and both within the bounds of {limits.dtype}")
+        words = self._draw(d.DiscreteUniform(np.zeros((len(ranges), 3)), 2**32 - 1)).tolist()
+        drawn = [
+            options.start + (a << 64 | b << 32 | c) % (options.stop - options.start)
+            for options, (a, b, c) in zip(ranges, words, strict=True)
+        ]
+        return np.array(drawn, dtype=dtype).reshape(shape)[()]
+
     def _location_scale(self, family: Callable[[Any, Any], d.Distribution], loc: Any, scale: Any, size: Any) -> Any:
         loc, scale = _broadcast(size, loc, scale)
         return self._draw.scaled(partial(family, loc), scale, loc)
@@ -298,6 +344,11 @@ _UNUSED_BIT_GENERATOR = np.random.PCG64(0)
 
 def _shape(size: Any) -> tuple[int, ...]:
     return () if size is None else tuple(size) if np.ndim(size) else (operator.index(size),)
+
+
+def _is_beyond_floats(end: Any) -> bool:
+    """Whether some whole number is too large for a float to be sure to hold it."""
+    return bool(abs(end) > 2**53 if type(end) is int else (np.abs(np.asarray(end, dtype=np.float64)) >= 2**53).any())
 
 
 def _broadcast(size: Any, *params: Any) -> list[Any]:

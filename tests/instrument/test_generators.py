@@ -41,7 +41,9 @@ random(2, np.float32); random(out=np.zeros(2)); rayleigh(2); shuffle; standard_c
 standard_gamma(2); standard_normal((1, 2)); standard_t(3); triangular(0, 1, 4); uniform(1, [1, 3]); vonmises(3, 2)
 wald(2, 3); weibull(2); zipf(3)
 binomial(10.5, 0.5); choice(200, 60, p=np.arange(200) / 19900)[:2]; exponential([np.inf, 2]).clip(max=99)
-hypergeometric(0, 0, 0); normal(size=()).reshape(1)
+hypergeometric(0, 0, 0); normal(size=()).reshape(1); dirichlet([0, 1, 1]); dirichlet([0, 2], 2); integers(2**63) / 2**63
+integers(2**64 - 3, 2**64, 2, np.uint64) % 4; integers([-(2**62), 0], 2**62) % 3
+multivariate_normal([0, 1], [[1, 2], [2, 1]], check_valid="ignore")
 """
 OF_RANDOM_STATE = "rand(); rand(1, 2); randn(2); randint(4.5); randint(2, 5, 2); random_sample(2); uniform(3, 1)"
 OF_RANDOM = """
@@ -79,11 +81,30 @@ def test_each_method_has_the_distribution_of_the_original(ours, theirs, call):
 
 def test_every_method_is_tested_or_refuses():
     tested = {call.partition("(")[0] for call in calls(OF_GENERATOR) + calls(OF_RANDOM_STATE)}
-    for name in set(METHODS) - tested - {"seed", "spawn", "random_integers"}:
+    for name in set(METHODS) - tested - {"seed", "spawn", "random_integers", "bit_generator"}:
         with pytest.raises(pp.ArgumentError, match=f"{name} cannot be expressed"):
             getattr(pp.Generator(), name)()
     with pytest.raises(pp.SimulatorError, match="getstate cannot be expressed"):
         pp.simulate(lambda: pp.Random().getstate(), 1)
+
+
+def test_it_refuses_what_numpy_refuses():
+    for rng in (pp.Generator(), np.random.default_rng(0)):
+        with pytest.warns(RuntimeWarning, match="positive-semidefinite"):
+            rng.multivariate_normal([0, 0], [[1, 2], [2, 1]])
+        with pytest.raises(ValueError, match="positive-semidefinite"):
+            rng.multivariate_normal([0, 0], [[1, 2], [2, 1]], check_valid="raise")
+        with pytest.raises(ValueError, match="bounds"):
+            rng.integers(2**63 + 1)
+
+
+def test_its_state_can_be_noted_but_not_restored():
+    bits = pp.Generator().bit_generator
+    state = copy.deepcopy(bits.state)
+    with pytest.raises(pp.ArgumentError, match="state cannot be expressed"):
+        bits.state = state
+    with pytest.raises(pp.ArgumentError, match="cannot be expressed"):
+        np.random.Generator(bits)
 
 
 @given(st.lists(st.integers()), st.data())
