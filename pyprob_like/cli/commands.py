@@ -27,6 +27,7 @@ from pyprob_like.cli.options import (
     OnFailure,
     Processes,
     Reentrant,
+    Restart,
     Seed,
     Sheet,
     SimulatorOptions,
@@ -81,6 +82,7 @@ def infer(
     workers: Workers = 1,
     command: Command = None,
     processes: Processes = None,
+    restart: Restart = False,
     timeout: Timeout = None,
     key: KeyFile = None,
     on_failure: OnFailure = None,
@@ -93,7 +95,9 @@ def infer(
     A network's file in place of MODEL gives the network's own posterior, with no simulator.
     """
     with working() as notices, ExitStack() as stack:
-        options = SimulatorOptions(model, command, processes, timeout, key, on_failure, max_events, reentrant)
+        options = SimulatorOptions(
+            model, command, processes, timeout, key, on_failure, max_events, reentrant, restart=restart
+        )
         if is_saved(model):
             of_simulator = (network, guide, target_ess, budget, budget_seconds, chains, complete or None, predictions)
             if (
@@ -183,6 +187,7 @@ def calibrate(
     workers: Workers = 1,
     command: Command = None,
     processes: Processes = None,
+    restart: Restart = False,
     timeout: Timeout = None,
     key: KeyFile = None,
     on_failure: OnFailure = None,
@@ -194,7 +199,9 @@ def calibrate(
 
     Stored traces in place of MODEL check the network's own draws, with no run of a simulator.
     """
-    choice = SimulatorOptions(model, command, processes, timeout, key, on_failure, max_events, reentrant)
+    choice = SimulatorOptions(
+        model, command, processes, timeout, key, on_failure, max_events, reentrant, restart=restart
+    )
     with working(), nullcontext(Path(str(model))) if is_saved(model) else choice.open() as simulator:
         check_export(plot, (".png",))
         calibration = diagnostics.calibrate(
@@ -241,6 +248,7 @@ def inspect(
     seed: Seed = None,
     command: Command = None,
     processes: Processes = None,
+    restart: Restart = False,
     timeout: Timeout = None,
     key: KeyFile = None,
     on_failure: OnFailure = None,
@@ -250,7 +258,9 @@ def inspect(
     """Describe a saved network, posterior or dataset, or run a model and give advice. A dataset is checked as well."""
     with working():
         if target is None or command or target.endswith(".py") or (":" in target and not Path(target).exists()):
-            with SimulatorOptions(target, command, processes, timeout, key, on_failure, max_events).open() as model:
+            with SimulatorOptions(
+                target, command, processes, timeout, key, on_failure, max_events, restart=restart
+            ).open() as model:
                 findings = inspection.inspect(model, num_traces, seed)._asdict()
             description = describe_traces([findings.pop("traces")], "model") | findings
             text = as_text(description)

@@ -27,6 +27,7 @@ from pyprob_like.cli.options import (
     OnFailure,
     Processes,
     Reentrant,
+    Restart,
     Seed,
     Sheet,
     SimulatorOptions,
@@ -66,6 +67,7 @@ def simulate(
     workers: Workers = 1,
     command: Command = None,
     processes: Processes = None,
+    restart: Restart = False,
     timeout: Timeout = None,
     key: KeyFile = None,
     on_failure: OnFailure = None,
@@ -76,7 +78,9 @@ def simulate(
     """Make a dataset. Run it again to finish one, to mend it, or with more traces to extend it."""
     with (
         working(),
-        SimulatorOptions(model, command, processes, timeout, key, on_failure, max_events, reentrant).open() as source,
+        SimulatorOptions(
+            model, command, processes, timeout, key, on_failure, max_events, reentrant, restart=restart
+        ).open() as source,
     ):
         task = None if part is None else _parse_part(part)
         dataset = datasets.simulate(
@@ -109,6 +113,7 @@ def train(
     log_dir: LogDir = None,
     command: Command = None,
     processes: Processes = None,
+    restart: Restart = False,
     timeout: Timeout = None,
     key: KeyFile = None,
     on_failure: OnFailure = None,
@@ -126,7 +131,9 @@ def train(
                 f"There is no folder {source}, nor such a file. A model is file.py:name or package.module:name."
             )
         simulator = None
-        choice = SimulatorOptions(source, command, processes, timeout, key, on_failure, max_events, reentrant)
+        choice = SimulatorOptions(
+            source, command, processes, timeout, key, on_failure, max_events, reentrant, restart=restart
+        )
         if dataset is None or source or command:
             simulator = stack.enter_context(choice.open())
         elif choice != SimulatorOptions(None):
@@ -168,6 +175,7 @@ def focus(
     workers: Workers = 1,
     command: Command = None,
     processes: Processes = None,
+    restart: Restart = False,
     timeout: Timeout = None,
     key: KeyFile = None,
     on_failure: OnFailure = None,
@@ -180,7 +188,9 @@ def focus(
         files = NetworkFiles(output, checkpoint, network)
         check_output(output, observations, "observations")
         check_output(output, traces, "traces")
-        choice = SimulatorOptions(model, command, processes, timeout, key, on_failure, max_events, reentrant)
+        choice = SimulatorOptions(
+            model, command, processes, timeout, key, on_failure, max_events, reentrant, restart=restart
+        )
         simulator = stack.enter_context(choice.open())
         start = None if network is None else load(network, "network")
         data: Any = read_observations(observations, simulator, network=start, sheet=sheet)
@@ -226,6 +236,7 @@ def refine(
     log_dir: LogDir = None,
     command: Command = None,
     processes: Processes = None,
+    restart: Restart = False,
     timeout: Timeout = None,
     key: KeyFile = None,
     on_failure: OnFailure = None,
@@ -236,7 +247,9 @@ def refine(
     """Tune a network to real observations. After any stop, the same command goes on from its checkpoint."""
     with working(), ExitStack() as stack:
         files = NetworkFiles(output, checkpoint, network)
-        choice = SimulatorOptions(model, command, processes, timeout, key, on_failure, max_events, reentrant)
+        choice = SimulatorOptions(
+            model, command, processes, timeout, key, on_failure, max_events, reentrant, restart=restart
+        )
         simulator = stack.enter_context(choice.open())
         start = load(network, "network")
         data = read_observations(observations, simulator, by=by, network=start, sheet=sheet)

@@ -25,6 +25,7 @@ ModelSpec = Annotated[
 ]
 Command = Annotated[str | None, typer.Option(help="A program to launch, in place of MODEL. No shell is run.")]
 Processes = Annotated[int | None, typer.Option(help="How many copies of --command to launch.  [default: 1]")]
+Restart = Annotated[bool, typer.Option("--restart", help="Start a fresh process of --command for each trace.")]
 Timeout = Annotated[float | None, typer.Option(help="Seconds that a remote simulator may stay silent.  [default: 60]")]
 KeyFile = Annotated[Path | None, typer.Option("--key", help="A key file from keygen, shared by both sides.")]
 Seed = Annotated[int | None, typer.Option(help="One seed gives one result, whatever the number of workers.")]
@@ -59,6 +60,7 @@ class SimulatorOptions:
     on_failure: Policy | None = None
     max_events: int | None = None
     reentrant: bool | None = None
+    restart: bool = False
 
     @contextmanager
     def open(self) -> Iterator[Simulator]:
@@ -69,6 +71,8 @@ class SimulatorOptions:
         is_remote = is_address or self.command is not None
         if self.processes is not None and self.command is None:
             raise ArgumentError("--processes goes with --command.")
+        if self.restart and self.command is None:
+            raise ArgumentError("--restart goes with --command.")
         if self.key is not None and not is_address:
             raise ArgumentError("--key goes with an address.")
         if self.timeout is not None and not is_remote:
@@ -83,7 +87,7 @@ class SimulatorOptions:
         names = ("processes", "timeout", "key", "on_failure", "reentrant")
         options: dict[str, Any] = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         if self.command is not None:
-            remote = RemoteModel.launch(self.command, limits=limits, **options)
+            remote = RemoteModel.launch(self.command, limits=limits, restart=self.restart, **options)
         else:
             remote = RemoteModel(str(self.spec).split(","), limits=limits, **options)
         with remote:

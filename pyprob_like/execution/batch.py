@@ -54,6 +54,8 @@ class Simulator(ABC):
     forks_from_scan_states = True
     #: Our own seconds for each event of an execution that runs alone, which a timing leaves out.
     overhead_per_event = 1e-4
+    #: What checks have found that makes every posterior unreliable. Each is a phrase, with advice.
+    concerns: tuple[tuple[str, str], ...] = ()
 
     def _set_policy(self, on_failure: Literal["raise", "discard"], limits: Limits | None) -> None:
         """Check and store the failure policy and the limits that a user gave."""
@@ -146,6 +148,9 @@ class Simulator(ABC):
     def kept_closed(self) -> Iterator[None]:
         """If the user has closed the simulator, close it again after a block that uses it."""
         yield
+
+    def prepare_for_workers(self) -> None:  # noqa: B027
+        """Make whatever checks are due before copies of the simulator run in other processes."""
 
     def abort_executions(self) -> None:  # noqa: B027
         """Leave nothing running, after some work has ended in an error or Ctrl-C."""

@@ -260,6 +260,10 @@ def _run_method(query: Query, seed: int, prefix: str) -> Posterior:
     query.show_progress(1, "")
     query.proposal.warn_if_unused(posterior.traces)
     target.statistics.warn(prefix)
+    if target.model.concerns:
+        concerns, advice = zip(*target.model.concerns, strict=True)
+        concerns += posterior.diagnostics.concerns
+        posterior.diagnostics = replace(posterior.diagnostics, concerns=concerns, advice=" ".join(advice))
     only_attempt = Attempt(method.name, query.meter.spent, posterior.diagnostics.concerns, method.title)
     diagnostics = posterior.diagnostics = replace(
         posterior.diagnostics,

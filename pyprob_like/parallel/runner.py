@@ -159,6 +159,7 @@ class Runner:
         if self._num_workers == 1 and self._executor is None:
             return (perform(self.model, job, task) for job, task in tasks)
         if self._workers is None:
+            self.model.prepare_for_workers()
             self._workers = Workers(self.model, self._num_workers, self._executor)
         return self._workers.map(tasks)
 
