@@ -29,6 +29,7 @@ from pyprob_like.cli.options import (
     OnFailure,
     Processes,
     Reentrant,
+    Restart,
     Seed,
     Sheet,
     SimulatorOptions,
@@ -70,6 +71,7 @@ def simulate(
     workers: Workers = 1,
     command: Command = None,
     processes: Processes = None,
+    restart: Restart = False,
     timeout: Timeout = None,
     key: KeyFile = None,
     on_failure: OnFailure = None,
@@ -80,7 +82,9 @@ def simulate(
     """Make a dataset. Run it again to finish one, to mend it, or with more traces to extend it."""
     with (
         working(),
-        SimulatorOptions(model, command, processes, timeout, key, on_failure, max_events, reentrant).open() as source,
+        SimulatorOptions(
+            model, command, processes, timeout, key, on_failure, max_events, reentrant, restart=restart
+        ).open() as source,
     ):
         task = None if part is None else _parse_part(part)
         dataset = datasets.simulate(
@@ -113,6 +117,7 @@ def train(
     log_dir: LogDir = None,
     command: Command = None,
     processes: Processes = None,
+    restart: Restart = False,
     timeout: Timeout = None,
     key: KeyFile = None,
     on_failure: OnFailure = None,
@@ -130,7 +135,9 @@ def train(
                 f"There is no folder {source}, nor such a file. A model is file.py:name or package.module:name."
             )
         simulator = None
-        choice = SimulatorOptions(source, command, processes, timeout, key, on_failure, max_events, reentrant)
+        choice = SimulatorOptions(
+            source, command, processes, timeout, key, on_failure, max_events, reentrant, restart=restart
+        )
         if dataset is None or source or command:
             simulator = stack.enter_context(choice.open())
         elif choice != SimulatorOptions(None):
@@ -176,6 +183,7 @@ def focus(
     workers: Workers = 1,
     command: Command = None,
     processes: Processes = None,
+    restart: Restart = False,
     timeout: Timeout = None,
     key: KeyFile = None,
     on_failure: OnFailure = None,
@@ -188,7 +196,9 @@ def focus(
         files = NetworkFiles(output, checkpoint, network)
         check_output(output, observations, "observations")
         check_output(output, traces, "traces")
-        choice = SimulatorOptions(model, command, processes, timeout, key, on_failure, max_events, reentrant)
+        choice = SimulatorOptions(
+            model, command, processes, timeout, key, on_failure, max_events, reentrant, restart=restart
+        )
         simulator = stack.enter_context(choice.open())
         start = None if network is None else load(network, "network")
         data, groups, _ = DataOptions(observations, by, group, sheet, time_unit, time_origin).read(simulator, start)
@@ -238,6 +248,7 @@ def refine(
     log_dir: LogDir = None,
     command: Command = None,
     processes: Processes = None,
+    restart: Restart = False,
     timeout: Timeout = None,
     key: KeyFile = None,
     on_failure: OnFailure = None,
@@ -249,7 +260,9 @@ def refine(
     titles: list[str] = []
     with working(titles), ExitStack() as stack:
         files = NetworkFiles(output, checkpoint, network)
-        choice = SimulatorOptions(model, command, processes, timeout, key, on_failure, max_events, reentrant)
+        choice = SimulatorOptions(
+            model, command, processes, timeout, key, on_failure, max_events, reentrant, restart=restart
+        )
         simulator = stack.enter_context(choice.open())
         start = load(network, "network")
         data_sets = DataOptions(observations, by, None, sheet, time_unit, time_origin).read(simulator, start)

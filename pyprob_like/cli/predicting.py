@@ -19,6 +19,7 @@ from pyprob_like.cli.options import (
     OnFailure,
     Processes,
     Reentrant,
+    Restart,
     Seed,
     SimulatorOptions,
     Timeout,
@@ -46,6 +47,7 @@ def predict(
     seed: Seed = None,
     command: Command = None,
     processes: Processes = None,
+    restart: Restart = False,
     timeout: Timeout = None,
     key: KeyFile = None,
     on_failure: OnFailure = None,
@@ -54,7 +56,9 @@ def predict(
     json: Json = False,
 ) -> None:
     """Print the posterior predictive of each output, for the same covariates or for others."""
-    options = SimulatorOptions(model, command, processes, timeout, key, on_failure, max_events, reentrant)
+    options = SimulatorOptions(
+        model, command, processes, timeout, key, on_failure, max_events, reentrant, restart=restart
+    )
     with working(), options.open() as simulator:
         saved: Any = load(posterior, "posterior")
         if output is not None:
