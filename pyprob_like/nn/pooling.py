@@ -166,12 +166,11 @@ class ReadingsEmbedding(nn.Module):
         output = self._specs[readings.name].by_dims(features[readings.name])
         shape, start, numbers, magnitudes = output.shape[: 1 + readings.rank], 0, list[Tensor](), list[Tensor]()
         for name, offset, rank in [(readings.name, 0, readings.rank), *(vars(c).values() for c in readings.covariates)]:
-            spec = self._specs[name]
-            channels = features[name] if offset else _resized(spec, features[name], shape[1])
+            spec, channels = self._specs[name], features[name]
             columns = slice(start, start := start + math.prod(spec.dims[rank:]))
             rescaled = _rescaled(spec, channels, readings.scaling.center[columns], readings.scaling.scale[columns])
             for parts, values in ((numbers, rescaled), (magnitudes, spec.by_dims(channels)[..., LOG_SCALED])):
-                values = values[:, : spec.dims[0]] if offset else values
+                values = _resized_rows(values, shape[1 + offset])
                 lengths = (*[1] * offset, *values.shape[1 : 1 + rank], *[1] * (readings.rank - offset - rank))
                 parts.append(values.reshape(len(values), *lengths, -1).expand(*shape, -1))
         is_present = output[..., EMITTED] * (output[..., MISSING] == 0)
@@ -186,8 +185,7 @@ class ReadingsEmbedding(nn.Module):
             index = torch.as_tensor(grouping.index, device=rows.device).expand(len(rows), -1)
         else:
             spec = self._specs[grouping.covariate]
-            length = grouping.size if grouping.is_counts else rows.shape[1]
-            index = _rescaled(spec, _resized(spec, features[spec.name], length), np.zeros(1), np.ones(1)).round().long()
+            index = _rescaled(spec, features[spec.name], np.zeros(1), np.ones(1)).round().long()
             if grouping.is_counts:
                 positions = torch.arange(rows.shape[1], device=rows.device).expand(len(rows), -1)
                 index = torch.searchsorted(index.cumsum(dim=1), positions.contiguous(), right=True)
@@ -239,11 +237,6 @@ def _rescaled(spec: OutputSpec, channels: Tensor, center: Array, scale: Array) -
     slope = channels.new_tensor(2 * spec.scaling.scale / scale)
     is_number = channels[..., EMITTED] * (channels[..., MISSING] == 0)
     return spec.by_dims((offset + slope * torch.sinh(channels[..., SCALED] / 2)) * is_number)
-
-
-def _resized(spec: OutputSpec, channels: Tensor, length: int) -> Tensor:
-    """Features with their items cut or padded to a length. Those of a single array have the spec's shape already."""
-    return _resized_rows(channels, length) if spec.has_items else channels
 
 
 def _resized_rows(rows: Tensor, length: int) -> Tensor:

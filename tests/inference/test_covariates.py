@@ -1,4 +1,4 @@
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ from scipy import stats
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, DiscreteUniform, Exact, Normal, Uniform
 from simulators.regression import regression
-from tests.models import unreliable, vectorized
+from tests.models import scrambled, unreliable, vectorized
 from tests.monte_carlo import SIGMAS, assert_evidence, assert_moments
 
 LINE = {"x": [-1.0, 0.5, 2.0, 2.5], "y": [0.1, 1.4, 1.9, 2.6]}
@@ -102,6 +102,25 @@ def test_simulated_readings_have_the_length_of_their_inputs(model, tmp_path):
     assert set(traces["x"].count(axis=1)) == set(range(3, 21))
     residuals = traces["y"] - traces["intercept"][:, None] - traces["slope"][:, None] * traces["x"]
     assert residuals.std() == pytest.approx(0.5, abs=SIGMAS * 0.5 / (2 * residuals.count()) ** 0.5)
+
+
+@unreliable
+@given(st.integers(0, 9), st.booleans(), st.booleans())
+def test_a_network_reads_designs_of_any_length_whatever_it_was_trained_on(length, is_looped, lengths_vary):
+    model, network = untrained_line(is_looped, lengths_vary)
+    data = {"x": np.linspace(-1, 1, length), "y": np.zeros(length)}
+    assert np.isfinite(pp.Target(model, data).generate(2, proposal=network, seed=0).log_weights).all()
+
+
+@cache
+def untrained_line(is_looped, lengths_vary):
+    def model():
+        x = pp.covariate(lambda rng: rng.normal(size=rng.integers(3, 6) if lengths_vary else 4), "x")
+        means = pp.sample(Normal(0, 1), name="slope") * x
+        for mean in means if is_looped and len(x) else [means]:
+            pp.observe(Normal(mean, 1), name="y")
+
+    return model, scrambled(model, 0.01)
 
 
 def test_a_vectorized_call_that_is_split_keeps_its_results_and_failures():
