@@ -122,3 +122,12 @@ def test_data_that_the_network_does_not_read_are_not_ignored(g_network):
         pp.infer(with_another_output, {"y": 1, "z": 0}, network=g_network, method="proposal", num_samples=10)
     with pytest.raises(pp.ArgumentError, match='"proposal" needs a network'):
         pp.infer(g, {"y": 1}, method="proposal")
+
+
+@unreliable
+def test_a_recorded_seed_is_no_part_of_the_verdict():
+    def model():
+        pp.observe(Exact(np.random.default_rng(pp.seed()).normal(pp.sample(Normal(0, 1), name="mu"))), name="y")
+
+    posterior = pp.infer(model, {"y": 1}, network=pp.train(model, 100, passes=1, seed=0), num_samples=100, seed=0)
+    assert (posterior.names, "seed" in posterior.diagnostics.verdict) == (["mu"], False)

@@ -34,7 +34,7 @@ from pyprob_like.traces import SAMPLE, Observations, ObservedValues, Site, Struc
 from pyprob_like.traces.labels import Labels
 from pyprob_like.traces.observations import require_defined
 from pyprob_like.traces.structure import Output
-from pyprob_like.traces.traces import RETURN
+from pyprob_like.traces.traces import RETURN, SEED
 
 #: The network has learned from executions that survived. Where survival is down to noise, dropping counts it twice.
 _NOTABLE_LOSS = 0.1
@@ -308,7 +308,8 @@ def _run_simulator(query: Query, shortcut: Shortcut | None) -> Posterior:
 
 def _concerns(proposal: Proposal, latents: Sequence[Site], noise: Sequence[str]) -> list[str]:
     concerns = [APPROXIMATE]
-    if unproposed := dict.fromkeys([*(site.label for site in latents if not proposal.proposes(site)), *noise]):
+    from_prior = dict.fromkeys([*(site.label for site in latents if not proposal.proposes(site)), *noise])
+    if unproposed := [name for name in from_prior if name != SEED]:
         concerns.append(f"{listed(map(repr, unproposed))} came from the prior, whatever the data")
     return concerns
 
@@ -326,7 +327,7 @@ def _checks_of(network: Proposal, data_sets: Sequence[Observations]) -> Iterator
 
 def _deferred_names(structure: Structure, data: Observations, has_draws_only: bool) -> tuple[str, ...]:
     """What a whole run would add to traces that end at their last controlled draw, or have those draws alone."""
-    others = [name for name, is_late in structure.others.items() if is_late or has_draws_only]
+    others = [name for name, is_late in structure.others.items() if (is_late or has_draws_only) and name != SEED]
     gaps = [name for name in structure.outputs if (observed := data.get(name)) is None or not observed.complete]
     return tuple(name for name in (*others, *gaps) if name != RETURN or structure.returned_draw is None)
 
