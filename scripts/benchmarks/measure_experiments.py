@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 from measure_ours import timed
-from simulators.theophylline import theophylline
 
 import pyprob_like as pp
 from simulators.groups import groups
 from simulators.regression import regression
+from simulators.theophylline import theophylline
 
 DESIGNS, DATA_SETS = 20, 10
 
