@@ -16,8 +16,9 @@ from pyprob_like.arrays import Array, object_array
 from pyprob_like.errors import ObservationError, ProtocolError
 from pyprob_like.execution import Events, Failure, Round, messages
 from pyprob_like.remote.batch_codec import ABSENT, FAILURE, INTEGER, RETURN, TEXT, EventLayout, Report
+from pyprob_like.remote.covariates import read_offers
 from pyprob_like.remote.families import find_family
-from pyprob_like.traces import LOOP, OBSERVE, SAMPLE, TRY, Site
+from pyprob_like.traces import COVARIATE, LOOP, OBSERVE, SAMPLE, TRY, Site
 from pyprob_like.traces.observations import undefined_to_nan
 
 
@@ -154,7 +155,9 @@ def _make_events(layout: EventLayout, ids: Array, parameters: list[Array], value
         if layout.kind == LOOP and (values.dtype.kind == "f" or values.min() < 1):
             raise ProtocolError("a rejection loop whose tries or loops are not positive whole numbers")
         return Events(Site(site.kind, site.prefix), ids, values=values if layout.kind == LOOP else values != 0)
-    if layout.kind not in (SAMPLE, OBSERVE):
+    if layout.kind == COVARIATE and values is not None:
+        return Events(site._replace(shape=()), ids, sources=read_offers(layout, values))
+    if layout.kind not in (SAMPLE, OBSERVE, COVARIATE):
         return Events(site, ids, values=values)
     family = find_family(layout.family, tuple(name for name, _ in layout.parameters))
     prior = family.distribution_class.from_columns(family.names, list(family.params(parameters, len(ids))))

@@ -6,6 +6,7 @@ an event is then only an execution's id, a site's index and some numbers. docs/p
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple, Self
 
@@ -15,7 +16,7 @@ from pyprob_like.arrays import Array, Shape
 from pyprob_like.errors import ProtocolError
 from pyprob_like.remote import wire
 from pyprob_like.remote.families import find_family
-from pyprob_like.traces import FACTOR, LOOP, OBSERVE, SAMPLE, TAG, TRY
+from pyprob_like.traces import COVARIATE, FACTOR, LOOP, OBSERVE, SAMPLE, TAG, TRY
 
 #: The kinds of event that end an execution.
 RETURN, FAILURE = "return", "failure"
@@ -32,11 +33,12 @@ _KINDS = {
     FAILURE: (TEXT,),
     LOOP: (INTEGER,),
     TRY: (INTEGER,),
+    COVARIATE: (ABSENT, REAL, INTEGER, TEXT),
 }
 #: The shape of the value, for the kinds of event that allow only one.
 _FIXED_SHAPES = {FACTOR: (), LOOP: (2,), TRY: ()}
 #: The kinds of event at which an execution must pause for an answer.
-_ALWAYS_WAIT = (SAMPLE, LOOP, TRY)
+_ALWAYS_WAIT = (SAMPLE, LOOP, TRY, COVARIATE)
 #: The interference that a served black box reports. It calls for one execution at a time, and for no warning.
 OWN_GENERATOR = "The simulator has a random generator of its own, so it now runs one execution at a time."
 
@@ -51,15 +53,26 @@ class EventLayout(NamedTuple):
     #: Whether the execution pauses at this event until the controller answers.
     waits: bool = False
     family: str = ""
+    #: The names and shapes of the family's parameters. A covariate with no family has its categories here.
     parameters: tuple[tuple[str, Shape], ...] = ()
     #: The form and the shape of the event's value.
     form: int = ABSENT
     shape: Shape = ()
 
     @property
+    def categories(self) -> tuple[str, ...]:
+        """The texts that a covariate can be, if those are known."""
+        return () if self.family else tuple(name for name, _ in self.parameters)
+
+    def with_categories(self, categories: Iterable[str]) -> Self:
+        """The layout of a covariate that has no family, with these categories."""
+        return self._replace(parameters=tuple((category, ()) for category in categories))
+
+    @property
     def shapes(self) -> list[Shape]:
         """The shapes of the arrays in an event's data: the parameters, and then the value if it is numeric."""
-        return [shape for _, shape in self.parameters] + [self.shape] * (self.form in (REAL, INTEGER))
+        parameter_shapes = [shape for _, shape in self.parameters if self.family]
+        return parameter_shapes + [self.shape] * (self.form in (REAL, INTEGER))
 
     @property
     def width(self) -> int:
@@ -76,8 +89,10 @@ class EventLayout(NamedTuple):
         parameters = [
             wire.add_table(builder, "Parameter", name=name, shape=np.array(shape, np.int32))
             for name, shape in self.parameters
+            if self.family
         ]
         content = self._asdict() | {"kind": list(_KINDS).index(self.kind), "shape": np.array(self.shape, np.int32)}
+        content["categories"] = wire.add_texts(builder, self.categories)
         return wire.add_table(builder, "Site", **content | {"parameters": wire.add_offsets(builder, parameters)})
 
     @classmethod
@@ -89,11 +104,11 @@ class EventLayout(NamedTuple):
             (reader.text(wire.checked_string(parameter, 0)), reader.shape(parameter.ShapeAsNumpy))
             for parameter in reader.elements(site.ParametersLength(), site.Parameters)
         )
-        shape = reader.shape(site.ShapeAsNumpy) if form in (REAL, INTEGER) else ()
+        shape = reader.shape(site.ShapeAsNumpy) if form in (REAL, INTEGER) or kind == COVARIATE else ()
         layout = cls(
             kind, address, name, site.Control() and kind == SAMPLE, site.Waits(), family, parameters, form, shape
         )
-        if kind in (SAMPLE, OBSERVE):
+        if kind in (SAMPLE, OBSERVE) or (kind == COVARIATE and family):
             wire_family = find_family(family, tuple(name for name, _ in parameters))
             reader.within_limit(wire_family.shape([shape for _, shape in parameters]))
         elif parameters or (layout.waits and kind not in _ALWAYS_WAIT):
@@ -104,6 +119,10 @@ class EventLayout(NamedTuple):
             or (kind in _ALWAYS_WAIT and not layout.waits)
         ):
             raise ProtocolError(f"a site of the kind {kind} whose form, shape or waiting is wrong for that kind")
+        if kind == COVARIATE and (not name or bool(family) == (form != ABSENT)):
+            raise ProtocolError("a covariate that has no name, or not exactly one of a family and a value")
+        if kind == COVARIATE and not family:
+            return layout.with_categories(reader.texts(site.CategoriesLength(), site.Categories))
         return layout
 
 
@@ -141,6 +160,7 @@ class Commands:
         start, seeds: The executions to start, and a seed for each.
         resume, values: The paused executions to resume, and their answers, flattened and joined in that order.
         audit, log_weights: The ended executions to check for shared state, and their log weights.
+        texts: The texts to which the answers of covariates refer, if their sites have no categories.
     """
 
     session: int
@@ -157,17 +177,19 @@ class Commands:
     values: Array = _vector_field("f8")
     audit: Array = _vector_field("u4")
     log_weights: Array = _vector_field("f8")
+    texts: list[str] = field(default_factory=list)
 
     def encode(self) -> bytes:
         vectors = _vectors_to_send(self)
         builder = wire.new_builder(512 + sum(vector.nbytes for vector in vectors.values()))
         scalars = {"session": self.session, "size": self.size, "timeout": self.timeout, "max_events": self.max_events}
-        return wire.finish_message(builder, "Commands", **scalars, **vectors)
+        return wire.finish_message(builder, "Commands", **scalars, **vectors, texts=wire.add_texts(builder, self.texts))
 
     @classmethod
     def read(cls, reader: wire.MessageReader) -> Self:
         body = reader.body
-        return cls(body.Session(), body.Size(), body.Timeout(), body.MaxEvents(), **_read_vectors(cls, reader))
+        vectors, texts = _read_vectors(cls, reader), reader.texts(body.TextsLength(), body.Texts)
+        return cls(body.Session(), body.Size(), body.Timeout(), body.MaxEvents(), **vectors, texts=texts)
 
 
 @dataclass
@@ -211,7 +233,7 @@ class Report:
             forks=self.forks,
             audits=self.audits,
             sites=wire.add_offsets(builder, [site.write(builder) for site in self.sites]),
-            texts=wire.add_offsets(builder, [wire.add_text(builder, text) for text in self.texts]),
+            texts=wire.add_texts(builder, self.texts),
             **vectors,
         )
 
@@ -221,7 +243,7 @@ class Report:
         body = reader.body
         error, interference, notice = (reader.text(wire.checked_string(body, slot)) for slot in (0, 9, 10))
         sites = [EventLayout.read(reader, site) for site in reader.elements(body.SitesLength(), body.Sites)]
-        texts = [reader.text(text) for text in reader.elements(body.TextsLength(), body.Texts)]
+        texts = reader.texts(body.TextsLength(), body.Texts)
         return cls(
             error,
             interference,

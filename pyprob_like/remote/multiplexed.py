@@ -23,8 +23,10 @@ from pyprob_like.execution import Answer, Assumption, Failure, Restart, Round
 from pyprob_like.remote import wire
 from pyprob_like.remote.backlog import Backlog, group_rows
 from pyprob_like.remote.batch_codec import FAILURE, OWN_GENERATOR, Commands, Report
+from pyprob_like.remote.covariates import write_answers
 from pyprob_like.remote.link import ConnectionLost, Link
 from pyprob_like.remote.pool import ConnectionPool
+from pyprob_like.traces import COVARIATE
 
 #: A simulator that can time its own executions out gets this much longer, to do so and report it.
 _GRACE_SECONDS = 1.0
@@ -99,7 +101,10 @@ class MultiplexedExecutions:
                 for index, rows in self._rows_by_holder(ids, waiting):
                     message = commands.setdefault(index, Commands(self._sessions[index].token))
                     message.resume = np.concatenate([message.resume, ids[rows]])
-                    message.values = np.concatenate([message.values, values[rows].ravel()])
+                    numbers = values[rows]
+                    if events.site.kind == COVARIATE:
+                        numbers = write_answers(events.take(np.arange(len(ids))[rows]), numbers, message.texts)
+                    message.values = np.concatenate([message.values, numbers.ravel()])
         ids = np.concatenate(ready)
         if commands or not len(ids):
             ids = self._dispatch(commands, np.concatenate(sent), ids)

@@ -87,6 +87,10 @@ class MessageReader:
         self.charge(_ELEMENT_COST * length)
         return map(element_at, range(length))
 
+    def texts(self, length: int, element_at: Callable[[int], Any]) -> list[str]:
+        """Decode a vector of strings, given its length and its generated accessor."""
+        return list(map(self.text, self.elements(length, element_at)))
+
     def shape(self, as_numpy: Callable[[], Any]) -> Shape:
         """Read a vector as the shape of an array, and check that it is possible and within the limit."""
         lengths = self.numbers(as_numpy)
@@ -150,6 +154,11 @@ def add_offsets(builder: Any, offsets: Sequence[int]) -> int:
 
 def add_text(builder: Any, text: str) -> int:
     return int(builder.CreateString(text.encode(errors="replace")))
+
+
+def add_texts(builder: Any, texts: Sequence[str]) -> int | None:
+    """Add a vector of strings and return its offset, or None if it is empty."""
+    return add_offsets(builder, [add_text(builder, text) for text in texts]) if texts else None
 
 
 def finish_message(builder: Any, kind: str, /, **fields: Any) -> bytes:

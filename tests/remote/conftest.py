@@ -34,7 +34,9 @@ def build(tmp_path_factory):
 
     def compiled(flags):
         return once(
-            "library.o", flags, lambda output: ["c++", "-O2", "-Wextra", "-Werror", "-c", library, "-o", output]
+            "library.o",
+            flags,
+            lambda output: ["c++", "-O2", "-fPIC", "-Wextra", "-Werror", "-c", library, "-o", output],
         )
 
     def program(source, flags=()):

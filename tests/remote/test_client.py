@@ -30,6 +30,14 @@ program main
 contains
   subroutine simulate()
     real(dp) :: loc(2, 3), x(2, 3), u
+    real(dp), allocatable :: times(:), table(:, :)
+    character(len=9) :: arm
+    call random_number(u)
+    call ppl_covariate_array([u, u], "times", times)
+    call ppl_covariate_array(ppl_normal(reshape([0.0_dp], [1, 1]), 1.0_dp), "table", table)
+    arm = ppl_covariate_category([character(len=9) :: "placebo", "high dose"], "arm")
+    u = ppl_covariate(1.0_dp, "dose") + ppl_covariate(ppl_uniform(0.0_dp, 1.0_dp), "age")
+    call ppl_tag([times, table(:, 1), u, real(len_trim(arm), dp)], "inputs")
     loc = reshape([0, 10, 20, 30, 40, 50], [2, 3])
     call ppl_sample_array(ppl_normal(loc, 0.01_dp), "x", x)
     call ppl_tag(x(2, 1:3:2), "strided")
@@ -86,14 +94,17 @@ target_link_libraries(in_fortran pyprob_like::fortran)
         assert_counts_posterior(program, tmp_path)
     symbols = run("nm", "--dynamic", "--defined-only", tmp_path / "build/pyprob_like/libpyprob_like_client.so")
     names = "size sample_at observe_at factor_at tag_array result_array fail seed unrecorded_seed serve run"
+    names += " covariate_from covariate_among covariate_seed"
     assert set(re.findall(r" T (\w+)", symbols)) == {f"ppl_{name}" for name in names.split()}
 
 
 def test_fortran_arrays_failures_and_random_number(build, tmp_path):
     (tmp_path / "arrays.f90").write_text(FORTRAN)
     model = pp.RemoteModel.launch(build(tmp_path / "arrays.f90"), on_failure="discard")
+    design = {"times": [1, 2, 3], "table": [[4, 5, 6], [0, 0, 0]], "arm": "placebo", "dose": 5, "age": 3}
     with model, pytest.warns(pp.InferenceWarning, match="failed: dry"):
-        posterior = pp.infer(model, {"k": 1}, num_samples=500, seed=0)
+        posterior = pp.infer(model, {"k": 1} | design, num_samples=500, seed=0)
+    assert posterior.mean("inputs") == pytest.approx([1, 2, 3, 4, 5, 6, 8, 7])
     assert posterior.mean("x") == pytest.approx(np.arange(0, 60, 10).reshape(3, 2), abs=0.01)
     assert np.array_equal(posterior["strided"], posterior["x"][:, ::2, 1])
     assert posterior.mean("seen") == 1

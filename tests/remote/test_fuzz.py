@@ -27,6 +27,7 @@ OPEN = Commands(7, 4, 10.0, 1000).encode()
 START = Commands(7, start=[0, 1], seeds=[1, 2]).encode()
 NEXT = [
     Commands(7, resume=[1, 0], values=[0.5, -0.5]).encode(),
+    Commands(7, resume=[1, 0], values=[2, 0.5, -0.5, 0]).encode(),
     Commands(7, kill=[0], fork_parents=[1], fork_children=[2], fork_seeds=[3], start=[3], seeds=[4]).encode(),
     Commands(7, kill=[0, 1], audit=[0], log_weights=[0.0]).encode(),
 ]
@@ -119,8 +120,10 @@ def test_the_controller_s_decoder_of_reports():
     def written():
         pp.observe(pp.distributions.Beta([1, 2], 3), [0.5, None], name="y")
 
+    simulators = [python_cases.varied, no_pause, written, lambda: 1 / 0, python_cases.line, python_cases.typed]
+
     @thorough
-    @given(damaged([first_report(simulator) for simulator in (python_cases.varied, no_pause, written, lambda: 1 / 0)]))
+    @given(damaged(list(map(first_report, simulators))))
     def check(message):
         def decode():
             with wire.reading(message, LIMITS) as reader:
@@ -144,9 +147,9 @@ def survives(call, messages):
 
 
 @thorough
-@given(st.lists(requests, min_size=1, max_size=3))
-def test_the_python_server(messages):
-    responder = Responder(pp.Model(python_cases.walk), lambda text: None)
+@given(st.sampled_from([python_cases.walk, python_cases.line]), st.lists(requests, min_size=1, max_size=3))
+def test_the_python_server(simulator, messages):
+    responder = Responder(pp.Model(simulator), lambda text: None)
     try:
         survives(responder.reply, messages)
     finally:
@@ -155,8 +158,10 @@ def test_the_python_server(messages):
 
 @pytest.mark.parametrize("mode", ["--forked", "--fibers"])
 def test_the_c_client_under_sanitizers(build, listening, mode):
+    # One simulator begins with a draw, and the other with a covariate.
+    name = "walk" if mode == "--forked" else "late_input"
     environment = os.environ | {"ASAN_OPTIONS": "max_allocation_size_mb=64:detect_leaks=0"}
-    address, process = listening(build(PROGRAMS / "cases.cpp", SANITIZERS), "walk", mode, env=environment)
+    address, process = listening(build(PROGRAMS / "cases.cpp", SANITIZERS), name, mode, env=environment)
     call = Caller(address)
     stock = [stock_codec.RUN, stock_codec.sample_result(np.ones(())), wire.simple("ObserveResult"), PLAIN]
 

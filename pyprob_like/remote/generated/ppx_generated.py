@@ -30,6 +30,7 @@ class Kind(object):
     Failure = 5
     Rejection = 6
     Try = 7
+    Covariate = 8
 
 
 class Form(object):
@@ -1257,7 +1258,27 @@ class Site(object):
         o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(20))
         return o == 0
 
-def SiteStart(builder): builder.StartObject(9)
+    # Site
+    def Categories(self, j):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(22))
+        if o != 0:
+            a = self._tab.Vector(o)
+            return self._tab.String(a + flatbuffers.number_types.UOffsetTFlags.py_type(j * 4))
+        return ""
+
+    # Site
+    def CategoriesLength(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(22))
+        if o != 0:
+            return self._tab.VectorLen(o)
+        return 0
+
+    # Site
+    def CategoriesIsNone(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(22))
+        return o == 0
+
+def SiteStart(builder): builder.StartObject(10)
 def SiteAddKind(builder, kind): builder.PrependUint8Slot(0, kind, 0)
 def SiteAddAddress(builder, address): builder.PrependUOffsetTRelativeSlot(1, flatbuffers.number_types.UOffsetTFlags.py_type(address), 0)
 def SiteAddName(builder, name): builder.PrependUOffsetTRelativeSlot(2, flatbuffers.number_types.UOffsetTFlags.py_type(name), 0)
@@ -1269,6 +1290,8 @@ def SiteStartParametersVector(builder, numElems): return builder.StartVector(4, 
 def SiteAddForm(builder, form): builder.PrependUint8Slot(7, form, 0)
 def SiteAddShape(builder, shape): builder.PrependUOffsetTRelativeSlot(8, flatbuffers.number_types.UOffsetTFlags.py_type(shape), 0)
 def SiteStartShapeVector(builder, numElems): return builder.StartVector(4, numElems, 4)
+def SiteAddCategories(builder, categories): builder.PrependUOffsetTRelativeSlot(9, flatbuffers.number_types.UOffsetTFlags.py_type(categories), 0)
+def SiteStartCategoriesVector(builder, numElems): return builder.StartVector(4, numElems, 4)
 def SiteEnd(builder): return builder.EndObject()
 
 
@@ -1592,7 +1615,27 @@ class Commands(object):
         o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(30))
         return o == 0
 
-def CommandsStart(builder): builder.StartObject(14)
+    # Commands
+    def Texts(self, j):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(32))
+        if o != 0:
+            a = self._tab.Vector(o)
+            return self._tab.String(a + flatbuffers.number_types.UOffsetTFlags.py_type(j * 4))
+        return ""
+
+    # Commands
+    def TextsLength(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(32))
+        if o != 0:
+            return self._tab.VectorLen(o)
+        return 0
+
+    # Commands
+    def TextsIsNone(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(32))
+        return o == 0
+
+def CommandsStart(builder): builder.StartObject(15)
 def CommandsAddSession(builder, session): builder.PrependUint32Slot(0, session, 0)
 def CommandsAddSize(builder, size): builder.PrependUint32Slot(1, size, 0)
 def CommandsAddTimeout(builder, timeout): builder.PrependFloat64Slot(2, timeout, 0.0)
@@ -1617,6 +1660,8 @@ def CommandsAddAudit(builder, audit): builder.PrependUOffsetTRelativeSlot(12, fl
 def CommandsStartAuditVector(builder, numElems): return builder.StartVector(4, numElems, 4)
 def CommandsAddLogWeights(builder, logWeights): builder.PrependUOffsetTRelativeSlot(13, flatbuffers.number_types.UOffsetTFlags.py_type(logWeights), 0)
 def CommandsStartLogWeightsVector(builder, numElems): return builder.StartVector(8, numElems, 8)
+def CommandsAddTexts(builder, texts): builder.PrependUOffsetTRelativeSlot(14, flatbuffers.number_types.UOffsetTFlags.py_type(texts), 0)
+def CommandsStartTextsVector(builder, numElems): return builder.StartVector(4, numElems, 4)
 def CommandsEnd(builder): return builder.EndObject()
 
 

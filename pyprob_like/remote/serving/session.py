@@ -14,12 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from pyprob_like.arrays import Array, stack_values
+from pyprob_like.arrays import Array, object_array, stack_values
 from pyprob_like.distributions.base import LARGEST_COUNT
 from pyprob_like.errors import ProtocolError
 from pyprob_like.execution import Answer, Batch, Events, Model
+from pyprob_like.execution.covariates import rows_by_shape, stack_designs
 from pyprob_like.remote.batch_codec import ABSENT, FAILURE, INTEGER, REAL, RETURN, TEXT, Commands, EventLayout, Report
-from pyprob_like.traces import FACTOR, TAG
+from pyprob_like.remote.covariates import Offer, read_answer, value_types
+from pyprob_like.traces import COVARIATE, FACTOR, TAG
 
 #: The most executions that one session may have.
 _MAX_SESSION_SIZE = 1 << 20
@@ -61,7 +63,7 @@ class ServerSession:
         self._kill(commands.kill)
         self._fork(commands.fork_parents, commands.fork_children)
         self._start(commands.start, commands.seeds)
-        self._resume(commands.resume, commands.values)
+        self._resume(commands.resume, commands.values, commands.texts)
         self._advance()
         self._audit(commands.audit, commands.log_weights)
         interleaved = self._model.reentrant is not False
@@ -115,15 +117,29 @@ class ServerSession:
                 batch = Batch(self._model, self._size, np.random.default_rng(seeds[0]), forking=True)
                 self._opened_batch = self._stack.enter_context(batch)
 
-    def _resume(self, ids: Array, values: Array) -> None:
+    def _resume(self, ids: Array, values: Array, texts: list[str]) -> None:
         """Cut the flat `values` into an answer for each paused execution, and queue those for `_advance`."""
         groups = self._take_paused(ids.tolist())
         widths = np.zeros(len(ids), dtype=np.int64)
-        for events, _, positions in groups:
-            widths[positions] = np.prod(events.site.shape)
+        covariate_types = {}
+        for events, rows, positions in groups:
+            if events.site.kind == COVARIATE:
+                covariate_types.update(zip(positions.tolist(), value_types(events.take(rows)), strict=True))
+            else:
+                widths[positions] = np.prod(events.site.shape)
+        # A covariate's answer tells its own width, so where one starts is known only after those before it.
+        designs, starts, covariates_width = {}, widths.cumsum(), 0
+        for position, value_type in sorted(covariate_types.items()):
+            design = designs[position] = read_answer(value_type, values[starts[position] + covariates_width :], texts)
+            widths[position] = design.ndim + design.size
+            covariates_width += design.ndim + design.size
         _require(widths.sum() == len(values), f"there must be {widths.sum():,} values, not {len(values):,}")
         starts = widths.cumsum() - widths
         for events, rows, positions in groups:
+            if events.site.kind == COVARIATE:
+                answers = stack_designs([designs[position] for position in positions.tolist()])
+                self._pending_answers.append(Answer(events.take(rows), answers))
+                continue
             answers = values[starts[positions, None] + np.arange(widths[positions[0]])].reshape(
                 len(rows), *events.site.shape
             )
@@ -176,6 +192,9 @@ class ServerSession:
         while paused:
             answers = []
             for events in paused:
+                if events.sources is not None:
+                    self._offer(events)
+                    continue
                 self._writer.add_events(events)
                 if events.site.kind in (TAG, FACTOR):
                     assert events.values is not None
@@ -190,6 +209,23 @@ class ServerSession:
         if failed := [i for i in ids.tolist() if i in batch.failed]:
             reasons = [f"it {batch.failed[i].reason}. {batch.failed[i].advice}".removesuffix(". ") for i in failed]
             self._writer.add(EventLayout(FAILURE, form=TEXT), np.array(failed), [], reasons)
+
+    def _offer(self, events: Events) -> None:
+        """Draw covariates from their functions or lists, report those values, and pause."""
+        drawn, types = self._batch.draw_covariates(events), value_types(events)
+        offers = object_array([None] * len(events))
+        for shape, (rows, designs) in rows_by_shape(drawn).items():
+            for value_type in dict.fromkeys(types[row] for row in rows):
+                chosen = np.array([types[row] == value_type for row in rows])
+                layout = EventLayout(COVARIATE, events.site.prefix, events.site.label, waits=True, shape=shape)
+                ids, values = events.ids[rows[chosen]], designs[chosen]
+                if value_type.kind == "O":
+                    texts = list(map(json.dumps, values.reshape(len(ids), -1).tolist()))
+                    self._writer.add(layout._replace(form=TEXT).with_categories(value_type.categories), ids, [], texts)
+                else:
+                    self._writer.add_values(layout, ids, values.astype(float) if value_type.kind == "f" else values)
+                offers[rows[chosen]] = object_array([Offer(np.asarray(value), value_type) for value in values])
+        self._pause(replace(events, sources=offers))
 
     def _pause(self, events: Events) -> None:
         self._paused.update((i, (events, row)) for row, i in enumerate(events.ids.tolist()))

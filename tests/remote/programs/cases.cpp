@@ -6,6 +6,7 @@
 #include <cstdio>
 #include <cstdlib>
 #include <map>
+#include <numeric>
 #include <pyprob_like.hpp>
 #include <random>
 #include <set>
@@ -62,12 +63,65 @@ static Numbers families() {
           whole(DiscreteUniform(-2, 9))};
 }
 
+// The model of simulators/regression, with a statement for each reading.
+template <class Source>
+static Numbers line(Source source) {
+  const Numbers x = covariate_array(source, "x");
+  const double intercept = sample(Normal(0, 2), "intercept"), slope = sample(Normal(0, 1), "slope");
+  for (double input : x) observe(Normal(intercept + slope * input, 0.5), "y");
+  return {};
+}
+
+template <class Generator>
+static Numbers draw_inputs(Generator &rng) {
+  Numbers x(std::uniform_int_distribution<size_t>(2, 5)(rng));
+  for (double &input : x) input = std::uniform_real_distribution<>(-1, 1)(rng);
+  return x;
+}
+
+static Numbers designs() {
+  const double dose = covariate({1, 2.5}, "dose"), age = covariate(Uniform(20, 60), "age");
+  const std::string arm = covariate_category({"placebo", "high dose"}, "arm");
+  const Numbers times = covariate_array({{}, {1}, {1, 2}}, "times");
+  const Numbers volumes = covariate_array({{}, {10}, {10, 20}}, "volumes");
+  std::vector<int32_t> shape;
+  const Numbers grid = covariate_array(Normal(Array(Numbers(2), {1, 2}), 1), "grid", &shape);
+  observe(Normal(sample(Normal(0, 1), "mu"), 1), "y");
+  return {dose, age, double(arm.size()), double(times.size()), double(volumes.size()), double(shape[0]), grid[1]};
+}
+
 static const std::map<std::string, Numbers (*)()> models = {
     {"g", [] { return g("mu", true); }},
     {"unnamed", [] { return g("", true); }},
     {"uncontrolled", [] { return g("mu", false); }},
     {"unnamed_uncontrolled", [] { return g("", false); }},
     {"families", families},
+    {"line", [] { return line(draw_inputs<std::mt19937_64>); }},
+    {"line_by_chance",
+     [] {
+       std::random_device device;
+       return line(std::vector<Numbers>{draw_inputs(device)});
+     }},
+    {"designs", designs},
+    {"in_c",
+     [] {
+       const char *const arms[] = {"placebo", "high dose"};
+       const double usual[] = {1, 2}, age = ppl_covariate(ppl_uniform(20, 60), "age");
+       const ppl_array times = ppl_covariate_array(ppl_vector(usual, 2), "times");
+       const double arm = ppl_covariate_category(arms, 2, "arm");
+       return Numbers{age, arm, times.data[times.shape[0] - 1]};
+     }},
+    {"late_input",
+     [] {
+       Numbers path;
+       while (path.size() < 3) {
+         const Numbers pushes = covariate_array(draw_inputs<std::mt19937_64>, "pushes");
+         const double loc = std::accumulate(pushes.begin(), pushes.end(), path.empty() ? 0 : path.back());
+         path.push_back(sample(Normal(loc, 1), "x"));
+         observe(Normal(path.back(), 1), "y");
+       }
+       return path;
+     }},
     {"no_noise",
      [] {
        const double x = sample(Uniform(0, 4), "x");

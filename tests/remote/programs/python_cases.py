@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 import pyprob_like as pp
-from pyprob_like.distributions import Bernoulli, Categorical, Dirichlet, Mixture, NegativeBinomial, Normal
+from pyprob_like.distributions import Bernoulli, Categorical, Dirichlet, Mixture, NegativeBinomial, Normal, Uniform
 
 state = 0.0
 
@@ -48,6 +48,40 @@ def walk():
         path.append(pp.sample(Normal(path[-1] if path else 0, 1), name="x"))
         pp.observe(Normal(path[-1], 1), name="y")
     return path
+
+
+def draw_inputs(rng):
+    return rng.uniform(-1, 1, rng.integers(2, 6))
+
+
+def line():
+    x = pp.covariate(draw_inputs, "x")
+    intercept, slope = pp.sample(Normal(0, 2), name="intercept"), pp.sample(Normal(0, 1), name="slope")
+    for value in x:
+        pp.observe(Normal(intercept + slope * value, 0.5), name="y")
+
+
+def late_input():
+    path = [0]
+    for _ in range(3):
+        path.append(pp.sample(Normal(path[-1] + pp.covariate(draw_inputs, "pushes").sum(), 1), name="x"))
+        pp.observe(Normal(path[-1], 1), name="y")
+    return path[1:]
+
+
+def designs():
+    dose, age = pp.covariate([1, 2.5], "dose"), pp.covariate(Uniform(20, 60), "age")
+    arm = pp.covariate(["placebo", "high dose"], "arm")
+    times, volumes = pp.covariate([[], [1], [1, 2]], "times"), pp.covariate([[], [10], [10, 20]], "volumes")
+    grid = pp.covariate(Normal(np.zeros((1, 2)), 1), "grid")
+    pp.observe(Normal(pp.sample(Normal(0, 1), name="mu"), 1), name="y")
+    return [dose, age, len(arm), len(times), len(volumes), len(grid), grid[0, 1]]
+
+
+def typed():
+    sites = pp.covariate(lambda rng: rng.choice(["north", "south"], rng.integers(1, 4)), "sites")
+    is_open, count = pp.covariate([[True, False]], "open"), pp.covariate([2, 3], "count")
+    return f"{'+'.join(sites)} {is_open.dtype} {list(range(count))}"
 
 
 def slow():

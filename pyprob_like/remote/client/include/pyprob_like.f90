@@ -9,6 +9,7 @@ module pyprob_like
   private
   public :: dp, ppl_dist, ppl_family, ppl_main, ppl_seed, ppl_fail
   public :: ppl_sample, ppl_sample_array, ppl_observe, ppl_observed, ppl_factor, ppl_tag, ppl_result
+  public :: ppl_covariate, ppl_covariate_array, ppl_covariate_category
   public :: ppl_normal, ppl_log_normal, ppl_half_normal, ppl_truncated_normal, ppl_cauchy
   public :: ppl_half_cauchy, ppl_student_t, ppl_laplace, ppl_uniform, ppl_beta
   public :: ppl_exponential, ppl_gamma, ppl_weibull, ppl_bernoulli, ppl_categorical
@@ -56,6 +57,17 @@ module pyprob_like
     type(stored) :: parameters(max_parameters)
   end type
 
+  ! Read a known input that is one number. A query gives it with the data. A simulation draws it from the source if
+  ! that is a distribution, and else keeps the value that is offered.
+  interface ppl_covariate
+    module procedure drawn_number, offered_number
+  end interface
+
+  ! The same for a vector or a matrix, which is allocated with the shape that the query gives.
+  interface ppl_covariate_array
+    module procedure drawn_vector, offered_vector, drawn_matrix, offered_matrix
+  end interface
+
   abstract interface
     subroutine simulator()
     end subroutine
@@ -78,6 +90,22 @@ module pyprob_like
       type(c_ptr), value :: datum, out
       integer(c_size_t), value :: count
     end subroutine
+    type(c_array) function covariate_from(name, dist) bind(c, name="ppl_covariate_from")
+      import
+      character(kind=c_char), intent(in) :: name(*)
+      type(c_dist), intent(in) :: dist
+    end function
+    type(c_array) function covariate_among(name, design, count, categories, category_count) &
+      bind(c, name="ppl_covariate_among")
+      import
+      character(kind=c_char), intent(in) :: name(*)
+      type(c_array), intent(in) :: design
+      integer(c_size_t), value :: count, category_count
+      type(c_ptr), intent(in) :: categories(*)
+    end function
+    integer(c_int64_t) function covariate_seed() bind(c, name="ppl_covariate_seed")
+      import
+    end function
     subroutine factor_at(site, log_weight) bind(c, name="ppl_factor_at")
       import
       type(c_site), intent(in) :: site
@@ -178,6 +206,101 @@ contains
     call observe_at(c_site(c_loc(c_name)), dist_view(dist), c_null_ptr, c_loc(out), 1_c_size_t)
     datum = out
   end function
+
+  real(dp) function drawn_number(source, name) result(number)
+    type(ppl_dist), intent(in), target :: source
+    character(*), intent(in) :: name
+    type(c_array) :: answer
+    answer = covariate_from(terminated(name), dist_view(source))
+    call require_rank(answer, 0, name)
+    number = answer%scalar
+  end function
+
+  real(dp) function offered_number(source, name) result(number)
+    real(dp), intent(in) :: source
+    character(*), intent(in) :: name
+    type(c_array) :: answer
+    answer = offer(source, name, [c_ptr ::])
+    number = answer%scalar
+  end function
+
+  subroutine drawn_vector(source, name, out)
+    type(ppl_dist), intent(in), target :: source
+    character(*), intent(in) :: name
+    real(dp), allocatable, intent(out) :: out(:)
+    out = elements(covariate_from(terminated(name), dist_view(source)), 1, name)
+  end subroutine
+
+  subroutine offered_vector(source, name, out)
+    real(dp), intent(in) :: source(:)
+    character(*), intent(in) :: name
+    real(dp), allocatable, intent(out) :: out(:)
+    out = elements(offer(source, name, [c_ptr ::]), 1, name)
+  end subroutine
+
+  subroutine drawn_matrix(source, name, out)
+    type(ppl_dist), intent(in), target :: source
+    character(*), intent(in) :: name
+    real(dp), allocatable, intent(out) :: out(:, :)
+    type(c_array) :: answer
+    answer = covariate_from(terminated(name), dist_view(source))
+    out = reshape(elements(answer, 2, name), answer%shape(2:1:-1))
+  end subroutine
+
+  subroutine offered_matrix(source, name, out)
+    real(dp), intent(in) :: source(:, :)
+    character(*), intent(in) :: name
+    real(dp), allocatable, intent(out) :: out(:, :)
+    type(c_array) :: answer
+    answer = offer(source, name, [c_ptr ::])
+    out = reshape(elements(answer, 2, name), answer%shape(2:1:-1))
+  end subroutine
+
+  ! Read a known input that is one of some texts, which are equally likely in a simulation.
+  function ppl_covariate_category(categories, name) result(category)
+    character(*), intent(in) :: categories(:), name
+    character(len=len(categories)) :: category
+    character(len=len(categories) + 1, kind=c_char), target :: texts(size(categories))
+    type(c_ptr) :: pointers(size(categories))
+    type(c_array) :: answer
+    integer :: i
+    if (size(categories) == 0) call ppl_fail("the covariate '"//trim(name)//"' has no categories")
+    do i = 1, size(categories)
+      texts(i) = terminated(categories(i))
+      pointers(i) = c_loc(texts(i)(1:1))
+    end do
+    answer = offer(real(modulo(covariate_seed(), size(categories, kind=c_int64_t)), dp), name, pointers)
+    category = categories(nint(answer%scalar) + 1)
+  end function
+
+  type(c_array) function offer(design, name, categories) result(answer)
+    real(dp), intent(in) :: design(..)
+    character(*), intent(in) :: name
+    type(c_ptr), intent(in) :: categories(:)
+    type(stored), target :: copy
+    copy = store(design)
+    answer = covariate_among(terminated(name), view(copy), 1_c_size_t, categories, size(categories, kind=c_size_t))
+  end function
+
+  function elements(answer, axes, name)
+    type(c_array), intent(in) :: answer
+    integer, intent(in) :: axes
+    character(*), intent(in) :: name
+    real(dp), allocatable :: elements(:)
+    real(dp), pointer :: values(:)
+    call require_rank(answer, axes, name)
+    allocate (elements(product(answer%shape(:axes))))
+    if (size(elements) == 0) return
+    call c_f_pointer(answer%data, values, shape(elements))
+    elements(:) = values
+  end function
+
+  subroutine require_rank(answer, axes, name)
+    type(c_array), intent(in) :: answer
+    integer, intent(in) :: axes
+    character(*), intent(in) :: name
+    if (answer%rank /= axes) call ppl_fail("the covariate '"//trim(name)//"' and its source differ in their axes")
+  end subroutine
 
   subroutine ppl_factor(log_weight)
     real(dp), intent(in) :: log_weight

@@ -61,6 +61,15 @@ PPL_API void ppl_sample_at(const ppl_site *site, const ppl_dist *dist, int contr
  * datum, or for a draw when simulating; with NULL it does not pause. */
 PPL_API void ppl_observe_at(const ppl_site *site, const ppl_dist *dist, const ppl_array *value, double *out,
                             size_t count);
+/* Read a known input. A simulation draws it from `dist`, and a query gives it with the data, in any shape that has as
+ * many axes. The data of the result last until the execution ends. */
+PPL_API ppl_array ppl_covariate_from(const char *name, const ppl_dist *dist);
+/* The same, where a simulation takes one of `count` designs. Lists of arrays that differ in length are all read at one
+ * position. With `categories`, the data are those texts, and the designs and the result hold their indices. */
+PPL_API ppl_array ppl_covariate_among(const char *name, const ppl_array *designs, size_t count,
+                                      const char *const *categories, size_t category_count);
+/* A new seed on each call, for making up a design and for nothing else: it is no draw, and replays do not repeat it. */
+PPL_API uint64_t ppl_covariate_seed(void);
 PPL_API void ppl_factor_at(const ppl_site *site, double log_weight);
 PPL_API void ppl_tag_array(const char *name, const ppl_array *value);
 /* Set what this execution returns. */
@@ -173,6 +182,21 @@ static inline double ppl_observe_one(ppl_site site, ppl_dist dist) {
   double value;
   ppl_observe_at(&site, &dist, NULL, &value, 1);
   return value;
+}
+/* A known input that is one number. */
+static inline double ppl_covariate(ppl_dist dist, const char *name) {
+  const ppl_array value = ppl_covariate_from(name, &dist);
+  if (value.rank) ppl_fail("the source of a covariate gives an array, where one number is read");
+  return value.scalar;
+}
+/* A known input of any length. A simulation keeps `offer`, and a query replaces it. */
+static inline ppl_array ppl_covariate_array(ppl_array offer, const char *name) {
+  return ppl_covariate_among(name, &offer, 1, NULL, 0);
+}
+/* A known input that is one of `count` texts. Returns its index. */
+static inline int ppl_covariate_category(const char *const *categories, size_t count, const char *name) {
+  const ppl_array offer = ppl_scalar(count ? (double)(ppl_covariate_seed() % count) : 0);
+  return (int)ppl_covariate_among(name, &offer, count ? 1 : 0, categories, count).scalar;
 }
 static inline void ppl_factor_here(ppl_site site, double log_weight) { ppl_factor_at(&site, log_weight); }
 static inline void ppl_tag(double value, const char *name) {

@@ -9,6 +9,7 @@
 #include <initializer_list>
 #include <iterator>
 #include <limits>
+#include <random>
 #include <stdexcept>
 #include <string>
 #include <type_traits>
@@ -168,6 +169,61 @@ void observe_value(const Distribution<Value> &dist, const Array &value, const Si
 template <class Value>
 Value observed(const Distribution<Value> &dist, const Site &site = Site()) {
   return static_cast<Value>(ppl_observe_one(site.view(), dist.view()));
+}
+
+namespace detail {
+
+template <class Value>
+ppl_array covariate(const Distribution<Value> &dist, const std::string &name) {
+  const ppl_dist family = dist.view();
+  return ppl_covariate_from(name.c_str(), &family);
+}
+
+template <class Source>
+ppl_array covariate(const Source &source, const std::string &name) {
+  std::vector<Array> designs;
+  if constexpr (std::is_invocable_v<const Source &, std::mt19937_64 &>) {
+    std::mt19937_64 rng(ppl_covariate_seed());
+    designs.emplace_back(source(rng));
+  } else {
+    for (const auto &design : source) designs.emplace_back(design);
+  }
+  std::vector<ppl_array> views;
+  for (const Array &design : designs) views.push_back(design.view());
+  return ppl_covariate_among(name.c_str(), views.data(), views.size(), nullptr, 0);
+}
+
+}  // namespace detail
+
+// Read a known input that is one number. A query gives it with the data. A simulation takes it from `source`: a
+// distribution, a function of a std::mt19937_64, or a list of designs.
+template <class Source = std::vector<double>>
+double covariate(const Source &source, const std::string &name) {
+  const ppl_array value = detail::covariate(source, name);
+  if (value.rank) throw std::invalid_argument("the covariate '" + name + "' is an array: read it with covariate_array");
+  return value.scalar;
+}
+
+// The same for an array, which a query may give in any shape that has as many axes. The values are in row-major order.
+template <class Source = std::vector<std::vector<double>>>
+std::vector<double> covariate_array(const Source &source, const std::string &name,
+                                    std::vector<int32_t> *shape = nullptr) {
+  const ppl_array value = detail::covariate(source, name);
+  if (!value.rank) throw std::invalid_argument("the covariate '" + name + "' is one number: read it with covariate");
+  if (shape) shape->assign(value.shape, value.shape + value.rank);
+  size_t size = 1;
+  for (int axis = 0; axis < value.rank; ++axis) size *= static_cast<size_t>(value.shape[axis]);
+  return std::vector<double>(value.data, value.data + size);
+}
+
+// The same for one of some texts, which are equally likely in a simulation.
+inline std::string covariate_category(std::initializer_list<const char *> categories, const std::string &name) {
+  return categories.begin()[ppl_covariate_category(categories.begin(), categories.size(), name.c_str())];
+}
+inline std::string covariate_category(const std::vector<std::string> &categories, const std::string &name) {
+  std::vector<const char *> texts;
+  for (const std::string &category : categories) texts.push_back(category.c_str());
+  return texts[static_cast<size_t>(ppl_covariate_category(texts.data(), texts.size(), name.c_str()))];
 }
 
 inline void factor(double log_weight, const Site &site = Site()) { ppl_factor_here(site.view(), log_weight); }

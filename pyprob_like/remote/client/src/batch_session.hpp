@@ -1,6 +1,7 @@
 // The simulator's side of the batch extension.
 #pragma once
 
+#include <cmath>
 #include <unordered_map>
 
 #include "execution.hpp"
@@ -42,6 +43,7 @@ class BatchSession {
   struct State {
     bool paused = false;
     size_t wants = 0;
+    bool at_covariate = false;
   };
 
   static void refuse(const char *reason, Builder &builder) {
@@ -83,13 +85,26 @@ class BatchSession {
     std::string_view values = bytes_of(commands.values());
     for (uint32_t id : resumed) {
       State &state = paused(id);
-      const size_t size = state.wants * sizeof(double);
+      const size_t size = (state.wants + (state.at_covariate ? elements(values, state.wants) : 0)) * sizeof(double);
       require(size <= values.size(), "there are too few values");
       executor_.resume(id, values.substr(0, size));
       values.remove_prefix(size);
       state.paused = false;
     }
     require(values.empty(), "there are too many values");
+  }
+
+  // How many elements follow the `rank` lengths with which the answer to a covariate begins.
+  static size_t elements(std::string_view values, size_t rank) {
+    require(rank * sizeof(double) <= values.size(), "there are too few values");
+    double count = 1;
+    for (Reader reader(values); rank > 0; --rank) {
+      const double length = reader.get<double>();
+      require(length >= 0 && length <= INT32_MAX && length == std::floor(length), "a length must be a whole number");
+      count *= length;
+    }
+    require(count <= static_cast<double>(values.size()), "there are too few values");
+    return static_cast<size_t>(count);
   }
 
   State &admit(uint32_t id) {
@@ -131,7 +146,7 @@ class BatchSession {
         if (event.ends())
           release(id);
         else if (event.header.waits)
-          live_.at(id) = {true, event.header.wants};
+          live_.at(id) = {true, event.header.wants, event.header.kind == ppx::Kind::Covariate};
         else
           throw std::runtime_error(endless(Site(event.site)));
       }
@@ -154,12 +169,15 @@ class BatchSession {
     std::vector<flatbuffers::Offset<ppx::Parameter>> parameters;
     for (const std::string &name : split(site.names))
       parameters.push_back(ppx::CreateParameterDirect(builder, name.c_str(), &site.shapes[parameters.size()]));
+    std::vector<flatbuffers::Offset<flatbuffers::String>> categories;
+    for (const std::string &category : site.categories) categories.push_back(builder.CreateString(category));
     const auto form = site.has_value                    ? ppx::Form::Real
                       : site.kind == ppx::Kind::Failure ? ppx::Form::Text
                                                         : ppx::Form::Absent;
     return ppx::CreateSiteDirect(builder, site.kind, site.address.c_str(), site.name.c_str(), site.control, site.waits,
                                  site.family.c_str(), &parameters, form,
-                                 site.has_value ? &site.shapes.back() : nullptr);
+                                 site.has_value ? &site.shapes.back() : nullptr,
+                                 categories.empty() ? nullptr : &categories);
   }
 
   Executor &executor_;

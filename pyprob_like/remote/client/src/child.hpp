@@ -19,6 +19,7 @@ namespace ppl_internal {
 struct ChildCommand {
   enum : uint64_t { start, resume, fork } what;
   uint64_t seed;
+  uint64_t count = 0;  // of the values
 };
 
 inline bool send_all(int socket, std::string_view bytes) {
@@ -59,18 +60,18 @@ class Child final : public Execution {
 
   [[noreturn]] void live(const ppl_model &model, bool check) {
     current = this;
-    obey(nullptr, 0);
+    obey(0);
     if (check) recording_.emplace();
     run(model);
     std::abort();
   }
 
  private:
-  void wait(double *answer, size_t count) override {
-    if (recording_) recording_->said(outbox);
+  void wait(size_t count) override {
+    if (recording_) recording_->said(outbox.substr(0, repeatable));
     hand_over();
-    obey(answer, count);
-    if (recording_) recording_->answered(answer, count);
+    obey(count);
+    if (recording_) recording_->answered(answer);
   }
 
   void returned(const ppl_model &model) override {
@@ -95,19 +96,20 @@ class Child final : public Execution {
   }
 
   // Returns when told to go on. The server kills a paused execution, or dies, by closing its end.
-  void obey(double *answer, size_t count) {
+  void obey(size_t count) {
+    answer.resize(count);
     for (;;) {
       ChildCommand command;
-      const size_t size = count * sizeof(double);
-      iovec parts[] = {{&command, sizeof command}, {answer, size}};
+      iovec parts[] = {{&command, sizeof command}, {answer.data(), count * sizeof(double)}};
       DescriptorMessage envelope(parts, 2);
       const ssize_t got = recvmsg(socket_, &envelope.message, MSG_CMSG_CLOEXEC);
       if (got < 0 && errno == EINTR) continue;
       if (got < static_cast<ssize_t>(sizeof command)) _exit(0);
       if (command.what == ChildCommand::start) return become_separate(command.seed);
       if (command.what == ChildCommand::resume) {
-        const size_t have = static_cast<size_t>(got) - sizeof command;
-        if (have < size && !receive_all(socket_, reinterpret_cast<char *>(answer) + have, size - have)) _exit(0);
+        const size_t have = static_cast<size_t>(got) - sizeof command, size = command.count * sizeof(double);
+        answer.resize(command.count);
+        if (have < size && !receive_all(socket_, reinterpret_cast<char *>(answer.data()) + have, size - have)) _exit(0);
         return;
       }
       if (const cmsghdr *header = CMSG_FIRSTHDR(&envelope.message)) {

@@ -85,8 +85,10 @@ struct Statement {
   const ppl_dist *dist = nullptr;
   const ppl_array *value = nullptr;
   bool control = false, waits = false;
-  size_t wants = 0;  // values in the answer
+  size_t wants = 0;  // values in the answer; for a covariate, the lengths with which its answer begins
   std::string_view text = {};
+  const char *const *categories = nullptr;
+  uint32_t category_count = 0;
 };
 
 struct Header {
@@ -119,6 +121,7 @@ inline void write_event(std::string &bytes, const Statement &statement) {
     put(bytes, arrays[i]->rank);
     for (int axis = 0; axis < arrays[i]->rank; ++axis) put(bytes, arrays[i]->shape[axis]);
   }
+  for (uint32_t i = 0; i < statement.category_count; ++i) put_text(statement.categories[i]);
   const size_t numbers = bytes.size();
   for (int i = 0; i < count; ++i)
     if (const size_t size = size_of(*arrays[i]))
@@ -160,6 +163,7 @@ struct Site {
   bool control, waits, has_value;
   std::string address, name, family, names;
   std::vector<Shape> shapes;  // of the parameters, then of the value
+  std::vector<std::string> categories;
 
   explicit Site(std::string_view bytes) {
     Reader reader(bytes);
@@ -170,6 +174,7 @@ struct Site {
       shapes.emplace_back();
       for (auto rank = reader.get<int32_t>(); rank > 0; --rank) shapes.back().push_back(reader.get<int32_t>());
     }
+    while (!reader.done()) categories.push_back(reader.text());
   }
 };
 

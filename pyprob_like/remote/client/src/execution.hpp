@@ -7,6 +7,8 @@
 #include <cstdio>
 #include <cstdlib>
 #include <functional>
+#include <list>
+#include <map>
 #include <optional>
 #include <random>
 
@@ -20,6 +22,13 @@ namespace ppl_internal {
 
 using Clock = std::chrono::steady_clock;
 
+// What one run has done with its covariates.
+struct Covariates {
+  uint64_t seeds_taken = 0;
+  std::map<std::string, uint64_t> times_read;  // by name, for lists of arrays that differ in length
+  std::list<std::vector<double>> arrays;       // the values, which last as long as the run
+};
+
 class Execution {
  public:
   virtual ~Execution() = default;
@@ -28,10 +37,13 @@ class Execution {
   std::optional<uint64_t> drawn_seed;  // what ppl_seed() has had from the controller
   pthread_t thread;
   std::string result;  // the Return event, once the model has set one
+  std::vector<double> answer;  // to the last statement that waited
+  Covariates covariates;
 
   void run(const ppl_model &model) {
     piled_ = 0;
     drawn_seed.reset();
+    covariates = {};
     thread = pthread_self();
     model.run(model.context);
     if (result.empty()) write_event(result, Statement{ppx::Kind::Return});
@@ -43,11 +55,13 @@ class Execution {
   virtual void stop() { end(); }
 
   // A statement that needs no answer travels with the next one that does. `room` is the most that may pile up.
-  void say(const Statement &statement, double *answer, size_t room) {
+  void say(const Statement &statement, size_t room) {
+    const size_t earlier = outbox.size();
     write_event(outbox, statement);
+    repeatable = statement.kind == ppx::Kind::Covariate && statement.value ? earlier : outbox.size();
     if (statement.waits || ++piled_ > room) {
       piled_ = 0;
-      wait(answer, statement.wants);
+      wait(statement.wants);
     }
   }
 
@@ -59,6 +73,7 @@ class Execution {
 
  protected:
   std::string outbox;
+  size_t repeatable = 0;  // the bytes of it that a replay must repeat: all but the value that a covariate offers
 
   void end() {
     if (result.empty()) write_event(result, Statement{ppx::Kind::Return});
@@ -66,8 +81,8 @@ class Execution {
     finish();
   }
   virtual void returned(const ppl_model &) {}
-  // Hand over the outbox, and pause until the answer is there.
-  virtual void wait(double *answer, size_t count) = 0;
+  // Hand over the outbox, and pause until the answer is there. It has at least `count` values.
+  virtual void wait(size_t count) = 0;
   // Hand over the outbox for the last time.
   [[noreturn]] virtual void finish() = 0;
 

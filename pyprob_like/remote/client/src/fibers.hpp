@@ -33,8 +33,6 @@ class Fiber final : public Execution {
   }
   ~Fiber() override { munmap(stack_, guard + size_); }
 
-  std::string answer;
-
   void reset(uint64_t new_seed) {
     seed = new_seed;
     result.clear();
@@ -76,7 +74,7 @@ class Fiber final : public Execution {
  private:
   static constexpr size_t guard = 16 << 20, page = 4096;
 
-  void wait(double *values, size_t count) override {
+  void wait(size_t) override {
     if (dying_) finish();
     paused_ = true;
     frame_ = __builtin_frame_address(0);
@@ -86,7 +84,6 @@ class Fiber final : public Execution {
       model_.unwind();
       finish();
     }
-    if (count) std::memcpy(values, answer.data(), count * sizeof(double));
   }
 
   [[noreturn]] void finish() override {
@@ -122,7 +119,9 @@ class Fibers final : public Executor {
   }
 
   void resume(uint32_t id, std::string_view values) override {
-    queue_.emplace_back(id, live_.at(id).get()).second->answer = values;
+    Fiber &fiber = *queue_.emplace_back(id, live_.at(id).get()).second;
+    fiber.answer.clear();
+    append_numbers(fiber.answer, values);
   }
 
   void kill(uint32_t id) override {

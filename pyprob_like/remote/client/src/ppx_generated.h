@@ -213,11 +213,12 @@ enum class Kind : uint8_t {
   Failure = 5,
   Rejection = 6,
   Try = 7,
+  Covariate = 8,
   MIN = Sample,
-  MAX = Try
+  MAX = Covariate
 };
 
-inline const Kind (&EnumValuesKind())[8] {
+inline const Kind (&EnumValuesKind())[9] {
   static const Kind values[] = {
     Kind::Sample,
     Kind::Observe,
@@ -226,13 +227,14 @@ inline const Kind (&EnumValuesKind())[8] {
     Kind::Return,
     Kind::Failure,
     Kind::Rejection,
-    Kind::Try
+    Kind::Try,
+    Kind::Covariate
   };
   return values;
 }
 
 inline const char * const *EnumNamesKind() {
-  static const char * const names[9] = {
+  static const char * const names[10] = {
     "Sample",
     "Observe",
     "Factor",
@@ -241,13 +243,14 @@ inline const char * const *EnumNamesKind() {
     "Failure",
     "Rejection",
     "Try",
+    "Covariate",
     nullptr
   };
   return names;
 }
 
 inline const char *EnumNameKind(Kind e) {
-  if (flatbuffers::IsOutRange(e, Kind::Sample, Kind::Try)) return "";
+  if (flatbuffers::IsOutRange(e, Kind::Sample, Kind::Covariate)) return "";
   const size_t index = static_cast<size_t>(e);
   return EnumNamesKind()[index];
 }
@@ -1848,7 +1851,8 @@ struct Site FLATBUFFERS_FINAL_CLASS : private flatbuffers::Table {
     VT_FAMILY = 14,
     VT_PARAMETERS = 16,
     VT_FORM = 18,
-    VT_SHAPE = 20
+    VT_SHAPE = 20,
+    VT_CATEGORIES = 22
   };
   ppx::Kind kind() const {
     return static_cast<ppx::Kind>(GetField<uint8_t>(VT_KIND, 0));
@@ -1877,6 +1881,9 @@ struct Site FLATBUFFERS_FINAL_CLASS : private flatbuffers::Table {
   const flatbuffers::Vector<int32_t> *shape() const {
     return GetPointer<const flatbuffers::Vector<int32_t> *>(VT_SHAPE);
   }
+  const flatbuffers::Vector<flatbuffers::Offset<flatbuffers::String>> *categories() const {
+    return GetPointer<const flatbuffers::Vector<flatbuffers::Offset<flatbuffers::String>> *>(VT_CATEGORIES);
+  }
   bool Verify(flatbuffers::Verifier &verifier) const {
     return VerifyTableStart(verifier) &&
            VerifyField<uint8_t>(verifier, VT_KIND, 1) &&
@@ -1894,6 +1901,9 @@ struct Site FLATBUFFERS_FINAL_CLASS : private flatbuffers::Table {
            VerifyField<uint8_t>(verifier, VT_FORM, 1) &&
            VerifyOffset(verifier, VT_SHAPE) &&
            verifier.VerifyVector(shape()) &&
+           VerifyOffset(verifier, VT_CATEGORIES) &&
+           verifier.VerifyVector(categories()) &&
+           verifier.VerifyVectorOfStrings(categories()) &&
            verifier.EndTable();
   }
 };
@@ -1929,6 +1939,9 @@ struct SiteBuilder {
   void add_shape(flatbuffers::Offset<flatbuffers::Vector<int32_t>> shape) {
     fbb_.AddOffset(Site::VT_SHAPE, shape);
   }
+  void add_categories(flatbuffers::Offset<flatbuffers::Vector<flatbuffers::Offset<flatbuffers::String>>> categories) {
+    fbb_.AddOffset(Site::VT_CATEGORIES, categories);
+  }
   explicit SiteBuilder(flatbuffers::FlatBufferBuilder &_fbb)
         : fbb_(_fbb) {
     start_ = fbb_.StartTable();
@@ -1950,8 +1963,10 @@ inline flatbuffers::Offset<Site> CreateSite(
     flatbuffers::Offset<flatbuffers::String> family = 0,
     flatbuffers::Offset<flatbuffers::Vector<flatbuffers::Offset<ppx::Parameter>>> parameters = 0,
     ppx::Form form = ppx::Form::Absent,
-    flatbuffers::Offset<flatbuffers::Vector<int32_t>> shape = 0) {
+    flatbuffers::Offset<flatbuffers::Vector<int32_t>> shape = 0,
+    flatbuffers::Offset<flatbuffers::Vector<flatbuffers::Offset<flatbuffers::String>>> categories = 0) {
   SiteBuilder builder_(_fbb);
+  builder_.add_categories(categories);
   builder_.add_shape(shape);
   builder_.add_parameters(parameters);
   builder_.add_family(family);
@@ -1974,12 +1989,14 @@ inline flatbuffers::Offset<Site> CreateSiteDirect(
     const char *family = nullptr,
     const std::vector<flatbuffers::Offset<ppx::Parameter>> *parameters = nullptr,
     ppx::Form form = ppx::Form::Absent,
-    const std::vector<int32_t> *shape = nullptr) {
+    const std::vector<int32_t> *shape = nullptr,
+    const std::vector<flatbuffers::Offset<flatbuffers::String>> *categories = nullptr) {
   auto address__ = address ? _fbb.CreateString(address) : 0;
   auto name__ = name ? _fbb.CreateString(name) : 0;
   auto family__ = family ? _fbb.CreateString(family) : 0;
   auto parameters__ = parameters ? _fbb.CreateVector<flatbuffers::Offset<ppx::Parameter>>(*parameters) : 0;
   auto shape__ = shape ? _fbb.CreateVector<int32_t>(*shape) : 0;
+  auto categories__ = categories ? _fbb.CreateVector<flatbuffers::Offset<flatbuffers::String>>(*categories) : 0;
   return ppx::CreateSite(
       _fbb,
       kind,
@@ -1990,7 +2007,8 @@ inline flatbuffers::Offset<Site> CreateSiteDirect(
       family__,
       parameters__,
       form,
-      shape__);
+      shape__,
+      categories__);
 }
 
 struct Commands FLATBUFFERS_FINAL_CLASS : private flatbuffers::Table {
@@ -2009,7 +2027,8 @@ struct Commands FLATBUFFERS_FINAL_CLASS : private flatbuffers::Table {
     VT_RESUME = 24,
     VT_VALUES = 26,
     VT_AUDIT = 28,
-    VT_LOG_WEIGHTS = 30
+    VT_LOG_WEIGHTS = 30,
+    VT_TEXTS = 32
   };
   uint32_t session() const {
     return GetField<uint32_t>(VT_SESSION, 0);
@@ -2053,6 +2072,9 @@ struct Commands FLATBUFFERS_FINAL_CLASS : private flatbuffers::Table {
   const flatbuffers::Vector<double> *log_weights() const {
     return GetPointer<const flatbuffers::Vector<double> *>(VT_LOG_WEIGHTS);
   }
+  const flatbuffers::Vector<flatbuffers::Offset<flatbuffers::String>> *texts() const {
+    return GetPointer<const flatbuffers::Vector<flatbuffers::Offset<flatbuffers::String>> *>(VT_TEXTS);
+  }
   bool Verify(flatbuffers::Verifier &verifier) const {
     return VerifyTableStart(verifier) &&
            VerifyField<uint32_t>(verifier, VT_SESSION, 4) &&
@@ -2079,6 +2101,9 @@ struct Commands FLATBUFFERS_FINAL_CLASS : private flatbuffers::Table {
            verifier.VerifyVector(audit()) &&
            VerifyOffset(verifier, VT_LOG_WEIGHTS) &&
            verifier.VerifyVector(log_weights()) &&
+           VerifyOffset(verifier, VT_TEXTS) &&
+           verifier.VerifyVector(texts()) &&
+           verifier.VerifyVectorOfStrings(texts()) &&
            verifier.EndTable();
   }
 };
@@ -2129,6 +2154,9 @@ struct CommandsBuilder {
   void add_log_weights(flatbuffers::Offset<flatbuffers::Vector<double>> log_weights) {
     fbb_.AddOffset(Commands::VT_LOG_WEIGHTS, log_weights);
   }
+  void add_texts(flatbuffers::Offset<flatbuffers::Vector<flatbuffers::Offset<flatbuffers::String>>> texts) {
+    fbb_.AddOffset(Commands::VT_TEXTS, texts);
+  }
   explicit CommandsBuilder(flatbuffers::FlatBufferBuilder &_fbb)
         : fbb_(_fbb) {
     start_ = fbb_.StartTable();
@@ -2155,9 +2183,11 @@ inline flatbuffers::Offset<Commands> CreateCommands(
     flatbuffers::Offset<flatbuffers::Vector<uint32_t>> resume = 0,
     flatbuffers::Offset<flatbuffers::Vector<double>> values = 0,
     flatbuffers::Offset<flatbuffers::Vector<uint32_t>> audit = 0,
-    flatbuffers::Offset<flatbuffers::Vector<double>> log_weights = 0) {
+    flatbuffers::Offset<flatbuffers::Vector<double>> log_weights = 0,
+    flatbuffers::Offset<flatbuffers::Vector<flatbuffers::Offset<flatbuffers::String>>> texts = 0) {
   CommandsBuilder builder_(_fbb);
   builder_.add_timeout(timeout);
+  builder_.add_texts(texts);
   builder_.add_log_weights(log_weights);
   builder_.add_audit(audit);
   builder_.add_values(values);
@@ -2189,7 +2219,8 @@ inline flatbuffers::Offset<Commands> CreateCommandsDirect(
     const std::vector<uint32_t> *resume = nullptr,
     const std::vector<double> *values = nullptr,
     const std::vector<uint32_t> *audit = nullptr,
-    const std::vector<double> *log_weights = nullptr) {
+    const std::vector<double> *log_weights = nullptr,
+    const std::vector<flatbuffers::Offset<flatbuffers::String>> *texts = nullptr) {
   auto kill__ = kill ? _fbb.CreateVector<uint32_t>(*kill) : 0;
   auto fork_parents__ = fork_parents ? _fbb.CreateVector<uint32_t>(*fork_parents) : 0;
   auto fork_children__ = fork_children ? _fbb.CreateVector<uint32_t>(*fork_children) : 0;
@@ -2200,6 +2231,7 @@ inline flatbuffers::Offset<Commands> CreateCommandsDirect(
   auto values__ = values ? _fbb.CreateVector<double>(*values) : 0;
   auto audit__ = audit ? _fbb.CreateVector<uint32_t>(*audit) : 0;
   auto log_weights__ = log_weights ? _fbb.CreateVector<double>(*log_weights) : 0;
+  auto texts__ = texts ? _fbb.CreateVector<flatbuffers::Offset<flatbuffers::String>>(*texts) : 0;
   return ppx::CreateCommands(
       _fbb,
       session,
@@ -2215,7 +2247,8 @@ inline flatbuffers::Offset<Commands> CreateCommandsDirect(
       resume__,
       values__,
       audit__,
-      log_weights__);
+      log_weights__,
+      texts__);
 }
 
 struct Report FLATBUFFERS_FINAL_CLASS : private flatbuffers::Table {

@@ -54,7 +54,7 @@ class Processes final : public Executor {
 
   void resume(uint32_t id, std::string_view values) override {
     std::string &command = live_.at(id).command;
-    put(command, ChildCommand{ChildCommand::resume, 0});
+    put(command, ChildCommand{ChildCommand::resume, 0, values.size() / sizeof(double)});
     command += values;
     queue_.push_back(id);
   }

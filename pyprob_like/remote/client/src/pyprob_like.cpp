@@ -76,10 +76,18 @@ void print(const std::string &label, const double *values, size_t count) {
   std::printf("\n");
 }
 
+// What stands in for an execution when there is no controller.
+Priors &priors() {
+  static Priors instance(own_seed());
+  return instance;
+}
+Covariates standalone_covariates;
+
+Covariates &covariates() { return current ? current->covariates : standalone_covariates; }
+
 void draw_alone(const ppl_site &site, const ppl_dist &dist, const Shape &shape, double *out) {
-  static Priors priors(own_seed());
   std::vector<double> values(size_of(shape));
-  priors.draw(dist, shape, values.data());
+  priors().draw(dist, shape, values.data());
   print(label_of(site), values.data(), values.size());
   if (out) std::copy(values.begin(), values.end(), out);
 }
@@ -100,12 +108,20 @@ const ppl_array *with_undefined_marked(const ppl_array &datum) {
   return &marked;
 }
 
-void state(const ppl_site &site, Statement statement, double *out) {
-  if (current && !pthread_equal(current->thread, pthread_self())) {
+// Hand a statement to the controller, and pause if it waits.
+void say(const ppl_site &site, Statement statement) {
+  if (!pthread_equal(current->thread, pthread_self())) {
     std::fprintf(stderr, "pyprob-like: '%s' was called from another thread than the simulator's own\n",
                  label_of(site).c_str());
     _exit(1);
   }
+  static std::string address;  // not on the stack, which a killed fiber may never unwind
+  statement.address = address = address_of(site);
+  statement.name = text(site.name);
+  current->say(statement, max_events);
+}
+
+void state(const ppl_site &site, Statement statement, double *out) {
   guarded(site, [&] {
     if (statement.value) check(*statement.value);
     if (!statement.dist) return;
@@ -118,10 +134,59 @@ void state(const ppl_site &site, Statement statement, double *out) {
     if (!current) draw_alone(site, *statement.dist, shape, out);
   });
   if (!current) return;
-  static std::string address;  // not on the stack, which a killed fiber may never unwind
-  statement.address = address = address_of(site);
-  statement.name = text(site.name);
-  current->say(statement, out, max_events);
+  say(site, statement);
+  if (statement.waits) std::copy_n(current->answer.data(), statement.wants, out);
+}
+
+// A hash of two numbers, by the last steps of SplitMix64.
+uint64_t mix(uint64_t seed, uint64_t counter) {
+  uint64_t bits = seed + (counter + 1) * 0x9e3779b97f4a7c15;
+  bits = (bits ^ bits >> 30) * 0xbf58476d1ce4e5b9;
+  bits = (bits ^ bits >> 27) * 0x94d049bb133111eb;
+  return bits ^ bits >> 31;
+}
+
+// An array whose copy of `values` lasts as long as the execution.
+ppl_array kept(const Shape &shape, const double *values) {
+  ppl_array array = ppl_scalar(shape.empty() ? *values : 0);
+  array.rank = static_cast<int32_t>(shape.size());
+  std::copy(shape.begin(), shape.end(), array.shape);
+  if (array.rank) array.data = covariates().arrays.emplace_back(values, values + size_of(shape)).data();
+  return array;
+}
+
+ppl_site covariate_site(const char *name) {
+  if (text(name).empty()) ppl_fail("a covariate needs a name, by which the data give it");
+  return {name, nullptr, nullptr, nullptr, 0};
+}
+
+// Send a covariate with `rank` axes to the controller, and return its answer.
+ppl_array ask_for_covariate(const ppl_site &site, Statement statement, size_t rank) {
+  statement.waits = true, statement.wants = rank;
+  say(site, statement);
+  const double *answer = current->answer.data();
+  return kept(Shape(answer, answer + rank), answer + rank);
+}
+
+// Lists of arrays that differ in length are all read at one position, so a subject's arrays stay together.
+const ppl_array &choose_design(const char *name, const ppl_array *designs, size_t count) {
+  if (!count || !designs) throw std::runtime_error("the list of designs is empty");
+  bool lengths_vary = false;
+  for (size_t i = 0; i < count; ++i) {
+    check(designs[i]);
+    if (designs[i].rank != designs->rank) throw std::runtime_error("all designs must have one number of axes");
+    lengths_vary |= designs->rank && designs[i].shape[0] != designs->shape[0];
+  }
+  const uint64_t bits =
+      lengths_vary ? mix(~ppl_unrecorded_seed(), covariates().times_read[name]++) : ppl_covariate_seed();
+  return designs[static_cast<size_t>(static_cast<double>(bits >> 32) * 0x1p-32 * static_cast<double>(count))];
+}
+
+void check_categories(const ppl_array &indices, size_t count) {
+  for (size_t i = 0; count && i < size_of(indices); ++i)
+    if (const double index = data_of(indices)[i];
+        !(index >= 0 && index < static_cast<double>(count) && index == std::floor(index)))
+      throw std::runtime_error("a value is not the index of a category");
 }
 
 }  // namespace
@@ -137,6 +202,41 @@ void ppl_sample_at(const ppl_site *site, const ppl_dist *dist, int control, doub
 void ppl_observe_at(const ppl_site *site, const ppl_dist *dist, const ppl_array *value, double *out, size_t count) {
   state(*site, {ppx::Kind::Observe, {}, {}, dist, value, false, out != nullptr, out ? count : 0}, out);
 }
+
+ppl_array ppl_covariate_from(const char *name, const ppl_dist *dist) {
+  const ppl_site site = covariate_site(name);
+  if (current) {
+    const size_t rank = guarded(site, [&] { return shape_of_draw(*dist).size(); });
+    return ask_for_covariate(site, {ppx::Kind::Covariate, {}, {}, dist}, rank);
+  }
+  return guarded(site, [&] {
+    const Shape shape = shape_of_draw(*dist);
+    std::vector<double> values(size_of(shape));
+    draw_alone(site, *dist, shape, values.data());
+    return kept(shape, values.data());
+  });
+}
+
+ppl_array ppl_covariate_among(const char *name, const ppl_array *designs, size_t count, const char *const *categories,
+                              size_t category_count) {
+  const ppl_site site = covariate_site(name);
+  Statement statement{ppx::Kind::Covariate};
+  statement.categories = categories, statement.category_count = static_cast<uint32_t>(category_count);
+  guarded(site, [&] {
+    statement.value = &choose_design(name, designs, count);
+    check_categories(*statement.value, category_count);
+  });
+  const ppl_array &offer = *statement.value;
+  if (!current) {
+    print(name, data_of(offer), size_of(offer));
+    return kept(shape_of(offer), data_of(offer));
+  }
+  const ppl_array value = ask_for_covariate(site, statement, static_cast<size_t>(offer.rank));
+  guarded(site, [&] { check_categories(value, category_count); });
+  return value;
+}
+
+uint64_t ppl_covariate_seed(void) { return mix(ppl_unrecorded_seed(), covariates().seeds_taken++); }
 
 void ppl_factor_at(const ppl_site *site, double log_weight) {
   const ppl_array value = ppl_scalar(log_weight);

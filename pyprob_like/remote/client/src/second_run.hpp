@@ -20,7 +20,7 @@ namespace ppl_internal {
 class SecondRun final : public Execution {
  public:
   void said(std::string events) { expected_.push_back(std::move(events)); }
-  void answered(const double *values, size_t count) { answers_.emplace_back(values, values + count); }
+  void answered(const std::vector<double> &values) { answers_.push_back(values); }
 
   // A crash or a long wait is no evidence: much legacy code cannot run twice, and need not.
   bool differs(const ppl_model &model) {
@@ -42,9 +42,9 @@ class SecondRun final : public Execution {
  private:
   static constexpr int different = 93;
 
-  void wait(double *answer, size_t) override {
-    if (answers_.empty() || outbox != expected_.front()) _exit(different);
-    std::copy(answers_.front().begin(), answers_.front().end(), answer);
+  void wait(size_t) override {
+    if (answers_.empty() || outbox.substr(0, repeatable) != expected_.front()) _exit(different);
+    answer = answers_.front();
     answers_.pop_front(), expected_.pop_front();
     outbox.clear();
   }

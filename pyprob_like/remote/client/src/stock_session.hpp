@@ -107,6 +107,8 @@ class StockSession {
     std::string lack = site.kind == ppx::Kind::Factor ? "factor" : site.family + "(" + site.names + ")";
     if (site.kind == ppx::Kind::Observe && site.waits)
       lack = "an observe that returns its datum";
+    else if (site.kind == ppx::Kind::Covariate)
+      lack = "a covariate";
     else
       for (ppx::Distribution type : ppx::EnumValuesDistribution())
         if (site.family == ppx::EnumNameDistribution(type) && site.names == parameters[static_cast<int>(type)])
