@@ -62,6 +62,18 @@ def compile_line(
 
 
 @app.command()
+def r_package(
+    folder: Annotated[Path, typer.Argument(metavar="[FOLDER]", help="Where to write it.")] = Path(),
+) -> None:
+    """Write the client for R as a source package, and print its path for R CMD INSTALL."""
+    with working():
+        from pyprob_like.remote.compiling import write_r_package
+
+        path = write_r_package(folder)
+    print(path)
+
+
+@app.command()
 def client_path() -> None:
     """Print the folder of the client library, for CMake's add_subdirectory."""
     from pyprob_like.remote.compiling import CLIENT

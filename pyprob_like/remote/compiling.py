@@ -1,5 +1,6 @@
-"""Where the C client's sources are, and the compiler line that builds a simulator with them."""
+"""Where the C client's sources are, the compiler line that builds a simulator with them, and their R package."""
 
+import tarfile
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -29,3 +30,14 @@ def compiler_line(sources: Sequence[Path], output: Path | None = None) -> list[s
     libraries = ["-Wl,-z,now", "-lzmq", *([] if compiler == "c++" else ["-lstdc++", "-lm"])]
     program = output or Path(sources[-1].stem)
     return [compiler, "-O2", f"-I{CLIENT / 'include'}", *map(str, files), *libraries, "-o", str(program)]
+
+
+def write_r_package(folder: Path) -> Path:
+    """Write the R source package, which holds the whole client library, into a folder. Returns its path."""
+    path = folder / "pyproblike.tar.gz"
+    folder.mkdir(parents=True, exist_ok=True)
+    with tarfile.open(path, "w:gz", format=tarfile.GNU_FORMAT, dereference=True) as archive:
+        archive.add(CLIENT / "r", "pyproblike")
+        for part in ("include", "src"):
+            archive.add(CLIENT / part, f"pyproblike/src/library/{part}")
+    return path

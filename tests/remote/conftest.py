@@ -1,7 +1,9 @@
 import fcntl
 import os
+import shutil
 import subprocess
 import sys
+import tarfile
 import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -9,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import pyprob_like as pp
-from pyprob_like.remote.compiling import CLIENT, compiler_line
+from pyprob_like.remote.compiling import CLIENT, compiler_line, write_r_package
 
 PROGRAMS = Path(__file__).parent / "programs"
 COMMAND = Path(sys.executable).with_name("pyprob-like")
@@ -29,22 +31,32 @@ def build(tmp_path_factory):
         with (folder / "lock").open("w") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
             if not (folder / name).exists():
-                subprocess.run([*command(folder / name), "-Wall", *flags], check=True, cwd=folder)
+                subprocess.run([*command(folder / name), *flags], check=True, cwd=folder)
         return folder / name
 
     def compiled(flags):
         return once(
             "library.o",
             flags,
-            lambda output: ["c++", "-O2", "-fPIC", "-Wextra", "-Werror", "-c", library, "-o", output],
+            lambda output: ["c++", "-O2", "-fPIC", "-Wall", "-Wextra", "-Werror", "-c", library, "-o", output],
         )
 
     def program(source, flags=()):
         def line(output):
-            return [compiled(flags) if word == str(library) else word for word in compiler_line([source], output)]
+            words = [*compiler_line([source], output), "-Wall"]
+            return [compiled(flags) if word == str(library) else word for word in words]
 
         return once(source.stem, flags, line)
 
+    def installation(r_library):
+        with tarfile.open(write_r_package(r_library.parent)) as archive:
+            archive.extractall(r_library.parent, filter="data")
+        # An object that is newer than its source is not compiled again.
+        shutil.copy(compiled(()), r_library.parent / "pyproblike/src/client.o")
+        r_library.mkdir()
+        return ["R", "CMD", "INSTALL", "--no-test-load", f"--library={r_library}", "pyproblike"]
+
+    program.r_library = lambda: once("r", (), installation)
     return program
 
 
@@ -54,13 +66,22 @@ def cases(build):
 
 
 @pytest.fixture
-def launch(cases):
+def rscript(build, monkeypatch):
+    """The command that runs an R script, with the package installed."""
+    monkeypatch.setenv("R_LIBS", str(build.r_library()))
+    return ["Rscript", "--vanilla", "--default-packages=stats"]
+
+
+@pytest.fixture
+def launch(cases, request):
     """Launches one of the test simulators, over a kind of connection."""
     with ExitStack() as stack:
 
         def launch(kind, name, **options):
             if kind == "python":
                 command = [COMMAND, "serve", f"{PROGRAMS}/python_cases.py:{name}"]
+            elif kind == "r":
+                command = [*request.getfixturevalue("rscript"), PROGRAMS / "cases.R", name]
             else:
                 command = [cases, name, *["--fibers"] * (kind in ("fibers", "stock", "pool"))]
             stock = {"extension": False, "processes": 4 if kind == "pool" else 1} if kind in ("stock", "pool") else {}

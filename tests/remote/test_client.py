@@ -8,6 +8,7 @@ import subprocess
 import sys
 import zipfile
 from collections import defaultdict
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -44,6 +45,16 @@ contains
     call ppl_tag(ppl_observed(ppl_categorical([0.0_dp, 1.0_dp]), "k"), "seen")
     call ppl_observe(ppl_normal(0.0_dp, 1.0_dp), "written", 0.0_dp)
     call ppl_factor(-2.0_dp)
+    call ppl_rejection("positive")
+    do
+      u = ppl_sample(ppl_von_mises(0.0_dp, 1.0_dp), "angle")
+      if (.not. ppl_retry("positive", u > 0)) exit
+    end do
+    u = ppl_sample(ppl_censored(ppl_mixture([ppl_truncated(ppl_normal(0.0_dp, 1.0_dp), high=-1.0_dp), &
+      ppl_truncated(ppl_exponential(1.0_dp), 3.0_dp)], [1.0_dp, 3.0_dp]), -1.0_dp, 3.0_dp), "nested")
+    call ppl_sample_array(ppl_dirichlet(loc + 1), "shares", loc)
+    call ppl_sample_array(ppl_multinomial(4.0_dp, loc(:, 1)), "counts", loc(:, 2))
+    call ppl_sample_array(ppl_multivariate_normal(loc(:, 2), 1d-8 * reshape([1, 0, 0, 1], [2, 2])), "near", loc(:, 3))
     if (ppl_sample(ppl_bernoulli(0.2_dp), "fails", control=.false.) > 0) call ppl_fail("dry")
     call ppl_tag(real(rand(), dp), "legacy")
     call random_number(u)
@@ -94,7 +105,7 @@ target_link_libraries(in_fortran pyprob_like::fortran)
         assert_counts_posterior(program, tmp_path)
     symbols = run("nm", "--dynamic", "--defined-only", tmp_path / "build/pyprob_like/libpyprob_like_client.so")
     names = "size sample_at observe_at factor_at tag_array result_array fail seed unrecorded_seed serve run"
-    names += " covariate_from covariate_among covariate_seed"
+    names += " covariate_from covariate_among covariate_seed shape_at rejection_at retry_at standalone"
     assert set(re.findall(r" T (\w+)", symbols)) == {f"ppl_{name}" for name in names.split()}
 
 
@@ -108,6 +119,10 @@ def test_fortran_arrays_failures_and_random_number(build, tmp_path):
     assert posterior.mean("x") == pytest.approx(np.arange(0, 60, 10).reshape(3, 2), abs=0.01)
     assert np.array_equal(posterior["strided"], posterior["x"][:, ::2, 1])
     assert posterior.mean("seen") == 1
+    assert posterior["angle"].min() > 0
+    assert posterior.mean("nested") == pytest.approx(2, abs=SIGMAS * (3 / posterior.ess) ** 0.5)
+    assert np.allclose(posterior["shares"].sum(axis=2), 1)
+    assert posterior.mean("near").sum() == pytest.approx(4, abs=1e-3)
     assert posterior.log_weights.max() == pytest.approx(stats.norm.logpdf(0) - 2)
     assert stats.kstest(posterior["legacy"].compressed(), "uniform").pvalue > 1e-4
     assert stats.kstest(posterior.results.compressed(), "uniform").pvalue > 1e-4
@@ -164,5 +179,5 @@ def test_the_wheel_has_the_client_s_source(tmp_path):
     run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--quiet", ".", cwd=tmp_path)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         shipped = set(wheel.namelist())
-    needed = [ROOT / "pyprob_like/py.typed", CLIENT.parent / "ppx.fbs", *CLIENT.rglob("*.*")]
+    needed = [ROOT / "pyprob_like/py.typed", CLIENT.parent / "ppx.fbs", *filter(Path.is_file, CLIENT.rglob("*"))]
     assert {str(file.relative_to(ROOT)) for file in needed} <= shipped

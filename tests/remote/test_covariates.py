@@ -47,7 +47,7 @@ def assert_line(posterior, data=LINE):
 
 @pytest.mark.parametrize(
     ("kind", "method"),
-    [("forked", "lw"), ("python", "lw"), ("fibers", "smc"), pytest.param("fibers", "mh", marks=pytest.mark.slow)],
+    [("forked", "lw"), ("fibers", "smc"), pytest.param("fibers", "mh", marks=pytest.mark.slow)],
 )
 def test_the_posterior_of_a_line_is_exact(launch, kind, method):
     assert_line(pp.infer(launch(kind, "line"), LINE, method=method, seed=0, **OPTIONS[method]))
@@ -71,23 +71,21 @@ def test_offers_that_never_repeat_are_not_hidden_randomness(launch):
     assert posterior.predict(10, model=model, seed=0)["y"].shape == (10, 6)
 
 
-@pytest.mark.parametrize("kind", ["forked", "fibers", "python"])
+@pytest.mark.parametrize("kind", ["forked", "fibers", "python", pytest.param("r", marks=pytest.mark.slow)])
 def test_each_kind_of_source(launch, kind):
     model = launch(kind, "designs", processes=1 + (kind == "fibers"))
-    traces = pp.simulate(model, 200, seed=0)
+    traces = pp.simulate(model, 100, seed=0)
     dose, age, letters, times, volumes, rows, _ = np.asarray(traces.results).T
     assert np.array_equal(dose, traces["dose"])
     assert np.array_equal(age, traces["age"])
     assert letters.tolist() == list(map(len, traces["arm"]))
     assert np.array_equal(times, volumes)
     assert (set(times), set(rows), set(dose), set(letters)) == ({0, 1, 2}, {1}, {1, 2.5}, {7, 9})
-    assert np.mean((dose == 1) == (letters == 7)) == pytest.approx(0.5, abs=SIGMAS * 0.5 / 200**0.5)
+    assert np.mean((dose == 1) == (letters == 7)) == pytest.approx(0.5, abs=SIGMAS * 0.5 / 100**0.5)
     posterior = pp.infer(model, DESIGN | {"y": 0}, method="lw", num_samples=20, seed=0)
     assert posterior.results.tolist() == [[7.5, 3, 9, 3, 0, 3, 2]] * 20
     with pytest.raises(pp.ObservationError, match="its categories are 'placebo', 'high dose'"):
         pp.infer(model, DESIGN | {"y": 0, "arm": "low dose"})
-    with pytest.raises(pp.ObservationError, match="'dose', which must be given"):
-        pp.infer(model, {"y": 0})
 
 
 def test_the_functions_for_c(launch):

@@ -68,6 +68,7 @@ KINDS = {
     "fibers": lambda launch: launch("fibers", "walk"),
     "served": lambda launch: launch("python", "walk"),
     "served vectorized": lambda launch: launch("python", "walk_on_arrays"),
+    "R": lambda launch: launch("r", "walk"),
 }
 REFUSED = {
     **{("hidden randomness", method): "hidden randomness" for method in ("smc", "mh")},
@@ -75,7 +76,9 @@ REFUSED = {
 }
 OPTIONS = {"lw": {"num_samples": 1500}, "mh": {"chains": 12, "budget": 2500, "num_samples": 10_000}}
 #: Those whose forks cost no execution.
-FORKING = ("forked", "served", "served vectorized")
+FORKING = ("forked", "served", "served vectorized", "R")
+#: Forking R takes milliseconds, so it gets fewer executions.
+FEWER = {"lw": {"num_samples": 500}, "smc": {"num_samples": 300}, "mh": {"chains": 4, "budget": 1000}}
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -84,6 +87,8 @@ def test_cell(launch, trained, kind, method):
     # SMC would not resample with a good network, and MH would need no move but one.
     network = None if method in ("lw", "smc", "mh") else trained(walk)
     options = {"network": network, "method": method, "num_samples": 500, "seed": 0} | OPTIONS.get(method, {})
+    if kind == "R":
+        options |= FEWER.get(method, {"num_samples": 100})
     if (kind, method) in REFUSED:
         with pytest.raises(pp.InferenceError, match=REFUSED[kind, method]):
             pp.infer(KINDS[kind](launch), {"y": DATA}, **options)
@@ -93,7 +98,7 @@ def test_cell(launch, trained, kind, method):
     assert np.allclose(posterior["x"][kept], posterior.results[kept], rtol=1e-6 * ("tensors" in kind), atol=0)
     assert posterior.approximate == (method == "proposal" or kind == "no likelihood")
     if posterior.approximate:
-        assert posterior.mean("x") == pytest.approx(MEANS, abs=0.1 + SIGMAS * STDS.max() / 500**0.5)
+        assert posterior.mean("x") == pytest.approx(MEANS, abs=0.1 + SIGMAS * STDS.max() / len(posterior) ** 0.5)
         assert posterior.std("x") == pytest.approx(STDS, abs=0.15)
         return
     assert posterior.method == ("is" if method == "auto" else method)
@@ -101,7 +106,7 @@ def test_cell(launch, trained, kind, method):
     assert_evidence(posterior, LOG_EVIDENCE)
     if method == "smc":
         assert posterior.diagnostics.resamplings
-        assert (posterior.attempts[0].executions == 500) == (kind in FORKING)
+        assert (posterior.attempts[0].executions == options["num_samples"]) == (kind in FORKING)
 
 
 @pytest.mark.parametrize("kind", ["forked", "fibers", "python"])

@@ -16,6 +16,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array, object_array, stack_values
 from pyprob_like.distributions.base import LARGEST_COUNT
+from pyprob_like.distributions.designs import CovariateType
 from pyprob_like.errors import ProtocolError
 from pyprob_like.execution import Answer, Batch, Events, Model
 from pyprob_like.execution.covariates import rows_by_shape, stack_designs
@@ -121,7 +122,7 @@ class ServerSession:
         """Cut the flat `values` into an answer for each paused execution, and queue those for `_advance`."""
         groups = self._take_paused(ids.tolist())
         widths = np.zeros(len(ids), dtype=np.int64)
-        covariate_types = {}
+        covariate_types: dict[int, CovariateType] = {}
         for events, rows, positions in groups:
             if events.site.kind == COVARIATE:
                 covariate_types.update(zip(positions.tolist(), value_types(events.take(rows)), strict=True))

@@ -63,6 +63,42 @@ static Numbers families() {
           whole(DiscreteUniform(-2, 9))};
 }
 
+// Draws or outputs of the families that are vectors or have components. test_families.py has their twins.
+static Numbers compound(bool as_outputs) {
+  const auto state = [&](const auto &dist, const char *name) {
+    as_outputs ? observe(dist, name) : void(sample_array(dist, name));
+  };
+  const Array matrix(Numbers{2, 1, 0.5, 1, 3, -1, 0.5, -1, 1}, {3, 3}), lower(Numbers{1, 0, -2, 0.5}, {2, 2});
+  state(VonMises(3, 4), "angle"), state(VonMises(0, 0.5), "wide_angle");
+  state(MultivariateNormal({1, 2, 3}, matrix), "covariance");
+  state(Real{"MultivariateNormal", "precision_matrix loc", {matrix, Numbers{1, 2, 3}}}, "precision");
+  state(Real{"MultivariateNormal", "loc scale_tril", {Numbers{1, 2}, lower}}, "cholesky");
+  state(Dirichlet(Array(Numbers{1, 2, 3, 0.5, 4, 4}, {2, 3})), "shares");
+  state(Multinomial({5, 20}, {1, 0, 3, 2}), "counts");
+  state(Mixture({Normal({-3, 0}, 1), Beta(2, 5), Truncated(Gamma(3, 2), 2)}, {1, 2, 3}), "mixture");
+  state(Mixture({Dirichlet({1, 5}), Dirichlet({5, 2})}, {1, 2}), "vectors");
+  state(Truncated(Poisson(1), 1, 3), "truncated");
+  state(Censored(Mixture({Normal(0, 1), Normal(3, 1)}, {1, 1}), 0, 3), "censored");
+  return {};
+}
+
+static Numbers compound_in_c() {
+  const double loc[] = {1, 2, 3}, matrix[] = {2, 1, 0.5, 1, 3, -1, 0.5, -1, 1}, probs[] = {1, 1};
+  const ppl_dist normals[] = {ppl_normal(0, 1), ppl_normal(3, 1)}, both = ppl_mixture(normals, probs, 2);
+  const ppl_dist poisson = ppl_poisson(1);
+  ppl_observe(ppl_von_mises(3, 4), "angle");
+  ppl_observe(ppl_multivariate_normal(loc, matrix, 3), "covariance");
+  ppl_observe(ppl_dirichlet(loc, 3), "one_share");
+  ppl_observe(ppl_multinomial(5, loc, 3), "one_count");
+  ppl_observe(ppl_truncated(&poisson, 1, 3), "truncated");
+  ppl_observe(ppl_censored(&both, 0, 3), "censored");
+  double x;
+  const ppl_site loop = ppl_rejection();
+  do x = ppl_sample(ppl_normal(0, 1), "x");
+  while (ppl_retry(loop, x > 0));
+  return {x};
+}
+
 // The model of simulators/regression, with a statement for each reading.
 template <class Source>
 static Numbers line(Source source) {
@@ -103,6 +139,20 @@ static const std::map<std::string, Numbers (*)()> models = {
        return line(std::vector<Numbers>{draw_inputs(device)});
      }},
     {"designs", designs},
+    {"compound_outputs", [] { return compound(true); }},
+    {"compound_in_c", compound_in_c},
+    {"many_compounds",
+     [] {
+       for (int i = 0; i < 2000; ++i) compound(false);
+       return Numbers{};
+     }},
+    {"uneven_mixture", [] { return Numbers{sample(Mixture({Normal(0, 1), Normal(1, 1)}, {1, 2, 3}), "x")}; }},
+    {"positive",
+     [] {
+       const double x = rejection([] { return sample(Normal(0, 1), "x"); }, [](double x) { return x > 0; });
+       observe(Normal(x, 1), "y");
+       return Numbers{x};
+     }},
     {"in_c",
      [] {
        const char *const arms[] = {"placebo", "high dose"};

@@ -9,13 +9,14 @@ module pyprob_like
   private
   public :: dp, ppl_dist, ppl_family, ppl_main, ppl_seed, ppl_fail
   public :: ppl_sample, ppl_sample_array, ppl_observe, ppl_observed, ppl_factor, ppl_tag, ppl_result
-  public :: ppl_covariate, ppl_covariate_array, ppl_covariate_category
+  public :: ppl_covariate, ppl_covariate_array, ppl_covariate_category, ppl_rejection, ppl_retry
   public :: ppl_normal, ppl_log_normal, ppl_half_normal, ppl_truncated_normal, ppl_cauchy
   public :: ppl_half_cauchy, ppl_student_t, ppl_laplace, ppl_uniform, ppl_beta
   public :: ppl_exponential, ppl_gamma, ppl_weibull, ppl_bernoulli, ppl_categorical
   public :: ppl_poisson, ppl_binomial, ppl_negative_binomial, ppl_negative_binomial_mean, ppl_geometric
   public :: ppl_discrete_uniform, ppl_exact, ppl_exact_within, ppl_exact_count
-  public :: ppl_exact_or_nan, ppl_exact_or_nan_within
+  public :: ppl_exact_or_nan, ppl_exact_or_nan_within, ppl_von_mises, ppl_mixture, ppl_truncated, ppl_censored
+  public :: ppl_multivariate_normal, ppl_dirichlet, ppl_multinomial
 
   integer, parameter :: dp = c_double, max_rank = 7, max_parameters = 4
 
@@ -51,11 +52,21 @@ module pyprob_like
     real(dp), allocatable :: values(:)
   end type
 
-  type :: ppl_dist
-    private
+  ! A family with its parameters. Its components, if it has any, are `count` nodes in a row of a ppl_dist's `inner`.
+  type :: node
     character(len=64, kind=c_char) :: family, names
     type(stored) :: parameters(max_parameters)
+    integer :: first = 0, count = 0
   end type
+
+  type :: ppl_dist
+    private
+    type(node) :: outer
+    type(node), allocatable :: inner(:)
+  end type
+
+  ! The views of the inner nodes of the distribution that is being sent.
+  type(c_dist), allocatable, target :: inner_views(:)
 
   ! Read a known input that is one number. A query gives it with the data. A simulation draws it from the source if
   ! that is a distribution, and else keeps the value that is offered.
@@ -111,6 +122,16 @@ module pyprob_like
       type(c_site), intent(in) :: site
       real(c_double), value :: log_weight
     end subroutine
+    subroutine rejection_at(loop, extra_tries, extra_loops) bind(c, name="ppl_rejection_at")
+      import
+      type(c_site), intent(in) :: loop
+      integer(c_int), value :: extra_tries, extra_loops
+    end subroutine
+    integer(c_int) function retry_at(loop, accepted) bind(c, name="ppl_retry_at")
+      import
+      type(c_site), intent(in) :: loop
+      integer(c_int), value :: accepted
+    end function
     subroutine tag_array(name, array) bind(c, name="ppl_tag_array")
       import
       character(kind=c_char), intent(in) :: name(*)
@@ -307,6 +328,30 @@ contains
     call factor_at(c_site(), log_weight)
   end subroutine
 
+  ! Begin a marked rejection loop, whose name no draw or output has. Leave it when ppl_retry is false, and in no other
+  ! way. Inference runs some extra tries and forgets them, so a try may change nothing that outlasts it.
+  subroutine ppl_rejection(name, extra_tries, extra_loops)
+    character(*), intent(in) :: name
+    integer, intent(in), optional :: extra_tries, extra_loops
+    character(len=len_trim(name) + 1, kind=c_char), target :: c_name
+    integer(c_int) :: tries, loops
+    tries = 5
+    loops = 5
+    if (present(extra_tries)) tries = extra_tries
+    if (present(extra_loops)) loops = extra_loops
+    c_name = terminated(name)
+    call rejection_at(c_site(c_loc(c_name)), tries, loops)
+  end subroutine
+
+  ! End a try, and learn whether to try again.
+  logical function ppl_retry(name, accepted)
+    character(*), intent(in) :: name
+    logical, intent(in) :: accepted
+    character(len=len_trim(name) + 1, kind=c_char), target :: c_name
+    c_name = terminated(name)
+    ppl_retry = retry_at(c_site(c_loc(c_name)), merge(1_c_int, 0_c_int, accepted)) /= 0
+  end function
+
   subroutine ppl_tag(value, name)
     real(dp), intent(in) :: value(..)
     character(*), intent(in) :: name
@@ -335,12 +380,12 @@ contains
     character(*), intent(in) :: family, names
     real(dp), intent(in) :: a(..)
     real(dp), intent(in), optional :: b(..), c(..), d(..)
-    dist%family = terminated(family)
-    dist%names = terminated(names)
-    dist%parameters(1) = store(a)
-    if (present(b)) dist%parameters(2) = store(b)
-    if (present(c)) dist%parameters(3) = store(c)
-    if (present(d)) dist%parameters(4) = store(d)
+    dist%outer%family = terminated(family)
+    dist%outer%names = terminated(names)
+    dist%outer%parameters(1) = store(a)
+    if (present(b)) dist%outer%parameters(2) = store(b)
+    if (present(c)) dist%outer%parameters(3) = store(c)
+    if (present(d)) dist%outer%parameters(4) = store(d)
   end function
 
   type(ppl_dist) function ppl_normal(loc, scale) result(dist)
@@ -475,6 +520,84 @@ contains
     dist = ppl_family("DiscreteUniform", "low high", low, high)
   end function
 
+  type(ppl_dist) function ppl_von_mises(loc, concentration) result(dist)
+    real(dp), intent(in) :: loc(..), concentration(..)
+    dist = ppl_family("VonMises", "loc concentration", loc, concentration)
+  end function
+
+  ! A draw from one of these three is a vector, which lies along the first axis.
+  type(ppl_dist) function ppl_multivariate_normal(loc, covariance_matrix) result(dist)
+    real(dp), intent(in) :: loc(..), covariance_matrix(..)
+    dist = ppl_family("MultivariateNormal", "loc covariance_matrix", loc, covariance_matrix)
+  end function
+
+  type(ppl_dist) function ppl_dirichlet(concentration) result(dist)
+    real(dp), intent(in) :: concentration(..)
+    dist = ppl_family("Dirichlet", "concentration", concentration)
+  end function
+
+  type(ppl_dist) function ppl_multinomial(total_count, probs) result(dist)
+    real(dp), intent(in) :: total_count(..), probs(..)
+    dist = ppl_family("Multinomial", "total_count probs", total_count, probs)
+  end function
+
+  type(ppl_dist) function ppl_mixture(components, probs) result(dist)
+    type(ppl_dist), intent(in) :: components(:)
+    real(dp), intent(in) :: probs(..)
+    dist = ppl_family("Mixture", "probs", probs)
+    call add_components(dist, components)
+  end function
+
+  type(ppl_dist) function ppl_truncated(inner, low, high) result(dist)
+    type(ppl_dist), intent(in) :: inner
+    real(dp), intent(in), optional :: low(..), high(..)
+    dist = limited("Truncated", inner, low, high)
+  end function
+
+  type(ppl_dist) function ppl_censored(inner, low, high) result(dist)
+    type(ppl_dist), intent(in) :: inner
+    real(dp), intent(in), optional :: low(..), high(..)
+    dist = limited("Censored", inner, low, high)
+  end function
+
+  type(ppl_dist) function limited(family, inner, low, high) result(dist)
+    character(*), intent(in) :: family
+    type(ppl_dist), intent(in) :: inner
+    real(dp), intent(in), optional :: low(..), high(..)
+    ! From its bits, since a procedure that uses ieee_arithmetic saves and restores the floating-point state.
+    real(dp), parameter :: infinity = transfer(int(z'7FF0000000000000', c_int64_t), 1.0_dp)
+    dist = ppl_family(family, "low high", -infinity, infinity)
+    if (present(low)) dist%outer%parameters(1) = store(low)
+    if (present(high)) dist%outer%parameters(2) = store(high)
+    call add_components(dist, [inner])
+  end function
+
+  ! The components' outer nodes come first in `inner`, and then the inner nodes of each.
+  subroutine add_components(dist, components)
+    type(ppl_dist), intent(inout) :: dist
+    type(ppl_dist), intent(in) :: components(:)
+    integer :: i, j, used
+    used = size(components)
+    allocate (dist%inner(used + sum([(inner_count(components(i)), i=1, used)])))
+    dist%outer%first = 1
+    dist%outer%count = used
+    do i = 1, size(components)
+      dist%inner(i) = components(i)%outer
+      dist%inner(i)%first = dist%inner(i)%first + used
+      do j = 1, inner_count(components(i))
+        dist%inner(used + j) = components(i)%inner(j)
+        dist%inner(used + j)%first = dist%inner(used + j)%first + used
+      end do
+      used = used + inner_count(components(i))
+    end do
+  end subroutine
+
+  pure integer function inner_count(dist)
+    type(ppl_dist), intent(in) :: dist
+    inner_count = 0
+    if (allocated(dist%inner)) inner_count = size(dist%inner)
+  end function
+
   subroutine execute(context) bind(c, name="")
     type(c_ptr), value :: context
     integer :: words, i
@@ -536,10 +659,24 @@ contains
   type(c_dist) function dist_view(dist)
     type(ppl_dist), intent(in), target :: dist
     integer :: i
-    dist_view%family = c_loc(dist%family(1:1))
-    dist_view%names = c_loc(dist%names(1:1))
-    do i = 1, max_parameters
-      dist_view%parameters(i) = view(dist%parameters(i))
+    if (allocated(inner_views)) deallocate (inner_views)
+    if (allocated(dist%inner)) allocate (inner_views(size(dist%inner)))
+    do i = 1, inner_count(dist)
+      inner_views(i) = node_view(dist%inner(i))
     end do
+    dist_view = node_view(dist%outer)
+  end function
+
+  type(c_dist) function node_view(part)
+    type(node), intent(in), target :: part
+    integer :: i
+    node_view%family = c_loc(part%family(1:1))
+    node_view%names = c_loc(part%names(1:1))
+    do i = 1, max_parameters
+      node_view%parameters(i) = view(part%parameters(i))
+    end do
+    if (part%count == 0) return
+    node_view%parameters(max_parameters)%data = c_loc(inner_views(part%first))
+    node_view%parameters(max_parameters)%shape(1) = part%count
   end function
 end module

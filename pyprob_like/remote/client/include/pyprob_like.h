@@ -55,6 +55,8 @@ typedef struct ppl_model {
 
 /* The number of values in one draw. */
 PPL_API size_t ppl_size(const ppl_dist *dist);
+/* An array with the shape of one draw, and no data. */
+PPL_API ppl_array ppl_shape_at(const ppl_site *site, const ppl_dist *dist);
 /* Draw a latent into `out`, which holds `count` = ppl_size(dist) values. */
 PPL_API void ppl_sample_at(const ppl_site *site, const ppl_dist *dist, int control, double *out, size_t count);
 /* Mark an output. `value` is a datum written into the program, or NULL. With `out` the statement waits for the
@@ -71,6 +73,10 @@ PPL_API ppl_array ppl_covariate_among(const char *name, const ppl_array *designs
 /* A new seed on each call, for making up a design and for nothing else: it is no draw, and replays do not repeat it. */
 PPL_API uint64_t ppl_covariate_seed(void);
 PPL_API void ppl_factor_at(const ppl_site *site, double log_weight);
+/* Begin a marked rejection loop. After each try, ppl_retry_at says whether to try again, which it may even if the try
+ * is accepted. Leave the loop in no other way, and let a try change nothing that outlasts it. */
+PPL_API void ppl_rejection_at(const ppl_site *loop, int extra_tries, int extra_loops);
+PPL_API int ppl_retry_at(const ppl_site *loop, int accepted);
 PPL_API void ppl_tag_array(const char *name, const ppl_array *value);
 /* Set what this execution returns. */
 PPL_API void ppl_result_array(const ppl_array *value);
@@ -81,6 +87,9 @@ PPL_API void ppl_fail(const char *message) __attribute__((noreturn));
 PPL_API uint64_t ppl_seed(void);
 /* For a wrapper that seeds its language's own generator: one that is no draw, and that replays do not repeat. */
 PPL_API uint64_t ppl_unrecorded_seed(void);
+/* For a wrapper whose language has its own generator and errors, when there is no controller: seed the next draws, free
+ * the arrays of earlier covariates, and have a failure call `fail`, which may longjmp, before it ends the process. */
+PPL_API void ppl_standalone(uint64_t seed, void (*fail)(const char *message));
 /* Serve controllers at an address such as "ipc:///tmp/sim" or "tcp://127.0.0.1:5555". Returns only on an error.
  * If PYPROB_LIKE_KEY names a key file, only controllers with that key are served. */
 PPL_API int ppl_serve(const ppl_model *model, const char *address);
@@ -111,6 +120,10 @@ static inline ppl_dist ppl_with(ppl_dist dist, int index, ppl_array array) {
   dist.parameters[index] = array;
   return dist;
 }
+/* A Mixture, Truncated or Censored with its components, to which it points from the place of the last parameter. */
+static inline ppl_dist ppl_with_components(ppl_dist dist, const ppl_dist *components, int32_t count) {
+  return ppl_with(dist, PPL_MAX_PARAMETERS - 1, ppl_vector((const double *)(const void *)components, count));
+}
 
 #define PPL_ONE(function, family, a) \
   static inline ppl_dist function(double a) { return ppl_family(family, #a, a, 0, 0, 0); }
@@ -128,6 +141,7 @@ PPL_TWO(ppl_beta, "Beta", concentration1, concentration0)
 PPL_ONE(ppl_exponential, "Exponential", rate)
 PPL_TWO(ppl_gamma, "Gamma", concentration, rate)
 PPL_TWO(ppl_weibull, "Weibull", scale, concentration)
+PPL_TWO(ppl_von_mises, "VonMises", loc, concentration)
 PPL_ONE(ppl_bernoulli, "Bernoulli", probs)
 PPL_ONE(ppl_poisson, "Poisson", rate)
 PPL_TWO(ppl_binomial, "Binomial", total_count, probs)
@@ -155,6 +169,28 @@ static inline ppl_dist ppl_truncated_normal(double loc, double scale, double low
 static inline ppl_dist ppl_categorical(const double *probs, int32_t count) {
   return ppl_with(ppl_family("Categorical", "probs", 0, 0, 0, 0), 0, ppl_vector(probs, count));
 }
+/* A draw from one of these three is a vector of `count` values. */
+static inline ppl_dist ppl_multivariate_normal(const double *loc, const double *covariance_matrix, int32_t count) {
+  const ppl_dist dist = ppl_family("MultivariateNormal", "loc covariance_matrix", 0, 0, 0, 0);
+  return ppl_with(ppl_with(dist, 0, ppl_vector(loc, count)), 1, ppl_matrix(covariance_matrix, count, count));
+}
+static inline ppl_dist ppl_dirichlet(const double *concentration, int32_t count) {
+  return ppl_with(ppl_family("Dirichlet", "concentration", 0, 0, 0, 0), 0, ppl_vector(concentration, count));
+}
+static inline ppl_dist ppl_multinomial(double total_count, const double *probs, int32_t count) {
+  return ppl_with(ppl_family("Multinomial", "total_count probs", total_count, 0, 0, 0), 1, ppl_vector(probs, count));
+}
+/* These three point to the distributions that they are given. Use INFINITY or -INFINITY for no limit. */
+static inline ppl_dist ppl_mixture(const ppl_dist *components, const double *probs, int32_t count) {
+  const ppl_dist weights = ppl_with(ppl_family("Mixture", "probs", 0, 0, 0, 0), 0, ppl_vector(probs, count));
+  return ppl_with_components(weights, components, count);
+}
+static inline ppl_dist ppl_truncated(const ppl_dist *dist, double low, double high) {
+  return ppl_with_components(ppl_family("Truncated", "low high", low, high, 0, 0), dist, 1);
+}
+static inline ppl_dist ppl_censored(const ppl_dist *dist, double low, double high) {
+  return ppl_with_components(ppl_family("Censored", "low high", low, high, 0, 0), dist, 1);
+}
 
 /* ---- Statements for one number. `name` may be NULL. ---- */
 
@@ -166,6 +202,8 @@ static inline ppl_dist ppl_categorical(const double *probs, int32_t count) {
 /* An output whose value the simulator goes on to use. */
 #define ppl_observed(dist, name) ppl_observe_one(PPL_HERE(name), dist)
 #define ppl_factor(log_weight) ppl_factor_here(PPL_HERE(NULL), log_weight)
+/* const ppl_site loop = ppl_rejection(); do x = ppl_sample(...); while (ppl_retry(loop, x > 0)); */
+#define ppl_rejection() ppl_rejection_here(PPL_HERE(NULL))
 #define PPL_HERE(name) ppl_site_of(name, __FILE__, __func__, __LINE__)
 
 static inline ppl_site ppl_site_of(const char *name, const char *file, const char *function, int32_t line) {
@@ -199,6 +237,11 @@ static inline int ppl_covariate_category(const char *const *categories, size_t c
   return (int)ppl_covariate_among(name, &offer, count ? 1 : 0, categories, count).scalar;
 }
 static inline void ppl_factor_here(ppl_site site, double log_weight) { ppl_factor_at(&site, log_weight); }
+static inline ppl_site ppl_rejection_here(ppl_site loop) {
+  ppl_rejection_at(&loop, 5, 5);
+  return loop;
+}
+static inline int ppl_retry(ppl_site loop, int accepted) { return ppl_retry_at(&loop, accepted); }
 static inline void ppl_tag(double value, const char *name) {
   ppl_array array = ppl_scalar(value);
   ppl_tag_array(name, &array);

@@ -9,6 +9,7 @@
 #include <initializer_list>
 #include <iterator>
 #include <limits>
+#include <memory>
 #include <random>
 #include <stdexcept>
 #include <string>
@@ -57,9 +58,21 @@ struct Distribution {
   const char *family;
   const char *names;
   std::array<Array, PPL_MAX_PARAMETERS> parameters;
+  // The distributions inside a Mixture, Truncated or Censored, and their views.
+  std::shared_ptr<const std::pair<std::vector<Distribution>, std::vector<ppl_dist>>> components = nullptr;
 
   ppl_dist view() const {
-    return {family, names, {parameters[0].view(), parameters[1].view(), parameters[2].view(), parameters[3].view()}};
+    const ppl_dist dist = {
+        family, names, {parameters[0].view(), parameters[1].view(), parameters[2].view(), parameters[3].view()}};
+    if (!components) return dist;
+    return ppl_with_components(dist, components->second.data(), static_cast<int32_t>(components->second.size()));
+  }
+
+  Distribution with_components(std::vector<Distribution> inner) const {
+    const auto held = std::make_shared<std::pair<std::vector<Distribution>, std::vector<ppl_dist>>>();
+    held->first = std::move(inner);
+    for (const Distribution &component : held->first) held->second.push_back(component.view());
+    return {family, names, parameters, held};
   }
 };
 using Real = Distribution<double>;
@@ -81,6 +94,7 @@ PPL_TWO(Real, Beta, concentration1, concentration0)
 PPL_ONE(Real, Exponential, rate)
 PPL_TWO(Real, Gamma, concentration, rate)
 PPL_TWO(Real, Weibull, scale, concentration)
+PPL_TWO(Real, VonMises, loc, concentration)
 PPL_ONE(Whole, Bernoulli, probs)
 PPL_ONE(Whole, Categorical, probs)
 PPL_ONE(Whole, Poisson, rate)
@@ -88,6 +102,10 @@ PPL_TWO(Whole, Binomial, total_count, probs)
 PPL_TWO(Whole, NegativeBinomial, total_count, probs)
 PPL_ONE(Whole, Geometric, probs)
 PPL_TWO(Whole, DiscreteUniform, low, high)
+// Vectors, for sample_array. A matrix is Array(values, {rows, columns}).
+PPL_TWO(Real, MultivariateNormal, loc, covariance_matrix)
+PPL_ONE(Real, Dirichlet, concentration)
+PPL_TWO(Whole, Multinomial, total_count, probs)
 // Outputs with no noise: real ones, and whole numbers.
 PPL_ONE(Real, Exact, value)
 PPL_TWO(Real, Exact, value, tolerance)
@@ -108,6 +126,24 @@ inline Real TruncatedNormal(Array loc, Array scale, Array low, Array high = std:
 // The variance is mean + mean² / total_count.
 inline Whole NegativeBinomialMean(Array total_count, Array mean) {
   return {"NegativeBinomial", "total_count mean", {total_count, mean}};
+}
+template <class Value>
+Distribution<Value> Mixture(std::vector<Distribution<Value>> components, Array probs) {
+  return Distribution<Value>{"Mixture", "probs", {probs}}.with_components(std::move(components));
+}
+template <class Value>
+Distribution<Value> Mixture(std::initializer_list<Distribution<Value>> components, Array probs) {
+  return Mixture(std::vector<Distribution<Value>>(components), probs);
+}
+template <class Value>
+Distribution<Value> Truncated(Distribution<Value> dist, Array low,
+                              Array high = std::numeric_limits<double>::infinity()) {
+  return Distribution<Value>{"Truncated", "low high", {low, high}}.with_components({dist});
+}
+template <class Value>
+Distribution<Value> Censored(Distribution<Value> dist, Array low,
+                             Array high = std::numeric_limits<double>::infinity()) {
+  return Distribution<Value>{"Censored", "low high", {low, high}}.with_components({dist});
 }
 
 // A statement's name, if it has one, and its call site. A string converts to it.
@@ -231,6 +267,18 @@ inline void factor(double log_weight, const Site &site = Site()) { ppl_factor_he
 inline void tag(const Array &value, const std::string &name) {
   const ppl_array array = value.view();
   ppl_tag_array(name.c_str(), &array);
+}
+
+// Call `draw` until `accept` is true of its result, as a rejection loop that inference knows about. It runs some extra
+// tries and loops and forgets them, so neither function may change anything outside itself.
+template <class Draw, class Accept>
+auto rejection(Draw draw, Accept accept, int extra_tries = 5, int extra_loops = 5, const Site &site = Site()) {
+  const ppl_site loop = site.view();
+  ppl_rejection_at(&loop, extra_tries, extra_loops);
+  for (;;) {
+    auto value = draw();
+    if (!ppl_retry_at(&loop, static_cast<bool>(accept(value)))) return value;
+  }
 }
 
 inline uint64_t seed() { return ppl_seed(); }

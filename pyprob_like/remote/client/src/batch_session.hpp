@@ -171,7 +171,8 @@ class BatchSession {
       parameters.push_back(ppx::CreateParameterDirect(builder, name.c_str(), &site.shapes[parameters.size()]));
     std::vector<flatbuffers::Offset<flatbuffers::String>> categories;
     for (const std::string &category : site.categories) categories.push_back(builder.CreateString(category));
-    const auto form = site.has_value                    ? ppx::Form::Real
+    const auto form = is_loop(site.kind)                ? ppx::Form::Integer
+                      : site.has_value                  ? ppx::Form::Real
                       : site.kind == ppx::Kind::Failure ? ppx::Form::Text
                                                         : ppx::Form::Absent;
     return ppx::CreateSiteDirect(builder, site.kind, site.address.c_str(), site.name.c_str(), site.control, site.waits,

@@ -8,15 +8,13 @@
 #include <string_view>
 #include <vector>
 
-#include "../include/pyprob_like.h"
+#include "distributions.hpp"
 #include "ppx_generated.h"
 
 static_assert(FLATBUFFERS_VERSION_MAJOR * 10000 + FLATBUFFERS_VERSION_MINOR * 100 + FLATBUFFERS_VERSION_REVISION >= 20006,
               "The client library needs FlatBuffers 2.0.6 or newer.");
 
 namespace ppl_internal {
-
-using Shape = std::vector<int32_t>;
 
 template <class T>
 void put(std::string &bytes, const T &value) {
@@ -45,39 +43,6 @@ class Reader {
   std::string_view rest_;
 };
 
-inline size_t size_of(const Shape &shape) {
-  size_t size = 1;
-  for (int32_t length : shape) size *= static_cast<size_t>(length);
-  return size;
-}
-
-inline Shape shape_of(const ppl_array &array) { return Shape(array.shape, array.shape + array.rank); }
-
-inline const double *data_of(const ppl_array &array) { return array.rank ? array.data : &array.scalar; }
-
-inline size_t size_of(const ppl_array &array) {
-  size_t size = 1;
-  for (int axis = 0; axis < array.rank; ++axis) size *= static_cast<size_t>(array.shape[axis]);
-  return size;
-}
-
-inline int parameter_count(std::string_view names) {
-  int count = !names.empty();
-  for (char letter : names) count += letter == ' ';
-  return count;
-}
-
-inline std::vector<std::string> split(const std::string &names) {
-  std::vector<std::string> words(names.empty() ? 0 : 1);
-  for (char letter : names) {
-    if (letter == ' ')
-      words.emplace_back();
-    else
-      words.back() += letter;
-  }
-  return words;
-}
-
 // The content of one statement, before it is encoded as an event.
 struct Statement {
   ppx::Kind kind;
@@ -105,10 +70,11 @@ inline void write_event(std::string &bytes, const Statement &statement) {
     put(bytes, static_cast<uint32_t>(text.size()));
     bytes += text;
   };
-  const ppl_array *arrays[PPL_MAX_PARAMETERS + 1];
-  int count = statement.dist ? parameter_count(statement.dist->names) : 0;
-  for (int i = 0; i < count; ++i) arrays[i] = &statement.dist->parameters[i];
-  if (statement.value) arrays[count++] = statement.value;
+  static std::string names;  // These keep their memory from one event to the next.
+  static std::vector<const ppl_array *> arrays;
+  names.clear(), arrays.clear();
+  if (statement.dist) flatten(*statement.dist, {}, names, arrays);
+  if (statement.value) arrays.push_back(statement.value);
 
   const size_t start = bytes.size(), site = start + sizeof(Header);
   bytes.resize(site);
@@ -116,16 +82,16 @@ inline void write_event(std::string &bytes, const Statement &statement) {
   put_text(statement.address);
   put_text(statement.name);
   put_text(statement.dist ? statement.dist->family : "");
-  put_text(statement.dist ? statement.dist->names : "");
-  for (int i = 0; i < count; ++i) {
-    put(bytes, arrays[i]->rank);
-    for (int axis = 0; axis < arrays[i]->rank; ++axis) put(bytes, arrays[i]->shape[axis]);
+  put_text(names);
+  for (const ppl_array *array : arrays) {
+    put(bytes, array->rank);
+    for (int axis = 0; axis < array->rank; ++axis) put(bytes, array->shape[axis]);
   }
   for (uint32_t i = 0; i < statement.category_count; ++i) put_text(statement.categories[i]);
   const size_t numbers = bytes.size();
-  for (int i = 0; i < count; ++i)
-    if (const size_t size = size_of(*arrays[i]))
-      bytes.append(reinterpret_cast<const char *>(data_of(*arrays[i])), size * sizeof(double));
+  for (const ppl_array *array : arrays)
+    if (const size_t size = size_of(*array))
+      bytes.append(reinterpret_cast<const char *>(data_of(*array)), size * sizeof(double));
   const Header header = {numbers - site,
                          bytes.size() - numbers,
                          statement.text.size(),
@@ -145,6 +111,8 @@ inline std::string failure_event(std::string_view message) {
   write_event(bytes, statement);
   return bytes;
 }
+
+inline bool is_loop(ppx::Kind kind) { return kind == ppx::Kind::Rejection || kind == ppx::Kind::Try; }
 
 struct Event {
   Header header;

@@ -25,8 +25,10 @@ using Clock = std::chrono::steady_clock;
 // What one run has done with its covariates.
 struct Covariates {
   uint64_t seeds_taken = 0;
-  std::map<std::string, uint64_t> times_read;  // by name, for lists of arrays that differ in length
-  std::list<std::vector<double>> arrays;       // the values, which last as long as the run
+  // For lists of arrays that differ in length: how often each name was read, and the position for each such count.
+  std::map<std::string, size_t> times_read;
+  std::vector<uint64_t> positions;
+  std::list<std::vector<double>> arrays;  // the values, which last as long as the run
 };
 
 class Execution {

@@ -3,9 +3,10 @@
 
 #include <cmath>
 #include <map>
+#include <numeric>
 #include <random>
 
-#include "events.hpp"
+#include "distributions.hpp"
 
 namespace ppl_internal {
 
@@ -13,28 +14,67 @@ class Priors {
  public:
   explicit Priors(uint64_t seed) : engine_(seed) {}
 
-  // Fill `out`, which has the `shape` to which the parameters broadcast.
-  void draw(const ppl_dist &dist, const Shape &shape, double *out) {
-    const std::string family = dist.family;
-    const std::vector<std::string> names = split(dist.names);
-    const bool categorical = family == "Categorical";
-    for (size_t element = 0; element < size_of(shape); ++element) {
-      Given given;
-      for (size_t i = 0; i < names.size(); ++i) {
-        const ppl_array &array = dist.parameters[i];
-        const size_t length = categorical ? static_cast<size_t>(array.shape[array.rank - 1]) : 1;
-        const double *first = data_of(array) + length * source(element, shape, array, array.rank - categorical);
-        if (categorical)
-          out[element] = category({first, first + length}, names[i] == "logits");
-        else
-          given[names[i]] = *first;
-      }
-      if (!categorical) out[element] = number(family, given);
-    }
+  void reseed(uint64_t seed) { engine_.seed(seed); }
+  uint64_t bits() { return engine_(); }
+
+  // Fill `out` with one draw, in row-major order.
+  void draw(const ppl_dist &dist, double *out) {
+    const DrawShape shape(dist);
+    const size_t width = static_cast<size_t>(std::max(shape.vector, 1));
+    for (size_t element = 0; element < size_of(shape.batch); ++element)
+      draw_element(dist, shape.batch, element, out + element * width);
   }
 
  private:
+  using Vector = std::vector<double>;
   using Given = std::map<std::string, double>;
+
+  // Draw the number or the vector at one place in the `batch` to which the parameters broadcast.
+  void draw_element(const ppl_dist &dist, const Shape &batch, size_t element, double *out) {
+    const std::string family = dist.family;
+    Given numbers;
+    std::map<std::string, Vector> arrays;
+    int index = 0;
+    for (const std::string &name : split(dist.names)) {
+      const ppl_array &array = dist.parameters[index];
+      const int rank = array.rank - event_rank(dist, index++);
+      const size_t length = size_of(Shape(array.shape + rank, array.shape + array.rank));
+      const double *first = data_of(array) + length * source(element, batch, array, rank);
+      if (rank == array.rank)
+        numbers[name] = *first;
+      else
+        arrays[name].assign(first, first + length);
+    }
+    const auto weights = [&] { return relative(arrays.begin()->second, arrays.count("logits")); };
+    const auto from_component = [&](size_t number) { draw_element(components_of(dist)[number], batch, element, out); };
+
+    if (family == "Categorical") {
+      *out = static_cast<double>(category(weights()));
+    } else if (family == "Mixture") {
+      from_component(category(weights()));
+    } else if (has_components(family)) {
+      const double low = numbers["low"], high = numbers["high"];
+      require(low <= high, "low must be below high");
+      from_component(0);
+      for (int tries = 1; family == "Truncated" && (*out < low || *out > high); ++tries) {
+        require(tries < 1'000'000, "a million draws have missed the range from low to high");
+        from_component(0);
+      }
+      *out = std::clamp(*out, low, high);
+    } else if (family == "Multinomial") {
+      require(!arrays.empty(), "Multinomial needs probs or logits");
+      multinomial(numbers.count("total_count") ? numbers["total_count"] : 1, weights(), out);
+    } else if (family == "Dirichlet") {
+      require(arrays.count("concentration"), "Dirichlet needs concentration");
+      dirichlet(arrays["concentration"], out);
+    } else if (family == "MultivariateNormal") {
+      auto loc = arrays.extract("loc");
+      require(loc && arrays.size() == 1, "MultivariateNormal needs loc and one matrix");
+      multivariate_normal(loc.mapped(), arrays.begin()->first, arrays.begin()->second, out);
+    } else {
+      *out = number(family, numbers);
+    }
+  }
 
   // Where an element of the draw lies in a parameter whose first `rank` axes broadcast.
   static size_t source(size_t element, const Shape &shape, const ppl_array &array, int rank) {
@@ -65,14 +105,70 @@ class Priors {
     return rate > 0 ? static_cast<double>(std::poisson_distribution<int64_t>(rate)(engine_)) : 0;
   }
 
-  double category(std::vector<double> weights, bool logits) {
+  // Weights as multiples of the largest.
+  static Vector relative(Vector weights, bool logits) {
     require(!weights.empty(), "there must be a category");
     const double largest = *std::max_element(weights.begin(), weights.end());
     for (double &weight : weights) {
       weight = logits ? std::exp(weight - largest) : weight / std::abs(largest);
       require(weight >= 0, "probs must be finite, not negative and not all zero");
     }
-    return std::discrete_distribution<int>(weights.begin(), weights.end())(engine_);
+    return weights;
+  }
+
+  size_t category(const Vector &weights) {
+    return std::discrete_distribution<size_t>(weights.begin(), weights.end())(engine_);
+  }
+
+  // Each count is binomial, given those before it.
+  void multinomial(double trials, const Vector &weights, double *out) {
+    for (auto weight = weights.begin(); weight != weights.end(); ++weight) {
+      const double share = *weight ? *weight / std::accumulate(weight, weights.end(), 0.0) : 0;
+      trials -= *out++ = number("Binomial", {{"total_count", trials}, {"probs", share}});
+    }
+  }
+
+  void dirichlet(Vector concentrations, double *out) {
+    for (double &value : concentrations) {
+      require(value > 0 && std::isfinite(value), "concentration must be positive and finite");
+      value = log_gamma(value);
+    }
+    const Vector shares = relative(concentrations, true);
+    const double total = std::accumulate(shares.begin(), shares.end(), 0.0);
+    for (double share : shares) *out++ = share / total;
+  }
+
+  // With L L' the matrix and z standard normal: loc + L z for a covariance, and loc + inverse(L') z for a precision.
+  void multivariate_normal(const Vector &loc, const std::string &name, Vector matrix, double *out) {
+    const size_t n = loc.size();
+    for (size_t i = 0; i < n && name != "scale_tril"; ++i)
+      for (size_t j = 0; j <= i; ++j) {
+        double &entry = matrix[i * n + j];
+        for (size_t k = 0; k < j; ++k) entry -= matrix[i * n + k] * matrix[j * n + k];
+        require(i != j || entry > 0, name + " must be positive definite");
+        entry = i == j ? std::sqrt(entry) : entry / matrix[j * n + j];
+      }
+    Vector z(n);
+    for (double &value : z) value = normal();
+    for (size_t i = n; i-- > 0;) {
+      if (name == "precision_matrix") {
+        for (size_t k = i + 1; k < n; ++k) z[i] -= matrix[k * n + i] * z[k];
+        z[i] /= matrix[i * n + i];
+      } else {
+        z[i] = std::inner_product(z.data(), z.data() + i + 1, &matrix[i * n], 0.0);
+      }
+      out[i] = loc[i] + z[i];
+    }
+  }
+
+  // An angle around 0, by rejection from a uniform or, as cos x - 1 <= -2 (x / pi)^2, from a normal.
+  double von_mises(double concentration) {
+    const bool wide = concentration < 1;
+    for (;;) {
+      const double x = M_PI * (wide ? 2 * uniform() - 1 : normal() / (2 * std::sqrt(concentration)));
+      const double gap = std::pow(std::sin(x / 2), 2) - (wide ? 0 : std::pow(x / M_PI, 2));
+      if (std::abs(x) <= M_PI && exponential() > 2 * concentration * gap) return x;
+    }
   }
 
   // A standard normal between a and b, by rejection from whichever envelope fits that range.
@@ -121,6 +217,7 @@ class Priors {
     if (family == "Laplace") return loc + positive("scale") * (exponential() - exponential());
     if (family == "StudentT")
       return loc + positive("scale") * std::student_t_distribution<double>(positive("df"))(engine_);
+    if (family == "VonMises") return std::remainder(loc + von_mises(positive("concentration", true)), 2 * M_PI);
     if (family == "Uniform") return low + (high - low) * uniform();
     if (family == "Exponential") return exponential() / positive("rate");
     if (family == "Gamma") return std::exp(log_gamma(positive("concentration"))) / positive("rate");

@@ -7,6 +7,7 @@ using namespace ppl_internal;
 namespace {
 
 bool printing = false;
+void (*standalone_failure)(const char *) = nullptr;
 
 uint64_t own_seed() {
   static const char *const given = std::getenv("PYPROB_LIKE_SEED");
@@ -27,33 +28,9 @@ std::string address_of(const ppl_site &site) {
 
 std::string label_of(const ppl_site &site) { return text(site.name).empty() ? address_of(site) : site.name; }
 
-void check(const ppl_array &array) {
-  const auto negative = [](int32_t length) { return length < 0; };
-  if (array.rank < 0 || array.rank > PPL_MAX_RANK || std::any_of(array.shape, array.shape + array.rank, negative))
-    throw std::runtime_error("an array has an impossible shape");
-  if (size_of(array) && !data_of(array)) throw std::runtime_error("an array has no data");
-}
-
 Shape shape_of_draw(const ppl_dist &dist) {
-  const int count = parameter_count(text(dist.names)), own_axes = text(dist.family) == "Categorical";
-  if (!dist.family || count < 1 || count > PPL_MAX_PARAMETERS)
-    throw std::runtime_error("the distribution is not filled in");
-  Shape shape;
-  for (int i = 0; i < count; ++i) {
-    const ppl_array &array = dist.parameters[i];
-    check(array);
-    const int rank = array.rank - own_axes;
-    if (rank < 0) throw std::runtime_error("a Categorical takes an array, not one number");
-    if (static_cast<int>(shape.size()) < rank) shape.insert(shape.begin(), rank - shape.size(), 1);
-    for (int back = 1; back <= rank; ++back) {
-      int32_t &length = shape[shape.size() - back];
-      const int32_t array_length = array.shape[rank - back];
-      if (length == 1)
-        length = array_length;
-      else if (array_length != 1 && array_length != length)
-        throw std::runtime_error("the shapes of the parameters do not broadcast");
-    }
-  }
+  const Shape shape = DrawShape(dist).whole();
+  if (shape.size() > PPL_MAX_RANK) throw std::runtime_error("a draw has too many axes");
   return shape;
 }
 
@@ -87,7 +64,7 @@ Covariates &covariates() { return current ? current->covariates : standalone_cov
 
 void draw_alone(const ppl_site &site, const ppl_dist &dist, const Shape &shape, double *out) {
   std::vector<double> values(size_of(shape));
-  priors().draw(dist, shape, values.data());
+  priors().draw(dist, values.data());
   print(label_of(site), values.data(), values.size());
   if (out) std::copy(values.begin(), values.end(), out);
 }
@@ -146,12 +123,18 @@ uint64_t mix(uint64_t seed, uint64_t counter) {
   return bits ^ bits >> 31;
 }
 
-// An array whose copy of `values` lasts as long as the execution.
-ppl_array kept(const Shape &shape, const double *values) {
-  ppl_array array = ppl_scalar(shape.empty() ? *values : 0);
+ppl_array with_shape(const Shape &shape) {
+  ppl_array array = ppl_scalar(0);
   array.rank = static_cast<int32_t>(shape.size());
   std::copy(shape.begin(), shape.end(), array.shape);
-  if (array.rank) array.data = covariates().arrays.emplace_back(values, values + size_of(shape)).data();
+  return array;
+}
+
+// An array whose copy of `values` lasts as long as the execution.
+ppl_array kept(const Shape &shape, const double *values) {
+  if (shape.empty()) return ppl_scalar(*values);
+  ppl_array array = with_shape(shape);
+  array.data = covariates().arrays.emplace_back(values, values + size_of(shape)).data();
   return array;
 }
 
@@ -177,8 +160,12 @@ const ppl_array &choose_design(const char *name, const ppl_array *designs, size_
     if (designs[i].rank != designs->rank) throw std::runtime_error("all designs must have one number of axes");
     lengths_vary |= designs->rank && designs[i].shape[0] != designs->shape[0];
   }
-  const uint64_t bits =
-      lengths_vary ? mix(~ppl_unrecorded_seed(), covariates().times_read[name]++) : ppl_covariate_seed();
+  uint64_t bits = ppl_covariate_seed();
+  if (lengths_vary) {
+    const size_t earlier = covariates().times_read[name]++;
+    if (earlier == covariates().positions.size()) covariates().positions.push_back(bits);
+    bits = covariates().positions[earlier];
+  }
   return designs[static_cast<size_t>(static_cast<double>(bits >> 32) * 0x1p-32 * static_cast<double>(count))];
 }
 
@@ -193,6 +180,10 @@ void check_categories(const ppl_array &indices, size_t count) {
 
 size_t ppl_size(const ppl_dist *dist) {
   return guarded({"ppl_size", nullptr, nullptr, nullptr, 0}, [&] { return size_of(shape_of_draw(*dist)); });
+}
+
+ppl_array ppl_shape_at(const ppl_site *site, const ppl_dist *dist) {
+  return guarded(*site, [&] { return with_shape(shape_of_draw(*dist)); });
 }
 
 void ppl_sample_at(const ppl_site *site, const ppl_dist *dist, int control, double *out, size_t count) {
@@ -236,12 +227,28 @@ ppl_array ppl_covariate_among(const char *name, const ppl_array *designs, size_t
   return value;
 }
 
-uint64_t ppl_covariate_seed(void) { return mix(ppl_unrecorded_seed(), covariates().seeds_taken++); }
+uint64_t ppl_covariate_seed(void) { return current ? mix(current->seed, covariates().seeds_taken++) : priors().bits(); }
 
 void ppl_factor_at(const ppl_site *site, double log_weight) {
   const ppl_array value = ppl_scalar(log_weight);
   state(*site, {ppx::Kind::Factor, {}, {}, nullptr, &value}, nullptr);
   if (current && log_weight == -INFINITY) current->stop();
+}
+
+void ppl_rejection_at(const ppl_site *loop, int extra_tries, int extra_loops) {
+  guarded(*loop, [&] {
+    if (extra_tries < 1 || extra_loops < 1) throw std::runtime_error("extra_tries and extra_loops must be at least 1");
+  });
+  const double sizes[] = {static_cast<double>(extra_tries), static_cast<double>(extra_loops)};
+  const ppl_array value = ppl_vector(sizes, 2);
+  if (current) say(*loop, {ppx::Kind::Rejection, {}, {}, nullptr, &value, false, true, 1});
+}
+
+int ppl_retry_at(const ppl_site *loop, int accepted) {
+  if (!current) return !accepted;
+  const ppl_array value = ppl_scalar(accepted != 0);
+  say(*loop, {ppx::Kind::Try, {}, {}, nullptr, &value, false, true, 1});
+  return current->answer[0] != 0;
 }
 
 void ppl_tag_array(const char *name, const ppl_array *value) {
@@ -258,8 +265,15 @@ void ppl_result_array(const ppl_array *value) {
 
 void ppl_fail(const char *message) {
   if (current) current->fail(text(message));
+  if (standalone_failure) standalone_failure(message ? message : "");
   std::fprintf(stderr, "The simulator failed: %s\n", message ? message : "");
   std::exit(1);
+}
+
+void ppl_standalone(uint64_t seed, void (*fail)(const char *message)) {
+  priors().reseed(seed);
+  standalone_covariates.arrays.clear();
+  standalone_failure = fail;
 }
 
 uint64_t ppl_unrecorded_seed(void) { return current ? current->seed : own_seed(); }
@@ -297,5 +311,6 @@ int ppl_run(const ppl_model *model, const char *last_argument) {
   if (text(last_argument).find("://") != std::string_view::npos) return ppl_serve(model, last_argument);
   printing = true;
   model->run(model->context);
+  printing = false;
   return 0;
 }

@@ -22,7 +22,7 @@ class StockSession {
         throw std::runtime_error("protocol error: an unexpected message");
       if (expected_ == ppx::Body::Run) start();
       if (expected_ == ppx::Body::SampleResult) resume(message.body_as_SampleResult()->result());
-      tell(Event(unsent_), builder);
+      tell(next_event(), builder);
     } catch (const std::exception &error) {
       // PPX 1.0 has no message for an error.
       std::fprintf(stderr, "pyprob-like: %s\n", error.what());
@@ -36,6 +36,7 @@ class StockSession {
  private:
   void start() {
     max_events = 10'000'000;
+    tries_ = 0;
     executor_.kill_all();
     executor_.start(0, fresh_seed());
     advance();
@@ -54,6 +55,19 @@ class StockSession {
       return true;
     };
     executor_.advance(deliver, Clock::time_point::max(), INFINITY);
+  }
+
+  // PPX 1.0 has no marks for a rejection loop, so they are answered here. That leaves a plain loop, which is right too.
+  Event next_event() {
+    for (;;) {
+      const Event event(unsent_);
+      if (!is_loop(event.header.kind)) return event;
+      if (++tries_ > max_events) throw std::runtime_error("an execution never ends");
+      std::string try_again;
+      put<double>(try_again, Reader(event.numbers).get<double>() == 0);
+      executor_.resume(0, try_again);
+      advance();
+    }
   }
 
   void tell(const Event &event, Builder &builder) {
@@ -121,7 +135,7 @@ class StockSession {
   ppx::Body expected_ = ppx::Body::Run;
   std::string events_;
   Reader unsent_{{}};
-  size_t wants_ = 0;
+  size_t wants_ = 0, tries_ = 0;
 };
 
 }  // namespace ppl_internal
