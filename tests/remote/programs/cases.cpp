@@ -6,6 +6,7 @@
 #include <cstdio>
 #include <cstdlib>
 #include <map>
+#include <numeric>
 #include <pyprob_like.hpp>
 #include <random>
 #include <set>
@@ -62,12 +63,115 @@ static Numbers families() {
           whole(DiscreteUniform(-2, 9))};
 }
 
+// Draws or outputs of the families that are vectors or have components. test_families.py has their twins.
+static Numbers compound(bool as_outputs) {
+  const auto state = [&](const auto &dist, const char *name) {
+    as_outputs ? observe(dist, name) : void(sample_array(dist, name));
+  };
+  const Array matrix(Numbers{2, 1, 0.5, 1, 3, -1, 0.5, -1, 1}, {3, 3}), lower(Numbers{1, 0, -2, 0.5}, {2, 2});
+  state(VonMises(3, 4), "angle"), state(VonMises(0, 0.5), "wide_angle");
+  state(MultivariateNormal({1, 2, 3}, matrix), "covariance");
+  state(Real{"MultivariateNormal", "precision_matrix loc", {matrix, Numbers{1, 2, 3}}}, "precision");
+  state(Real{"MultivariateNormal", "loc scale_tril", {Numbers{1, 2}, lower}}, "cholesky");
+  state(Dirichlet(Array(Numbers{1, 2, 3, 0.5, 4, 4}, {2, 3})), "shares");
+  state(Multinomial({5, 20}, {1, 0, 3, 2}), "counts");
+  state(Mixture({Normal({-3, 0}, 1), Beta(2, 5), Truncated(Gamma(3, 2), 2)}, {1, 2, 3}), "mixture");
+  state(Mixture({Dirichlet({1, 5}), Dirichlet({5, 2})}, {1, 2}), "vectors");
+  state(Truncated(Poisson(1), 1, 3), "truncated");
+  state(Censored(Mixture({Normal(0, 1), Normal(3, 1)}, {1, 1}), 0, 3), "censored");
+  return {};
+}
+
+static Numbers compound_in_c() {
+  const double loc[] = {1, 2, 3}, matrix[] = {2, 1, 0.5, 1, 3, -1, 0.5, -1, 1}, probs[] = {1, 1};
+  const ppl_dist normals[] = {ppl_normal(0, 1), ppl_normal(3, 1)}, both = ppl_mixture(normals, probs, 2);
+  const ppl_dist poisson = ppl_poisson(1);
+  ppl_observe(ppl_von_mises(3, 4), "angle");
+  ppl_observe(ppl_multivariate_normal(loc, matrix, 3), "covariance");
+  ppl_observe(ppl_dirichlet(loc, 3), "one_share");
+  ppl_observe(ppl_multinomial(5, loc, 3), "one_count");
+  ppl_observe(ppl_truncated(&poisson, 1, 3), "truncated");
+  ppl_observe(ppl_censored(&both, 0, 3), "censored");
+  double x;
+  const ppl_site loop = ppl_rejection();
+  do x = ppl_sample(ppl_normal(0, 1), "x");
+  while (ppl_retry(loop, x > 0));
+  return {x};
+}
+
+// The model of simulators/regression, with a statement for each reading.
+template <class Source>
+static Numbers line(Source source) {
+  const Numbers x = covariate_array(source, "x");
+  const double intercept = sample(Normal(0, 2), "intercept"), slope = sample(Normal(0, 1), "slope");
+  for (double input : x) observe(Normal(intercept + slope * input, 0.5), "y");
+  return {};
+}
+
+template <class Generator>
+static Numbers draw_inputs(Generator &rng) {
+  Numbers x(std::uniform_int_distribution<size_t>(2, 5)(rng));
+  for (double &input : x) input = std::uniform_real_distribution<>(-1, 1)(rng);
+  return x;
+}
+
+static Numbers designs() {
+  const double dose = covariate({1, 2.5}, "dose"), age = covariate(Uniform(20, 60), "age");
+  const std::string arm = covariate_category({"placebo", "high dose"}, "arm");
+  const Numbers times = covariate_array({{}, {1}, {1, 2}}, "times");
+  const Numbers volumes = covariate_array({{}, {10}, {10, 20}}, "volumes");
+  std::vector<int32_t> shape;
+  const Numbers grid = covariate_array(Normal(Array(Numbers(2), {1, 2}), 1), "grid", &shape);
+  observe(Normal(sample(Normal(0, 1), "mu"), 1), "y");
+  return {dose, age, double(arm.size()), double(times.size()), double(volumes.size()), double(shape[0]), grid[1]};
+}
+
 static const std::map<std::string, Numbers (*)()> models = {
     {"g", [] { return g("mu", true); }},
     {"unnamed", [] { return g("", true); }},
     {"uncontrolled", [] { return g("mu", false); }},
     {"unnamed_uncontrolled", [] { return g("", false); }},
     {"families", families},
+    {"line", [] { return line(draw_inputs<std::mt19937_64>); }},
+    {"line_by_chance",
+     [] {
+       std::random_device device;
+       return line(std::vector<Numbers>{draw_inputs(device)});
+     }},
+    {"designs", designs},
+    {"compound_outputs", [] { return compound(true); }},
+    {"compound_in_c", compound_in_c},
+    {"many_compounds",
+     [] {
+       for (int i = 0; i < 2000; ++i) compound(false);
+       return Numbers{};
+     }},
+    {"uneven_mixture", [] { return Numbers{sample(Mixture({Normal(0, 1), Normal(1, 1)}, {1, 2, 3}), "x")}; }},
+    {"positive",
+     [] {
+       const double x = rejection([] { return sample(Normal(0, 1), "x"); }, [](double x) { return x > 0; });
+       observe(Normal(x, 1), "y");
+       return Numbers{x};
+     }},
+    {"in_c",
+     [] {
+       const char *const arms[] = {"placebo", "high dose"};
+       const double usual[] = {1, 2}, age = ppl_covariate(ppl_uniform(20, 60), "age");
+       const ppl_array times = ppl_covariate_array(ppl_vector(usual, 2), "times");
+       const double arm = ppl_covariate_category(arms, 2, "arm");
+       return Numbers{age, arm, times.data[times.shape[0] - 1]};
+     }},
+    {"late_input",
+     [] {
+       Numbers path;
+       while (path.size() < 3) {
+         const Numbers pushes = covariate_array(draw_inputs<std::mt19937_64>, "pushes");
+         const double loc = std::accumulate(pushes.begin(), pushes.end(), path.empty() ? 0 : path.back());
+         path.push_back(sample(Normal(loc, 1), "x"));
+         observe(Normal(path.back(), 1), "y");
+       }
+       return path;
+     }},
     {"no_noise",
      [] {
        const double x = sample(Uniform(0, 4), "x");

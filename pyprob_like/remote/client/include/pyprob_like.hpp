@@ -9,6 +9,8 @@
 #include <initializer_list>
 #include <iterator>
 #include <limits>
+#include <memory>
+#include <random>
 #include <stdexcept>
 #include <string>
 #include <type_traits>
@@ -56,9 +58,21 @@ struct Distribution {
   const char *family;
   const char *names;
   std::array<Array, PPL_MAX_PARAMETERS> parameters;
+  // The distributions inside a Mixture, Truncated or Censored, and their views.
+  std::shared_ptr<const std::pair<std::vector<Distribution>, std::vector<ppl_dist>>> components = nullptr;
 
   ppl_dist view() const {
-    return {family, names, {parameters[0].view(), parameters[1].view(), parameters[2].view(), parameters[3].view()}};
+    const ppl_dist dist = {
+        family, names, {parameters[0].view(), parameters[1].view(), parameters[2].view(), parameters[3].view()}};
+    if (!components) return dist;
+    return ppl_with_components(dist, components->second.data(), static_cast<int32_t>(components->second.size()));
+  }
+
+  Distribution with_components(std::vector<Distribution> inner) const {
+    const auto held = std::make_shared<std::pair<std::vector<Distribution>, std::vector<ppl_dist>>>();
+    held->first = std::move(inner);
+    for (const Distribution &component : held->first) held->second.push_back(component.view());
+    return {family, names, parameters, held};
   }
 };
 using Real = Distribution<double>;
@@ -80,6 +94,7 @@ PPL_TWO(Real, Beta, concentration1, concentration0)
 PPL_ONE(Real, Exponential, rate)
 PPL_TWO(Real, Gamma, concentration, rate)
 PPL_TWO(Real, Weibull, scale, concentration)
+PPL_TWO(Real, VonMises, loc, concentration)
 PPL_ONE(Whole, Bernoulli, probs)
 PPL_ONE(Whole, Categorical, probs)
 PPL_ONE(Whole, Poisson, rate)
@@ -87,6 +102,10 @@ PPL_TWO(Whole, Binomial, total_count, probs)
 PPL_TWO(Whole, NegativeBinomial, total_count, probs)
 PPL_ONE(Whole, Geometric, probs)
 PPL_TWO(Whole, DiscreteUniform, low, high)
+// Vectors, for sample_array. A matrix is Array(values, {rows, columns}).
+PPL_TWO(Real, MultivariateNormal, loc, covariance_matrix)
+PPL_ONE(Real, Dirichlet, concentration)
+PPL_TWO(Whole, Multinomial, total_count, probs)
 // Outputs with no noise: real ones, and whole numbers.
 PPL_ONE(Real, Exact, value)
 PPL_TWO(Real, Exact, value, tolerance)
@@ -107,6 +126,24 @@ inline Real TruncatedNormal(Array loc, Array scale, Array low, Array high = std:
 // The variance is mean + mean² / total_count.
 inline Whole NegativeBinomialMean(Array total_count, Array mean) {
   return {"NegativeBinomial", "total_count mean", {total_count, mean}};
+}
+template <class Value>
+Distribution<Value> Mixture(std::vector<Distribution<Value>> components, Array probs) {
+  return Distribution<Value>{"Mixture", "probs", {probs}}.with_components(std::move(components));
+}
+template <class Value>
+Distribution<Value> Mixture(std::initializer_list<Distribution<Value>> components, Array probs) {
+  return Mixture(std::vector<Distribution<Value>>(components), probs);
+}
+template <class Value>
+Distribution<Value> Truncated(Distribution<Value> dist, Array low,
+                              Array high = std::numeric_limits<double>::infinity()) {
+  return Distribution<Value>{"Truncated", "low high", {low, high}}.with_components({dist});
+}
+template <class Value>
+Distribution<Value> Censored(Distribution<Value> dist, Array low,
+                             Array high = std::numeric_limits<double>::infinity()) {
+  return Distribution<Value>{"Censored", "low high", {low, high}}.with_components({dist});
 }
 
 // A statement's name, if it has one, and its call site. A string converts to it.
@@ -170,11 +207,78 @@ Value observed(const Distribution<Value> &dist, const Site &site = Site()) {
   return static_cast<Value>(ppl_observe_one(site.view(), dist.view()));
 }
 
+namespace detail {
+
+template <class Value>
+ppl_array covariate(const Distribution<Value> &dist, const std::string &name) {
+  const ppl_dist family = dist.view();
+  return ppl_covariate_from(name.c_str(), &family);
+}
+
+template <class Source>
+ppl_array covariate(const Source &source, const std::string &name) {
+  std::vector<Array> designs;
+  if constexpr (std::is_invocable_v<const Source &, std::mt19937_64 &>) {
+    std::mt19937_64 rng(ppl_covariate_seed());
+    designs.emplace_back(source(rng));
+  } else {
+    for (const auto &design : source) designs.emplace_back(design);
+  }
+  std::vector<ppl_array> views;
+  for (const Array &design : designs) views.push_back(design.view());
+  return ppl_covariate_among(name.c_str(), views.data(), views.size(), nullptr, 0);
+}
+
+}  // namespace detail
+
+// Read a known input that is one number. A query gives it with the data. A simulation takes it from `source`: a
+// distribution, a function of a std::mt19937_64, or a list of designs.
+template <class Source = std::vector<double>>
+double covariate(const Source &source, const std::string &name) {
+  const ppl_array value = detail::covariate(source, name);
+  if (value.rank) throw std::invalid_argument("the covariate '" + name + "' is an array: read it with covariate_array");
+  return value.scalar;
+}
+
+// The same for an array, which a query may give in any shape that has as many axes. The values are in row-major order.
+template <class Source = std::vector<std::vector<double>>>
+std::vector<double> covariate_array(const Source &source, const std::string &name,
+                                    std::vector<int32_t> *shape = nullptr) {
+  const ppl_array value = detail::covariate(source, name);
+  if (!value.rank) throw std::invalid_argument("the covariate '" + name + "' is one number: read it with covariate");
+  if (shape) shape->assign(value.shape, value.shape + value.rank);
+  size_t size = 1;
+  for (int axis = 0; axis < value.rank; ++axis) size *= static_cast<size_t>(value.shape[axis]);
+  return std::vector<double>(value.data, value.data + size);
+}
+
+// The same for one of some texts, which are equally likely in a simulation.
+inline std::string covariate_category(std::initializer_list<const char *> categories, const std::string &name) {
+  return categories.begin()[ppl_covariate_category(categories.begin(), categories.size(), name.c_str())];
+}
+inline std::string covariate_category(const std::vector<std::string> &categories, const std::string &name) {
+  std::vector<const char *> texts;
+  for (const std::string &category : categories) texts.push_back(category.c_str());
+  return texts[static_cast<size_t>(ppl_covariate_category(texts.data(), texts.size(), name.c_str()))];
+}
+
 inline void factor(double log_weight, const Site &site = Site()) { ppl_factor_here(site.view(), log_weight); }
 
 inline void tag(const Array &value, const std::string &name) {
   const ppl_array array = value.view();
   ppl_tag_array(name.c_str(), &array);
+}
+
+// Call `draw` until `accept` is true of its result, as a rejection loop that inference knows about. It runs some extra
+// tries and loops and forgets them, so neither function may change anything outside itself.
+template <class Draw, class Accept>
+auto rejection(Draw draw, Accept accept, int extra_tries = 5, int extra_loops = 5, const Site &site = Site()) {
+  const ppl_site loop = site.view();
+  ppl_rejection_at(&loop, extra_tries, extra_loops);
+  for (;;) {
+    auto value = draw();
+    if (!ppl_retry_at(&loop, static_cast<bool>(accept(value)))) return value;
+  }
 }
 
 inline uint64_t seed() { return ppl_seed(); }
