@@ -45,6 +45,7 @@ from pyprob_like.inference import (
 from pyprob_like.instrument import Generator, Random, intercept
 from pyprob_like.loading import load
 from pyprob_like.primitives import covariate, factor, observe, rejection, sample, scan, seed, tag
+from pyprob_like.programs import run
 from pyprob_like.reading import read_observations
 from pyprob_like.traces import Dataset, Traces
 
@@ -107,6 +108,7 @@ __all__ = [
     "refine",
     "rejection",
     "report",
+    "run",
     "sample",
     "scan",
     "seed",

@@ -9,6 +9,7 @@ from typing import Any
 
 from pyprob_like.errors import ArgumentError, SimulatorError
 from pyprob_like.execution import Model
+from pyprob_like.programs import is_model_file
 from pyprob_like.text import listed, suggest
 
 
@@ -16,7 +17,10 @@ def find_model(spec: str) -> Model:
     """Import the model that `spec` names.
 
     The name may be that of a function, a `Model` or a subclass of `Model`. If `spec` has no name, it is "model".
+    Or `spec` is the path of a TOML file.
     """
+    if is_model_file(spec):
+        return Model(spec)
     simulator, name = _import_object(spec, "model")
     return simulator if isinstance(simulator, Model) else Model(simulator, name=name)
 
@@ -67,7 +71,7 @@ def _import_module(name: str) -> ModuleType:
     """Import a module by its dotted name, looking first in the working directory."""
     if not all(part.isidentifier() for part in name.split(".")):
         raise ArgumentError(
-            f"{name!r} is not file.py:name, package.module:name or an address such as tcp://127.0.0.1:5555. "
+            f"{name!r} is not file.py:name, package.module:name, file.toml or an address such as tcp://127.0.0.1:5555. "
             "To launch a program, use --command."
         )
     sys.path.insert(0, str(Path.cwd()))

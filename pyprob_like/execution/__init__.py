@@ -2,6 +2,7 @@
 
 Read `interface` first, for what a back end does, and then `batch`, for how algorithms drive one. `model` connects a
 user's function to one of the `backends`, and `audit` checks that running executions together did no harm.
+`program_runs` holds the executions that wait for a program.
 """
 
 from pyprob_like.execution.backends import messages
@@ -20,10 +21,11 @@ from pyprob_like.execution.interface import (
     Step,
 )
 from pyprob_like.execution.journal import Counters, Journal
-from pyprob_like.execution.model import Model, as_model
+from pyprob_like.execution.model import AnyModel, Model, as_model
 
 __all__ = [
     "Answer",
+    "AnyModel",
     "Assumption",
     "Batch",
     "Counters",

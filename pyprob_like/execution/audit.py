@@ -7,10 +7,12 @@ draws, and every event is compared with the journal.
   time, and compares them bit for bit.
 - `audit_vectorized` is for a vectorized simulator, whose arrays may mix rows. It replays some executions in a smaller
   call, and allows for rounding.
+- `audit_programs` is for programs that ran side by side. `audit_interleaved` takes their recorded outcomes, so that
+  their noise is no difference. Once for each model, this runs two of them again, to find a scratch file.
 
 A slow simulator gets a few seconds of replays on first use, and after that no more than 1% of its runs.
 
-Where a slower way of running would be correct, a difference raises `Restart`. More replays then tell shared state from
+Where a slower way of running may help, a difference raises `Restart`. More replays then tell shared state from
 hidden randomness, so that the notice can name the cause.
 """
 
@@ -34,6 +36,7 @@ from pyprob_like.execution.backends.vectorized import VectorizedCall
 from pyprob_like.execution.batch import Batch
 from pyprob_like.execution.covariates import rows_by_shape
 from pyprob_like.execution.interface import Assumption, Restart, Step
+from pyprob_like.execution.program_runs import RecordedRun
 from pyprob_like.primitives import Message
 from pyprob_like.traces import COVARIATE, OBSERVE, SAMPLE, TRY, Site
 from pyprob_like.traces.comparison import ACROSS_BATCH_SIZES, same_events, same_results, same_values
@@ -54,11 +57,18 @@ _MAX_AUDIT_SECONDS = 5.0
 _MAX_STEPS_OF_ENDLESS_LOOP = 5000
 #: How many replays must agree with one another to rule out hidden randomness.
 _REPEATABILITY_RUNS = 4
+#: A program whose run differed alone must repeat itself in so many executions, for that not to count as its noise.
+_EXECUTIONS_TO_RULE_OUT_NOISE = 8
 
 
 def skipped_scan_steps(batch: Batch) -> bool:
     """Whether some execution of the batch was forked from the state of a scan."""
     return getattr(batch.executions, "skipped_scan_steps", False)
+
+
+def has_run_programs(batch: Batch) -> bool:
+    """Whether some execution of the batch has paused for a program."""
+    return batch.programs is not None and bool(batch.programs.recorded)
 
 
 def restart_after_divergence(batch: Batch, where: str, is_repeatable: bool) -> Restart:
@@ -78,8 +88,9 @@ def restart_after_divergence(batch: Batch, where: str, is_repeatable: bool) -> R
         return Restart(
             Assumption.REENTRANT,
             f"The simulator {name} shares state between executions: one that was replayed alone differed "
-            f"{where}. It now runs one execution at a time, which is correct but slower. For full speed, keep "
-            "its state in local variables. Model(..., reentrant=False) skips this check and this notice.",
+            f"{where}. It now runs one execution at a time, which is slower, and is no remedy if state carries "
+            "over from one execution to the next. For full speed, keep its state in local variables. "
+            "Model(..., reentrant=False) skips this check and this notice.",
         )
     return Restart(
         Assumption.REENTRANT,
@@ -139,24 +150,73 @@ def affordable_executions(batch: Batch, ids: Array, log_weights: Array) -> Array
 def audit_interleaved(fn: Callable[[], Any], batch: Batch, ids: Array, audited_sites: set[Site]) -> None:
     """Raise `Restart` unless each of the executions `ids` does the same alone. Add their sites to `audited_sites`."""
     ended, deadline = batch.ended, time.monotonic() + _MAX_AUDIT_SECONDS
-    for count, (i, steps) in enumerate(zip(ids.tolist(), batch.journal.history(ids), strict=True)):
+    for count, (i, steps) in enumerate(zip(ids.tolist(), _histories(batch, ids), strict=True)):
         if count >= max(_MIN_AUDITED_IF_SLOW, _AUDITED_SHARE * batch.size) and time.monotonic() > deadline:
             return
         if i not in ended:  # It was stopped at the event limit.
             del steps[_MAX_STEPS_OF_ENDLESS_LOOP:]
-        elif i in batch.ruled_out and steps:  # It was killed, and what would have followed must not run now.
-            steps[-1] = steps[-1]._replace(reply=None)
-        batch.model.run_timer.runs += 1
-        try:
-            with closing(Greenlets(fn, interleave=False, rng=None)) as alone:
-                _check_ending(batch, i, alone.replay(i, steps))
-        except Divergence as divergence:
-            is_repeatable = _is_repeatable_alone(fn, batch, steps)
+        runs = () if batch.programs is None else batch.programs.recorded.get(i, ())
+        if divergence := _divergence(fn, batch, i, steps, runs):
+            is_repeatable = _is_repeatable_alone(fn, batch, steps, runs)
             if not is_repeatable and _has_only_exact_outputs(batch) and not skipped_scan_steps(batch):
                 # A black box with a generator of its own is the usual kind, and nothing is wrong with it.
-                raise Restart(Assumption.REENTRANT) from None
-            raise restart_after_divergence(batch, str(divergence), is_repeatable) from None
+                raise Restart(Assumption.REENTRANT)
+            raise restart_after_divergence(batch, divergence, is_repeatable)
         audited_sites.update(step.events.site for step in steps)
+
+
+def audit_programs(fn: Callable[[], Any], batch: Batch) -> None:
+    """Raise `Restart` if programs that repeat themselves alone did something else side by side.
+
+    Those with noise of their own cannot be checked in this way, and pass.
+    """
+    timer = batch.model.run_timer
+    if timer.were_programs_audited or batch.programs is None:
+        return
+    recorded = batch.programs.recorded
+    # A run that hung is not waited for again. One that failed otherwise comes first, as a collision may be the cause.
+    ids = [i for i, runs in recorded.items() if runs and not any(run.outcome.status < 0 for run in runs)]
+    ids = sorted(ids, key=lambda i: i not in batch.failed)[:_EXECUTIONS_TO_RULE_OUT_NOISE]
+    if len(ids) < _MIN_AUDITED_IF_SLOW:
+        return
+    timer.were_programs_audited, divergences = True, list[str]()
+    for count, (i, steps) in enumerate(zip(ids, _histories(batch, np.array(ids)), strict=True)):
+        if count >= _MIN_AUDITED_IF_SLOW and not divergences:
+            return
+        if divergence := _divergence(fn, batch, i, steps, None):
+            divergences.append(divergence)
+        if divergences and not _is_repeatable_alone(fn, batch, steps, None):
+            return
+    if len(divergences) >= min(2, len(ids) - 1):
+        raise Restart(
+            Assumption.REENTRANT,
+            f"The programs of the simulator {batch.model.name} disturb each other: one that was run again alone led to "
+            f"something else {divergences[0]}. Most often they write one file outside their own folders, or take a "
+            "seed from the clock. They now run one at a time. To use every core, name their files by relative paths, "
+            "and give them a seed.",
+        )
+
+
+def _histories(batch: Batch, ids: Array) -> list[list[Step]]:
+    """The steps for replays of some executions. What would have followed the killing of one must not run now."""
+    histories = batch.journal.history(ids)
+    for i, steps in zip(ids.tolist(), histories, strict=True):
+        if i in batch.ruled_out and steps:
+            steps[-1] = steps[-1]._replace(reply=None)
+    return histories
+
+
+def _divergence(
+    fn: Callable[[], Any], batch: Batch, i: int, steps: Sequence[Step], runs: Sequence[RecordedRun] | None
+) -> str:
+    """Replay execution `i` alone, with any recorded `runs`, and say where it differs. That is empty if it does not."""
+    batch.model.run_timer.runs += not runs
+    try:
+        with closing(Greenlets(fn, interleave=False, rng=None)) as alone:
+            _check_ending(batch, i, alone.replay(i, steps, runs))
+    except Divergence as divergence:
+        return str(divergence)
+    return ""
 
 
 def _has_only_exact_outputs(batch: Batch) -> bool:
@@ -176,14 +236,16 @@ def _check_ending(batch: Batch, i: int, last_message: Message) -> None:
             raise Divergence(f"where it {batch.failed[i].reason}", last_message)
 
 
-def _is_repeatable_alone(fn: Callable[[], Any], batch: Batch, steps: Sequence[Step]) -> bool:
+def _is_repeatable_alone(
+    fn: Callable[[], Any], batch: Batch, steps: Sequence[Step], runs: Sequence[RecordedRun] | None
+) -> bool:
     """Whether replays that each run alone agree with one another, up to where they leave the recording."""
     endings = []
     for _ in range(_MIN_AUDITED_IF_SLOW if batch.model.is_slow else _REPEATABILITY_RUNS):
-        batch.model.run_timer.runs += 1
+        batch.model.run_timer.runs += not runs
         with closing(Greenlets(fn, interleave=False, rng=None)) as alone:
             try:
-                head, params, value = alone.replay(0, steps)
+                head, params, value = alone.replay(0, steps, runs)
             except Divergence as divergence:
                 head, params, value = divergence.message
             # Any two failures count as the same ending.

@@ -26,6 +26,7 @@ from pyprob_like.execution import failures
 from pyprob_like.execution.covariates import CovariateDraws, GivenCovariates
 from pyprob_like.execution.interface import Answer, Assumption, DefaultInt, Events, Executions, Failure, Limits, Round
 from pyprob_like.execution.journal import Counters, Journal
+from pyprob_like.execution.program_runs import ProgramRuns
 from pyprob_like.execution.timing import RunTimer, TimedExecution
 from pyprob_like.traces import COVARIATE, FACTOR, LOOP, OBSERVE, SAMPLE, TRY, Ending, Observations, Site, Traces
 from pyprob_like.traces.tries import without_undone_tries
@@ -48,10 +49,12 @@ class Simulator(ABC):
     name: str = "simulator"
     on_failure: Literal["raise", "discard"] = "raise"
     limits: Limits = Limits()
-    #: Whether executions may be interleaved. With None they are, and audits check that it does no harm.
+    #: Whether executions may be interleaved. With None they are, and audits look for any harm that it does.
     reentrant: bool | None = None
     #: Whether a fork may start from the state of a `scan`.
     forks_from_scan_states = True
+    #: Whether copies of it may run in several processes.
+    allows_workers = True
     #: Our own seconds for each event of an execution that runs alone, which a timing leaves out.
     overhead_per_event = 1e-4
 
@@ -147,6 +150,9 @@ class Simulator(ABC):
         """If the user has closed the simulator, close it again after a block that uses it."""
         yield
 
+    def drop_copy(self) -> None:  # noqa: B027
+        """End any process that holds a copy of this one. Between calls, the user may change what it has copied."""
+
     def abort_executions(self) -> None:  # noqa: B027
         """Leave nothing running, after some work has ended in an error or Ctrl-C."""
 
@@ -154,6 +160,8 @@ class Simulator(ABC):
         """Run all later executions without an assumption that has proved false."""
         if assumption is Assumption.REENTRANT:
             self.reentrant = False
+        elif assumption is Assumption.COPIES_ARE_INDEPENDENT:
+            self.allows_workers = False
         else:
             assert assumption is Assumption.SCAN_STATE_IS_COMPLETE
             self.forks_from_scan_states = False
@@ -192,6 +200,10 @@ class Batch:
 
     def __enter__(self) -> Self:
         self.executions = self.model.open_executions(self.size, self.rng, self._forking)
+        #: The runs of programs, if the back end pauses for those.
+        self.programs: ProgramRuns | None = getattr(self.executions, "programs", None)
+        if self.programs is not None:
+            self.programs.steps = self._steps
         return self
 
     def __exit__(self, exception_type: object, *exception: object) -> None:

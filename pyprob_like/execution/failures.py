@@ -5,6 +5,8 @@ loop. `Batch` applies the failure policy, and this module supplies the words: th
 that led to it, and the warning that counts discarded executions.
 """
 
+import selectors
+import subprocess
 import traceback
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,6 +17,7 @@ import numpy as np
 from pyprob_like.distributions import Exact
 from pyprob_like.errors import SimulatorError, warn
 from pyprob_like.execution.interface import Events, Failure, Limits, Step
+from pyprob_like.programs.running import ProgramError, quoted
 from pyprob_like.traces import COVARIATE, FACTOR, SAMPLE, Site, Traces
 from pyprob_like.traces.observations import ALLOW_NAN_ADVICE
 
@@ -26,6 +29,8 @@ _UNDEFINED_ADVICE = f"{ALLOW_NAN_ADVICE} Giving such executions weight zero is r
 
 #: The explanation of a long execution shows this many of its first draws, and as many of its last.
 _DRAWS_AT_EACH_END = 8
+#: A child's failure is looked for among so many of the exceptions that led to one.
+_MAX_CHAINED_ERRORS = 8
 
 
 def invalid_rows(events: Events) -> dict[int, Failure]:
@@ -69,16 +74,40 @@ def unfinished_loop(what: object) -> Failure:
     )
 
 
+class ExecutionFailed(Exception):
+    """Ends an execution with a `Failure` that was found elsewhere, which is its one argument."""
+
+
+def failure_of(error: BaseException) -> Failure:
+    """The failure of an execution that raised an exception. If a child's failure led to that, its output is shown."""
+    if isinstance(error, ExecutionFailed):
+        failure: Failure = error.args[0]
+        return failure
+    if isinstance(error, ProgramError):
+        return Failure(error.reason, None, error.output, error.remedy)
+    link: BaseException | None = error
+    for _ in range(_MAX_CHAINED_ERRORS):
+        if isinstance(link, subprocess.CalledProcessError | subprocess.TimeoutExpired):
+            printed = quoted("standard error", link.stderr) or quoted("standard output", link.output)
+            return Failure(describe_error(error), error, printed)
+        link = link and (link.__cause__ or link.__context__)
+    return Failure(describe_error(error), error)
+
+
 def describe_error(error: BaseException) -> str:
     """The `Failure.reason` for an exception in a user's code."""
-    package = str(Path(__file__).parents[1])
+    return f"raised {type(error).__name__}: {error}{where_raised(error)}"
+
+
+def where_raised(error: BaseException) -> str:
+    """The innermost line of a traceback that is not in this package or in `subprocess`, as " (in f, a.py line 3)"."""
+    others = (str(Path(__file__).parents[1]), subprocess.__file__, selectors.__file__)
     frames = [(frame.f_code, line) for frame, line in traceback.walk_tb(error.__traceback__)]
-    user_frames = [(code, line) for code, line in frames if not code.co_filename.startswith(package)]
-    where = ""
-    if user_frames:
-        code, line = user_frames[-1]
-        where = f" (in {code.co_name}, {Path(code.co_filename).name} line {line})"
-    return f"raised {type(error).__name__}: {error}{where}"
+    user_frames = [(code, line) for code, line in frames if not code.co_filename.startswith(others)]
+    if not user_frames:
+        return ""
+    code, line = user_frames[-1]
+    return f" (in {code.co_name}, {Path(code.co_filename).name} line {line})"
 
 
 def explain(model: str, failure: Failure, steps: Sequence[Step]) -> str:

@@ -177,6 +177,8 @@ class Assumption(Enum):
     REENTRANT = auto()
     #: The state of a `scan` holds all that its steps change, so a fork can start from that state.
     SCAN_STATE_IS_COMPLETE = auto()
+    #: Copies of the simulator in several processes share no scratch file and no noise.
+    COPIES_ARE_INDEPENDENT = auto()
     #: No `sample` has a proposal written into it. This one is made anew for each query, and given up by its target.
     NO_INLINE_PROPOSALS = auto()
 

@@ -5,11 +5,12 @@ which is chosen anew for each batch, because a failed audit changes the choice.
 """
 
 import inspect
+import os
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -19,29 +20,39 @@ from pyprob_like.execution import audit
 from pyprob_like.execution.backends.batch_axis import BatchAxis, axis_size_for, run_as_scalar
 from pyprob_like.execution.backends.greenlets import Greenlets
 from pyprob_like.execution.backends.vectorized import VectorizedExecutions, find_shared_lengths
+from pyprob_like.execution.backends.watched import WatchedProcess
 from pyprob_like.execution.batch import Batch, Simulator
 from pyprob_like.execution.code_digest import code_digest
 from pyprob_like.execution.interface import Executions, Limits
 from pyprob_like.primitives import Message
+from pyprob_like.programs import ModelFile, is_model_file
+from pyprob_like.programs.running import checked_timeout, programs_at_once
 from pyprob_like.traces import Site
 
 #: The default of `Limits.batch` for a vectorized model.
 _VECTORIZED_BATCH = 4096
+
+#: What serves as a model: a `Model` or a `RemoteModel`, a plain function, or the path of a TOML file.
+AnyModel: TypeAlias = Simulator | Callable[[], Any] | str | os.PathLike[str]
 
 
 class Model(Simulator):
     """A Python simulator: `Model(fn)`, or a subclass with a `forward` method. Neither takes arguments.
 
     Args:
-        fn: The simulator. Bind any arguments with `functools.partial`.
+        fn: The simulator. Bind any arguments with `functools.partial`. Or give the path of a TOML file that describes
+            a program. A subclass with `forward` may give its name here, as in pyprob.
         reentrant: Whether executions may be interleaved, which needs them to share no changing state. By default
             they are, some are checked, and any difference switches to one at a time. True or False skips the check.
         vectorized: Whether one call serves a whole batch. Each draw then has a leading axis over executions.
             With `reentrant=False`, each execution gets a call of its own all the same.
         tensors: Whether draws are torch tensors. Distributions may then depend on parameters, which `refine` can fit.
         on_failure: With "discard", an execution that fails gets weight zero and is counted, instead of raising.
+            The default is "raise", or what a TOML file says.
         limits: Bounds on the events in an execution, and on the executions in a batch.
         name: What messages and files call the simulator. By default it is the name of the function or the subclass.
+        timeout: The seconds that one execution may take, after which it has failed. Executions then run in a fork of
+            this process, so that a hang in a compiled library or in a child can be ended too.
 
     Example:
         >>> def gaussian():
@@ -57,28 +68,50 @@ class Model(Simulator):
     # Defaults, for a subclass whose constructor does not call this one.
     vectorized = tensors = False
     _fn: Callable[[], Any] | None = None
+    _watched: WatchedProcess | None = None
 
     def __init__(
         self,
-        fn: Callable[[], Any] | None = None,
+        fn: Callable[[], Any] | str | os.PathLike[str] | None = None,
         *,
         reentrant: bool | None = None,
         vectorized: bool = False,
         tensors: bool = False,
-        on_failure: Literal["raise", "discard"] = "raise",
+        on_failure: Literal["raise", "discard"] | None = None,
         limits: Limits | None = None,
         name: str | None = None,
+        timeout: float | None = None,
     ) -> None:
-        self._set_policy(on_failure, limits)
-        if type(self).forward is Model.forward:
-            _check_simulator(fn)
+        if type(self).forward is not Model.forward:
+            if isinstance(fn, str) and name is None:
+                name = fn
+            elif fn is not None:
+                raise ArgumentError(f"{type(self).__name__} has a forward method, so it takes no function. Use name=.")
+            fn = None
+        elif is_model_file(fn):
+            if vectorized or tensors:
+                raise ArgumentError("A model from a TOML file takes neither vectorized nor tensors.")
+            fn = ModelFile(fn)
+            self.name, on_failure = fn.name, on_failure or fn.on_failure
+        else:
+            fn = _checked_simulator(fn)
             self.name = getattr(getattr(fn, "func", fn), "__name__", type(fn).__name__)
-        elif fn is not None:
-            raise ArgumentError(f"{type(self).__name__} has a forward method, so it takes no function. Use name=.")
+        self._set_policy("raise" if on_failure is None else on_failure, limits)
         self._fn, self.reentrant, self.name = fn, reentrant, name or self.name
         self.vectorized, self.tensors = bool(vectorized or self.vectorized), bool(tensors or self.tensors)
         if self.vectorized:
             self.limits = self.limits._with_default_batch(_VECTORIZED_BATCH)
+        self._set_timeout(timeout)
+
+    def _set_timeout(self, timeout: float | None) -> None:
+        """Check and store the timeout. It is under no public name, which a subclass may have its own use for."""
+        seconds = checked_timeout(timeout)
+        if seconds is not None and (self.vectorized or self.tensors):
+            raise ArgumentError(
+                "timeout needs a call for each execution, in another process, so it does not go with vectorized=True "
+                "or tensors=True. For a program, give run a timeout."
+            )
+        self._watched = None if seconds is None else WatchedProcess(seconds)
 
     def __init_subclass__(cls) -> None:
         if "name" not in vars(cls):
@@ -113,6 +146,11 @@ class Model(Simulator):
             return self._with_tensors(self._fn or self.forward, record)
         return self._with_tensors(partial(run_as_scalar, self.forward, self._shared_lengths), record)
 
+    def _batch_program(self) -> Callable[[], Any]:
+        """The function that the executions of a batch call, which keeps them to any timeout."""
+        program = self.execution_program()
+        return program if self._watched is None else partial(self._watched.execute, program)
+
     def as_scalar_model(self) -> "Model":
         """The same simulator, with a call for each execution."""
         if not self.vectorized:
@@ -139,6 +177,10 @@ class Model(Simulator):
         return self.vectorized and self.reentrant is not False
 
     @property
+    def num_processes(self) -> int:
+        return programs_at_once() if self.run_timer.runs_programs and self.reentrant is not False else 1
+
+    @property
     def identity(self) -> object:
         # A plain function gets a new `Model` each time that it is used.
         return self._fn or self
@@ -150,9 +192,19 @@ class Model(Simulator):
     @property
     def interleaves(self) -> bool:
         """Whether the executions of a batch that does not fork run side by side. They do if it is allowed and pays."""
-        return self.reentrant is not False and not (self.has_small_batches and self.run_timer.has_slow_events)
+        timer = self.run_timer
+        saves_nothing = self.has_small_batches and timer.has_slow_events and not timer.runs_programs
+        return self.reentrant is not False and not saves_nothing
+
+    def drop_copy(self) -> None:
+        if self._watched is not None:
+            self._watched.close()
+
+    def abort_executions(self) -> None:
+        self.drop_copy()
 
     def audit_batch(self, batch: Batch, log_weights: Array) -> None:
+        self.run_timer.runs_programs |= audit.has_run_programs(batch)
         if self._needs_audit(batch):
             _backend_for(self).audit_batch(batch, log_weights)
 
@@ -165,9 +217,11 @@ class Model(Simulator):
             raise audit.restart_after_divergence(batch, error.where, is_repeatable=False) from None
 
     def code_digest(self) -> str:
-        return code_digest(self.name, self._routine())
+        return code_digest(self.name, self._fn.digest if isinstance(self._fn, ModelFile) else self._routine())
 
     def fingerprint(self) -> str | None:
+        if isinstance(self._fn, ModelFile):
+            return f"toml {self._fn.digest}"
         return f"{sys.implementation.cache_tag} {code_digest(self._routine())}"
 
     def _routine(self) -> Callable[[], Any]:
@@ -226,18 +280,27 @@ class _GreenletBackend(_Backend):
     """Gives each execution a call of its own, in a greenlet."""
 
     def open_executions(self, size: int, rng: np.random.Generator, forking: bool) -> Executions:
-        interleave = self.model.can_fork(size) if forking else self.model.interleaves
-        program = self.model.execution_program()
-        return Greenlets(program, interleave, rng, forking and interleave, self.model.forks_from_scan_states)
+        model = self.model
+        interleave = model.can_fork(size) if forking else model.interleaves
+        return Greenlets(
+            model._batch_program(),
+            interleave,
+            rng,
+            forking and interleave,
+            model.forks_from_scan_states,
+            ends_at_failure=model.on_failure == "raise",
+        )
 
     def audit_batch(self, batch: Batch, log_weights: Array) -> None:
         ids = audit.choose_executions(batch, log_weights, self.model._audited_sites)
         if self.model.is_slow:
             ids = audit.affordable_executions(batch, ids, log_weights)
-        audit.audit_interleaved(self.model.execution_program(), batch, ids, self.model._audited_sites)
+        audit.audit_interleaved(self.model._batch_program(), batch, ids, self.model._audited_sites)
+        if self.model.reentrant is None:
+            audit.audit_programs(self.model._batch_program(), batch)
 
     def audit_failure(self, batch: Batch, culprit: int) -> None:
-        audit.audit_interleaved(self.model.execution_program(), batch, np.array([culprit]), set())
+        audit.audit_interleaved(self.model._batch_program(), batch, np.array([culprit]), set())
 
     def may_have_caused_divergence(self, batch: Batch) -> bool:
         return self.model._needs_audit(batch)
@@ -273,17 +336,20 @@ def _backend_for(model: Model) -> _Backend:
     return _VectorizedBackend(model) if model.runs_vectorized else _GreenletBackend(model)
 
 
-def as_model(model: Simulator | Callable[[], Any]) -> Simulator:
-    """Wrap a plain function in a `Model`, and return any other simulator as it is."""
+def as_model(model: AnyModel) -> Simulator:
+    """Wrap a plain function or a TOML file in a `Model`, and return any other simulator as it is."""
     if isinstance(model, type) and issubclass(model, Simulator):
         raise ArgumentError(f"{model.__name__} is a class. Pass an instance: {model.__name__}().")
     return model if isinstance(model, Simulator) else Model(model)
 
 
-def _check_simulator(fn: Any) -> None:
-    """Raise unless calling `fn` with no arguments would run its body."""
+def _checked_simulator(fn: Any) -> Callable[[], Any]:
+    """Return `fn`, unless calling it with no arguments would not run its body."""
     if not callable(fn):
-        raise ArgumentError(f"A model is a function, or a subclass of Model with a forward method, not {fn!r:.60}.")
+        raise ArgumentError(
+            f"A model is a function, or a subclass of Model with a forward method, or the path of a .toml file, not "
+            f"{fn!r:.60}."
+        )
     if inspect.isgeneratorfunction(fn) or inspect.iscoroutinefunction(fn) or inspect.isasyncgenfunction(fn):
         raise ArgumentError(f"Calling {fn!r} does not run its body. Wrap it in a function that runs it to its end.")
     try:
@@ -295,3 +361,5 @@ def _check_simulator(fn: Any) -> None:
         ) from None
     except ValueError:
         pass  # A compiled function may have no signature to check.
+    simulator: Callable[[], Any] = fn
+    return simulator

@@ -53,6 +53,10 @@ class RunTimer:
     was_audited: bool = False
     #: The replays that the slow simulator's batches have earned for its audits, and that are not yet made.
     replays_due: float = 0.0
+    #: Whether the simulator has been seen to run a program, which other executions need not wait for.
+    runs_programs: bool = False
+    #: Whether an audit has run programs again, to see whether they disturb each other.
+    were_programs_audited: bool = False
     #: While this is a list, each batch of one execution adds its times to it.
     recording: list[TimedExecution] | None = None
 
@@ -81,7 +85,11 @@ class RunTimer:
         """Pickle a rough time, because workers are kept for the next call only if the model pickles as it did."""
         if not self.is_slow:
             return RunTimer, ()
-        return RunTimer, (_BATCH_SECONDS / self.batch_size / 2, self.has_slow_events)
+        return (
+            RunTimer,
+            (_BATCH_SECONDS / self.batch_size / 2, self.has_slow_events),
+            {"runs_programs": self.runs_programs},
+        )
 
 
 def _seconds_waited_for_processor() -> float:

@@ -28,6 +28,8 @@ _MAX_SETTING_DEPTH = 4
 #: The sizes of the batches that are compared. The large one is run only if the small one took no longer than this.
 _SMALL_TRIAL, _LARGE_TRIAL = 2, 256
 _SMALL_TRIAL_SECONDS = 0.02
+#: Two copies with noise of their own do not agree by chance in so many whole numbers.
+_MANY_DIFFERENCES = 20
 
 #: Starts a task in a worker, and returns a function that waits for its result.
 StartInWorker = Callable[[Job[list[Array]], Task], Callable[[], list[Array]]]
@@ -58,22 +60,51 @@ def apply_settings(settings: dict[str, dict[str, Any]]) -> None:
         variables.update(changed)
 
 
-def check_new_workers(model: Simulator, start_in_worker: StartInWorker) -> None:
-    """Raise if a worker's executions differ from this process's. Only warn if they do not even repeat here."""
+def check_new_workers(model: Simulator, start_in_worker: StartInWorker, compares_copies: bool) -> bool:
+    """Raise if a worker's executions differ from this process's, unless they do not even repeat here.
+
+    The simulator then has noise of its own. Returns whether the workers' `first_executions` should be compared, to see
+    if they share it. If there is too little noise for that, or this never `compares_copies`, the user gets a warning.
+    """
     for task, local_numbers, wait_for_worker in _trials(model, start_in_worker):
-        if not same_array_lists(local_numbers, perform(model, _simulate_numbers, task), ACROSS_THREAD_COUNTS):
+        repeated = perform(model, _simulate_numbers, task)
+        if not same_array_lists(local_numbers, repeated, ACROSS_THREAD_COUNTS):
+            if compares_copies and task.size == _first_trial(model).size and _differ_widely(local_numbers, repeated):
+                wait_for_worker()
+                return True
             warn(
                 f"The simulator {model.name} has a random generator of its own, or other state that lasts between "
-                "executions. Each worker starts from the same copy of it, so they may repeat one another, and the "
-                "ESS may be too high. Draw through sample, or use workers=1."
+                "executions. If each worker starts from the same copy of it, which was not checked, they repeat one "
+                "another, and the ESS is too high. Seed it with pp.seed(), draw through sample, or use workers=1."
             )
-            return
+            return False
         if not same_array_lists(local_numbers, wait_for_worker(), ACROSS_THREAD_COUNTS):
             raise SimulatorError(
                 f"The simulator {model.name} behaves differently in a worker process. Workers import its module "
                 "afresh, so they miss objects that were changed, and files that were edited, after it was imported "
                 "here. Bind such settings with functools.partial or keep them on the model, or use workers=1."
             )
+    return False
+
+
+def first_executions(model: Simulator) -> list[Array]:
+    """The numbers of the first trial, which has the same draws in every process."""
+    return perform(model, _simulate_numbers, _first_trial(model))
+
+
+def is_trial(job: Job[Any]) -> bool:
+    return job is _simulate_numbers
+
+
+def _first_trial(model: Simulator) -> Task:
+    return Task(1 if model.is_slow else min(_SMALL_TRIAL, model.limits.batch), np.random.SeedSequence(0))
+
+
+def _differ_widely(a: list[Array], b: list[Array]) -> bool:
+    """Whether two trials differ in a real number or in many counts, so that others would not agree by chance."""
+    pairs = [(left, right) for left, right in zip(a, b, strict=False) if left.shape == right.shape]
+    differing = np.concatenate([[], *(left[(left != right) & (left == left)] for left, right in pairs)])
+    return len(differing) >= _MANY_DIFFERENCES or bool((differing != differing.round()).any())
 
 
 def spare_workers_agree(model: Simulator, start_in_worker: StartInWorker) -> bool:
@@ -92,8 +123,8 @@ def _trials(
 
     A fast simulator gets a second task, with more executions, and a slow one gets a single execution.
     """
-    for size in (1,) if model.is_slow else (_SMALL_TRIAL, _LARGE_TRIAL):
-        task = Task(min(size, model.limits.batch), np.random.SeedSequence(0))
+    first = _first_trial(model)
+    for task in [first] if model.is_slow else [first, first._replace(size=min(_LARGE_TRIAL, model.limits.batch))]:
         wait_for_worker = start_in_worker(_simulate_numbers, task)
         started = time.monotonic()
         local_numbers = perform(model, _simulate_numbers, task)

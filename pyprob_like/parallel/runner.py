@@ -51,6 +51,7 @@ class Runner:
             raise ArgumentError(f"executor must be a concurrent.futures.Executor, not {executor!r:.60}.")
         self.model, self._num_workers, self._executor = model, require_count("workers", workers), executor
         self._workers: Workers | None = None
+        model.drop_copy()
         #: The job, the seed and the result of the execution that was timed, until the next run has had use of it.
         self._timed: tuple[Job[Any], np.random.SeedSequence, Any] | None = None
 
@@ -87,6 +88,8 @@ class Runner:
             repeats.append(ended[-1])
             timer.estimate_from(repeats, self.model.overhead_per_event)
             has_imported = len(repeats) == 1 and len(sys.modules) > num_modules
+            # A slow program is no slower on its first run, by much.
+            limit = min(limit, _SECONDS_WORTH_REPEATING[-1]) if timer.runs_programs else limit
             if not timer.is_slow or ((timer.seconds_per_run or 0) >= limit and not has_imported):
                 break
         # An execution that the data ruled out can show that the simulator is slow, but not that it is fast.
@@ -97,7 +100,13 @@ class Runner:
         """About how long `total` executions of a slow simulator will take. None if it is not known to be slow."""
         if not self.model.is_slow:
             return None
-        return total * (self.model.seconds_per_run or 0) / (self._num_workers * self.model.num_processes)
+        return total * (self.model.seconds_per_run or 0) / self._runs_at_once
+
+    @property
+    def _runs_at_once(self) -> int:
+        workers, processes = self._num_workers if self.model.allows_workers else 1, self.model.num_processes
+        # Workers divide the cores among their programs.
+        return max(workers, processes) if self.model.run_timer.runs_programs else workers * processes
 
     def map(self, job: Job[T], total: int, seed: np.random.SeedSequence, size: int | None = None) -> Iterator[T]:
         """Split `total` executions into batches of `size`, and yield the job's result for each, in order."""
@@ -110,7 +119,9 @@ class Runner:
     def batch_size(self, total: int) -> int:
         """The default size of the batches in a run of `total` executions."""
         if self.model.has_small_batches:
-            return self.shared_evenly(self.model.run_timer.batch_size)
+            timer = self.model.run_timer
+            # Cores stand idle at the end of each batch of programs, so each core gets a whole share.
+            return self.shared_evenly(timer.batch_size * (self.model.num_processes if timer.runs_programs else 1))
         smallest = _MIN_VECTORIZED_BATCH_SIZE if self.model.runs_vectorized else _MIN_BATCH_SIZE
         return min(self.model.limits.batch, max(smallest, math.ceil(total / _MIN_BATCHES)))
 
@@ -141,7 +152,7 @@ class Runner:
         The `estimate` of the seconds for a run serves for a simulator that has not been timed.
         """
         each = self.model.seconds_per_run or estimate
-        seconds = total * each / (self._num_workers * self.model.num_processes)
+        seconds = total * each / self._runs_at_once
         if seconds > LONG_SECONDS and each > _SHORTEST_SURE_TIMING:
             announce(
                 f"{reason}The simulator {self.model.name} takes about {duration(each)} a run, so {total:,} runs will "
@@ -156,7 +167,7 @@ class Runner:
         return self._perform((job, Task(size, child_seed(seed, index))) for index, (job, size) in numbered)
 
     def _perform(self, tasks: Iterable[tuple[Job[T], Task]]) -> Iterator[T]:
-        if self._num_workers == 1 and self._executor is None:
+        if (self._num_workers == 1 and self._executor is None) or not self.model.allows_workers:
             return (perform(self.model, job, task) for job, task in tasks)
         if self._workers is None:
             self._workers = Workers(self.model, self._num_workers, self._executor)
@@ -193,6 +204,7 @@ class Runner:
     def close(self) -> None:
         """Release the workers. The next job starts them again, with the model as it then is."""
         workers, self._workers = self._workers, None
+        self.model.drop_copy()
         if workers is not None:
             workers.close()
 

@@ -18,10 +18,12 @@ from itertools import islice
 from typing import Any, TypeVar
 
 from pyprob_like.errors import Error, SimulatorError
-from pyprob_like.execution import Simulator
+from pyprob_like.execution import Restart, Simulator
 from pyprob_like.parallel import consistency, spare_workers
+from pyprob_like.parallel.independence import Copies, CopyReport, FileWatch, digest_of, this_process
 from pyprob_like.parallel.jobs import Job, Task, pack, perform, unpack, unpack_uncached
 from pyprob_like.parallel.spare_workers import FileTimes
+from pyprob_like.programs.running import PROGRAMS_VARIABLE, programs_at_once
 
 T = TypeVar("T")
 
@@ -56,6 +58,9 @@ class Workers:
         #: The files that the pool's workers have read.
         self._file_times: FileTimes = {}
         self._pending: set[Future[Any]] = set()
+        self._copies = Copies(model.name)
+        #: Whether the copies' files have been compared, with no wait for each to have its turn.
+        self._has_compared_files = False
 
     def map(self, tasks: Iterable[tuple[Job[T], Task]]) -> Iterator[T]:
         """Yield results in the order of the tasks. Only a few are computed ahead, so memory stays bounded."""
@@ -64,10 +69,17 @@ class Workers:
             if self._payload is None:
                 self._start()
             futures = self._submit_all(tasks)
-            ahead: deque[Future[T]] = deque(islice(futures, 2 * self._count))
+            ahead: deque[Future[Any]] = deque(islice(futures, 2 * self._count))
             while ahead:
                 ahead.extend(islice(futures, 1))
-                yield self._result(ahead.popleft())
+                result = self._result(ahead.popleft())
+                if self._copies.have_scratch_files and not self._has_compared_files:
+                    # The run may end with this result, and the copy that disturbed it would never be heard from.
+                    self._has_compared_files = True
+                    for future in ahead:
+                        if future.exception() is None:
+                            self._copies.compare(future.result()[1])
+                yield result
         except (Error, BrokenExecutor, KeyboardInterrupt) as error:
             self._key = None
             if not isinstance(error, BrokenExecutor):
@@ -100,7 +112,10 @@ class Workers:
         for future in list(self._pending):
             if future.exception() is not None:
                 return False
-            self._result(future)
+            try:
+                self._result(future)
+            except Restart:
+                return False
         return True
 
     def _start(self) -> None:
@@ -112,10 +127,19 @@ class Workers:
                 return
             import loky
 
+            environment = _ENVIRONMENT | {PROGRAMS_VARIABLE: str(max(1, programs_at_once() // self._count))}
             self._pool = loky.ProcessPoolExecutor(
-                self._count, initializer=_initialize_worker, initargs=(os.getpid(), *self._payload), env=_ENVIRONMENT
+                self._count, initializer=_initialize_worker, initargs=(os.getpid(), *self._payload), env=environment
             )
-        consistency.check_new_workers(self._model, self._start_task)
+        # An executor's processes may have run the simulator before, so their noise has no common start to compare.
+        check = partial(consistency.check_new_workers, self._model, compares_copies=self._executor is None)
+        try:
+            self._copies.compares_noise = check(self._start_task)
+        except SimulatorError:
+            if not self._copies.have_scratch_files or self._executor is not None:
+                raise
+            # This process may have used the worker's scratch file at the same time.
+            self._copies.compares_noise = check(self._defer_task)
 
     def _reuse_spare_pool(self) -> bool:
         """Take over the pool of the last run, and return whether that was possible."""
@@ -126,7 +150,7 @@ class Workers:
             if consistency.spare_workers_agree(self._model, self._start_task):
                 return True
         spare_workers.stop(self._pool)
-        self._pending, self._file_times = set(), {}
+        self._pending, self._file_times, self._copies = set(), {}, Copies(self._model.name)
         return False
 
     def _start_task(self, job: Job[T], task: Task) -> Callable[[], T]:
@@ -136,8 +160,12 @@ class Workers:
         simulator while this thread does.
         """
         if self._executor is not None:
-            return lambda: self._result(self._submit(pack(job), task))
+            return self._defer_task(job, task)
         return partial(self._result, self._submit(pack(job), task))
+
+    def _defer_task(self, job: Job[T], task: Task) -> Callable[[], T]:
+        """Return a function that starts a task and waits for its result."""
+        return lambda: self._result(self._submit(pack(job), task))
 
     def _cancel(self) -> None:
         """Cancel an executor's pending tasks. It outlives the run, and must not keep batches that nobody waits for.
@@ -148,13 +176,12 @@ class Workers:
             self._pending.pop().cancel()
 
     def _result(self, future: Future[Any]) -> Any:
-        """Wait for a task's result. A worker of our pool sends the files that it has read along with it."""
-        result = future.result()
+        """Wait for a task's result. A report comes with it, and from our pool the files that were read."""
+        result, report, new_files = future.result()
         self._pending.discard(future)
-        if self._executor is None:
-            result, new_files = result
-            if new_files:
-                self._file_times = new_files | self._file_times
+        if new_files:
+            self._file_times = new_files | self._file_times
+        self._copies.compare(report)
         return result
 
     def _submit_all(self, tasks: Iterable[tuple[Job[T], Task]]) -> Iterator[Future[T]]:
@@ -168,28 +195,42 @@ class Workers:
     def _submit(self, job: bytes, task: Task) -> Future[Any]:
         assert self._payload is not None
         if self._executor is None:
-            future: Future[Any] = self._pool.submit(_perform_in_pool, job, task)
+            future: Future[Any] = self._pool.submit(_perform_in_pool, job, task, self._copies.compares_noise)
         else:
-            future = self._executor.submit(_perform_in_executor, *self._payload, job, task)
+            future = self._executor.submit(_perform_in_executor, *self._payload, job, task, this_process())
         self._pending.add(future)
         return future
 
+
+# In any worker.
+
+#: The result of a task, the report of the copy that performed it, and the files that it has newly read.
+_Reply = tuple[Any, CopyReport, FileTimes]
+
+_file_watch = cache(FileWatch)
 
 # In a worker of our pool.
 
 #: The packed model and settings. They are unpacked in the first task, which can report an error.
 _worker_payload: list[bytes] = []
+#: The digest of this worker's first executions, once it has had a task.
+_first_noise: list[str] = []
 
 
 def _initialize_worker(parent_pid: int, model: bytes, settings: bytes) -> None:
-    """Set up a new worker. It leaves Ctrl-C to its parent, and does not outlive the parent even if that is killed."""
+    """Set up a new worker. It leaves Ctrl-C to its parent, and ends with its children if the parent is killed."""
     _worker_payload[:] = model, settings
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     spare_workers.watch_opened_files()
 
     def exit_with_parent() -> None:
         while os.getppid() == parent_pid:
-            time.sleep(1)
+            time.sleep(0.25)
+        import psutil
+
+        for child in psutil.Process().children(recursive=True):
+            with suppress(psutil.Error):
+                child.kill()
         os._exit(1)
 
     if os.name == "posix":
@@ -200,11 +241,19 @@ def _initialize_worker(parent_pid: int, model: bytes, settings: bytes) -> None:
 def _worker_model() -> Simulator:
     model, settings = map(unpack, _worker_payload)
     consistency.apply_settings(settings)
+    _file_watch()
     return model
 
 
-def _perform_in_pool(job: bytes, task: Task) -> tuple[Any, FileTimes]:
-    return perform(_worker_model(), unpack(job), task), spare_workers.newly_opened_files()
+def _perform_in_pool(job: bytes, task: Task, compares_noise: bool) -> _Reply:
+    model = _worker_model()
+    if compares_noise and not _first_noise:
+        _first_noise.append(digest_of(consistency.first_executions(model)))
+    result = perform(model, unpack(job), task)
+    if not _first_noise:
+        _first_noise.append(digest_of(result) if consistency.is_trial(unpack(job)) else "")
+    report = CopyReport(this_process(), _file_watch().scratch_files(), _first_noise[0])
+    return result, report, spare_workers.newly_opened_files()
 
 
 # In a process of a user's executor.
@@ -223,12 +272,20 @@ class _ExecutorModelCache:
         self._model: Simulator | None = None
         self._timer: threading.Timer | None = None
 
-    def perform(self, model: bytes, settings: bytes, job: bytes, task: Task) -> Any:
+    def perform(self, model: bytes, settings: bytes, job: bytes, task: Task, watches_files: bool) -> _Reply:
         with self._lock:
             if self._timer is not None:
                 self._timer.cancel()
             try:
-                return perform(self._load(model, settings), unpack(job), task)
+                earlier, simulator = self._model, self._load(model, settings)
+                if watches_files and simulator is not earlier:
+                    _file_watch().restart()
+                result = perform(simulator, unpack(job), task)
+                return (
+                    result,
+                    CopyReport(this_process(), _file_watch().scratch_files() if watches_files else [], ""),
+                    {},
+                )
             except BaseException:
                 self._evict()
                 raise
@@ -261,5 +318,5 @@ class _ExecutorModelCache:
 _model_cache = _ExecutorModelCache()
 
 
-def _perform_in_executor(model: bytes, settings: bytes, job: bytes, task: Task) -> Any:
-    return _model_cache.perform(model, settings, job, task)
+def _perform_in_executor(model: bytes, settings: bytes, job: bytes, task: Task, controller: tuple[str, int]) -> _Reply:
+    return _model_cache.perform(model, settings, job, task, watches_files=controller != this_process())

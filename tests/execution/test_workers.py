@@ -5,12 +5,15 @@ import os
 import random
 import signal
 import threading
+import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import pyprob_like as pp
+from pyprob_like.distributions import Normal
 from pyprob_like.parallel import consistency, spare_workers
 from simulators.marsaglia import marsaglia
 from tests import settings_module
@@ -65,10 +68,48 @@ def test_workers_get_a_global_that_was_changed(monkeypatch):
     assert one.log_evidence == two.log_evidence < -2.5
 
 
-def test_a_generator_that_workers_would_copy_gets_a_warning():
+def in_step(folder):
+    """Wait until two workers have come here, so that neither does all the work."""
+    if os.getpid() != int(folder.name):
+        (folder / str(os.getpid())).mkdir(exist_ok=True)
+        calls.append(1)
+        while len(calls) > 300 and len(list(folder.iterdir())) < 2:
+            time.sleep(0.01)
+
+
+calls = []
+
+
+@pytest.fixture
+def meeting(tmp_path):
+    (folder := tmp_path / str(os.getpid())).mkdir()
+    return partial(in_step, folder)
+
+
+def test_workers_that_would_repeat_a_generator_are_not_used(meeting):
     rng = np.random.default_rng(0)
-    with pytest.warns(pp.InferenceWarning, match="generator of its own"):
-        pp.simulate(pp.Model(lambda: rng.random(), reentrant=True), 500, workers=2)
+    with pytest.warns(pp.InferenceWarning, match="two workers drew the same noise"):
+        traces = pp.simulate(pp.Model(lambda: meeting() or rng.random(), reentrant=True), 1000, workers=2)
+    assert len(set(traces.results)) == 1000
+
+
+def test_workers_with_noise_of_their_own_get_no_warning(meeting):
+    model = pp.Model(lambda: (meeting() or np.random.default_rng().random(), os.getpid()), reentrant=True)
+    assert len(set(pp.simulate(model, 1000, workers=2).results[:, 1]) - {os.getpid()}) == 2
+
+
+def test_workers_that_share_a_scratch_file_are_not_used(tmp_path, meeting):
+    scratch = tmp_path / "scratch"
+
+    def wrapper():
+        scratch.write_text(str(pp.sample(Normal(0, 1), name="x")))
+        meeting()
+        return float(scratch.read_text())
+
+    with pytest.warns(pp.InferenceWarning) as caught:
+        traces = pp.simulate(pp.Model(wrapper, on_failure="discard"), 1000, seed=0, workers=2)
+    assert f"all use the file {scratch}" in str(caught[-1].message)
+    assert np.array_equal(traces.results, traces["x"])
 
 
 def test_a_setting_that_workers_would_miss_is_an_error(monkeypatch):

@@ -3,7 +3,7 @@
 A statement builds a message and switches to the controller's greenlet, which pauses the execution. Once every execution
 has paused, their messages are gathered into a round, and each greenlet is switched back to with its reply. A fork
 plays back its parent's tape in a new greenlet. `Greenlets.replay` takes one execution through recorded steps, for the
-audit and for gradients.
+audit and for gradients. An execution also pauses while a program runs for it, as `program_runs` describes.
 """
 
 import contextvars
@@ -12,6 +12,8 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,10 +24,12 @@ from pyprob_like.arrays import Array
 from pyprob_like.errors import ReplayError
 from pyprob_like.execution.backends import messages
 from pyprob_like.execution.backends.tape import ScalarTape
-from pyprob_like.execution.failures import describe_error
-from pyprob_like.execution.interface import Answer, Failure, Round, Step
+from pyprob_like.execution.failures import failure_of
+from pyprob_like.execution.interface import Answer, Restart, Round, Step
+from pyprob_like.execution.program_runs import RUN, ProgramRuns, RecordedRun
 from pyprob_like.global_generators import seeded_globals
 from pyprob_like.primitives import Message
+from pyprob_like.programs.running import Outcome, Request, program_runner, run_now
 from pyprob_like.traces import COVARIATE, SAMPLE, comparison
 
 #: A simulator with a bare `except` can swallow the exception that ends it, so that is thrown up to this many times.
@@ -54,6 +58,7 @@ class Greenlets:
         rng: Seeds the global generators until `close`. With None they and the garbage collector are left alone.
         forking: Whether each execution keeps a tape, so that it can be forked.
         checkpoint_scans: Whether tapes save the states of scans, once there has been a fork.
+        ends_at_failure: Whether a failure ends the batch, so that a round should not wait for other programs then.
     """
 
     def __init__(
@@ -63,9 +68,11 @@ class Greenlets:
         rng: np.random.Generator | None,
         forking: bool = False,
         checkpoint_scans: bool = False,
+        ends_at_failure: bool = False,
     ) -> None:
         self._fn, self.interleave, self._forking = fn, interleave, forking
-        self._checkpoint_scans = checkpoint_scans
+        self._checkpoint_scans, self._ends_at_failure = checkpoint_scans, ends_at_failure
+        self.programs = ProgramRuns(interleave)
         self._wants_checkpoints = False
         self._tapes: dict[int, ScalarTape] = {}
         #: Whether some fork has started from the state of a scan.
@@ -78,6 +85,7 @@ class Greenlets:
         self._context.run(primitives.controller.set, self._pause)
         self._context.run(primitives.scanner.set, None)
         self._context.run(primitives.repeater.set, None)
+        self._context.run(program_runner.set, partial(_wait_for_program, self.programs, self._pause))
         self._cleanup = ExitStack()
         if rng is not None:
             self._cleanup.enter_context(seeded_globals(rng))
@@ -96,6 +104,8 @@ class Greenlets:
                 sent += map(greenlet.switch, map(running.__getitem__, events.ids.tolist()), messages.scatter(values))
             ids = answers[0].events.ids if len(answers) == 1 else np.concatenate([a.events.ids for a in answers])
             self._gather(ids, sent, round_)
+        elif self.programs.waiting:
+            self._gather(np.zeros(0, dtype=int), [], round_)
         while self._unstarted and (self.interleave or not running):
             starting = [self._unstarted.popleft() for _ in range(len(self._unstarted) if self.interleave else 1)]
             self._gather(np.array(starting), [self._spawn(i).switch(self._execute) for i in starting], round_)
@@ -108,6 +118,8 @@ class Greenlets:
         full_replays = 0
         for parent, child in zip(parents.tolist(), children.tolist(), strict=True):
             tape = self._tapes[parent].copy()
+            if self.programs.recorded:
+                self.programs.recorded[child] = self.programs.recorded.get(parent, ())
             head, _, value = self._spawn(child, tape).switch(self._execute)
             self.skipped_scan_steps |= tape.skipped_scan_steps
             full_replays += not tape.skipped_scan_steps
@@ -117,22 +129,36 @@ class Greenlets:
                 raise ReplayError.at("its end" if head is messages.RETURNED else f"a point where it {value.reason}")
         return full_replays
 
-    def replay(self, i: int, steps: Sequence[Step]) -> Message:
+    def replay(self, i: int, steps: Sequence[Step], runs: Sequence[RecordedRun] | None = None) -> Message:
         """Start execution `i`, take it through `steps`, and return the message at which it then stands.
 
-        Raises `Divergence` at the first message that is not exactly the recorded event.
+        Raises `Divergence` at the first message that is not exactly the recorded event. With `runs`, it must ask for
+        just those, and gets their outcomes. Without them its programs are run.
         """
-        execution = self._spawn(i)
-        message = execution.switch(self._execute)
+        execution, recorded = self._spawn(i), iter(runs or ())
+
+        def go_on(reply: Any) -> Message:
+            message: Message = execution.switch(reply)
+            while message[0] is RUN:
+                if runs is None:
+                    message = execution.switch(run_now(replace(message[2], keep_failed=False)))
+                elif (run := next(recorded, None)) is not None and run.request == message[2]:
+                    message = execution.switch(run.outcome)
+                else:
+                    raise Divergence(f"in the input of {message[2].program}", message)
+            return message
+
+        message = go_on(self._execute)
         for step in steps:
             if not _repeats_step(message, step):
                 raise Divergence(f"at {step.events.site}", message)
             if step.reply is not None:
-                message = execution.switch(messages.scatter(step.reply)[0])
+                message = go_on(messages.scatter(step.reply)[0])
         return message
 
     def kill(self, ids: Array) -> None:
         killed = set(ids.tolist())
+        self.programs.cancel(killed)
         if self._unstarted:
             self._unstarted = deque(i for i in self._unstarted if i not in killed)
         for i in killed:
@@ -140,6 +166,7 @@ class Greenlets:
 
     def close(self, hurry: bool = True) -> None:
         with self._cleanup:
+            self.programs.cancel(set(self._running))
             for i in list(self._running):
                 self._end(i)
             self._tapes.clear()
@@ -152,17 +179,22 @@ class Greenlets:
             tape = self._tapes[i] = tape or ScalarTape(self._pause, lambda: self._wants_checkpoints)
             context.run(primitives.controller.set, tape.send)
             context.run(primitives.scanner.set, tape.scan)
+            context.run(program_runner.set, partial(_wait_for_program, self.programs, tape.send))
         return execution
 
     def _execute(self) -> Message:
         """Run the simulator, inside an execution's greenlet, and return its last message."""
         try:
             return messages.RETURNED, (), messages.snapshot(self._fn())
+        except Restart:
+            raise
         except (Exception, SystemExit) as error:
-            return messages.FAILED, (), Failure(describe_error(error), error)
+            return messages.FAILED, (), failure_of(error)
 
     def _gather(self, ids: Array, sent: Sequence[Message], round_: Round) -> None:
         """Add messages to the round, and free the greenlets of the executions that have ended."""
+        if self.programs.is_used:
+            ids, sent = self._pass_programs(ids, sent)
         messages.gather(ids, sent, round_)
         for i in round_.returned:
             if (finished := self._running.pop(i, None)) is not None:
@@ -170,8 +202,35 @@ class Greenlets:
         for i in round_.failed:
             self._end(i)
 
+    def _pass_programs(self, ids: Array, sent: Sequence[Message]) -> tuple[Array, list[Message]]:
+        """Run the programs that executions wait for, side by side, until each has sent a message of another kind."""
+        arrived: dict[int, Message] = {}
+        has_failure = False
+
+        def take(i: int, message: Message) -> bool:
+            head, params, value = message
+            if head is RUN:
+                self.programs.submit(i, value)
+            elif head is messages.FAILED and not value.output and (runs := self.programs.recorded.get(i)):
+                arrived[i] = head, params, value._replace(output=runs[-1].outcome.last_output())
+            else:
+                arrived[i] = message
+            return head is messages.FAILED
+
+        for i, message in zip(ids.tolist(), sent, strict=True):
+            has_failure |= take(i, message)
+        while self.programs.waiting and not (has_failure and self._ends_at_failure):
+            has_failure |= take(*self.programs.resume_next(lambda i, outcome: self._running[i].switch(outcome)))
+        return np.array(list(arrived)), list(arrived.values())
+
     def _end(self, i: int) -> None:
         unwind(self._running.pop(i, None))
+
+
+def _wait_for_program(programs: ProgramRuns, send: Callable[[Message], Any], request: Request) -> Outcome:
+    programs.note(request)
+    outcome: Outcome = send((RUN, (), request))
+    return outcome
 
 
 def unwind(execution: greenlet | None) -> None:

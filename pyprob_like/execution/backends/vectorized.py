@@ -26,10 +26,11 @@ from pyprob_like.execution.backends.greenlets import unwind
 from pyprob_like.execution.backends.tape import BatchedEntry, BatchedStatement, BatchedTape
 from pyprob_like.execution.batch import Batch, Simulator, run_forward
 from pyprob_like.execution.covariates import rows_by_shape
-from pyprob_like.execution.failures import describe_error
+from pyprob_like.execution.failures import failure_of
 from pyprob_like.execution.interface import Answer, Assumption, Events, Executions, Failure, Limits, Restart, Round
 from pyprob_like.global_generators import seeded_globals
 from pyprob_like.primitives import Message
+from pyprob_like.programs.running import program_runner
 from pyprob_like.traces import COVARIATE, LOOP, OBSERVE, SAMPLE, TRY
 from pyprob_like.traces.comparison import ACROSS_BATCH_SIZES, same_events
 
@@ -73,6 +74,7 @@ class VectorizedCall:
         context.run(primitives.controller.set, self._pause)
         context.run(primitives.scanner.set, self.tape.scan)
         context.run(primitives.repeater.set, self._rejection_loop)
+        context.run(program_runner.set, None)
         try:
             self._advance(self._greenlet.switch())
         except BaseException:
@@ -131,7 +133,7 @@ class VectorizedCall:
         try:
             return messages.RETURNED, (), self.axis.unstack(self._fn())
         except (Exception, SystemExit) as error:
-            return messages.FAILED, (), Failure(describe_error(error), error)
+            return messages.FAILED, (), failure_of(error)
 
     def _rejection_loop(self, draw: Callable[[], Any], accept: Callable[[Any], Any], prefix: str, sizes: Any) -> Any:
         """Run a marked rejection loop until every row has left it. Each row keeps the value of its last try."""

@@ -1,0 +1,139 @@
+"""Find the numbers of an output in the text that a program wrote.
+
+Output that is not as expected raises a `ValueError`, whose words continue "the file ...". Nothing is passed over but
+blank lines and comments, because a number that is taken from the wrong place gives a wrong posterior with no sign.
+"""
+
+import csv
+import json
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyprob_like.arrays import Array
+
+#: Fortran writes a double's exponent with a D, and leaves the letter out if the exponent has three digits.
+_FORTRAN_NUMBER = re.compile(r"([-+]?\d*\.\d*)(?:[dD]([-+]?\d+)|([-+]\d{3}))")
+
+
+@dataclass(frozen=True)
+class OutputReader:
+    """Where an output is in a text. With no `column`, `key` or `pattern`, the text holds nothing but its numbers."""
+
+    #: The title of a column of a table, or its number from 1.
+    column: str | int | None = None
+    #: The path to a value in JSON, with a dot between the steps.
+    key: str | None = None
+    #: A regular expression, whose one group holds some of the numbers each time that it matches.
+    pattern: re.Pattern[str] | None = None
+    #: How many lines at the start are left out.
+    skip: int = 0
+
+    def __call__(self, text: str) -> Array:
+        """The numbers as floats. A column is a vector, JSON has its own shape, and otherwise one number has no axis."""
+        text = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+        text = "\n".join(text.split("\n")[self.skip :]) if self.skip else text
+        if self.key is not None:
+            return _json_value(text, self.key)
+        if self.column is not None:
+            numbers = _column(text, self.column)
+        else:
+            parts = _lines(text) if self.pattern is None else self.pattern.findall(text)
+            if self.pattern is not None and not parts:
+                raise ValueError(f"has no match for the pattern {self.pattern.pattern!r}")
+            numbers = [_number(cell) for part in parts for cell in re.split(r"\s*,\s*|\s+", part.strip())]
+        if not numbers:
+            raise ValueError("has no numbers")
+        return np.array(numbers[0] if len(numbers) == 1 and self.column is None else numbers)
+
+
+def _lines(text: str) -> list[str]:
+    return [line for line in text.split("\n") if line.strip() and not line.lstrip().startswith("#")]
+
+
+def _number(cell: str) -> float:
+    try:
+        return float(cell)
+    except ValueError:
+        if match := _FORTRAN_NUMBER.fullmatch(cell):
+            return float(f"{match[1]}e{match[2] or match[3]}")
+        if cell == "NA":
+            return np.nan
+        raise ValueError(f"has {cell!r:.60} in place of a number") from None
+
+
+def _column(text: str, column: str | int) -> list[float]:
+    """The numbers in a column of a table. A title may come after other lines, and may follow a "#"."""
+    if isinstance(column, str):
+        delimiter, header, text = _find_header(text, column)
+        index, width = header.index(column), len(header)
+        rows = [_cells(line, delimiter) for line in _lines(text)]
+    else:
+        lines = _lines(text)
+        delimiter = next((mark for mark in ";\t," if lines and mark in lines[0].strip()), " ")
+        rows = [_cells(line, delimiter) for line in lines]
+        index, width = column - 1, len(rows[0]) if rows else column
+        if column > width:
+            raise ValueError(f"has no column {column}, but only {width}")
+    for row in rows:
+        if len(row) != width:
+            raise ValueError(f"has a row of {len(row)} cells in a table of {width} columns: {' '.join(row)!r:.80}")
+    # A file with semicolons may have decimal commas.
+    return [_number(row[index].replace(",", ".") if delimiter == ";" else row[index]) for row in rows if any(row)]
+
+
+def _find_header(text: str, title: str) -> tuple[str, list[str], str]:
+    """The delimiter and the cells of the first line that has a cell with this title, and the text below that line."""
+    lines = text.split("\n")
+    for number, line in enumerate(lines):
+        if title in line:
+            header = line.strip(" ").lstrip("# ")
+            delimiters = [mark for mark in ";\t," if mark in header] or [","] * (header.strip('"') == title) or [" "]
+            for delimiter in delimiters:
+                if (count := (cells := _cells(header, delimiter)).count(title)) > 1:
+                    raise ValueError(f"has {count} columns with the title {title!r}")
+                if count:
+                    return delimiter, cells, "\n".join(lines[number + 1 :])
+    raise ValueError(f"has no column with the title {title!r}")
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if '"' not in line:
+        return line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
+    try:
+        cells = next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error as error:
+        raise ValueError(f"is not valid CSV: {error}") from None
+    return [cell.strip() for cell in cells]
+
+
+def _json_value(text: str, key: str) -> Array:
+    try:
+        value = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"is not JSON: {error}") from None
+    for step in [key] if isinstance(value, dict) and key in value else filter(None, key.split(".")):
+        value = _json_step(value, step)
+    if not _holds_only_numbers(value):
+        raise ValueError(f"has {value!r:.60} under {key!r}, in place of numbers")
+    try:
+        return np.array(value, dtype=np.float64)
+    except (ValueError, OverflowError):
+        raise ValueError(f"has lists of unequal lengths under {key!r}") from None
+
+
+def _json_step(value: Any, step: str) -> Any:
+    """Take a key from an object, or an index from a list. Any other step is taken in each element of a list."""
+    if isinstance(value, list) and not step.isdecimal():
+        return [_json_step(element, step) for element in value]
+    try:
+        return value[int(step) if isinstance(value, list) else step]
+    except (LookupError, TypeError):
+        raise ValueError(f"has no key {step!r}") from None
+
+
+def _holds_only_numbers(value: Any) -> bool:
+    """Whether a JSON value is a number, null (which is NaN), or a list of such values."""
+    return all(map(_holds_only_numbers, value)) if isinstance(value, list) else isinstance(value, int | float | None)

@@ -1,0 +1,3 @@
+from tests.execution.processes import folders
+
+__all__ = ["folders"]
