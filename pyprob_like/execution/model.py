@@ -32,6 +32,13 @@ from pyprob_like.traces import Site
 #: The default of `Limits.batch` for a vectorized model.
 _VECTORIZED_BATCH = 4096
 
+
+class _DefaultText(str):
+    """The default of an option. Its identity tells it from the same text given by the user."""
+
+
+_RAISE_BY_DEFAULT: Any = _DefaultText("raise")
+
 #: What serves as a model: a `Model` or a `RemoteModel`, a plain function, or the path of a TOML file.
 AnyModel: TypeAlias = Simulator | Callable[[], Any] | str | os.PathLike[str]
 
@@ -77,7 +84,7 @@ class Model(Simulator):
         reentrant: bool | None = None,
         vectorized: bool = False,
         tensors: bool = False,
-        on_failure: Literal["raise", "discard"] | None = None,
+        on_failure: Literal["raise", "discard"] = _RAISE_BY_DEFAULT,
         limits: Limits | None = None,
         name: str | None = None,
         timeout: float | None = None,
@@ -92,11 +99,11 @@ class Model(Simulator):
             if vectorized or tensors:
                 raise ArgumentError("A model from a TOML file takes neither vectorized nor tensors.")
             fn = ModelFile(fn)
-            self.name, on_failure = fn.name, on_failure or fn.on_failure
+            self.name, on_failure = fn.name, fn.on_failure if on_failure is _RAISE_BY_DEFAULT else on_failure
         else:
             fn = _checked_simulator(fn)
             self.name = getattr(getattr(fn, "func", fn), "__name__", type(fn).__name__)
-        self._set_policy("raise" if on_failure is None else on_failure, limits)
+        self._set_policy(on_failure, limits)
         self._fn, self.reentrant, self.name = fn, reentrant, name or self.name
         self.vectorized, self.tensors = bool(vectorized or self.vectorized), bool(tensors or self.tensors)
         if self.vectorized:

@@ -221,6 +221,7 @@ def _initialize_worker(parent_pid: int, model: bytes, settings: bytes) -> None:
     """Set up a new worker. It leaves Ctrl-C to its parent, and ends with its children if the parent is killed."""
     _worker_payload[:] = model, settings
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    _file_watch()  # It comes first, or its own log would count as a file that the simulator has read.
     spare_workers.watch_opened_files()
 
     def exit_with_parent() -> None:
@@ -241,7 +242,7 @@ def _initialize_worker(parent_pid: int, model: bytes, settings: bytes) -> None:
 def _worker_model() -> Simulator:
     model, settings = map(unpack, _worker_payload)
     consistency.apply_settings(settings)
-    _file_watch()
+    _file_watch().restart()
     return model
 
 

@@ -254,7 +254,9 @@ def _encoded(what: str, content: Any) -> bytes:
 
 
 def _environment(added: Mapping[str, Any]) -> bytes:
-    variables = {**os.environb, **{os.fsencode(name): os.fsencode(_argument(value)) for name, value in added.items()}}
+    # Reading the variables through `os.environb` would be a third of the controller's cost for a run.
+    inherited = getattr(os.environb, "_data", os.environb)
+    variables = {**inherited, **{os.fsencode(name): os.fsencode(_argument(value)) for name, value in added.items()}}
     environment = b"\0".join(map(b"=".join, variables.items()))
     if environment.count(0) >= len(variables) > 0 or any("=" in name for name in added):
         raise ArgumentError("An environment variable cannot hold a null character, nor its name an equals sign.")

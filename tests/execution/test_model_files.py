@@ -3,6 +3,7 @@
 import json
 import pickle
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -69,7 +70,7 @@ def test_ngspice_gives_the_posterior_of_a_grid(tmp_path):
     mass = stats.lognorm(0.15, scale=currents).pdf(data["current"]).prod(axis=1)
     mass *= stats.norm(-10, 0.15).pdf(log_saturation) * 0.05 / 30
 
-    posterior = pp.infer(folder / "diode.toml", data, method="lw", num_samples=300, seed=0)
+    posterior = pp.infer(folder / "diode.toml", data, method="lw", num_samples=400, seed=0)
     for name, grid in {"log_saturation": log_saturation, "resistance": resistance}.items():
         mean = np.average(grid, weights=mass)
         assert_moments(posterior, name, mean, np.average((grid - mean) ** 2, weights=mass) ** 0.5)
@@ -85,7 +86,7 @@ def test_a_line_with_covariates(write):
 
 def test_values_are_data_and_a_seed_repeats_the_noise(write, tmp_path):
     text = """
-command = ["awk", "BEGIN { srand(ENVIRON[\\"SEED\\"] + 0) } { print $0; printf \\"r = %f\\\\n\\", rand() > \\"r.txt\\" }"]
+command = ["awk", "BEGIN { srand(ENVIRON[\\"SEED\\"] + 0) } { print; print \\"r = \\" rand() > \\"r.txt\\" }"]
 stdin = "input.template"
 env = { SEED = "{{seed}}" }
 [covariates]
@@ -194,3 +195,11 @@ def test_numbers_come_back_to_the_last_bit(numbers, separator):
 def test_formats():
     values = {"x": np.array([[1.0, 2], [3, 4]]), "n": 7}
     assert Template("{{ n:03d }}{{x[1]:5.1f|;}}{\n{{x:g}}", values).fill(values) == "007  3.0;  4.0{\n1 2\n3 4"
+
+
+@pytest.mark.slow
+def test_the_command_line():
+    arguments = ["inspect", ROOT / "simulators/diode/diode.toml", "--num-traces", "5", "--timeout", "60", "--json"]
+    done = subprocess.run([sys.executable, "-m", "pyprob_like", *arguments], capture_output=True, text=True, cwd=ROOT)
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout)["hidden_randomness"] == "no"

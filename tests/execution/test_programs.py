@@ -188,6 +188,7 @@ def walk(step):
 
 
 @unreliable
+@pytest.mark.slow
 @pytest.mark.parametrize("reentrant", [None, False])
 def test_smc_keeps_the_noise_that_a_particle_has(own_noise, reentrant):
     model = pp.Model(lambda: walk(lambda x: x + own_noise()), reentrant=reentrant, limits=pp.Limits(batch=200))

@@ -131,3 +131,14 @@ def test_an_exception_comes_back_with_its_line():
 def test_a_bad_timeout(options):
     with pytest.raises(pp.ArgumentError, match="timeout"):
         pp.Model(lambda: None, **options)
+
+
+def test_the_audit_takes_a_hang_for_no_shared_state():
+    def model():
+        if pp.sample(Normal(0, 1), name="x") > 1.5:
+            in_python(None)
+
+    with pytest.warns(pp.InferenceWarning, match="executions failed") as caught:
+        traces = pp.simulate(pp.Model(model, timeout=0.25, on_failure="discard"), 20, seed=0)
+    assert len(caught) == 1
+    assert np.array_equal(traces.finished, np.ma.getdata(traces["x"]) <= 1.5)

@@ -86,6 +86,7 @@ def meeting(tmp_path):
     return partial(in_step, folder)
 
 
+@pytest.mark.slow
 def test_workers_that_would_repeat_a_generator_are_not_used(meeting):
     rng = np.random.default_rng(0)
     with pytest.warns(pp.InferenceWarning, match="two workers drew the same noise"):
@@ -93,11 +94,13 @@ def test_workers_that_would_repeat_a_generator_are_not_used(meeting):
     assert len(set(traces.results)) == 1000
 
 
+@pytest.mark.slow
 def test_workers_with_noise_of_their_own_get_no_warning(meeting):
     model = pp.Model(lambda: (meeting() or np.random.default_rng().random(), os.getpid()), reentrant=True)
     assert len(set(pp.simulate(model, 1000, workers=2).results[:, 1]) - {os.getpid()}) == 2
 
 
+@pytest.mark.slow
 def test_workers_that_share_a_scratch_file_are_not_used(tmp_path, meeting):
     scratch = tmp_path / "scratch"
 

@@ -14,6 +14,7 @@ import os
 import pickle
 import signal
 import sys
+import threading
 import time
 import warnings
 import weakref
@@ -44,6 +45,8 @@ from pyprob_like.traces.comparison import same_messages
 
 #: How long an execution has to respond to its alarm, before its process is killed.
 _GRACE_SECONDS = 0.5
+#: How long a new process may take to get ready.
+_START_SECONDS = 60.0
 _OWN_GENERATOR_NOTICE = (
     "A simulator with a timeout runs in a copy of this process, so its own random generator starts from the same state "
     "in each call, and repeats its noise. Seed that generator with pp.seed() in each execution."
@@ -76,7 +79,8 @@ class WatchedProcess:
 
     def __init__(self, timeout: float) -> None:
         self.timeout = timeout
-        self._process: _Process | None = None
+        #: Each thread has a `process` of its own.
+        self._of_thread = threading.local()
         self._keys = itertools.count()
         #: The replies of an execution that returned, and whether it has shown that each process has the same noise.
         self._example: list[Any] | None = None
@@ -87,8 +91,7 @@ class WatchedProcess:
 
     def close(self) -> None:
         """Kill the process. The next one will have the simulator and its globals as they then are."""
-        process, self._process = self._process, None
-        if process is not None:
+        if (process := vars(self._of_thread).pop("process", None)) is not None:
             process.kill()
 
     def execute(self, fn: Callable[[], Any]) -> Any:
@@ -123,11 +126,11 @@ class WatchedProcess:
 
     def _advance(self, fn: Callable[[], Any], execution: _Execution, reply: Any) -> Message:
         """Start an execution or give it its reply, and return its next message."""
-        if self._process is None or not self._process.is_ours:
+        process: _Process | None = getattr(self._of_thread, "process", None)
+        if process is None or not process.is_ours:
             if self._repeats_noise is None and self._would_repeat_noise(fn):
                 warn(_OWN_GENERATOR_NOTICE)
-            self._process = _Process(fn)
-        process = self._process
+            process = self._of_thread.process = _Process(fn)
         if execution.process is not None:
             if execution.process is not process:
                 played_back = process.play_back(execution.key, execution.replies, self.timeout)[-1]
@@ -185,6 +188,10 @@ class _Process:
         child_end.close()
         self.kill = weakref.finalize(self, _kill, self._pid, self._connection, supervisor, self._controller_pid)
         supervisor.send("guard", self._pid)
+        # The time that it takes to get ready is no execution's. If it fails to, the first step says so.
+        with suppress(EOFError, ConnectionError):
+            if self._connection.poll(_START_SECONDS):
+                self._connection.recv_bytes()
 
     @property
     def is_ours(self) -> bool:
@@ -269,6 +276,7 @@ def _serve(fn: Callable[[], Any], connection: Connection) -> NoReturn:
         context.run(program_runner.set, lambda request: pause((RUN, (), request)))
         context.run(primitives.scanner.set, None)
         executions: dict[int, greenlet] = {}
+        connection.send_bytes(b"ready")
         while True:
             abandoned, key, reply, seconds, seed = connection.recv()
             for ended in abandoned:
