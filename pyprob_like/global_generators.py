@@ -14,19 +14,25 @@ import numpy as np
 from numpy.random import mtrand
 
 
-@contextmanager
-def seeded_globals(rng: np.random.Generator) -> Iterator[None]:
-    """Within the block, seed `random`, `numpy.random` and, if it is loaded, torch with draws from `rng`."""
+def seed_globals(rng: np.random.Generator) -> None:
+    """Seed `random`, `numpy.random` and, if it is loaded, torch with draws from `rng`."""
     python_seed, numpy_seed, torch_seed = rng.integers(2**63, size=3).tolist()
-    python_state, numpy_state = getstate(), mtrand.get_state(legacy=False)
     seed(python_seed)
     mtrand.seed(divmod(numpy_seed, 2**32))
+    if (torch_generator := getattr(sys.modules.get("torch"), "default_generator", None)) is not None:
+        torch_generator.manual_seed(torch_seed)
+
+
+@contextmanager
+def seeded_globals(rng: np.random.Generator) -> Iterator[None]:
+    """Within the block, the global generators are seeded as by `seed_globals`."""
+    python_state, numpy_state = getstate(), mtrand.get_state(legacy=False)
     torch: Any = sys.modules.get("torch")
     torch_generator = getattr(torch, "default_generator", None)
     if torch_generator is not None:
         torch_state = torch_generator.get_state()
         has_gradients = torch.is_grad_enabled()
-        torch_generator.manual_seed(torch_seed)
+    seed_globals(rng)
     try:
         yield
     finally:

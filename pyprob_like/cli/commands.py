@@ -249,7 +249,12 @@ def inspect(
 ) -> None:
     """Describe a saved network, posterior or dataset, or run a model and give advice. A dataset is checked as well."""
     with working():
-        if target is None or command or target.endswith(".py") or (":" in target and not Path(target).exists()):
+        if (
+            target is None
+            or command
+            or target.endswith((".py", ".toml"))
+            or (":" in target and not Path(target).exists())
+        ):
             with SimulatorOptions(target, command, processes, timeout, key, on_failure, max_events).open() as model:
                 findings = inspection.inspect(model, num_traces, seed)._asdict()
             description = describe_traces([findings.pop("traces")], "model") | findings

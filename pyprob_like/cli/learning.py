@@ -121,7 +121,7 @@ def train(
         files = NetworkFiles(output, checkpoint, network)
         if dataset is None and source is not None and _holds_traces(Path(source)):
             dataset, source = Path(source), None
-        elif source is not None and not re.search(r":|\.py$", source) and not _is_module(source):
+        elif source is not None and not re.search(r":|\.(py|toml)$", source) and not _is_module(source):
             raise ArgumentError(
                 f"There is no folder {source}, nor such a file. A model is file.py:name or package.module:name."
             )
@@ -274,7 +274,7 @@ def _print_summary(network: "Network", json: bool) -> None:
 
 def _holds_traces(path: Path) -> bool:
     """Whether a path is a folder or a file of data, and so names no model."""
-    return path.is_dir() or (path.is_file() and path.suffix not in ("", ".py"))
+    return path.is_dir() or (path.is_file() and path.suffix not in ("", ".py", ".toml"))
 
 
 def _open_traces(path: Path, output: Path) -> Any:

@@ -20,12 +20,15 @@ ModelSpec = Annotated[
     str | None,
     typer.Argument(
         metavar="[MODEL]",
-        help="file.py:name, package.module:name, or addresses (tcp://..., ipc://...) with commas between them.",
+        help="file.py:name, package.module:name, file.toml, or addresses (tcp://..., ipc://...) with commas.",
     ),
 ]
 Command = Annotated[str | None, typer.Option(help="A program to launch, in place of MODEL. No shell is run.")]
 Processes = Annotated[int | None, typer.Option(help="How many copies of --command to launch.  [default: 1]")]
-Timeout = Annotated[float | None, typer.Option(help="Seconds that a remote simulator may stay silent.  [default: 60]")]
+Timeout = Annotated[
+    float | None,
+    typer.Option(help="Seconds for one execution, or that a remote simulator may stay silent (60)."),
+]
 KeyFile = Annotated[Path | None, typer.Option("--key", help="A key file from keygen, shared by both sides.")]
 Seed = Annotated[int | None, typer.Option(help="One seed gives one result, whatever the number of workers.")]
 Workers = Annotated[int, typer.Option(help="Processes that run the simulator.")]
@@ -71,8 +74,6 @@ class SimulatorOptions:
             raise ArgumentError("--processes goes with --command.")
         if self.key is not None and not is_address:
             raise ArgumentError("--key goes with an address.")
-        if self.timeout is not None and not is_remote:
-            raise ArgumentError("--timeout goes with an address (tcp://..., ipc://...) or --command.")
         if not is_remote:
             yield self.python_model()
             return
@@ -98,4 +99,6 @@ class SimulatorOptions:
             model.limits = replace(model.limits, events=self.max_events)
         if self.reentrant is not None:
             model.reentrant = self.reentrant
+        if self.timeout is not None:
+            model._set_timeout(self.timeout)
         return model

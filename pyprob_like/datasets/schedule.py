@@ -34,6 +34,8 @@ def largest_batch(runner: Runner) -> int:
     """The most traces in a batch of the runner's model, once that has been timed."""
     if not runner.model.has_small_batches:
         return runner.model.limits.batch
+    if runner.model.run_timer.runs_programs:  # Smaller batches would often leave cores idle.
+        return runner.batch_size(0)
     return runner.shared_evenly(max(1, int(_SHARE_OF_SLOW_BATCH * runner.model.run_timer.batch_size)))
 
 

@@ -3,18 +3,16 @@
 `simulate` is the user's function, and the only one that turns Ctrl-C into a result. The package calls the others.
 """
 
-from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from pyprob_like.datasets.schedule import simulate_spans
 from pyprob_like.datasets.shard_writer import ShardWriter
 from pyprob_like.errors import ArgumentError, require_count, warn
-from pyprob_like.execution import FailureCount, Restart, Simulator, as_model
+from pyprob_like.execution import AnyModel, FailureCount, Restart, Simulator, as_model
 from pyprob_like.parallel import Runner, seed_sequence, supervise
 from pyprob_like.progress import WHEN_SLOW, progress_bar
 from pyprob_like.storage import PathLike
@@ -24,7 +22,7 @@ _WAY_OUT = "To stop sooner, press Ctrl-C: the traces so far are kept. More worke
 
 
 def simulate(
-    model: Simulator | Callable[[], Any],
+    model: AnyModel,
     num_traces: int,
     *,
     path: PathLike | None = None,

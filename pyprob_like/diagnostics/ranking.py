@@ -33,6 +33,7 @@ from pyprob_like.inference.checks import FEWEST_RANKS
 from pyprob_like.inference.methods.alone import Shortcut, cannot_be_weighted
 from pyprob_like.inference.weights import weighted_elements, weighted_std
 from pyprob_like.parallel import Job, Runner, child_seed, seed_of, seed_sequence, supervise
+from pyprob_like.programs import is_model_file
 from pyprob_like.progress import WHEN_SLOW, progress_bar
 from pyprob_like.storage import PathLike
 from pyprob_like.text import listed
@@ -99,6 +100,7 @@ def calibrate(
     root, trained = seed_sequence(seed), as_network(network).frozen()
     total = require_count("num_observations", num_observations, least=FEWEST_RANKS)
     size = require_count("num_samples", num_samples, least=2)
+    model = as_model(model) if is_model_file(model) else model
     if isinstance(model, Traces | str | os.PathLike):
         if network is None or guide is not None or traces is not None:
             raise ArgumentError("With stored traces in place of a model, give a network, and no guide or other traces.")

@@ -1,14 +1,14 @@
 """One self-contained HTML page about some posteriors. It has no script, and loads nothing."""
 
 import base64
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pyprob_like import storage
 from pyprob_like.errors import Error
-from pyprob_like.execution import Simulator, as_model
+from pyprob_like.execution import AnyModel, Simulator, as_model
 from pyprob_like.inference import UNUSUAL, Posterior
 from pyprob_like.inference.results.figures import RUNS_FOR_PLOT, RunsForPlots
 from pyprob_like.text import printable
@@ -50,7 +50,7 @@ def report(
     posteriors: Posterior | Sequence[Posterior] | Mapping[str, Posterior],
     path: storage.PathLike,
     *,
-    model: Simulator | Callable[[], Any] | None = None,
+    model: AnyModel | None = None,
     network: Any = None,
     notices: Sequence[str] = (),
 ) -> None:

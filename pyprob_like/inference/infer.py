@@ -1,7 +1,7 @@
 """From observations to posteriors: check the arguments, make a query for each set of data, and run the method."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
@@ -9,7 +9,7 @@ from numbers import Real
 from typing import Any, overload
 
 from pyprob_like.errors import ArgumentError, InferenceError, require_count, warn
-from pyprob_like.execution import Simulator, as_model
+from pyprob_like.execution import AnyModel, as_model
 from pyprob_like.inference.budget import Budget, Meter
 from pyprob_like.inference.checks import COVARIATE_ADVICE
 from pyprob_like.inference.methods import METHODS
@@ -37,7 +37,7 @@ _SHARED_STREAM = 2**32 - 1
 
 @overload
 def infer(
-    model: Simulator | Callable[[], Any],
+    model: AnyModel,
     observations: Mapping[str, Any] | PathLike | None = None,
     *,
     network: Proposal | None = None,
@@ -56,7 +56,7 @@ def infer(
 
 @overload
 def infer(
-    model: Simulator | Callable[[], Any],
+    model: AnyModel,
     observations: Sequence[Mapping[str, Any]],
     *,
     network: Proposal | None = None,
@@ -74,7 +74,7 @@ def infer(
 
 
 def infer(
-    model: Simulator | Callable[[], Any],
+    model: AnyModel,
     observations: Mapping[str, Any] | Sequence[Mapping[str, Any]] | PathLike | None = None,
     *,
     network: Proposal | None = None,

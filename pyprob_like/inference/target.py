@@ -17,7 +17,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ArgumentError, InferenceError, ObservationError, ReplayError, require_count, warn
-from pyprob_like.execution import Assumption, Batch, Restart, Simulator, as_model
+from pyprob_like.execution import AnyModel, Assumption, Batch, Restart, Simulator, as_model
 from pyprob_like.inference.budget import Budget, Meter
 from pyprob_like.inference.constraints import Constraints, NamedValues
 from pyprob_like.inference.particles import Batches, Particles, PausedParticles, RunAheadParticles
@@ -68,9 +68,7 @@ class Target:
         array([-3.84, -2.84])
     """
 
-    def __init__(
-        self, model: Simulator | Callable[[], Any], observations: Mapping[str, Any] | PathLike | None = None
-    ) -> None:
+    def __init__(self, model: AnyModel, observations: Mapping[str, Any] | PathLike | None = None) -> None:
         self.model = as_model(model)
         data: Any = read_observations(observations, self.model) if is_source(observations) else observations
         self.observations = data if isinstance(data, Observations) else Observations({} if data is None else data)
@@ -180,7 +178,7 @@ class Target:
         def run(part: WeightedTraces, change: Change, rows: range) -> WeightedTraces:
             state = ReusedDraws(part, latents if part is old else part.latents(self.observations), change)
             constraints = None if change.cuts is None else Constraints(part, change.cuts)
-            with self._open(Batch(self.model, len(part), rng), state, constraints) as handler:
+            with self._open(Batch(self.model, len(part), rng), state, constraints, reused=Constraints(part)) as handler:
                 handler.batch.run(handler)
                 changed = self._finish(handler, "all")
             log_ratio[rows.start : rows.stop] = np.where(state.refused(), -np.inf, handler.log_ratio)
@@ -280,7 +278,7 @@ class Target:
         def open_batch(size: int, constraints: Constraints | None, forking: bool) -> AbstractContextManager[Any]:
             state = self._begin(source, size, constraints)
             batch = Batch(self.model, size, rng, forking)
-            return self._open(batch, state, constraints, keep != "all", has_proposal=source is not None)
+            return self._open(batch, state, constraints, keep != "all", source is not None, reused=constraints)
 
         arguments = (Batches(open_batch, self._finish), _new_eve_indices(n, rng), retained, keep)
         particles: Particles
@@ -308,7 +306,9 @@ class Target:
         def run(rows: range) -> WeightedTraces:
             constraints = Constraints(traces if len(rows) == len(traces) else _part(traces, rows))
             state = self._begin(proposal, len(rows), constraints)
-            return self._run(Batch(self.model, len(rows), rng), state, "all", constraints, check)
+            # With no proposal to score, a replay is there to find a program's noise, or to draw that afresh.
+            reused = None if proposal is None else constraints
+            return self._run(Batch(self.model, len(rows), rng), state, "all", constraints, check, reused=reused)
 
         eve_indices, replayed = _new_eve_indices(len(traces), rng), self._in_batches(len(traces), run)
         replayed.eve_indices = eve_indices
@@ -423,8 +423,13 @@ class Target:
         constraints: Constraints | None,
         corrects_loops: bool = False,
         has_proposal: bool = False,
+        reused: Constraints | None = None,
     ) -> Iterator[WeightingHandler]:
+        """Open a batch. A program whose input is as it was in the `reused` traces, before their cuts, is not run."""
         with batch:
+            records = None if reused is None else getattr(reused.traces, "program_runs", None)
+            if reused is not None and records is not None and batch.programs is not None:
+                batch.programs.reuse(records, reused.cuts)
             yield WeightingHandler(
                 batch,
                 self.observations,
@@ -456,8 +461,9 @@ class Target:
         constraints: Constraints | None = None,
         check: bool = False,
         has_proposal: bool = False,
+        reused: Constraints | None = None,
     ) -> WeightedTraces:
-        with self._open(batch, state, constraints, keep != "all", has_proposal) as handler:
+        with self._open(batch, state, constraints, keep != "all", has_proposal, reused) as handler:
             batch.run(handler)
             return self._finish(handler, keep, check)
 

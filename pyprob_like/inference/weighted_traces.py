@@ -8,7 +8,7 @@ from typing import Any, Literal, Self, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyprob_like.arrays import Array
+from pyprob_like.arrays import Array, object_array
 from pyprob_like.errors import ArgumentError, require_count, warn
 from pyprob_like.execution import Journal
 from pyprob_like.inference.weights import Weights
@@ -65,6 +65,8 @@ class WeightedTraces(Traces):
         self.journal: Journal | None = None
         #: Whether they are just as a verb gave them, so that nothing has yet chosen among them or accepted them.
         self.is_raw = False
+        #: For traces made with keep="all" that ran programs, the record of each one's runs.
+        self.program_runs: Array | None = None
 
     @classmethod
     def of(cls, traces: Traces, log_weights: Array) -> Self:
@@ -138,7 +140,7 @@ class WeightedTraces(Traces):
         """
         if not parts or not all(isinstance(part, WeightedTraces) for part in parts):
             raise ArgumentError(f"concatenate takes a list of WeightedTraces, not {parts!r:.60}.")
-        return cls(
+        joined = cls(
             Traces.concatenate(parts),
             np.concatenate([part.log_weights for part in parts]),
             np.concatenate([part.log_likelihood for part in parts]),
@@ -146,6 +148,10 @@ class WeightedTraces(Traces):
             np.concatenate([part.data_passed for part in parts]),
             parts[0].target_id if len({part.target_id for part in parts}) == 1 else None,
         )
+        if any(part.program_runs is not None for part in parts):
+            records = ([()] * len(part) if part.program_runs is None else part.program_runs for part in parts)
+            joined.program_runs = object_array([runs for part in records for runs in part])
+        return joined
 
     def accept(self, proposed: "WeightedTraces", accepted: ArrayLike) -> "WeightedTraces":
         """Move some chains to their proposed traces. Each keeps its weight, as after any move of MCMC.
@@ -185,7 +191,7 @@ class WeightedTraces(Traces):
         slim = self._with_rows(
             without_undone_tries(Traces(columns, self.endings, self.returned, self.model)), slice(None)
         )
-        slim.target_id = None
+        slim.target_id = slim.program_runs = None
         return slim
 
     def save(self, path: PathLike) -> None:
@@ -194,7 +200,7 @@ class WeightedTraces(Traces):
         super().save(path)
 
     def _with_rows(self, traces: Traces, rows: Array | slice) -> "WeightedTraces":
-        return WeightedTraces(
+        selected = WeightedTraces(
             traces,
             self.log_weights[rows],
             self.log_likelihood[rows],
@@ -202,6 +208,8 @@ class WeightedTraces(Traces):
             self.data_passed[rows],
             self.target_id,
         )
+        selected.program_runs = None if self.program_runs is None else self.program_runs[rows]
+        return selected
 
 
 def log_likelihood_ratio(new: WeightedTraces, old: WeightedTraces) -> Array:

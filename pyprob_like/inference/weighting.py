@@ -158,6 +158,8 @@ class WeightingHandler:
             data_passed.astype(np.int32),
         )
         weighted.journal = batch.journal if keep == "all" else None
+        if keep == "all" and batch.programs is not None:
+            weighted.program_runs = batch.programs.for_traces(batch.size)
         return weighted
 
     def _condition(self, events: Events) -> Array:

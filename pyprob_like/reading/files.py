@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pyprob_like.errors import ArgumentError, ObservationError, warn
-from pyprob_like.execution import Simulator, as_model
+from pyprob_like.execution import AnyModel, as_model
 from pyprob_like.reading.arrays import read_arrays
 from pyprob_like.reading.delimited import find_table
 from pyprob_like.reading.names import SimulatorNames
@@ -30,7 +30,7 @@ _BYTE_ORDER_MARKS = (
 
 def read_observations(
     source: Any,
-    model: Simulator | Callable[[], Any] | None,
+    model: AnyModel | None,
     *,
     by: str | None = None,
     network: Any = None,

@@ -7,7 +7,7 @@ the simulations of all rounds so far.
 
 import copy
 import signal
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing, suppress
 from dataclasses import asdict, dataclass, field, replace
@@ -19,7 +19,7 @@ import torch
 
 from pyprob_like.datasets import largest_batch, simulate_spans
 from pyprob_like.errors import ArgumentError, Error, ObservationError, require_count, warn
-from pyprob_like.execution import FailureCount, Restart, Simulated, Simulator, as_model, simulate_batch
+from pyprob_like.execution import AnyModel, FailureCount, Restart, Simulated, as_model, simulate_batch
 from pyprob_like.inference import Prior, Target
 from pyprob_like.inference.methods.alone import require_fitting_outputs
 from pyprob_like.inference.methods.reweighting import refuse_changed_priors
@@ -61,7 +61,7 @@ _WAY_OUT = "To stop sooner, press Ctrl-C: the simulations so far are learned fro
 
 
 def focus(
-    model: Simulator | Callable[[], Any],
+    model: AnyModel,
     observations: Mapping[str, Any] | PathLike,
     num_traces: int = DEFAULT_FOCUS_TRACES,
     *,

@@ -18,13 +18,14 @@ import numpy as np
 import torch
 
 from pyprob_like.errors import ArgumentError, Error, NoLikelihood, SimulatorError, require_count, warn
-from pyprob_like.execution import Restart, Simulator, as_model, simulate_batch
+from pyprob_like.execution import AnyModel, Restart, Simulator, as_model, simulate_batch
 from pyprob_like.inference import Guide, as_guide
 from pyprob_like.nn import Architecture, Network
 from pyprob_like.nn.network import needs_deep_network
 from pyprob_like.nn.scoring import log_ratios
 from pyprob_like.nn.threads import torch_threads
 from pyprob_like.parallel import Runner, child_seed
+from pyprob_like.programs import is_model_file
 from pyprob_like.progress import progress_bar
 from pyprob_like.storage import PathLike
 from pyprob_like.traces import OBSERVE, Dataset, Traces
@@ -85,7 +86,7 @@ def train(
     passes: float | None = None,
     checkpoint: Checkpoint | PathLike | None = None,
     network: Network | None = None,
-    model: Simulator | Callable[[], Any] | None = None,
+    model: AnyModel | None = None,
     guide: Callable[[Any], Any] | None = None,
 ) -> Any:
     """Train a proposal network, and return it as it was when it did best on held-out traces.
@@ -137,7 +138,8 @@ def train(
         factory = NetworkFactory(architecture, network)
     else:
         factory = GuideFactory(architecture, _guide_to_fit(guide, network))
-    given = Dataset.open(model_or_traces) if isinstance(model_or_traces, str | os.PathLike) else model_or_traces
+    given = as_model(model_or_traces) if is_model_file(model_or_traces) else model_or_traces
+    given = Dataset.open(given) if isinstance(given, str | os.PathLike) else given
     group = ProcessGroup.join(usable_device(device))
     arguments: dict[str, Any] = {"num_traces": int(num_traces), "passes": passes, "seed": options.seed}
     arguments |= architecture.to_tree() | asdict(optimizer)

@@ -20,7 +20,7 @@ from torch import Tensor
 from pyprob_like.arrays import Array
 from pyprob_like.datasets import profile_model
 from pyprob_like.errors import ArgumentError, InferenceError, NoLikelihood, require_count, warn
-from pyprob_like.execution import Model, Simulator, as_model, simulate_batch
+from pyprob_like.execution import AnyModel, Model, Simulator, as_model, simulate_batch
 from pyprob_like.inference import (
     Refinement,
     RunStatistics,
@@ -79,7 +79,7 @@ _WORSE = 0.7
 
 
 def refine(
-    model: Simulator | Callable[[], Any],
+    model: AnyModel,
     network: Network | Callable[[Any], Any] | None,
     observations: Sequence[Mapping[str, Any]],
     *,

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from pyprob_like import storage
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ArgumentError, UnknownNameError, require_count, warn
-from pyprob_like.execution import Model, Simulator, as_model
+from pyprob_like.execution import AnyModel, Model, Simulator, as_model
 from pyprob_like.inference.checks import Check, predictive_check
 from pyprob_like.inference.completion import Deferred, completed
 from pyprob_like.inference.prediction import new_design, posterior_predictive, predictive_under
@@ -34,7 +34,6 @@ if TYPE_CHECKING:
 
     from pyprob_like.plots import PanelGrid
 
-AnyModel = Simulator | Callable[[], Any]
 
 #: The stream of a query's seed from which its samples are completed.
 _COMPLETION_STREAM = 2**32 - 2
