@@ -285,7 +285,12 @@ def inspect(
 ) -> None:
     """Describe a saved network, posterior or dataset, or run a model and give advice. A dataset is checked as well."""
     with working():
-        if target is None or command or target.endswith(".py") or (":" in target and not Path(target).exists()):
+        if (
+            target is None
+            or command
+            or target.endswith((".py", ".toml"))
+            or (":" in target and not Path(target).exists())
+        ):
             with SimulatorOptions(
                 target, command, processes, timeout, key, on_failure, max_events, restart=restart
             ).open() as model:

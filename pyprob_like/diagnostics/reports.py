@@ -3,7 +3,7 @@
 import base64
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,7 +13,7 @@ import numpy as np
 from pyprob_like import storage
 from pyprob_like.arrays import Array
 from pyprob_like.errors import Error
-from pyprob_like.execution import Simulator, as_model
+from pyprob_like.execution import AnyModel, Simulator, as_model
 from pyprob_like.inference import UNUSUAL, Posterior, Summary
 from pyprob_like.inference.results.figures import RUNS_FOR_PLOT, RunsForPlots
 from pyprob_like.text import printable
@@ -63,7 +63,7 @@ def report(
     posteriors: Posterior | Sequence[Posterior] | Mapping[Any, Posterior],
     path: storage.PathLike,
     *,
-    model: Simulator | Callable[[], Any] | None = None,
+    model: AnyModel | None = None,
     network: Any = None,
     notices: Sequence[str] = (),
 ) -> None:

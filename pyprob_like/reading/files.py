@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from pyprob_like.errors import ArgumentError, ObservationError, warn
-from pyprob_like.execution import Simulator, as_model
+from pyprob_like.execution import AnyModel, as_model
 from pyprob_like.reading.arrays import as_cells, read_arrays
 from pyprob_like.reading.covariates import read_covariate_arrays
 from pyprob_like.reading.dates import TimeAxis
@@ -34,7 +34,7 @@ _DEFAULT_TIME_AXIS = TimeAxis()
 
 def read_observations(
     source: Any,
-    model: Simulator | Callable[[], Any] | None,
+    model: AnyModel | None,
     *,
     by: str | None = None,
     network: Any = None,
