@@ -109,7 +109,7 @@ def with_latest(earlier: Array, codes: Array) -> Array:
 
 def earlier_draws(traces: Traces, codes: Mapping[Site, Array]) -> dict[Site, Array]:
     """For each draw at the sites that have `codes`, what `with_latest` would have made of its trace's earlier draws."""
-    earlier = {}
+    earlier: dict[Site, Array] = {}
     for shape in {site.shape for site in codes}:
         sites = [site for site in codes if site.shape == shape]
         columns = [traces.columns[site] for site in sites]
