@@ -1,7 +1,5 @@
 """Measure the runs a second of ngspice under one controller, against a plain loop over the same program.
 
-    python scripts/benchmarks/measure_programs.py [RUNS] [REPEATS]
-
 The plain loop does what a user's wrapper would: it fills in the template, runs the program in a temporary folder, and
 reads its output. The last line is JSON. CPU times are for each run, and are those of the controller's process alone.
 """

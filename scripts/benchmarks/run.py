@@ -20,6 +20,7 @@ from harness import (
     EXPERIMENTS,
     METHODS,
     OURS,
+    PROGRAMS,
     PROPOSALS,
     PYPROB,
     ROOT,
@@ -60,6 +61,13 @@ def experiments(repeats: int) -> None:
         seconds = spread([run["seconds"] for run in runs])
         rows.append([name, *shares, f"{sum(reliable)} of {len(reliable)}", *errors, seconds])
     show(["Model", "Median ESS", "Least", "Reliable", "Error of means", "Of evidence", "Training, s"], rows)
+
+
+def programs(repeats: int) -> None:
+    ways = measure(PROGRAMS, 1500, repeats)
+    columns = {"runs_per_second": ".0f", "speedup": ".2f", "cpu_ms": ".2f"}
+    rows = [[way, *(format(ways[way][key], form) for key, form in columns.items())] for way in ways if way != "cores"]
+    show(["ngspice", "Runs a second", "Ratio", "Controller's CPU, ms a run"], rows)
 
 
 def refining(repeats: int) -> None:
@@ -226,7 +234,7 @@ def main() -> None:
         *PARTS,
         quality,
         memory,
-        experiments,
+        experiments, programs,
         refining,
         captcha,
         sbibm,

@@ -12,7 +12,7 @@ from pyprob_like.distributions import Bernoulli, Gamma, Normal, Poisson, Uniform
 from pyprob_like.inference.coordinates import to_z
 from pyprob_like.inference.methods import tuning
 from simulators.influenza import influenza
-from tests.models import bounded_readings, broken_above_half, g, g_with_global, unreliable
+from tests.models import bounded_readings, broken_above_half, g, g_with_global, unreliable, vectorized
 from tests.monte_carlo import assert_expectation, assert_moments
 from tests.test_reference_models import COUNTS, check_influenza
 
@@ -20,7 +20,7 @@ mh = partial(pp.infer, method="mh", seed=0, num_samples=3000)
 
 
 def test_influenza_converges_with_default_settings():
-    posterior = pp.infer(influenza.model, {"in_bed": COUNTS}, method="mh", seed=0)
+    posterior = pp.infer(influenza.vectorized, {"in_bed": COUNTS}, method="mh", seed=0)
     found = posterior.diagnostics
     assert posterior.reliable
     assert posterior.r_hat < 1.01
@@ -79,7 +79,7 @@ def test_a_start_is_found_where_the_prior_has_one_in_a_million():
         for _ in range(4):
             pp.observe(Uniform((x := pp.sample(Uniform(0, 1), name="x")) - 0.015, x + 0.015), name="y")
 
-    posterior = mh(model, {"y": [0.5] * 4}, budget=120_000, num_samples=4800)
+    posterior = mh(vectorized(model), {"y": [0.5] * 4}, budget=120_000, num_samples=4800)
     assert_moments(posterior, "x", 0.5, 0.03 / 12**0.5)
 
 

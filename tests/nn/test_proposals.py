@@ -29,6 +29,7 @@ def test_each_family_learns_and_stays_exact(dist, twin, size):
     signal = np.arcsinh(twin.ppf(GRID))
     noise, reading = 0.25 * signal.std(), np.quantile(signal, 0.85)
 
+    @vectorized
     def model():
         pp.observe(d.Normal(np.arcsinh(pp.sample(prior, name="x")), noise), name="y")
 
