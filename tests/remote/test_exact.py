@@ -202,6 +202,12 @@ def test_a_served_model_keeps_its_types_and_imports_no_torch(launch):
         assert result == {"sum": pytest.approx(x.sum()), "torch": False}
 
 
+@unreliable
+def test_a_served_model_says_that_its_labels_do_not_count(launch):
+    with pytest.warns(pp.InferenceWarning, match="give them in the order 'prey', 'predator'"):
+        pp.infer(launch("python", "labelled"), {"y": [1, -1]}, num_samples=5, seed=0)
+
+
 def test_a_generator_that_every_execution_would_share_gets_one_warning(launch):
     with pytest.warns(pp.InferenceWarning, match="all executions get the same noise") as caught:
         pp.simulate(launch("forked", "own_generator", processes=2), 300, seed=0)

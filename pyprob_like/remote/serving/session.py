@@ -22,7 +22,8 @@ from pyprob_like.execution import Answer, Batch, Events, Model
 from pyprob_like.execution.covariates import rows_by_shape, stack_designs
 from pyprob_like.remote.batch_codec import ABSENT, FAILURE, INTEGER, REAL, RETURN, TEXT, Commands, EventLayout, Report
 from pyprob_like.remote.covariates import Offer, read_answer, value_types
-from pyprob_like.traces import COVARIATE, FACTOR, TAG
+from pyprob_like.text import listed
+from pyprob_like.traces import COVARIATE, FACTOR, OBSERVE, TAG
 
 #: The most executions that one session may have.
 _MAX_SESSION_SIZE = 1 << 20
@@ -258,6 +259,11 @@ class _ReportWriter:
     def add_events(self, events: Events) -> None:
         """Add a group of events at one statement."""
         site, prior = events.site, events.prior
+        if site.kind == OBSERVE and (axes := [axis for axis in events.labels or () if axis.has_true_labels]):
+            self._report.notice = self._report.notice or (
+                f"its output {site.label!r} has labels, which the protocol does not carry. Data are paired with it by "
+                f"position, so give them in the order {' by '.join(listed(map(repr, axis.texts)) for axis in axes)}."
+            )
         parameter_values = [] if prior is None else list(prior.given)
         parameters = tuple(zip(site.parameters, (array.shape[1:] for array in parameter_values), strict=True))
         waits = site.kind not in (TAG, FACTOR)

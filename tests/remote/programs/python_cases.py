@@ -84,6 +84,12 @@ def typed():
     return f"{'+'.join(sites)} {is_open.dtype} {list(range(count))}"
 
 
+def labelled():
+    import pandas as pd
+
+    pp.observe(Normal(pd.Series({"prey": 1.0, "predator": -1.0}), 1), name="y")
+
+
 def slow():
     time.sleep(0.03)
     return g()
