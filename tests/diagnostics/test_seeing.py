@@ -121,7 +121,7 @@ def test_a_report_is_self_contained_and_names_stay_text(tmp_path):
     pp.report({HOSTILE: posterior}, tmp_path / "out.html", model=model, notices=[HOSTILE])
     page = Page(tmp_path / "out.html")
     assert not {tag for tag, _ in page.tags} & {"script", "link"}
-    assert all(attributes["href"].startswith("#") for tag, attributes in page.tags if tag == "a")
+    assert all(attributes.get("href", "#").startswith("#") for tag, attributes in page.tags if tag == "a")
     assert page.text.count("<script>alert(1)</script>") >= 5
     assert "The posterior is reliable. Its 500 samples are worth" in page.text
     images = [attributes["src"].split(",") for tag, attributes in page.tags if tag == "img"]
