@@ -50,5 +50,6 @@ def test_public_names_exist():
 def test_the_python_in_the_docs_runs(tmp_path):
     pages = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     programs = ["\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)) for page in pages]
-    code = f"for program in {programs!r}:\n    exec(program, {{'__name__': '__main__'}})\n    print('end of page')"
+    code = f"import sys; sys.path.append({str(ROOT)!r})  # Pages import the repository's simulators.\n"
+    code += f"for program in {programs!r}:\n    exec(program, {{'__name__': '__main__'}})\n    print('end of page')"
     assert "is reliable" in run(code, tmp_path).split("end of page")[0]

@@ -1,8 +1,11 @@
 """Programs that run once in a process, seed their own generators, write files, or have pointers in their addresses."""
 
+import json
 import math
 import pickle
 import shlex
+import subprocess
+import sys
 from contextlib import ExitStack
 
 import numpy as np
@@ -15,7 +18,7 @@ import pyprob_like as pp
 from pyprob_like.execution import Batch
 from pyprob_like.remote.launcher import fill_in
 from tests.models import unreliable
-from tests.monte_carlo import assert_evidence, assert_moments
+from tests.monte_carlo import SIGMAS, assert_evidence, assert_moments
 from tests.remote.conftest import PROGRAMS, processes_with
 
 DATA = {"y": 2}
@@ -199,6 +202,16 @@ def test_one_seed_gives_one_result(legacy, arguments):
     first, again, other = (pp.simulate(model, 8, seed=seed).results for seed in (0, 0, 1))
     assert np.array_equal(first, again)
     assert len({*first, *other}) == 16
+
+
+@pytest.mark.slow
+def test_restart_on_the_command_line(program, tmp_path):
+    (tmp_path / "y.json").write_text('{"y": 0}')
+    query = ["infer", "--command", f"{program} once", "--restart", "--observations", "y.json", "--method", "lw"]
+    options = ["--num-samples", "40", "--seed", "0", "--json"]
+    done = subprocess.run([sys.executable, "-m", "pyprob_like", *query, *options], capture_output=True, cwd=tmp_path)
+    record = json.loads(done.stdout)
+    assert record["variables"]["mu"]["mean"] == pytest.approx(PLAIN[0], abs=SIGMAS * PLAIN[1] / record["ess"] ** 0.5)
 
 
 def test_a_seed_in_the_command_is_recorded_so_that_replays_repeat(legacy):
