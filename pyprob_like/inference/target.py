@@ -431,7 +431,11 @@ class Target:
         has_proposal: bool = False,
         reused: Constraints | None = None,
     ) -> Iterator[WeightingHandler]:
-        """Open a batch. A program whose input is as it was in the `reused` traces, before their cuts, is not run."""
+        """Open a batch with its weighting handler.
+
+        `reused` has earlier traces. Where a call of `pp.run` comes before its trace's cut and has the same input as
+        it had there, it gets the recorded result, and the external program is not run again.
+        """
         with batch:
             records = None if reused is None else getattr(reused.traces, "program_runs", None)
             if reused is not None and records is not None and batch.programs is not None:
