@@ -1,4 +1,5 @@
 import math
+import subprocess
 import sys
 
 import numpy as np
@@ -132,3 +133,23 @@ def test_executions_are_unwound_after_an_error_or_ctrl_c():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(pp.ArgumentError, match=message):
         call()
+
+
+def test_an_error_in_torch_does_not_crash_the_process_from_any_depth_of_the_stack():
+    """Torch takes a backtrace of the C stack for each error, which must end inside the execution's greenlet."""
+    script = """
+import torch
+import pyprob_like as pp
+
+def mismatched():
+    try:
+        torch.ones(2) @ torch.ones(3)
+    except RuntimeError:
+        pp.sample(pp.distributions.Normal(0, 1))
+
+def simulate_at(depth):
+    return next(map(simulate_at, [depth - 1])) if depth else pp.simulate(pp.Model(mismatched, reentrant=True), 4)
+
+print(sum(len(simulate_at(depth)) for depth in [10, *range(24)]))
+"""
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "100\n"

@@ -8,12 +8,14 @@ audit and for gradients. An execution also pauses while a program runs for it, a
 
 import contextvars
 import gc
+import operator
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -38,6 +40,8 @@ _MAX_KILL_ATTEMPTS = 100
 _GC_THRESHOLD = 20_000
 #: How many finished greenlets each thread keeps for later executions.
 _MAX_IDLE_GREENLETS = 1024
+#: How many frames of the C stack torch reads whenever it raises an error.
+_BACKTRACE_DEPTH = 64
 
 
 class Divergence(Exception):
@@ -233,6 +237,22 @@ def _wait_for_program(programs: ProgramRuns, send: Callable[[Message], Any], req
     return outcome
 
 
+def new_greenlet(fn: Callable[[], Any]) -> greenlet:
+    """A greenlet that calls a function with no arguments, in which a library can take a backtrace of the C stack.
+
+    Beyond a greenlet's first frame, that stack holds what other greenlets have left there, and reading on into it
+    crashes the process. So the function is called through nested iterators, each of which adds one small frame.
+    """
+
+    def call_through_padding(*_: object) -> Any:
+        calls: Iterator[Any] = map(operator.call, [fn])
+        for _ in range(_BACKTRACE_DEPTH):
+            calls = islice(calls, None)
+        return next(calls)
+
+    return greenlet(call_through_padding)
+
+
 def unwind(execution: greenlet | None) -> None:
     """End a paused greenlet by raising an exception in it, so that its `finally` blocks run."""
     for _ in range(_MAX_KILL_ATTEMPTS):
@@ -286,7 +306,7 @@ _idle = _IdleGreenlets()
 def _acquire_greenlet() -> greenlet:
     """An idle or a new greenlet. Switched to with a function, it calls that and switches back with the result."""
     if not _idle.greenlets:
-        created = greenlet(_call_functions_forever)
+        created = new_greenlet(_call_functions_forever)
         created.switch()
         return created
     reused = _idle.greenlets.pop()

@@ -15,14 +15,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from greenlet import getcurrent, greenlet
+from greenlet import getcurrent
 
 from pyprob_like import primitives
 from pyprob_like.arrays import Array, detached
 from pyprob_like.errors import Error, ObservationError, ReplayError
 from pyprob_like.execution.backends import messages
 from pyprob_like.execution.backends.batch_axis import BatchAxis, BatchedTree, axis_size_for, batched_events
-from pyprob_like.execution.backends.greenlets import unwind
+from pyprob_like.execution.backends.greenlets import new_greenlet, unwind
 from pyprob_like.execution.backends.tape import BatchedEntry, BatchedStatement, BatchedTape
 from pyprob_like.execution.batch import Batch, Simulator, run_forward
 from pyprob_like.execution.covariates import rows_by_shape
@@ -69,7 +69,7 @@ class VectorizedCall:
         #: Where the call stopped following its tape. It is empty if the call followed all of it.
         self.diverged_at = ""
         self._pause = getcurrent().switch
-        self._greenlet = greenlet(self._execute)
+        self._greenlet = new_greenlet(self._execute)
         context = self._greenlet.gr_context = contextvars.copy_context()
         context.run(primitives.controller.set, self._pause)
         context.run(primitives.scanner.set, self.tape.scan)

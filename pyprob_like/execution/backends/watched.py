@@ -33,7 +33,7 @@ from threadpoolctl import threadpool_limits
 from pyprob_like import primitives
 from pyprob_like.errors import warn
 from pyprob_like.execution.backends import messages
-from pyprob_like.execution.backends.greenlets import unwind
+from pyprob_like.execution.backends.greenlets import new_greenlet, unwind
 from pyprob_like.execution.failures import ExecutionFailed, failure_of, where_raised
 from pyprob_like.execution.interface import Assumption, Failure, Restart
 from pyprob_like.execution.program_runs import RUN
@@ -282,7 +282,7 @@ def _serve(fn: Callable[[], Any], connection: Connection) -> NoReturn:
             for ended in abandoned:
                 unwind(executions.pop(ended, None))
             if key not in executions:
-                executions[key] = greenlet(partial(_execute, fn))
+                executions[key] = new_greenlet(partial(_execute, fn))
                 executions[key].gr_context = context.copy()
                 seed_globals(np.random.default_rng(seed))
             signal.setitimer(signal.ITIMER_REAL, seconds)
@@ -299,7 +299,7 @@ def _raise_time_is_up(server: greenlet, number: int, frame: object) -> None:
         raise _TimeIsUp
 
 
-def _execute(fn: Callable[[], Any], _: None) -> Message:
+def _execute(fn: Callable[[], Any]) -> Message:
     try:
         return messages.RETURNED, (), fn()
     except _TimeIsUp as alarm:
