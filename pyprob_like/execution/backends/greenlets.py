@@ -244,7 +244,7 @@ def new_greenlet(fn: Callable[[], Any]) -> greenlet:
     crashes the process. So the function is called through nested iterators, each of which adds one small frame.
     """
 
-    def call_through_padding(*_: object) -> Any:
+    def call_through_padding(*_ignored: object) -> Any:
         calls: Iterator[Any] = map(operator.call, [fn])
         for _ in range(_BACKTRACE_DEPTH):
             calls = islice(calls, None)
