@@ -9,11 +9,13 @@ from scipy import stats
 
 import pyprob_like as pp
 from simulators.captcha import captcha
+from simulators.collinear import collinear
 from simulators.gaussian import gaussian
 from simulators.hmm import hmm
 from simulators.influenza import influenza
 from simulators.marsaglia import marsaglia
 from simulators.sbibm import tasks
+from simulators.state_space import state_space
 from tests import exact
 from tests.models import ROOT, unreliable, vectorized
 from tests.monte_carlo import assert_evidence, assert_expectation, assert_moments
@@ -96,6 +98,27 @@ def test_exact_answers_are_the_known_figures():
     moments, log_evidence = exact.influenza(COUNTS)
     assert (*moments["beta"], *moments["gamma"]) == pytest.approx((1.735, 0.053, 0.542, 0.046), abs=1e-3)
     assert (moments["R0"][0], log_evidence) == pytest.approx((3.22, -67.24), abs=1e-2)
+
+
+@pytest.mark.parametrize("size", [8, 30])
+def test_the_collinear_answer_obeys_bayes_rule(size):
+    y = collinear.data(size)["y"]
+    mean, covariance, log_evidence = collinear.exact(size, y)
+    posterior = stats.multivariate_normal(mean, covariance)
+    points = posterior.rvs(5, random_state=0)
+    log_prior = stats.norm(0, collinear.PRIOR_SD).logpdf(points).sum(axis=1)
+    log_likelihood = stats.norm(points @ collinear.design(size).T, collinear.NOISE).logpdf(y).sum(axis=1)
+    assert log_prior + log_likelihood - log_evidence == pytest.approx(posterior.logpdf(points), abs=1e-6)
+
+
+@unreliable
+def test_the_state_space_answer_agrees_with_likelihood_weighting():
+    data = state_space.data(3)
+    posterior = pp.infer(vectorized(lambda: state_space.model(3)), data, method="lw", num_samples=100_000, seed=0)
+    moments, log_evidence = state_space.exact(data["y"])
+    for name, (mean, std) in moments.items():
+        assert_moments(posterior, name, mean, std)
+    assert_evidence(posterior, log_evidence)
 
 
 @pytest.mark.parametrize("name", CASES)
