@@ -102,8 +102,8 @@ def compare(posteriors: Mapping[str, Posterior]) -> ModelComparison:
     changes. Compare only models whose priors you believe.
 
     Args:
-        posteriors: Two or more posteriors, by a label for the model. Each must have an evidence, which MH and the
-            network alone do not give.
+        posteriors: Two or more posteriors, by a label for the model. Each must have an evidence, which the methods
+            "mh" and "proposal" do not give.
 
     Returns:
         A `ModelComparison`. A warning names any posterior that is not reliable.
@@ -125,7 +125,7 @@ def compare(posteriors: Mapping[str, Posterior]) -> ModelComparison:
         if math.isnan(posterior.log_evidence):
             raise ArgumentError(
                 f"The posterior {label!r} has no evidence, because it is from the method "
-                f'{posterior.diagnostics.method!r}. With a likelihood, the methods "is", "lw" and "smc" give one.'
+                f'{posterior.diagnostics.method!r}. With a likelihood, every method but "mh" and "proposal" gives one.'
             )
     _require_same_data(posteriors)
     ranked = dict(sorted(posteriors.items(), key=lambda labelled: -labelled[1].log_evidence))
@@ -133,17 +133,9 @@ def compare(posteriors: Mapping[str, Posterior]) -> ModelComparison:
         warn(_unreliable_text(unreliable))
     return ModelComparison(
         {label: posterior.log_evidence for label, posterior in ranked.items()},
-        {label: _log_evidence_error(posterior) for label, posterior in ranked.items()},
+        {label: posterior.log_evidence_error for label, posterior in ranked.items()},
         unreliable,
     )
-
-
-def _log_evidence_error(posterior: Posterior) -> float:
-    """The relative standard error of the mean weight, √(1/ESS - 1/n).
-
-    The ESS counts all descendants of an execution as one sample, so for SMC this is Chan and Lai's (2013) estimate.
-    """
-    return math.sqrt(max(0.0, 1 / posterior.diagnostics.ess - 1 / posterior.diagnostics.num_samples))
 
 
 def _require_same_data(posteriors: Mapping[str, Posterior]) -> None:

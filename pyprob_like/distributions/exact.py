@@ -10,6 +10,9 @@ from pyprob_like.distributions.base import Distribution
 from pyprob_like.distributions.constraints import INTEGER, POSITIVE, REAL, REAL_OR_NAN
 from pyprob_like.errors import ArgumentError
 
+#: The tails of a softened kernel hold about 3% of its mass.
+_STEEPNESS = 1000.0
+
 
 class Exact(Distribution):
     """An output with no noise model: it is `value` itself.
@@ -69,6 +72,16 @@ class Exact(Distribution):
     def _log_prob(x: Array, value: Array, tolerance: Array | float = 0.5) -> Array:
         # With no tolerance, the default gives a matching value the log mass 0.
         return -np.log(2 * tolerance)
+
+    def log_softened(self, data: Array, log_probs: Array) -> Array:
+        """The `log_probs` of the data, but with steep normal tails where an element misses by more than the tolerance.
+
+        Raised to a small power, this is the kernel of a wide tolerance. So tempering shrinks the tolerance to its own.
+        """
+        value, tolerance = self.arrays[0], self.arrays[1] if len(self.arrays) > 1 else 0.5
+        with np.errstate(all="ignore"):
+            tails = -np.log(2 * tolerance) - _STEEPNESS * (np.abs(data - value) / tolerance - 1) ** 2
+        return np.where((log_probs == -np.inf) & (tails > -np.inf), tails, log_probs)
 
     @staticmethod
     def _moments(value: Array, tolerance: Array | float = 0.0) -> tuple[Array, Array]:

@@ -20,7 +20,11 @@ from pyprob_like.traces import Column, Site
 
 def to_z(prior: Ordered, values: Array, rng: np.random.Generator) -> Array:
     """The coordinates of values. One that stands for an interval of z, as a count does, gets a draw within that."""
-    low, high = prior.z_interval(values)
+    return draw_within(*prior.z_interval(values), rng)
+
+
+def draw_within(low: Array, high: Array, rng: np.random.Generator) -> Array:
+    """Draws from N(0, 1) cut to these intervals, any of which may be a single point."""
     if not (low < high).any():
         return high
     # Turned so that the interval lies mostly below zero, where log Φ keeps its precision.

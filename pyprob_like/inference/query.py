@@ -14,7 +14,7 @@ from pyprob_like.errors import ArgumentError, InferenceError, ObservationError, 
 from pyprob_like.execution import all_failed
 from pyprob_like.inference.budget import Meter
 from pyprob_like.inference.proposals import Proposal
-from pyprob_like.inference.results import FEWEST_DRAWS, Diagnostics, Posterior, judge_chains
+from pyprob_like.inference.results import FEWEST_DRAWS, Diagnostics, Posterior, judge_chains, unresolved_branch
 from pyprob_like.inference.run_statistics import ObservationReport, RunStatistics
 from pyprob_like.inference.target import Target, TargetJob
 from pyprob_like.inference.weighted_traces import WeightedTraces
@@ -164,11 +164,13 @@ class Query:
         batch_size = None if batch_size is None else require_count("batch_size", batch_size)
         return self.map_with_seed(job, require_count("total", total), self._map_seeds.spawn(1)[0], batch_size)
 
-    def weighted_posterior(self, traces: WeightedTraces) -> Posterior:
+    def weighted_posterior(self, traces: WeightedTraces, *, judges_branches: bool = True) -> Posterior:
         """Judge importance weights or particles by their effective sample size and their Pareto k.
 
         Args:
             traces: Properly weighted traces. Those that descend from one execution count as one sample.
+            judges_branches: Whether each value of a discrete draw must have effective samples of its own, if it may
+                hold much of the posterior. That has no meaning after resampling, and is then left out.
 
         Returns:
             The posterior, whose evidence is the mean weight.
@@ -188,7 +190,11 @@ class Query:
             raise ObservationError(f"{error}{hint}") from None
         weights = Weights(traces.log_weights)
         diagnostics = Diagnostics.of_weights(self.method.name, weights, traces.eve_indices, self.target_ess)
-        return self._posterior(self._values_only(traces), replace(diagnostics, resamplings=statistics.resamplings))
+        traces = self._values_only(traces)
+        judges_branches &= not (diagnostics.concerns or statistics.resamplings)
+        if judges_branches and (concern := unresolved_branch(traces, weights, self.target.observations)):
+            diagnostics = diagnostics.with_concern(concern)
+        return self._posterior(traces, replace(diagnostics, resamplings=statistics.resamplings))
 
     def chain_posterior(self, states: Sequence[WeightedTraces], num_samples: int | None = None) -> Posterior:
         """Judge Markov chains by their R-hat, and by their bulk and tail effective sample sizes.
@@ -211,17 +217,8 @@ class Query:
                 "with accept or resample, or give weighted traces to weighted_posterior."
             )
         chains, traces = len(states[0]), WeightedTraces.concatenate(list(map(self._values_only, states)))
-        statistics, is_possible = self.target.statistics, traces.log_likelihood > -np.inf
-        if not is_possible.any():
-            if traces.finished.any():
-                statistics.report.check(self.target.observations)
-            raise NothingPossible(statistics.report.explain_no_start(statistics.executions))
-        statistics.report.check_covariates(self.target.observations)
-        size = len(traces) if num_samples is None else min(len(traces), require_count("num_samples", num_samples))
-        convergence = judge_chains(traces, chains, self.target.observations)
-        diagnostics = Diagnostics.of_chains(self.method.name, convergence, size, chains, len(states), self.target_ess)
-        if not is_possible.all():
-            diagnostics = diagnostics.with_concern("some of its samples are traces that the data rule out")
+        posterior = self.posterior_of_chains(traces, chains, num_samples)
+        diagnostics = posterior.diagnostics
         if (starts := len(np.unique(states[0].eve_indices))) < min(chains, FEWEST_STARTS):
             diagnostics = diagnostics.with_concern(
                 f"its {chains} chains share {starts} starts, so they could agree and still miss a mode"
@@ -230,11 +227,29 @@ class Query:
             diagnostics = diagnostics.with_concern(
                 f"its chains never tried another value of {listed(map(repr, unproposed))}"
             )
+        posterior.diagnostics = diagnostics
+        return posterior
+
+    # For the methods of this package.
+
+    def posterior_of_chains(self, traces: WeightedTraces, chains: int, num_samples: int | None) -> Posterior:
+        """Judge chains from their values alone. The traces are in the order of the steps, with one for each chain."""
+        statistics, is_possible = self.target.statistics, traces.log_likelihood > -np.inf
+        if not is_possible.any():
+            if traces.finished.any():
+                statistics.report.check(self.target.observations)
+            raise NothingPossible(statistics.report.explain_no_start(statistics.executions))
+        statistics.report.check_covariates(self.target.observations)
+        size = len(traces) if num_samples is None else min(len(traces), require_count("num_samples", num_samples))
+        convergence = judge_chains(traces, chains, self.target.observations)
+        diagnostics = Diagnostics.of_chains(
+            self.method.name, convergence, size, chains, len(traces) // chains, self.target_ess
+        )
+        if not is_possible.all():
+            diagnostics = diagnostics.with_concern("some of its samples are traces that the data rule out")
         samples = WeightedTraces.of(_restacked(traces.take(np.arange(size))), np.zeros(size))
         samples.eve_indices = np.arange(size) % chains
         return self._posterior(samples, diagnostics)
-
-    # For the methods of this package.
 
     def map_with_seed(
         self, job: TargetJob[T], total: int, seed: np.random.SeedSequence, batch_size: int | None = None

@@ -84,7 +84,7 @@ class Target:
         #: The simulator's labels by name, if a run has shown them. They serve for a network that has recorded none.
         self.labels: Mapping[str, Labels] = {}
         self._id = uuid.uuid4().int
-        self._is_supervised = False
+        self._is_supervised = self._softens = False
         self._inline: InlineMode = "ignored"
         self._with_written_data: Observations | None = None
         self._warned_of: set[str] = set()
@@ -335,6 +335,12 @@ class Target:
         target.uses_likelihood, target.stops = False, stops or {}
         return target
 
+    def softened(self) -> Self:
+        """A view of this target in which an `Exact` output that misses its data has a low likelihood, and not none."""
+        target = copy.copy(self)
+        target._softens, target._id = True, self._id | 1 << 128
+        return target
+
     def without(self, names: Collection[str]) -> Self:
         """A view of this target that has no data under these names."""
         target = copy.copy(self)
@@ -446,6 +452,7 @@ class Target:
                 state,
                 constraints,
                 uses_likelihood=self.uses_likelihood,
+                softens=self._softens,
                 corrects_loops=corrects_loops and self.uses_likelihood,
                 assumes_no_inline=has_proposal and self._inline == "assumed absent" and self.uses_likelihood,
                 stops=self.stops,

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array, object_array
 from pyprob_like.distributions.base import LARGEST_COUNT
+from pyprob_like.distributions.exact import Exact
 from pyprob_like.distributions.foreign import Foreign
 from pyprob_like.errors import InferenceError, NoLikelihood, SimulatorError
 from pyprob_like.execution import Assumption, Batch, Counters, Events, Restart, answer_from_prior
@@ -38,6 +39,7 @@ class WeightingHandler:
         constraints: Values for draws and for missing outputs. Draws are scored as if they had been proposed. If the
             proposal answers uncontrolled draws too, then only missing outputs take them.
         uses_likelihood: Without it, only the factors count in a weight.
+        softens: Whether an `Exact` output that misses its data has a low likelihood, in place of none.
         corrects_loops: Without it, a marked rejection loop is weighted as a plain one.
         assumes_no_inline: Whether a draw that has an inline proposal makes the work start over.
         stops: Addresses, as counts by prefix. An execution ends once it has passed one, and keeps its weight.
@@ -51,13 +53,14 @@ class WeightingHandler:
         constraints: Constraints | None,
         *,
         uses_likelihood: bool,
+        softens: bool,
         corrects_loops: bool,
         assumes_no_inline: bool,
         stops: Mapping[str, int],
     ) -> None:
         self.batch, self.proposal, self.constraints = batch, proposal, constraints
         self.statistics = RunStatistics(unknown_sites=proposal.unknown_sites, subclass_use=proposal.subclass_use)
-        self.conditioner = Conditioner(observations, batch.size, uses_likelihood, self.statistics.report)
+        self.conditioner = Conditioner(observations, batch.size, uses_likelihood, softens, self.statistics.report)
         self._corrects_loops, self._assumes_no_inline = corrects_loops, assumes_no_inline
         self._loops: RejectionLoops | None = None
         self._stops, self._stopped = stops, np.zeros(batch.size, dtype=bool)
@@ -238,8 +241,11 @@ class Conditioner:
     too, and never has a likelihood.
     """
 
-    def __init__(self, observations: Observations, size: int, uses_likelihood: bool, report: ObservationReport) -> None:
+    def __init__(
+        self, observations: Observations, size: int, uses_likelihood: bool, softens: bool, report: ObservationReport
+    ) -> None:
         self.observations, self.uses_likelihood, self._report = observations, uses_likelihood, report
+        self._softens = softens
         #: By name and execution: how often it was reached, how many of its values were used, and how many did not fit.
         self._iterations, self._used, self._mismatches = Counters(size), Counters(size), Counters(size)
         #: Which executions have emitted a value that the data have no place for.
@@ -297,6 +303,10 @@ class Conditioner:
                 log_probs = np.where(missing, 0.0, events.dist.log_prob(data))
             else:
                 log_probs = events.dist.log_present(data) if has_gaps else events.dist.log_prob(data)
+            if self._softens and isinstance(events.dist, Exact):
+                # The simulator goes on from its own value, since the datum is a state that it could not have reached.
+                missed, log_probs = log_probs == -np.inf, events.dist.log_softened(data, log_probs)
+                data = np.where(missed & (log_probs > -np.inf), events.dist.arrays[0], data)
             log_likelihood = self._sum_terms(events, data, log_probs, iterations)
         if has_gaps:
             self._report.imputed.add(site.label)

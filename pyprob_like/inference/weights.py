@@ -80,6 +80,16 @@ def _pareto_shape(excess: Array) -> float:
         return float((np.log1p(-theta * excess).sum() + 5) / (n + 10))
 
 
+def unseen_share(largest: float, pareto_k: float) -> float:
+    """About how much of the total weight lies beyond the `largest` normalised weight of a sample.
+
+    A Pareto tail has w̄ / (1 - k) beyond a weight that one sample in n exceeds. The variance of the weights allows for
+    that if k is well below 1/2, so it is phased in between 0.3 and 0.6.
+    """
+    k = min(pareto_k, 0.8)
+    return largest / (1 - k) * min(1.0, (k - 0.3) / 0.3) if k > 0.3 else 0.0
+
+
 def weighted_mean(values: Array, weights: Array) -> float:
     """Σ w̄ x. It is measured from the heaviest value, so that a constant comes back exactly."""
     origin = values[weights.argmax()] if np.isfinite(values).all() else 0.0
@@ -92,10 +102,19 @@ def weighted_std(values: Array, weights: Array) -> float:
         return float(np.sqrt(np.average((values - weighted_mean(values, weights)) ** 2, weights=weights)))
 
 
-def standard_error(values: Array, weights: Array) -> float:
-    """The Monte Carlo error of the weighted mean of independent samples: √Σ w̄² (x - mean)²."""
+def standard_error(values: Array, weights: Array, pareto_k: float = math.nan) -> float:
+    """The Monte Carlo error of the weighted mean of independent samples: √Σ w̄² (x - mean)².
+
+    Weights with a heavy tail add, in quadrature, their `unseen_share` times the distance of the heaviest few samples
+    from the mean.
+    """
     with np.errstate(invalid="ignore", over="ignore", under="ignore"):
-        return float(np.linalg.norm(weights / weights.sum() * (values - weighted_mean(values, weights))))
+        shares, deviations = weights / weights.sum(), values - weighted_mean(values, weights)
+        error = float(np.linalg.norm(shares * deviations))
+        if unseen := unseen_share(shares.max(), pareto_k):
+            heaviest = np.argsort(shares)[-_FEWEST_IN_TAIL:]
+            error = math.hypot(error, unseen * math.sqrt(np.mean(deviations[heaviest] ** 2)))
+    return error
 
 
 def weighted_quantile(values: Array, weights: Array, q: Array) -> Array:

@@ -1,5 +1,6 @@
 """Bring the content of a file from an earlier format version up to the newest. docs/formats.md lists the changes."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -45,6 +46,12 @@ def _posterior_from_2(posterior: Tree) -> None:
     _add_labels(posterior["traces"])
 
 
+def _posterior_from_3(posterior: Tree) -> None:
+    diagnostics = posterior["diagnostics"]
+    error = math.sqrt(max(0.0, 1 / diagnostics["ess"] - 1 / diagnostics["num_samples"]))
+    diagnostics["log_evidence_error"] = math.nan if math.isnan(diagnostics["log_evidence"]) else error
+
+
 def _traces_from_1(traces: Tree) -> None:
     traces["fingerprint"] = None
     _add_labels(traces)
@@ -58,7 +65,7 @@ def _add_labels(traces: Tree) -> None:
 #: For each kind, the changes that lead from version 1 to 2, from 2 to 3, and so on.
 MIGRATIONS: dict[str, list[Callable[[Tree], None]]] = {
     "network": [_network_from_1, _network_from_2],
-    "posterior": [_posterior_from_1, _posterior_from_2],
+    "posterior": [_posterior_from_1, _posterior_from_2, _posterior_from_3],
     "traces": [_traces_from_1],
     "shard": [_traces_from_1],
     "checkpoint": [_checkpoint_from_1, _checkpoint_from_2],

@@ -1,5 +1,6 @@
 """The methods of inference. Each is a `Method`, written on the verbs of `Target`."""
 
+from pyprob_like.inference.methods.adaptive import Adaptive, ParticleMarginal
 from pyprob_like.inference.methods.alone import ProposalAlone
 from pyprob_like.inference.methods.automatic import Automatic
 from pyprob_like.inference.methods.importance import ImportanceSampling, LikelihoodWeighting
@@ -16,6 +17,8 @@ METHODS: dict[str, Method] = {
         ImportanceSampling(),
         SequentialMonteCarlo(),
         MetropolisHastings(),
+        Adaptive(),
+        ParticleMarginal(),
         ProposalAlone(),
     )
 }

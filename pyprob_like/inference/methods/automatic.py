@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from pyprob_like.errors import InferenceError, NoLikelihood, ReplayError
+from pyprob_like.inference.methods.adaptive import AdaptiveChains, ParticleMarginal, has_long_process, has_parameters
 from pyprob_like.inference.methods.alone import ProposalAlone, cannot_be_weighted
 from pyprob_like.inference.methods.importance import weighting_method
-from pyprob_like.inference.methods.mh import MetropolisHastings
 from pyprob_like.inference.methods.smc import SequentialMonteCarlo
+from pyprob_like.inference.proposals import Prior
 from pyprob_like.inference.query import Method, NothingPossible, Query
 from pyprob_like.inference.results import LEAST_ESS, Attempt, Posterior
 from pyprob_like.inference.results.diagnostics import LARGEST_PARETO_K
@@ -21,6 +22,8 @@ from pyprob_like.parallel import child_seed
 
 #: The share of what is left of the budget that a method may use while another stands by.
 _BUDGET_SHARE = 0.4
+#: The share for particle filters, after which chains are seldom of use.
+_FILTERS_SHARE = 0.8
 #: A method is not worth starting on fewer executions than this.
 _FEWEST_EXECUTIONS = 1000
 #: An unbiased estimate is e³ times too high at most one time in twenty, however poor it is otherwise.
@@ -33,7 +36,10 @@ _LEAST_ESS_TO_JUDGE, _LEAST_SHARE, _SHARE_WITH_ANY_TAIL = 10, 0.05, 0.25
 
 
 class Automatic(Method):
-    """Importance sampling; then SMC, if draws lie between the data; then MH. With no likelihood, the network alone."""
+    """Importance sampling; SMC or particle filters, if draws lie between the data; then MH on an adapted proposal.
+
+    With no likelihood it takes the network alone.
+    """
 
     name = "auto"
     begins_with_importance_sampling = True
@@ -67,10 +73,19 @@ def _weights_then_slower_methods(query: Query) -> Posterior:
         advice = "Ctrl-C ends that with the posterior so far, and budget= limits it."
         seconds_each = (time.perf_counter() - started) / max(1, meter.spent)
         query.runner.announce_if_long(int(min(meter.left, 1e15)), advice, _FALLBACK_REASON, seconds_each)
-    if is_worth_going_on() and attempts.latest_statistics.report.draws_between_data:
+    latents = attempts.particles[0].latents(query.target.observations) if attempts.particles else {}
+    is_sequential = attempts.latest_statistics.report.draws_between_data
+    is_long = is_sequential and has_long_process(latents)
+    # Resampling soon leaves one value of a parameter that came from its prior before a long process.
+    suits_smc = is_sequential and not (is_long and has_parameters(latents) and isinstance(query.proposal, Prior))
+    if is_worth_going_on() and suits_smc:
         attempts.run(SequentialMonteCarlo(), meter=meter.part(_BUDGET_SHARE), seed=_stream(query, 1), has_fallback=True)
+    if is_worth_going_on() and is_long:
+        attempts.run(ParticleMarginal(attempts.particles), meter=meter.part(_FILTERS_SHARE), seed=_stream(query, 3))
     if is_worth_going_on():
-        attempts.run(MetropolisHastings(attempts.particles), seed=_stream(query, 2), presampled=None)
+        attempts.run(AdaptiveChains(attempts.particles), seed=_stream(query, 2), presampled=None)
+    if is_worth_going_on() and attempts.has_refused and not is_long:
+        attempts.run(ParticleMarginal(attempts.particles), seed=_stream(query, 3))
     return attempts.result()
 
 
@@ -86,16 +101,18 @@ class _Attempts:
         self._statistics = self.latest_statistics = RunStatistics()
         #: The weighted traces from which chains may start.
         self.particles: list[WeightedTraces] = []
-        #: Whether some method passed, or the simulator cannot be replayed.
-        self.is_settled = False
+        #: Whether some method passed, and whether the last one refused a simulator that cannot be replayed.
+        self.is_settled = self.has_refused = False
 
     def run(self, method: Method, **changes: Any) -> None:
         """Try a method on the query with some changes."""
         query, spent_before = self._query.subquery(method=method, **changes), self._query.meter.spent
         concerns: tuple[str, ...] = ("it was interrupted",)
+        name, title, self.has_refused = method.name, method.title, False
         try:
             with query.interruptible(self.particles):
-                concerns = self._accept(method.run(query)).diagnostics.concerns
+                diagnostics = self._accept(method.run(query)).diagnostics
+                name, title, concerns = diagnostics.method, diagnostics.title, diagnostics.concerns
                 self._statistics = self.latest_statistics = query.target.statistics
         except NothingPossible as error:
             concerns, self.latest_statistics = ("it found no execution of non-zero weight",), query.target.statistics
@@ -106,9 +123,9 @@ class _Attempts:
             if not self._attempts:
                 raise
             concerns = (f"it cannot be used, because the simulator has hidden randomness or state ({error.where})",)
-            self.is_settled = True
+            self.has_refused = True
         self.is_settled |= not concerns
-        self._attempts.append(Attempt(method.name, self._query.meter.spent - spent_before, concerns, method.title))
+        self._attempts.append(Attempt(name, self._query.meter.spent - spent_before, concerns, title))
 
     def settle_if_only_too_few(self) -> None:
         """Try no other method if the weights are sound, and a few times as many of them would pass."""
@@ -137,7 +154,9 @@ class _Attempts:
     def _accept(self, posterior: Posterior) -> Posterior:
         """Take a posterior in place of the last, with a concern if its evidence is far below that one's."""
         earlier, self._posterior, self.particles = self._posterior, posterior, [posterior.traces]
-        if earlier is not None and (excess := earlier.log_evidence - posterior.log_evidence) > _MOST_EXCESS_EVIDENCE:
+        # Chains do not rest on their evidence, so a large error in it is no fault of theirs.
+        allowed = _MOST_EXCESS_EVIDENCE * (1 + posterior.log_evidence_error if posterior.diagnostics.chains else 1)
+        if earlier is not None and (excess := earlier.log_evidence - posterior.log_evidence) > allowed:
             posterior.diagnostics = posterior.diagnostics.with_concern(
                 f"it has lost particles that the first method found, whose log evidence is higher by {excess:.1f}"
             )

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from pyprob_like.errors import ArgumentError, NoLikelihood
 from pyprob_like.execution import Assumption, Model, Restart
 from pyprob_like.inference.proposals import Prior, Proposal
-from pyprob_like.inference.query import Method, Query
+from pyprob_like.inference.query import Method, NothingPossible, Query
 from pyprob_like.inference.results import LEAST_ESS, Posterior
 from pyprob_like.inference.run_statistics import RunStatistics, naming_errors
 from pyprob_like.inference.target import Target
@@ -82,6 +83,17 @@ class ImportanceSampling(Method):
 def weighting_method(query: Query) -> Method:
     """The name under which importance sampling goes with this query's proposal."""
     return LikelihoodWeighting() if isinstance(query.proposal, Prior) else ImportanceSampling()
+
+
+def short_run(query: Query, size: int, seed: np.random.SeedSequence) -> list[WeightedTraces]:
+    """Samples for another method to start from, within a tenth of the budget. None if all of their weights are zero."""
+    short = replace(
+        query, method=weighting_method(query), num_samples=size, target_ess=None, meter=query.meter.part(0.1), seed=seed
+    )
+    try:
+        return [importance_sampling(short).traces]
+    except NothingPossible:
+        return []
 
 
 def require_proposal(query: Query) -> None:

@@ -12,14 +12,14 @@ import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.inference.budget import Meter
-from pyprob_like.inference.methods.importance import importance_sampling, weighting_method
+from pyprob_like.inference.methods.importance import short_run
 from pyprob_like.inference.methods.moves import Move
 from pyprob_like.inference.methods.tuning import WHOLE_TRACE, Acceptance, Tuning
 from pyprob_like.inference.proposals import Prior
 from pyprob_like.inference.query import FEWEST_STARTS, Method, NothingPossible, Query
 from pyprob_like.inference.results import FEWEST_DRAWS, Convergence, Posterior, judge_chains
 from pyprob_like.inference.target import Target, TargetJob
-from pyprob_like.inference.weighted_traces import WeightedTraces
+from pyprob_like.inference.weighted_traces import WeightedTraces, log_likelihood_ratio
 from pyprob_like.parallel import child_seed
 from pyprob_like.traces import Site, Traces
 
@@ -29,7 +29,7 @@ _FEWEST_CHAINS, _MOST_CHAINS = 4, 64
 _CANDIDATES_PER_CHAIN = 16
 #: The shares of what is left of the budget that the search for starts and the warm-up may use.
 _SEARCH_SHARE, _WARM_UP_SHARE = 0.1, 0.4
-_STEPS_IN_SEGMENT = 10
+STEPS_IN_SEGMENT = 10
 #: About this often a step is an exact replay, to find hidden randomness.
 _STEPS_BETWEEN_CHECKS = 100
 #: In segments. Windows of warm-up double from the first length, and may end after one of the second.
@@ -44,15 +44,19 @@ _PATIENCE, _HOPELESS = 0.1, 3
 
 
 def mh_step(
-    target: Target, traces: WeightedTraces, move: Move, rng: np.random.Generator
+    target: Target, traces: WeightedTraces, move: Move, rng: np.random.Generator, power: float = 1.0
 ) -> tuple[WeightedTraces, Array, Mapping[Site, Array]]:
     """The kernel: each chain proposes x' and goes there with probability min(1, r), where
 
         r = p(x', y) q(x | x') / (p(x, y) q(x' | x)).
 
+    With a `power` below 1, the likelihood in p is raised to it.
+
     Returns the chains' new traces, which of them accepted, and the steps that the move is being tuned on.
     """
     proposed, log_ratio, tuned_steps = move(target, traces, rng)
+    if power < 1:
+        log_ratio = log_ratio - (1 - power) * np.nan_to_num(log_likelihood_ratio(proposed, traces), neginf=0)
     if (traces.log_likelihood == -np.inf).any():
         log_ratio = _towards_the_data(traces, proposed, log_ratio)
     accepted = np.log1p(-rng.random(len(traces))) <= log_ratio
@@ -106,12 +110,13 @@ class Segment:
     keep: Sequence[bool]
     #: Whether to end by making sure that the simulator repeats itself.
     check: bool
+    power: float
 
     def __call__(self, target: Target, size: int, rng: np.random.Generator) -> ChainProgress:
         target.audits_sparsely = True
         traces, kept, acceptance = self.traces, [], Acceptance()
         for name, keep in zip(self.schedule, self.keep, strict=True):
-            traces, accepted, tuned_steps = mh_step(target, traces, self.moves[name], rng)
+            traces, accepted, tuned_steps = mh_step(target, traces, self.moves[name], rng, self.power)
             acceptance.count(name, accepted)
             for site, chains in tuned_steps.items():
                 acceptance.count(site, accepted[chains])
@@ -135,13 +140,13 @@ class MetropolisHastings(Method):
     def run(self, query: Query) -> Posterior:
         total = query.num_samples if query.target_ess is None else max(600, math.ceil(2 * query.target_ess))
         usual = min(max(query.meter.at_most(total) // _DRAWS_PER_CHAIN, _FEWEST_CHAINS), _MOST_CHAINS)
-        chains = _Chains(query, max(2, query.meter.at_most(query.chains or usual, cost=_CANDIDATES_PER_CHAIN)))
+        chains = Chains(query, max(2, query.meter.at_most(query.chains or usual, cost=_CANDIDATES_PER_CHAIN)))
         chains.start(self._particles)
         is_promising = _warm_up(chains, query.meter.part(_WARM_UP_SHARE))
         return _sample(chains, total, is_promising)
 
 
-class _Chains:
+class Chains:
     """All chains of a run. They are split into groups of a batch each, which workers can share."""
 
     traces: WeightedTraces
@@ -151,13 +156,16 @@ class _Chains:
     def __init__(self, query: Query, size: int) -> None:
         self.query, self.size = query, size
         self.tuning = Tuning(query.target.observations)
+        #: The power of the likelihood in the distribution that the steps leave invariant.
+        self.power = 1.0
         self.rng = np.random.default_rng(child_seed(query.seed, 0))
         self._groups = np.array_split(np.arange(size), math.ceil(size / query.target.model.limits.batch))
         self._jobs_run = self._steps_unchecked = 0
 
     def start(self, particles: Sequence[WeightedTraces]) -> None:
         """Put each chain at a trace of non-zero likelihood, and at different ones as far as there are any."""
-        query, particles = self.query, particles or self._candidates()
+        query = self.query
+        particles = particles or short_run(query, _CANDIDATES_PER_CHAIN * self.size, child_seed(query.seed, 1))
         from_each = math.ceil(self.size / max(1, len(particles)))
         parts = [population.take(_best_of(population, from_each, self.rng)) for population in particles]
         if (lacking := min(self.size, 2 * FEWEST_STARTS) - sum(map(len, parts))) > 0:
@@ -171,6 +179,14 @@ class _Chains:
         self._run(lambda group: Start(starts.take(start_of_chain[group])))
         self.traces.eve_indices = self.last_kept.eve_indices = start_of_chain
 
+    def start_from_prior(self) -> None:
+        self._run(lambda group: Start(None))
+
+    def replayed_by(self, query: Query) -> WeightedTraces:
+        """End the run with the chains' traces under another query's target, which must repeat them."""
+        self.query, traces = query, self.traces
+        return self._run(lambda group: Start(traces.copies(group))).traces
+
     def advance(self, meter: Meter, keep: Sequence[bool], searching: bool = False) -> ChainProgress | None:
         """Take a step for each of `keep`, which says whether to keep its traces. None if the budget is too small."""
         proposal = None if searching or isinstance(self.query.proposal, Prior) else self.query.proposal
@@ -183,7 +199,8 @@ class _Chains:
         traces = self.traces
 
         def job(group: Array) -> Segment:
-            return Segment(traces if len(group) == self.size else traces.take(group), moves, schedule, keep, check)
+            part = traces if len(group) == self.size else traces.take(group)
+            return Segment(part, moves, schedule, keep, check, self.power)
 
         return self._run(job)
 
@@ -193,28 +210,13 @@ class _Chains:
         is_impatient = not self.query.spends_whole_budget and spent >= _PATIENCE * (spent + left)
         return is_impatient and convergence.slowness() * steps * self.size > _HOPELESS * left
 
-    def _candidates(self) -> list[WeightedTraces]:
-        """A short run of importance sampling, unless all of its weights are zero."""
-        short = replace(
-            self.query,
-            method=weighting_method(self.query),
-            num_samples=_CANDIDATES_PER_CHAIN * self.size,
-            target_ess=None,
-            meter=self.query.meter.part(_SEARCH_SHARE),
-            seed=child_seed(self.query.seed, 1),
-        )
-        try:
-            return [importance_sampling(short).traces]
-        except NothingPossible:
-            return []
-
     def _search(self, meter: Meter, wanted: int) -> list[WeightedTraces]:
         """Let chains from the prior climb towards traces that pass more data, until the number `wanted` pass all."""
         if not self.query.meter.allows(3 * self.size):
             return []
-        self._run(lambda group: Start(None))
+        self.start_from_prior()
         while len(possible := np.flatnonzero(self.traces.log_likelihood > -np.inf)) < wanted:
-            if not (progress := self.advance(meter, [False] * _STEPS_IN_SEGMENT, searching=True)):
+            if not (progress := self.advance(meter, [False] * STEPS_IN_SEGMENT, searching=True)):
                 break
             self.tuning.adapt(progress.acceptance)
             self.query.show_progress(0, "mh: looking for starts")
@@ -235,7 +237,7 @@ class _Chains:
         return ChainProgress(self.traces, kept, acceptance)
 
 
-def _warm_up(chains: _Chains, meter: Meter) -> bool:
+def _warm_up(chains: Chains, meter: Meter) -> bool:
     """Tune the moves in windows that double, until the chains have all but met. A short window tunes the last fit.
 
     Returns whether a long run is worth its cost.
@@ -244,7 +246,7 @@ def _warm_up(chains: _Chains, meter: Meter) -> bool:
     while True:
         whole_traces, values = [], []
         for number in range(1, segments + 1):
-            if not (progress := chains.advance(meter, [False] * (_STEPS_IN_SEGMENT - 1) + [True])):
+            if not (progress := chains.advance(meter, [False] * (STEPS_IN_SEGMENT - 1) + [True])):
                 return True
             chains.tuning.adapt(progress.acceptance)
             chains.query.show_progress(0, f"mh: warming up, {meter.spent:,} executions")
@@ -258,19 +260,19 @@ def _warm_up(chains: _Chains, meter: Meter) -> bool:
             convergence = judge_chains(
                 WeightedTraces.concatenate(values), chains.size, chains.query.target.observations
             )
-            if chains.is_hopeless(convergence, segments * _STEPS_IN_SEGMENT):
+            if chains.is_hopeless(convergence, segments * STEPS_IN_SEGMENT):
                 return False
             is_last = convergence.r_hat < _WARM_R_HAT
         segments = _FIRST_WINDOW if is_last else 2 * segments
 
 
-def _sample(chains: _Chains, total: int, is_promising: bool) -> Posterior:
+def _sample(chains: Chains, total: int, is_promising: bool) -> Posterior:
     """Go on until `total` evenly spaced draws pass the diagnostics, or the budget ends."""
     query, per_chain = chains.query, max(FEWEST_DRAWS, math.ceil(total / chains.size))
     kept: list[WeightedTraces] = []
     acceptance, steps, thinning, next_look = Acceptance(), 0, 1, per_chain
     while True:
-        upcoming = range(steps + 1, steps + 1 + min(_STEPS_IN_SEGMENT, next_look - steps))
+        upcoming = range(steps + 1, steps + 1 + min(STEPS_IN_SEGMENT, next_look - steps))
         progress = None
         with query.interruptible(kept):
             progress = chains.advance(query.meter, [step % thinning == 0 for step in upcoming])

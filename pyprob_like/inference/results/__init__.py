@@ -1,5 +1,6 @@
 """Posteriors: their diagnostics, summaries, plots and exports."""
 
+from pyprob_like.inference.results.branches import unresolved_branch
 from pyprob_like.inference.results.diagnostics import (
     FEWEST_DRAWS,
     LEAST_ESS,
@@ -22,4 +23,5 @@ __all__ = [
     "Posterior",
     "Summary",
     "judge_chains",
+    "unresolved_branch",
 ]

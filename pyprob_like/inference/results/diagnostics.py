@@ -15,7 +15,7 @@ from pyprob_like.arrays import Array, stack_values
 from pyprob_like.inference.checks import Check
 from pyprob_like.inference.coordinates import VectorLayout
 from pyprob_like.inference.weighted_traces import WeightedTraces
-from pyprob_like.inference.weights import Weights
+from pyprob_like.inference.weights import Weights, unseen_share
 from pyprob_like.traces import Observations
 
 LARGEST_R_HAT = 1.01
@@ -162,6 +162,7 @@ class Diagnostics:
         method, num_samples, seed: How it was made.
         ess: The effective sample size. For SMC it is that of the first draws, and for MH the least of any quantity.
         log_evidence: The log of an unbiased estimate of p(data).
+        log_evidence_error: Its Monte Carlo standard error.
         pareto_k: How heavy the tail of the weights is.
         concerns: Each reason not to trust it, as a phrase. It is reliable if there are none.
         failures: The executions that were discarded.
@@ -206,6 +207,7 @@ class Diagnostics:
     runs: int = 0
     interrupted: bool = False
     checks: tuple[Check, ...] = ()
+    log_evidence_error: float = math.nan
     #: The method's name in a sentence, and its advice.
     title: str = field(default="", compare=False, repr=False)
     advice: str = field(default="", compare=False, repr=False)
@@ -227,7 +229,10 @@ class Diagnostics:
         is_level = largest < min(0.01, _LEVEL_WITHIN / np.count_nonzero(families.normalised))
         if k > threshold and not is_level:
             concerns.append(f"its weights have a heavy tail (Pareto k is {k:.2f}, above {threshold:.2f})")
-        return cls(method, n, families.ess, weights.log_mean, k, tuple(concerns))
+        # For families this is the estimate of Chan and Lai (2013).
+        variance = max(0.0, 1 / families.ess - 1 / len(np.unique(eve_indices)))
+        error = math.hypot(math.sqrt(variance), unseen_share(float(largest), k))
+        return cls(method, n, families.ess, weights.log_mean, k, tuple(concerns), log_evidence_error=error)
 
     @classmethod
     def of_chains(

@@ -88,6 +88,12 @@ class Posterior:
         self.observations, self._data_labels = observations, dict(labels)
         self.covariates = {name: value for name, value in observations.items() if name in covariate_names}
 
+    def set_evidence(self, log_evidence: float, error: float) -> None:
+        """Give samples of equal weights the evidence that another method has found."""
+        self.diagnostics = replace(self.diagnostics, log_evidence=log_evidence, log_evidence_error=error)
+        self.traces.log_weights = np.full(len(self), log_evidence)
+        self._weights = Weights(self.traces.log_weights)
+
     def __getstate__(self) -> dict[str, Any]:
         self._complete_if_quick()
         deferred = self._deferred and Deferred(self._deferred.names)
@@ -167,8 +173,13 @@ class Posterior:
 
     @property
     def log_evidence(self) -> float:
-        """The log of an unbiased estimate of p(data). "mh" and "proposal" have none, and give NaN."""
+        """The log of an unbiased estimate of p(data). It is NaN if "mh" or "proposal" was asked for."""
         return self.diagnostics.log_evidence
+
+    @property
+    def log_evidence_error(self) -> float:
+        """The Monte Carlo standard error of `log_evidence`."""
+        return self.diagnostics.log_evidence_error
 
     @property
     def pareto_k(self) -> float:

@@ -68,7 +68,7 @@ class Summary(Mapping[str, Row]):
         independent_share = math.nan if diagnostics.approximate else independent_share
         numbers, subscripts = traces.numbers(), traces.subscripts
         variables = {
-            name: _rows(name, draws, weights, independent_share, subscripts.get(name, ()))
+            name: _rows(name, draws, weights, independent_share, diagnostics.pareto_k, subscripts.get(name, ()))
             for name, draws in numbers.items()
         }
         aliases = {
@@ -160,20 +160,25 @@ class Summary(Mapping[str, Row]):
 
 def _diagnostic_lines(diagnostics: Diagnostics) -> list[str]:
     ess = f"ESS {diagnostics.ess:,.0f} ({diagnostics.ess / diagnostics.num_samples:.1%})"
+    evidence = f"log evidence {diagnostics.log_evidence:.3f} ± {diagnostics.log_evidence_error:.3f}"
     if diagnostics.chains:
         rates = "; ".join(f"{move} {rate:.0%}" for move, rate in diagnostics.acceptance.items())
         return [
             f"{ess}, tail ESS {diagnostics.ess_tail:,.0f}, R-hat {diagnostics.r_hat:.3f}, "
-            f"{diagnostics.chains:,} chains of {diagnostics.steps:,} steps",
+            f"{diagnostics.chains:,} chains of {diagnostics.steps:,} steps"
+            + f", {evidence}"
+            * (not math.isnan(diagnostics.log_evidence)),
             rates and f"Accepted: {rates}",
         ]
     if diagnostics.approximate:
         return ["Approximate, with no evidence", *map(str, diagnostics.checks)]
     resampled = f", resampled {diagnostics.resamplings:,} times" if diagnostics.method == "smc" else ""
-    return [f"{ess}, Pareto k {diagnostics.pareto_k:.2f}, log evidence {diagnostics.log_evidence:.3f}{resampled}"]
+    return [f"{ess}, Pareto k {diagnostics.pareto_k:.2f}, {evidence}{resampled}"]
 
 
-def _rows(name: str, draws: Array, weights: Array, independent_share: float, subscripts: Subscripts) -> dict[str, Row]:
+def _rows(
+    name: str, draws: Array, weights: Array, independent_share: float, pareto_k: float, subscripts: Subscripts
+) -> dict[str, Row]:
     rows = {}
     for index, values, present_weights in weighted_elements(draws, weights):
         if len(values):
@@ -182,7 +187,7 @@ def _rows(name: str, draws: Array, weights: Array, independent_share: float, sub
                 "mean": weighted_mean(values, present_weights),
                 "std": weighted_std(values, present_weights),
                 **dict(zip(_QUANTILES, quantiles.tolist(), strict=True)),
-                "mcse": standard_error(values, present_weights) / math.sqrt(independent_share),
+                "mcse": standard_error(values, present_weights, pareto_k) / math.sqrt(independent_share),
                 "ess": Weights(np.log(present_weights)).ess * independent_share,
                 "present": 1.0 if len(present_weights) == np.count_nonzero(weights) else float(present_weights.sum()),
             }

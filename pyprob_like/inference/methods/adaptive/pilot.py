@@ -1,0 +1,137 @@
+"""A short run from the prior, which shows which draws can be adapted as one vector, and where searches may start."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from pyprob_like.distributions import Exact
+from pyprob_like.distributions.kinds import Finite, Ordered
+from pyprob_like.inference.coordinates import VectorLayout
+from pyprob_like.inference.methods.adaptive.ladder import flattened
+from pyprob_like.inference.methods.adaptive.likelihood import Points
+from pyprob_like.inference.methods.moves import find_loops
+from pyprob_like.inference.query import Query
+from pyprob_like.inference.target import Target
+from pyprob_like.inference.weighted_traces import WeightedTraces
+from pyprob_like.traces import FACTOR, Column, Site, Traces
+from pyprob_like.traces.traces import SEED
+
+_SIZE = 256
+#: The pilot and the earlier samples that are run again may each take this share of the budget.
+_BUDGET_SHARE = 0.05
+#: The most elements in a vector, and the most discrete ones. Newton's method takes d² / 2 executions a step.
+_MOST_ELEMENTS, _MOST_DISCRETE = 128, 6
+#: The most parameters before a hidden process. The largest arrays beyond that count as part of the process.
+_MOST_PARAMETERS = 32
+#: A site that is drawn so many times in one execution makes a long process.
+_LONG = 10
+
+
+class Pilot:
+    """Executions from the prior, and the best samples of `earlier` attempts, all with their distributions."""
+
+    def __init__(
+        self,
+        query: Query,
+        earlier: Sequence[WeightedTraces],
+        rng: np.random.Generator,
+        seeds: Callable[[], np.random.SeedSequence],
+    ) -> None:
+        self._query, self._earlier, self._rng, self._seeds = query.subquery(), earlier, rng, seeds
+        self._size = max(1, query.meter.at_most(_SIZE, 1 / _BUDGET_SHARE))
+        traces = WeightedTraces.concatenate(list(self._query.map_with_seed(_from_prior, self._size, seeds())))
+        self.report = self._query.target.statistics.report
+        if traces.finished.any():
+            self.report.check_spelling(query.target.observations)
+        possible = np.flatnonzero(traces.log_weights > -np.inf)
+        self.has_possible = bool(len(possible))
+        # An execution that was ruled out ends early, and would make a fixed loop look like one that varies.
+        self._traces = traces.copies(possible) if self.has_possible else traces
+        self._latents = self._traces.latents(query.target.observations)
+        #: Whether an output is `Exact`, so that the likelihood is flat where it is not zero.
+        self.is_flat = any(isinstance(column.prior, Exact) for column in traces.columns.values())
+
+    def whole_layout(self) -> VectorLayout | None:
+        """A layout of all draws, or else of the controlled ones. None if they are too many, or their number varies."""
+        latents = _with_coordinates(self._latents)
+        for columns in (latents, {site: column for site, column in latents.items() if site.control}):
+            if columns and _is_small(columns) and not find_loops(columns, len(self._traces)):
+                return VectorLayout.of(columns)
+        return None
+
+    def parameter_layout(self) -> VectorLayout:
+        """A layout of the controlled draws whose sites are never reached after an output or a factor."""
+        first_outputs, given = np.full(len(self._traces), np.inf), self._query.target.observations.given
+        for site, column in self._traces.columns.items():
+            if site.kind == FACTOR or (site.is_observed(given) and site.label not in self.report.covariates):
+                np.minimum.at(first_outputs, column.traces, column.steps)
+        latents = _with_coordinates(self._latents)
+        late = {site.prefix for site, column in latents.items() if (column.steps > first_outputs[column.traces]).any()}
+        early = [site for site in latents if site.control and site.prefix not in late]
+        sizes = np.array([_elements({site: latents[site]}) for site in early], dtype=np.int64)
+        order = np.argsort(sizes, kind="stable")
+        chosen = np.sort(order[sizes[order].cumsum() <= _MOST_PARAMETERS])
+        return VectorLayout.of({early[index]: latents[early[index]] for index in chosen})
+
+    def starts(self, layout: VectorLayout, wanted_earlier: int) -> Points:
+        """Points to search from. Each set of discrete values comes early, and every third is a good earlier sample."""
+        size, seen = len(self._traces), dict[bytes, int]()
+        discrete = {site: column.values for site, column in self._latents.items() if column.values.dtype.kind != "f"}
+        ranks = np.zeros(size)
+        for row, values in enumerate(layout.gather(self._latents, discrete, size)):
+            ranks[row] = seen[values.tobytes()] = seen.get(values.tobytes(), 0) + 1
+        points = Points.of(layout, self._latents, size, self._rng).take(np.argsort(ranks, kind="stable"))
+        if not self._earlier:
+            return points
+        best = self.earlier_points(layout, wanted_earlier)
+        order = np.argsort(np.concatenate([2 * np.arange(len(best.z)) - 0.5, np.arange(size)]))
+        return Points(*map(np.concatenate, zip(best, points, strict=True))).take(order)
+
+    def earlier_points(self, layout: VectorLayout, wanted: int = _SIZE) -> Points:
+        """Different samples of the last earlier attempt, drawn by weights flattened enough to leave so many."""
+        traces, wanted = self._earlier[-1], min(wanted, self._size)
+        weights = flattened(traces.log_weights, wanted)
+        rows = self._rng.choice(len(traces), min(wanted, np.count_nonzero(weights)), replace=False, p=weights)
+        rows = rows[np.argsort(-weights[rows], kind="stable")]
+        batches = np.array_split(rows, math.ceil(len(rows) / self._query.runner.batch_size(len(rows))))
+        jobs = [(partial(_replayed, traces.copies(batch)), len(batch)) for batch in batches]
+        replayed = WeightedTraces.concatenate(list(self._query.run_each(jobs, self._seeds())))
+        return Points.of(layout, replayed.latents(self._query.target.observations), len(rows), self._rng)
+
+
+def has_long_process(latents: Mapping[Site, Column]) -> bool:
+    """Whether some site is drawn again and again, and the controlled draws are too many to adapt as one vector."""
+    return any(column.counts.max() + 1 >= _LONG for column in latents.values()) and not _is_small(latents)
+
+
+def has_parameters(latents: Mapping[Site, Column]) -> bool:
+    """Whether some controlled site is drawn only once."""
+    return any(site.control and not column.counts.any() for site, column in latents.items())
+
+
+def _from_prior(target: Target, size: int, rng: np.random.Generator) -> WeightedTraces:
+    return target.softened().generate(size, seed=rng)
+
+
+def _replayed(traces: Traces, target: Target, size: int, rng: np.random.Generator) -> WeightedTraces:
+    return target.softened().replay(traces, seed=rng, check=False)
+
+
+def _with_coordinates(latents: Mapping[Site, Column]) -> dict[Site, Column]:
+    """A seed has a coordinate too, but nothing is smooth in it."""
+    return {
+        site: column
+        for site, column in latents.items()
+        if isinstance(column.prior, Ordered | Finite) and site.label != SEED
+    }
+
+
+def _is_small(columns: Mapping[Site, Column]) -> bool:
+    discrete = {site: column for site, column in columns.items() if column.values.dtype.kind != "f"}
+    return _elements(columns) <= _MOST_ELEMENTS and _elements(discrete) <= _MOST_DISCRETE
+
+
+def _elements(columns: Mapping[Site, Column]) -> int:
+    return sum((int(column.counts.max()) + 1) * math.prod(site.shape) for site, column in columns.items())
