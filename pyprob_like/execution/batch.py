@@ -279,7 +279,9 @@ class Batch:
         parents = ancestors[children]
         if (ancestors[parents] != parents).any():
             raise ValueError("An execution with offspring must be its own ancestor.")
-        running = ~np.isin(parents, list(self.ended))
+        has_ended = np.zeros(self.size, dtype=bool)
+        has_ended[list(self.ended)] = True
+        running = ~has_ended[parents]
         self.executions.kill(children)
         try:
             self.replays += self.executions.fork(parents[running], children[running])
@@ -290,9 +292,10 @@ class Batch:
         self._counts.fork(parents, children)
         self._steps[children] = self._steps[parents]
         self.depths[children] = self.depths[parents]
-        self.returned = {i: self.returned[j] for i, j in enumerate(ancestors.tolist()) if j in self.returned}
-        self.failed = {i: self.failed[j] for i, j in enumerate(ancestors.tolist()) if j in self.failed}
-        self.ruled_out = {i for i, j in enumerate(ancestors.tolist()) if j in self.ruled_out}
+        ended = [(i, int(ancestors[i])) for i in np.flatnonzero(has_ended[ancestors]).tolist()]
+        self.returned = {i: self.returned[j] for i, j in ended if j in self.returned}
+        self.failed = {i: self.failed[j] for i, j in ended if j in self.failed}
+        self.ruled_out = {i for i, j in ended if j in self.ruled_out}
         forked = []
         for events in paused:
             row_of = np.full(self.size, -1)

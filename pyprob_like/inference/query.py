@@ -131,6 +131,8 @@ class Query:
     spends_whole_budget: bool = False
     #: Whether another method stands by, so that a target ESS which is out of reach is soon given up.
     has_fallback: bool = False
+    #: Whether to draw more than `num_samples` for as long as the weights fail, and may yet pass within the budget.
+    goes_on_until_reliable: bool = False
     #: The samples of importance sampling, if they have been drawn along with those of other queries.
     presampled: tuple[WeightedTraces, RunStatistics] | None = None
 
@@ -231,6 +233,16 @@ class Query:
         return posterior
 
     # For the methods of this package.
+
+    def thinned(self, posterior: Posterior) -> Posterior:
+        """A weighted posterior with no more than `num_samples`, unless a target ESS has set their number."""
+        if self.target_ess is not None or len(posterior) <= self.num_samples:
+            return posterior
+        rows, log_weights = Weights(posterior.log_weights).thin(self.num_samples, self.rng)
+        traces, diagnostics = posterior.traces.copies(rows), posterior.diagnostics
+        traces.log_weights = log_weights
+        ess = min(diagnostics.ess, Weights(log_weights).ess)
+        return self._posterior(traces, replace(diagnostics, num_samples=len(rows), ess=ess))
 
     def posterior_of_chains(self, traces: WeightedTraces, chains: int, num_samples: int | None) -> Posterior:
         """Judge chains from their values alone. The traces are in the order of the steps, with one for each chain."""

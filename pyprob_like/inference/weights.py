@@ -64,6 +64,23 @@ class Weights:
         """Draw n sorted indices by systematic resampling: index i comes ⌊n w̄ᵢ⌋ or ⌈n w̄ᵢ⌉ times."""
         return _inverse_cdf(self.normalised, (1 - rng.random() + np.arange(n)) / n)
 
+    def thin(self, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Choose n different samples, with log weights whose mean is as before (Fearnhead and Clifford, 2003).
+
+        Those above a threshold c keep their weight. Each other is chosen with probability w / c, and then weighs c.
+        """
+        order = np.argsort(-self.normalised, kind="stable")
+        descending = self.normalised[order]
+        thresholds = descending[::-1].cumsum()[::-1][:n] / np.arange(n, 0, -1)
+        heavy = int(np.append(np.flatnonzero(descending[:n] < thresholds), n)[0])
+        rows, log_weights = order[:n].copy(), self.log[order[:n]]
+        if heavy < n:
+            light = np.sort(order[heavy:])
+            rows[heavy:] = light[Weights(self.log[light]).resample(n - heavy, rng)]
+            log_weights[heavy:] = math.log(thresholds[heavy] * len(order)) + self.log_mean
+        in_order = np.argsort(rows)
+        return rows[in_order], log_weights[in_order] + math.log(n / len(order))
+
 
 def _pareto_shape(excess: Array) -> float:
     """Fit k to sorted excesses over a threshold as Zhang and Stephens (2009) do, shrunk towards 1/2 as in PSIS.

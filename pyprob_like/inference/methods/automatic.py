@@ -2,17 +2,17 @@
 
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pyprob_like.errors import InferenceError, NoLikelihood, ReplayError
-from pyprob_like.inference.methods.adaptive import AdaptiveChains, ParticleMarginal, has_long_process, has_parameters
+from pyprob_like.inference.methods.adaptive import AdaptiveChains, ParticleMarginal, fit_one_vector, has_long_process
 from pyprob_like.inference.methods.alone import ProposalAlone, cannot_be_weighted
 from pyprob_like.inference.methods.importance import weighting_method
 from pyprob_like.inference.methods.smc import SequentialMonteCarlo
-from pyprob_like.inference.proposals import Prior
 from pyprob_like.inference.query import Method, NothingPossible, Query
 from pyprob_like.inference.results import LEAST_ESS, Attempt, Posterior
 from pyprob_like.inference.results.diagnostics import LARGEST_PARETO_K
@@ -22,8 +22,9 @@ from pyprob_like.parallel import child_seed
 
 #: The share of what is left of the budget that a method may use while another stands by.
 _BUDGET_SHARE = 0.4
-#: The share for particle filters, after which chains are seldom of use.
-_FILTERS_SHARE = 0.8
+#: The share for a method after which only chains remain, on draws that they seldom suit.
+_LAST_HOPE_SHARE = 0.8
+_TRACES_FOR_SHAPE = 256
 #: A method is not worth starting on fewer executions than this.
 _FEWEST_EXECUTIONS = 1000
 #: An unbiased estimate is e³ times too high at most one time in twenty, however poor it is otherwise.
@@ -73,20 +74,30 @@ def _weights_then_slower_methods(query: Query) -> Posterior:
         advice = "Ctrl-C ends that with the posterior so far, and budget= limits it."
         seconds_each = (time.perf_counter() - started) / max(1, meter.spent)
         query.runner.announce_if_long(int(min(meter.left, 1e15)), advice, _FALLBACK_REASON, seconds_each)
-    latents = attempts.particles[0].latents(query.target.observations) if attempts.particles else {}
-    is_sequential = attempts.latest_statistics.report.draws_between_data
-    is_long = is_sequential and has_long_process(latents)
-    # Resampling soon leaves one value of a parameter that came from its prior before a long process.
-    suits_smc = is_sequential and not (is_long and has_parameters(latents) and isinstance(query.proposal, Prior))
-    if is_worth_going_on() and suits_smc:
-        attempts.run(SequentialMonteCarlo(), meter=meter.part(_BUDGET_SHARE), seed=_stream(query, 1), has_fallback=True)
+    is_long = False
+    if is_worth_going_on() and attempts.latest_statistics.report.draws_between_data:
+        is_small, is_long = _shape_of_draws(attempts.particles, query)
+        share = _BUDGET_SHARE if is_small or is_long else _LAST_HOPE_SHARE
+        options = {"seed": _stream(query, 1), "has_fallback": True, "goes_on_until_reliable": not is_small}
+        attempts.run(SequentialMonteCarlo(), meter=meter.part(share), **options)
+        is_long = is_long or _shape_of_draws(attempts.particles, query)[1]
     if is_worth_going_on() and is_long:
-        attempts.run(ParticleMarginal(attempts.particles), meter=meter.part(_FILTERS_SHARE), seed=_stream(query, 3))
+        attempts.run(ParticleMarginal(attempts.particles), meter=meter.part(_LAST_HOPE_SHARE), seed=_stream(query, 3))
     if is_worth_going_on():
         attempts.run(AdaptiveChains(attempts.particles), seed=_stream(query, 2), presampled=None)
     if is_worth_going_on() and attempts.has_refused and not is_long:
         attempts.run(ParticleMarginal(attempts.particles), seed=_stream(query, 3))
     return attempts.result()
+
+
+def _shape_of_draws(particles: Sequence[WeightedTraces], query: Query) -> tuple[bool, bool]:
+    """Whether the draws of the possible traces fit one vector; and if not, whether they make a long process."""
+    if not particles:
+        return False, False
+    traces = particles[0].copies(np.flatnonzero(particles[0].log_weights > -np.inf)[:_TRACES_FOR_SHAPE])
+    latents = traces.latents(query.target.observations)
+    is_small = fit_one_vector(latents, len(traces))
+    return is_small, not is_small and has_long_process(latents, len(traces))
 
 
 class _Attempts:

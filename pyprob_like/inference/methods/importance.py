@@ -12,7 +12,7 @@ from pyprob_like.errors import ArgumentError, NoLikelihood
 from pyprob_like.execution import Assumption, Model, Restart
 from pyprob_like.inference.proposals import Prior, Proposal
 from pyprob_like.inference.query import Method, NothingPossible, Query
-from pyprob_like.inference.results import LEAST_ESS, Posterior
+from pyprob_like.inference.results import LEAST_ESS, Diagnostics, Posterior
 from pyprob_like.inference.run_statistics import RunStatistics, naming_errors
 from pyprob_like.inference.target import Target
 from pyprob_like.inference.weighted_traces import WeightedTraces
@@ -24,6 +24,10 @@ from pyprob_like.traces.together import SharedObservations, layout
 
 #: The effective sample size is computed again when the sample has grown by this factor.
 _GROWTH = 1.05
+#: A run that goes on until it passes is judged seldom, since each look is a chance for its Pareto k to pass by luck.
+_GROWTH_UNTIL_RELIABLE = 1.5
+#: It is given up if it has less than the first ESS, could not afford the second, or still fails with the third.
+_LEAST_ESS_TO_GO_ON, _LIKELY_ESS_TO_PASS, _MOST_ESS_TO_GO_ON = 10, 250, 3000
 #: Executions in which "is" with no network must meet an inline proposal.
 _EXECUTIONS_TO_MEET_INLINE = 128
 #: A run is spent on timing the simulator if it gets a trial anyway, or has no set budget and so many runs before it.
@@ -106,7 +110,7 @@ def require_proposal(query: Query) -> None:
 
 def most_samples(query: Query) -> int:
     """The most samples that a run may draw."""
-    return query.num_samples if query.target_ess is None else 2**62
+    return query.num_samples if query.target_ess is None and not query.goes_on_until_reliable else 2**62
 
 
 def take_enough(batches: Iterable[WeightedTraces], query: Query) -> WeightedTraces:
@@ -120,6 +124,10 @@ def take_enough(batches: Iterable[WeightedTraces], query: Query) -> WeightedTrac
                 query.target.statistics.report.check_spelling(query.target.observations)
             if query.target_ess is None:
                 query.show_progress(size / query.num_samples, query.method.name)
+                if query.goes_on_until_reliable and size >= max(next_look, query.num_samples):
+                    next_look = _GROWTH_UNTIL_RELIABLE * size
+                    if _is_reliable_or_hopeless(taken, query):
+                        break
             elif size >= next_look:
                 next_look = _GROWTH * size
                 if _is_settled(taken, max(query.target_ess, LEAST_ESS), query):
@@ -127,6 +135,16 @@ def take_enough(batches: Iterable[WeightedTraces], query: Query) -> WeightedTrac
             if not query.meter.allows(0):
                 break
     return WeightedTraces.concatenate(taken)
+
+
+def _is_reliable_or_hopeless(batches: list[WeightedTraces], query: Query) -> bool:
+    log_weights = np.concatenate([batch.log_weights for batch in batches])
+    if log_weights.max() == -math.inf:
+        return True
+    eve_indices = np.concatenate([batch.eve_indices for batch in batches])
+    diagnostics = Diagnostics.of_weights(query.method.name, Weights(log_weights), eve_indices)
+    is_affordable = query.meter.spent * (_LIKELY_ESS_TO_PASS / diagnostics.ess - 1) <= query.meter.left
+    return not (diagnostics.concerns and is_affordable and _LEAST_ESS_TO_GO_ON <= diagnostics.ess < _MOST_ESS_TO_GO_ON)
 
 
 def _is_settled(batches: list[WeightedTraces], target_ess: float, query: Query) -> bool:

@@ -89,7 +89,7 @@ class SequentialMonteCarlo(Method):
     uses_chains, ends_by_itself = False, True
 
     def run(self, query: Query) -> Posterior:
-        return query.weighted_posterior(take_enough(_populations(query), query))
+        return query.thinned(query.weighted_posterior(take_enough(_populations(query), query)))
 
     def explain_zero_weights(self, report: ObservationReport, total: int) -> str:
         return report.explain_dead_particles(total)

@@ -29,8 +29,8 @@ _ESS_FOR_POWER, _ESS_FOR_FIT = 0.3, 0.1
 _POWER_RATIO = 0.8
 #: A proposal with this share of effective samples is not worth improving.
 _GOOD_SHARE = 0.7
-#: So many rounds in a row may bring neither a higher power nor more effective samples.
-_PATIENCE = 3
+#: So many rounds in a row may bring neither a higher power nor a better fit.
+_PATIENCE = 2
 _MOST_LADDERS = 6
 #: One fit misses the points where its log density is so far below another's. They count from this share of the mass.
 _MISSED_BELOW, _MISSED_SHARE = 5.0, 0.01
@@ -70,9 +70,9 @@ def climb(
     size //= 4 if likelihood.estimator.particles > 1 else 1
     size = max(meter.at_most(size, _FEWEST_ROUNDS * likelihood.cost), min(size, 10 * (likelihood.dimensions + 2)))
     rounds: deque[tuple[NormalMixture, Array, Array]] = deque(maxlen=_POOLED_ROUNDS)
-    fit, best_ess, idle_rounds = None, 0.0, 0
+    fit, idle_rounds = None, 0
     for _ in range(_MOST_ROUNDS):
-        if idle_rounds >= _PATIENCE - (power == 1) or not meter.allows(size * likelihood.cost):
+        if idle_rounds >= _PATIENCE or not meter.allows(size * likelihood.cost):
             break
         proposal = mixture.defensive()
         latest = proposal.sample(size, rng)
@@ -84,18 +84,16 @@ def climb(
             continue
         log_proposals = np.array([earlier.log_prob(z) for earlier in proposals])
         log_ratios = log_prior(z) - log_sum_exp(log_proposals) + math.log(len(rounds))
-        latest_ratios = log_prior(latest) - log_proposals[-1, -size:]
-        ess_share = _ess(latest_ratios + estimates[-1]) / size
+        ess_share = _ess(log_prior(latest) - log_proposals[-1, -size:] + estimates[-1]) / size
         if ess_share >= _GOOD_SHARE:
             return Fit(mixture, 1.0, ess_share, z, log_ratios, log_likelihoods)
-        ess = _ess(_tempered(latest_ratios, estimates[-1], power))
         last_power, power = power, _next_power(log_ratios, log_likelihoods, power, _ESS_FOR_POWER * size)
-        if power * _POWER_RATIO**1.5 > last_power:
-            best_ess, idle_rounds = 0.0, 0
-        elif ess > 1.15 * best_ess:
-            best_ess, idle_rounds = ess, 0
         weights = flattened(_tempered(log_ratios, log_likelihoods, power), _ESS_FOR_FIT * size)
-        mixture = mixture.refit(z, weights, rng)
+        last_mixture, mixture = mixture, mixture.refit(z, weights, rng)
+        # Chance alone gives a gain of half the number of parameters.
+        gain = weights @ (mixture.log_prob(z) - last_mixture.log_prob(z)) / (weights @ weights)
+        if power * _POWER_RATIO**1.5 > last_power or gain > len(mixture.shares) * mixture.parameters_per_component:
+            idle_rounds = 0
         fit = Fit(mixture, power, ess_share, z, log_ratios, log_likelihoods)
     return fit
 
@@ -108,7 +106,7 @@ def with_independent_ladders(
     Once any two have disagreed, two ladders in a row must find nothing new.
     """
     fits, prior = list(fits), NormalMixture.standard(likelihood.dimensions)
-    still_needed, has_found_more = 1, False
+    still_needed, has_found_more, has_disagreed = 1, False, False
     for _ in range(_MOST_LADDERS):
         if not still_needed or (fit := climb(likelihood, prior, 0.0, meter.part(0.5), rng)) is None:
             break
@@ -117,12 +115,15 @@ def with_independent_ladders(
             least = max(other.log_mass(power) for other in (*fits, fit)) + math.log(_MISSED_SHARE)
             has_found_more = fit.log_mass_missed_by(_joined(fits), power) > least
             has_missed = max(other.log_mass_missed_by(fit.mixture, power) for other in fits) > least
+            has_disagreed |= has_found_more or has_missed
             still_needed = 2 if has_found_more else still_needed - (len(fits) > 1 or not has_missed)
         fits.append(fit)
     if len(fits) < 2:
         return fits[0] if fits else None
     mixture, power = _joined(fits), max(fit.power for fit in fits)
-    joined = climb(likelihood, mixture, power, meter, rng) or replace(fits[0], mixture=mixture)
+    joined = replace(fits[-1], mixture=mixture)
+    if has_disagreed:
+        joined = climb(likelihood, mixture, power, meter, rng) or joined
     concerns = ("each independent search found mass that the others had missed, so there may be more modes",)
     return replace(joined, concerns=concerns if has_found_more else ())
 

@@ -30,7 +30,7 @@ from pyprob_like.inference.target import Target
 from pyprob_like.inference.weighted_traces import WeightedTraces
 from pyprob_like.traces import Column, Observations, Site
 
-#: A filter's particles are resampled when their effective number falls below this share.
+#: Filters are resampled when the mean of their shares of effective particles falls below this.
 _THRESHOLD = 0.5
 
 
@@ -139,9 +139,8 @@ class Estimator:
         with target.particles(len(z) * self.particles, proposal=proposal, seed=rng, keep="values") as particles:
             while particles.advance():
                 weights, _ = by_population(particles.log_weights, len(z))
-                is_uneven = (weights**2).mean(axis=1) > 1 / _THRESHOLD
-                if is_uneven.any():
-                    weights[~is_uneven] = 1
+                # A fork costs the whole batch, so all filters share one.
+                if (1 / (weights**2).mean(axis=1)).mean() < _THRESHOLD:
                     with np.errstate(divide="ignore"):
                         particles.fork(in_place(resample_within(weights, self.particles, rng)), np.log(weights).ravel())
             traces = particles.finish()

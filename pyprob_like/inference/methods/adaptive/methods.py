@@ -44,6 +44,8 @@ _FIRST_PARTICLES, _TRAJECTORIES = 32, 8
 #: The variance of a filter's log likelihood that costs least for an effective sample (Tran et al., 2013), and the
 #: pairs of filters that measure it.
 _BEST_VARIANCE, _PAIRS = 1.0, 24
+#: A fit at this power is only a little wider than the posterior, and not worth improving with larger filters.
+_SUFFICIENT_POWER = 0.4
 #: The budget must pay for so many filters, which limits their size.
 _FEWEST_FILTERS = 1200
 
@@ -81,7 +83,7 @@ class Adaptive(Method):
         return self._from_weights(query, weighted, adaptation.rng)
 
     def _from_weights(self, query: Query, weighted: Posterior, rng: np.random.Generator) -> Posterior:
-        return weighted
+        return query.thinned(weighted)
 
 
 class AdaptiveChains(Adaptive):
@@ -110,6 +112,7 @@ class AdaptiveChains(Adaptive):
                 posterior.diagnostics = replace(posterior.diagnostics, steps=steps, acceptance=acceptance)
                 posterior.set_evidence(weighted.log_evidence, weighted.log_evidence_error)
                 return posterior
+        weighted = query.thinned(weighted)
         weighted.diagnostics = replace(weighted.diagnostics, method=Adaptive.name, title=Adaptive.title)
         return weighted
 
@@ -134,9 +137,9 @@ class ParticleMarginal(Method):
         pilot = adaptation.pilot
         if pilot.report.draws_between_data:
             with suppress(ReplayError):
-                return adaptation.sample(*_tuned_filters(adaptation, pilot.parameter_layout()))
+                return query.thinned(adaptation.sample(*_tuned_filters(adaptation, pilot.parameter_layout())))
         likelihood = adaptation.likelihood(Estimator(pilot.whole_layout() or pilot.parameter_layout()))
-        return adaptation.sample(likelihood, adaptation.fit(likelihood))
+        return query.thinned(adaptation.sample(likelihood, adaptation.fit(likelihood)))
 
 
 class _Adaptation:
@@ -239,7 +242,7 @@ def _tuned_filters(adaptation: _Adaptation, layout: VectorLayout) -> tuple[Likel
         likelihood = likelihood.with_particles(best)
         if (
             fit is not None
-            and fit.power < 1
+            and fit.power < _SUFFICIENT_POWER
             and (better := climb(likelihood, fit.mixture, fit.power, query.meter.part(0.25), rng))
         ):
             fit = replace(better, concerns=fit.concerns)

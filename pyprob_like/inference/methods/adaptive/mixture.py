@@ -62,6 +62,10 @@ class NormalMixture:
     def dimensions(self) -> int:
         return self.means.shape[1]
 
+    @property
+    def parameters_per_component(self) -> int:
+        return (self.dimensions + 1) * (self.dimensions + 2) // 2
+
     def sample(self, n: int, rng: np.random.Generator) -> Array:
         """Shape (n, d): independent draws."""
         components, (scales, axes) = rng.choice(len(self.shares), n, p=self.shares), self._spectra
@@ -93,8 +97,7 @@ class NormalMixture:
         """Fit to weighted points by EM from this mixture, and split components for as long as the points support it."""
         counted = weights > 1e-6 * weights.max()
         z, weights = z[counted], weights[counted] / weights[counted].sum()
-        ess, d = 1 / (weights @ weights), self.dimensions
-        parameters = 1 + d + d * (d + 1) / 2
+        ess, parameters = 1 / (weights @ weights), self.parameters_per_component
         fitted, refused = self._after_em(z, weights), 0
         score = weights @ fitted.log_prob(z)
         while refused < _REFUSED_SPLITS and len(fitted.shares) < min(_MOST_COMPONENTS, ess / parameters / 2):

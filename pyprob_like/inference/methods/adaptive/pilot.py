@@ -25,7 +25,7 @@ _BUDGET_SHARE = 0.05
 _MOST_ELEMENTS, _MOST_DISCRETE = 128, 6
 #: The most parameters before a hidden process. The largest arrays beyond that count as part of the process.
 _MOST_PARAMETERS = 32
-#: A site that is drawn so many times in one execution makes a long process.
+#: A site that is drawn so many times in the average execution makes a long process.
 _LONG = 10
 
 
@@ -57,7 +57,7 @@ class Pilot:
         """A layout of all draws, or else of the controlled ones. None if they are too many, or their number varies."""
         latents = _with_coordinates(self._latents)
         for columns in (latents, {site: column for site, column in latents.items() if site.control}):
-            if columns and _is_small(columns) and not find_loops(columns, len(self._traces)):
+            if columns and fit_one_vector(columns, len(self._traces)):
                 return VectorLayout.of(columns)
         return None
 
@@ -101,14 +101,21 @@ class Pilot:
         return Points.of(layout, replayed.latents(self._query.target.observations), len(rows), self._rng)
 
 
-def has_long_process(latents: Mapping[Site, Column]) -> bool:
-    """Whether some site is drawn again and again, and the controlled draws are too many to adapt as one vector."""
-    return any(column.counts.max() + 1 >= _LONG for column in latents.values()) and not _is_small(latents)
+def has_long_process(latents: Mapping[Site, Column], size: int) -> bool:
+    """Whether `size` traces have a long loop of draws, and no loop of varying length before it."""
+    long = [column for column in latents.values() if len(column.traces) >= _LONG * size]
+    starts = np.full(size, np.inf)
+    for column in long:
+        np.minimum.at(starts, column.traces, column.steps)
+    early = {site: column for site, column in latents.items() if (column.steps < starts[column.traces]).all()}
+    return bool(long) and not find_loops(early, size)
 
 
-def has_parameters(latents: Mapping[Site, Column]) -> bool:
-    """Whether some controlled site is drawn only once."""
-    return any(site.control and not column.counts.any() for site, column in latents.items())
+def fit_one_vector(latents: Mapping[Site, Column], size: int) -> bool:
+    """Whether the draws of `size` traces are few enough to adapt as one vector, and make no loop of varying length."""
+    discrete = {site: column for site, column in latents.items() if column.values.dtype.kind != "f"}
+    is_small = _elements(latents) <= _MOST_ELEMENTS and _elements(discrete) <= _MOST_DISCRETE
+    return is_small and not find_loops(latents, size)
 
 
 def _from_prior(target: Target, size: int, rng: np.random.Generator) -> WeightedTraces:
@@ -126,11 +133,6 @@ def _with_coordinates(latents: Mapping[Site, Column]) -> dict[Site, Column]:
         for site, column in latents.items()
         if isinstance(column.prior, Ordered | Finite) and site.label != SEED
     }
-
-
-def _is_small(columns: Mapping[Site, Column]) -> bool:
-    discrete = {site: column for site, column in columns.items() if column.values.dtype.kind != "f"}
-    return _elements(columns) <= _MOST_ELEMENTS and _elements(discrete) <= _MOST_DISCRETE
 
 
 def _elements(columns: Mapping[Site, Column]) -> int:
