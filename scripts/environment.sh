@@ -28,6 +28,12 @@ make_peers() {
   make_environment .venv-peers scripts/benchmarks/requirements.txt -- pyprob==1.5.0 sbibm==1.1.0
 }
 
+# emcee, dynesty, pocoMC and particles. They are apart from the other peers because no test needs them, and because
+# particles needs NumPy 1.
+make_samplers() {
+  make_environment .venv-samplers scripts/benchmarks/requirements-samplers.txt -- particles==0.4
+}
+
 # What the simulators in other languages need. Installed where apt can be used without a password, and else named.
 need_system_packages() {
   local missing=() pair
