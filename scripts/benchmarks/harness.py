@@ -20,11 +20,14 @@ PROPOSALS = [sys.executable, HERE / "measure_proposals.py"]
 BLACK_BOXES = [sys.executable, HERE / "measure_black_boxes.py"]
 EXPERIMENTS = [sys.executable, HERE / "measure_experiments.py"]
 PROGRAMS = [sys.executable, HERE / "measure_programs.py"]
+HARD = [sys.executable, HERE / "measure_hard.py"]
 PYPROB = [ROOT / ".venv-peers/bin/python", HERE / "measure_pyprob.py"]
 PYRO = [PYPROB[0], HERE / "measure_pyro.py"]
 SBI = [PYPROB[0], HERE / "measure_sbi.py"]
 SBI_BLACK_BOXES = [PYPROB[0], HERE / "measure_sbi_black_boxes.py"]
 C2ST = [PYPROB[0], HERE / "measure_c2st.py"]
+SAMPLERS = [ROOT / ".venv-samplers/bin/python", HERE / "measure_samplers.py"]
+PARTICLES = [SAMPLERS[0], HERE / "measure_particles.py"]
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(ROOT)}
 
 

@@ -13,6 +13,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from black_boxes import black_boxes
+from hard_posteriors import pmmh, samplers
 from harness import (
     C2ST,
     DISK,
@@ -243,6 +244,8 @@ def main() -> None:
         smc,
         length,
         mh,
+        samplers,
+        pmmh,
         disk,
         ranks,
         soak,
