@@ -170,7 +170,7 @@ def run_dynesty(problem: Problem, seed: int, live_points: int = 500) -> dict[str
     The bound is one ellipsoid, since these posteriors have one mode. It is enlarged by a fixed factor, as dynesty
     advises where bootstrapping makes it too large. With many parameters, new points come from random walks, which take
     fewer executions than the default slices do. Fewer `live_points` than the default reach the posterior sooner, at the
-    price of a rougher evidence.
+    price of a rougher evidence. With 30 parameters the evidence comes out too high, and the ESS flatters the means.
     """
     import dynesty
 
