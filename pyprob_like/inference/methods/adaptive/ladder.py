@@ -28,7 +28,7 @@ _ESS_FOR_POWER, _ESS_FOR_FIT = 0.3, 0.1
 #: The ratio of one power that is tried to the next.
 _POWER_RATIO = 0.8
 #: A proposal with this share of effective samples is not worth improving.
-_GOOD_SHARE = 0.7
+_GOOD_SHARE = 0.9
 #: So many rounds in a row may bring neither a higher power nor a better fit.
 _PATIENCE = 2
 _MOST_LADDERS = 6

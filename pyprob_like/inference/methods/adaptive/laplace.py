@@ -27,11 +27,13 @@ _STEP_LENGTHS, _FIRST_RADIUS = np.array([2, 1, 0.3, 0.05]), 1.0
 _CONVERGED = 0.3
 _MOST_STEPS, _MOST_WAVES = 40, 3
 #: A wave has as many starts as get one step each for about so many executions, within the bounds that follow.
-_EXECUTIONS_PER_STEP, _FEWEST_STARTS, MOST_STARTS = 320, 6, 32
+_EXECUTIONS_PER_STEP, _FEWEST_STARTS, _MOST_STARTS = 320, 6, 32
 #: A mode matters if its log mass is within this of the largest.
 _SIGNIFICANT = 7.0
 #: Newton's method does not suit a likelihood on which over this share of the searches get stuck.
 _MOST_STUCK = 0.25
+#: A peak is compared with so many neighbours for each dimension and one more, in up to so many dimensions.
+_NEIGHBOURS, _MOST_DIMENSIONS_FOR_PEAKS = 4, 6
 
 
 @dataclass
@@ -49,6 +51,12 @@ class _Search:
     has_converged: bool = False
     #: How many starts have come to this mode.
     visits: int = 1
+
+    @classmethod
+    def at(cls, starts: Points, row: int, log_density: float) -> "_Search":
+        z, low, high = (array[row] for array in starts)
+        free = np.flatnonzero(low == high)
+        return cls(z, low, high, free, log_density, _FIRST_SCALE * np.eye(len(free)))
 
     def probes(self) -> Array:
         """The points for differences: a step forwards along each axis, one backwards, and one along each pair."""
@@ -73,7 +81,7 @@ class _Search:
         # Differences that were far wider than the fit say little about its top.
         is_resolved = np.abs(np.linalg.solve(self.root, old_root)).max(initial=0) < 1 / _DIFFERENCE
         if slopes @ slopes < _CONVERGED**2 and is_resolved and (curvatures > -_LEAST_CURVATURE).all():
-            self.has_converged = True
+            self.z, self.has_converged = self._moved((self.root @ slopes)[None])[0], True
             return self.z[None][:0]
         step = self.root @ slopes
         return self._moved(np.outer(_STEP_LENGTHS, step * min(1, self.radius / max(np.abs(step).max(), 1e-300))))
@@ -113,47 +121,72 @@ class _Search:
         return points
 
 
+def peaks(points: Array, heights: Array) -> Array:
+    """The indices of the points that are higher than their nearest neighbours, from the highest down.
+
+    A point in the basin of a narrow mode is such a peak, however low it is (Törn and Viitanen, 1992). In many
+    dimensions neighbours mean little, and every point of finite height counts.
+    """
+    from scipy.spatial import KDTree
+
+    rows = np.argsort(-heights, kind="stable")[: np.count_nonzero(heights > -np.inf)]
+    count = _NEIGHBOURS * (points.shape[1] + 1)
+    if points.shape[1] > _MOST_DIMENSIONS_FOR_PEAKS or len(rows) <= count:
+        return rows
+    _, neighbours = KDTree(points[rows]).query(points[rows], count)
+    return rows[neighbours.min(axis=1) == np.arange(len(rows))]
+
+
 def find_modes(
-    log_likelihood: Callable[[Array], Array], starts: Points, meter: Meter
+    log_likelihood: Callable[[Array], Array], starts: Points, num_samples: int, meter: Meter, rng: np.random.Generator
 ) -> tuple[NormalMixture | None, bool]:
     """Search from waves of starts, in their order, until every mode that matters has been reached from two of them.
+
+    Where there are several modes there may well be another with a small basin. So in few dimensions, a last wave starts
+    from the peaks among `num_samples` more draws from the prior for each dimension beyond the first.
 
     Returns a normal at each mode in proportion to its mass, and whether the search can be taken to have found them all.
     """
     d = starts.z.shape[1]
-    size = int(np.clip(_EXECUTIONS_PER_STEP // (d * (d + 3) // 2 + len(_STEP_LENGTHS)), _FEWEST_STARTS, MOST_STARTS))
+    size = int(np.clip(_EXECUTIONS_PER_STEP // (d * (d + 3) // 2 + len(_STEP_LENGTHS)), _FEWEST_STARTS, _MOST_STARTS))
     modes: list[_Search] = []
-    mixture, searched = None, 0
+    searched, is_complete = 0, False
 
     def log_density(z: Array) -> Array:
         return log_prior(z) + log_likelihood(z) if len(z) else np.zeros(0)
 
-    for first in range(0, len(starts.z), size)[:_MOST_WAVES]:
-        wave = starts.take(np.arange(first, min(first + size, len(starts.z))))
+    def search_from(wave: Points) -> int:
+        """Returns how many of the starts were possible. None count if the likelihood has noise."""
         if not meter.allows(2 * len(wave.z)):
-            break
+            return 0
         at_starts, again = np.split(log_density(np.tile(wave.z, (2, 1))), 2)
-        if not np.allclose(at_starts, again, rtol=1e-6, atol=1e-4):
-            return None, False
-        searches = [
-            _Search(z, low, high, free, value, _FIRST_SCALE * np.eye(len(free)))
-            for z, low, high, value in zip(*wave, at_starts, strict=True)
-            for free in [np.flatnonzero(low == high)]
-            if value > -np.inf
-        ]
-        searched += len(searches)
+        is_usable = (at_starts > -np.inf) & np.allclose(at_starts, again, rtol=1e-6, atol=1e-4)
+        searches = [_Search.at(wave, row, at_starts[row]) for row in np.flatnonzero(is_usable)]
         _climb(searches, modes, log_density, meter)
-        if not modes:
-            break
-        normals, log_masses = zip(*(mode.normal() for mode in modes), strict=True)
-        mixture, visits = NormalMixture.of(normals, np.array(log_masses)), np.array([mode.visits for mode in modes])
-        if visits.sum() < (1 - _MOST_STUCK) * searched:
+        return len(searches)
+
+    for first in range(0, len(starts.z), size)[:_MOST_WAVES]:
+        searched += search_from(starts.take(np.arange(first, min(first + size, len(starts.z)))))
+        visits = np.array([mode.visits for mode in modes])
+        if not modes or visits.sum() < (1 - _MOST_STUCK) * searched:
             break
         # The share of starts with a mode of their own estimates the chance that another start finds a new one (Good).
-        is_significant = np.array(log_masses) > max(log_masses) - _SIGNIFICANT
-        if (visits[is_significant] > 1).all() and (np.count_nonzero(visits == 1) <= searched / 10):
-            return mixture, True
-    return mixture, False
+        if is_complete := (visits[_significant(modes)] > 1).all() and np.count_nonzero(visits == 1) <= searched / 10:
+            break
+    if not modes:
+        return None, False
+    can_scan = d <= _MOST_DIMENSIONS_FOR_PEAKS and (starts.low == starts.high).all() and meter.allows(0)
+    if can_scan and len(modes) > 1 and (draws := meter.at_most(num_samples * (d - 1), cost=2)):
+        z = rng.standard_normal((draws, d))
+        z = z[peaks(z, log_density(z))[:_MOST_STARTS]]
+        search_from(Points(z, z, z))
+    normals, log_masses = zip(*(mode.normal() for mode in modes), strict=True)
+    return NormalMixture.of(normals, np.array(log_masses)), bool(is_complete)
+
+
+def _significant(modes: list[_Search]) -> Array:
+    log_masses = np.array([mode.normal()[1] for mode in modes])
+    return log_masses > log_masses.max() - _SIGNIFICANT
 
 
 def _climb(searches: list[_Search], modes: list[_Search], log_density: Callable[[Array], Array], meter: Meter) -> None:

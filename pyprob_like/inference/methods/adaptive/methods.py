@@ -12,7 +12,7 @@ from pyprob_like.errors import ReplayError, SimulatorError
 from pyprob_like.inference.budget import Meter
 from pyprob_like.inference.coordinates import VectorLayout
 from pyprob_like.inference.methods.adaptive.ladder import Fit, climb, flattened, with_independent_ladders
-from pyprob_like.inference.methods.adaptive.laplace import MOST_STARTS, find_modes
+from pyprob_like.inference.methods.adaptive.laplace import find_modes
 from pyprob_like.inference.methods.adaptive.likelihood import Estimator, Likelihood
 from pyprob_like.inference.methods.adaptive.mixture import NormalMixture
 from pyprob_like.inference.methods.adaptive.pilot import Pilot
@@ -31,8 +31,8 @@ from pyprob_like.parallel import child_seed
 _SEARCH_SHARE, _LADDER_SHARE, _SAMPLE_SHARE, _TEMPERING_SHARE = 0.3, 0.5, 0.5, 0.35
 #: Normals at the modes need no second opinion if they lead to this share of effective samples.
 _SUFFICIENT_SHARE = 0.2
-#: The draws from a network that show where to begin.
-_FROM_NETWORK = 1024
+#: The draws from the network or the prior that show where to begin, if no method has been tried before.
+_FIRST_DRAWS = 2048
 #: A sample whose weights have a heavy tail is used to fit the proposal again, at most so many times.
 _MOST_REFITS = 2
 #: Fewer effective samples than this say nothing of how many more points would be enough.
@@ -148,8 +148,7 @@ class _Adaptation:
     def __init__(self, query: Query, earlier: Sequence[WeightedTraces]) -> None:
         self.query, self.rng = query, np.random.default_rng(child_seed(query.seed, 0))
         self._root, self._has_network = child_seed(query.seed, 1), not isinstance(query.proposal, Prior)
-        if self._has_network and not earlier:
-            earlier = short_run(query.subquery(), _FROM_NETWORK, self._seed())
+        earlier = earlier or short_run(query.subquery(), _FIRST_DRAWS, self._seed())
         self.earlier, self.pilot = earlier, Pilot(query, earlier, self.rng, self._seed)
 
     def likelihood(self, estimator: Estimator) -> Likelihood:
@@ -181,6 +180,9 @@ class _Adaptation:
                 break
             weights = flattened(posterior.log_weights[:: likelihood.estimator.kept], LEAST_ESS)
             mixture = mixture.refit(z, weights, self.rng)
+            if likelihood.estimator.particles == 1 and fit is not None:
+                better = climb(likelihood, mixture, fit.power, meter.part(_LADDER_SHARE), self.rng)
+                mixture = better.mixture if better else mixture
         for concern in fit.concerns if fit else ():
             posterior.diagnostics = posterior.diagnostics.with_concern(concern)
         return posterior
@@ -211,9 +213,11 @@ class _Adaptation:
     def _modes(self, likelihood: Likelihood) -> tuple[NormalMixture | None, bool]:
         if self.pilot.is_flat or likelihood.estimator.particles > 1:
             return None, False
-        starts = self.pilot.starts(likelihood.estimator.layout, MOST_STARTS)
+        starts = self.pilot.starts(likelihood.estimator.layout)
         try:
-            return find_modes(likelihood, starts, self.query.meter.part(_SEARCH_SHARE))
+            return find_modes(
+                likelihood, starts, self.query.num_samples, self.query.meter.part(_SEARCH_SHARE), self.rng
+            )
         except SimulatorError:
             # A search passes through places that have no part in the posterior. The ladders raise for any that do.
             self.query.runner.abort()

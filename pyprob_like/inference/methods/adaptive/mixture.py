@@ -11,16 +11,16 @@ import numpy as np
 from pyprob_like.arrays import Array
 
 #: The shares of a defensive mixture that go to wider copies of the components, and to the prior.
-_WIDE_SHARE, _PRIOR_SHARE = 0.1, 0.01
+_WIDE_SHARE, _PRIOR_SHARE = 0.05, 0.01
 #: This share of a defensive mixture is spread evenly over the components, so that a light one is still explored.
 _EVEN_SHARE = 0.1
 #: A component with less than this share of the mass is dropped.
 _NEGLIGIBLE_SHARE = 1e-6
 _MOST_COMPONENTS = 24
 _EM_STEPS = 8
-#: Splitting ends when this many splits have been refused.
-_REFUSED_SPLITS = 2
-#: A split must raise the log likelihood by this much for each parameter that it adds. Akaike's criterion has 1.
+#: No more components are tried when this many have been refused.
+_REFUSALS = 3
+#: A new component must raise the log likelihood by this much for each parameter that it adds. Akaike's criterion has 1.
 _PENALTY = 1.5
 
 
@@ -94,16 +94,21 @@ class NormalMixture:
         )
 
     def refit(self, z: Array, weights: Array, rng: np.random.Generator) -> "NormalMixture":
-        """Fit to weighted points by EM from this mixture, and split components for as long as the points support it."""
+        """Fit to weighted points by EM from this mixture, and add components for as long as the points support it.
+
+        The first are tried at the heaviest points, which the last proposal covered worst. Then components are split.
+        """
         counted = weights > 1e-6 * weights.max()
         z, weights = z[counted], weights[counted] / weights[counted].sum()
         ess, parameters = 1 / (weights @ weights), self.parameters_per_component
         fitted, refused = self._after_em(z, weights), 0
-        score = weights @ fitted.log_prob(z)
-        while refused < _REFUSED_SPLITS and len(fitted.shares) < min(_MOST_COMPONENTS, ess / parameters / 2):
-            split = fitted._split(rng)._after_em(z, weights)
-            if ((split_score := weights @ split.log_prob(z)) - score) * ess > _PENALTY * parameters:
-                fitted, score = split, split_score
+        log_probs, heaviest = fitted.log_prob(z), iter(z[np.argsort(-weights)])
+        while refused < _REFUSALS and len(fitted.shares) < min(_MOST_COMPONENTS, ess / parameters / 2):
+            larger = (fitted._split(rng) if refused else fitted._with_component_at(next(heaviest)))._after_em(
+                z, weights
+            )
+            if weights @ ((new_log_probs := larger.log_prob(z)) - log_probs) * ess > _PENALTY * parameters:
+                fitted, log_probs = larger, new_log_probs
             else:
                 refused += 1
         return fitted
@@ -140,6 +145,14 @@ class NormalMixture:
                 covariances[k] += trust * (spread - covariances[k] + (1 - trust) * np.outer(shift, shift))
             mixture = NormalMixture(shares / shares.sum(), means, covariances)
         return mixture
+
+    def _with_component_at(self, point: Array) -> "NormalMixture":
+        """Add a light component there, twice as wide as the one that covers the point best."""
+        shares = np.append(self.shares, _EVEN_SHARE / len(self.shares))
+        covariance = 4 * self.covariances[self._log_terms(point[None]).argmax()]
+        return NormalMixture(
+            shares / shares.sum(), np.vstack([self.means, point]), np.stack([*self.covariances, covariance])
+        )
 
     def _split(self, rng: np.random.Generator) -> "NormalMixture":
         """Halve a random component, most likely a heavy and wide one, across one of its longer axes."""

@@ -5,17 +5,20 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
+from scipy import special
 
+from pyprob_like.arrays import Array
 from pyprob_like.distributions import Exact
 from pyprob_like.distributions.kinds import Finite, Ordered
 from pyprob_like.inference.coordinates import VectorLayout
 from pyprob_like.inference.methods.adaptive.ladder import flattened
+from pyprob_like.inference.methods.adaptive.laplace import peaks
 from pyprob_like.inference.methods.adaptive.likelihood import Points
 from pyprob_like.inference.methods.moves import find_loops
 from pyprob_like.inference.query import Query
 from pyprob_like.inference.target import Target
 from pyprob_like.inference.weighted_traces import WeightedTraces
-from pyprob_like.traces import FACTOR, Column, Site, Traces
+from pyprob_like.traces import FACTOR, Column, Observations, Site, Traces
 from pyprob_like.traces.traces import SEED
 
 _SIZE = 256
@@ -75,8 +78,8 @@ class Pilot:
         chosen = np.sort(order[sizes[order].cumsum() <= _MOST_PARAMETERS])
         return VectorLayout.of({early[index]: latents[early[index]] for index in chosen})
 
-    def starts(self, layout: VectorLayout, wanted_earlier: int) -> Points:
-        """Points to search from. Each set of discrete values comes early, and every third is a good earlier sample."""
+    def starts(self, layout: VectorLayout) -> Points:
+        """Points to search from. Each set of discrete values comes early, and every other is an earlier peak."""
         size, seen = len(self._traces), dict[bytes, int]()
         discrete = {site: column.values for site, column in self._latents.items() if column.values.dtype.kind != "f"}
         ranks = np.zeros(size)
@@ -85,20 +88,34 @@ class Pilot:
         points = Points.of(layout, self._latents, size, self._rng).take(np.argsort(ranks, kind="stable"))
         if not self._earlier:
             return points
-        best = self.earlier_points(layout, wanted_earlier)
-        order = np.argsort(np.concatenate([2 * np.arange(len(best.z)) - 0.5, np.arange(size)]))
+        earlier = self._earlier[0]
+        best = self._replayed(
+            layout, earlier, _peaks(earlier, layout, self._query.target.observations)[: self._size // 4]
+        )
+        order = np.argsort(np.concatenate([np.arange(len(best.z)) - 0.5, np.arange(size)]))
         return Points(*map(np.concatenate, zip(best, points, strict=True))).take(order)
 
-    def earlier_points(self, layout: VectorLayout, wanted: int = _SIZE) -> Points:
-        """Different samples of the last earlier attempt, drawn by weights flattened enough to leave so many."""
-        traces, wanted = self._earlier[-1], min(wanted, self._size)
-        weights = flattened(traces.log_weights, wanted)
-        rows = self._rng.choice(len(traces), min(wanted, np.count_nonzero(weights)), replace=False, p=weights)
-        rows = rows[np.argsort(-weights[rows], kind="stable")]
+    def earlier_points(self, layout: VectorLayout) -> Points:
+        """Different samples of an earlier attempt, drawn by weights that are flattened enough to leave so many."""
+        weights = flattened(self._earlier[0].log_weights, self._size)
+        rows = self._rng.choice(len(weights), min(self._size, np.count_nonzero(weights)), replace=False, p=weights)
+        return self._replayed(layout, self._earlier[0], rows)
+
+    def _replayed(self, layout: VectorLayout, traces: Traces, rows: Array) -> Points:
+        """The coordinates of some traces. They have lost their priors, and so must be run again."""
         batches = np.array_split(rows, math.ceil(len(rows) / self._query.runner.batch_size(len(rows))))
-        jobs = [(partial(_replayed, traces.copies(batch)), len(batch)) for batch in batches]
+        jobs = [(partial(_replay, Traces.take(traces, batch)), len(batch)) for batch in batches]
         replayed = WeightedTraces.concatenate(list(self._query.run_each(jobs, self._seeds())))
         return Points.of(layout, replayed.latents(self._query.target.observations), len(rows), self._rng)
+
+
+def _peaks(traces: WeightedTraces, layout: VectorLayout, observations: Observations) -> Array:
+    """The traces whose likelihood is a peak. The normal scores of their values stand in for coordinates."""
+    latents = traces.latents(observations)
+    table = layout.gather(latents, {site: column.values for site, column in latents.items()}, len(traces))
+    ranks = np.column_stack([np.searchsorted(np.sort(values), values) for values in table.T])
+    scores = special.ndtri((ranks + 0.5) / len(traces))
+    return peaks(scores, np.where(traces.log_weights > -np.inf, traces.log_likelihood, -np.inf))
 
 
 def has_long_process(latents: Mapping[Site, Column], size: int) -> bool:
@@ -122,7 +139,7 @@ def _from_prior(target: Target, size: int, rng: np.random.Generator) -> Weighted
     return target.softened().generate(size, seed=rng)
 
 
-def _replayed(traces: Traces, target: Target, size: int, rng: np.random.Generator) -> WeightedTraces:
+def _replay(traces: Traces, target: Target, size: int, rng: np.random.Generator) -> WeightedTraces:
     return target.softened().replay(traces, seed=rng, check=False)
 
 
