@@ -9,10 +9,17 @@ from typing import Any
 import numpy as np
 
 from pyprob_like.errors import InferenceError, NoLikelihood, ReplayError
-from pyprob_like.inference.methods.adaptive import AdaptiveChains, ParticleMarginal, fit_one_vector, has_long_process
+from pyprob_like.inference.methods.adaptive import (
+    AdaptiveChains,
+    ParticleMarginal,
+    fit_one_vector,
+    has_long_process,
+    unsampled_mode,
+)
 from pyprob_like.inference.methods.alone import ProposalAlone, cannot_be_weighted
-from pyprob_like.inference.methods.importance import weighting_method
+from pyprob_like.inference.methods.importance import ImportanceSampling, LikelihoodWeighting
 from pyprob_like.inference.methods.smc import SequentialMonteCarlo
+from pyprob_like.inference.proposals import Prior
 from pyprob_like.inference.query import Method, NothingPossible, Query
 from pyprob_like.inference.results import LEAST_ESS, Attempt, Posterior
 from pyprob_like.inference.results.diagnostics import LARGEST_PARETO_K
@@ -57,6 +64,18 @@ class Automatic(Method):
         return attempts.result()
 
 
+class _SearchedWeighting(LikelihoodWeighting):
+    """Likelihood weighting that, before it passes, looks for a narrow mode that its draws have missed."""
+
+    name = LikelihoodWeighting.name
+
+    def run(self, query: Query) -> Posterior:
+        posterior = super().run(query)
+        if posterior.reliable and (concern := unsampled_mode(replace(query, seed=_stream(query, 4)), posterior)):
+            posterior.diagnostics = posterior.diagnostics.with_concern(concern)
+        return posterior
+
+
 def _weights_then_slower_methods(query: Query) -> Posterior:
     attempts, meter, started = _Attempts(query), query.meter, time.perf_counter()
 
@@ -65,10 +84,11 @@ def _weights_then_slower_methods(query: Query) -> Posterior:
         too_few = query.target_ess is None and query.num_samples < LEAST_ESS
         return not (attempts.is_settled or too_few) and meter.allows(_FEWEST_EXECUTIONS)
 
+    first = _SearchedWeighting() if isinstance(query.proposal, Prior) else ImportanceSampling()
     if query.target_ess is None:
-        attempts.run(weighting_method(query))
+        attempts.run(first)
     else:
-        attempts.run(weighting_method(query), meter=meter.part(_BUDGET_SHARE), has_fallback=True)
+        attempts.run(first, meter=meter.part(_BUDGET_SHARE), has_fallback=True)
     attempts.settle_if_only_too_few()
     if is_worth_going_on():
         advice = "Ctrl-C ends that with the posterior so far, and budget= limits it."

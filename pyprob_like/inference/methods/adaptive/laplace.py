@@ -1,8 +1,8 @@
 """Find the modes of φ(z) L(z) by Newton's method from many starts, and make Laplace's approximation at each.
 
-Derivatives are finite differences, for all starts in one batch. A start goes to the mode whose basin it lies in, however
-narrow that mode is, so this finds modes that no sample of a wider distribution would come near. Discrete draws keep the
-values of their start.
+Derivatives are finite differences, for all starts in one batch. A start goes to the mode whose basin it lies in,
+however narrow that mode is, so this finds modes that no sample of a wider distribution would come near. Discrete draws
+keep the values of their start.
 """
 
 import math
@@ -33,7 +33,7 @@ _SIGNIFICANT = 7.0
 #: Newton's method does not suit a likelihood on which over this share of the searches get stuck.
 _MOST_STUCK = 0.25
 #: A peak is compared with so many neighbours for each dimension and one more, in up to so many dimensions.
-_NEIGHBOURS, _MOST_DIMENSIONS_FOR_PEAKS = 4, 6
+_NEIGHBOURS, MOST_DIMENSIONS_FOR_PEAKS = 4, 6
 
 
 @dataclass
@@ -131,19 +131,19 @@ def peaks(points: Array, heights: Array) -> Array:
 
     rows = np.argsort(-heights, kind="stable")[: np.count_nonzero(heights > -np.inf)]
     count = _NEIGHBOURS * (points.shape[1] + 1)
-    if points.shape[1] > _MOST_DIMENSIONS_FOR_PEAKS or len(rows) <= count:
+    if points.shape[1] > MOST_DIMENSIONS_FOR_PEAKS or len(rows) <= count:
         return rows
     _, neighbours = KDTree(points[rows]).query(points[rows], count)
     return rows[neighbours.min(axis=1) == np.arange(len(rows))]
 
 
 def find_modes(
-    log_likelihood: Callable[[Array], Array], starts: Points, num_samples: int, meter: Meter, rng: np.random.Generator
+    log_likelihood: Callable[[Array], Array], starts: Points, scanned: int, meter: Meter, rng: np.random.Generator
 ) -> tuple[NormalMixture | None, bool]:
     """Search from waves of starts, in their order, until every mode that matters has been reached from two of them.
 
     Where there are several modes there may well be another with a small basin. So in few dimensions, a last wave starts
-    from the peaks among `num_samples` more draws from the prior for each dimension beyond the first.
+    from the peaks among `scanned` more draws from the prior for each dimension beyond the first.
 
     Returns a normal at each mode in proportion to its mass, and whether the search can be taken to have found them all.
     """
@@ -161,7 +161,7 @@ def find_modes(
             return 0
         at_starts, again = np.split(log_density(np.tile(wave.z, (2, 1))), 2)
         is_usable = (at_starts > -np.inf) & np.allclose(at_starts, again, rtol=1e-6, atol=1e-4)
-        searches = [_Search.at(wave, row, at_starts[row]) for row in np.flatnonzero(is_usable)]
+        searches = [_Search.at(wave, row, at_starts[row]) for row in np.flatnonzero(is_usable).tolist()]
         _climb(searches, modes, log_density, meter)
         return len(searches)
 
@@ -171,17 +171,18 @@ def find_modes(
         if not modes or visits.sum() < (1 - _MOST_STUCK) * searched:
             break
         # The share of starts with a mode of their own estimates the chance that another start finds a new one (Good).
-        if is_complete := (visits[_significant(modes)] > 1).all() and np.count_nonzero(visits == 1) <= searched / 10:
+        is_complete = bool((visits[_significant(modes)] > 1).all() and (visits == 1).sum() <= searched / 10)
+        if is_complete:
             break
     if not modes:
         return None, False
-    can_scan = d <= _MOST_DIMENSIONS_FOR_PEAKS and (starts.low == starts.high).all() and meter.allows(0)
-    if can_scan and len(modes) > 1 and (draws := meter.at_most(num_samples * (d - 1), cost=2)):
+    can_scan = d <= MOST_DIMENSIONS_FOR_PEAKS and (starts.low == starts.high).all() and meter.allows(0)
+    if can_scan and len(modes) > 1 and (draws := meter.at_most(scanned * (d - 1), cost=2)):
         z = rng.standard_normal((draws, d))
         z = z[peaks(z, log_density(z))[:_MOST_STARTS]]
         search_from(Points(z, z, z))
     normals, log_masses = zip(*(mode.normal() for mode in modes), strict=True)
-    return NormalMixture.of(normals, np.array(log_masses)), bool(is_complete)
+    return NormalMixture.of(normals, np.array(log_masses)), is_complete
 
 
 def _significant(modes: list[_Search]) -> Array:

@@ -14,8 +14,8 @@ from pyprob_like.inference.coordinates import VectorLayout
 from pyprob_like.inference.methods.adaptive.ladder import Fit, climb, flattened, with_independent_ladders
 from pyprob_like.inference.methods.adaptive.laplace import find_modes
 from pyprob_like.inference.methods.adaptive.likelihood import Estimator, Likelihood
-from pyprob_like.inference.methods.adaptive.mixture import NormalMixture
-from pyprob_like.inference.methods.adaptive.pilot import Pilot
+from pyprob_like.inference.methods.adaptive.mixture import NormalMixture, log_prior
+from pyprob_like.inference.methods.adaptive.pilot import Pilot, has_several_peaks
 from pyprob_like.inference.methods.adaptive.tempering import temper
 from pyprob_like.inference.methods.importance import short_run
 from pyprob_like.inference.methods.mh import MetropolisHastings
@@ -37,6 +37,9 @@ _FIRST_DRAWS = 2048
 _MOST_REFITS = 2
 #: Fewer effective samples than this say nothing of how many more points would be enough.
 _LEAST_ESS_TO_EXTEND = 5
+#: Draws from the prior are sparse if under this share of them is effective. A mode that holds the second share of the
+#: posterior then needs so many effective samples of its own.
+_SPARSE_SHARE, _SIGNIFICANT_SHARE, _LEAST_ESS_OF_MODE = 0.1, 0.02, 10
 #: Chains do not start from particles whose evidence is so far below the best, in its logarithm.
 _NEGLIGIBLE = 8.0
 #: The particles of a filter while its proposal is first fitted, and the trajectories that are kept from each filter.
@@ -142,6 +145,28 @@ class ParticleMarginal(Method):
         return query.thinned(adaptation.sample(likelihood, adaptation.fit(likelihood)))
 
 
+def unsampled_mode(query: Query, posterior: Posterior) -> str:
+    """The concern about a mode that draws from the prior have all but missed, if Newton's method finds one.
+
+    It is looked for where few draws count, and their likelihood has several peaks in a few continuous dimensions.
+    """
+    is_sparse = posterior.ess < _SPARSE_SHARE * len(posterior) and query.meter.allows(len(posterior))
+    if not (is_sparse and has_several_peaks(posterior.traces, query.target.observations)):
+        return ""
+    adaptation = _Adaptation(query, [posterior.traces])
+    layout = adaptation.pilot.whole_layout()
+    modes = layout and adaptation.modes(adaptation.likelihood(Estimator(layout)), scanned=0)[0]
+    if not modes:
+        return ""
+    # The effective samples that n draws from φ give a narrow normal: n φ(mean) √|4π covariance|.
+    log_shares = log_prior(modes.means) + np.linalg.slogdet(4 * np.pi * modes.covariances)[1] / 2
+    share = modes.shares[len(posterior) * np.exp(log_shares) < _LEAST_ESS_OF_MODE].sum()
+    is_significant = _SIGNIFICANT_SHARE < share < 1 - _SIGNIFICANT_SHARE
+    return f"it has hardly any samples in a narrow mode that holds about {share:.0%} of the posterior" * bool(
+        is_significant
+    )
+
+
 class _Adaptation:
     """The steps of one query: a pilot, the fit of a proposal, and a weighted sample from that."""
 
@@ -159,7 +184,7 @@ class _Adaptation:
         layout, meter = likelihood.estimator.layout, self.query.meter
         if not layout.size:
             return None
-        start, is_complete = self._modes(likelihood)
+        start, is_complete = self.modes(likelihood, scanned=self.query.num_samples)
         power, ladders = 1.0, meter.part(_LADDER_SHARE)
         if start is None and self._has_network and self.earlier:
             z = self.pilot.earlier_points(layout).z
@@ -210,14 +235,13 @@ class _Adaptation:
         traces = WeightedTraces.concatenate([traces for _, traces in batches])
         return np.concatenate([z for z, _ in batches]), query.weighted_posterior(traces, judges_branches=False)
 
-    def _modes(self, likelihood: Likelihood) -> tuple[NormalMixture | None, bool]:
+    def modes(self, likelihood: Likelihood, scanned: int) -> tuple[NormalMixture | None, bool]:
+        """What `find_modes` gives, for a likelihood that Newton's method may suit."""
         if self.pilot.is_flat or likelihood.estimator.particles > 1:
             return None, False
         starts = self.pilot.starts(likelihood.estimator.layout)
         try:
-            return find_modes(
-                likelihood, starts, self.query.num_samples, self.query.meter.part(_SEARCH_SHARE), self.rng
-            )
+            return find_modes(likelihood, starts, scanned, self.query.meter.part(_SEARCH_SHARE), self.rng)
         except SimulatorError:
             # A search passes through places that have no part in the posterior. The ladders raise for any that do.
             self.query.runner.abort()

@@ -103,7 +103,7 @@ class NormalMixture:
         ess, parameters = 1 / (weights @ weights), self.parameters_per_component
         fitted, refused = self._after_em(z, weights), 0
         log_probs, heaviest = fitted.log_prob(z), iter(z[np.argsort(-weights)])
-        while refused < _REFUSALS and len(fitted.shares) < min(_MOST_COMPONENTS, ess / parameters / 2):
+        while refused < _REFUSALS and len(fitted.shares) < min(_MOST_COMPONENTS, float(ess) / parameters / 2):
             larger = (fitted._split(rng) if refused else fitted._with_component_at(next(heaviest)))._after_em(
                 z, weights
             )

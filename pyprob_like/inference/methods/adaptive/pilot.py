@@ -12,7 +12,7 @@ from pyprob_like.distributions import Exact
 from pyprob_like.distributions.kinds import Finite, Ordered
 from pyprob_like.inference.coordinates import VectorLayout
 from pyprob_like.inference.methods.adaptive.ladder import flattened
-from pyprob_like.inference.methods.adaptive.laplace import peaks
+from pyprob_like.inference.methods.adaptive.laplace import MOST_DIMENSIONS_FOR_PEAKS, peaks
 from pyprob_like.inference.methods.adaptive.likelihood import Points
 from pyprob_like.inference.methods.moves import find_loops
 from pyprob_like.inference.query import Query
@@ -98,7 +98,7 @@ class Pilot:
     def earlier_points(self, layout: VectorLayout) -> Points:
         """Different samples of an earlier attempt, drawn by weights that are flattened enough to leave so many."""
         weights = flattened(self._earlier[0].log_weights, self._size)
-        rows = self._rng.choice(len(weights), min(self._size, np.count_nonzero(weights)), replace=False, p=weights)
+        rows = self._rng.choice(len(weights), min(self._size, int((weights > 0).sum())), replace=False, p=weights)
         return self._replayed(layout, self._earlier[0], rows)
 
     def _replayed(self, layout: VectorLayout, traces: Traces, rows: Array) -> Points:
@@ -116,6 +116,15 @@ def _peaks(traces: WeightedTraces, layout: VectorLayout, observations: Observati
     ranks = np.column_stack([np.searchsorted(np.sort(values), values) for values in table.T])
     scores = special.ndtri((ranks + 0.5) / len(traces))
     return peaks(scores, np.where(traces.log_weights > -np.inf, traces.log_likelihood, -np.inf))
+
+
+def has_several_peaks(traces: WeightedTraces, observations: Observations) -> bool:
+    """Whether the traces have a few continuous draws and no others, and a likelihood with more than one peak."""
+    latents = traces.latents(observations)
+    is_continuous = all(column.values.dtype.kind == "f" for column in latents.values())
+    if not (is_continuous and 0 < _elements(latents) <= MOST_DIMENSIONS_FOR_PEAKS):
+        return False
+    return len(_peaks(traces, VectorLayout.of(latents), observations)) > 1
 
 
 def has_long_process(latents: Mapping[Site, Column], size: int) -> bool:
