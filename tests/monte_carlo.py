@@ -26,11 +26,13 @@ def assert_moments(posterior, name, mean, std, slack=0.0, rescued=False):
 
 
 def assert_evidence(posterior, log_evidence, slack=0.0):
-    if posterior.method == "mh":
+    if [attempt.method for attempt in posterior.attempts] == ["mh"]:
         assert np.isnan(posterior.log_evidence)
         return
     assert posterior.ess > 50
     error = np.sqrt(max(1 / posterior.ess - 1 / len(posterior), 0))
+    if posterior.diagnostics.chains or posterior.method in ("adaptive", "pmmh"):
+        error = posterior.log_evidence_error
     assert abs(posterior.log_evidence - log_evidence) <= SIGMAS * error + slack + 1e-9, (
         f"{posterior.log_evidence} ± {error}, not {log_evidence}"
     )

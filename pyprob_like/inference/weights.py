@@ -12,6 +12,8 @@ from pyprob_like.arrays import Array, Shape
 from pyprob_like.errors import InferenceError
 
 _FEWEST_IN_TAIL = 5
+#: Weights that are all within this factor of their mean are level, and have no tail to speak of.
+LEVEL_WITHIN = 10
 
 
 class Weights:
@@ -97,14 +99,18 @@ def _pareto_shape(excess: Array) -> float:
         return float((np.log1p(-theta * excess).sum() + 5) / (n + 10))
 
 
-def unseen_share(largest: float, pareto_k: float) -> float:
-    """About how much of the total weight lies beyond the `largest` normalised weight of a sample.
+def tail_error(terms: Array, weights: Array, pareto_k: float) -> float:
+    """What a heavy tail of the normalised weights adds to the standard error of a sum of positive terms.
 
-    A Pareto tail has w̄ / (1 - k) beyond a weight that one sample in n exceeds. The variance of the weights allows for
-    that if k is well below 1/2, so it is phased in between 0.3 and 0.6.
+    The sample's own variance is then too low, as it lacks the rare terms that matter most. A Pareto tail has t / (1 - k)
+    beyond its largest term t, and twice that was found to cover the errors. It is phased in as the weights' k goes
+    from 0.3 to 0.55, and as the largest of them exceeds ten times the average.
     """
-    k = min(pareto_k, 0.8)
-    return largest / (1 - k) * min(1.0, (k - 0.3) / 0.3) if k > 0.3 else 0.0
+    unevenness = 1 - LEVEL_WITHIN / (weights.max() * np.count_nonzero(weights))
+    if not (pareto_k > 0.3 and unevenness > 0 and 0 < terms.max() < np.inf):
+        return 0.0
+    k = min(0.85, np.fmax(pareto_k, Weights(np.log(terms[terms > 0])).pareto_k()))
+    return float(min(1.0, (pareto_k - 0.3) / 0.25) * unevenness * 2 * terms.max() / (1 - k))
 
 
 def weighted_mean(values: Array, weights: Array) -> float:
@@ -120,18 +126,11 @@ def weighted_std(values: Array, weights: Array) -> float:
 
 
 def standard_error(values: Array, weights: Array, pareto_k: float = math.nan) -> float:
-    """The Monte Carlo error of the weighted mean of independent samples: √Σ w̄² (x - mean)².
-
-    Weights with a heavy tail add, in quadrature, their `unseen_share` times the distance of the heaviest few samples
-    from the mean.
-    """
+    """The Monte Carlo error of the weighted mean of independent samples: √(Σ w̄² (x - mean)² + `tail_error`²)."""
     with np.errstate(invalid="ignore", over="ignore", under="ignore"):
-        shares, deviations = weights / weights.sum(), values - weighted_mean(values, weights)
-        error = float(np.linalg.norm(shares * deviations))
-        if unseen := unseen_share(shares.max(), pareto_k):
-            heaviest = np.argsort(shares)[-_FEWEST_IN_TAIL:]
-            error = math.hypot(error, unseen * math.sqrt(np.mean(deviations[heaviest] ** 2)))
-    return error
+        shares = weights / weights.sum()
+        terms = shares * np.abs(values - weighted_mean(values, weights))
+        return math.hypot(np.linalg.norm(terms), tail_error(terms, shares, pareto_k))
 
 
 def weighted_quantile(values: Array, weights: Array, q: Array) -> Array:

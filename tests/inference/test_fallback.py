@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import pyprob_like as pp
-from pyprob_like.distributions import Bernoulli, Normal
+from pyprob_like.distributions import Bernoulli, Normal, Poisson
 from simulators.gaussian import gaussian
 from simulators.random_walk import random_walk
 from tests import exact
@@ -31,6 +31,7 @@ def test_data_beyond_the_network_s_reach_are_rescued_with_an_account(trained, tm
     posterior = pp.infer(gaussian.model, {"y": data}, network=trained(gaussian.model), seed=0)
     assert (methods(posterior), posterior.method, posterior.reliable) == (["is", "mh"], "mh", True)
     assert_moments(posterior, "mu", *exact.gaussian(data)[:2], rescued=True)
+    assert_evidence(posterior, exact.gaussian(data)[2])
     assert "1. importance sampling, 10,000 executions: its " in str(posterior.summary())
     posterior.save(tmp_path / "posterior.h5")
     assert pp.load(tmp_path / "posterior.h5").attempts == posterior.attempts
@@ -75,13 +76,13 @@ def test_smc_that_drops_a_branch_at_an_early_outlier_is_not_believed():
 
 
 @unreliable
-@pytest.mark.parametrize("method", ["smc", "mh"])
+@pytest.mark.parametrize("method", ["smc", "mh", "adaptive"])
 def test_a_named_method_keeps_to_a_small_budget(method):
     posterior = pp.infer(partial(walk_in_a_loop, 3), {"y": WALK[:3]}, method=method, budget=100, chains=64, seed=0)
     assert posterior.attempts[0].executions <= 100
 
 
-@pytest.mark.parametrize("budget", [300, 2500, 6000])
+@pytest.mark.parametrize("budget", [300, 2500, 3000])
 def test_the_budget_bounds_the_work(budget):
     starts = []
 
@@ -95,14 +96,14 @@ def test_the_budget_bounds_the_work(budget):
     assert not posterior.reliable
 
 
-@pytest.mark.parametrize("method", ["auto", "smc", "mh"])
+@pytest.mark.parametrize("method", ["auto", "smc", "mh", "adaptive", "pmmh"])
 def test_a_budget_of_seconds_ends_a_run_that_would_never_end(method):
     with pytest.warns(pp.InferenceWarning, match="not reliable"):
         posterior = pp.infer(g, {"y": 2}, method=method, target_ess=1e9, budget=pp.Budget(seconds=0.3), seed=0)
     assert not posterior.reliable
 
 
-@pytest.mark.parametrize("method", ["auto", "lw", "smc", "mh"])
+@pytest.mark.parametrize("method", ["auto", "lw", "smc", "mh", "adaptive", "pmmh"])
 def test_sampling_goes_on_until_the_target_is_reached(method):
     posterior = pp.infer(g, {"y": 2}, method=method, num_samples=200, target_ess=1500, seed=0)
     assert 1500 <= posterior.ess < 3000
@@ -115,13 +116,27 @@ def test_a_target_that_the_budget_does_not_reach_is_a_concern():
         pp.infer(g, {"y": 2}, method="lw", target_ess=5000, budget=2000, seed=0)
 
 
-def test_hidden_randomness_leaves_the_weighted_posterior_and_says_why():
+def test_hidden_randomness_gets_pseudo_marginal_chains():
     def model():
-        pp.observe(Normal(pp.sample(Normal(0, 1), name="mu") + random.random(), 1), name="y")
+        pp.observe(Normal(pp.sample(Normal(0, 1), name="mu") + random.gauss(0, 0.1), 1), name="y")
 
-    with pytest.warns(pp.InferenceWarning, match=r"not reliable(.|\n)*Metropolis.*hidden randomness.*observe 'y'"):
-        posterior = pp.infer(pp.Model(model, reentrant=True), {"y": 12}, num_samples=1000, seed=0)
-    assert (methods(posterior), posterior.method, posterior.reliable) == (["lw", "mh"], "lw", False)
+    posterior = pp.infer(pp.Model(model, reentrant=True), {"y": 12}, seed=0)
+    assert (methods(posterior), posterior.reliable) == (["lw", "mh"], True)
+    assert_moments(posterior, "mu", 12 / 2.01, (1.01 / 2.01) ** 0.5, rescued=True)
+    assert_evidence(posterior, Normal(0, 2.01**0.5).log_prob(12))
+
+
+def test_hidden_randomness_among_many_discrete_draws_is_weighted_by_its_parameters():
+    def model():
+        mu = pp.sample(Normal(0, 1), name="mu")
+        for _ in range(pp.sample(Poisson(3))):
+            pp.sample(Bernoulli(0.5))
+        pp.observe(Normal(mu + random.gauss(0, 0.1), 1), name="y")
+
+    posterior = pp.infer(pp.Model(model, reentrant=True), {"y": 12}, num_samples=2000, seed=0)
+    assert (methods(posterior), posterior.reliable) == (["lw", "mh", "pmmh"], True)
+    assert "hidden randomness" in posterior.attempts[1].concerns[0]
+    assert_moments(posterior, "mu", 12 / 2.01, (1.01 / 2.01) ** 0.5, rescued=True)
 
 
 @unreliable

@@ -72,20 +72,30 @@ KINDS = {
 }
 REFUSED = {
     **{("hidden randomness", method): "hidden randomness" for method in ("smc", "mh")},
-    **{("no likelihood", method): "have no likelihood" for method in ("lw", "is", "smc", "mh")},
+    **{("no likelihood", method): "have no likelihood" for method in ("lw", "is", "smc", "mh", "adaptive", "pmmh")},
 }
-OPTIONS = {"lw": {"num_samples": 1500}, "mh": {"chains": 12, "budget": 2500, "num_samples": 10_000}}
+OPTIONS = {
+    "lw": {"num_samples": 1500},
+    "mh": {"chains": 12, "budget": 2500, "num_samples": 10_000},
+    "adaptive": {"num_samples": 200, "budget": 1000},
+    "pmmh": {"num_samples": 1200, "budget": 2000},
+}
 #: Those whose forks cost no execution.
 FORKING = ("forked", "served", "served vectorized", "R")
 #: Forking R takes milliseconds, so it gets fewer executions.
-FEWER = {"lw": {"num_samples": 500}, "smc": {"num_samples": 300}, "mh": {"chains": 4, "budget": 1000}}
+FEWER = {
+    "lw": {"num_samples": 500},
+    "smc": {"num_samples": 300},
+    "mh": {"chains": 4, "budget": 1000},
+    "pmmh": {"budget": 800},
+}
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("method", ["lw", "is", "smc", "mh", "proposal", "auto"])
+@pytest.mark.parametrize("method", ["lw", "is", "smc", "mh", "adaptive", "pmmh", "proposal", "auto"])
 def test_cell(launch, trained, kind, method):
     # SMC would not resample with a good network, and MH would need no move but one.
-    network = None if method in ("lw", "smc", "mh") else trained(walk)
+    network = trained(walk) if method in ("is", "proposal", "auto") else None
     options = {"network": network, "method": method, "num_samples": 500, "seed": 0} | OPTIONS.get(method, {})
     if kind == "R":
         options |= FEWER.get(method, {"num_samples": 100})

@@ -15,7 +15,7 @@ from pyprob_like.arrays import Array, stack_values
 from pyprob_like.inference.checks import Check
 from pyprob_like.inference.coordinates import VectorLayout
 from pyprob_like.inference.weighted_traces import WeightedTraces
-from pyprob_like.inference.weights import Weights, unseen_share
+from pyprob_like.inference.weights import LEVEL_WITHIN, Weights, tail_error
 from pyprob_like.traces import Observations
 
 LARGEST_R_HAT = 1.01
@@ -29,8 +29,6 @@ _MOST_RANKED = 24
 #: Below this, the Monte Carlo error of a mean exceeds a tenth of the posterior's standard deviation.
 LEAST_ESS = 100
 LARGEST_PARETO_K = 0.7
-#: Weights that are all within this factor of their mean are level, and have no tail to speak of.
-_LEVEL_WITHIN = 10
 
 #: The concern that every approximate posterior has.
 APPROXIMATE = "it is approximate, since no likelihood has checked the network's draws"
@@ -226,12 +224,12 @@ class Diagnostics:
         threshold = min(LARGEST_PARETO_K, 1 - 1 / math.log10(max(n, LEAST_ESS)))
         # k has no scale, so it can be large for a ripple on weights that are all but equal.
         largest = families.normalised.max()
-        is_level = largest < min(0.01, _LEVEL_WITHIN / np.count_nonzero(families.normalised))
+        is_level = largest < min(0.01, LEVEL_WITHIN / np.count_nonzero(families.normalised))
         if k > threshold and not is_level:
             concerns.append(f"its weights have a heavy tail (Pareto k is {k:.2f}, above {threshold:.2f})")
         # For families this is the estimate of Chan and Lai (2013).
         variance = max(0.0, 1 / families.ess - 1 / len(np.unique(eve_indices)))
-        error = math.hypot(math.sqrt(variance), unseen_share(float(largest), k))
+        error = math.hypot(math.sqrt(variance), tail_error(families.normalised, families.normalised, k))
         return cls(method, n, families.ess, weights.log_mean, k, tuple(concerns), log_evidence_error=error)
 
     @classmethod

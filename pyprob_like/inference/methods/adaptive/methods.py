@@ -40,6 +40,8 @@ _LEAST_ESS_TO_EXTEND = 5
 #: Draws from the prior are sparse if under this share of them is effective. A mode that holds the second share of the
 #: posterior then needs so many effective samples of its own.
 _SPARSE_SHARE, _SIGNIFICANT_SHARE, _LEAST_ESS_OF_MODE = 0.1, 0.02, 10
+#: Chains are not worth starting on fewer executions.
+_FEWEST_FOR_CHAINS = 100
 #: Chains do not start from particles whose evidence is so far below the best, in its logarithm.
 _NEGLIGIBLE = 8.0
 #: The particles of a filter while its proposal is first fitted, and the trajectories that are kept from each filter.
@@ -72,18 +74,20 @@ class Adaptive(Method):
             if fit := adaptation.fit(likelihood):
                 with suppress(NothingPossible):
                     weighted = adaptation.sample(likelihood, fit, has_fallback=True)
-        if weighted is not None and (weighted.reliable or query.meter.spent > query.meter.left):
-            return self._from_weights(query, weighted, adaptation.rng)
-        try:
-            with query.interruptible([] if weighted is None else [weighted]):
-                chains = _chains_after_tempering(query, [*adaptation.earlier, *([weighted.traces] if weighted else [])])
-                if weighted is None or chains.reliable or chains.ess > weighted.ess:
-                    return chains
-        except (ReplayError, NothingPossible):
-            if weighted is None:
-                raise
-        assert weighted is not None
-        return self._from_weights(query, weighted, adaptation.rng)
+        if weighted is None:
+            return _chains_after_tempering(query, adaptation.earlier)
+        result = self._from_weights(query, weighted, adaptation.rng)
+        lacks_chains = self._must_give_chains(query) and not result.diagnostics.chains
+        if (lacks_chains and query.meter.allows(_FEWEST_FOR_CHAINS)) or (
+            not result.reliable and query.meter.allows(query.meter.spent)
+        ):
+            with suppress(ReplayError, NothingPossible), query.interruptible([result]):
+                chains = _chains_after_tempering(query, [*adaptation.earlier, weighted.traces])
+                result = chains if lacks_chains or chains.reliable or chains.ess > result.ess else result
+        return result
+
+    def _must_give_chains(self, query: Query) -> bool:
+        return False
 
     def _from_weights(self, query: Query, weighted: Posterior, rng: np.random.Generator) -> Posterior:
         return query.thinned(weighted)
@@ -94,10 +98,14 @@ class AdaptiveChains(Adaptive):
 
     Each step proposes the next draw from the fitted proposal q, and takes it with probability min(1, w' / w) for the
     weights w = φ L / q. A chain keeps the estimate of L that it accepted, so one with noise is pseudo-marginal (Andrieu
-    and Roberts, 2009). If the chains do not pass, the result is the weighted sample itself.
+    and Roberts, 2009). If these chains do not pass, the result is the weighted sample itself, unless the user has set
+    a number of chains.
     """
 
     name, title, advice = MetropolisHastings.name, MetropolisHastings.title, MetropolisHastings.advice
+
+    def _must_give_chains(self, query: Query) -> bool:
+        return query.chains is not None
 
     def _from_weights(self, query: Query, weighted: Posterior, rng: np.random.Generator) -> Posterior:
         chains, log_weights = query.chains or FEWEST_STARTS, weighted.log_weights

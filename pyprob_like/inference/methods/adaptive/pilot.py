@@ -44,7 +44,8 @@ class Pilot:
     ) -> None:
         self._query, self._earlier, self._rng, self._seeds = query.subquery(), earlier, rng, seeds
         self._size = max(1, query.meter.at_most(_SIZE, 1 / _BUDGET_SHARE))
-        traces = WeightedTraces.concatenate(list(self._query.map_with_seed(_from_prior, self._size, seeds())))
+        batches = self._query.map_with_seed(_from_prior, self._size, seeds(), query.runner.batch_size(self._size))
+        traces = WeightedTraces.concatenate(list(batches))
         self.report = self._query.target.statistics.report
         if traces.finished.any():
             self.report.check_spelling(query.target.observations)
