@@ -19,6 +19,7 @@ from pyprob_like.distributions.conversion import as_distribution
 from pyprob_like.distributions.designs import Designs
 from pyprob_like.distributions.foreign import Foreign
 from pyprob_like.errors import ArgumentError, SimulatorError, require_count
+from pyprob_like.noise import close_shortcuts, renew_noise, shortcuts
 from pyprob_like.traces import COVARIATE, FACTOR, LOOP, OBSERVE, SAMPLE, TAG, TRY
 from pyprob_like.traces.traces import SEED
 
@@ -96,6 +97,8 @@ def sample(
     prefix = address or name or call_site(_getframe(1))
     if send is None:
         return _sample_or_fail(SAMPLE, name or prefix, dist)
+    if shortcuts:
+        close_shortcuts()
     return send(((SAMPLE, prefix, name, control, type(dist), dist.names), dist.params, proposal))
 
 
@@ -124,6 +127,7 @@ def observe(dist: Any, value: Any = None, name: str | None = None, address: str 
     prefix = address or name or call_site(_getframe(1))
     if send is None:
         return _sample_or_fail(OBSERVE, name or prefix, dist)
+    renew_noise()
     return send(((OBSERVE, prefix, name, False, type(dist), dist.names), dist.params, value))
 
 
@@ -156,6 +160,7 @@ def covariate(source: Any, name: str) -> Any:
         message = ((COVARIATE, name, name, False, type(dist), dist.names), dist.params, None)
     else:
         message = ((COVARIATE, name, name, False, None, ()), (), Designs(source))
+    close_shortcuts()
     value = (controller.get() or answer_without_inference)(message)
     # Executions may have been sent one array, and each is free to change its own.
     return value.copy() if type(value) is np.ndarray else value
@@ -176,6 +181,7 @@ def factor(log_weight: float) -> None:
     """
     send = controller.get()
     if send is not None:
+        renew_noise()
         send(((FACTOR, call_site(_getframe(1)), None, False, None, ()), (), log_weight))
 
 
@@ -195,6 +201,7 @@ def tag(value: Any, name: str) -> None:
     """
     send = controller.get()
     if send is not None:
+        close_shortcuts()
         send(((TAG, name, name, False, None, ()), (), value))
 
 
@@ -235,10 +242,17 @@ def scan(step: Callable[[State, int], State], state: State, n: int) -> State:
         (10, 5)
     """
     n = require_count("The n of scan", n, least=0)
-    if (run := scanner.get()) is not None:
-        return run(step, state, n)
-    for t in range(n):
+
+    def step_and_renew(state: State, t: int) -> State:
         state = step(state, t)
+        renew_noise()
+        return state
+
+    renew_noise()
+    if (run := scanner.get()) is not None:
+        return run(step_and_renew, state, n)
+    for t in range(n):
+        state = step_and_renew(state, t)
     return state
 
 
@@ -277,10 +291,12 @@ def repeat(draw: Callable[[], Value], accept: Callable[[Value], Any], prefix: st
     """
     send = controller.get()
     if send is not None:
+        renew_noise()
         send(((LOOP, prefix, None, False, None, ()), (), sizes))
     while True:
         value = draw()
         accepted = bool(accept(value))
+        renew_noise()
         try_again = not accepted if send is None else send(((TRY, prefix, None, False, None, ()), (), accepted))
         if not try_again:
             return value

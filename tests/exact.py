@@ -106,3 +106,18 @@ def dosing(levels):
     means = {name: (joint * x).sum() / joint.sum() for name, x in latents.items()}
     stds = {name: np.sqrt((joint * (x - means[name]) ** 2).sum() / joint.sum()) for name, x in latents.items()}
     return {name: (means[name], stds[name]) for name in latents}, np.log(joint.sum())
+
+
+def drifting_walk(data):
+    """For a walk with steps of N(drift, 1), drift ~ N(0, 1), and readings with unit noise.
+
+    Returns the mean and standard deviation of the drift and of the last level, and the log evidence.
+    """
+    times = np.arange(1.0, len(data) + 1)
+    levels = np.outer(times, times) + np.minimum.outer(times, times)
+    readings = levels + np.eye(len(data))
+    moments = {}
+    for name, variance, covariances in (("drift", 1, times), ("level", levels[-1, -1], levels[-1])):
+        gains = np.linalg.solve(readings, covariances)
+        moments[name] = gains @ data, np.sqrt(variance - gains @ covariances)
+    return moments, stats.multivariate_normal(cov=readings).logpdf(data)

@@ -56,7 +56,7 @@ def at_event_limit(site: Site, limits: Limits) -> Failure:
     return Failure(
         f"reached the limit of {limits.events:,} events in one execution, at {site}",
         remedy="Look for a loop that never ends. If executions really are this long, raise the limit with "
-        "limits=Limits(events=...) (--max-events).",
+        "limits=Limits(events=...) (--max-events). Noise from pp.Random(record=False) or the like does not count.",
     )
 
 

@@ -33,10 +33,12 @@ _seeded_at: set[str] = set()
 class StatementSampler:
     """Makes a generator's draws as `sample` statements at the caller's address."""
 
-    def __init__(self, control: bool) -> None:
+    def __init__(self, control: bool, record: bool) -> None:
         if not isinstance(control, bool):
             raise ArgumentError(f"control must be True or False, not {control!r}. Draws follow the seed of the run.")
-        self.control = control
+        if not isinstance(record, bool):
+            raise ArgumentError(f"record must be True or False, not {record!r}.")
+        self.control, self.record = control and record, record
 
     def __call__(self, dist: Distribution) -> Any:
         return sample(dist, address=_caller_address(), control=self.control)

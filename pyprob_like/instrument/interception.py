@@ -10,13 +10,15 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import Any
 
 import numpy as np
 
 from pyprob_like.instrument.numpy_generator import METHODS, Generator
 from pyprob_like.instrument.python_generator import Random
+from pyprob_like.instrument.unrecorded import NOT_DRAWS, call_unrecorded
+from pyprob_like.noise import close_shortcuts
 from pyprob_like.primitives import seed
 
 #: A module's namespace, and a name in it that refers to one of the functions.
@@ -29,8 +31,8 @@ _LIBRARIES = sys.stdlib_module_names | {"numpy", "scipy", "torch", "pyprob_like"
 class _Block:
     """The generators of one `intercept` block."""
 
-    def __init__(self, control: bool) -> None:
-        self.generators = _generators(control)
+    def __init__(self, control: bool, record: bool) -> None:
+        self.generators, self.record = _generators(control, record), record
         #: The plain generators that were given a recorded seed in the block.
         self.seeded: list[random.Random] = []
         #: Gives the plain generator that stands for `random._inst`. It is seeded on first use.
@@ -42,7 +44,7 @@ _active: ContextVar[_Block | None] = ContextVar("intercepting", default=None)
 
 
 @contextmanager
-def intercept(*, control: bool = True) -> Iterator[None]:
+def intercept(*, control: bool = True, record: bool = True) -> Iterator[None]:
     """Make the functions of `random` and `numpy.random` draw as a `Random` and a `Generator` do, in a `with` block.
 
     That includes those that a module has imported by name, and `default_rng()` with no seed. A `random.Random()` that
@@ -52,6 +54,9 @@ def intercept(*, control: bool = True) -> Iterator[None]:
     Args:
         control: With False, the draws always come from their own distributions. They are then noise, which inference
             does not propose but can still replay.
+        record: With False, the draws are such noise whatever `control` is, and come from a real generator at its
+            own speed. The trace records only that generator's seeds: one at the first draw, and one at the first
+            after each output.
 
     Returns:
         A context manager, to be used inside the simulator.
@@ -64,11 +69,13 @@ def intercept(*, control: bool = True) -> Iterator[None]:
         >>> len(pp.simulate(model, 5, seed=0).names)
         2
     """
-    token = _active.set(block := _Block(control))
+    token = _active.set(block := _Block(control, record))
+    close_shortcuts()
     _patches.open(sys._getframe(2).f_globals)
     try:
         yield
     finally:
+        close_shortcuts()
         _patches.close()
         _active.reset(token)
         # A package may keep its generator for good, as msprime does. The first run of every process has the same
@@ -160,8 +167,8 @@ def _bindings_in(namespace: dict[str, Any]) -> list[Binding]:
 
 
 @cache
-def _generators(control: bool) -> tuple[Random, Generator]:
-    return Random(control=control), Generator(control=control)
+def _generators(control: bool, record: bool) -> tuple[Random, Generator]:
+    return Random(control=control, record=record), Generator(control=control, record=record)
 
 
 @cache
@@ -181,11 +188,25 @@ def _stand_ins() -> dict[int, Callable[..., Any]]:
 
 
 def _stand_in(original: Callable[..., Any], library: int, name: str) -> Any:
-    """Wrap a function so that inside a block it calls a method of the `Random` (`library` 0) or `Generator` (1)."""
+    """Wrap a function so that inside a block it calls a method of the `Random` (`library` 0) or `Generator` (1).
 
-    @wraps(original)
-    def function(*args: Any, **kwargs: Any) -> Any:
-        block = _active.get()
-        return (original if block is None else getattr(block.generators[library], name))(*args, **kwargs)
+    In a block that does not record, it calls the method of a real generator.
+    """
+    kind = (random.Random, np.random.RandomState)[library]
 
-    return function
+    def draw(*args: Any, **kwargs: Any) -> Any:
+        if (block := _active.get()) is None:
+            return original(*args, **kwargs)
+        if block.record or name in NOT_DRAWS:
+            return getattr(block.generators[library], name)(*args, **kwargs)
+        return call_unrecorded(forwarder, kind, name, args, kwargs)
+
+    forwarder: partial[Any] = partial(draw)
+    vars(forwarder).update(__reduce_ex__=lambda protocol: (_stand_in_named, (library, name)))
+    return wraps(original)(forwarder)
+
+
+def _stand_in_named(library: int, name: str) -> Any:
+    """Return the stand-in for a function of `random` (`library` 0) or `numpy.random` (1), as its own copy."""
+    function = getattr((random, np.random)[library], name)
+    return _stand_ins().get(id(function), function)

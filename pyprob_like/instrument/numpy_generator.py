@@ -18,6 +18,7 @@ from pyprob_like import distributions as d
 from pyprob_like.arrays import Array
 from pyprob_like.distributions.from_scipy import SciPyContinuous, SciPyCount
 from pyprob_like.instrument.drawing import StatementSampler, ignore_seed, refuse
+from pyprob_like.instrument.unrecorded import stop_recording
 
 # Libraries test for instances of NumPy's class. The type checker is spared it, as its overloads do not fit ours.
 _Base: Any = object if TYPE_CHECKING else np.random.Generator
@@ -49,6 +50,9 @@ class Generator(_Base):  # type: ignore[misc]
     Args:
         control: With False, the draws always come from their own distributions. They are then noise, which inference
             does not propose but can still replay.
+        record: With False, the draws are such noise whatever `control` is, and come from a real generator at its
+            own speed. The trace records only that generator's seeds: one at the first draw, and one at the first
+            after each output.
 
     Example:
         >>> def random_walk(rng):
@@ -57,15 +61,18 @@ class Generator(_Base):  # type: ignore[misc]
         (5, 3)
     """
 
-    def __init__(self, *, control: bool = True) -> None:
+    def __init__(self, *, control: bool = True, record: bool = True) -> None:
         super().__init__(_UNUSED_BIT_GENERATOR)
-        self._draw = StatementSampler(control)
+        self._draw = StatementSampler(control, record)
+        if not record:
+            stop_recording(self, Generator, (np.random.Generator, np.random.RandomState))
 
     def __reduce__(self) -> Any:
-        return partial(Generator, control=self._draw.control), ()
+        return partial(Generator, control=self._draw.control, record=self._draw.record), ()
 
     def __repr__(self) -> str:
-        return f"pyprob_like.Generator(control={self._draw.control})"
+        option = f"control={self._draw.control}" if self._draw.record else "record=False"
+        return f"pyprob_like.Generator({option})"
 
     __str__ = __repr__
 

@@ -12,6 +12,7 @@ import numpy as np
 from pyprob_like import distributions as d
 from pyprob_like.distributions.from_scipy import SciPyContinuous
 from pyprob_like.instrument.drawing import StatementSampler, ignore_seed, refuse
+from pyprob_like.instrument.unrecorded import stop_recording
 
 #: Parameters are floats, which hold whole numbers of this many bits.
 _EXACT_BITS = 48
@@ -26,6 +27,9 @@ class Random(random.Random):
     Args:
         control: With False, the draws always come from their own distributions. They are then noise, which inference
             does not propose but can still replay.
+        record: With False, the draws are such noise whatever `control` is, and come from a real generator at its
+            own speed. The trace records only that generator's seeds: one at the first draw, and one at the first
+            after each output.
 
     Example:
         >>> def two_dice(rng):
@@ -35,11 +39,13 @@ class Random(random.Random):
         True
     """
 
-    def __init__(self, *, control: bool = True) -> None:
-        self._draw = StatementSampler(control)
+    def __init__(self, *, control: bool = True, record: bool = True) -> None:
+        self._draw = StatementSampler(control, record)
+        if not record:
+            stop_recording(self, Random, (random.Random,))
 
     def __reduce__(self) -> Any:
-        return partial(Random, control=self._draw.control), ()
+        return partial(Random, control=self._draw.control, record=self._draw.record), ()
 
     def seed(self, a: Any = None, version: int = 2) -> None:
         ignore_seed()

@@ -26,6 +26,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any, ClassVar, NamedTuple, Self, cast
 
 from pyprob_like.errors import ArgumentError, SimulatorError
+from pyprob_like.noise import close_shortcuts
 from pyprob_like.programs import supervisor
 from pyprob_like.text import printable
 
@@ -161,6 +162,7 @@ def run(
         bool(keep_failed),
         checked_timeout(timeout),
     )
+    close_shortcuts()
     outcome = (program_runner.get() or run_now)(request)
     if outcome.problem:
         remedy = "" if outcome.was_started else "Check the command, and the files that it is given."

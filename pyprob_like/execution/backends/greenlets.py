@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 from greenlet import GreenletExit, getcurrent, greenlet
 
-from pyprob_like import primitives
+from pyprob_like import noise, primitives
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ReplayError
 from pyprob_like.execution.backends import messages
@@ -91,6 +91,8 @@ class Greenlets:
         self._context.run(primitives.repeater.set, None)
         self._context.run(program_runner.set, partial(_wait_for_program, self.programs, self._pause))
         self._cleanup = ExitStack()
+        self._cleanup.enter_context(noise.executions_in_this_thread())
+        self._context.run(noise.renew_noise)
         if rng is not None:
             self._cleanup.enter_context(seeded_globals(rng))
             self._cleanup.enter_context(_raised_gc_threshold())
@@ -194,6 +196,9 @@ class Greenlets:
             raise
         except (Exception, SystemExit) as error:
             return messages.FAILED, (), failure_of(error)
+        finally:
+            if noise.shortcuts:
+                noise.close_shortcuts()
 
     def _gather(self, ids: Array, sent: Sequence[Message], round_: Round) -> None:
         """Add messages to the round, and free the greenlets of the executions that have ended."""

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from greenlet import getcurrent
 
-from pyprob_like import primitives
+from pyprob_like import noise, primitives
 from pyprob_like.arrays import Array, detached
 from pyprob_like.errors import Error, ObservationError, ReplayError
 from pyprob_like.execution.backends import messages
@@ -75,6 +75,7 @@ class VectorizedCall:
         context.run(primitives.scanner.set, self.tape.scan)
         context.run(primitives.repeater.set, self._rejection_loop)
         context.run(program_runner.set, None)
+        context.run(noise.renew_noise)
         try:
             self._advance(self._greenlet.switch())
         except BaseException:

@@ -30,7 +30,7 @@ import numpy as np
 from greenlet import getcurrent, greenlet
 from threadpoolctl import threadpool_limits
 
-from pyprob_like import primitives
+from pyprob_like import noise, primitives
 from pyprob_like.errors import warn
 from pyprob_like.execution.backends import messages
 from pyprob_like.execution.backends.greenlets import new_greenlet, unwind
@@ -306,6 +306,8 @@ def _execute(fn: Callable[[], Any]) -> Message:
         return messages.FAILED, (), Failure(where_raised(alarm), _TimeIsUp())
     except (Exception, SystemExit) as error:
         return messages.FAILED, (), failure_of(error)
+    finally:
+        noise.close_shortcuts()
 
 
 def _pickled(message: Message) -> bytes:

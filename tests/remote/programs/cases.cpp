@@ -284,6 +284,33 @@ static const std::map<std::string, Numbers (*)()> models = {
        sample(Normal(0, 1), "pause");
        return Numbers{first, double(std::fgetc(input))};
      }},
+    {"noisy_walk",
+     [] {
+       static Random rng;
+       const double drift = sample(Normal(0, 1), "drift");
+       double level = 0;
+       for (int t = 0; t < 3; ++t) {
+         level += drift + 0.6 * rng.normal();
+         tag(t, "time");
+         level += 0.8 * std::normal_distribution<double>()(rng);
+         observe(Normal(level, 1), "y");
+       }
+       tag(level, "level");
+       return Numbers{level};
+     }},
+    {"noisy_tries",
+     [] {
+       const double before = ppl_random_normal();
+       const double accepted = rejection(ppl_random_normal, [](double x) { return x > 0; });
+       return Numbers{before, accepted, ppl_random_normal()};
+     }},
+    {"noise",
+     [] {
+       Numbers drawn(40);
+       std::generate(drawn.begin(), drawn.begin() + 20, ppl_random_uniform);
+       std::generate(drawn.begin() + 20, drawn.end(), ppl_random_normal);
+       return drawn;
+     }},
     {"waits_for_a_program", [] { return Numbers{double(std::system("exec tail -f /dev/null $TMPDIR/helper"))}; }},
     {"slow", [] { return usleep(30000), g("mu", true); }},
     {"throws", [] { return troubled(0.5, [] { throw std::runtime_error("the solver diverged"); }); }},

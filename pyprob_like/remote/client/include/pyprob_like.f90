@@ -7,7 +7,7 @@ module pyprob_like
   use, intrinsic :: iso_fortran_env, only: output_unit
   implicit none
   private
-  public :: dp, ppl_dist, ppl_family, ppl_main, ppl_seed, ppl_fail
+  public :: dp, ppl_dist, ppl_family, ppl_main, ppl_seed, ppl_fail, ppl_random_uniform, ppl_random_normal
   public :: ppl_sample, ppl_sample_array, ppl_observe, ppl_observed, ppl_factor, ppl_tag, ppl_result
   public :: ppl_covariate, ppl_covariate_array, ppl_covariate_category, ppl_rejection, ppl_retry
   public :: ppl_normal, ppl_log_normal, ppl_half_normal, ppl_truncated_normal, ppl_cauchy
@@ -150,6 +150,13 @@ module pyprob_like
     end function
     ! This execution's seed, which replays repeat. random_number is seeded already, with one that they do not.
     integer(c_int64_t) function ppl_seed() bind(c, name="ppl_seed")
+      import
+    end function
+    ! Noise of which only the seeds are recorded: a number strictly between 0 and 1, and a standard normal one.
+    real(c_double) function ppl_random_uniform() bind(c, name="ppl_random_uniform")
+      import
+    end function
+    real(c_double) function ppl_random_normal() bind(c, name="ppl_random_normal")
       import
     end function
     integer(c_int) function run(model, last_argument) bind(c, name="ppl_run")

@@ -85,6 +85,13 @@ PPL_API void ppl_fail(const char *message) __attribute__((noreturn));
 /* This execution's seed. Seed any generator of your own with it, or every execution gets the same noise. The first
  * call is an uncontrolled draw named "(seed)", so that replays repeat; make it in the simulator's own thread. */
 PPL_API uint64_t ppl_seed(void);
+/* Noise at a plain generator's speed: 64 random bits, a number strictly between 0 and 1, or a standard normal one.
+ * Only the generator's seeds are recorded, as uncontrolled draws named "(seed)": one at the first use, and one at the
+ * first after each output, factor or try. So replays repeat, and copies of an execution part. These count as
+ * statements: call them only from the simulator's own thread. */
+PPL_API uint64_t ppl_random_bits(void);
+PPL_API double ppl_random_uniform(void);
+PPL_API double ppl_random_normal(void);
 /* For a wrapper that seeds its language's own generator: one that is no draw, and that replays do not repeat. */
 PPL_API uint64_t ppl_unrecorded_seed(void);
 /* For a wrapper whose language has its own generator and errors, when there is no controller: seed the next draws, free

@@ -283,6 +283,18 @@ auto rejection(Draw draw, Accept accept, int extra_tries = 5, int extra_loops = 
 
 inline uint64_t seed() { return ppl_seed(); }
 
+// A generator for the distributions of <random>, whose draws are noise that is not recorded: see ppl_random_bits. It has
+// no state of its own, so it may be global. A distribution may keep a spare draw, so make those inside the simulator,
+// and inside any try of a rejection loop.
+struct Random {
+  using result_type = uint64_t;
+  static constexpr result_type min() { return 0; }
+  static constexpr result_type max() { return std::numeric_limits<result_type>::max(); }
+  result_type operator()() const { return ppl_random_bits(); }
+  double uniform() const { return ppl_random_uniform(); }
+  double normal() const { return ppl_random_normal(); }
+};
+
 enum class Executions {
   forked,  // a process each: globals are safe, and a crash ends one trace
   fibers,  // faster, for a simulator that shares nothing between executions

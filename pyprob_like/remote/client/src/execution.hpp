@@ -13,6 +13,7 @@
 #include <random>
 
 #include "events.hpp"
+#include "noise.hpp"
 
 // Present only in a program that has Fortran in it.
 extern "C" __attribute__((weak)) void _gfortran_srand(int *seed);
@@ -41,10 +42,12 @@ class Execution {
   std::string result;  // the Return event, once the model has set one
   std::vector<double> answer;  // to the last statement that waited
   Covariates covariates;
+  Noise noise;
 
   void run(const ppl_model &model) {
     piled_ = 0;
     drawn_seed.reset();
+    noise.renew();
     covariates = {};
     thread = pthread_self();
     model.run(model.context);
@@ -58,6 +61,10 @@ class Execution {
 
   // A statement that needs no answer travels with the next one that does. `room` is the most that may pile up.
   void say(const Statement &statement, size_t room) {
+    // Copies that are made after an output or a factor must part, and a try that is forgotten takes its seed with it.
+    if (const ppx::Kind kind = statement.kind; kind == ppx::Kind::Observe || kind == ppx::Kind::Factor ||
+                                               kind == ppx::Kind::Rejection || kind == ppx::Kind::Try)
+      noise.renew();
     const size_t earlier = outbox.size();
     write_event(outbox, statement);
     repeatable = statement.kind == ppx::Kind::Covariate && statement.value ? earlier : outbox.size();

@@ -59,6 +59,7 @@ Priors &priors() {
   return instance;
 }
 Covariates standalone_covariates;
+Noise standalone_noise;
 
 Covariates &covariates() { return current ? current->covariates : standalone_covariates; }
 
@@ -115,12 +116,23 @@ void state(const ppl_site &site, Statement statement, double *out) {
   if (statement.waits) std::copy_n(current->answer.data(), statement.wants, out);
 }
 
-// A hash of two numbers, by the last steps of SplitMix64.
-uint64_t mix(uint64_t seed, uint64_t counter) {
-  uint64_t bits = seed + (counter + 1) * 0x9e3779b97f4a7c15;
-  bits = (bits ^ bits >> 30) * 0xbf58476d1ce4e5b9;
-  bits = (bits ^ bits >> 27) * 0x94d049bb133111eb;
-  return bits ^ bits >> 31;
+// Have the controller draw a seed, which the trace records.
+uint64_t draw_seed() {
+  // PPX 1.0 has Uniform too. Only the leading bits count, so that rounding in the controller does not change them.
+  const ppl_site site = {"(seed)", nullptr, nullptr, nullptr, 0};
+  const ppl_dist uniform = ppl_uniform(0, 1);
+  double share;
+  ppl_sample_at(&site, &uniform, 0, &share, 1);
+  return static_cast<uint64_t>(share * 0x1p32);
+}
+
+__attribute__((noinline)) void seed_noise(Noise &noise) { noise.seed(current ? draw_seed() : priors().bits()); }
+
+// The generator of the running execution's noise, with a new seed if one is due.
+inline Noise &seeded_noise() {
+  Noise &noise = current ? current->noise : standalone_noise;
+  if (noise.needs_seed()) seed_noise(noise);
+  return noise;
 }
 
 ppl_array with_shape(const Shape &shape) {
@@ -272,6 +284,7 @@ void ppl_fail(const char *message) {
 
 void ppl_standalone(uint64_t seed, void (*fail)(const char *message)) {
   priors().reseed(seed);
+  standalone_noise.renew();
   standalone_covariates.arrays.clear();
   standalone_failure = fail;
 }
@@ -280,16 +293,14 @@ uint64_t ppl_unrecorded_seed(void) { return current ? current->seed : own_seed()
 
 uint64_t ppl_seed(void) {
   if (!current) return own_seed();
-  if (!current->drawn_seed && pthread_equal(current->thread, pthread_self())) {
-    // PPX 1.0 has Uniform too. Only the leading bits count, so that rounding in the controller does not change them.
-    const ppl_site site = {"(seed)", nullptr, nullptr, nullptr, 0};
-    const ppl_dist uniform = ppl_uniform(0, 1);
-    double share;
-    ppl_sample_at(&site, &uniform, 0, &share, 1);
-    current->drawn_seed = std::mt19937_64(static_cast<uint64_t>(share * 0x1p32))();
-  }
+  if (!current->drawn_seed && pthread_equal(current->thread, pthread_self()))
+    current->drawn_seed = std::mt19937_64(draw_seed())();
   return current->drawn_seed.value_or(current->seed);
 }
+
+uint64_t ppl_random_bits(void) { return seeded_noise().bits(); }
+double ppl_random_uniform(void) { return seeded_noise().uniform(); }
+double ppl_random_normal(void) { return seeded_noise().normal(); }
 
 int ppl_serve(const ppl_model *given, const char *address) {
   // A program built against an older header has a shorter struct, and the rest stays zero.
