@@ -52,8 +52,8 @@ class ReplayError(InferenceError):
         error = cls(
             f"A replay with the same draws went another way at {where}. The simulator has hidden randomness, which "
             "bypasses sample, or keeps state from one execution to the next. SMC and MH must replay it. Draw through "
-            "sample, with control=False for noise; give its generator or its program a seed from pp.seed(), which is "
-            '{{seed}} in a TOML file; or use the method "auto" or "pmmh".'
+            "sample, or for noise from pp.Random(record=False) or the like; give its generator or its program a seed "
+            'from pp.seed(), which is {{seed}} in a TOML file; or use the method "auto" or "pmmh".'
         )
         error.where = f"at {where}"
         return error

@@ -20,6 +20,7 @@ PROPOSALS = [sys.executable, HERE / "measure_proposals.py"]
 BLACK_BOXES = [sys.executable, HERE / "measure_black_boxes.py"]
 EXPERIMENTS = [sys.executable, HERE / "measure_experiments.py"]
 PROGRAMS = [sys.executable, HERE / "measure_programs.py"]
+NOISE = [sys.executable, HERE / "measure_noise.py"]
 HARD = [sys.executable, HERE / "measure_hard.py"]
 PYPROB = [ROOT / ".venv-peers/bin/python", HERE / "measure_pyprob.py"]
 PYRO = [PYPROB[0], HERE / "measure_pyro.py"]
@@ -52,11 +53,11 @@ def show(header: list[str], rows: list[list[str]]) -> None:
     print(flush=True)
 
 
-def built(name: str) -> Path:
-    """Compile one of the example simulators in C++, and return the program's path."""
+def built(name: str, source: Path | None = None) -> Path:
+    """Compile a simulator in C++, by default the example of this name, and return the program's path."""
     from pyprob_like.remote.compiling import compiler_line
 
     program = ROOT / "build" / name
     program.parent.mkdir(exist_ok=True)
-    subprocess.run(compiler_line([ROOT / f"simulators/{name}_cpp/{name}.cpp"], program), check=True)
+    subprocess.run(compiler_line([source or ROOT / f"simulators/{name}_cpp/{name}.cpp"], program), check=True)
     return program

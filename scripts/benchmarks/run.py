@@ -19,7 +19,9 @@ from harness import (
     DISK,
     ENVIRONMENT,
     EXPERIMENTS,
+    HERE,
     METHODS,
+    NOISE,
     OURS,
     PROGRAMS,
     PROPOSALS,
@@ -69,6 +71,19 @@ def programs(repeats: int) -> None:
     columns = {"runs_per_second": ".0f", "speedup": ".2f", "cpu_ms": ".2f"}
     rows = [[way, *(format(ways[way][key], form) for key, form in columns.items())] for way in ways if way != "cores"]
     show(["ngspice", "Runs a second", "Ratio", "Controller's CPU, ms a run"], rows)
+
+
+def noise(repeats: int) -> None:
+    program = built("noise", HERE / "noise.cpp")
+    runs = [measure(NOISE, program) for _ in range(repeats)]
+    rows = [
+        [
+            title,
+            *(spread([run[title][index] for run in runs], form) for index, form in enumerate((",.0f", ",.0f", ",.2f"))),
+        ]
+        for title in runs[0]
+    ]
+    show(["Noise", "Plain, ns a draw", "Ours", "Ratio"], rows)
 
 
 def refining(repeats: int) -> None:
@@ -237,6 +252,7 @@ def main() -> None:
         memory,
         experiments,
         programs,
+        noise,
         refining,
         captcha,
         sbibm,

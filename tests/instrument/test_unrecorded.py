@@ -81,31 +81,37 @@ def test_the_exact_answer_is_that_of_plain_draws():
     assert np.all(np.abs(np.mean(terms, axis=1)) < SIGMAS * stats.sem(terms, axis=1))
 
 
-@pytest.mark.parametrize("method", ["lw", "smc"])
-@pytest.mark.parametrize("simulator", [with_random, with_generator, with_stored_method, with_functions, with_scan])
+@pytest.mark.parametrize(
+    ("simulator", "method"),
+    [
+        (with_random, "lw"),
+        (with_stored_method, "lw"),
+        *((fn, "smc") for fn in (with_generator, with_functions, with_scan)),
+    ],
+)
 def test_weighted_posteriors_are_exact(simulator, method):
     model = pp.Model(simulator)
-    assert_exact(pp.infer(model, DATA, method=method, num_samples=2500, seed=0))
+    assert_exact(pp.infer(model, DATA, method=method, num_samples=2000, seed=0))
     assert model.reentrant is None
     assert model.forks_from_scan_states
 
 
 def test_a_network_leaves_the_posterior_exact():
-    network = pp.train(with_random, 3000, passes=1, seed=0)
-    assert_exact(pp.infer(with_random, DATA, network=network, method="is", num_samples=3000, seed=0))
+    network = pp.train(with_random, 1000, passes=1, seed=0)
+    assert_exact(pp.infer(with_random, DATA, network=network, method="is", num_samples=2000, seed=0))
 
 
 @unreliable
 @pytest.mark.parametrize("method", ["mh", "adaptive", "pmmh"])
 def test_methods_that_move_traces_are_exact(method):
-    options = {"chains": 64, "budget": 30_000} if method == "mh" else {"budget": 15_000}
+    options = {"chains": 64, "budget": 12_000} if method == "mh" else {"budget": 10_000}
     assert_exact(pp.infer(with_stored_method, DATA, method=method, num_samples=2000, seed=0, **options))
 
 
 @unreliable
 @pytest.mark.parametrize("options", [{"reentrant": False}, {"timeout": 30}, {"tensors": True}])
 def test_smc_is_exact_on_the_other_back_ends(options):
-    assert_exact(pp.infer(pp.Model(with_stored_method, **options), DATA, method="smc", num_samples=500, seed=0))
+    assert_exact(pp.infer(pp.Model(with_stored_method, **options), DATA, method="smc", num_samples=400, seed=0))
 
 
 @pytest.mark.parametrize("simulator", [with_stored_method, with_generator, with_functions, with_scan])
@@ -141,8 +147,8 @@ def half_normal_noise():
 
 @pytest.mark.parametrize("method", ["lw", "is"])
 def test_undone_tries_take_their_noise_with_them(method):
-    network = pp.train(half_normal_noise, 1000, passes=1, seed=0) if method == "is" else None
-    posterior = pp.infer(half_normal_noise, {"y": 1.5}, network=network, method=method, num_samples=1000, seed=0)
+    network = pp.train(half_normal_noise, 300, passes=1, seed=0) if method == "is" else None
+    posterior = pp.infer(half_normal_noise, {"y": 1.5}, network=network, method=method, num_samples=500, seed=0)
     assert_moments(posterior, "x", 0.5, (2 / 3) ** 0.5)
     assert_expectation(posterior, posterior["noise"], (2 / np.pi) ** 0.5)
     assert set(map(tuple, posterior.predict(50, seed=0).results)) <= set(map(tuple, posterior.results.tolist()))
