@@ -57,7 +57,9 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-_METHOD_HELP = "lw, is, smc, mh, proposal (the network's own draws), or auto: weights, then smc and mh if those fail."
+_METHOD_HELP = (
+    "lw, is, smc, mh, adaptive, pmmh, proposal (the network's own draws), or auto: weights, then others if need be."
+)
 _OUTPUT_HELP = "Save the posterior, as .h5 or .csv. With --by, {group} in the name stands for each group."
 _DESIGNS_HELP = "Real data, under whose covariates the data sets are simulated."
 _PREDICTIONS_HELP = "Check the data against so many posterior predictions, at one run each."

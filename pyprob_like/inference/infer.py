@@ -97,9 +97,10 @@ def infer(
             `None` or a masked entry is a missing value. A path or a `DataFrame` goes through `read_observations`.
         network: A trained `Network`.
         method: "lw" weights draws from the prior, and "is" draws from the network. "smc" resamples them as the data
-            come, and "mh" runs chains; both use the network if there is one. "auto" weights, and goes on to "smc" and
-            "mh" for as long as the diagnostics fail. "proposal" gives the network's own draws, which are approximate;
-            so does "auto" if the data have no likelihood. Or give a `Method` of your own.
+            come, and "mh" runs chains; both use the network if there is one. "adaptive" fits a proposal to this
+            posterior, and "pmmh" does so for parameters that come before a hidden process. "auto" weights, and goes on
+            to those others for as long as the diagnostics fail. "proposal" gives the network's own draws, which are
+            approximate; so does "auto" if the data have no likelihood. Or give a `Method` of your own.
         num_samples: Samples in each posterior.
         seed: One seed gives one result, whatever the number of workers.
         workers: Processes that run the simulator. With `executor`, how many of its workers to keep busy.
@@ -108,7 +109,7 @@ def infer(
         target_ess: Sample until there are this many effective samples or the budget ends, whatever their number.
         budget: The most executions for each posterior, or a `Budget`. By default 100 times `num_samples`.
         chains: For MH, by itself or as a fallback, and for a method of your own. Methods with no chains ignore it.
-            By default MH runs one for every 150 samples, from 4 to 64.
+            By default MH runs one for every 150 samples, from 4 to 64, or 8 on an adapted proposal.
         executor: Runs the batches in place of our own processes: one from Dask, mpi4py or submitit, say.
         guide: A function of the observations that draws the simulator's latents by name, a `Guide`, or a
             `Proposal` of your own. Like the proposals that are written into `sample`, it goes before the network in

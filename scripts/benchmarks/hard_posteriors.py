@@ -32,6 +32,7 @@ TOO_SLOW = {("collinear:30", "dynesty, 500 live points"), ("collinear:30", "poco
 #: whose time is proportional to its particles. A small filter's time in Python is mostly overhead, hence the second.
 VARIANCES = (1.5, 0.3)
 CHAIN_SECONDS = 120
+MODELS_PER_FAMILY = 80
 ERROR_COLUMNS = {"Worst mean's error, sd": ".3f", "RMS error, MCSEs": ".1f", "Log evidence's error": "+.3f"}
 
 
@@ -97,6 +98,25 @@ def pmmh(repeats: int) -> None:
         cpu_ratio = _cell([our_rate / cpu_rate for our_rate in _rates(ours, "cpu_seconds")], ".2f")
         rows.append([title, *seconds, ratio, cpu_ratio, _reliable(ours)])
     show(["Seconds for pyprob-like's ESS", "particles", "pyprob-like", "Ratio", "In CPU time", "Reliable"], rows)
+
+
+def stochastic(repeats: int) -> None:
+    """Run default queries on two models with many discrete draws."""
+    names = [name for name in ("epidemic", "mixture") for _ in range(repeats)]
+    runs = [_on_one_thread(HARD, "stochastic", name, index % repeats) for index, name in enumerate(names)]
+    show(["Model", *runs[0]], [[name, *run.values()] for name, run in zip(names, runs, strict=True)])
+
+
+def trust(repeats: int) -> None:
+    """Count the posteriors of random models that are called reliable, and are off by over four standard errors."""
+    runs = measure(HARD, "random_models", MODELS_PER_FAMILY, OMP_NUM_THREADS="1")
+    runs["All"] = {key: [value for run in runs.values() for value in run[key]] for key in runs["ridge"]}
+    rows = []
+    for family, run in runs.items():
+        reliable = np.array(run["reliable"])
+        wrong = [(reliable & (np.array(run[key]) > 4)).sum() for key in ("mean_errors", "evidence_errors")]
+        rows.append([family, *map(str, (len(reliable), reliable.sum(), *wrong)), f"{median(run['executions']):,.0f}"])
+    show(["Family", "Models", "Reliable", "With a wrong mean", "With a wrong evidence", "Median executions"], rows)
 
 
 def _on_one_thread(command: list[Any], *arguments: Any) -> Run:

@@ -9,12 +9,17 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from harness import built
 from measure_ours import example, timed
 
 import pyprob_like as pp
 from simulators.collinear import collinear
+from simulators.random_models.random_models import FAMILIES, errors
 from simulators.state_space import state_space
 from tests import exact
+
+#: The defaults of the methods were chosen on the models of lower seeds.
+FIRST_SEED = 1000
 
 
 class Problem(NamedTuple):
@@ -75,6 +80,42 @@ def query(name: str, seed: str) -> dict[str, Any]:
     }
 
 
+def random_models(count: str) -> dict[str, Any]:
+    """Measure default queries on so many random models of each family. Errors are in their own standard errors."""
+    keys, by_family = ("reliable", "executions", "mean_errors", "evidence_errors"), {}
+    for index, (name, family) in enumerate(FAMILIES.items()):
+        runs = []
+        for seed in range(FIRST_SEED, FIRST_SEED + int(count)):
+            problem = family(np.random.default_rng([index, seed]))
+            posterior = pp.infer(problem.model, problem.data, seed=seed)
+            runs.append((posterior.reliable, posterior.runs, *errors(problem, posterior)))
+        by_family[name] = dict(zip(keys, zip(*runs, strict=True), strict=True))
+    return by_family
+
+
+def stochastic(name: str, seed: str) -> dict[str, Any]:
+    """Measure a default query on "epidemic", which is in C++, or on "mixture", whose exact answer is known."""
+    if name == "epidemic":
+        with pp.RemoteModel.launch(built(name)) as remote:
+            posterior, seconds = timed(pp.infer, remote, example("influenza")[1], seed=int(seed))
+        row, truth = posterior.summary()["beta"], ""
+    else:
+        model, data = example(name)
+        posterior, seconds = timed(pp.infer, model, data, seed=int(seed))
+        (row,), (chances, log_evidence) = posterior.summary().result.values(), exact.mixture(data["y"])
+        truth = f"{chances @ np.arange(len(chances)):.3f}; {log_evidence:.2f}"
+    return {
+        "Ends in": posterior.method,
+        "Reliable": "yes" if posterior.reliable else "no",
+        "Executions": f"{posterior.runs:,}",
+        "Seconds": f"{seconds:.0f}",
+        "ESS": f"{posterior.ess:,.0f}",
+        "Mean": f"{row['mean']:.3f} ± {row['mcse']:.3f}",
+        "Log evidence": f"{posterior.log_evidence:.2f} ± {posterior.log_evidence_error:.2f}",
+        "Exact": truth,
+    }
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pp.InferenceWarning)
-    print(json.dumps({f.__name__: f for f in (export, query)}[sys.argv[1]](*sys.argv[2:])))
+    print(json.dumps({f.__name__: f for f in (export, query, random_models, stochastic)}[sys.argv[1]](*sys.argv[2:])))

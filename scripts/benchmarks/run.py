@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from black_boxes import black_boxes
-from hard_posteriors import pmmh, samplers
+from hard_posteriors import pmmh, samplers, stochastic, trust
 from harness import (
     C2ST,
     DISK,
@@ -246,6 +246,8 @@ def main() -> None:
         mh,
         samplers,
         pmmh,
+        stochastic,
+        trust,
         disk,
         ranks,
         soak,

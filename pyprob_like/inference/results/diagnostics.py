@@ -228,7 +228,7 @@ class Diagnostics:
         if k > threshold and not is_level:
             concerns.append(f"its weights have a heavy tail (Pareto k is {k:.2f}, above {threshold:.2f})")
         # For families this is the estimate of Chan and Lai (2013).
-        variance = max(0.0, 1 / families.ess - 1 / len(np.unique(eve_indices)))
+        variance = max(0.0, 1 / families.ess - 1 / n)
         error = math.hypot(math.sqrt(variance), tail_error(families.normalised, families.normalised, k))
         return cls(method, n, families.ess, weights.log_mean, k, tuple(concerns), log_evidence_error=error)
 
