@@ -10,7 +10,8 @@ import pytest
 
 import pyprob_like as pp
 from simulators.gaussian import gaussian
-from tests.cli.test_commands import COMMAND, GAUSSIAN
+from tests.cli.test_commands import GAUSSIAN
+from tests.command import COMMAND, run_forked, run_installed
 from tests.remote.conftest import wait_until
 from tests.traces.test_dataset import contents
 from tests.training.test_checkpoints import assert_same
@@ -22,12 +23,6 @@ import pyprob_like as pp
 def guide(data):
     pp.sample(pp.distributions.Normal((0.2 + data["y"].sum() / 2) / 1.2, 1.2**-0.5), name="mu")
 """
-
-
-def run(folder, *arguments, status=0, **options):
-    done = subprocess.run([COMMAND, *arguments], capture_output=True, text=True, cwd=folder, timeout=300, **options)
-    assert done.returncode == status, done.stderr
-    return done
 
 
 def kill_after_a_write(folder, arguments, watched, rng):
@@ -52,8 +47,9 @@ def test_simulate_survives_kills_and_a_full_disk(tmp_path):
     for _ in range(3):
         kill_after_a_write(tmp_path, arguments, "data/shard-*", rng)
         assert len(pp.load(tmp_path / "data")["mu"]) % 64 == 0
-    assert "Error: File too large: data/shard-" in run(tmp_path, *arguments, status=1, preexec_fn=no_room).stderr
-    assert json.loads(run(tmp_path, *arguments, "--json").stdout)["traces"] == 9000
+    done = run_installed(tmp_path, *arguments, status=1, preexec_fn=no_room)
+    assert "Error: File too large: data/shard-" in done.stderr
+    assert json.loads(run_forked(tmp_path, *arguments, "--json").stdout)["traces"] == 9000
     pp.simulate(
         pp.Model(gaussian.model, name="gaussian:model"), 9000, seed=0, shard_size=64, path=tmp_path / "straight"
     )
@@ -67,10 +63,10 @@ def test_train_survives_kills_and_a_full_disk(tmp_path):
     for _ in range(2):
         kill_after_a_write(tmp_path, arguments, checkpoint.name, rng)
         assert pp.load(checkpoint).observed == ["y"]
-    saved, done = checkpoint.read_bytes(), run(tmp_path, *arguments[:-2], status=1, preexec_fn=no_room)
+    saved, done = checkpoint.read_bytes(), run_installed(tmp_path, *arguments[:-2], status=1, preexec_fn=no_room)
     assert "could not be saved, and is as it was before" in done.stderr
     assert checkpoint.read_bytes() == saved
-    assert "Found the checkpoint" in run(tmp_path, *arguments[:-2]).stderr
+    assert "Found the checkpoint" in run_forked(tmp_path, *arguments[:-2]).stderr
     assert sorted(path.name for path in tmp_path.iterdir()) == ["data", "network.h5"]
     assert_same(pp.load(tmp_path / "network.h5"), pp.train(dataset, passes=2, seed=0, optimizer=pp.Optimizer(100)))
 
@@ -79,7 +75,7 @@ def test_a_job_array_fills_a_folder_that_two_ranks_train_on_and_inspect_checks(t
     arguments = [COMMAND, "simulate", GAUSSIAN, "-o", "data", "--num-traces", "5000", "--seed", "0", "--shard-size=512"]
     tasks = [subprocess.Popen([*arguments, "--part", f"{task}/3"], cwd=tmp_path) for task in range(3)]
     assert [task.wait() for task in tasks] == [0, 0, 0]
-    found = json.loads(run(tmp_path, "inspect", "data", "--json").stdout)
+    found = json.loads(run_forked(tmp_path, "inspect", "data", "--json").stdout)
     assert (found["traces"], found["shards"], found["mean_events"], found["damaged"]) == (5000, 10, 3, [])
     assert [(site["name"], site["per_trace"]) for site in found["sites"]] == [("mu", 1), ("y", 2)]
 
@@ -89,7 +85,7 @@ def test_a_job_array_fills_a_folder_that_two_ranks_train_on_and_inspect_checks(t
 
     shard = tmp_path / "data/shard-000004.h5"
     shard.write_bytes(shard.read_bytes()[:-900] + bytes(900))
-    assert "has damage in shard-000004.h5. Run simulate" in run(tmp_path, "inspect", "data", status=1).stderr
+    assert "has damage in shard-000004.h5. Run simulate" in run_forked(tmp_path, "inspect", "data", status=1).stderr
 
 
 def test_two_ranks_refine_a_network_and_a_guide_serves_infer(tmp_path):
@@ -104,5 +100,5 @@ def test_two_ranks_refine_a_network_and_a_guide_serves_infer(tmp_path):
     assert not list(tmp_path.glob("*checkpoint*"))
 
     (tmp_path / "own.py").write_text(GUIDE)
-    printed = run(tmp_path, "infer", GAUSSIAN, "--guide", "own.py", "--num-samples", "200", *options[2:]).stdout
+    printed = run_forked(tmp_path, "infer", GAUSSIAN, "--guide", "own.py", "--num-samples", "200", *options[2:]).stdout
     assert [posterior["ess"] for posterior in json.loads(printed)] == pytest.approx([200] * 10)

@@ -1,20 +1,19 @@
-"""The installed command, in real processes."""
+"""The commands, in real processes."""
 
 import json
 import os
 import signal
 import subprocess
-import sys
 import time
-from pathlib import Path
+from functools import partial
 
 import pytest
 
 import pyprob_like as pp
+from tests.command import COMMAND, run_forked, run_installed
 from tests.models import ROOT
 from tests.monte_carlo import SIGMAS
 
-COMMAND = Path(sys.executable).with_name("pyprob-like")
 GAUSSIAN = f"{ROOT}/simulators/gaussian/gaussian.py:model"
 
 SIMULATOR = """
@@ -52,13 +51,7 @@ class Subclass(pp.Model):
 def run(tmp_path):
     (tmp_path / "sim.py").write_text(SIMULATOR)
     (tmp_path / "y.json").write_text('{"y": 2}')
-
-    def run(*arguments, status=0):
-        done = subprocess.run([COMMAND, *arguments], capture_output=True, text=True, cwd=tmp_path, timeout=300)
-        assert done.returncode == status, done.stderr
-        return done
-
-    return run
+    return partial(run_forked, tmp_path)
 
 
 def assert_mean(content, name, mean, std):
@@ -87,7 +80,8 @@ def test_train_infer_and_inspect(run, tmp_path):
 
 def test_a_json_list_gives_a_posterior_each(run, tmp_path):
     (tmp_path / "both.json").write_text('[{"y": -2}, {"y": 2}]')
-    done = run("infer", "sim:Subclass", "--observations", "both.json", "--json", "--seed", "0", "-o", "p.h5")
+    options = ["--observations", "both.json", "--json", "--seed", "0", "-o", "p.h5"]
+    done = run_installed(tmp_path, "infer", "sim:Subclass", *options)
     low, high = json.loads(done.stdout)
     assert_mean(low, "[red]mu", -1, 0.71)
     assert_mean(high, "[red]mu", 1, 0.71)
@@ -99,7 +93,7 @@ def test_any_file_name_works_on_workers_and_prints_stay_out_of_the_result(run, t
     (tmp_path / "models").mkdir()
     (tmp_path / "models" / file).write_text(SIMULATOR)
     options = ["--observations", "y.json", "--json", "--workers", "2", "--num-samples", "1000", "--seed", "0"]
-    done = run("infer", f"models/{file}:noisy", *options)
+    done = run_installed(tmp_path, "infer", f"models/{file}:noisy", *options)
     assert_mean(json.loads(done.stdout), "[red]mu", 1, 0.71)
     assert "more chatter" in done.stderr
 

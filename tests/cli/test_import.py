@@ -1,7 +1,7 @@
 """The command `import`, and the reading of stored simulations."""
 
 import json
-import subprocess
+from functools import partial
 
 import h5py
 import numpy as np
@@ -10,7 +10,7 @@ import pytest
 import pyprob_like as pp
 from pyprob_like.cli.importing import parse_prior
 from pyprob_like.reading.simulations import read_simulations
-from tests.cli.test_commands import COMMAND
+from tests.command import run_forked
 
 
 def read(tmp_path, text, outputs=None):
@@ -21,11 +21,7 @@ def read(tmp_path, text, outputs=None):
 
 @pytest.mark.slow
 def test_import_and_train(tmp_path):
-    def run(*arguments, status=0):
-        done = subprocess.run([COMMAND, *arguments], capture_output=True, text=True, cwd=tmp_path, timeout=300)
-        assert done.returncode == status, done.stderr
-        return done
-
+    run = partial(run_forked, tmp_path)
     table = np.column_stack([np.arange(200), np.random.default_rng(0).random((200, 4))])
     np.savetxt(tmp_path / "runs.csv", table, delimiter=",", header="n,a,b,y[0],y[1]")
     (tmp_path / "p.py").write_text("from scipy import stats\npriors = {'b': stats.uniform()}")

@@ -56,6 +56,7 @@ def build(tmp_path_factory):
         r_library.mkdir()
         return ["R", "CMD", "INSTALL", "--no-test-load", f"--library={r_library}", "pyproblike"]
 
+    program.library = lambda: compiled(())
     program.r_library = lambda: once("r", (), installation)
     return program
 

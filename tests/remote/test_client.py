@@ -16,6 +16,7 @@ from scipy import stats
 
 import pyprob_like as pp
 from pyprob_like.remote.compiling import CLIENT
+from tests.command import run_forked
 from tests.distributions.cases import PAIRS
 from tests.models import ROOT
 from tests.monte_carlo import SIGMAS
@@ -73,15 +74,19 @@ def run(*command, **options):
 def assert_counts_posterior(program, folder):
     (folder / "data.csv").write_text("count\n3\n1\n4\n")
     options = ["--observations", "data.csv", "--num-samples", "2000", "--seed", "0", "--json"]
-    content = json.loads(run(COMMAND, "infer", "--command", program, *options, cwd=folder))
+    content = json.loads(run_forked(folder, "infer", "--command", program, *options).stdout)
     assert content["variables"]["rate"]["mean"] == pytest.approx(10 / 4, abs=SIGMAS * (10 / 16 / content["ess"]) ** 0.5)
 
 
 @pytest.mark.parametrize("language", FILES)
-def test_the_documented_example_builds_with_the_printed_line(tmp_path, language):
+def test_the_documented_example_builds_with_the_printed_line(build, tmp_path, language):
     (tmp_path / FILES[language]).write_text(EXAMPLES[language])
     # Other tests have the optimised library.
-    run("sh", input=run(COMMAND, "compile-line", FILES[language]).strip() + " -O0", cwd=tmp_path)
+    line = run(COMMAND, "compile-line", FILES[language]).strip() + " -O0"
+    if language == "cpp":
+        # scripts/check-install runs this line with the library's source.
+        line = line.replace(str(CLIENT / "src/pyprob_like.cpp"), str(build.library()))
+    run("sh", input=line, cwd=tmp_path)
     assert run("./counts", cwd=tmp_path).startswith("rate = ")
     assert_counts_posterior("./counts", tmp_path)
 
