@@ -5,7 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import pyprob_like as pp
-from tests.models import ROOT, g
+from tests.models import ROOT, g, small_network
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)
@@ -38,11 +38,11 @@ def g_network(trained):
 
 
 @pytest.fixture(params=["lw", "is"])
-def posterior_of(request, trained):
+def posterior_of(request):
     """Infers by each method in turn."""
 
     def infer(simulator, observations, **options):
-        network = trained(simulator) if request.param == "is" else None
+        network = small_network(simulator) if request.param == "is" else None
         return pp.infer(simulator, observations, network=network, method=request.param, **{"seed": 0, **options})
 
     return infer

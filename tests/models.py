@@ -5,7 +5,7 @@ Worker processes import this file, so libraries that are slow to load are import
 
 import itertools
 import math
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -106,3 +106,22 @@ def scrambled(simulator, spread, **options):
         for parameter in network.parameters():
             parameter.add_(torch.from_numpy(spread * rng.standard_normal(parameter.shape)))
     return network
+
+
+def train_small(source, num_traces, **options):
+    """Train a narrow network in 50 steps, which takes a fraction of the time that the defaults do.
+
+    It is for tests that need some good proposal. Those of how well the defaults learn call `pp.train`.
+    """
+    defaults = {
+        "seed": 0,
+        "architecture": pp.Architecture(hidden=32, summary=32),
+        "optimizer": pp.Optimizer(batch_size=math.ceil(num_traces / 50)),
+    }
+    return pp.train(source, num_traces, **defaults | options)
+
+
+@cache
+def small_network(simulator, num_traces=10_000):
+    """The result of `train_small` on fresh traces, made once in each process."""
+    return train_small(simulator, num_traces, passes=1)

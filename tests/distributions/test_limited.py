@@ -10,6 +10,7 @@ from scipy import stats
 import pyprob_like as pp
 from pyprob_like import distributions as d
 from pyprob_like.distributions import Censored, Normal, Truncated
+from tests.models import train_small
 from tests.monte_carlo import SIGMAS, assert_evidence, assert_expectation, assert_moments
 
 #: A distribution, its twin in SciPy, and two limits.
@@ -114,7 +115,7 @@ def assay():
 
 @pytest.fixture(scope="module")
 def assay_network():
-    return pp.train(assay, 20_000, seed=0)
+    return train_small(assay, 20_000)
 
 
 @pytest.mark.parametrize("method", ["is", "lw", "smc", "mh"])
@@ -149,7 +150,7 @@ def test_a_censored_prior(method, tmp_path):
     mean, std, log_evidence = summarize(values, joint)
     network = None
     if method == "is":
-        pp.train(rainfall, 20_000, seed=0).save(tmp_path / "network.h5")
+        train_small(rainfall, 20_000).save(tmp_path / "network.h5")
         network = pp.load(tmp_path / "network.h5")
     posterior = pp.infer(rainfall, {"y": 0.4}, method=method, network=network, seed=0)
     assert_moments(posterior, "rain", mean, std)

@@ -12,7 +12,7 @@ import pyprob_like as pp
 from pyprob_like.distributions import Normal
 from pyprob_like.distributions.conversion import TORCH_FAMILIES, as_distribution
 from pyprob_like.distributions.foreign import Foreign
-from tests.models import G_LOG_EVIDENCE, unreliable
+from tests.models import G_LOG_EVIDENCE, train_small, unreliable
 from tests.monte_carlo import assert_evidence, assert_moments
 
 THREE = torch.tensor([0.2, 0.3, 0.5])
@@ -74,7 +74,7 @@ def test_scipy_and_torch_priors_get_a_learned_proposal():
         pp.observe(td.Normal(pp.sample(STANDARD, name="mu"), 1.0, validate_args=False), name="z")
 
     GUMBEL, STANDARD = stats.gumbel_r(), td.Normal(0.0, 1.0)
-    posterior = pp.infer(model, {"y": 1, "z": 2}, network=pp.train(model, 4000, seed=0), num_samples=2000, seed=0)
+    posterior = pp.infer(model, {"y": 1, "z": 2}, network=train_small(model, 4000), num_samples=2000, seed=0)
     assert posterior.ess > 1000
     assert_moments(posterior, "mu", 1, 0.5**0.5)
 
@@ -97,7 +97,7 @@ def test_a_prior_without_a_proposal_gets_a_notice_and_later_draws_read_its_value
 
     pp.simulate(model, 6000, seed=0).save(tmp_path / "traces.h5")
     with pytest.warns(pp.InferenceWarning, match="prior of 'own', so it is drawn from itself"):
-        network = pp.train(pp.load(tmp_path / "traces.h5"), 10_000, seed=0)
+        network = train_small(pp.load(tmp_path / "traces.h5"), 10_000)
     posterior = pp.infer(model, {"y": 1}, network=network, num_samples=2000, seed=0)
     assert_moments(posterior, "own", 1 / 10.01, (1 - 1 / 10.01) ** 0.5)
     assert posterior.ess > 1000

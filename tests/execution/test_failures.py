@@ -8,7 +8,7 @@ import pytest
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Normal, Uniform
 from pyprob_like.execution import batch
-from tests.models import broken_above_half, g
+from tests.models import broken_above_half, g, train_small
 from tests.monte_carlo import assert_evidence, assert_moments
 
 
@@ -24,7 +24,7 @@ def test_discarded_traces_count_in_the_evidence(with_network, reentrant):
     model, network = pp.Model(broken_above_half, on_failure="discard", reentrant=reentrant), None
     if with_network:
         with pytest.warns(pp.InferenceWarning, match="executions failed"):
-            network = pp.train(model, 3000, seed=0)
+            network = train_small(model, 3000)
     with pytest.warns(pp.InferenceWarning, match="of 3,000 executions failed") as caught:
         posterior = pp.infer(model, {"y": 0}, network=network, num_samples=3000, seed=0)
     assert posterior.failures == (posterior["t"] >= 0.5).sum() == (posterior.weights == 0).sum() > 0

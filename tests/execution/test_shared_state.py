@@ -8,7 +8,7 @@ import torch
 
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Normal
-from tests.models import G_LOG_EVIDENCE, g, g_with_global, unreliable
+from tests.models import G_LOG_EVIDENCE, g, g_with_global, train_small, unreliable
 from tests.monte_carlo import assert_evidence, assert_moments
 
 NOISE = Normal(0, 1)
@@ -33,7 +33,7 @@ def test_a_global_gives_the_right_posterior_and_one_notice(workers):
 
 def test_training_starts_over_too():
     model = pp.Model(g_with_global)
-    network = one_notice(lambda: pp.train(model, 3000, seed=0))
+    network = one_notice(lambda: train_small(model, 3000))
     posterior = pp.infer(model, {"y": 2}, network=network, num_samples=1000, seed=0)
     assert_moments(posterior, "mu", 1, 0.5**0.5)
     assert posterior.ess > 600

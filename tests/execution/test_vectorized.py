@@ -18,7 +18,7 @@ from simulators.influenza import influenza
 from simulators.random_walk import random_walk
 from tests import exact
 from tests.inference.test_every_method import WALK, check_walk, short_walk
-from tests.models import G_LOG_EVIDENCE, g, scrambled, unreliable, vectorized
+from tests.models import G_LOG_EVIDENCE, g, scrambled, small_network, train_small, unreliable, vectorized
 from tests.monte_carlo import assert_evidence, assert_expectation, assert_moments
 from tests.test_reference_models import READINGS, check_hmm
 
@@ -31,9 +31,9 @@ def check_g(posterior):
 
 
 @pytest.mark.parametrize("method", ["is", "smc", "mh"])
-def test_with_the_network_of_the_scalar_form(method, trained):
+def test_with_the_network_of_the_scalar_form(method):
     options = {"budget": 16_000, "chains": 64} if method == "mh" else {}
-    network = trained(hmm.model, 5000)
+    network = small_network(hmm.model, 5000)
     check_hmm(pp.infer(hmm.vectorized, {"y": READINGS}, network=network, method=method, seed=0, **options))
 
 
@@ -44,7 +44,7 @@ def test_from_the_prior(method):
 
 
 def test_its_network_serves_the_scalar_form():
-    network = pp.train(vectorized(g), 5000, seed=0)
+    network = train_small(vectorized(g), 5000)
     check_g(posterior := pp.infer(g, {"y": 2}, network=network, num_samples=2000, seed=0))
     assert posterior.ess > 1500
 

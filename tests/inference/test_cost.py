@@ -14,7 +14,7 @@ from scipy import stats
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Exact, Normal, Poisson, Uniform
 from pyprob_like.parallel import runner
-from tests.models import g, unreliable
+from tests.models import g, train_small, unreliable
 from tests.monte_carlo import SIGMAS
 
 pytestmark = unreliable
@@ -285,7 +285,7 @@ def test_counts_that_runs_do_match_keep_their_weights():
     def count():
         pp.observe(Exact(pp.sample(Poisson(pp.sample(Uniform(5, 50), name="rate")), control=False)), name="y")
 
-    assert pp.infer(count, {"y": 20}, network=pp.train(count, 2000, seed=0), seed=0).method == "is"
+    assert pp.infer(count, {"y": 20}, network=train_small(count, 2000), seed=0).method == "is"
 
 
 def test_calibration_costs_a_run_for_each_data_set_or_none(network, nested_network):
@@ -317,9 +317,10 @@ def test_calibration_on_traces_that_were_learned_from_says_so():
 
 @pytest.mark.slow
 def test_a_whole_study_by_default(tmp_path):
+    """Only the sizes of the network and of its batches are not the defaults. They cannot cost a run."""
     model = Counted(box)
     traces = pp.simulate(model, 5000, seed=0)
-    trained = pp.train(traces, seed=0)
+    trained = pp.train(traces, seed=0, architecture=pp.Architecture(hidden=32, summary=32), optimizer=pp.Optimizer(512))
     posteriors = [pp.infer(model, {"y": y}, network=trained, seed=0) for y in np.linspace(1, 9, 10)]
     pp.calibrate(model, trained, seed=0)
     before_report = model.runs

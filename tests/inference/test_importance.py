@@ -6,7 +6,7 @@ from scipy import integrate, stats
 
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Exponential, Gamma, Normal, Poisson, Uniform
-from tests.models import G_LOG_EVIDENCE, g, unreliable
+from tests.models import G_LOG_EVIDENCE, g, small_network, unreliable
 from tests.monte_carlo import SIGMAS, assert_evidence, assert_expectation, assert_moments
 
 
@@ -77,12 +77,12 @@ def with_nuisance():
     pp.observe(Normal(mu + pp.sample(Normal(0, 0.6), name="noise", control=False), 0.8), name="y")
 
 
-def test_an_uncontrolled_draw_comes_from_the_prior(posterior_of, trained):
+def test_an_uncontrolled_draw_comes_from_the_prior(posterior_of):
     posterior = posterior_of(with_nuisance, {"y": 2})
     assert_moments(posterior, "mu", 1, 0.5**0.5)
     assert_evidence(posterior, G_LOG_EVIDENCE)
     assert stats.kstest(posterior["noise"], stats.norm(0, 0.6).cdf).pvalue > 1e-4
-    assert [site.name for site in trained(with_nuisance).sites] == ["mu"]
+    assert [site.name for site in small_network(with_nuisance).sites] == ["mu"]
 
 
 def branching():

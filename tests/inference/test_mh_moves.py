@@ -9,6 +9,7 @@ import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Categorical, Gamma, Normal, Poisson, Uniform
 from pyprob_like.inference.methods.mh import Segment, Start
 from pyprob_like.inference.methods.tuning import Tuning
+from tests.models import small_network
 from tests.monte_carlo import SIGMAS
 
 DATA = {"y": 1, "gap": None}
@@ -47,9 +48,9 @@ def exact_states():
 @pytest.mark.parametrize(
     "name", ["single site", "single site, carrying", "block", "jump", "fitted", "shift", "whole trace", "network"]
 )
-def test_the_move_leaves_the_posterior_invariant(name, trained):
+def test_the_move_leaves_the_posterior_invariant(name):
     target, states, tuning = exact_states()
-    proposal, move = (trained(tangled, 2000), "whole trace") if name == "network" else (None, name)
+    proposal, move = (small_network(tangled, 2000), "whole trace") if name == "network" else (None, name)
     steps = 2 if move == "whole trace" else STEPS
     segment = Segment(states, tuning.moves(proposal), [move] * steps, [False] * steps, check=False)
     after = segment(target, CHAINS, np.random.default_rng(1))

@@ -7,7 +7,7 @@ from scipy import stats
 
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Binomial, Categorical, DiscreteUniform, Gamma, Normal, Poisson, Uniform
-from tests.models import G_LOG_EVIDENCE, g
+from tests.models import G_LOG_EVIDENCE, g, train_small
 from tests.monte_carlo import assert_evidence, assert_expectation, assert_moments
 
 
@@ -131,7 +131,7 @@ def g_by_sample():
 
 
 def test_a_named_sample_can_be_observed():
-    network = pp.train(g_by_sample, 5000, seed=0, architecture=pp.Architecture(observed=("y",)))
+    network = train_small(g_by_sample, 5000, architecture=pp.Architecture(observed=("y",)))
     weighted, guided = (pp.infer(g_by_sample, {"y": 2}, network=proposal, seed=0) for proposal in (None, network))
     for posterior in (weighted, guided):
         assert_moments(posterior, "mu", 1, 0.5**0.5)

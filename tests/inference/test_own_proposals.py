@@ -12,7 +12,7 @@ from scipy import stats
 import pyprob_like as pp
 from pyprob_like import distributions as d
 from tests import exact
-from tests.models import G_LOG_EVIDENCE, g, unreliable
+from tests.models import G_LOG_EVIDENCE, g, train_small, unreliable
 from tests.monte_carlo import assert_evidence, assert_expectation, assert_moments
 
 
@@ -133,7 +133,7 @@ def test_a_network_proposes_the_rest_and_is_told_the_values(way):
         first = pp.sample(d.Normal(0, 1), name="mu", proposal=proposal)
         pp.observe(d.Normal(first + pp.sample(d.Normal(0, 1), name="second"), 0.1), name="y")
 
-    network, proposal = pp.train(model, 4000, seed=0), d.Normal(1, 0.75)
+    network, proposal = train_small(model, 4000), d.Normal(1, 0.75)
     own = {"model": partial(model, proposal)} if way == "inline" else {"model": model, "guide": guide_from(proposal)}
     posterior = pp.infer(**own, observations={"y": 2}, network=network, method="is", num_samples=2000, seed=0)
     assert_moments(posterior, "mu", 2 / 2.01, (1.01 / 2.01) ** 0.5)

@@ -12,7 +12,7 @@ from scipy import stats
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Categorical, Normal
 from pyprob_like.inference.proposals import rejection
-from tests.models import scrambled, unreliable, vectorized
+from tests.models import scrambled, small_network, unreliable, vectorized
 from tests.monte_carlo import assert_evidence, assert_expectation, assert_moments
 
 
@@ -32,8 +32,8 @@ def marked():
 @unreliable
 @pytest.mark.parametrize("model", [plain, marked])
 @pytest.mark.parametrize(("method", "guided"), [("lw", 0), ("is", 1), ("smc", 0), ("smc", 1), ("mh", 0), ("mh", 1)])
-def test_redrawing_until_positive(model, method, guided, trained):
-    network = trained(model, 5000) if guided else None
+def test_redrawing_until_positive(model, method, guided):
+    network = small_network(model, 5000) if guided else None
     posterior = pp.infer(model, {"y": 0}, network=network, method=method, num_samples=3000, budget=8000, seed=0)
     assert_moments(posterior, None, np.pi**-0.5, (0.5 - 1 / np.pi) ** 0.5)
     assert_evidence(posterior, stats.norm.logpdf(0, scale=2**0.5))
@@ -41,8 +41,8 @@ def test_redrawing_until_positive(model, method, guided, trained):
 
 
 @pytest.mark.parametrize("model", [plain, marked])
-def test_the_share_of_effective_samples_holds_as_they_grow(model, trained):
-    query = partial(pp.infer, model, {"y": 0}, network=trained(model, 5000), method="is", seed=0)
+def test_the_share_of_effective_samples_holds_as_they_grow(model):
+    query = partial(pp.infer, model, {"y": 0}, network=small_network(model, 5000), method="is", seed=0)
     few, many = (query(num_samples=size).ess / size for size in (1000, 20_000))
     assert many > 0.75
     assert many == pytest.approx(few, abs=0.05)

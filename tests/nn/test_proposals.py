@@ -12,7 +12,7 @@ from pyprob_like.nn import heads, proposal
 from pyprob_like.nn.scoring import log_ratios
 from pyprob_like.traces import Observations
 from tests.distributions.cases import PAIRS, name_of
-from tests.models import G_LOG_EVIDENCE, g, scrambled, unreliable, vectorized
+from tests.models import G_LOG_EVIDENCE, g, scrambled, train_small, unreliable, vectorized
 from tests.monte_carlo import SIGMAS, assert_evidence, assert_expectation, assert_moments
 
 GRID = (np.arange(20_000) + 0.5) / 20_000
@@ -37,7 +37,7 @@ def test_each_family_learns_and_stays_exact(dist, twin, size):
     weights = special.softmax(likelihood)
     mean = weights @ signal
     data = {"y": np.full(prior.shape, reading)}
-    posterior = pp.infer(model, data, network=pp.train(model, 4000, seed=0), num_samples=4000, seed=0)
+    posterior = pp.infer(model, data, network=train_small(model, 4000), num_samples=4000, seed=0)
     seen = np.arcsinh(posterior["x"])
     assert_expectation(posterior, seen, mean, slack=noise * 5e-3)
     assert_expectation(posterior, (seen - mean) ** 2, weights @ (signal - mean) ** 2, slack=noise**2 * 2e-2)

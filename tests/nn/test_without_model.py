@@ -9,7 +9,7 @@ import pyprob_like as pp
 from pyprob_like.distributions import Categorical, Dirichlet, Exact, Exponential, Normal, Poisson, TruncatedNormal
 from pyprob_like.nn.threads import torch_threads
 from tests.frozen import FOLDER
-from tests.models import g, unreliable
+from tests.models import g, small_network, unreliable
 from tests.monte_carlo import SIGMAS
 
 pytestmark = unreliable
@@ -44,8 +44,8 @@ def test_a_file_is_all_that_is_needed(g_network, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_draws_are_those_that_the_simulator_would_get(trained):
-    network, size = trained(mixed, 3000), 4000
+def test_the_draws_are_those_that_the_simulator_would_get():
+    network, size = small_network(mixed, 3000), 4000
     alone = network.infer(DATA, num_samples=size, seed=0)
     inside = pp.Target(mixed, DATA).unscored().generate(size, proposal=network, seed=1)
     for name in alone.names:
@@ -55,8 +55,8 @@ def test_the_draws_are_those_that_the_simulator_would_get(trained):
         assert (np.abs(alone.mean(name) - inside[name].mean(axis=0)) < SIGMAS * errors).all()
 
 
-def test_the_density_is_that_of_the_draws(trained):
-    network, rates = trained(two, 4000), np.linspace(0.001, 12, 6000)
+def test_the_density_is_that_of_the_draws():
+    network, rates = small_network(two, 4000), np.linspace(0.001, 12, 6000)
     density = np.exp([network.log_prob({"rate": rates, "count": count}, {"y": 4}) for count in range(15)])
     masses = density * (rates[1] - rates[0])
     posterior = network.infer({"y": 4}, num_samples=20_000, seed=0)
@@ -69,8 +69,8 @@ def test_the_density_is_that_of_the_draws(trained):
 
 
 @pytest.mark.slow
-def test_the_density_gives_the_evidence_as_a_proposal(trained):
-    network = trained(mixed, 3000)
+def test_the_density_gives_the_evidence_as_a_proposal():
+    network = small_network(mixed, 3000)
     posterior = network.infer(DATA, num_samples=4000, seed=0)
     values = {name: posterior[name] for name in posterior.names}
     log_q = network.log_prob(values, DATA)
@@ -163,4 +163,4 @@ def test_missing_and_unusual_data_get_their_warnings(g_network):
 )
 def test_wrong_values_are_refused(trained, values, message):
     with pytest.raises(pp.ArgumentError, match=message):
-        trained(two, 4000).log_prob(values, {"y": 4})
+        small_network(two, 4000).log_prob(values, {"y": 4})

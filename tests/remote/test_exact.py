@@ -13,7 +13,7 @@ from simulators.hmm import hmm
 from tests import exact
 from tests.distributions.cases import PAIRS
 from tests.execution.test_fork import advance
-from tests.models import G_LOG_EVIDENCE, ROOT, unreliable
+from tests.models import G_LOG_EVIDENCE, ROOT, small_network, train_small, unreliable
 from tests.monte_carlo import SIGMAS, assert_evidence, assert_expectation, assert_moments
 from tests.remote.conftest import COMMAND, PROGRAMS, STOCK
 from tests.test_reference_models import COUNTS, READINGS, check_hmm
@@ -37,7 +37,7 @@ def network_for(cases):
     @cache
     def train(name):
         with pp.RemoteModel.launch([cases, name, "--fibers"]) as model:
-            return pp.train(model, 2000, seed=0)
+            return train_small(model, 2000)
 
     return train
 
@@ -57,7 +57,7 @@ def test_a_served_python_model(launch, network_for):
 @unreliable
 def test_a_pool_of_programs_whose_addresses_differ():
     with pp.RemoteModel.launch([*STOCK, "plain"], processes=2) as model:
-        check_g(model, pp.train(model, 2000, seed=0))
+        check_g(model, train_small(model, 2000))
 
 
 @unreliable
@@ -65,15 +65,15 @@ def test_a_pool_of_programs_whose_addresses_differ():
 def test_over_tcp(listening, cases, network_for, kind):
     command = [COMMAND, "serve", f"{PROGRAMS}/python_cases.py:g"] if kind == "python" else [cases, "g", f"--{kind}"]
     with pp.RemoteModel([listening(*command, tcp=True)[0] for _ in range(2)], extension=kind != "stock") as model:
-        check_g(model, pp.train(model, 2000, seed=0) if kind == "fibers" else network_for("g"))
+        check_g(model, train_small(model, 2000) if kind == "fibers" else network_for("g"))
 
 
 @pytest.mark.parametrize(
     ("flags", "options"), [([], {}), (["--fibers"], {}), (["--fibers"], {"extension": False, "processes": 16})]
 )
-def test_the_cpp_hmm_with_a_network_trained_on_the_python_one(build, trained, flags, options):
+def test_the_cpp_hmm_with_a_network_trained_on_the_python_one(build, flags, options):
     with pp.RemoteModel.launch([build(SIMULATORS / "hmm_cpp/hmm.cpp"), *flags], **options) as model:
-        check_hmm(pp.infer(model, {"y": READINGS}, network=trained(hmm.vectorized), num_samples=1500, seed=0))
+        check_hmm(pp.infer(model, {"y": READINGS}, network=small_network(hmm.vectorized), num_samples=1500, seed=0))
 
 
 def test_the_fortran_model_with_state_in_a_module(build):
@@ -83,14 +83,14 @@ def test_the_fortran_model_with_state_in_a_module(build):
     mean, covariance = 8 * 0.8**days + 2 * gain, np.outer(gain, gain) + 0.25 * carried @ carried.T + np.eye(5)
     weights = np.linalg.solve(covariance, gain)
     with pp.RemoteModel.launch(build(SIMULATORS / "reservoir_fortran/reservoir.f90")) as model:
-        posterior = pp.infer(model, {"gauge": data}, network=pp.train(model, 4000, seed=0), num_samples=3000, seed=0)
+        posterior = pp.infer(model, {"gauge": data}, network=train_small(model, 4000), num_samples=3000, seed=0)
     assert_moments(posterior, "inflow", 2 + weights @ (data - mean), (1 - weights @ gain) ** 0.5)
     assert_evidence(posterior, stats.multivariate_normal(mean, covariance).logpdf(data))
 
 
 def test_the_javascript_model():
     with pp.RemoteModel.launch(["node", SIMULATORS / "gaussian_js/gaussian.mjs"]) as model:
-        posterior = pp.infer(model, {"y": [8, 9]}, network=pp.train(model, 10_000, seed=0), seed=0)
+        posterior = pp.infer(model, {"y": [8, 9]}, network=train_small(model, 10_000), seed=0)
     mean, std, log_evidence = exact.gaussian([8, 9])
     assert_moments(posterior, "mu", mean, std)
     assert_evidence(posterior, log_evidence)
@@ -185,7 +185,7 @@ def test_a_served_model_is_checked_for_shared_state(launch):
 
 def test_a_served_model_keeps_its_marked_loop_and_its_composite_families(launch):
     model = launch("python", "positive")
-    posterior = pp.infer(model, {"y": 0}, network=pp.train(model, 2000, seed=0), num_samples=1500, seed=0)
+    posterior = pp.infer(model, {"y": 0}, network=train_small(model, 2000, passes=1), num_samples=1500, seed=0)
     assert posterior.ess > 600
     assert_moments(posterior, "x", np.pi**-0.5, (0.5 - 1 / np.pi) ** 0.5)
     assert_expectation(posterior, posterior["shares"], np.array([1, 2, 3]) / 6)

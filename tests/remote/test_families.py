@@ -11,7 +11,7 @@ from scipy import stats
 import pyprob_like as pp
 from pyprob_like import distributions as d
 from pyprob_like.remote.families import find_family
-from tests.models import unreliable
+from tests.models import train_small, unreliable
 from tests.monte_carlo import assert_evidence, assert_moments
 
 pytestmark = unreliable
@@ -100,7 +100,7 @@ def assert_positive_normal(posterior):
 @pytest.mark.slow
 def test_a_marked_rejection_loop(launch):
     """With a network, the controller asks for extra tries and loops."""
-    network = pp.train(launch("fibers", "positive"), 2000, passes=1, seed=0)
+    network = train_small(launch("fibers", "positive"), 2000, passes=1)
     for kind in ("forked", "fibers"):
         posterior = pp.infer(launch(kind, "positive"), {"y": 1}, network=network, method="is", num_samples=400, seed=0)
         assert_positive_normal(posterior)

@@ -9,7 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Normal
 from pyprob_like.nn.scoring import log_ratios
-from tests.models import G_LOG_EVIDENCE, g, unreliable
+from tests.models import G_LOG_EVIDENCE, g, train_small, unreliable
 from tests.monte_carlo import SIGMAS, assert_evidence, assert_moments
 
 
@@ -42,7 +42,7 @@ def test_one_huge_output_does_no_harm(call, output):
         pp.sample(Normal(0, 1), name="mu")
         pp.observe(Normal(output, 1), name="y")
 
-    network = pp.train(g_until(call, outlier), 8000, seed=0)
+    network = train_small(g_until(call, outlier), 8000)
     assert all(parameter.isfinite().all() for parameter in network.parameters())
     assert share(network) > 0.75
 
@@ -84,13 +84,13 @@ def test_a_site_that_first_appears_late_gets_a_proposal():
             pp.sample(Bernoulli(0.5), name="late")
         return g()
 
-    network = pp.train(pp.Model(growing, reentrant=True), 10_000, seed=0)
+    network = train_small(pp.Model(growing, reentrant=True), 10_000)
     late = next(layers for site, layers in network.sites.items() if site.name == "late")
     assert late.output_layer.weight.any()
 
 
 def test_training_on_traces_in_memory():
-    assert share(pp.train(pp.simulate(g, 3000, seed=0), 9000, seed=0)) > 0.7
+    assert share(train_small(pp.simulate(g, 3000), 9000, seed=0)) > 0.7
     with pytest.raises(pp.ArgumentError, match="a posterior's"):
         pp.train(pp.infer(g, {"y": 0}, seed=0).traces)
 
@@ -115,7 +115,7 @@ def test_the_caller_s_torch_settings_do_not_matter():
     torch.set_default_dtype(torch.float64)
     try:
         with torch.no_grad():
-            assert share(pp.train(g, 3000, seed=0)) > 0.7
+            assert share(train_small(g, 3000)) > 0.7
     finally:
         torch.set_default_dtype(torch.float32)
 
