@@ -58,6 +58,8 @@ ACROSS_PROCESSORS = Tolerance(relative=1e-5, floor=0.0)
 
 def same_arrays(a: Array, b: Array, tolerance: Tolerance) -> bool:
     """Whether two numeric arrays have one shape, and are equal within the tolerance."""
+    if np.array_equal(a, b):  # The usual case, in a fraction of the time.
+        return True
     absolute = tolerance.floor * tolerance.relative * np.abs(a[np.isfinite(a)]).max(initial=0)
     return a.shape == b.shape and np.allclose(a, b, rtol=tolerance.relative, atol=absolute, equal_nan=True)
 
