@@ -106,3 +106,27 @@ def dosing(levels):
     means = {name: (joint * x).sum() / joint.sum() for name, x in latents.items()}
     stds = {name: np.sqrt((joint * (x - means[name]) ** 2).sum() / joint.sum()) for name, x in latents.items()}
     return {name: (means[name], stds[name]) for name in latents}, np.log(joint.sum())
+
+
+def epidemic(counts):
+    """For the stochastic epidemic, by weighting three million draws from the prior, which takes ten seconds.
+
+    Returns the mean and standard deviation of beta, the log evidence, and the effective sample size behind them.
+    """
+    rng, n = np.random.default_rng(0), 3_000_000
+    beta, gamma, overdispersion = rng.normal(2, 1, n), rng.normal(0.4, 0.5, n), rng.exponential(0.2, n)
+    state = np.stack([beta, gamma, 1 / overdispersion, np.full(n, 762), np.ones(n), np.zeros(n)])[
+        :, (beta > 0) & (gamma > 0)
+    ]
+    total = state.shape[1]
+    for count in counts:
+        beta, gamma, phi, susceptible, infected, log_weights = state
+        infections = rng.binomial(susceptible.astype(int), -np.expm1(-beta * infected / 763))
+        infected += infections - rng.binomial(infected.astype(int), -np.expm1(-gamma))
+        susceptible -= infections
+        log_weights += stats.nbinom.logpmf(count, phi, phi / (phi + infected + 0.1))
+        state = state[:, log_weights > -90]
+    weights = np.exp(state[-1])
+    ess, mean = weights.sum() ** 2 / (weights @ weights), np.average(state[0], weights=weights)
+    std = np.average((state[0] - mean) ** 2, weights=weights) ** 0.5
+    return mean, std, np.log(weights.sum() / total), ess

@@ -13,7 +13,7 @@ from simulators.hmm import hmm
 from tests import exact
 from tests.distributions.cases import PAIRS
 from tests.execution.test_fork import advance
-from tests.models import G_LOG_EVIDENCE, ROOT, small_network, train_small, unreliable
+from tests.models import G_LOG_EVIDENCE, ROOT, train_small, unreliable
 from tests.monte_carlo import SIGMAS, assert_evidence, assert_expectation, assert_moments
 from tests.remote.conftest import COMMAND, PROGRAMS, STOCK
 from tests.test_reference_models import COUNTS, READINGS, check_hmm
@@ -71,9 +71,9 @@ def test_over_tcp(listening, cases, network_for, kind):
 @pytest.mark.parametrize(
     ("flags", "options"), [([], {}), (["--fibers"], {}), (["--fibers"], {"extension": False, "processes": 16})]
 )
-def test_the_cpp_hmm_with_a_network_trained_on_the_python_one(build, flags, options):
+def test_the_cpp_hmm_with_a_network_trained_on_the_python_one(build, trained, flags, options):
     with pp.RemoteModel.launch([build(SIMULATORS / "hmm_cpp/hmm.cpp"), *flags], **options) as model:
-        check_hmm(pp.infer(model, {"y": READINGS}, network=small_network(hmm.vectorized), num_samples=1500, seed=0))
+        check_hmm(pp.infer(model, {"y": READINGS}, network=trained(hmm.vectorized), num_samples=1500, seed=0))
 
 
 def test_the_fortran_model_with_state_in_a_module(build):
@@ -83,7 +83,7 @@ def test_the_fortran_model_with_state_in_a_module(build):
     mean, covariance = 8 * 0.8**days + 2 * gain, np.outer(gain, gain) + 0.25 * carried @ carried.T + np.eye(5)
     weights = np.linalg.solve(covariance, gain)
     with pp.RemoteModel.launch(build(SIMULATORS / "reservoir_fortran/reservoir.f90")) as model:
-        posterior = pp.infer(model, {"gauge": data}, network=train_small(model, 4000), num_samples=3000, seed=0)
+        posterior = pp.infer(model, {"gauge": data}, network=pp.train(model, 4000, seed=0), num_samples=3000, seed=0)
     assert_moments(posterior, "inflow", 2 + weights @ (data - mean), (1 - weights @ gain) ** 0.5)
     assert_evidence(posterior, stats.multivariate_normal(mean, covariance).logpdf(data))
 
@@ -98,29 +98,13 @@ def test_the_javascript_model():
 
 @unreliable
 def test_the_stochastic_epidemic_agrees_with_a_large_run_from_the_prior(build):
-    """The reference is the same model in NumPy, weighted over three million draws."""
-    rng, n = np.random.default_rng(0), 3_000_000
-    beta, gamma, overdispersion = rng.normal(2, 1, n), rng.normal(0.4, 0.5, n), rng.exponential(0.2, n)
-    state = np.stack([beta, gamma, 1 / overdispersion, np.full(n, 762), np.ones(n), np.zeros(n)])[
-        :, (beta > 0) & (gamma > 0)
-    ]
-    total = state.shape[1]
-    for count in COUNTS:
-        beta, gamma, phi, susceptible, infected, log_weights = state
-        infections = rng.binomial(susceptible.astype(int), -np.expm1(-beta * infected / 763))
-        infected += infections - rng.binomial(infected.astype(int), -np.expm1(-gamma))
-        susceptible -= infections
-        log_weights += stats.nbinom.logpmf(count, phi, phi / (phi + infected + 0.1))
-        state = state[:, log_weights > -90]
-    weights = np.exp(state[-1])
-    ess, mean = weights.sum() ** 2 / (weights @ weights), np.average(state[0], weights=weights)
-    std = np.average((state[0] - mean) ** 2, weights=weights) ** 0.5
-
+    """The reference is the result of `exact.epidemic(COUNTS)`, which has the same model in NumPy."""
+    mean, std, log_evidence, ess = 2.346144, 0.266677, -62.114579, 1157.4
     with pp.RemoteModel.launch(build(SIMULATORS / "epidemic_cpp/epidemic.cpp")) as model:
         network = pp.train(model, 20_000, seed=0)
         posterior = pp.infer(model, {"in_bed": COUNTS}, network=network, num_samples=10_000, seed=0)
     assert_moments(posterior, "beta", mean, std, slack=SIGMAS * std / ess**0.5)
-    assert_evidence(posterior, np.log(weights.sum() / total), slack=SIGMAS / ess**0.5)
+    assert_evidence(posterior, log_evidence, slack=SIGMAS / ess**0.5)
 
 
 def test_the_real_pyprob_gets_the_right_posterior(build, listening):
