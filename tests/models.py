@@ -108,16 +108,18 @@ def scrambled(simulator, spread, **options):
     return network
 
 
+def narrow():
+    """An architecture for tests of something else, whose steps take about two thirds of the default's time."""
+    return pp.Architecture(hidden=32, summary=32)
+
+
 def train_small(source, num_traces, **options):
     """Train a narrow network in 50 steps, which takes a fraction of the time that the defaults do.
 
-    It is for tests that need some good proposal. Those of how well the defaults learn call `pp.train`.
+    It is for tests that need some good proposal for a simple model. Those of how well the defaults learn call
+    `pp.train`, and so do those of longer models, for which this would give half the effective samples.
     """
-    defaults = {
-        "seed": 0,
-        "architecture": pp.Architecture(hidden=32, summary=32),
-        "optimizer": pp.Optimizer(batch_size=math.ceil(num_traces / 50)),
-    }
+    defaults = {"seed": 0, "architecture": narrow(), "optimizer": pp.Optimizer(math.ceil(num_traces / 50))}
     return pp.train(source, num_traces, **defaults | options)
 
 

@@ -97,7 +97,7 @@ def test_a_prior_without_a_proposal_gets_a_notice_and_later_draws_read_its_value
 
     pp.simulate(model, 6000, seed=0).save(tmp_path / "traces.h5")
     with pytest.warns(pp.InferenceWarning, match="prior of 'own', so it is drawn from itself"):
-        network = train_small(pp.load(tmp_path / "traces.h5"), 10_000)
+        network = pp.train(pp.load(tmp_path / "traces.h5"), 10_000, seed=0)
     posterior = pp.infer(model, {"y": 1}, network=network, num_samples=2000, seed=0)
     assert_moments(posterior, "own", 1 / 10.01, (1 - 1 / 10.01) ** 0.5)
     assert posterior.ess > 1000

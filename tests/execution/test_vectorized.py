@@ -18,7 +18,7 @@ from simulators.influenza import influenza
 from simulators.random_walk import random_walk
 from tests import exact
 from tests.inference.test_every_method import WALK, check_walk, short_walk
-from tests.models import G_LOG_EVIDENCE, g, scrambled, small_network, train_small, unreliable, vectorized
+from tests.models import G_LOG_EVIDENCE, g, scrambled, train_small, unreliable, vectorized
 from tests.monte_carlo import assert_evidence, assert_expectation, assert_moments
 from tests.test_reference_models import READINGS, check_hmm
 
@@ -31,9 +31,9 @@ def check_g(posterior):
 
 
 @pytest.mark.parametrize("method", ["is", "smc", "mh"])
-def test_with_the_network_of_the_scalar_form(method):
+def test_with_the_network_of_the_scalar_form(method, trained):
     options = {"budget": 16_000, "chains": 64} if method == "mh" else {}
-    network = small_network(hmm.model, 5000)
+    network = trained(hmm.model, 5000)
     check_hmm(pp.infer(hmm.vectorized, {"y": READINGS}, network=network, method=method, seed=0, **options))
 
 
@@ -300,7 +300,7 @@ def test_with_tensors_its_parameters_can_be_fitted():
         pp.observe(d.Normal(mu.sum(dim=1), 1), name="y")
 
     model, real = vectorized(simulator, tensors=True), [{"y": y} for y in np.linspace(0, 4, 20)]
-    pp.refine(model, pp.train(model, 1000, seed=0), real, steps=60, parameters=[offset], seed=0)
+    pp.refine(model, train_small(model, 1000), real, steps=60, parameters=[offset], seed=0)
     assert offset.item() == pytest.approx(1, abs=0.25)
 
 

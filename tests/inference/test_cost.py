@@ -14,7 +14,7 @@ from scipy import stats
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Exact, Normal, Poisson, Uniform
 from pyprob_like.parallel import runner
-from tests.models import g, train_small, unreliable
+from tests.models import g, narrow, train_small, unreliable
 from tests.monte_carlo import SIGMAS
 
 pytestmark = unreliable
@@ -320,7 +320,7 @@ def test_a_whole_study_by_default(tmp_path):
     """Only the sizes of the network and of its batches are not the defaults. They cannot cost a run."""
     model = Counted(box)
     traces = pp.simulate(model, 5000, seed=0)
-    trained = pp.train(traces, seed=0, architecture=pp.Architecture(hidden=32, summary=32), optimizer=pp.Optimizer(512))
+    trained = pp.train(traces, seed=0, architecture=narrow(), optimizer=pp.Optimizer(512))
     posteriors = [pp.infer(model, {"y": y}, network=trained, seed=0) for y in np.linspace(1, 9, 10)]
     pp.calibrate(model, trained, seed=0)
     before_report = model.runs

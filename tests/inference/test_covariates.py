@@ -9,9 +9,8 @@ from scipy import stats
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, DiscreteUniform, Exact, Normal, Uniform
 from simulators.regression import regression
-from tests.models import scrambled, train_small, unreliable, vectorized
+from tests.models import narrow, scrambled, train_small, unreliable, vectorized
 from tests.monte_carlo import SIGMAS, assert_evidence, assert_moments
-from tests.training.test_focus import QUICK
 
 LINE = {"x": [-1.0, 0.5, 2.0, 2.5], "y": [0.1, 1.4, 1.9, 2.6]}
 DOSE = {"dose": 2.5, "sex": "M", "y": 4.0}
@@ -260,7 +259,7 @@ def test_focus_spends_its_runs_on_the_design_of_its_data():
         pp.observe(Normal(pp.sample(Normal(0, 1), name="k"), 1), name="y")
 
     model, data = vectorized(model), {"dose": 2.5, "y": 1}
-    network = pp.focus(model, data, 100, **QUICK)
+    network = pp.focus(model, data, 100, rounds=2, seed=0, architecture=narrow())
     assert 2.5 in doses
     assert network.covariates_beyond_training(pp.Target(model, {"dose": 3}).observations)[0].endswith("only 2.5")
     with pytest.raises(pp.ObservationError, match=r"focused on other data, in which 'dose' is 2\.5"):

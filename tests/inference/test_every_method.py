@@ -15,7 +15,7 @@ from simulators.marsaglia import marsaglia
 from simulators.mixture import mixture
 from simulators.random_walk import random_walk
 from tests import exact
-from tests.models import COINS_DATA, ROOT, coins, enumerate_coins, small_network, unreliable
+from tests.models import COINS_DATA, ROOT, coins, enumerate_coins, unreliable
 from tests.monte_carlo import assert_evidence, assert_expectation, assert_moments
 from tests.test_reference_models import READINGS, check_gaussian, check_hmm
 
@@ -61,18 +61,18 @@ def test_from_the_prior(method, name):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_with_a_network(name):
+def test_with_a_network(name, trained):
     simulator, data, check, *_ = CASES[name]
-    network = small_network(simulator, 5000)
+    network = trained(simulator, 5000)
     check(pp.infer(simulator, data, network=network, method="smc", num_samples=4000, seed=0))
     check(pp.infer(simulator, data, network=network, method="mh", budget=16_000, chains=64, seed=0))
 
 
 @pytest.mark.parametrize("name", ["walk", "coins"])
-def test_importance_sampling_on_the_models_that_its_own_tests_lack(name):
+def test_importance_sampling_on_the_models_that_its_own_tests_lack(name, trained):
     simulator, data, check, *_ = CASES[name]
     check(pp.infer(simulator, data, method="lw", num_samples=50_000 if name == "walk" else 10_000, seed=0))
-    check(pp.infer(simulator, data, network=small_network(simulator, 5000), method="is", seed=0))
+    check(pp.infer(simulator, data, network=trained(simulator, 5000), method="is", seed=0))
 
 
 @pytest.mark.parametrize("method", ["smc", "mh"])

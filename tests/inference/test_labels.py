@@ -16,6 +16,7 @@ import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Censored, Exact, MultivariateNormal, Normal
 from pyprob_like.traces import ObservedValues
 from pyprob_like.traces.labels import labels_of
+from tests.models import narrow
 from tests.monte_carlo import assert_moments
 
 SPECIES = pd.Index(["prey", "predator"])
@@ -215,7 +216,7 @@ def test_a_saved_network_reads_the_data_in_the_order_of_training(tmp_path):
 @pytest.mark.filterwarnings("ignore::pyprob_like.InferenceWarning")
 def test_focus_and_refine_learn_the_same_from_data_in_any_order():
     def learned(y):
-        focused = pp.focus(ecology, {"y": y}, 60, seed=0)
+        focused = pp.focus(ecology, {"y": y}, 60, seed=0, architecture=narrow())
         start = pp.train(ecology, 100, seed=0)
         refined = pp.refine(ecology, start, [{"y": y}] * 2, steps=2, wake=pp.Wake(executions=20), seed=0)
         return [network.log_prob({"a": [0, 1]}, {"y": [1, -1]}) for network in (focused, refined)]
@@ -294,6 +295,7 @@ def regions():
     pp.observe(Normal(pd.Series(mu, SPECIES), 1), name="y")
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning:arviz")  # On its first import of each day.
 def test_results_show_labels_and_keep_them_in_a_file(tmp_path):
     pp.infer(regions, {"y": {"predator": 9, "prey": 0}}, num_samples=300, seed=0).save(tmp_path / "posterior.h5")
     posterior = pp.load(tmp_path / "posterior.h5").resample(200, seed=0)

@@ -9,7 +9,7 @@ from scipy import stats
 
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Dirichlet, Exact, Normal, Uniform
-from tests.models import g, small_network, unreliable
+from tests.models import g, unreliable
 from tests.monte_carlo import SIGMAS, assert_evidence, assert_moments
 
 
@@ -26,8 +26,8 @@ def heads():
 
 @unreliable
 @pytest.mark.parametrize("method", ["lw", "is", "smc", "mh"])
-def test_a_discrete_output_is_matched_exactly(method):
-    options = {"network": small_network(heads, 5000), "num_samples": 4000, "budget": 12_000}
+def test_a_discrete_output_is_matched_exactly(method, trained):
+    options = {"network": trained(heads, 5000), "num_samples": 4000, "budget": 12_000}
     posterior = pp.infer(heads, {"heads": 3}, method=method, seed=0, **options)
     assert (posterior["toss"][posterior.weights > 0].sum(axis=1) == 3).all()
     assert_moments(posterior, "chance", stats.beta.mean(4, 2), stats.beta.std(4, 2))

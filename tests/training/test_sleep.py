@@ -90,7 +90,7 @@ def test_a_site_that_first_appears_late_gets_a_proposal():
 
 
 def test_training_on_traces_in_memory():
-    assert share(train_small(pp.simulate(g, 3000), 9000, seed=0)) > 0.7
+    assert share(train_small(pp.simulate(g, 3000, seed=0), 9000)) > 0.7
     with pytest.raises(pp.ArgumentError, match="a posterior's"):
         pp.train(pp.infer(g, {"y": 0}, seed=0).traces)
 
