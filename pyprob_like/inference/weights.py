@@ -64,6 +64,23 @@ class Weights:
         """Draw n sorted indices by systematic resampling: index i comes ⌊n w̄ᵢ⌋ or ⌈n w̄ᵢ⌉ times."""
         return _inverse_cdf(self.normalised, (1 - rng.random() + np.arange(n)) / n)
 
+    def thin(self, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Choose n different samples, with log weights whose mean is as before (Fearnhead and Clifford, 2003).
+
+        Those above a threshold c keep their weight. Each other is chosen with probability w / c, and then weighs c.
+        """
+        order = np.argsort(-self.normalised, kind="stable")
+        descending = self.normalised[order]
+        thresholds = descending[::-1].cumsum()[::-1][:n] / np.arange(n, 0, -1)
+        heavy = int(np.append(np.flatnonzero(descending[:n] < thresholds), n)[0])
+        rows, log_weights = order[:n].copy(), self.log[order[:n]]
+        if heavy < n:
+            light = np.sort(order[heavy:])
+            rows[heavy:] = light[Weights(self.log[light]).resample(n - heavy, rng)]
+            log_weights[heavy:] = math.log(thresholds[heavy] * len(order)) + self.log_mean
+        in_order = np.argsort(rows)
+        return rows[in_order], log_weights[in_order] + math.log(n / len(order))
+
 
 def _pareto_shape(excess: Array) -> float:
     """Fit k to sorted excesses over a threshold as Zhang and Stephens (2009) do, shrunk towards 1/2 as in PSIS.
@@ -80,6 +97,16 @@ def _pareto_shape(excess: Array) -> float:
         return float((np.log1p(-theta * excess).sum() + 5) / (n + 10))
 
 
+def unseen_share(largest: float, pareto_k: float) -> float:
+    """About how much of the total weight lies beyond the `largest` normalised weight of a sample.
+
+    A Pareto tail has w̄ / (1 - k) beyond a weight that one sample in n exceeds. The variance of the weights allows for
+    that if k is well below 1/2, so it is phased in between 0.3 and 0.6.
+    """
+    k = min(pareto_k, 0.8)
+    return largest / (1 - k) * min(1.0, (k - 0.3) / 0.3) if k > 0.3 else 0.0
+
+
 def weighted_mean(values: Array, weights: Array) -> float:
     """Σ w̄ x. It is measured from the heaviest value, so that a constant comes back exactly."""
     origin = values[weights.argmax()] if np.isfinite(values).all() else 0.0
@@ -92,10 +119,19 @@ def weighted_std(values: Array, weights: Array) -> float:
         return float(np.sqrt(np.average((values - weighted_mean(values, weights)) ** 2, weights=weights)))
 
 
-def standard_error(values: Array, weights: Array) -> float:
-    """The Monte Carlo error of the weighted mean of independent samples: √Σ w̄² (x - mean)²."""
+def standard_error(values: Array, weights: Array, pareto_k: float = math.nan) -> float:
+    """The Monte Carlo error of the weighted mean of independent samples: √Σ w̄² (x - mean)².
+
+    Weights with a heavy tail add, in quadrature, their `unseen_share` times the distance of the heaviest few samples
+    from the mean.
+    """
     with np.errstate(invalid="ignore", over="ignore", under="ignore"):
-        return float(np.linalg.norm(weights / weights.sum() * (values - weighted_mean(values, weights))))
+        shares, deviations = weights / weights.sum(), values - weighted_mean(values, weights)
+        error = float(np.linalg.norm(shares * deviations))
+        if unseen := unseen_share(shares.max(), pareto_k):
+            heaviest = np.argsort(shares)[-_FEWEST_IN_TAIL:]
+            error = math.hypot(error, unseen * math.sqrt(np.mean(deviations[heaviest] ** 2)))
+    return error
 
 
 def weighted_quantile(values: Array, weights: Array, q: Array) -> Array:

@@ -1,0 +1,165 @@
+"""A short run from the prior, which shows which draws can be adapted as one vector, and where searches may start."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from pyprob_like.arrays import Array
+from pyprob_like.distributions import Exact
+from pyprob_like.distributions.kinds import Finite, Ordered
+from pyprob_like.inference.coordinates import VectorLayout
+from pyprob_like.inference.methods.adaptive.ladder import flattened
+from pyprob_like.inference.methods.adaptive.laplace import MOST_DIMENSIONS_FOR_PEAKS, peaks
+from pyprob_like.inference.methods.adaptive.likelihood import Points
+from pyprob_like.inference.methods.moves import find_loops
+from pyprob_like.inference.query import Query
+from pyprob_like.inference.target import Target
+from pyprob_like.inference.weighted_traces import WeightedTraces
+from pyprob_like.traces import FACTOR, Column, Observations, Site, Traces
+from pyprob_like.traces.traces import SEED
+
+_SIZE = 256
+#: The pilot and the earlier samples that are run again may each take this share of the budget.
+_BUDGET_SHARE = 0.05
+#: The most elements in a vector, and the most discrete ones. Newton's method takes d² / 2 executions a step.
+_MOST_ELEMENTS, _MOST_DISCRETE = 128, 6
+#: The most parameters before a hidden process. The largest arrays beyond that count as part of the process.
+_MOST_PARAMETERS = 32
+#: A site that is drawn so many times in the average execution makes a long process.
+_LONG = 10
+
+
+class Pilot:
+    """Executions from the prior, and the best samples of `earlier` attempts, all with their distributions."""
+
+    def __init__(
+        self,
+        query: Query,
+        earlier: Sequence[WeightedTraces],
+        rng: np.random.Generator,
+        seeds: Callable[[], np.random.SeedSequence],
+    ) -> None:
+        self._query, self._earlier, self._rng, self._seeds = query.subquery(), earlier, rng, seeds
+        self._size = max(1, query.meter.at_most(_SIZE, 1 / _BUDGET_SHARE))
+        traces = WeightedTraces.concatenate(list(self._query.map_with_seed(_from_prior, self._size, seeds())))
+        self.report = self._query.target.statistics.report
+        if traces.finished.any():
+            self.report.check_spelling(query.target.observations)
+        possible = np.flatnonzero(traces.log_weights > -np.inf)
+        self.has_possible = bool(len(possible))
+        # An execution that was ruled out ends early, and would make a fixed loop look like one that varies.
+        self._traces = traces.copies(possible) if self.has_possible else traces
+        self._latents = self._traces.latents(query.target.observations)
+        #: Whether an output is `Exact`, so that the likelihood is flat where it is not zero.
+        self.is_flat = any(isinstance(column.prior, Exact) for column in traces.columns.values())
+
+    def whole_layout(self) -> VectorLayout | None:
+        """A layout of all draws, or else of the controlled ones. None if they are too many, or their number varies."""
+        latents = _with_coordinates(self._latents)
+        for columns in (latents, {site: column for site, column in latents.items() if site.control}):
+            if columns and fit_one_vector(columns, len(self._traces)):
+                return VectorLayout.of(columns)
+        return None
+
+    def parameter_layout(self) -> VectorLayout:
+        """A layout of the controlled draws whose sites are never reached after an output or a factor."""
+        first_outputs, given = np.full(len(self._traces), np.inf), self._query.target.observations.given
+        for site, column in self._traces.columns.items():
+            if site.kind == FACTOR or (site.is_observed(given) and site.label not in self.report.covariates):
+                np.minimum.at(first_outputs, column.traces, column.steps)
+        latents = _with_coordinates(self._latents)
+        late = {site.prefix for site, column in latents.items() if (column.steps > first_outputs[column.traces]).any()}
+        early = [site for site in latents if site.control and site.prefix not in late]
+        sizes = np.array([_elements({site: latents[site]}) for site in early], dtype=np.int64)
+        order = np.argsort(sizes, kind="stable")
+        chosen = np.sort(order[sizes[order].cumsum() <= _MOST_PARAMETERS])
+        return VectorLayout.of({early[index]: latents[early[index]] for index in chosen})
+
+    def starts(self, layout: VectorLayout) -> Points:
+        """Points to search from. Each set of discrete values comes early, and every other is an earlier peak."""
+        size, seen = len(self._traces), dict[bytes, int]()
+        discrete = {site: column.values for site, column in self._latents.items() if column.values.dtype.kind != "f"}
+        ranks = np.zeros(size)
+        for row, values in enumerate(layout.gather(self._latents, discrete, size)):
+            ranks[row] = seen[values.tobytes()] = seen.get(values.tobytes(), 0) + 1
+        points = Points.of(layout, self._latents, size, self._rng).take(np.argsort(ranks, kind="stable"))
+        if not self._earlier:
+            return points
+        earlier = self._earlier[0]
+        best = self._replayed(
+            layout, earlier, _peaks(earlier, layout, self._query.target.observations)[: self._size // 4]
+        )
+        order = np.argsort(np.concatenate([np.arange(len(best.z)) - 0.5, np.arange(size)]))
+        return Points(*map(np.concatenate, zip(best, points, strict=True))).take(order)
+
+    def earlier_points(self, layout: VectorLayout) -> Points:
+        """Different samples of an earlier attempt, drawn by weights that are flattened enough to leave so many."""
+        weights = flattened(self._earlier[0].log_weights, self._size)
+        rows = self._rng.choice(len(weights), min(self._size, int((weights > 0).sum())), replace=False, p=weights)
+        return self._replayed(layout, self._earlier[0], rows)
+
+    def _replayed(self, layout: VectorLayout, traces: Traces, rows: Array) -> Points:
+        """The coordinates of some traces. They have lost their priors, and so must be run again."""
+        batches = np.array_split(rows, math.ceil(len(rows) / self._query.runner.batch_size(len(rows))))
+        jobs = [(partial(_replay, Traces.take(traces, batch)), len(batch)) for batch in batches]
+        replayed = WeightedTraces.concatenate(list(self._query.run_each(jobs, self._seeds())))
+        return Points.of(layout, replayed.latents(self._query.target.observations), len(rows), self._rng)
+
+
+def _peaks(traces: WeightedTraces, layout: VectorLayout, observations: Observations) -> Array:
+    """The traces whose likelihood is a peak. The normal scores of their values stand in for coordinates."""
+    latents = traces.latents(observations)
+    table = layout.gather(latents, {site: column.values for site, column in latents.items()}, len(traces))
+    ranks = np.column_stack([np.searchsorted(np.sort(values), values) for values in table.T])
+    scores = special.ndtri((ranks + 0.5) / len(traces))
+    return peaks(scores, np.where(traces.log_weights > -np.inf, traces.log_likelihood, -np.inf))
+
+
+def has_several_peaks(traces: WeightedTraces, observations: Observations) -> bool:
+    """Whether the traces have a few continuous draws and no others, and a likelihood with more than one peak."""
+    latents = traces.latents(observations)
+    is_continuous = all(column.values.dtype.kind == "f" for column in latents.values())
+    if not (is_continuous and 0 < _elements(latents) <= MOST_DIMENSIONS_FOR_PEAKS):
+        return False
+    return len(_peaks(traces, VectorLayout.of(latents), observations)) > 1
+
+
+def has_long_process(latents: Mapping[Site, Column], size: int) -> bool:
+    """Whether `size` traces have a long loop of draws, and no loop of varying length before it."""
+    long = [column for column in latents.values() if len(column.traces) >= _LONG * size]
+    starts = np.full(size, np.inf)
+    for column in long:
+        np.minimum.at(starts, column.traces, column.steps)
+    early = {site: column for site, column in latents.items() if (column.steps < starts[column.traces]).all()}
+    return bool(long) and not find_loops(early, size)
+
+
+def fit_one_vector(latents: Mapping[Site, Column], size: int) -> bool:
+    """Whether the draws of `size` traces are few enough to adapt as one vector, and make no loop of varying length."""
+    discrete = {site: column for site, column in latents.items() if column.values.dtype.kind != "f"}
+    is_small = _elements(latents) <= _MOST_ELEMENTS and _elements(discrete) <= _MOST_DISCRETE
+    return is_small and not find_loops(latents, size)
+
+
+def _from_prior(target: Target, size: int, rng: np.random.Generator) -> WeightedTraces:
+    return target.softened().generate(size, seed=rng)
+
+
+def _replay(traces: Traces, target: Target, size: int, rng: np.random.Generator) -> WeightedTraces:
+    return target.softened().replay(traces, seed=rng, check=False)
+
+
+def _with_coordinates(latents: Mapping[Site, Column]) -> dict[Site, Column]:
+    """A seed has a coordinate too, but nothing is smooth in it."""
+    return {
+        site: column
+        for site, column in latents.items()
+        if isinstance(column.prior, Ordered | Finite) and site.label != SEED
+    }
+
+
+def _elements(columns: Mapping[Site, Column]) -> int:
+    return sum((int(column.counts.max()) + 1) * math.prod(site.shape) for site, column in columns.items())
