@@ -5,7 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import pyprob_like as pp
-from tests.models import ROOT, g
+from tests.models import ROOT, g, small_network
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)
@@ -19,6 +19,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.nodeid.partition("[")[0] in slow:
             item.add_marker(pytest.mark.slow)
+    # The longest tests are in this folder itself. They go first, so that no worker is left alone with one at the end.
+    items.sort(key=lambda item: item.path.parent != ROOT / "tests")
 
 
 def pytest_collection_finish():
@@ -38,11 +40,11 @@ def g_network(trained):
 
 
 @pytest.fixture(params=["lw", "is"])
-def posterior_of(request, trained):
+def posterior_of(request):
     """Infers by each method in turn."""
 
     def infer(simulator, observations, **options):
-        network = trained(simulator) if request.param == "is" else None
+        network = small_network(simulator) if request.param == "is" else None
         return pp.infer(simulator, observations, network=network, method=request.param, **{"seed": 0, **options})
 
     return infer

@@ -12,7 +12,7 @@ import pyprob_like as pp
 from pyprob_like.distributions import Normal
 from pyprob_like.distributions.conversion import TORCH_FAMILIES, as_distribution
 from pyprob_like.distributions.foreign import Foreign
-from tests.models import G_LOG_EVIDENCE, unreliable
+from tests.models import G_LOG_EVIDENCE, train_small, unreliable
 from tests.monte_carlo import assert_evidence, assert_moments
 
 THREE = torch.tensor([0.2, 0.3, 0.5])
@@ -74,7 +74,7 @@ def test_scipy_and_torch_priors_get_a_learned_proposal():
         pp.observe(td.Normal(pp.sample(STANDARD, name="mu"), 1.0, validate_args=False), name="z")
 
     GUMBEL, STANDARD = stats.gumbel_r(), td.Normal(0.0, 1.0)
-    posterior = pp.infer(model, {"y": 1, "z": 2}, network=pp.train(model, 4000, seed=0), num_samples=2000, seed=0)
+    posterior = pp.infer(model, {"y": 1, "z": 2}, network=train_small(model, 4000), num_samples=2000, seed=0)
     assert posterior.ess > 1000
     assert_moments(posterior, "mu", 1, 0.5**0.5)
 

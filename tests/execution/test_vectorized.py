@@ -18,7 +18,7 @@ from simulators.influenza import influenza
 from simulators.random_walk import random_walk
 from tests import exact
 from tests.inference.test_every_method import WALK, check_walk, short_walk
-from tests.models import G_LOG_EVIDENCE, g, scrambled, unreliable, vectorized
+from tests.models import G_LOG_EVIDENCE, g, scrambled, train_small, unreliable, vectorized
 from tests.monte_carlo import assert_evidence, assert_expectation, assert_moments
 from tests.test_reference_models import READINGS, check_hmm
 
@@ -44,7 +44,7 @@ def test_from_the_prior(method):
 
 
 def test_its_network_serves_the_scalar_form():
-    network = pp.train(vectorized(g), 5000, seed=0)
+    network = train_small(vectorized(g), 5000)
     check_g(posterior := pp.infer(g, {"y": 2}, network=network, num_samples=2000, seed=0))
     assert posterior.ess > 1500
 
@@ -300,7 +300,7 @@ def test_with_tensors_its_parameters_can_be_fitted():
         pp.observe(d.Normal(mu.sum(dim=1), 1), name="y")
 
     model, real = vectorized(simulator, tensors=True), [{"y": y} for y in np.linspace(0, 4, 20)]
-    pp.refine(model, pp.train(model, 1000, seed=0), real, steps=60, parameters=[offset], seed=0)
+    pp.refine(model, train_small(model, 1000), real, steps=60, parameters=[offset], seed=0)
     assert offset.item() == pytest.approx(1, abs=0.25)
 
 

@@ -13,7 +13,7 @@ from simulators.hmm import hmm
 from tests import exact
 from tests.distributions.cases import PAIRS
 from tests.execution.test_fork import advance
-from tests.models import G_LOG_EVIDENCE, ROOT, unreliable
+from tests.models import G_LOG_EVIDENCE, ROOT, train_small, unreliable
 from tests.monte_carlo import SIGMAS, assert_evidence, assert_expectation, assert_moments
 from tests.remote.conftest import COMMAND, PROGRAMS, STOCK
 from tests.test_reference_models import COUNTS, READINGS, check_hmm
@@ -37,7 +37,7 @@ def network_for(cases):
     @cache
     def train(name):
         with pp.RemoteModel.launch([cases, name, "--fibers"]) as model:
-            return pp.train(model, 2000, seed=0)
+            return train_small(model, 2000)
 
     return train
 
@@ -57,7 +57,7 @@ def test_a_served_python_model(launch, network_for):
 @unreliable
 def test_a_pool_of_programs_whose_addresses_differ():
     with pp.RemoteModel.launch([*STOCK, "plain"], processes=2) as model:
-        check_g(model, pp.train(model, 2000, seed=0))
+        check_g(model, train_small(model, 2000))
 
 
 @unreliable
@@ -65,7 +65,7 @@ def test_a_pool_of_programs_whose_addresses_differ():
 def test_over_tcp(listening, cases, network_for, kind):
     command = [COMMAND, "serve", f"{PROGRAMS}/python_cases.py:g"] if kind == "python" else [cases, "g", f"--{kind}"]
     with pp.RemoteModel([listening(*command, tcp=True)[0] for _ in range(2)], extension=kind != "stock") as model:
-        check_g(model, pp.train(model, 2000, seed=0) if kind == "fibers" else network_for("g"))
+        check_g(model, train_small(model, 2000) if kind == "fibers" else network_for("g"))
 
 
 @pytest.mark.parametrize(
@@ -90,7 +90,7 @@ def test_the_fortran_model_with_state_in_a_module(build):
 
 def test_the_javascript_model():
     with pp.RemoteModel.launch(["node", SIMULATORS / "gaussian_js/gaussian.mjs"]) as model:
-        posterior = pp.infer(model, {"y": [8, 9]}, network=pp.train(model, 10_000, seed=0), seed=0)
+        posterior = pp.infer(model, {"y": [8, 9]}, network=train_small(model, 10_000), seed=0)
     mean, std, log_evidence = exact.gaussian([8, 9])
     assert_moments(posterior, "mu", mean, std)
     assert_evidence(posterior, log_evidence)
@@ -98,29 +98,13 @@ def test_the_javascript_model():
 
 @unreliable
 def test_the_stochastic_epidemic_agrees_with_a_large_run_from_the_prior(build):
-    """The reference is the same model in NumPy, weighted over three million draws."""
-    rng, n = np.random.default_rng(0), 3_000_000
-    beta, gamma, overdispersion = rng.normal(2, 1, n), rng.normal(0.4, 0.5, n), rng.exponential(0.2, n)
-    state = np.stack([beta, gamma, 1 / overdispersion, np.full(n, 762), np.ones(n), np.zeros(n)])[
-        :, (beta > 0) & (gamma > 0)
-    ]
-    total = state.shape[1]
-    for count in COUNTS:
-        beta, gamma, phi, susceptible, infected, log_weights = state
-        infections = rng.binomial(susceptible.astype(int), -np.expm1(-beta * infected / 763))
-        infected += infections - rng.binomial(infected.astype(int), -np.expm1(-gamma))
-        susceptible -= infections
-        log_weights += stats.nbinom.logpmf(count, phi, phi / (phi + infected + 0.1))
-        state = state[:, log_weights > -90]
-    weights = np.exp(state[-1])
-    ess, mean = weights.sum() ** 2 / (weights @ weights), np.average(state[0], weights=weights)
-    std = np.average((state[0] - mean) ** 2, weights=weights) ** 0.5
-
+    """The reference is the result of `exact.epidemic(COUNTS)`, which has the same model in NumPy."""
+    mean, std, log_evidence, ess = 2.346144, 0.266677, -62.114579, 1157.4
     with pp.RemoteModel.launch(build(SIMULATORS / "epidemic_cpp/epidemic.cpp")) as model:
         network = pp.train(model, 20_000, seed=0)
         posterior = pp.infer(model, {"in_bed": COUNTS}, network=network, num_samples=10_000, seed=0)
     assert_moments(posterior, "beta", mean, std, slack=SIGMAS * std / ess**0.5)
-    assert_evidence(posterior, np.log(weights.sum() / total), slack=SIGMAS / ess**0.5)
+    assert_evidence(posterior, log_evidence, slack=SIGMAS / ess**0.5)
 
 
 def test_the_real_pyprob_gets_the_right_posterior(build, listening):
@@ -185,7 +169,7 @@ def test_a_served_model_is_checked_for_shared_state(launch):
 
 def test_a_served_model_keeps_its_marked_loop_and_its_composite_families(launch):
     model = launch("python", "positive")
-    posterior = pp.infer(model, {"y": 0}, network=pp.train(model, 2000, seed=0), num_samples=1500, seed=0)
+    posterior = pp.infer(model, {"y": 0}, network=train_small(model, 2000, passes=1), num_samples=1500, seed=0)
     assert posterior.ess > 600
     assert_moments(posterior, "x", np.pi**-0.5, (0.5 - 1 / np.pi) ** 0.5)
     assert_expectation(posterior, posterior["shares"], np.array([1, 2, 3]) / 6)
