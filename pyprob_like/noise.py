@@ -14,7 +14,7 @@ the real one. Whatever lets another execution run must call `close_shortcuts` fi
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
 from threading import get_ident
@@ -23,7 +23,7 @@ from typing import Any
 #: The real generators of the current execution, by their class. It is None until the next draw of noise.
 generators: ContextVar[dict[type, Any] | None] = ContextVar("generators", default=None)
 #: Each function whose shortcut is open, with what it calls otherwise.
-shortcuts: list[tuple[partial[Any], Callable[..., Any]]] = []
+shortcuts: dict[partial[Any], Callable[..., Any]] = {}
 #: The thread of each set of executions that is open.
 _threads: dict[object, int] = {}
 
@@ -39,18 +39,18 @@ def renew_noise() -> None:
 def open_shortcut(function: partial[Any], method: Callable[..., Any]) -> None:
     """Make `function` call `method` until `close_shortcuts`, unless another thread has executions too."""
     if _has_only_executions():
-        usual = function.func
+        # It is listed for all the time that it is open, so that a timeout or Ctrl-C cannot leave it so.
+        usual = shortcuts.setdefault(function, function.func)
         _point(function, method)
-        shortcuts.append((function, usual))
-        if not _has_only_executions():  # Another thread has started some meanwhile.
-            close_shortcuts()
+        if function not in shortcuts or not _has_only_executions():  # Another thread has come in between.
+            _point(function, usual)
 
 
 def close_shortcuts() -> None:
     """Make every function look up the running execution again. The generators keep their states."""
-    while shortcuts:
-        with suppress(IndexError):  # Another thread may have taken the last.
-            _point(*shortcuts.pop())
+    for function, usual in shortcuts.copy().items():
+        _point(function, usual)
+        shortcuts.pop(function, None)
 
 
 @contextmanager
