@@ -65,7 +65,7 @@ class Generator(_Base):  # type: ignore[misc]
         super().__init__(_UNUSED_BIT_GENERATOR)
         self._draw = StatementSampler(control, record)
         if not record:
-            stop_recording(self, Generator, (np.random.Generator, np.random.RandomState))
+            stop_recording(self, (np.random.Generator, np.random.RandomState))
 
     def __reduce__(self) -> Any:
         return partial(Generator, control=self._draw.control, record=self._draw.record), ()

@@ -4,8 +4,8 @@
 """
 
 import random
-from collections.abc import Iterable
 from functools import cache, lru_cache, partial
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -23,16 +23,16 @@ _GLOBAL_GENERATORS: dict[type, Any] = {random.Random: vars(random)["_inst"], np.
 _generator_on = lru_cache(maxsize=1)(np.random.Generator)
 
 
-def stop_recording(stand_in: Any, base: type, kinds: tuple[type, ...]) -> None:
-    """Give an instance of `base` the drawing methods of these `kinds` of real generator, the first kind first.
+def stop_recording(stand_in: Any, kinds: tuple[type, ...]) -> None:
+    """Give a stand-in the drawing methods of these `kinds` of real generator, the first kind first.
 
     The methods that a user's subclass overrides stay its own.
     """
-    methods = _methods(kinds)
-    names: Iterable[str] = methods
-    if type(stand_in) is not base:
-        names = [name for name in methods if getattr(type(stand_in), name, None) is getattr(base, name, None)]
-    vars(stand_in).update({name: methods[name] for name in names})
+    user_classes = takewhile(lambda cls: not cls.__module__.startswith(f"{__package__}."), type(stand_in).__mro__)
+    overridden = {name for cls in user_classes for name in vars(cls)}
+    for name, method in _methods(kinds).items():
+        if name not in overridden:
+            setattr(stand_in, name, method)
 
 
 @cache

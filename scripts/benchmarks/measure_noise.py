@@ -85,10 +85,10 @@ def python_rows() -> dict[str, list[float]]:
     rows = {}
     for title, simulator, plain, ours, runs in (
         ("`Random`, `gauss`", diffuse, random.Random, unrecorded, 16),
-        ("`Random`, `random`", count_hits, random.Random, unrecorded, 128),
+        ("`Random`, `random`", count_hits, random.Random, unrecorded, 64),
         ("`Generator`, `random`", count_hits, np.random.default_rng, partial(pp.Generator, record=False), 16),
         ("`intercept`, `gauss`", diffuse, lambda: random, None, 16),
-        ("`intercept`, `random`", count_hits, lambda: random, None, 128),
+        ("`intercept`, `random`", count_hits, lambda: random, None, 64),
     ):
         fn = partial(intercepted, simulator) if ours is None else partial(model, simulator, ours)
         rows[f"Unrecorded: {title}"] = compare(
@@ -96,7 +96,7 @@ def python_rows() -> dict[str, list[float]]:
             partial(pp.simulate, pp.Model(partial(fn, UNRECORDED_DRAWS)), runs, seed=0),
             UNRECORDED_DRAWS * runs,
         )
-    for title, reentrant, runs in (("interleaved", None, 256), ("one at a time", False, 16)):
+    for title, reentrant, runs in (("interleaved", None, 128), ("one at a time", False, 4)):
         for method, simulator in (("gauss", diffuse), ("random", count_hits)):
             fn = partial(model, simulator, recorded, RECORDED_DRAWS)
             rows[f"Recorded, {title}: `Random`, `{method}`"] = compare(

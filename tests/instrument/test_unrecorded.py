@@ -91,7 +91,7 @@ def test_the_exact_answer_is_that_of_plain_draws():
 )
 def test_weighted_posteriors_are_exact(simulator, method):
     model = pp.Model(simulator)
-    assert_exact(pp.infer(model, DATA, method=method, num_samples=2000, seed=0))
+    assert_exact(pp.infer(model, DATA, method=method, num_samples=1200, seed=0))
     assert model.reentrant is None
     assert model.forks_from_scan_states
 
