@@ -15,6 +15,7 @@ from pyprob_like.execution import all_failed
 from pyprob_like.inference.budget import Meter
 from pyprob_like.inference.proposals import Proposal
 from pyprob_like.inference.results import FEWEST_DRAWS, Diagnostics, Posterior, judge_chains, unresolved_branch
+from pyprob_like.inference.results.diagnostics import ess_shortfall
 from pyprob_like.inference.run_statistics import ObservationReport, RunStatistics
 from pyprob_like.inference.target import Target, TargetJob
 from pyprob_like.inference.weighted_traces import WeightedTraces
@@ -242,10 +243,17 @@ class Query:
         traces, diagnostics = posterior.traces.copies(rows), posterior.diagnostics
         traces.log_weights = log_weights
         ess = min(diagnostics.ess, Weights(log_weights).ess)
+        if not diagnostics.concerns and (shortfall := ess_shortfall(ess, len(rows), None)):
+            diagnostics = diagnostics.with_concern(shortfall)
         return self._posterior(traces, replace(diagnostics, num_samples=len(rows), ess=ess))
 
-    def posterior_of_chains(self, traces: WeightedTraces, chains: int, num_samples: int | None) -> Posterior:
-        """Judge chains from their values alone. The traces are in the order of the steps, with one for each chain."""
+    def posterior_of_chains(
+        self, traces: WeightedTraces, chains: int, num_samples: int | None, thins: bool = False
+    ) -> Posterior:
+        """Judge chains from their values alone. The traces are in the order of the steps, with one for each chain.
+
+        The first `num_samples` are kept, or with `thins` those of evenly spaced steps.
+        """
         statistics, is_possible = self.target.statistics, traces.log_likelihood > -np.inf
         if not is_possible.any():
             if traces.finished.any():
@@ -259,7 +267,11 @@ class Query:
         )
         if not is_possible.all():
             diagnostics = diagnostics.with_concern("some of its samples are traces that the data rule out")
-        samples = WeightedTraces.of(_restacked(traces.take(np.arange(size))), np.zeros(size))
+        rows = np.arange(size)
+        if thins:
+            steps = np.linspace(0, len(traces) // chains - 1, -(-size // chains)).round().astype(int)
+            rows = steps[rows // chains] * chains + rows % chains
+        samples = WeightedTraces.of(_restacked(traces.take(rows)), np.zeros(size))
         samples.eve_indices = np.arange(size) % chains
         return self._posterior(samples, diagnostics)
 

@@ -102,9 +102,10 @@ def _pareto_shape(excess: Array) -> float:
 def tail_error(terms: Array, weights: Array, pareto_k: float) -> float:
     """What a heavy tail of the normalised weights adds to the standard error of a sum of positive terms.
 
-    The sample's own variance is then too low, as it lacks the rare terms that matter most. Beyond its largest term t,
-    a Pareto tail has t / (1 - k). Twice that covers the errors on normal and lognormal examples. It is phased in as
-    the weights' k goes from 0.3 to 0.55, and as the largest of them exceeds ten times the average.
+    The sample's own variance is then too low, as it lacks the rare terms that matter most. Under a Pareto tail, terms
+    larger than the largest so far, t, add t / (1 - k) to the expected sum. Twice that covers the errors on normal and
+    lognormal examples. It is phased in as the weights' k goes from 0.3 to 0.55, and as the largest of them exceeds ten
+    times the average.
     """
     unevenness = 1 - LEVEL_WITHIN / (weights.max() * np.count_nonzero(weights))
     if not (pareto_k > 0.3 and unevenness > 0 and 0 < terms.max() < np.inf):

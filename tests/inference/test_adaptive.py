@@ -125,6 +125,48 @@ def test_weights_that_pass_but_have_missed_a_narrow_mode_are_not_believed():
     assert max(random_models.errors(problem, posterior)) < SIGMAS
 
 
+def squares(size):
+    def model():
+        pp.observe(Normal(pp.sample(Normal(np.full(size, 0.3), 1), name="x") ** 2, 0.05), name="y")
+
+    return pp.Model(model, vectorized=True)
+
+
+def test_the_search_goes_on_until_it_has_all_of_32_modes():
+    x = np.linspace(-2, 2, 40_001)
+    joint = stats.norm.pdf(x, 0.3) * stats.norm.pdf(1, x**2, 0.05)
+    posterior = pp.infer(squares(5), {"y": np.ones(5)}, method="adaptive", num_samples=3000, seed=0)
+    assert_expectation(posterior, posterior["x"], x @ joint / joint.sum())
+    assert_evidence(posterior, 5 * math.log(joint.sum() * (x[1] - x[0])))
+
+
+def test_more_modes_than_the_budget_can_find_are_a_concern():
+    with pytest.warns(pp.InferenceWarning, match="not reliable"):
+        pp.infer(squares(8), {"y": np.ones(8)}, method="adaptive", num_samples=2000, budget=40_000, seed=0)
+
+
+@pytest.mark.parametrize(("is_discrete", "chance", "y"), [(True, 0.002, 4), (True, 1e-7, 6), (False, 0.002, 4)])
+def test_a_rare_branch_with_an_address_of_its_own_is_found(is_discrete, chance, y):
+    def model():
+        is_rare = pp.sample(Bernoulli(chance)) if is_discrete else pp.sample(Uniform(0, 1)) < chance
+        mu = pp.sample(Normal(0, 10), name="wide") if is_rare else pp.sample(Normal(0, 1), name="usual")
+        pp.observe(Normal(mu, 0.01), name="y")
+        return is_rare
+
+    rare, usual = np.array([chance, 1 - chance]) * stats.norm.pdf(y, 0, np.hypot([10, 1], 0.01))
+    posterior = pp.infer(model, {"y": y}, num_samples=4000, seed=4)
+    assert_expectation(posterior, posterior.results, rare / (rare + usual))
+    assert_evidence(posterior, math.log(rare + usual))
+
+
+@pytest.mark.parametrize("method", ["adaptive", "pmmh"])
+@pytest.mark.parametrize("options", [{"budget": 40}, {"num_samples": 20}])
+def test_too_few_samples_are_a_concern(method, options):
+    with pytest.warns(pp.InferenceWarning, match="100 are needed|too short"):
+        posterior = pp.infer(squares(1), {"y": [1]}, method=method, seed=0, **options)
+    assert len(posterior) <= 40
+
+
 def test_independent_ladders_find_both_modes_of_a_noisy_likelihood():
     rng = np.random.default_rng(0)
 

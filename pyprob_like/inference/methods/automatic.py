@@ -29,8 +29,8 @@ from pyprob_like.parallel import child_seed
 
 #: The share of what is left of the budget that a method may use while another stands by.
 _BUDGET_SHARE = 0.4
-#: The share for a method after which only chains remain, on draws that they seldom suit.
-_LAST_HOPE_SHARE = 0.8
+#: The share for SMC or PMMH if only MH could follow. MH mixes slowly on many discrete draws, or on a long process.
+_LARGE_BUDGET_SHARE = 0.8
 _TRACES_FOR_SHAPE = 256
 #: A method is not worth starting on fewer executions than this.
 _FEWEST_EXECUTIONS = 1000
@@ -97,12 +97,14 @@ def _weights_then_slower_methods(query: Query) -> Posterior:
     is_long = False
     if is_worth_going_on() and attempts.latest_statistics.report.draws_between_data:
         is_small, is_long = _shape_of_draws(attempts.particles, query)
-        share = _BUDGET_SHARE if is_small or is_long else _LAST_HOPE_SHARE
+        share = _BUDGET_SHARE if is_small or is_long else _LARGE_BUDGET_SHARE
         options = {"seed": _stream(query, 1), "has_fallback": True, "goes_on_until_reliable": not is_small}
         attempts.run(SequentialMonteCarlo(), meter=meter.part(share), **options)
         is_long = is_long or _shape_of_draws(attempts.particles, query)[1]
     if is_worth_going_on() and is_long:
-        attempts.run(ParticleMarginal(attempts.particles), meter=meter.part(_LAST_HOPE_SHARE), seed=_stream(query, 3))
+        attempts.run(
+            ParticleMarginal(attempts.particles), meter=meter.part(_LARGE_BUDGET_SHARE), seed=_stream(query, 3)
+        )
     if is_worth_going_on():
         attempts.run(AdaptiveChains(attempts.particles), seed=_stream(query, 2), presampled=None)
     if is_worth_going_on() and attempts.has_refused and not is_long:

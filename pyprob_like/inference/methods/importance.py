@@ -90,7 +90,7 @@ def weighting_method(query: Query) -> Method:
 
 
 def short_run(query: Query, size: int, seed: np.random.SeedSequence) -> list[WeightedTraces]:
-    """Samples for another method to start from, within a tenth of the budget. None if all of their weights are zero."""
+    """Samples for another method to start from, within a tenth of the budget. The list is empty if none is possible."""
     short = replace(
         query, method=weighting_method(query), num_samples=size, target_ess=None, meter=query.meter.part(0.1), seed=seed
     )

@@ -110,7 +110,7 @@ class Segment:
     keep: Sequence[bool]
     #: Whether to end by making sure that the simulator repeats itself.
     check: bool
-    power: float
+    power: float = 1.0
 
     def __call__(self, target: Target, size: int, rng: np.random.Generator) -> ChainProgress:
         target.audits_sparsely = True

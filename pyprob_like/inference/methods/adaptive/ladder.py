@@ -34,6 +34,8 @@ _PATIENCE = 2
 _MOST_LADDERS = 6
 #: One fit misses the points where its log density is so far below another's. They count from this share of the mass.
 _MISSED_BELOW, _MISSED_SHARE = 5.0, 0.01
+#: A point is covered if its log weight exceeds that of the mean by less than this.
+_COVERED_BELOW = 3.0
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,11 @@ class Fit:
         """The log of the integral of φ L^power, over the region of some of the points."""
         log_weights = _tempered(self.log_ratios, self.log_likelihoods, power)[rows]
         return float(np.logaddexp.reduce(log_weights, initial=-np.inf)) - math.log(len(self.z))
+
+    def covers(self, points: Array, log_densities: Array) -> bool:
+        """Whether no point with this log φ L would get a weight far above the mean."""
+        log_weights = log_densities - self.mixture.defensive().log_prob(points)
+        return bool(log_weights.max() < self.log_mass(1.0) + _COVERED_BELOW)
 
     def log_mass_missed_by(self, other: NormalMixture, power: float) -> float:
         is_missed = other.defensive().log_prob(self.z) < self.mixture.defensive().log_prob(self.z) - _MISSED_BELOW
@@ -116,7 +123,10 @@ def with_independent_ladders(
             has_found_more = fit.log_mass_missed_by(_joined(fits), power) > least
             has_missed = max(other.log_mass_missed_by(fit.mixture, power) for other in fits) > least
             has_disagreed |= has_found_more or has_missed
-            still_needed = 2 if has_found_more else still_needed - (len(fits) > 1 or not has_missed)
+            if has_found_more:
+                still_needed = 2
+            elif len(fits) > 1 or not has_missed:  # A second ladder that misses what the first found confirms nothing.
+                still_needed -= 1
         fits.append(fit)
     if len(fits) < 2:
         return fits[0] if fits else None

@@ -7,7 +7,9 @@ keep the values of their start.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,7 +27,10 @@ _LEAST_CURVATURE = 0.25
 _STEP_LENGTHS, _FIRST_RADIUS = np.array([2, 1, 0.3, 0.05]), 1.0
 #: A search has converged when Newton's step is shorter than this, in standard deviations.
 _CONVERGED = 0.3
-_MOST_STEPS, _MOST_WAVES = 40, 3
+_MOST_STEPS = 40
+#: The search ends when it has used so many times the starts that found the last mode that matters, or has so many
+#: modes. It was cut short if more than the third number of them had been reached only once.
+_SATURATION, _MOST_MODES, _MOST_SINGLES = 3, 200, 2
 #: A wave has as many starts as get one step each for about so many executions, within the bounds that follow.
 _EXECUTIONS_PER_STEP, _FEWEST_STARTS, _MOST_STARTS = 320, 6, 32
 #: A mode matters if its log mass is within this of the largest.
@@ -137,52 +142,61 @@ def peaks(points: Array, heights: Array) -> Array:
     return rows[neighbours.min(axis=1) == np.arange(len(rows))]
 
 
+class Modes(NamedTuple):
+    """What `find_modes` has found."""
+
+    #: A normal at each mode, in proportion to its mass.
+    mixture: NormalMixture
+    #: The modes that matter, with shape (k, d), and log φ L at each.
+    points: Array
+    log_densities: Array
+    #: Whether few searches got stuck, and every mode that matters was reached from several starts.
+    is_complete: bool
+    #: Whether new modes that matter were still turning up when the search had to end.
+    is_cut_short: bool
+
+
 def find_modes(
-    log_likelihood: Callable[[Array], Array], starts: Points, scanned: int, meter: Meter, rng: np.random.Generator
-) -> tuple[NormalMixture | None, bool]:
-    """Search from waves of starts, in their order, until every mode that matters has been reached from two of them.
+    log_likelihood: Callable[[Array], Array],
+    starts: Points,
+    fewest_starts: int,
+    scan_size: int,
+    meter: Meter,
+    rng: np.random.Generator,
+) -> Modes | None:
+    """Search from waves of starts, until the modes that matter are reached again and again, or no new one turns up.
 
-    Where there are several modes there may well be another with a small basin. So in few dimensions, a last wave starts
-    from the peaks among `scanned` more draws from the prior for each dimension beyond the first.
-
-    Returns a normal at each mode in proportion to its mass, and whether the search can be taken to have found them all.
+    The `starts` are taken in order, and then again with their continuous coordinates drawn afresh. Where there are
+    several modes there may well be another with a small basin. So in few dimensions, a last wave starts from the peaks
+    among `scan_size` draws from the prior for each dimension beyond the first. Gives None if no search converges, as
+    for a likelihood with noise.
     """
-    d = starts.z.shape[1]
+    d, searches = starts.z.shape[1], _Searches(log_likelihood, meter)
     size = int(np.clip(_EXECUTIONS_PER_STEP // (d * (d + 3) // 2 + len(_STEP_LENGTHS)), _FEWEST_STARTS, _MOST_STARTS))
-    modes: list[_Search] = []
-    searched, is_complete = 0, False
-
-    def log_density(z: Array) -> Array:
-        return log_prior(z) + log_likelihood(z) if len(z) else np.zeros(0)
-
-    def search_from(wave: Points) -> int:
-        """Returns how many of the starts were possible. None count if the likelihood has noise."""
-        if not meter.allows(2 * len(wave.z)):
-            return 0
-        at_starts, again = np.split(log_density(np.tile(wave.z, (2, 1))), 2)
-        is_usable = (at_starts > -np.inf) & np.allclose(at_starts, again, rtol=1e-6, atol=1e-4)
-        searches = [_Search.at(wave, row, at_starts[row]) for row in np.flatnonzero(is_usable).tolist()]
-        _climb(searches, modes, log_density, meter)
-        return len(searches)
-
-    for first in range(0, len(starts.z), size)[:_MOST_WAVES]:
-        searched += search_from(starts.take(np.arange(first, min(first + size, len(starts.z)))))
-        visits = np.array([mode.visits for mode in modes])
-        if not modes or visits.sum() < (1 - _MOST_STUCK) * searched:
+    used = used_at_last_find = 0
+    while True:
+        rows, known = np.arange(used, used + max(size, used // 2, fewest_starts - used)), len(searches.modes)
+        wave, used = starts.take(rows % len(starts.z)), used + len(rows)
+        is_fresh = (rows >= len(starts.z))[:, None] & (wave.low == wave.high)
+        fresh = rng.standard_normal(wave.z.shape)
+        is_affordable = searches.run(Points(*(np.where(is_fresh, fresh, array) for array in wave)))
+        if not searches.modes:
+            return None
+        visits, matters = np.array([mode.visits for mode in searches.modes]), _significant(searches.modes)
+        used_at_last_find = used if matters[known:].any() else used_at_last_find
+        # Modes that one start each has found are a sign of others that none has (Good, 1953).
+        is_complete = is_affordable and (visits[matters] > 1).all() and (visits == 1).sum() <= searches.count / 10
+        is_stuck = len(searches.stuck) > _MOST_STUCK * searches.count
+        is_saturated = used >= _SATURATION * used_at_last_find
+        if is_complete or is_stuck or is_saturated or not is_affordable or matters.sum() > _MOST_MODES:
             break
-        # The share of starts with a mode of their own estimates the chance that another start finds a new one (Good).
-        is_complete = bool((visits[_significant(modes)] > 1).all() and (visits == 1).sum() <= searched / 10)
-        if is_complete:
-            break
-    if not modes:
-        return None, False
+    is_cut_short = (visits[matters] == 1).sum() > _MOST_SINGLES and not (is_saturated or is_stuck)
     can_scan = d <= MOST_DIMENSIONS_FOR_PEAKS and (starts.low == starts.high).all() and meter.allows(0)
-    if can_scan and len(modes) > 1 and (draws := meter.at_most(scanned * (d - 1), cost=2)):
+    if can_scan and len(visits) > 1 and not is_cut_short and (draws := meter.at_most(scan_size * (d - 1), cost=2)):
         z = rng.standard_normal((draws, d))
-        z = z[peaks(z, log_density(z))[:_MOST_STARTS]]
-        search_from(Points(z, z, z))
-    normals, log_masses = zip(*(mode.normal() for mode in modes), strict=True)
-    return NormalMixture.of(normals, np.array(log_masses)), is_complete
+        z = z[peaks(z, searches.log_density(z))[:_MOST_STARTS]]
+        searches.run(Points(z, z, z))
+    return searches.result(bool(is_complete and not is_stuck), bool(is_cut_short))
 
 
 def _significant(modes: list[_Search]) -> Array:
@@ -190,27 +204,59 @@ def _significant(modes: list[_Search]) -> Array:
     return log_masses > log_masses.max() - _SIGNIFICANT
 
 
-def _climb(searches: list[_Search], modes: list[_Search], log_density: Callable[[Array], Array], meter: Meter) -> None:
-    """Take steps in lockstep. A search that converges joins the `modes`, and one that comes to a known mode ends."""
+class _Searches:
+    """Runs waves of searches in lockstep, and keeps where they ended."""
 
-    def at_each(groups: list[Array]) -> list[Array]:
-        return np.split(log_density(np.concatenate(groups)), np.cumsum([len(group) for group in groups])[:-1])
+    def __init__(self, log_likelihood: Callable[[Array], Array], meter: Meter) -> None:
+        self._log_likelihood, self._meter = log_likelihood, meter
+        #: The searches that converged at a new mode, those that could go no further, and the number of all.
+        self.modes, self.stuck, self.count = list[_Search](), list[_Search](), 0
 
-    def is_new(search: _Search) -> bool:
-        for mode in modes:
+    def log_density(self, z: Array) -> Array:
+        return log_prior(z) + self._log_likelihood(z) if len(z) else np.zeros(0)
+
+    def run(self, starts: Points) -> bool:
+        """Search from the possible starts, unless the likelihood has noise. Returns whether the budget sufficed."""
+        if not self._meter.allows(2 * len(starts.z)):
+            return False
+        at_starts, again = np.split(self.log_density(np.tile(starts.z, (2, 1))), 2)
+        is_usable = (at_starts > -np.inf) & np.allclose(at_starts, again, rtol=1e-6, atol=1e-4)
+        active = [_Search.at(starts, row, at_starts[row]) for row in np.flatnonzero(is_usable).tolist()]
+        self.count += len(active)
+        for _ in range(_MOST_STEPS):
+            if not (active := list(filter(self._is_new, active))):
+                break
+            probes = [search.probes() for search in active]
+            if not self._meter.allows(sum(map(len, probes)) + len(_STEP_LENGTHS) * len(active)):
+                return False
+            candidates = list(map(_Search.candidates, active, self._at_each(probes)))
+            moved = list(map(_Search.move_to_best, active, candidates, self._at_each(candidates)))
+            for search, has_moved in zip(active, moved, strict=True):
+                if not has_moved and self._is_new(search):
+                    (self.modes if search.has_converged else self.stuck).append(search)
+            active = list(compress(active, moved))
+        self.stuck += active
+        return True
+
+    def result(self, is_complete: bool, is_cut_short: bool) -> Modes:
+        """A search that got stuck high up may be at a mode on an edge. It gets a light, round normal, to be adapted."""
+        normals, log_masses = map(list, zip(*(mode.normal() for mode in self.modes), strict=True))
+        modes, best = list(compress(self.modes, _significant(self.modes))), max(log_masses)
+        edges = [search for search in self.stuck if search.log_density > best - _SIGNIFICANT]
+        for search in sorted(edges, key=lambda search: -search.log_density)[:_FEWEST_STARTS]:
+            normals.append(replace(search, root=_FIRST_SCALE * np.eye(len(search.free))).normal()[0])
+            log_masses.append(best - _SIGNIFICANT)
+        points, log_densities = np.array([mode.z for mode in modes]), np.array([mode.log_density for mode in modes])
+        mixture = NormalMixture.of(normals, np.array(log_masses))
+        return Modes(mixture, points, log_densities, is_complete and not edges, is_cut_short)
+
+    def _at_each(self, groups: list[Array]) -> list[Array]:
+        return np.split(self.log_density(np.concatenate(groups)), np.cumsum([len(group) for group in groups])[:-1])
+
+    def _is_new(self, search: _Search) -> bool:
+        """Whether a search is at no known mode. If it is at one, that counts as a visit."""
+        for mode in self.modes:
             if mode.holds(search.z):
                 mode.visits += 1
                 return False
         return True
-
-    for _ in range(_MOST_STEPS):
-        searches = list(filter(is_new, searches))
-        probes = [search.probes() for search in searches]
-        if not searches or not meter.allows(sum(map(len, probes)) + len(_STEP_LENGTHS) * len(searches)):
-            return
-        candidates = list(map(_Search.candidates, searches, at_each(probes)))
-        for search in searches:
-            if search.has_converged and is_new(search):
-                modes.append(search)
-        moved = map(_Search.move_to_best, searches, candidates, at_each(candidates))
-        searches = [search for search, has_moved in zip(searches, moved, strict=True) if has_moved]

@@ -18,7 +18,7 @@ from scipy import special
 from pyprob_like.arrays import Array
 from pyprob_like.distributions import Distribution
 from pyprob_like.distributions.kinds import Finite, Ordered
-from pyprob_like.errors import InferenceError
+from pyprob_like.errors import ReplayError
 from pyprob_like.execution import Events
 from pyprob_like.inference.constraints import FixedValues
 from pyprob_like.inference.coordinates import VectorLayout, draw_within
@@ -49,6 +49,10 @@ class Points(NamedTuple):
         is_absent, unused = ~(low <= high) | np.isinf(low) & (low == high), rng.standard_normal(low.shape)
         low, high = np.where(is_absent, unused, low), np.where(is_absent, unused, high)
         return cls(draw_within(low, high, rng), low, high)
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Points"]) -> Self:
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def take(self, rows: Array) -> "Points":
         return Points(self.z[rows], self.low[rows], self.high[rows])
@@ -110,10 +114,8 @@ class _CoordinateState(ProposalState):
         places = self._layout.places[events.site].take(events.counts, axis=0, mode="clip")
         if self._z is None:
             if ((places[:, 0] >= 0) & (True if fixed is None else ~fixed.rows)).any():
-                raise InferenceError(
-                    f"The {events.site} was taken for a parameter, but some executions draw it after an output. For "
-                    'the method "pmmh", draw it before the first output in all of them.'
-                )
+                # A parameter comes after the fork, and a batch of reruns does not know whose coordinates are whose.
+                raise ReplayError.at(events.site)
             return from_prior(events, rng, fixed)
         z = self._z[events.ids[:, None], places]
         if (places < 0).any():

@@ -9,12 +9,15 @@ from scipy import special
 
 from pyprob_like.arrays import Array
 from pyprob_like.distributions import Exact
-from pyprob_like.distributions.kinds import Finite, Ordered
+from pyprob_like.distributions.kinds import Finite, Ordered, choose
+from pyprob_like.execution import Events
+from pyprob_like.inference.constraints import FixedValues
 from pyprob_like.inference.coordinates import VectorLayout
 from pyprob_like.inference.methods.adaptive.ladder import flattened
 from pyprob_like.inference.methods.adaptive.laplace import MOST_DIMENSIONS_FOR_PEAKS, peaks
 from pyprob_like.inference.methods.adaptive.likelihood import Points
 from pyprob_like.inference.methods.moves import find_loops
+from pyprob_like.inference.proposals import FollowedDraws, Proposal, ProposalState, Proposed
 from pyprob_like.inference.query import Query
 from pyprob_like.inference.target import Target
 from pyprob_like.inference.weighted_traces import WeightedTraces
@@ -30,10 +33,12 @@ _MOST_ELEMENTS, _MOST_DISCRETE = 128, 6
 _MOST_PARAMETERS = 32
 #: A site that is drawn so many times in the average execution makes a long process.
 _LONG = 10
+#: The most starts that hold a continuous draw, and the half-width of the interval that it then stands for.
+_MOST_HELD, _HELD_WITHIN = 16, 0.3
 
 
 class Pilot:
-    """Executions from the prior, and the best samples of `earlier` attempts, all with their distributions."""
+    """Executions from the prior, and the best sample in each branch of an `earlier` attempt, with their priors."""
 
     def __init__(
         self,
@@ -46,6 +51,8 @@ class Pilot:
         self._size = max(1, query.meter.at_most(_SIZE, 1 / _BUDGET_SHARE))
         batches = self._query.map_with_seed(_from_prior, self._size, seeds(), query.runner.batch_size(self._size))
         traces = WeightedTraces.concatenate(list(batches))
+        if earlier and len(rows := _best_of_branches(earlier[0], query.target.observations)[: self._size // 4]):
+            traces = WeightedTraces.concatenate([self._replayed(earlier[0], rows), traces])
         self.report = self._query.target.statistics.report
         if traces.finished.any():
             self.report.check_spelling(query.target.observations)
@@ -79,35 +86,105 @@ class Pilot:
         chosen = np.sort(order[sizes[order].cumsum() <= _MOST_PARAMETERS])
         return VectorLayout.of({early[index]: latents[early[index]] for index in chosen})
 
-    def starts(self, layout: VectorLayout) -> Points:
-        """Points to search from. Each set of discrete values comes early, and every other is an earlier peak."""
-        size, seen = len(self._traces), dict[bytes, int]()
-        discrete = {site: column.values for site, column in self._latents.items() if column.values.dtype.kind != "f"}
-        ranks = np.zeros(size)
-        for row, values in enumerate(layout.gather(self._latents, discrete, size)):
-            ranks[row] = seen[values.tobytes()] = seen.get(values.tobytes(), 0) + 1
-        points = Points.of(layout, self._latents, size, self._rng).take(np.argsort(ranks, kind="stable"))
+    def starts(self, layout: VectorLayout) -> tuple[Points, int]:
+        """Points to search from, and how many of the first it takes to have one in each branch.
+
+        The pilot's own traces alternate with the peaks among the earlier samples.
+        """
+        placed = {site: column for site, column in self._latents.items() if site in layout.places}
+        ranks = _ranks_in_branches(placed, len(self._traces))
+        points = Points.of(layout, placed, len(ranks), self._rng)
+        values = layout.gather(placed, {site: column.values for site, column in placed.items()}, len(ranks))
+        held = _held_in_branches(points.take(ranks == 0), values[ranks == 0])
+        points = Points.concatenate([held, points.take(np.argsort(ranks, kind="stable"))])
+        needed = len(held.z) + int((ranks == 0).sum())
         if not self._earlier:
-            return points
-        earlier = self._earlier[0]
-        best = self._replayed(
-            layout, earlier, _peaks(earlier, layout, self._query.target.observations)[: self._size // 4]
-        )
-        order = np.argsort(np.concatenate([np.arange(len(best.z)) - 0.5, np.arange(size)]))
-        return Points(*map(np.concatenate, zip(best, points, strict=True))).take(order)
+            return points, needed
+        rows = _peaks(self._earlier[0], layout, self._query.target.observations)[: 1 + self._size // 4]
+        order = np.argsort(np.concatenate([np.arange(len(rows)) - 0.5, np.arange(len(points.z))]))
+        return Points.concatenate([self._earlier_at(layout, rows), points]).take(order), needed + min(needed, len(rows))
 
     def earlier_points(self, layout: VectorLayout) -> Points:
         """Different samples of an earlier attempt, drawn by weights that are flattened enough to leave so many."""
         weights = flattened(self._earlier[0].log_weights, self._size)
         rows = self._rng.choice(len(weights), min(self._size, int((weights > 0).sum())), replace=False, p=weights)
-        return self._replayed(layout, self._earlier[0], rows)
+        return self._earlier_at(layout, rows)
 
-    def _replayed(self, layout: VectorLayout, traces: Traces, rows: Array) -> Points:
-        """The coordinates of some traces. They have lost their priors, and so must be run again."""
+    def _earlier_at(self, layout: VectorLayout, rows: Array) -> Points:
+        latents = self._replayed(self._earlier[0], rows).latents(self._query.target.observations)
+        return Points.of(layout, latents, len(rows), self._rng)
+
+    def _replayed(self, traces: Traces, rows: Array) -> WeightedTraces:
+        """Run some traces again, for the priors that they have lost."""
         batches = np.array_split(rows, math.ceil(len(rows) / self._query.runner.batch_size(len(rows))))
         jobs = [(partial(_replay, Traces.take(traces, batch)), len(batch)) for batch in batches]
-        replayed = WeightedTraces.concatenate(list(self._query.run_each(jobs, self._seeds())))
-        return Points.of(layout, replayed.latents(self._query.target.observations), len(rows), self._rng)
+        return WeightedTraces.concatenate(list(self._query.run_each(jobs, self._seeds())))
+
+
+class _EvenCategories(Proposal):
+    """Half of the time, the first draw at a site of categories takes any possible one with equal chance.
+
+    That shows branches which the prior all but never takes. Its log ratios are zero, since no weight is used.
+    """
+
+    is_user_written = False
+
+    def begin(
+        self, observations: Observations, size: int, weighted: bool = True, followed: FollowedDraws = None
+    ) -> ProposalState:
+        return _EvenCategoriesState()
+
+
+class _EvenCategoriesState(ProposalState):
+    def propose(
+        self, draws: Sequence[Events], rng: np.random.Generator, fixed: Sequence[FixedValues | None]
+    ) -> list[Proposed]:
+        proposed = super().propose(draws, rng, fixed)
+        for events, (values, _) in zip(draws, proposed, strict=True):
+            if isinstance(events.dist, Finite) and (rows := (events.counts == 0) & (events.ids % 2 == 1)).any():
+                values[rows] = choose(np.where(events.dist.log_masses()[rows] > -np.inf, 0, -np.inf), rng)
+        return proposed
+
+
+def _ranks_in_branches(latents: Mapping[Site, Column], size: int, rows: Array | slice = slice(None)) -> Array:
+    """For some of `size` traces in turn, how many before it have the same addresses and the same discrete values."""
+    keys, rng = np.zeros(size, dtype=np.int64), np.random.default_rng(0)
+    for column in latents.values():
+        # A hash: each address and element has a random multiplier.
+        values = column.values.reshape(len(column.traces), -1)
+        multipliers = rng.integers(2**62, size=(int(column.counts.max()) + 1, values.shape[1]))[column.counts]
+        codes = 1 + values if values.dtype.kind in "biu" else 1
+        np.add.at(keys, column.traces, (multipliers * codes).sum(axis=1))
+    keys = keys[rows]
+    order, ranks = np.argsort(keys, kind="stable"), np.empty(len(keys), dtype=np.int64)
+    ranks[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return ranks
+
+
+def _held_in_branches(points: Points, values: Array) -> Points:
+    """Starts for branches that a continuous draw decides, from a point in each branch and its values, NaN if absent.
+
+    A search would follow that draw's prior out of a rare branch. So each start holds one draw that all branches have
+    within a short interval, as if it were discrete. The most extreme draws are tried first.
+    """
+    is_discrete = points.low < points.high
+    by_discrete_values = np.unique(np.where(is_discrete, np.nan_to_num(values), 0), axis=0)
+    is_shared = ~np.isnan(values).any(axis=0) & ~is_discrete.any(axis=0) & (len(by_discrete_values) < len(values))
+    rows, places = np.nonzero(np.broadcast_to(is_shared, values.shape))
+    chosen = np.argsort(-np.abs(points.z[rows, places]), kind="stable")[:_MOST_HELD]
+    held, index = points.take(rows[chosen]), (np.arange(len(chosen)), places[chosen])
+    held.low[index] -= _HELD_WITHIN
+    held.high[index] += _HELD_WITHIN
+    return held
+
+
+def _best_of_branches(traces: WeightedTraces, observations: Observations) -> Array:
+    """The trace of the highest likelihood in each branch, if there are several, from the highest down."""
+    possible = np.flatnonzero(traces.log_weights > -np.inf)
+    rows = possible[np.argsort(-traces.log_likelihood[possible], kind="stable")]
+    latents = {site: column for site, column in traces.latents(observations).items() if site.control}
+    ranks = _ranks_in_branches(latents, len(traces), rows)
+    return rows[ranks == 0] if (ranks == 0).sum() > 1 else rows[:0]
 
 
 def _peaks(traces: WeightedTraces, layout: VectorLayout, observations: Observations) -> Array:
@@ -146,7 +223,7 @@ def fit_one_vector(latents: Mapping[Site, Column], size: int) -> bool:
 
 
 def _from_prior(target: Target, size: int, rng: np.random.Generator) -> WeightedTraces:
-    return target.softened().generate(size, seed=rng)
+    return target.softened().generate(size, proposal=_EvenCategories(), seed=rng)
 
 
 def _replay(traces: Traces, target: Target, size: int, rng: np.random.Generator) -> WeightedTraces:
