@@ -120,7 +120,7 @@ def test_hidden_randomness_gets_pseudo_marginal_chains():
     def model():
         pp.observe(Normal(pp.sample(Normal(0, 1), name="mu") + random.gauss(0, 0.1), 1), name="y")
 
-    posterior = pp.infer(pp.Model(model, reentrant=True), {"y": 12}, seed=0)
+    posterior = pp.infer(pp.Model(model, reentrant=True), {"y": 12}, chains=8, seed=0)
     assert (methods(posterior), posterior.reliable) == (["lw", "mh"], True)
     assert_moments(posterior, "mu", 12 / 2.01, (1.01 / 2.01) ** 0.5, rescued=True)
     assert_evidence(posterior, Normal(0, 2.01**0.5).log_prob(12))

@@ -1,6 +1,5 @@
 """The methods "adaptive" and "pmmh", and the chains that "auto" runs on an adapted proposal."""
 
-import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -20,6 +19,8 @@ from pyprob_like.parallel import child_seed
 
 #: The share of what is left of the budget that the SMC sampler may use.
 _TEMPERING_SHARE = 0.35
+#: Equal weights are worth having while chains accept this share of their steps, and so lose about a fifth of the ESS.
+_LEAST_ACCEPTANCE = 0.89
 #: Chains are not worth starting on fewer executions.
 _FEWEST_FOR_CHAINS = 100
 #: Chains do not start from particles whose evidence is so far below the best, in its logarithm.
@@ -70,8 +71,8 @@ class AdaptiveChains(Adaptive):
 
     Each step proposes the next draw from the fitted proposal q, and takes it with probability min(1, w' / w) for the
     weights w = φ L / q. A chain keeps the estimate of L that it accepted, so one with noise is pseudo-marginal (Andrieu
-    and Roberts, 2009). If these chains do not pass, the result is the weighted sample itself, unless the user has set
-    a number of chains.
+    and Roberts, 2009). If these chains refuse many steps or do not pass, the result is the weighted sample itself,
+    unless the user has set a number of chains.
     """
 
     name, title, advice = MetropolisHastings.name, MetropolisHastings.title, MetropolisHastings.advice
@@ -82,26 +83,35 @@ class AdaptiveChains(Adaptive):
         return query.chains is not None
 
     def _from_weights(self, query: Query, weighted: Posterior, rng: np.random.Generator) -> Posterior:
-        chains, log_weights = query.chains or FEWEST_STARTS, weighted.log_weights
+        chains, must_give_chains = query.chains or FEWEST_STARTS, self._must_give_chains(query)
         # If the user has asked for chains, and no budget is left for ordinary ones, these must do.
-        is_last_chance = self._must_give_chains(query) and not query.meter.allows(_FEWEST_FOR_CHAINS)
-        if (weighted.reliable or is_last_chance) and (steps := math.ceil(len(log_weights) / chains)) >= FEWEST_DRAWS:
-            states = np.empty((steps + 1, chains), dtype=np.int64)
-            states[0] = Weights(log_weights).resample(chains, rng)
-            for step, proposed in enumerate(np.resize(np.arange(len(log_weights)), (steps, chains))):
-                is_accepted = log_weights[states[step]] - rng.exponential(size=chains) <= log_weights[proposed]
-                states[step + 1] = np.where(is_accepted, proposed, states[step])
-            size = None if query.target_ess else query.num_samples
-            posterior = query.posterior_of_chains(weighted.traces.copies(states[1:].ravel()), chains, size, thins=True)
-            if posterior.reliable or is_last_chance:
-                acceptance = {"adapted": float(np.mean(states[1:] != states[:-1]))}
-                concerns = weighted.diagnostics.concerns or posterior.diagnostics.concerns
-                posterior.diagnostics = replace(posterior.diagnostics, acceptance=acceptance, concerns=concerns)
-                posterior.set_evidence(weighted.log_evidence, weighted.log_evidence_error)
-                return posterior
+        is_last_chance = must_give_chains and not query.meter.allows(_FEWEST_FOR_CHAINS)
+        if (weighted.reliable or is_last_chance) and len(weighted) >= FEWEST_DRAWS * chains:
+            states = _independence_chains(weighted.log_weights, chains, rng)
+            acceptance = float(np.mean(states[1:] != states[:-1]))
+            if acceptance >= _LEAST_ACCEPTANCE or must_give_chains:
+                traces, size = weighted.traces.copies(states.ravel()), None if query.target_ess else query.num_samples
+                posterior = query.posterior_of_chains(traces, chains, size, thins=True)
+                if posterior.reliable or is_last_chance:
+                    concerns = weighted.diagnostics.concerns or posterior.diagnostics.concerns
+                    rates = {"adapted": acceptance}
+                    posterior.diagnostics = replace(posterior.diagnostics, acceptance=rates, concerns=concerns)
+                    posterior.set_evidence(weighted.log_evidence, weighted.log_evidence_error)
+                    return posterior
         weighted = query.thinned(weighted)
         weighted.diagnostics = replace(weighted.diagnostics, method=Adaptive.name, title=Adaptive.title)
         return weighted
+
+
+def _independence_chains(log_weights: Array, chains: int, rng: np.random.Generator) -> Array:
+    """Shape (steps, chains): which sample each chain is at. They start by weight, and propose the samples in turn."""
+    steps = len(log_weights) // chains
+    states = np.empty((steps + 1, chains), dtype=np.int64)
+    states[0] = Weights(log_weights).resample(chains, rng)
+    for step, proposed in enumerate(np.arange(steps * chains).reshape(steps, chains)):
+        is_accepted = log_weights[states[step]] - rng.exponential(size=chains) <= log_weights[proposed]
+        states[step + 1] = np.where(is_accepted, proposed, states[step])
+    return states
 
 
 class ParticleMarginal(Method):
