@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyprob_like.arrays import Array
 from pyprob_like.errors import ReplayError
 from pyprob_like.inference.methods.adaptive.adaptation import Adaptation, tuned_filters
 from pyprob_like.inference.methods.adaptive.likelihood import Estimator
