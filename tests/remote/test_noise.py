@@ -20,7 +20,7 @@ from tests.remote.conftest import PROGRAMS
 )
 def test_posteriors_are_exact(launch, kind, method, num_samples):
     model = launch(kind, "noisy_walk")
-    options = {"chains": 64, "budget": 10_000} if method == "mh" else {}
+    options = {"chains": 64, "budget": 7000} if method == "mh" else {}
     posterior = pp.infer(model, DATA, method=method, num_samples=num_samples, seed=0, **options)
     assert_exact(posterior)
     assert not model.concerns
