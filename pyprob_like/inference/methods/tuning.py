@@ -13,6 +13,7 @@ from pyprob_like.inference.methods.moves import Block, FittedNormal, Move, Shift
 from pyprob_like.inference.proposals import Proposal
 from pyprob_like.inference.weighted_traces import WeightedTraces
 from pyprob_like.traces import Observations, Site
+from pyprob_like.traces.traces import SEED
 
 WHOLE_TRACE = "whole trace"
 
@@ -93,7 +94,8 @@ class Tuning:
         """Learn the shape of the posterior from some traces of all chains."""
         traces = WeightedTraces.concatenate(window)
         latents = traces.latents(self._observations)
-        z = coordinates(latents, rng)
+        # Any step in a seed replaces all of its noise, and would get a move of many elements refused.
+        z = coordinates({site: column for site, column in latents.items() if site.label != SEED}, rng)
         layout = VectorLayout.of({site: latents[site] for site in z})
         vectors = layout.gather(latents, z, len(traces))
         present = np.isfinite(vectors)
