@@ -117,7 +117,8 @@ def test_a_fallback_is_shown_and_saved(run, tmp_path):
     assert "1. likelihood weighting" in shown
     assert "8 chains" in shown
     found = json.loads(run("inspect", "far.h5", "--json").stdout)
-    assert (found["reliable"], found["log_evidence"]) == (True, None)
+    assert found["reliable"]
+    assert found["log_evidence"] == pytest.approx(-37.2655, abs=SIGMAS * found["log_evidence_error"] + 1e-4)
     assert [attempt["method"] for attempt in found["attempts"]] == ["lw", "mh"]
     assert found["variables"]["[red]mu"]["mean"] == pytest.approx(6, abs=SIGMAS * (0.5 / 500) ** 0.5)
 

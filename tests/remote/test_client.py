@@ -111,6 +111,7 @@ target_link_libraries(in_fortran pyprob_like::fortran)
     symbols = run("nm", "--dynamic", "--defined-only", tmp_path / "build/pyprob_like/libpyprob_like_client.so")
     names = "size sample_at observe_at factor_at tag_array result_array fail seed unrecorded_seed serve run"
     names += " covariate_from covariate_among covariate_seed shape_at rejection_at retry_at standalone"
+    names += " random_bits random_uniform random_normal"
     assert set(re.findall(r" T (\w+)", symbols)) == {f"ppl_{name}" for name in names.split()}
 
 

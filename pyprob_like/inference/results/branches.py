@@ -20,6 +20,8 @@ _LEAST_SHARE, _FEWEST_DRAWS = 0.02, 100
 _LEAST_ESS = 10
 #: The weight of a branch's next draws may rise as far again as it has from the draw of this rank to the heaviest.
 _RANK = 20
+#: That rise in the log weight is steep from here on. Even a Pareto tail with k = 0.7 rises by only about 2.5.
+_STEEP_RISE = 6.0
 #: A branch matters if it may have this share of the posterior.
 _SIGNIFICANT = 0.01
 #: Only the first so many addresses of a site are judged, and the first so many elements of each.
@@ -37,7 +39,8 @@ def unresolved_branch(traces: WeightedTraces, weights: Weights, observations: Ob
             if len(rows) < _RANK or log_weights[-_RANK] == -np.inf or (own := Weights(log_weights)).ess >= _LEAST_ESS:
                 continue
             log_share = own.log_mean - weights.log_mean + math.log(len(rows) / len(traces))
-            if log_share + log_weights[-1] - log_weights[-_RANK] > math.log(_SIGNIFICANT):
+            rise = log_weights[-1] - log_weights[-_RANK]
+            if rise > _STEEP_RISE and log_share + rise > math.log(_SIGNIFICANT):
                 return (
                     f"its {len(rows):,} samples in which {site.label!r} is {value} have an effective size of "
                     f"{own.ess:.1f}, so that branch may hold far more than its {math.exp(log_share):.1%}"
