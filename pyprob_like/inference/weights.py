@@ -84,6 +84,11 @@ class Weights:
         return rows[in_order], log_weights[in_order] + math.log(n / len(order))
 
 
+def effective_size(log_weights: Array) -> float:
+    """The effective sample size of some log weights. It is zero if all of the weights are."""
+    return Weights(log_weights).ess if log_weights.max() > -np.inf else 0.0
+
+
 def _pareto_shape(excess: Array) -> float:
     """Fit k to sorted excesses over a threshold as Zhang and Stephens (2009) do, shrunk towards 1/2 as in PSIS.
 

@@ -36,14 +36,14 @@ def unresolved_branch(traces: WeightedTraces, weights: Weights, observations: Ob
             continue
         for value, rows in _poor_branches(site, column, weights.normalised, fewest):
             log_weights = np.sort(weights.log[rows])
-            if len(rows) < _RANK or log_weights[-_RANK] == -np.inf or (own := Weights(log_weights)).ess >= _LEAST_ESS:
+            if log_weights[-_RANK] == -np.inf or (branch_weights := Weights(log_weights)).ess >= _LEAST_ESS:
                 continue
-            log_share = own.log_mean - weights.log_mean + math.log(len(rows) / len(traces))
+            log_share = branch_weights.log_mean - weights.log_mean + math.log(len(rows) / len(traces))
             rise = log_weights[-1] - log_weights[-_RANK]
             if rise > _STEEP_RISE and log_share + rise > math.log(_SIGNIFICANT):
                 return (
                     f"its {len(rows):,} samples in which {site.label!r} is {value} have an effective size of "
-                    f"{own.ess:.1f}, so that branch may hold far more than its {math.exp(log_share):.1%}"
+                    f"{branch_weights.ess:.1f}, so that branch may hold far more than its {math.exp(log_share):.1%}"
                 )
     return ""
 

@@ -20,7 +20,7 @@ from pyprob_like.inference.proposals import Prior
 from pyprob_like.inference.query import Query
 from pyprob_like.inference.results import LEAST_ESS, Posterior
 from pyprob_like.inference.weighted_traces import WeightedTraces
-from pyprob_like.inference.weights import Weights
+from pyprob_like.inference.weights import effective_size
 from pyprob_like.parallel import child_seed
 
 #: The shares of what is left of the budget for the search for modes, for the ladders, and for the weighted sample
@@ -120,7 +120,7 @@ class Adaptation:
                     if not query.meter.allows(0):
                         break
             log_weights = np.concatenate([traces.log_weights[::kept] for _, traces in batches])
-            ess = Weights(log_weights).ess if log_weights.max() > -np.inf else 0.0
+            ess = effective_size(log_weights)
             lacking, cost = math.ceil(points * (1.05 * needed / max(ess, 1) - 1)), (meter.spent - spent) / points
             is_within_reach = ess >= _LEAST_ESS_TO_EXTEND and meter.allows(lacking * cost / 2)
             goes_on = ess < needed and meter.allows(0) and (is_within_reach or points * kept < query.num_samples)
@@ -129,7 +129,7 @@ class Adaptation:
         return np.concatenate([z for z, _ in batches]), query.weighted_posterior(traces, judges_branches=False)
 
     def modes(self, likelihood: Likelihood, scan_size: int) -> Modes | None:
-        """What `find_modes` gives, for a likelihood that Newton's method may suit."""
+        """The posterior's modes by Newton's method. None if the likelihood is flat or noisy, or the search fails."""
         if self.pilot.is_flat or likelihood.estimator.particles > 1:
             return None
         starts, fewest = self.pilot.starts(likelihood.estimator.layout)
@@ -145,7 +145,7 @@ class Adaptation:
 
 
 def tuned_filters(adaptation: Adaptation, layout: VectorLayout) -> tuple[Likelihood, Fit | None]:
-    """Fit the proposal with small filters. Then enlarge them, and fit on, until the variance of their log is near 1."""
+    """Fit a proposal with small particle filters, and enlarge them until their log likelihood has a variance near 1."""
     query, rng = adaptation.query, adaptation.rng
     largest = max(2, min(query.target.model.limits.batch, int(min(query.meter.left / _FEWEST_FILTERS, 1e9))))
     likelihood = adaptation.likelihood(Estimator(layout, min(_FIRST_PARTICLES, largest), _TRAJECTORIES))

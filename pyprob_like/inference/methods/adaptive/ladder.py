@@ -16,7 +16,7 @@ from pyprob_like.arrays import Array
 from pyprob_like.inference.budget import Meter
 from pyprob_like.inference.methods.adaptive.likelihood import Likelihood
 from pyprob_like.inference.methods.adaptive.mixture import NormalMixture, log_prior, log_sum_exp
-from pyprob_like.inference.weights import Weights
+from pyprob_like.inference.weights import Weights, effective_size
 
 #: The points of a round: at least so many, and so many for each dimension. Filters cost more, and get a quarter.
 _FEWEST_POINTS, _POINTS_PER_DIMENSION = 500, 60
@@ -91,7 +91,7 @@ def climb(
             continue
         log_proposals = np.array([earlier.log_prob(z) for earlier in proposals])
         log_ratios = log_prior(z) - log_sum_exp(log_proposals) + math.log(len(rounds))
-        ess_share = _ess(log_prior(latest) - log_proposals[-1, -size:] + estimates[-1]) / size
+        ess_share = effective_size(log_prior(latest) - log_proposals[-1, -size:] + estimates[-1]) / size
         if ess_share >= _GOOD_SHARE:
             return Fit(mixture, 1.0, ess_share, z, log_ratios, log_likelihoods)
         last_power, power = power, _next_power(log_ratios, log_likelihoods, power, _ESS_FOR_POWER * size)
@@ -142,7 +142,7 @@ def flattened(log_weights: Array, least_ess: float) -> Array:
     """The normalised weights, raised to a power below 1 if that is needed to leave so many effective samples."""
     possible = log_weights > -np.inf
     least_ess, scaled = min(least_ess, np.count_nonzero(possible) / 2), log_weights - log_weights.max()
-    while _ess(scaled) < least_ess:
+    while effective_size(scaled) < least_ess:
         scaled = scaled * _POWER_RATIO
     return Weights(scaled).normalised
 
@@ -158,14 +158,10 @@ def _next_power(log_ratios: Array, log_likelihoods: Array, least: float, needed_
     lowest = min(1.0, max(least, 0.01 / max(finite.max() - np.median(finite), 0.01)))
     steps = math.ceil(math.log(lowest) / math.log(_POWER_RATIO))
     powers = np.maximum(_POWER_RATIO ** np.arange(steps + 1), lowest)
-    sizes = np.array([_ess(_tempered(log_ratios, log_likelihoods, power)) for power in powers])
+    sizes = np.array([effective_size(_tempered(log_ratios, log_likelihoods, power)) for power in powers])
     return float(powers[np.argmax(sizes >= min(needed_ess, 0.9 * sizes.max()))])
 
 
 def _tempered(log_ratios: Array, log_likelihoods: Array, power: float) -> Array:
     """The log weights for φ L^power. An impossible point has none even at a power of zero."""
     return log_ratios + max(power, 1e-300) * log_likelihoods
-
-
-def _ess(log_weights: Array) -> float:
-    return Weights(log_weights).ess if log_weights.max() > -np.inf else 0.0

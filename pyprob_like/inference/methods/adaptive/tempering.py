@@ -74,7 +74,7 @@ def temper(query: Query, meter: Meter) -> Populations | None:
     if log_evidences.max() == -np.inf:
         return None
     living = [part for part, log_mean in zip(traces.split(size), log_evidences, strict=True) if log_mean > -np.inf]
-    return Populations(living, float(by_population(log_evidences, 1)[1][0]), _error(log_evidences))
+    return Populations(living, float(by_population(log_evidences, 1)[1][0]), _log_evidence_error(log_evidences))
 
 
 def _next_increase(log_likelihoods: Array, most: float) -> float:
@@ -88,7 +88,7 @@ def _next_increase(log_likelihoods: Array, most: float) -> float:
         increase *= 0.8
 
 
-def _error(log_evidences: Array) -> float:
+def _log_evidence_error(log_evidences: Array) -> float:
     """The error of the log of the mean of m evidences.
 
     For a small spread s of their logs it is s / √m. For a large one the mean is usually too low, by about s² / 4,
