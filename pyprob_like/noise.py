@@ -41,15 +41,15 @@ def open_shortcut(function: partial[Any], method: Callable[..., Any]) -> None:
     if _has_only_executions():
         # It is listed for all the time that it is open, so that a timeout or Ctrl-C cannot leave it so.
         usual = shortcuts.setdefault(function, function.func)
-        _point(function, method)
+        point(function, method)
         if function not in shortcuts or not _has_only_executions():  # Another thread has come in between.
-            _point(function, usual)
+            point(function, usual)
 
 
 def close_shortcuts() -> None:
     """Make every function look up the running execution again. The generators keep their states."""
     for function, usual in shortcuts.copy().items():
-        _point(function, usual)
+        point(function, usual)
         shortcuts.pop(function, None)
 
 
@@ -68,6 +68,6 @@ def _has_only_executions() -> bool:
     return set(_threads.values()) == {get_ident()}
 
 
-def _point(function: partial[Any], target: Callable[..., Any]) -> None:
+def point(function: partial[Any], target: Callable[..., Any]) -> None:
     """Change what a `partial` calls. That is done in place, because a simulator may have stored it."""
     function.__setstate__((target, (), None, vars(function)))  # type: ignore[attr-defined]

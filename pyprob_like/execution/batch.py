@@ -24,7 +24,18 @@ from pyprob_like.arrays import Array, stack_values
 from pyprob_like.errors import ArgumentError, ProtocolError, ReplayError, SimulatorError
 from pyprob_like.execution import failures
 from pyprob_like.execution.covariates import CovariateDraws, GivenCovariates
-from pyprob_like.execution.interface import Answer, Assumption, DefaultInt, Events, Executions, Failure, Limits, Round
+from pyprob_like.execution.expected import Expected
+from pyprob_like.execution.interface import (
+    Answer,
+    Assumption,
+    DefaultInt,
+    DrawsLocally,
+    Events,
+    Executions,
+    Failure,
+    Limits,
+    Round,
+)
 from pyprob_like.execution.journal import Counters, Journal
 from pyprob_like.execution.program_runs import ProgramRuns
 from pyprob_like.execution.timing import RunTimer, TimedExecution
@@ -191,7 +202,9 @@ class Batch:
         #: For each execution, how many marked rejection loops it is inside.
         self.depths = np.zeros(size, dtype=np.int64)
         self._has_loops = False
-        self._rounds = 0
+        #: How many executions have started, how many events they have had, and the most that any one can have had.
+        self._started = self._events_run = self._most_steps = 0
+        self._note_local_draws: Callable[[Events], None] | None = None
         #: The ids of the executions that the next `resume` kills.
         self._stopping: list[Array] = []
         #: For each execution, how many events it has had: in all, and with each prefix.
@@ -214,9 +227,29 @@ class Batch:
     def __exit__(self, exception_type: object, *exception: object) -> None:
         self.executions.close(hurry=exception_type is not None)
 
+    def allow_local_draws(self, allows: Callable[[Site], bool], note: Callable[[Events], None] | None = None) -> None:
+        """Let executions draw for themselves, if they can, at the statements that the controller leaves to the prior.
+
+        The controller then never sees those events, but `note` gets them. This ends at the first marked rejection loop.
+        """
+        self._note_local_draws = note
+        if isinstance(self.executions, DrawsLocally):
+            self.executions.allow_local_draws(allows, self.rng)
+
+    @property
+    def has_costly_pauses(self) -> bool:
+        """Whether it pays to foresee draws, because few executions share a round or each pause is a round trip."""
+        return not self.model.run_timer.has_slow_events and getattr(self.executions, "has_costly_pauses", False)
+
+    def expect(self, expected: Expected) -> None:
+        """Tell the back end, if it can use that, what is expected of the executions that start next."""
+        if (expect := getattr(self.executions, "expect", None)) is not None:
+            expect(expected)
+
     def start(self, ids: Array | None = None) -> list[Events]:
         """Start executions, by default all. Returns the events at which they pause."""
         ids = np.arange(self.size) if ids is None else ids
+        self._started += len(ids)
         self.model.run_timer.runs += len(ids)
         return self._accept(self._move(self.executions.start, ids))
 
@@ -232,6 +265,8 @@ class Batch:
             if events.site.kind in (LOOP, TRY):
                 # The answer to a try is whether to try again, so False leaves the loop.
                 self.depths[events.ids] += 1 if events.site.kind == LOOP else values - 1
+                if not self._has_loops and isinstance(self.executions, DrawsLocally):
+                    self.executions.allow_local_draws(None, self.rng)
                 self._has_loops = True
         if self._stopping:
             stopped = np.concatenate(self._stopping)
@@ -310,19 +345,19 @@ class Batch:
         self.advance(self.start(), controller)
 
     def advance(self, paused: list[Events], controller: Controller, hold: Hold | None = None) -> list[Events]:
-        """Run every execution until it ends or is to be held. Returns the events of those that are held."""
+        """Run every execution that has started until it ends or is to be held. Returns the events that are held."""
         held: list[Events] = []
-        events_run, run_alone_after = 0, _EVENTS_BEFORE_RUNNING_ONE_ALONE
+        events_before, run_alone_after = self._events_run, _EVENTS_BEFORE_RUNNING_ONE_ALONE
         while True:
             paused = _set_aside(paused, hold, held)
             # Count executions, since nothing may be paused while a back end that holds few has more to start.
-            if len(self.returned) + len(self.failed) + len(self.ruled_out) + sum(map(len, held)) == self.size:
+            if len(self.returned) + len(self.failed) + len(self.ruled_out) + sum(map(len, held)) == self._started:
                 return held
+            events_run = self._events_run - events_before
             if paused and events_run > run_alone_after and not self.model.runs_vectorized:
                 paused = self._advance_one_alone(paused, controller, hold)
                 run_alone_after = 2 * events_run
             else:
-                events_run += sum(map(len, paused))
                 paused = self._step(paused, controller)
 
     def _step(self, paused: Sequence[Events], controller: Controller) -> list[Events]:
@@ -364,7 +399,9 @@ class Batch:
 
     def _accept(self, round_: Round) -> list[Events]:
         """Give events their addresses, and take out the executions that have ended or cannot go on."""
-        self._rounds += 1
+        if round_.drawn:
+            self._accept_local_draws(round_.drawn)
+        self._most_steps += 1
         if round_.returned or round_.failed:
             self.returned.update(round_.returned)
             self._fail(round_.failed)
@@ -374,9 +411,9 @@ class Batch:
             events.steps = self._steps[events.ids]
             events.counts = self._counts.advance(events.site.prefix, events.ids)
             self._steps[events.ids] = events.steps + 1
-            if self._rounds > self.model.limits.events and events.steps.max() >= self.model.limits.events:
-                longest = int(events.ids[events.steps.argmax()])
-                self._raise(longest, failures.at_event_limit(events.site, self.model.limits))
+            self._events_run += len(events)
+            if self._most_steps > self.model.limits.events:
+                self._check_event_limit(events)
             if events.site.kind in (OBSERVE, COVARIATE, FACTOR):
                 self.refuse_in_loop(events.ids, events.site)
             elif events.site.kind == TRY and not self.depths[events.ids].all():
@@ -390,6 +427,28 @@ class Batch:
             if len(events):
                 paused.append(events)
         return paused
+
+    def _accept_local_draws(self, drawn: Sequence[Answer]) -> None:
+        """Give their addresses to the draws that executions have made by themselves, and record them."""
+        for events, values in drawn:
+            events.steps = events.steps + self._steps[events.ids]
+            events.counts = events.counts + self._counts[events.site.prefix][events.ids]
+            self.journal.add_runs(events, values)
+        for events, _ in drawn:
+            lengths = np.bincount(events.ids, minlength=self.size).astype(np.int32)
+            self._steps += lengths
+            self._counts[events.site.prefix][:] += lengths
+            self._events_run += len(events)
+            self._most_steps += int(lengths.max())
+            if self._note_local_draws is not None:
+                self._note_local_draws(events)
+        for events, _ in drawn if self._most_steps > self.model.limits.events else ():
+            self._check_event_limit(events)
+
+    def _check_event_limit(self, events: Events) -> None:
+        if events.steps.max() >= self.model.limits.events:
+            longest = int(events.ids[events.steps.argmax()])
+            self._raise(longest, failures.at_event_limit(events.site, self.model.limits))
 
     def _fail(self, failed: dict[int, Failure]) -> None:
         """Apply the failure policy: raise at the first failure, or record those that may be discarded."""
@@ -485,6 +544,8 @@ def simulate_batch(
 ) -> Simulated:
     """Draw latents and outputs alike, as `run_forward` does. This is a `Job` for a `Runner`."""
     with Batch(model, size, rng) as batch:
+        if answer is answer_from_prior:
+            batch.allow_local_draws(lambda site: site.kind in (SAMPLE, OBSERVE))
         run_forward(batch, design, answer)
         traces = without_undone_tries(batch.traces(priors=[SAMPLE]))
         model.audit_batch(batch, traces.log_factors)

@@ -7,10 +7,10 @@ next events and reports a `Round`, in which the events at each site form one gro
 Algorithms use a back end through `Batch`, which adds everything that is the same for all back ends.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -135,6 +135,9 @@ class Round:
     paused: list[Events] = field(default_factory=list)
     returned: dict[int, Any] = field(default_factory=dict)
     failed: dict[int, Failure] = field(default_factory=dict)
+    #: The draws that they made by themselves on the way, as a group for each site. An execution's rows are adjacent and
+    #: in order. Their `steps` and `counts` begin at zero in each round, and `Batch` adds what came earlier.
+    drawn: list[Answer] = field(default_factory=list)
 
 
 class Step(NamedTuple):
@@ -171,6 +174,14 @@ class Executions(Protocol):
 
     def close(self, hurry: bool = True) -> None:
         """Kill every execution and release what they hold. Without `hurry`, another batch may well follow."""
+
+
+@runtime_checkable
+class DrawsLocally(Protocol):
+    """`Executions` that can make some draws by themselves, and report them as the `drawn` of a round."""
+
+    def allow_local_draws(self, allows: Callable[[Site], bool] | None, rng: np.random.Generator) -> None:
+        """Say which statements would be answered from their own distributions, or with None that this has ended."""
 
 
 class Assumption(Enum):

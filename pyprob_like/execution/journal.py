@@ -21,6 +21,8 @@ class _JournalEntry(NamedTuple):
 
     events: Events
     values: Array | None
+    #: Whether an execution may have several rows. Those are then adjacent.
+    has_runs: bool = False
 
 
 class _JournalFork(NamedTuple):
@@ -35,11 +37,16 @@ class Journal:
     def __init__(self, size: int) -> None:
         self._size = size
         self._entries: list[_JournalEntry | _JournalFork] = []
-        self._forked = False
+        self._forked = self._has_runs = False
 
     def add(self, events: Events, values: Array | None) -> None:
         """Record events with their answers, or with None if the executions end there."""
         self._entries.append(_JournalEntry(events, values))
+
+    def add_runs(self, events: Events, values: Array) -> None:
+        """Record events in which each execution has a run of adjacent rows."""
+        self._entries.append(_JournalEntry(events, values, has_runs=True))
+        self._has_runs = True
 
     def fork(self, parents: Array, children: Array) -> None:
         """Record that each child continues its parent from here on."""
@@ -50,14 +57,14 @@ class Journal:
 
     def groups(self) -> list[tuple[Events, Array | None]]:
         """Every group of events with its answers, oldest first."""
-        return [entry for entry in self._entries if isinstance(entry, _JournalEntry)]
+        return [(entry.events, entry.values) for entry in self._entries if isinstance(entry, _JournalEntry)]
 
     def visitors(self, besides: Container[Site]) -> dict[Site, Array]:
         """For each site that is not in `besides`, the ids of some executions that reached it."""
         if all(events.site in besides for events, _ in self.groups()):
             return {}
         lineage = self.lineage(np.arange(self._size))
-        return {entry.events.site: ids for entry, _, ids in lineage if entry.events.site not in besides}
+        return {events.site: ids for (events, _), _, ids in lineage if events.site not in besides}
 
     def history(self, ids: Array) -> list[list[Step]]:
         """The steps of each of the executions `ids`, including those that it inherited through forks."""
@@ -65,6 +72,9 @@ class Journal:
         for (events, values), rows, positions in self.lineage(ids):
             for row, position in zip(rows.tolist(), positions.tolist(), strict=True):
                 steps[position].append(Step(events, row, None if values is None else values[row : row + 1]))
+        if self._has_runs:  # The runs of one round are in the order of their sites.
+            for history in steps:
+                history.sort(key=lambda step: step.events.steps.item(step.row))
         return steps
 
     def columns(self, keep: Callable[[Site], bool], priors: Container[str]) -> dict[Site, Column]:
@@ -87,7 +97,7 @@ class Journal:
             columns[site] = column.take(order, column.traces[order])
         return columns
 
-    def lineage(self, ids: Array) -> list[tuple[_JournalEntry, Array, Array]]:
+    def lineage(self, ids: Array) -> list[tuple[tuple[Events, Array | None], Array, Array]]:
         """The entries in which the executions `ids` or their ancestors took part, oldest first.
 
         Each comes as (entry, rows, positions): row `rows[k]` of the entry is in the past of `ids[positions[k]]`.
@@ -99,17 +109,30 @@ class Journal:
             if isinstance(entry, _JournalFork):
                 ids = entry.ancestors[ids]
                 continue
-            if len(ids) == len(entry.events) == 1:  # A shortcut for executions that run one at a time.
-                if ids[0] == entry.events.ids[0]:
-                    newest_first.append((entry, only_row, only_row))
+            events, values, has_runs = entry
+            if len(ids) == len(events) == 1:  # A shortcut for executions that run one at a time.
+                if ids[0] == events.ids[0]:
+                    newest_first.append(((events, values), only_row, only_row))
                 continue
-            row_of[entry.events.ids] = np.arange(len(entry.events))
-            rows = row_of[ids]
-            row_of[entry.events.ids] = -1
-            (positions,) = (rows >= 0).nonzero()
+            if has_runs:
+                rows, positions = _rows_of_runs(events.ids, ids, self._size)
+            else:
+                row_of[events.ids] = np.arange(len(events))
+                (positions,) = (row_of[ids] >= 0).nonzero()
+                rows = row_of[ids[positions]]
+                row_of[events.ids] = -1
             if positions.size:
-                newest_first.append((entry, rows[positions], positions))
+                newest_first.append(((events, values), rows, positions))
         return newest_first[::-1]
+
+
+def _rows_of_runs(owners: Array, ids: Array, size: int) -> tuple[Array, Array]:
+    """Every row whose owner is among `ids`, and the position there of that owner. An owner's rows must be adjacent."""
+    first_rows = np.flatnonzero(np.diff(owners, prepend=-1))
+    starts, lengths = np.zeros((2, size), dtype=np.int64)
+    starts[owners[first_rows]], lengths[owners[first_rows]] = first_rows, np.diff(first_rows, append=len(owners))
+    positions = np.arange(len(ids)).repeat(lengths[ids])
+    return np.arange(len(positions)) + (starts[ids] - lengths[ids].cumsum() + lengths[ids])[positions], positions
 
 
 class Counters:

@@ -19,6 +19,7 @@ from pyprob_like.errors import ArgumentError, ReplayError
 from pyprob_like.execution import audit
 from pyprob_like.execution.backends.batch_axis import BatchAxis, axis_size_for, run_as_scalar
 from pyprob_like.execution.backends.greenlets import Greenlets
+from pyprob_like.execution.backends.sequential import SequentialGreenlets
 from pyprob_like.execution.backends.vectorized import VectorizedExecutions, find_shared_lengths
 from pyprob_like.execution.backends.watched import WatchedProcess
 from pyprob_like.execution.batch import Batch, Simulator
@@ -288,15 +289,10 @@ class _GreenletBackend(_Backend):
 
     def open_executions(self, size: int, rng: np.random.Generator, forking: bool) -> Executions:
         model = self.model
-        interleave = model.can_fork(size) if forking else model.interleaves
-        return Greenlets(
-            model._batch_program(),
-            interleave,
-            rng,
-            forking and interleave,
-            model.forks_from_scan_states,
-            ends_at_failure=model.on_failure == "raise",
-        )
+        ends_at_failure = model.on_failure == "raise"
+        if not (model.can_fork(size) if forking else model.interleaves):
+            return SequentialGreenlets(model._batch_program(), rng, ends_at_failure)
+        return Greenlets(model._batch_program(), True, rng, forking, model.forks_from_scan_states, ends_at_failure)
 
     def audit_batch(self, batch: Batch, log_weights: Array) -> None:
         ids = audit.choose_executions(batch, log_weights, self.model._audited_sites)

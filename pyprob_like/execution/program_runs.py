@@ -40,9 +40,12 @@ class RecordedRun(NamedTuple):
 
 
 class ProgramRuns:
-    """A queue of executions that wait for their programs. If they are `interleaved`, it looks out for scratch files."""
+    """A queue of executions that wait for their programs. If they are `interleaved`, it looks out for scratch files.
 
-    def __init__(self, interleaved: bool) -> None:
+    `unreported` says how many events an execution has had beyond its `steps`.
+    """
+
+    def __init__(self, interleaved: bool, unreported: Callable[[int], int]) -> None:
         #: The runs that each execution has made, oldest first. A fork inherits those of its parent.
         self.recorded: dict[int, tuple[RecordedRun, ...]] = {}
         #: The id of each waiting execution, with its request, and the supervisor's number for that or its outcome.
@@ -53,7 +56,7 @@ class ProgramRuns:
         self.steps: Array | None = None
         #: By id, the runs of an earlier trace. Each one's outcome answers the same request at the same place.
         self.reusable: dict[int, Sequence[RecordedRun]] = {}
-        self._interleaved = interleaved
+        self._interleaved, self._unreported = interleaved, unreported
         #: How each file began that a command has named outside its own folder.
         self._file_starts: dict[str, bytes] = {}
         self._rewritten_file = ""
@@ -99,7 +102,7 @@ class ProgramRuns:
         i, request, ticket = self.waiting[0]
         outcome = ticket if isinstance(ticket, Outcome) else self._supervisor.wait(ticket)
         self.waiting.popleft()
-        run = RecordedRun(request, outcome, 0 if self.steps is None else int(self.steps[i]))
+        run = RecordedRun(request, outcome, 0 if self.steps is None else int(self.steps[i]) + self._unreported(i))
         self.recorded[i] = (*self.recorded.get(i, ()), run)
         has_failed = False
         try:

@@ -135,7 +135,10 @@ class Target:
         def run(rows: range) -> WeightedTraces:
             batch, state = Batch(self.model, len(rows), rng), self._begin(source, len(rows))
             state = state if named is None else GivenDraws(batch, named, rows.start, state)
-            traces = self._run(batch, state, keep, has_proposal=source is not None)
+            speculates = named is None and (source is None or source.allows_speculation)
+            with self._open(batch, state, None, keep != "all", has_proposal=source is not None) as handler:
+                handler.run(partial(self._begin, source, len(rows)) if speculates else None)
+                traces = self._finish(handler, keep)
             for name, is_unused in state.unused().items() if isinstance(state, GivenDraws) else ():
                 unused.setdefault(name, np.zeros(n, dtype=bool))[rows] = is_unused
             return traces
@@ -477,10 +480,9 @@ class Target:
         keep: Keep,
         constraints: Constraints | None = None,
         check: bool = False,
-        has_proposal: bool = False,
         reused: Constraints | None = None,
     ) -> WeightedTraces:
-        with self._open(batch, state, constraints, keep != "all", has_proposal, reused) as handler:
+        with self._open(batch, state, constraints, keep != "all", reused=reused) as handler:
             batch.run(handler)
             return self._finish(handler, keep, check)
 

@@ -4,7 +4,7 @@
 scores them, and hands draws to a proposal.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -13,17 +13,25 @@ from pyprob_like.distributions.base import LARGEST_COUNT
 from pyprob_like.distributions.exact import Exact
 from pyprob_like.distributions.foreign import Foreign
 from pyprob_like.errors import InferenceError, NoLikelihood, SimulatorError
-from pyprob_like.execution import Assumption, Batch, Counters, Events, Restart, answer_from_prior
+from pyprob_like.execution import Assumption, Batch, Counters, Events, KnownOutput, Restart, Step, answer_from_prior
 from pyprob_like.execution.covariates import GivenCovariates
 from pyprob_like.inference.constraints import Constraints, FixedValues
-from pyprob_like.inference.proposals import ProposalState, RejectionLoops, RewindableState, from_prior
+from pyprob_like.inference.proposals import ProposalState, RejectionLoops, RewindableState, from_prior, speculative
 from pyprob_like.inference.run_statistics import EmittedValues, ImpossibleValue, ObservationReport, RunStatistics
 from pyprob_like.inference.weighted_traces import Keep, WeightedTraces
+from pyprob_like.primitives import Head
 from pyprob_like.traces import COVARIATE, FACTOR, LOOP, OBSERVE, SAMPLE, TAG, TRY, Ending, Observations, Site, Traces
 from pyprob_like.traces.labels import merge_labels_by_name
 from pyprob_like.traces.observations import UNDEFINED, require_censored, require_defined, undefined_to_nan
 from pyprob_like.traces.structure import ConstantParameters, merge_constants
 from pyprob_like.traces.tries import without_undone_tries
+
+#: Speculation begins with so many executions that pause at every draw, and each later wave is so many times as large.
+_FIRST_WAVE, _WAVE_GROWTH = 2, 4
+#: It does not pay in a smaller batch than this.
+_FEWEST_TO_SPECULATE = 8
+#: After each wave, the forecast learns from at most so many executions that it failed to foresee.
+_MOST_LEARNED_FROM = 4
 
 
 class WeightingHandler:
@@ -70,6 +78,31 @@ class WeightingHandler:
         self._logs, self._counts = np.zeros((2, batch.size)), np.zeros((3, batch.size), dtype=np.int64)
         self.log_likelihood, self.log_ratio = self._logs
         self._data_passed, self._factors_passed, self._stage_of_last_draw = self._counts
+        if constraints is None and not (proposal.answers_uncontrolled or stops):
+            batch.allow_local_draws(self._is_noise, self._note_draw)
+
+    def run(self, begin_again: Callable[[], ProposalState] | None = None) -> None:
+        """Run every execution to its end.
+
+        `begin_again` gives a second state of the proposal. Where pauses are costly, that draws ahead for the
+        executions, which then start in waves, so that the forecast can learn from each.
+        """
+        batch, is_observed = self.batch, self.conditioner.is_observed
+        if begin_again is None or self._stops or batch.size < _FEWEST_TO_SPECULATE or not batch.has_costly_pauses:
+            batch.run(self)
+            return
+        self.proposal = state = speculative(self.proposal, begin_again(), batch.size, batch.rng, is_observed)
+        outputs: dict[Head, KnownOutput] = {}
+        unstarted, wave = np.arange(batch.size), _FIRST_WAVE
+        while len(unstarted):
+            ids, unstarted = np.split(unstarted, [wave])
+            batch.expect(state.draw_ahead(ids, outputs))
+            batch.advance(batch.start(ids), self)
+            unforeseen = ids if wave == _FIRST_WAVE else ids[state.has_left[ids]][:_MOST_LEARNED_FROM]
+            for steps in batch.journal.history(unforeseen) if len(unstarted) and len(unforeseen) else ():
+                state.forecaster.learn(steps)
+                outputs |= self.conditioner.known_outputs(steps)
+            wave = wave * _WAVE_GROWTH if len(unforeseen) else batch.size
 
     def __call__(self, paused: Sequence[Events]) -> list[Array]:
         """Answer the events of one round. The proposal gets all of its draws at once."""
@@ -184,6 +217,9 @@ class WeightingHandler:
             is_last = (events.counts == count) & (self.log_weights[events.ids] > -np.inf)
             self._stopped[events.ids[is_last]] = True
             self.batch.stop(events.ids[is_last])
+
+    def _is_noise(self, site: Site) -> bool:
+        return site.kind == SAMPLE and not site.control and not self.conditioner.is_observed(site)
 
     def _note_draw(self, events: Events) -> None:
         if not self.statistics.report.draws_between_data:
@@ -317,6 +353,23 @@ class Conditioner:
         if events.dist.discrete:
             data = np.clip(data, -LARGEST_COUNT, LARGEST_COUNT).astype(np.int64)
         return data, log_likelihood
+
+    def known_outputs(self, steps: Sequence[Step]) -> dict[Head, KnownOutput]:
+        """Those outputs in the history of an execution whose answers all others can know in advance."""
+        outputs = {}
+        for site, events in {step.events.site: step.events for step in steps if step.reply is not None}.items():
+            name, data = site.label, None
+            if site.kind != OBSERVE or site.shape or name in self.observations.labels:
+                continue
+            if name in self.observations:
+                observed = self.observations[name]
+                if observed is None or observed.signs is not None or len(self.observations.members) > 1:
+                    continue
+                values, fits, _ = observed.table(()).select(np.arange(len(observed)))
+                data = np.where(fits, values, np.nan).tolist()
+            if output := KnownOutput.of(events.dist, data):
+                outputs[OBSERVE, site.prefix, site.name, False, type(events.dist), site.parameters] = output
+        return outputs
 
     def covariate_values(self, events: Events) -> Array:
         """The values that the observations give a covariate."""

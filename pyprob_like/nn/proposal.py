@@ -58,7 +58,7 @@ _MOST_ENTRIES_PER_KEY = 64
 class FrozenNetwork(Proposal):
     """A `Proposal` from a network that will not change. Its batches share one copy of the weights and one encoding."""
 
-    is_user_written = False
+    is_user_written, allows_speculation = False, True
 
     def __init__(
         self,

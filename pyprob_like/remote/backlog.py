@@ -28,8 +28,12 @@ class Backlog:
     def __init__(self, size: int) -> None:
         self.layouts: list[EventLayout] = []
         self._layout_ids: dict[EventLayout, int] = {}
-        #: A row for each layout: its width, and whether it has a text, whether it waits and whether it ends.
-        self._traits = np.zeros((0, 4), dtype=np.int64)
+        #: A row for each layout: its width, and whether it has a text, waits, ends, and is a controlled draw.
+        self._traits = np.zeros((0, 5), dtype=np.int64)
+        #: The id of the layout with which each site was last delivered.
+        self.layout_of: dict[Site, int] = {}
+        #: Which executions were given foreseen draws, and so may pass a controlled draw without waiting.
+        self.may_pass_draws = np.zeros(size, dtype=bool)
         #: The rows in `_events` of each execution's first and last event. It has none if the first is past the last.
         self.front, self.back = np.zeros(size, dtype=np.int64), np.full(size, -1)
         #: For each execution, the layout of the last event that was delivered, or -1.
@@ -46,7 +50,7 @@ class Backlog:
         if unseen:
             self._layout_ids.update((layout, layout_id) for layout_id, layout in enumerate(unseen, len(self.layouts)))
             self.layouts.extend(unseen)
-            traits = [(layout.width, layout.form == TEXT, layout.waits, layout.ends) for layout in unseen]
+            traits = [(each.width, each.form == TEXT, each.waits, each.ends, each.control) for each in unseen]
             self._traits = np.concatenate([self._traits, traits])
         return [self._layout_ids[layout] for layout in layouts]
 
@@ -68,7 +72,7 @@ class Backlog:
         if (ids >= len(running)).any() or not running[ids].all():
             raise ProtocolError("an event of an execution that was not running")
         layout_ids = site_layout_ids[indices]
-        widths, has_text, waits, ends = self._traits.take(layout_ids, axis=0).T.copy()
+        widths, has_text, waits, ends, is_controlled = self._traits.take(layout_ids, axis=0).T.copy()
         if widths.sum() != len(report.data) or has_text.sum() != len(report.texts):
             raise ProtocolError(
                 f"{len(report.data):,} numbers and {len(report.texts):,} texts for events that have "
@@ -78,7 +82,8 @@ class Backlog:
         ids = ids[order]
         is_last = np.ones(len(ids), dtype=bool)
         is_last[:-1] = ids[1:] != ids[:-1]
-        if not np.array_equal(is_last, (waits | ends)[order]):
+        has_passed = ~is_last & (is_controlled[order] > 0) & self.may_pass_draws[ids]
+        if not np.array_equal(is_last | has_passed, (waits | ends)[order]):
             raise ProtocolError("an execution whose events do not stop at the first that waits or ends")
 
         if (self.front > self.back).all():
@@ -134,6 +139,7 @@ class Backlog:
                 self.clear(group_ids)
             else:
                 round_.paused.append(_make_events(layout, group_ids, arrays, values))
+                self.layout_of[round_.paused[-1].site] = layout_id
 
 
 def group_rows(keys: Array) -> list[tuple[int, Array | slice]]:

@@ -161,6 +161,8 @@ class Commands:
         resume, values: The paused executions to resume, and their answers, flattened and joined in that order.
         audit, log_weights: The ended executions to check for shared state, and their log weights.
         texts: The texts to which the answers of covariates refer, if their sites have no categories.
+        foreseen_counts: For each execution to start, how many of its controlled draws are foreseen. It may be empty.
+        foreseen_sites, foreseen_data: The index of the site of each such draw; and its parameters and then its value.
     """
 
     session: int
@@ -178,6 +180,9 @@ class Commands:
     audit: Array = _vector_field("u4")
     log_weights: Array = _vector_field("f8")
     texts: list[str] = field(default_factory=list)
+    foreseen_counts: Array = _vector_field("u4")
+    foreseen_sites: Array = _vector_field("u4")
+    foreseen_data: Array = _vector_field("f8")
 
     def encode(self) -> bytes:
         vectors = _vectors_to_send(self)
@@ -206,6 +211,7 @@ class Report:
         texts: The values of the events whose form is `TEXT`, in order.
         executions, site_indices: For each event, the id of its execution and the index of its layout.
         data: The numbers of all events, flattened and joined in order.
+        takes_foreseen: Whether the process can use foreseen draws.
     """
 
     error: str = ""
@@ -219,6 +225,7 @@ class Report:
     executions: Array = _vector_field("u4")
     site_indices: Array = _vector_field("u4")
     data: Array = _vector_field("f8")
+    takes_foreseen: bool = False
 
     def encode(self) -> bytes:
         vectors = _vectors_to_send(self)
@@ -232,6 +239,7 @@ class Report:
             capacity=self.capacity,
             forks=self.forks,
             audits=self.audits,
+            takes_foreseen=self.takes_foreseen,
             sites=wire.add_offsets(builder, [site.write(builder) for site in self.sites]),
             texts=wire.add_texts(builder, self.texts),
             **vectors,
@@ -253,5 +261,6 @@ class Report:
             body.Audits(),
             sites,
             texts,
+            takes_foreseen=body.TakesForeseen(),
             **_read_vectors(cls, reader),
         )

@@ -47,6 +47,12 @@ class WireFamily:
                 params.append(source if rows is None else np.full(rows, source))
         return tuple(params)
 
+    def sent(self, params: Sequence[Any]) -> list[Any]:
+        """Return those of the class's parameters that a simulator sends, in the order that it sends them."""
+        pairs = zip(self.sources, params, strict=True)
+        by_index = {source.index: param for source, param in pairs if isinstance(source, _SentParameter)}
+        return [by_index[index] for index in sorted(by_index)]
+
     def shape(self, sent_shapes: Sequence[Shape]) -> Shape:
         """Return the shape to which the sent parameters broadcast, followed by the largest of their event shapes."""
         sent = [

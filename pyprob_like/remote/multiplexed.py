@@ -17,13 +17,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pyprob_like.arrays import Array
+from pyprob_like.arrays import Array, in_every_element
 from pyprob_like.errors import ProtocolError, SimulatorError, warn
-from pyprob_like.execution import Answer, Assumption, Failure, Restart, Round
+from pyprob_like.execution import Answer, Assumption, Events, Expected, Failure, Restart, Round
 from pyprob_like.remote import wire
 from pyprob_like.remote.backlog import Backlog, group_rows
 from pyprob_like.remote.batch_codec import FAILURE, OWN_GENERATOR, Commands, Report
 from pyprob_like.remote.covariates import write_answers
+from pyprob_like.remote.foreseen import write_foreseen
 from pyprob_like.remote.link import ConnectionLost, Link
 from pyprob_like.remote.pool import ConnectionPool
 from pyprob_like.traces import COVARIATE
@@ -80,6 +81,19 @@ class MultiplexedExecutions:
         self._in_flight = _NO_IDS
         #: For each process that has yet to report, the time by which it must.
         self._deadlines: dict[int, float] = {}
+        #: The foreseen draws of the executions that start next, and how many controlled draws each has been answered.
+        self._expected, self._num_draws = Expected(), np.zeros(size, dtype=np.int64)
+
+    @property
+    def has_costly_pauses(self) -> bool:
+        """Whether the executions are processes of their own, or run one at a time in each."""
+        self._open_sessions()
+        reports = [session.report for session in self._sessions if session.report is not None]
+        return self._settings.isolated or all(report.takes_foreseen or report.capacity == 1 for report in reports)
+
+    def expect(self, expected: Expected) -> None:
+        # A process may wait at a foreseen draw all the same. Only without overlap does that change no round.
+        self._expected, self._overlaps = expected, False
 
     def start(self, ids: Array) -> Round:
         self._unstarted = np.concatenate([self._unstarted, ids])
@@ -96,6 +110,8 @@ class MultiplexedExecutions:
             waiting = self._backlog.front[ids] == self._backlog.back[ids]
             self._backlog.front[ids] += 1
             ready.append(ids[~waiting])
+            if events.site.control and self._expected.draws:
+                self._check_taken(events, values, ~waiting)
             if np.count_nonzero(waiting):
                 sent.append(ids[waiting])
                 for index, rows in self._rows_by_holder(ids, waiting):
@@ -112,6 +128,16 @@ class MultiplexedExecutions:
         self._lost = {}
         self._backlog.deliver(ids[~np.isin(ids, list(round_.failed))] if round_.failed else ids, round_)
         return round_
+
+    def _check_taken(self, events: Events, values: Array, has_passed: Array) -> None:
+        """Raise unless each execution that has passed its draw took the value that it is now answered with."""
+        if np.count_nonzero(has_passed):
+            foreseen = self._expected.find(events, self._num_draws[events.ids])
+            if foreseen is None or not (foreseen[0] & in_every_element(foreseen[1] == values))[has_passed].all():
+                raise ProtocolError(
+                    f"The simulator {self._settings.name} passed {events.site}, which was not foreseen."
+                )
+        self._num_draws[events.ids] += 1
 
     def _dispatch(self, commands: dict[int, Commands], sent: Array, ready: Array) -> Array:
         """Send the commands that set the executions `sent` running, and return those that have an event to deliver.
@@ -253,7 +279,10 @@ class MultiplexedExecutions:
         ids, self._unstarted = np.split(self._unstarted, [len(holders)])
         self._origin[ids] = self._holder[ids] = holders
         for index, rows in self._rows_by_holder(ids, holders >= 0):
-            commands[index] = Commands(self._sessions[index].token, start=ids[rows], seeds=self._seeds[ids[rows]])
+            session = self._sessions[index]
+            commands[index] = Commands(session.token, start=ids[rows], seeds=self._seeds[ids[rows]])
+            if self._expected.draws and session.report is not None and session.report.takes_foreseen:
+                write_foreseen(commands[index], self._expected, self._backlog, session.layout_ids)
         return ids
 
     def _exchange(self, commands: dict[int, Commands]) -> None:

@@ -28,6 +28,8 @@ _SEED_DRAW: Message = (SAMPLE, SEED, SEED, False, DiscreteUniform, DiscreteUnifo
 class RestartingExecutions(StockExecutions):
     """The `Executions` of a batch in which no process has a second run. An idle link has no process."""
 
+    has_costly_pauses = False  # Beside the start of a process, they cost nothing.
+
     def __init__(self, pool: ConnectionPool, rng: np.random.Generator) -> None:
         super().__init__(pool, rng)
         self._seeds: dict[int, int] = {}

@@ -51,6 +51,8 @@ class StockExecutions:
     on while the controller handles them.
     """
 
+    has_costly_pauses = True
+
     def __init__(self, pool: ConnectionPool, rng: np.random.Generator) -> None:
         self._pool = pool
         self._rng = np.random.default_rng(rng.integers(2**63))

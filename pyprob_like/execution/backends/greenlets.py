@@ -3,14 +3,14 @@
 A statement builds a message and switches to the controller's greenlet, which pauses the execution. Once every execution
 has paused, their messages are gathered into a round, and each greenlet is switched back to with its reply. A fork
 plays back its parent's tape in a new greenlet. `Greenlets.replay` takes one execution through recorded steps, for the
-audit and for gradients. An execution also pauses while a program runs for it, as `program_runs` describes.
+audit and for gradients. An execution also pauses while a program runs for it, as `program_runs` describes. It does not
+pause for the noise that `local_draws` can make.
 """
 
 import contextvars
 import gc
 import operator
 import threading
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -25,6 +25,7 @@ from pyprob_like import noise, primitives
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ReplayError
 from pyprob_like.execution.backends import messages
+from pyprob_like.execution.backends.local_draws import LocalDraws, count_draws
 from pyprob_like.execution.backends.tape import ScalarTape
 from pyprob_like.execution.failures import failure_of
 from pyprob_like.execution.interface import Answer, Restart, Round, Step
@@ -32,7 +33,7 @@ from pyprob_like.execution.program_runs import RUN, ProgramRuns, RecordedRun
 from pyprob_like.global_generators import seeded_globals
 from pyprob_like.primitives import Message
 from pyprob_like.programs.running import Outcome, Request, program_runner, run_now
-from pyprob_like.traces import COVARIATE, SAMPLE, comparison
+from pyprob_like.traces import COVARIATE, SAMPLE, Site, comparison
 
 #: A simulator with a bare `except` can swallow the exception that ends it, so that is thrown up to this many times.
 _MAX_KILL_ATTEMPTS = 100
@@ -40,6 +41,8 @@ _MAX_KILL_ATTEMPTS = 100
 _GC_THRESHOLD = 20_000
 #: How many finished greenlets each thread keeps for later executions.
 _MAX_IDLE_GREENLETS = 1024
+#: An execution pauses after so many local draws, which bounds the memory that the logs of a batch take.
+_MOST_LOCAL_DRAWS = 2000
 #: How many frames of the C stack torch reads whenever it raises an error.
 _BACKTRACE_DEPTH = 64
 
@@ -58,7 +61,7 @@ class Greenlets:
 
     Args:
         fn: The function that each execution calls.
-        interleave: Whether executions run side by side. Otherwise each runs to its end before the next starts.
+        interleave: Whether the caller runs executions side by side.
         rng: Seeds the global generators until `close`. With None they and the garbage collector are left alone.
         forking: Whether each execution keeps a tape, so that it can be forked.
         checkpoint_scans: Whether tapes save the states of scans, once there has been a fork.
@@ -76,17 +79,21 @@ class Greenlets:
     ) -> None:
         self._fn, self.interleave, self._forking = fn, interleave, forking
         self._checkpoint_scans, self._ends_at_failure = checkpoint_scans, ends_at_failure
-        self.programs = ProgramRuns(interleave)
+        self.programs = ProgramRuns(interleave, self._unreported)
         self._wants_checkpoints = False
         self._tapes: dict[int, ScalarTape] = {}
         #: Whether some fork has started from the state of a scan.
         self.skipped_scan_steps = False
         self._running: dict[int, greenlet] = {}
-        self._unstarted: deque[int] = deque()
+        self._local_draws: LocalDraws | None = None
+        #: Makes the `LocalDraws`, while those are allowed and have not begun.
+        self._new_local_draws: Callable[[], LocalDraws] | None = None
         # Executions see the caller's context variables, such as NumPy's error state, and each has its own copy.
         self._context = contextvars.copy_context()
         self._pause = getcurrent().switch
-        self._context.run(primitives.controller.set, self._pause)
+        #: What statements call. It is `_pause`, with no Python frame in between, until local draws begin.
+        self._send = partial(self._pause)
+        self._context.run(primitives.controller.set, self._send)
         self._context.run(primitives.scanner.set, None)
         self._context.run(primitives.repeater.set, None)
         self._context.run(program_runner.set, partial(_wait_for_program, self.programs, self._pause))
@@ -97,9 +104,20 @@ class Greenlets:
             self._cleanup.enter_context(seeded_globals(rng))
             self._cleanup.enter_context(_raised_gc_threshold())
 
+    def allow_local_draws(self, allows: Callable[[Site], bool] | None, rng: np.random.Generator) -> None:
+        """As `DrawsLocally` says. Only noise is drawn so, since other statements cost as little in a round."""
+
+        def is_allowed_noise(site: Site) -> bool:
+            return allows is not None and site.kind == SAMPLE and not site.control and allows(site)
+
+        noise.point(self._send, self._pause)
+        self._new_local_draws = allows and partial(LocalDraws, self._pause, is_allowed_noise, rng, _MOST_LOCAL_DRAWS)
+
     def start(self, ids: Array) -> Round:
-        self._unstarted.extend(ids.tolist())
-        return self.resume([])
+        round_ = Round()
+        if len(ids):
+            self._gather(ids, [self._spawn(i).switch(self._execute) for i in ids.tolist()], round_)
+        return round_
 
     def resume(self, answers: Sequence[Answer]) -> Round:
         round_, running = Round(), self._running
@@ -112,11 +130,6 @@ class Greenlets:
             self._gather(ids, sent, round_)
         elif self.programs.waiting:
             self._gather(np.zeros(0, dtype=int), [], round_)
-        while self._unstarted and (self.interleave or not running):
-            starting = [self._unstarted.popleft() for _ in range(len(self._unstarted) if self.interleave else 1)]
-            self._gather(np.array(starting), [self._spawn(i).switch(self._execute) for i in starting], round_)
-            if round_.failed:
-                break
         return round_
 
     def fork(self, parents: Array, children: Array) -> int:
@@ -156,7 +169,7 @@ class Greenlets:
 
         message = go_on(self._execute)
         for step in steps:
-            if not _repeats_step(message, step):
+            if not repeats_step(message, step):
                 raise Divergence(f"at {step.events.site}", message)
             if step.reply is not None:
                 message = go_on(messages.scatter(step.reply)[0])
@@ -165,8 +178,6 @@ class Greenlets:
     def kill(self, ids: Array) -> None:
         killed = set(ids.tolist())
         self.programs.cancel(killed)
-        if self._unstarted:
-            self._unstarted = deque(i for i in self._unstarted if i not in killed)
         for i in killed:
             self._end(i)
 
@@ -182,7 +193,7 @@ class Greenlets:
         execution = self._running[i] = _acquire_greenlet()
         context = execution.gr_context = self._context.copy()
         if self._forking:
-            tape = self._tapes[i] = tape or ScalarTape(self._pause, lambda: self._wants_checkpoints)
+            tape = self._tapes[i] = tape or ScalarTape(self._send, lambda: self._wants_checkpoints)
             context.run(primitives.controller.set, tape.send)
             context.run(primitives.scanner.set, tape.scan)
             context.run(program_runner.set, partial(_wait_for_program, self.programs, tape.send))
@@ -204,12 +215,28 @@ class Greenlets:
         """Add messages to the round, and free the greenlets of the executions that have ended."""
         if self.programs.is_used:
             ids, sent = self._pass_programs(ids, sent)
+        if self._local_draws is not None and self._local_draws.logs:
+            round_.drawn = self._local_draws.gather(ids, [self._take_log(self._running[i]) for i in ids.tolist()])
         messages.gather(ids, sent, round_)
         for i in round_.returned:
-            if (finished := self._running.pop(i, None)) is not None:
-                _release_greenlet(finished)
+            self._release(i)
         for i in round_.failed:
             self._end(i)
+        # They slow every statement a little, so they begin only once the simulator has shown that it has noise.
+        if self._new_local_draws and any(e.site.kind == SAMPLE and not e.site.control for e in round_.paused):
+            self._begin_local_draws(self._new_local_draws())
+
+    def _begin_local_draws(self, local_draws: LocalDraws) -> None:
+        self._local_draws, self._new_local_draws = local_draws, None
+        noise.point(self._send, local_draws.send)
+
+    def _take_log(self, execution: greenlet) -> bytes | bytearray:
+        """Remove and return the log of an execution's local draws."""
+        return b"" if self._local_draws is None else self._local_draws.logs.pop(execution, b"")
+
+    def _unreported(self, i: int) -> int:
+        """How many events of a running execution no round has had yet."""
+        return 0 if self._local_draws is None else count_draws(self._local_draws.logs.get(self._running[i], b""))
 
     def _pass_programs(self, ids: Array, sent: Sequence[Message]) -> tuple[Array, list[Message]]:
         """Run the programs that executions wait for, side by side, until each has sent a message of another kind."""
@@ -233,7 +260,13 @@ class Greenlets:
         return np.array(list(arrived)), list(arrived.values())
 
     def _end(self, i: int) -> None:
-        unwind(self._running.pop(i, None))
+        if (execution := self._running.pop(i, None)) is not None:
+            unwind(execution)
+            self._take_log(execution)
+
+    def _release(self, i: int) -> None:
+        """Keep the greenlet of an execution that has returned for another."""
+        _release_greenlet(self._running.pop(i))
 
 
 def _wait_for_program(programs: ProgramRuns, send: Callable[[Message], Any], request: Request) -> Outcome:
@@ -266,7 +299,7 @@ def unwind(execution: greenlet | None) -> None:
         execution.throw(GreenletExit)
 
 
-def _repeats_step(message: Message, step: Step) -> bool:
+def repeats_step(message: Message, step: Step) -> bool:
     """Whether a message is the recorded event, to the last bit."""
     (kind, prefix, name, control, family, names), params, value = message
     events, site = step.events, step.events.site

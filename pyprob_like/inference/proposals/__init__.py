@@ -10,6 +10,7 @@ from pyprob_like.inference.proposals.guide import (
     tensors_in,
 )
 from pyprob_like.inference.proposals.rejection import RejectionLoops
+from pyprob_like.inference.proposals.speculation import SpeculativeState, speculative
 from pyprob_like.inference.proposals.state import (
     LookAheadFeatures,
     ProposalState,
@@ -30,11 +31,13 @@ __all__ = [
     "Proposed",
     "RejectionLoops",
     "RewindableState",
+    "SpeculativeState",
     "as_guide",
     "as_network",
     "as_proposal",
     "combine_proposals",
     "from_prior",
     "require_usable",
+    "speculative",
     "tensors_in",
 ]

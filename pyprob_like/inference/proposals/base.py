@@ -103,6 +103,8 @@ class Proposal:
     is_user_written = True
     #: Whether it draws before it is asked. Forks would then share their future, so SMC makes none.
     draws_ahead = False
+    #: Whether it may be asked for draws that are only foreseen, through a second state that `begin` gives.
+    allows_speculation = False
     #: What the traces that it learned from had in common, if that is known.
     structure: Structure | None = None
     #: The `Simulator.fingerprint` of the model that it learned from, if that is known.
@@ -183,7 +185,7 @@ class Proposal:
 class Prior(Proposal):
     """The proposal q = p, with which importance sampling is likelihood weighting."""
 
-    is_user_written = False
+    is_user_written, allows_speculation = False, True
 
     def proposes(self, site: Site) -> bool:
         return False

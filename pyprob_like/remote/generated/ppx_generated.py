@@ -1635,7 +1635,88 @@ class Commands(object):
         o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(32))
         return o == 0
 
-def CommandsStart(builder): builder.StartObject(15)
+    # Commands
+    def ForeseenCounts(self, j):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(34))
+        if o != 0:
+            a = self._tab.Vector(o)
+            return self._tab.Get(flatbuffers.number_types.Uint32Flags, a + flatbuffers.number_types.UOffsetTFlags.py_type(j * 4))
+        return 0
+
+    # Commands
+    def ForeseenCountsAsNumpy(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(34))
+        if o != 0:
+            return self._tab.GetVectorAsNumpy(flatbuffers.number_types.Uint32Flags, o)
+        return 0
+
+    # Commands
+    def ForeseenCountsLength(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(34))
+        if o != 0:
+            return self._tab.VectorLen(o)
+        return 0
+
+    # Commands
+    def ForeseenCountsIsNone(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(34))
+        return o == 0
+
+    # Commands
+    def ForeseenSites(self, j):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(36))
+        if o != 0:
+            a = self._tab.Vector(o)
+            return self._tab.Get(flatbuffers.number_types.Uint32Flags, a + flatbuffers.number_types.UOffsetTFlags.py_type(j * 4))
+        return 0
+
+    # Commands
+    def ForeseenSitesAsNumpy(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(36))
+        if o != 0:
+            return self._tab.GetVectorAsNumpy(flatbuffers.number_types.Uint32Flags, o)
+        return 0
+
+    # Commands
+    def ForeseenSitesLength(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(36))
+        if o != 0:
+            return self._tab.VectorLen(o)
+        return 0
+
+    # Commands
+    def ForeseenSitesIsNone(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(36))
+        return o == 0
+
+    # Commands
+    def ForeseenData(self, j):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(38))
+        if o != 0:
+            a = self._tab.Vector(o)
+            return self._tab.Get(flatbuffers.number_types.Float64Flags, a + flatbuffers.number_types.UOffsetTFlags.py_type(j * 8))
+        return 0
+
+    # Commands
+    def ForeseenDataAsNumpy(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(38))
+        if o != 0:
+            return self._tab.GetVectorAsNumpy(flatbuffers.number_types.Float64Flags, o)
+        return 0
+
+    # Commands
+    def ForeseenDataLength(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(38))
+        if o != 0:
+            return self._tab.VectorLen(o)
+        return 0
+
+    # Commands
+    def ForeseenDataIsNone(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(38))
+        return o == 0
+
+def CommandsStart(builder): builder.StartObject(18)
 def CommandsAddSession(builder, session): builder.PrependUint32Slot(0, session, 0)
 def CommandsAddSize(builder, size): builder.PrependUint32Slot(1, size, 0)
 def CommandsAddTimeout(builder, timeout): builder.PrependFloat64Slot(2, timeout, 0.0)
@@ -1662,6 +1743,12 @@ def CommandsAddLogWeights(builder, logWeights): builder.PrependUOffsetTRelativeS
 def CommandsStartLogWeightsVector(builder, numElems): return builder.StartVector(8, numElems, 8)
 def CommandsAddTexts(builder, texts): builder.PrependUOffsetTRelativeSlot(14, flatbuffers.number_types.UOffsetTFlags.py_type(texts), 0)
 def CommandsStartTextsVector(builder, numElems): return builder.StartVector(4, numElems, 4)
+def CommandsAddForeseenCounts(builder, foreseenCounts): builder.PrependUOffsetTRelativeSlot(15, flatbuffers.number_types.UOffsetTFlags.py_type(foreseenCounts), 0)
+def CommandsStartForeseenCountsVector(builder, numElems): return builder.StartVector(4, numElems, 4)
+def CommandsAddForeseenSites(builder, foreseenSites): builder.PrependUOffsetTRelativeSlot(16, flatbuffers.number_types.UOffsetTFlags.py_type(foreseenSites), 0)
+def CommandsStartForeseenSitesVector(builder, numElems): return builder.StartVector(4, numElems, 4)
+def CommandsAddForeseenData(builder, foreseenData): builder.PrependUOffsetTRelativeSlot(17, flatbuffers.number_types.UOffsetTFlags.py_type(foreseenData), 0)
+def CommandsStartForeseenDataVector(builder, numElems): return builder.StartVector(8, numElems, 8)
 def CommandsEnd(builder): return builder.EndObject()
 
 
@@ -1854,7 +1941,14 @@ class Report(object):
             return self._tab.String(o + self._tab.Pos)
         return None
 
-def ReportStart(builder): builder.StartObject(11)
+    # Report
+    def TakesForeseen(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(26))
+        if o != 0:
+            return bool(self._tab.Get(flatbuffers.number_types.BoolFlags, o + self._tab.Pos))
+        return False
+
+def ReportStart(builder): builder.StartObject(12)
 def ReportAddError(builder, error): builder.PrependUOffsetTRelativeSlot(0, flatbuffers.number_types.UOffsetTFlags.py_type(error), 0)
 def ReportAddCapacity(builder, capacity): builder.PrependUint32Slot(1, capacity, 0)
 def ReportAddForks(builder, forks): builder.PrependBoolSlot(2, forks, 0)
@@ -1871,6 +1965,7 @@ def ReportAddTexts(builder, texts): builder.PrependUOffsetTRelativeSlot(8, flatb
 def ReportStartTextsVector(builder, numElems): return builder.StartVector(4, numElems, 4)
 def ReportAddInterference(builder, interference): builder.PrependUOffsetTRelativeSlot(9, flatbuffers.number_types.UOffsetTFlags.py_type(interference), 0)
 def ReportAddNotice(builder, notice): builder.PrependUOffsetTRelativeSlot(10, flatbuffers.number_types.UOffsetTFlags.py_type(notice), 0)
+def ReportAddTakesForeseen(builder, takesForeseen): builder.PrependBoolSlot(11, takesForeseen, 0)
 def ReportEnd(builder): return builder.EndObject()
 
 

@@ -17,6 +17,7 @@ class BatchSession {
     executor_.kill_all();
     live_.clear();
     sites_.clear();
+    declared_.clear();
     size_ = 0;
   }
 
@@ -44,6 +45,12 @@ class BatchSession {
     bool paused = false;
     size_t wants = 0;
     bool at_covariate = false;
+  };
+
+  // A site as its events have it, and the bytes that its parameters and an answer take.
+  struct Declared {
+    std::string_view site;
+    size_t number_bytes, value_bytes;
   };
 
   static void refuse(const char *reason, Builder &builder) {
@@ -82,6 +89,7 @@ class BatchSession {
       admit(started[i]);
       executor_.start(started[i], seeds[i]);
     }
+    foresee(commands);
     std::string_view values = bytes_of(commands.values());
     for (uint32_t id : resumed) {
       State &state = paused(id);
@@ -92,6 +100,28 @@ class BatchSession {
       state.paused = false;
     }
     require(values.empty(), "there are too many values");
+  }
+
+  void foresee(const ppx::Commands &commands) {
+    const auto started = items_of(commands.start()), counts = items_of(commands.foreseen_counts());
+    const auto indices = items_of(commands.foreseen_sites());
+    require(counts.empty() || counts.size() == started.size(), "each start needs a count of foreseen draws, or none");
+    std::string_view data = bytes_of(commands.foreseen_data());
+    std::string draws;
+    size_t next = 0;
+    for (size_t i = 0; i < counts.size(); ++i) {
+      require(counts[i] <= indices.size() - next, "there are too few foreseen draws");
+      draws.clear();
+      for (const size_t end = next + counts[i]; next < end; ++next) {
+        require(indices[next] < declared_.size(), "a foreseen draw has a site that was never declared");
+        const auto &[site, number_bytes, value_bytes] = declared_[indices[next]];
+        require(number_bytes + value_bytes <= data.size(), "the foreseen draws have too few numbers");
+        Foreseen::write(draws, {site, data.substr(0, number_bytes), data.substr(number_bytes, value_bytes)});
+        data.remove_prefix(number_bytes + value_bytes);
+      }
+      executor_.foresee(started[i], draws);
+    }
+    require(next == indices.size() && data.empty(), "there are too many foreseen draws or numbers");
   }
 
   // How many elements follow the `rank` lengths with which the answer to a covariate begins.
@@ -135,7 +165,10 @@ class BatchSession {
       for (Reader reader(events); !reader.done();) {
         const Event event(reader);
         const auto [entry, is_new] = sites_.try_emplace(key = event.site, static_cast<uint32_t>(sites_.size()));
-        if (is_new) sites.push_back(describe(Site(event.site), builder));
+        if (is_new) {
+          sites.push_back(describe(Site(event.site), builder));
+          declared_.push_back({entry->first, event.numbers.size(), event.header.wants * sizeof(double)});
+        }
         executions.push_back(id);
         indices.push_back(entry->second);
         append_numbers(data, event.numbers);
@@ -156,7 +189,8 @@ class BatchSession {
     executor_.advance(deliver, Clock::now() + std::chrono::milliseconds(500), timeout_);
     if (data.size() * sizeof(double) > 1u << 30) throw std::runtime_error("one execution emitted more than 1 GiB");
     seal(builder, ppx::CreateReportDirect(builder, nullptr, executor_.capacity(), executor_.forks(), false, &sites,
-                                          &executions, &indices, &data, &texts, nullptr, notice));
+                                          &executions, &indices, &data, &texts, nullptr, notice,
+                                          executor_.takes_foreseen()));
   }
 
   static std::string endless(const Site &site) {
@@ -186,6 +220,7 @@ class BatchSession {
   double timeout_ = 0;
   std::unordered_map<uint32_t, State> live_;
   std::unordered_map<std::string, uint32_t> sites_;
+  std::vector<Declared> declared_;
 };
 
 }  // namespace ppl_internal

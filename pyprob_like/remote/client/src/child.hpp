@@ -15,11 +15,19 @@
 
 namespace ppl_internal {
 
+// A copy of an execution's outbox up to the last foreseen draw that it passed, in memory that the server shares. If the
+// execution then crashes, the controller still learns what led there.
+struct PassedEvents {
+  uint64_t size;
+  char bytes[(1 << 16) - sizeof(uint64_t)];
+};
+
 // A command from the server. A resume is followed by its values, and a fork comes with the copy's socket.
 struct ChildCommand {
   enum : uint64_t { start, resume, fork } what;
   uint64_t seed;
   uint64_t count = 0;  // of the values
+  PassedEvents *passed = nullptr;  // for use until the next pause; without it no draw is passed
 };
 
 inline bool send_all(int socket, std::string_view bytes) {
@@ -58,15 +66,39 @@ class Child final : public Execution {
   // `inputs` are the files that were opened for reading before the server started.
   Child(int socket, const std::vector<int> &inputs) : socket_(socket), inputs_(inputs) {}
 
-  [[noreturn]] void live(const ppl_model &model, bool check) {
+  [[noreturn]] void live(const ppl_model &model, bool check, std::string_view foreseen) {
     current = this;
     obey(0);
-    if (check) recording_.emplace();
+    if (check)
+      recording_.emplace();
+    else
+      foreseen_ = Reader(foreseen);
     run(model);
     std::abort();
   }
 
  private:
+  bool answers_itself(const Statement &statement, std::string_view bytes) override {
+    if (statement.kind == ppx::Kind::Rejection) foreseen_ = Reader({});
+    if (foreseen_.done() || statement.kind != ppx::Kind::Sample || !statement.control) return false;
+    Reader reader(bytes);
+    const Event event(reader);
+    const Foreseen draw = Foreseen::read(foreseen_);
+    if (event.site != draw.site || event.numbers != draw.numbers ||
+        draw.value.size() != statement.wants * sizeof(double)) {
+      foreseen_ = Reader({});
+      return false;
+    }
+    // The time-out is for the way from one draw to the next, so a slow execution must not join those ways.
+    const bool is_slow = Clock::now() - resumed_ > std::chrono::milliseconds(5);
+    if (is_slow || !passed_ || outbox.size() > sizeof passed_->bytes) return false;
+    answer.clear();
+    append_numbers(answer, draw.value);
+    outbox.copy(passed_->bytes + passed_->size, outbox.npos, passed_->size);
+    passed_->size = outbox.size();
+    return true;
+  }
+
   void wait(size_t count) override {
     if (recording_) recording_->said(outbox.substr(0, repeatable));
     hand_over();
@@ -105,6 +137,7 @@ class Child final : public Execution {
       const ssize_t got = recvmsg(socket_, &envelope.message, MSG_CMSG_CLOEXEC);
       if (got < 0 && errno == EINTR) continue;
       if (got < static_cast<ssize_t>(sizeof command)) _exit(0);
+      passed_ = command.passed, resumed_ = Clock::now();
       if (command.what == ChildCommand::start) return become_separate(command.seed);
       if (command.what == ChildCommand::resume) {
         const size_t have = static_cast<size_t>(got) - sizeof command, size = command.count * sizeof(double);
@@ -153,6 +186,9 @@ class Child final : public Execution {
   int socket_;
   unsigned generation_ = 0;
   std::optional<SecondRun> recording_;
+  Reader foreseen_{{}};
+  PassedEvents *passed_ = nullptr;
+  Clock::time_point resumed_;
   const std::vector<int> &inputs_;
 };
 

@@ -146,6 +146,24 @@ struct Site {
   }
 };
 
+// A draw that the controller has foreseen, as bytes. An execution whose event is this one may take the value at once.
+struct Foreseen {
+  std::string_view site, numbers, value;
+
+  static void write(std::string &bytes, const Foreseen &draw) {
+    for (std::string_view part : {draw.site, draw.numbers, draw.value}) {
+      put(bytes, uint64_t{part.size()});
+      bytes += part;
+    }
+  }
+  static Foreseen read(Reader &reader) {
+    Foreseen draw;
+    for (std::string_view *part : {&draw.site, &draw.numbers, &draw.value})
+      *part = reader.bytes(reader.get<uint64_t>());
+    return draw;
+  }
+};
+
 inline void append_numbers(std::vector<double> &numbers, std::string_view bytes) {
   const size_t count = bytes.size() / sizeof(double);
   numbers.resize(numbers.size() + count);

@@ -68,7 +68,8 @@ class Execution {
     const size_t earlier = outbox.size();
     write_event(outbox, statement);
     repeatable = statement.kind == ppx::Kind::Covariate && statement.value ? earlier : outbox.size();
-    if (statement.waits || ++piled_ > room) {
+    const bool waits = statement.waits && !answers_itself(statement, std::string_view(outbox).substr(earlier));
+    if (waits || ++piled_ > room) {
       piled_ = 0;
       wait(statement.wants);
     }
@@ -90,6 +91,8 @@ class Execution {
     finish();
   }
   virtual void returned(const ppl_model &) {}
+  // Whether the answer to a statement that waits, whose event is the last in the outbox, is known and in place.
+  virtual bool answers_itself(const Statement &, std::string_view) { return false; }
   // Hand over the outbox, and pause until the answer is there. It has at least `count` values.
   virtual void wait(size_t count) = 0;
   // Hand over the outbox for the last time.
@@ -132,6 +135,9 @@ class Executor {
   virtual uint32_t capacity() const = 0;
   virtual bool forks() const = 0;
   virtual void start(uint32_t id, uint64_t seed) = 0;
+  // Whether it can use foreseen draws. They are given just after their execution's `start`, as `Foreseen` writes them.
+  virtual bool takes_foreseen() const { return false; }
+  virtual void foresee(uint32_t, std::string_view) {}
   virtual void resume(uint32_t id, std::string_view values) = 0;
   virtual void fork(uint32_t parent, uint32_t child, uint64_t seed) = 0;
   // End an execution, or release one that has ended. It must have no work queued.

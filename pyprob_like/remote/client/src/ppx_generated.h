@@ -2028,7 +2028,10 @@ struct Commands FLATBUFFERS_FINAL_CLASS : private flatbuffers::Table {
     VT_VALUES = 26,
     VT_AUDIT = 28,
     VT_LOG_WEIGHTS = 30,
-    VT_TEXTS = 32
+    VT_TEXTS = 32,
+    VT_FORESEEN_COUNTS = 34,
+    VT_FORESEEN_SITES = 36,
+    VT_FORESEEN_DATA = 38
   };
   uint32_t session() const {
     return GetField<uint32_t>(VT_SESSION, 0);
@@ -2075,6 +2078,15 @@ struct Commands FLATBUFFERS_FINAL_CLASS : private flatbuffers::Table {
   const flatbuffers::Vector<flatbuffers::Offset<flatbuffers::String>> *texts() const {
     return GetPointer<const flatbuffers::Vector<flatbuffers::Offset<flatbuffers::String>> *>(VT_TEXTS);
   }
+  const flatbuffers::Vector<uint32_t> *foreseen_counts() const {
+    return GetPointer<const flatbuffers::Vector<uint32_t> *>(VT_FORESEEN_COUNTS);
+  }
+  const flatbuffers::Vector<uint32_t> *foreseen_sites() const {
+    return GetPointer<const flatbuffers::Vector<uint32_t> *>(VT_FORESEEN_SITES);
+  }
+  const flatbuffers::Vector<double> *foreseen_data() const {
+    return GetPointer<const flatbuffers::Vector<double> *>(VT_FORESEEN_DATA);
+  }
   bool Verify(flatbuffers::Verifier &verifier) const {
     return VerifyTableStart(verifier) &&
            VerifyField<uint32_t>(verifier, VT_SESSION, 4) &&
@@ -2104,6 +2116,12 @@ struct Commands FLATBUFFERS_FINAL_CLASS : private flatbuffers::Table {
            VerifyOffset(verifier, VT_TEXTS) &&
            verifier.VerifyVector(texts()) &&
            verifier.VerifyVectorOfStrings(texts()) &&
+           VerifyOffset(verifier, VT_FORESEEN_COUNTS) &&
+           verifier.VerifyVector(foreseen_counts()) &&
+           VerifyOffset(verifier, VT_FORESEEN_SITES) &&
+           verifier.VerifyVector(foreseen_sites()) &&
+           VerifyOffset(verifier, VT_FORESEEN_DATA) &&
+           verifier.VerifyVector(foreseen_data()) &&
            verifier.EndTable();
   }
 };
@@ -2157,6 +2175,15 @@ struct CommandsBuilder {
   void add_texts(flatbuffers::Offset<flatbuffers::Vector<flatbuffers::Offset<flatbuffers::String>>> texts) {
     fbb_.AddOffset(Commands::VT_TEXTS, texts);
   }
+  void add_foreseen_counts(flatbuffers::Offset<flatbuffers::Vector<uint32_t>> foreseen_counts) {
+    fbb_.AddOffset(Commands::VT_FORESEEN_COUNTS, foreseen_counts);
+  }
+  void add_foreseen_sites(flatbuffers::Offset<flatbuffers::Vector<uint32_t>> foreseen_sites) {
+    fbb_.AddOffset(Commands::VT_FORESEEN_SITES, foreseen_sites);
+  }
+  void add_foreseen_data(flatbuffers::Offset<flatbuffers::Vector<double>> foreseen_data) {
+    fbb_.AddOffset(Commands::VT_FORESEEN_DATA, foreseen_data);
+  }
   explicit CommandsBuilder(flatbuffers::FlatBufferBuilder &_fbb)
         : fbb_(_fbb) {
     start_ = fbb_.StartTable();
@@ -2184,9 +2211,15 @@ inline flatbuffers::Offset<Commands> CreateCommands(
     flatbuffers::Offset<flatbuffers::Vector<double>> values = 0,
     flatbuffers::Offset<flatbuffers::Vector<uint32_t>> audit = 0,
     flatbuffers::Offset<flatbuffers::Vector<double>> log_weights = 0,
-    flatbuffers::Offset<flatbuffers::Vector<flatbuffers::Offset<flatbuffers::String>>> texts = 0) {
+    flatbuffers::Offset<flatbuffers::Vector<flatbuffers::Offset<flatbuffers::String>>> texts = 0,
+    flatbuffers::Offset<flatbuffers::Vector<uint32_t>> foreseen_counts = 0,
+    flatbuffers::Offset<flatbuffers::Vector<uint32_t>> foreseen_sites = 0,
+    flatbuffers::Offset<flatbuffers::Vector<double>> foreseen_data = 0) {
   CommandsBuilder builder_(_fbb);
   builder_.add_timeout(timeout);
+  builder_.add_foreseen_data(foreseen_data);
+  builder_.add_foreseen_sites(foreseen_sites);
+  builder_.add_foreseen_counts(foreseen_counts);
   builder_.add_texts(texts);
   builder_.add_log_weights(log_weights);
   builder_.add_audit(audit);
@@ -2220,7 +2253,10 @@ inline flatbuffers::Offset<Commands> CreateCommandsDirect(
     const std::vector<double> *values = nullptr,
     const std::vector<uint32_t> *audit = nullptr,
     const std::vector<double> *log_weights = nullptr,
-    const std::vector<flatbuffers::Offset<flatbuffers::String>> *texts = nullptr) {
+    const std::vector<flatbuffers::Offset<flatbuffers::String>> *texts = nullptr,
+    const std::vector<uint32_t> *foreseen_counts = nullptr,
+    const std::vector<uint32_t> *foreseen_sites = nullptr,
+    const std::vector<double> *foreseen_data = nullptr) {
   auto kill__ = kill ? _fbb.CreateVector<uint32_t>(*kill) : 0;
   auto fork_parents__ = fork_parents ? _fbb.CreateVector<uint32_t>(*fork_parents) : 0;
   auto fork_children__ = fork_children ? _fbb.CreateVector<uint32_t>(*fork_children) : 0;
@@ -2232,6 +2268,9 @@ inline flatbuffers::Offset<Commands> CreateCommandsDirect(
   auto audit__ = audit ? _fbb.CreateVector<uint32_t>(*audit) : 0;
   auto log_weights__ = log_weights ? _fbb.CreateVector<double>(*log_weights) : 0;
   auto texts__ = texts ? _fbb.CreateVector<flatbuffers::Offset<flatbuffers::String>>(*texts) : 0;
+  auto foreseen_counts__ = foreseen_counts ? _fbb.CreateVector<uint32_t>(*foreseen_counts) : 0;
+  auto foreseen_sites__ = foreseen_sites ? _fbb.CreateVector<uint32_t>(*foreseen_sites) : 0;
+  auto foreseen_data__ = foreseen_data ? _fbb.CreateVector<double>(*foreseen_data) : 0;
   return ppx::CreateCommands(
       _fbb,
       session,
@@ -2248,7 +2287,10 @@ inline flatbuffers::Offset<Commands> CreateCommandsDirect(
       values__,
       audit__,
       log_weights__,
-      texts__);
+      texts__,
+      foreseen_counts__,
+      foreseen_sites__,
+      foreseen_data__);
 }
 
 struct Report FLATBUFFERS_FINAL_CLASS : private flatbuffers::Table {
@@ -2264,7 +2306,8 @@ struct Report FLATBUFFERS_FINAL_CLASS : private flatbuffers::Table {
     VT_DATA = 18,
     VT_TEXTS = 20,
     VT_INTERFERENCE = 22,
-    VT_NOTICE = 24
+    VT_NOTICE = 24,
+    VT_TAKES_FORESEEN = 26
   };
   const flatbuffers::String *error() const {
     return GetPointer<const flatbuffers::String *>(VT_ERROR);
@@ -2299,6 +2342,9 @@ struct Report FLATBUFFERS_FINAL_CLASS : private flatbuffers::Table {
   const flatbuffers::String *notice() const {
     return GetPointer<const flatbuffers::String *>(VT_NOTICE);
   }
+  bool takes_foreseen() const {
+    return GetField<uint8_t>(VT_TAKES_FORESEEN, 0) != 0;
+  }
   bool Verify(flatbuffers::Verifier &verifier) const {
     return VerifyTableStart(verifier) &&
            VerifyOffset(verifier, VT_ERROR) &&
@@ -2322,6 +2368,7 @@ struct Report FLATBUFFERS_FINAL_CLASS : private flatbuffers::Table {
            verifier.VerifyString(interference()) &&
            VerifyOffset(verifier, VT_NOTICE) &&
            verifier.VerifyString(notice()) &&
+           VerifyField<uint8_t>(verifier, VT_TAKES_FORESEEN, 1) &&
            verifier.EndTable();
   }
 };
@@ -2363,6 +2410,9 @@ struct ReportBuilder {
   void add_notice(flatbuffers::Offset<flatbuffers::String> notice) {
     fbb_.AddOffset(Report::VT_NOTICE, notice);
   }
+  void add_takes_foreseen(bool takes_foreseen) {
+    fbb_.AddElement<uint8_t>(Report::VT_TAKES_FORESEEN, static_cast<uint8_t>(takes_foreseen), 0);
+  }
   explicit ReportBuilder(flatbuffers::FlatBufferBuilder &_fbb)
         : fbb_(_fbb) {
     start_ = fbb_.StartTable();
@@ -2386,7 +2436,8 @@ inline flatbuffers::Offset<Report> CreateReport(
     flatbuffers::Offset<flatbuffers::Vector<double>> data = 0,
     flatbuffers::Offset<flatbuffers::Vector<flatbuffers::Offset<flatbuffers::String>>> texts = 0,
     flatbuffers::Offset<flatbuffers::String> interference = 0,
-    flatbuffers::Offset<flatbuffers::String> notice = 0) {
+    flatbuffers::Offset<flatbuffers::String> notice = 0,
+    bool takes_foreseen = false) {
   ReportBuilder builder_(_fbb);
   builder_.add_notice(notice);
   builder_.add_interference(interference);
@@ -2397,6 +2448,7 @@ inline flatbuffers::Offset<Report> CreateReport(
   builder_.add_sites(sites);
   builder_.add_capacity(capacity);
   builder_.add_error(error);
+  builder_.add_takes_foreseen(takes_foreseen);
   builder_.add_audits(audits);
   builder_.add_forks(forks);
   return builder_.Finish();
@@ -2414,7 +2466,8 @@ inline flatbuffers::Offset<Report> CreateReportDirect(
     const std::vector<double> *data = nullptr,
     const std::vector<flatbuffers::Offset<flatbuffers::String>> *texts = nullptr,
     const char *interference = nullptr,
-    const char *notice = nullptr) {
+    const char *notice = nullptr,
+    bool takes_foreseen = false) {
   auto error__ = error ? _fbb.CreateString(error) : 0;
   auto sites__ = sites ? _fbb.CreateVector<flatbuffers::Offset<ppx::Site>>(*sites) : 0;
   auto executions__ = executions ? _fbb.CreateVector<uint32_t>(*executions) : 0;
@@ -2435,7 +2488,8 @@ inline flatbuffers::Offset<Report> CreateReportDirect(
       data__,
       texts__,
       interference__,
-      notice__);
+      notice__,
+      takes_foreseen);
 }
 
 struct Message FLATBUFFERS_FINAL_CLASS : private flatbuffers::Table {

@@ -4,6 +4,7 @@
 #include <dirent.h>
 #include <poll.h>
 #include <signal.h>
+#include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
@@ -38,6 +39,11 @@ class Processes final : public Executor {
     descriptors_ = static_cast<unsigned>(std::min<rlim_t>(limit.rlim_cur, 1 << 20));
     // The copies that executions fork of themselves come to us when their parents end.
     prctl(PR_SET_CHILD_SUBREAPER, 1);
+    const size_t bytes = most_ * sizeof(PassedEvents);
+    void *shared = mmap(nullptr, bytes, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+    for (size_t i = 0; shared != MAP_FAILED && i < most_; ++i)
+      all_passed_.push_back(static_cast<PassedEvents *>(shared) + i);
+    spare_passed_ = all_passed_;
   }
 
   uint32_t capacity() const override {
@@ -51,6 +57,9 @@ class Processes final : public Executor {
     put(live_[id].command, ChildCommand{ChildCommand::start, seed});
     queue_.push_back(id);
   }
+
+  bool takes_foreseen() const override { return true; }
+  void foresee(uint32_t id, std::string_view draws) override { live_.at(id).foreseen = draws; }
 
   void resume(uint32_t id, std::string_view values) override {
     std::string &command = live_.at(id).command;
@@ -86,24 +95,25 @@ class Processes final : public Executor {
   void kill_all() override {
     for (uint32_t id : running_) kill_tree(live_.at(id).pid);
     running_.clear();
+    spare_passed_ = all_passed_;
     queue_.clear();
     while (!live_.empty()) kill(live_.begin()->first);
     while (waitpid(-1, nullptr, WNOHANG) > 0) continue;
   }
 
   void advance(const Deliver &deliver, Clock::time_point until, double timeout) override {
-    // Only a few run at once, so that the time-out measures an execution's own time and not its wait for a core.
-    static const size_t most = 2 * std::max(1u, std::thread::hardware_concurrency());
     std::vector<pollfd> sockets;
     for (bool room = true; busy() && room; room &= Clock::now() < until) {
-      while (!queue_.empty() && running_.size() < most) dispatch();
+      while (!queue_.empty() && running_.size() < most_) dispatch();
       sockets.clear();
       for (uint32_t id : running_) sockets.push_back({live_.at(id).socket, POLLIN, 0});
       poll(sockets.data(), sockets.size(), 20);
       for (size_t i = sockets.size(); i-- > 0;) {
         const uint32_t id = running_[i];
-        const std::string events = listen(live_.at(id), sockets[i].revents, timeout);
+        Process &process = live_.at(id);
+        const std::string events = listen(process, sockets[i].revents, timeout);
         if (events.empty()) continue;
+        if (process.passed) spare_passed_.push_back(std::exchange(process.passed, nullptr));
         running_.erase(running_.begin() + static_cast<long>(i));
         room &= deliver(id, events);
       }
@@ -117,13 +127,19 @@ class Processes final : public Executor {
   struct Process {
     pid_t pid = 0;
     int socket = -1;
-    std::string command, inbox;
+    std::string command, inbox, foreseen;
+    PassedEvents *passed = nullptr;  // while it runs, if it has foreseen draws
     Clock::time_point since;
   };
 
   void dispatch() {
     Process &process = live_.at(queue_.front());
     if (process.socket < 0) spawn(process);
+    if (!process.foreseen.empty() && !spare_passed_.empty()) {
+      (process.passed = spare_passed_.back())->size = 0;
+      spare_passed_.pop_back();
+      std::memcpy(&process.command[offsetof(ChildCommand, passed)], &process.passed, sizeof process.passed);
+    }
     send_all(process.socket, process.command);  // If it has died, `listen` finds out how.
     process.command.clear();
     process.since = Clock::now();
@@ -140,7 +156,7 @@ class Processes final : public Executor {
       prctl(PR_SET_PDEATHSIG, SIGKILL);
       close_others(pair[1]);
       // An exception must not unwind into the server's code, of which this process has a copy.
-      [&]() noexcept { Child(pair[1], inputs_).live(model_, check); }();
+      [&]() noexcept { Child(pair[1], inputs_).live(model_, check, process.foreseen); }();
     }
     const int error = errno;
     close(pair[1]);
@@ -156,12 +172,15 @@ class Processes final : public Executor {
       kill_tree(process.pid);
       char message[64];
       std::snprintf(message, sizeof message, "it timed out after %g s", timeout);
-      return failure_event(message);
+      return passed_events(process) + failure_event(message);
     }
     static char buffer[1 << 16];
     const ssize_t got = recv(process.socket, buffer, sizeof buffer, 0);
     if (got < 0 && errno == EINTR) return {};
-    if (got <= 0) return failure_event(describe_exit(process));
+    if (got <= 0) {
+      const std::string cause = describe_exit(process);
+      return passed_events(process) + failure_event(cause);
+    }
     process.inbox.append(buffer, static_cast<size_t>(got));
     const size_t prefix = sizeof(uint64_t);
     if (process.inbox.size() < prefix || process.inbox.size() - prefix < Reader(process.inbox).get<uint64_t>())
@@ -169,6 +188,11 @@ class Processes final : public Executor {
     std::string events = process.inbox.substr(prefix);
     process.inbox.clear();
     return events;
+  }
+
+  static std::string passed_events(const Process &process) {
+    if (!process.passed) return {};
+    return {process.passed->bytes, std::min<size_t>(process.passed->size, sizeof process.passed->bytes)};
   }
 
   // A running execution may be waiting for a program that it has started.
@@ -234,6 +258,9 @@ class Processes final : public Executor {
   const std::vector<unsigned> inherited_;
   std::vector<int> inputs_;
   unsigned descriptors_;
+  // Only a few run at once, so that the time-out measures an execution's own time and not its wait for a core.
+  const size_t most_ = 2 * std::max(1u, std::thread::hardware_concurrency());
+  std::vector<PassedEvents *> all_passed_, spare_passed_;
   uint64_t spawned_ = 0;
   std::unordered_map<uint32_t, Process> live_;
   std::deque<uint32_t> queue_;

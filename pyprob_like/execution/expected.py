@@ -1,0 +1,131 @@
+"""What a controller expects of executions that have not started, so that they need not wait for its answers.
+
+For each execution it foresees the first controlled draws, with their priors, and it has drawn their values. A back end
+may give an execution such a value only while its draws are exactly the foreseen ones, and only before any marked
+rejection loop. It may give an output its known value at any point. It still reports every event, and still gets every
+answer, which is then the value that was taken. So a back end is free to ignore all of this.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from pyprob_like.arrays import Array
+from pyprob_like.distributions import Distribution, constraints
+from pyprob_like.execution.interface import Answer, Events, Step
+from pyprob_like.primitives import Head
+from pyprob_like.traces import Site
+from pyprob_like.traces.comparison import PLAIN_NUMBERS
+
+#: For some rules, the open interval in which a parameter is valid and makes no value of the family impossible.
+_OPEN_INTERVALS = {
+    constraints.REAL: (-math.inf, math.inf),
+    constraints.EXTENDED_REAL: (-math.inf, math.inf),
+    constraints.POSITIVE: (0, math.inf),
+    constraints.NON_NEGATIVE: (0, math.inf),
+    constraints.PROBABILITY: (0, 1),
+    constraints.PROBABILITY_BELOW_ONE: (0, 1),
+    constraints.PROBABILITY_ABOVE_ZERO: (0, 1),
+}
+
+
+class KnownOutput(NamedTuple):
+    """An output of one number, whose family has the same support whatever its parameters are.
+
+    An execution can then tell that its datum is possible without a density. It must not go on from one that is not.
+    """
+
+    #: The data by iteration. With None, each value is written into the statement.
+    data: Sequence[float] | None
+    support: tuple[float, float]
+    discrete: bool
+    #: The open interval that each parameter must lie in.
+    intervals: tuple[tuple[float, float], ...]
+
+    @classmethod
+    def of(cls, dist: Distribution, data: Sequence[float] | None) -> Self | None:
+        """The description of an output that has had this batch of distributions, or None if it is of another kind."""
+        intervals = [_OPEN_INTERVALS.get(dist.constraints[name]) for name in dist.names]
+        low, high = dist.bounds()
+        is_ours = type(dist).__module__.startswith("pyprob_like.")
+        if dist.shape[1:] or not (is_ours and all(intervals) and isinstance(low, float) and isinstance(high, float)):
+            return None
+        return cls(data, (low, high), dist.discrete, tuple(filter(None, intervals)))
+
+    def value_at(self, iteration: int, params: Sequence[Any], written: Any) -> float | None:
+        """The reply to the statement, or None unless there is a datum and it is sure to be possible."""
+        for param, (least, most) in zip(params, self.intervals, strict=True):
+            if type(param) not in PLAIN_NUMBERS or not least < param < most:
+                return None
+        value = written
+        if self.data is not None:
+            value = self.data[iteration] if iteration < len(self.data) else None
+        low, high = self.support
+        if type(value) not in PLAIN_NUMBERS or not abs(value) < 2**53:
+            return None
+        if self.discrete:
+            return int(value) if low <= value <= high and value % 1 == 0 else None
+        return float(value) if low < value < high else None
+
+
+class Expected:
+    """The foreseen draws of some executions of a batch, and the known outputs of all.
+
+    Args:
+        draws: Groups of foreseen draws with their values. The `steps` of each count the execution's earlier ones.
+        size: The size of the batch.
+        outputs: The known outputs, by the head of their messages.
+    """
+
+    def __init__(
+        self, draws: Sequence[Answer] = (), size: int = 0, outputs: Mapping[Head, KnownOutput] | None = None
+    ) -> None:
+        self.outputs = outputs or {}
+        by_site: dict[Site, list[Answer]] = {}
+        for answer in draws:
+            by_site.setdefault(answer.events.site, []).append(answer)
+        #: The foreseen draws as one group for each site, in which an execution may have many rows.
+        self.draws = [_joined(answers) for answers in by_site.values()]
+        self._index_of_site = {site: index for index, site in enumerate(by_site)}
+        length = max((int(events.steps.max()) + 1 for events, _ in self.draws), default=0)
+        #: For the k-th draw of execution i, `groups[i, k]` is its index in `draws`, or -1, and `rows[i, k]` its row.
+        self.groups, self.rows = np.full((2, size, length + 1), -1, dtype=np.int32)
+        for index, (events, _) in enumerate(self.draws):
+            self.groups[events.ids, events.steps] = index
+            self.rows[events.ids, events.steps] = np.arange(len(events))
+
+    def draws_of(self, i: int) -> Iterator[Step]:
+        """The foreseen draws of one execution, in order."""
+        for index, row in zip(self.groups[i].tolist(), self.rows[i].tolist(), strict=True) if self.draws else ():
+            if index < 0:
+                return
+            events, values = self.draws[index]
+            yield Step(events, row, values[row : row + 1])
+
+    def find(self, events: Events, positions: Array) -> tuple[Array, Array] | None:
+        """Compare each event with the draw that was foreseen at some position among those of its execution.
+
+        Returns a mask of the events that have its site and its prior, and a value for each that holds where they do.
+        It is None if none has.
+        """
+        index = self._index_of_site.get(events.site)
+        if index is None:
+            return None
+        positions = np.minimum(positions, self.groups.shape[1] - 1)
+        matches = self.groups[events.ids, positions] == index
+        rows = np.where(matches, self.rows[events.ids, positions], 0)
+        foreseen, values = self.draws[index]
+        for actual, parameter in zip(events.dist.given, foreseen.dist.given, strict=True):
+            if actual.shape[1:] != parameter.shape[1:]:
+                return None
+            matches &= (actual == parameter[rows]).reshape(len(rows), -1).all(axis=1)
+        return (matches, values[rows]) if np.count_nonzero(matches) else None
+
+
+def _joined(answers: Sequence[Answer]) -> Answer:
+    groups = [events for events, _ in answers]
+    ids, steps = (np.concatenate([getattr(events, field) for events in groups]) for field in ("ids", "steps"))
+    prior = type(groups[0].dist).concatenate([events.dist for events in groups])
+    return Answer(Events(groups[0].site, ids, prior, steps=steps), np.concatenate([values for _, values in answers]))
