@@ -204,11 +204,15 @@ def _find_method(dist: Any, names: Sequence[str]) -> Any:
 
     SciPy's distributions have both `logpmf` and `logpdf`, and only the one that goes with their type works.
     """
-    inner = getattr(dist, "dist", dist)
-    usable = (name for name in names if name != "logpmf" or hasattr(inner, name))
-    if hasattr(dist, "pmf") and hasattr(dist, "icdf") and dist.logpmf(dist.median()) == -np.inf:
-        usable = (name for name in names if name != "logpmf")
+    has_masses = hasattr(getattr(dist, "dist", dist), "logpmf") and not _is_scipy_real_variable(type(dist))
+    usable = (name for name in names if name != "logpmf" or has_masses)
     return next((method for name in usable if callable(method := getattr(dist, name, None))), None)
+
+
+def _is_scipy_real_variable(cls: type) -> bool:
+    """Whether this is a continuous one of SciPy's newer random variables, whose base classes are not public."""
+    bases = {base.__name__ for base in cls.__mro__ if base.__module__.startswith("scipy.stats.")}
+    return not bases.isdisjoint(("ContinuousDistribution", "Mixture"))
 
 
 @cache

@@ -13,7 +13,7 @@ from pyprob_like.distributions import Normal
 from pyprob_like.distributions.conversion import TORCH_FAMILIES, as_distribution
 from pyprob_like.distributions.foreign import Foreign
 from tests.models import G_LOG_EVIDENCE, train_small, unreliable
-from tests.monte_carlo import assert_evidence, assert_moments
+from tests.monte_carlo import SIGMAS, assert_evidence, assert_moments
 
 THREE = torch.tensor([0.2, 0.3, 0.5])
 TORCH = [
@@ -106,6 +106,32 @@ def test_a_prior_without_a_proposal_gets_a_notice_and_later_draws_read_its_value
 def test_scipys_newer_objects_keep_their_parameters():
     traces = pp.simulate(lambda: [pp.sample(own) for own in NEWER], 100, seed=0)
     assert traces.results.mean(axis=0) == pytest.approx([10, 5], abs=0.5)
+
+
+@pytest.mark.parametrize(
+    ("build", "classic"),
+    [
+        (lambda: stats.truncate(stats.Normal(), 0, 2), stats.truncnorm(0, 2)),
+        (lambda: stats.Normal(mu=[0, 1], sigma=1), stats.norm([0, 1])),
+        (lambda: stats.exp(stats.Normal()), stats.lognorm(1)),
+        (lambda: abs(stats.Normal()), stats.halfnorm()),
+        (lambda: stats.order_statistic(stats.Uniform(a=0, b=1), r=1, n=3), stats.beta(1, 3)),
+        (lambda: stats.Mixture([stats.Uniform(a=0, b=1), stats.Uniform(a=1, b=2)]), stats.uniform(0, 2)),
+        *[(lambda: stats.Binomial(n=[4, 5], p=0.3), stats.binom([4, 5], 0.3))] * hasattr(stats, "Binomial"),
+    ],
+    ids=lambda value: "" if callable(value) else value.dist.name,
+)
+def test_scipys_newer_objects_as_priors_and_as_noise(build, classic):
+    dist, datum, n = build(), classic.median(), 100
+
+    def model():
+        pp.sample(dist, name="x")
+        pp.observe(dist, name="y")
+
+    posterior = pp.infer(model, {"y": datum}, method="lw", num_samples=n + 1, seed=0)
+    assert (np.abs(posterior.mean("x") - classic.mean()) < SIGMAS * classic.std() / n**0.5).all()
+    log_density = classic.logpmf if hasattr(classic.dist, "pmf") else classic.logpdf
+    assert posterior.log_evidence == pytest.approx(log_density(datum).sum(), abs=1e-9)
 
 
 def test_draws_that_are_only_sometimes_whole_are_not_rounded():
