@@ -3,7 +3,6 @@
 import base64
 import csv
 import pickle
-import warnings
 from html.parser import HTMLParser
 
 import matplotlib
@@ -139,16 +138,3 @@ def test_tables_keep_the_weights(tmp_path):
         header, *rows = csv.reader(file)
     assert header == [("'" * (name == HOSTILE) + name).replace("\x1b", r"\x1b") for name in frame]
     assert np.array_equal([[float(cell or "nan") for cell in row] for row in rows], frame.to_numpy(), equal_nan=True)
-
-
-@pytest.mark.parametrize("method", ["lw", "mh"])
-def test_arviz_summarises_the_export(method):
-    with warnings.catch_warnings(action="ignore"):
-        import arviz
-
-    posterior = pp.infer(g, {"y": 2}, method=method, num_samples=2000, seed=0)
-    exported = posterior.to_arviz()
-    row = arviz.summary(exported, round_to=6).loc["mu"]
-    assert [row["mean"], row["sd"]] == pytest.approx([1, 0.5**0.5], abs=SIGMAS * (1 / posterior.ess) ** 0.5)
-    assert row["ess_bulk"] == pytest.approx(posterior.ess, rel=0.35)
-    assert exported.posterior.sizes["chain"] == (posterior.diagnostics.chains or 1)

@@ -62,12 +62,11 @@ def to_arviz(traces: Traces, weights: Weights, diagnostics: Diagnostics, rng: np
     if diagnostics.concerns:
         warn(f"ArviZ's own diagnostics may not show this. {diagnostics.verdict}")
     draws = {name: _with_nan(values)[rows] for name, values in _exportable(traces).items()}
-    if taken := {"chain", "draw"} & set(draws):
-        warn(f"ArviZ keeps the names {listed(sorted(taken))} for itself, so an underscore is added to the simulator's.")
-    group = arviz.dict_to_dataset({f"{name}_" if name in taken else name: values for name, values in draws.items()})
+    titles = _variable_names(draws)
+    group = arviz.dict_to_dataset({titles[name]: values for name, values in draws.items()})
     for name, labels in traces.labels.items():
         if name in draws:
-            group = _with_coordinates(group, f"{name}_" if name in taken else name, labels)
+            group = _with_coordinates(group, titles[name], labels)
     attributes = {
         key: int(value) if isinstance(value, bool) else value for key, value in _attributes(diagnostics).items()
     }
@@ -75,6 +74,22 @@ def to_arviz(traces: Traces, weights: Weights, diagnostics: Diagnostics, rng: np
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(posterior=group)
     return _import_optional("xarray").DataTree.from_dict({"posterior": group})
+
+
+def _variable_names(draws: dict[str, Array]) -> dict[str, str]:
+    """The name that each variable gets in ArviZ. It has no slash, which is a path there, and is no dimension's."""
+    titles = {name: printable(name).replace("/", "|") for name in draws}
+    dimensions = {"chain", "draw"}
+    dimensions |= {f"{titles[name]}_dim_{axis}" for name, values in draws.items() for axis in range(values.ndim - 2)}
+    if reserved := dimensions & set(draws):
+        warn(f"ArviZ keeps the names {listed(sorted(reserved))} for itself, so the simulator's get an underscore.")
+    taken = dimensions | set(draws)
+    for name in draws:
+        if titles[name] != name or name in reserved:
+            while titles[name] in taken:
+                titles[name] += "_"
+            taken.add(titles[name])
+    return titles
 
 
 def _with_coordinates(group: Any, name: str, labels: Labels) -> Any:
