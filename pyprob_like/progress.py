@@ -5,6 +5,7 @@ takes its place on the screen, until the outer one is updated again.
 """
 
 import math
+import os
 import sys
 import threading
 import time
@@ -12,6 +13,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from datetime import timedelta
+from pathlib import Path
 from typing import Any, cast
 
 _SECONDS_BETWEEN_REFRESHES = 0.2
@@ -37,10 +39,11 @@ WHEN_SLOW = cast(bool, _WhenSlow(0))
 
 def announce(text: str) -> None:
     """Say something on standard error at once, whether or not that is a terminal."""
-    if (display := _display.get()) is not None:
-        display.print(text)
-    elif sys.stderr is not None:
-        print(text, file=sys.stderr, flush=True)
+    with _outlasting_reader():
+        if (display := _display.get()) is not None:
+            display.print(text)
+        elif sys.stderr is not None:
+            print(text, file=sys.stderr, flush=True)
 
 
 def duration(seconds: float) -> str:
@@ -73,8 +76,19 @@ def progress_bar(
         yield update
 
 
+@contextmanager
+def _outlasting_reader() -> Iterator[None]:
+    """Let the work go on if standard error is a pipe whose reader has left. All later messages are then dropped."""
+    try:
+        yield
+    except BrokenPipeError:
+        with Path(os.devnull).open("wb") as nothing:
+            os.dup2(nothing.fileno(), sys.stderr.fileno())
+
+
 def _in_notebook() -> bool:
-    return "ipykernel" in sys.modules
+    """Whether a Jupyter kernel runs this code. A program that only imports its packages is no notebook."""
+    return "IPython" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")
 
 
 def _in_terminal() -> bool:
@@ -206,4 +220,5 @@ def _open_display(task: _Task, waits: bool) -> Iterator[_Display]:
         yield display
     finally:
         _display.reset(token)
-        display.close()
+        with _outlasting_reader():
+            display.close()

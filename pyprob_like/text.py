@@ -1,7 +1,8 @@
-"""Plain text for terminals. A name from a simulator or a file is never read as markup or as a control code."""
+"""Text for terminals and pages. A name from a simulator or a file is never read as markup or as a control code."""
 
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
+from html import escape
 from itertools import zip_longest
 
 
@@ -36,3 +37,16 @@ def table(rows: Sequence[Sequence[str]], left: int = 1) -> str:
         return cell + space if column < left else space + cell
 
     return "\n".join("  ".join(pad(cell, column) for column, cell in enumerate(row)).rstrip() for row in cells)
+
+
+def html_element(tag: str, text: str, classes: str = "") -> str:
+    """Wrap text in an HTML element, and escape it. All text reaches a page through here."""
+    attributes = f' class="{classes}"' if classes else ""
+    content = "<br>".join(escape(printable(line)) for line in text.split("\n"))
+    return f"<{tag}{attributes}>{content}</{tag}>"
+
+
+def html_table(rows: Sequence[Sequence[str]]) -> str:
+    """Format rows of cells as an HTML table. The first row is its header."""
+    lines = ("".join(html_element("td" if index else "th", cell) for cell in row) for index, row in enumerate(rows))
+    return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"

@@ -16,7 +16,7 @@ from pyprob_like.errors import Error
 from pyprob_like.execution import AnyModel, Simulator, as_model
 from pyprob_like.inference import UNUSUAL, Posterior, Summary
 from pyprob_like.inference.results.figures import RUNS_FOR_PLOT, RunsForPlots
-from pyprob_like.text import printable
+from pyprob_like.text import html_element, html_table
 
 if TYPE_CHECKING:
     from pyprob_like.plots import PanelGrid
@@ -95,7 +95,7 @@ def report(
         titled = {f"observations[{index}]": posterior for index, posterior in enumerate(titled)}
     simulator = None if model is None else as_model(model)
     title = f"Posterior of {next((posterior.traces.model for posterior in titled.values()), 'nothing')}"
-    parts = [_element("h1", title)]
+    parts = [html_element("h1", title)]
     plotted, shared_runs = list(titled.values())[:_MOST_PLOTTED], RunsForPlots()
     # A weighted posterior has cost many times its predictions. Those that cost no runs share a few hundred.
     few_predictions = max(_FEWEST_PREDICTIONS, RUNS_FOR_PLOT // max(1, sum(p.approximate for p in plotted)))
@@ -106,7 +106,7 @@ def report(
     runs_before = sum(timer.runs for timer in timers)
     headings, summaries, sections = list(map(str, titled)), [], []
     for position, (heading, posterior) in enumerate(zip(headings, titled.values(), strict=True)):
-        sections += [f'<a id="posterior-{position}"></a>', _element("h2", heading) if heading else ""]
+        sections += [f'<a id="posterior-{position}"></a>', html_element("h2", heading) if heading else ""]
         predictions = few_predictions if posterior.approximate else RUNS_FOR_PLOT
         # The plots come first, because their predictions have a say in the verdict.
         figures = (
@@ -121,14 +121,14 @@ def report(
         caption = "The loss is 0 for the prior. If it was still falling steeply, more training would help."
         parts.append(_figure("Training", plots.training(network.history), caption))
     if notices:
-        parts += [_element("h3", "Notices"), *(_element("p", notice) for notice in dict.fromkeys(notices))]
+        parts += [html_element("h3", "Notices"), *(html_element("p", notice) for notice in dict.fromkeys(notices))]
     runs = sum(timer.runs for timer in timers) - runs_before
-    parts.append(f"<p>{_element('small', f'Runs of the simulator for the plots: {runs:,}')}</p>")
+    parts.append(f"<p>{html_element('small', f'Runs of the simulator for the plots: {runs:,}')}</p>")
     body = "\n".join(parts)
     page = (
         f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f'<meta name="viewport" content="width=device-width, initial-scale=1">{_element("title", title)}'
+        f'<meta name="viewport" content="width=device-width, initial-scale=1">{html_element("title", title)}'
         f"<style>{_STYLE}</style></head>\n<body>\n{body}\n</body></html>\n"
     )
     storage.write_bytes(Path(path), memoryview(page.encode()))
@@ -142,7 +142,7 @@ def _overview(headings: list[str], posteriors: list[Posterior], summaries: list[
     counts = (f"{count:,} {'is' if count == 1 else 'are'} {text}" for text, count in Counter(verdicts).most_common())
     text = f"Of {len(verdicts):,} posteriors, {'; '.join(counts)}."
     text = f"All {len(verdicts):,} posteriors are {verdicts[0]}." if len({*verdicts}) == 1 else text
-    yield _element("p", text, f"verdict {max(styles, key=('good', 'doubt', 'bad').index)}")
+    yield html_element("p", text, f"verdict {max(styles, key=('good', 'doubt', 'bad').index)}")
 
     # Single numbers go before the elements of arrays, and the gaps in outputs are left out.
     variables = [
@@ -171,21 +171,21 @@ def _overview(headings: list[str], posteriors: list[Posterior], summaries: list[
     covariates = list(dict.fromkeys(name for design in designs for name in design))[:_MOST_COVARIATES]
     has_weights = not all(posterior.approximate for posterior in posteriors)
     titles = ["", "verdict", *covariates, *formats, *["ESS"] * has_weights]
-    lines = ["".join(_element("th", title) for title in titles)]
+    lines = ["".join(html_element("th", title) for title in titles)]
     for position, (posterior, design, rows) in enumerate(zip(posteriors, designs, rows_by_label, strict=True)):
         values = [design.get(name, "") for name in covariates]
         cells = [
-            f'<td><a href="#posterior-{position}">{_element("span", headings[position])}</a></td>',
-            _element("td", verdicts[position].replace(", ", ",\n"), styles[position]),
-            *(_element("td", value if isinstance(value, str) else f"{value:g}") for value in values),
+            f'<td><a href="#posterior-{position}">{html_element("span", headings[position])}</a></td>',
+            html_element("td", verdicts[position].replace(", ", ",\n"), styles[position]),
+            *(html_element("td", value if isinstance(value, str) else f"{value:g}") for value in values),
             *(_interval_cell(rows.get(label), form) for label, form in formats.items()),
-            _element("td", "" if posterior.approximate else f"{posterior.ess:,.0f}") * has_weights,
+            html_element("td", "" if posterior.approximate else f"{posterior.ess:,.0f}") * has_weights,
         ]
         lines.append("".join(cells))
     yield f'<div class="wide"><table class="overview">{"".join(f"<tr>{line}</tr>" for line in lines)}</table></div>'
     note = "Each cell has the median and, below it, the central 90% interval."
     probabilities = " What can only be 0 or 1 has its probability of 1." * bool(binary)
-    yield f"<p>{_element('small', note + probabilities)}</p>"
+    yield f"<p>{html_element('small', note + probabilities)}</p>"
 
     sheet = forest(headings, intervals, np.array(styles) == "bad")
     figure = _figure("Side by side", sheet, f"Medians and central 90% intervals.{probabilities}")
@@ -214,10 +214,10 @@ def _number_format(intervals: Array) -> str:
 def _interval_cell(row: Mapping[str, float] | None, form: str) -> str:
     """Return the HTML of a table's cell with a median over its interval, from a row of a summary if there is one."""
     if row is None:
-        return _element("td", "")
+        return html_element("td", "")
     low, median, high = (format(row[key], form) for key in _INTERVAL)
     notes = [f"{low} to {high}"] * (low != high) + [f"present in {row['present']:.0%}"] * (row["present"] < 0.995)
-    return f"<td>{median}{''.join('<br>' + _element('small', note) for note in notes)}</td>"
+    return f"<td>{median}{''.join('<br>' + html_element('small', note) for note in notes)}</td>"
 
 
 def _short_verdict(posterior: Posterior) -> tuple[str, str]:
@@ -244,20 +244,16 @@ def _verdict(posterior: Posterior) -> Iterator[str]:
         style = "good"
     else:
         style = "doubt" if posterior.approximate and posterior.passed_checks is not False else "bad"
-    yield _element("p", text, f"verdict {style}")
+    yield html_element("p", text, f"verdict {style}")
     if posterior.diagnostics.unusual:
-        yield _element("p", UNUSUAL, "verdict doubt")
+        yield html_element("p", UNUSUAL, "verdict doubt")
 
 
 def _summary(summary: Summary) -> Iterator[str]:
     """Yield the HTML of a posterior's summary table, with its notes."""
-    rows = ""
-    for index, cells in enumerate(summary.cells()):
-        cell_tag = "td" if index else "th"
-        rows += f"<tr>{''.join(_element(cell_tag, cell) for cell in cells)}</tr>"
     glossary = _GLOSSARY_FOR_CHECKS if summary.diagnostics.approximate else _GLOSSARY
-    notes = "<br>".join(_element("small", note) for note in [*summary.notes(), glossary])
-    yield f'<div class="wide"><table>{rows}</table></div><p>{notes}</p>'
+    notes = "<br>".join(html_element("small", note) for note in [*summary.notes(), glossary])
+    yield f'<div class="wide">{html_table(summary.cells())}</div><p>{notes}</p>'
 
 
 def _plots(posterior: Posterior, model: Simulator | None, shared_runs: RunsForPlots, predictions: int) -> Iterator[str]:
@@ -274,7 +270,7 @@ def _plots(posterior: Posterior, model: Simulator | None, shared_runs: RunsForPl
                 posterior.check_predictions(predictions, model=model)
             yield _figure("The data, and what the posterior predicts", sheet, caption)
         except Error as error:
-            yield _element("p", f"There are no predictions. {error}")
+            yield html_element("p", f"There are no predictions. {error}")
     if posterior.diagnostics.chains and not posterior.diagnostics.resampled:
         yield _figure("Chains", posterior.chains_sheet(None), "Chains that agree overlap, and have no trend.")
 
@@ -284,11 +280,4 @@ def _figure(heading: str, sheet: "PanelGrid", caption: str) -> str:
     if not sheet.panels:
         return ""
     image = f'<img alt="{escape(heading)}" src="data:image/png;base64,{base64.b64encode(sheet.png()).decode()}">'
-    return f"{_element('h3', heading)}<figure>{image}{_element('figcaption', caption)}</figure>"
-
-
-def _element(tag: str, text: str, classes: str = "") -> str:
-    """Wrap text in an HTML element, and escape it. All text reaches the page through here."""
-    attributes = f' class="{classes}"' if classes else ""
-    content = "<br>".join(escape(printable(line)) for line in text.split("\n"))
-    return f"<{tag}{attributes}>{content}</{tag}>"
+    return f"{html_element('h3', heading)}<figure>{image}{html_element('figcaption', caption)}</figure>"

@@ -30,6 +30,16 @@ _MOST_TICKS, _LONGEST_TICK = 12, 20
 Panel = Callable[[Axes], None]
 
 
+class _FigureShownOnce(Figure):
+    """A notebook shows the value of a cell, and then each figure that is still open. This one closes when shown."""
+
+    def _repr_mimebundle_(self, include: object = None, exclude: object = None) -> None:
+        from matplotlib import pyplot
+
+        if pyplot.get_backend().endswith("inline"):
+            pyplot.close(self)
+
+
 @dataclass(frozen=True)
 class PanelGrid:
     """A grid of panels that have not been drawn yet."""
@@ -50,7 +60,7 @@ class PanelGrid:
         """Draw the panels in a figure of pyplot's, which `pyplot.show` and notebooks display."""
         from matplotlib import pyplot
 
-        return self._fill(pyplot.figure())
+        return self._fill(pyplot.figure(FigureClass=_FigureShownOnce))
 
     def png(self) -> bytes:
         """Render the panels as a PNG picture, without using pyplot."""

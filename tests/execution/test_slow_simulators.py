@@ -274,7 +274,7 @@ def test_the_command_shows_progress_in_a_terminal_and_removes_its_simulations(tm
 
 
 def test_a_notebook_gets_plain_text_while_one_batch_runs(monkeypatch, capsys):
-    monkeypatch.setitem(sys.modules, "ipykernel", sys)
+    monkeypatch.setattr("pyprob_like.progress._in_notebook", lambda: True)
     with progress_bar("Working", 10, False):
         assert (repr(WHEN_SLOW), bool(WHEN_SLOW), capsys.readouterr().err) == ("False", False, "")
     with progress_bar("Working", 10, WHEN_SLOW, lambda: 7200):

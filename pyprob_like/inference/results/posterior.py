@@ -135,6 +135,10 @@ class Posterior:
             trust = f"APPROXIMATE, {outcomes[self.passed_checks]}"
         return f"<Posterior over {listed(map(repr, self.names))}: {len(self):,} samples by {self.method!r}, {trust}>"
 
+    def _repr_html_(self) -> str:
+        """The summary's table, for a notebook."""
+        return self.summary()._repr_html_()
+
     @property
     def names(self) -> list[str]:
         """The names of draws, tags and outputs with missing values."""
@@ -466,6 +470,7 @@ class Posterior:
 
         Returns:
             ArviZ's container, with the chains if there are any, and else as many draws by weight as are effective.
+            A slash in a name, as an unnamed draw has, becomes "|".
         """
         self._complete_if_quick()
         return exports.to_arviz(

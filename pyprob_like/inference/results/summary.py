@@ -17,7 +17,7 @@ from pyprob_like.inference.weights import (
     weighted_quantile,
     weighted_std,
 )
-from pyprob_like.text import printable, table
+from pyprob_like.text import html_element, html_table, printable, table
 from pyprob_like.traces import OBSERVE, Traces
 from pyprob_like.traces.labels import Subscripts, element_label
 from pyprob_like.traces.traces import RETURN, SEED
@@ -154,8 +154,15 @@ class Summary(Mapping[str, Row]):
         return list(filter(None, notes))
 
     def __repr__(self) -> str:
-        lines = [*self.notes(), *[UNUSUAL] * self.diagnostics.unusual, self.diagnostics.verdict]
-        return "\n".join([table(self.cells()), "", *map(printable, lines)])
+        return "\n".join([table(self.cells()), "", *map(printable, self._lines_below())])
+
+    def _repr_html_(self) -> str:
+        """The table and the verdict, for a notebook. The classes keep it from reading a name as a formula."""
+        paragraph = html_element("p", "\n".join(self._lines_below()))
+        return f'<div class="tex2jax_ignore mathjax_ignore">{html_table(self.cells())}{paragraph}</div>'
+
+    def _lines_below(self) -> list[str]:
+        return [*self.notes(), *[UNUSUAL] * self.diagnostics.unusual, self.diagnostics.verdict]
 
 
 def _diagnostic_lines(diagnostics: Diagnostics) -> list[str]:
