@@ -26,6 +26,7 @@ from pyprob_like.errors import ArgumentError
 from pyprob_like.programs.outputs import OutputReader
 from pyprob_like.programs.running import ProgramError, ProgramResult, checked_timeout, name_in_folder, quoted, run
 from pyprob_like.programs.templates import Template
+from pyprob_like.storage.access import MOST_TEXT_BYTES, in_megabytes
 from pyprob_like.text import listed, suggest
 
 #: The placeholder that is a new seed for each run, unless a prior or a covariate has that name.
@@ -231,10 +232,12 @@ class ModelFile:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path, self._contents = Path(path).absolute(), list[str]()
         try:
-            table = tomllib.loads(self._path.read_bytes().decode("utf-8-sig"))
+            table = tomllib.loads(_read_limited(self._path).decode("utf-8-sig"))
         except OSError as error:
             raise ArgumentError(f"The model file {path} cannot be read: {error.strerror}.") from None
-        except ValueError as error:
+        except ArgumentError:
+            raise
+        except (ValueError, RecursionError) as error:
             raise ArgumentError(f"{path} is not valid TOML in UTF-8: {error}.") from None
         try:
             _require_types("", table, _KEYS)
@@ -351,7 +354,7 @@ class ModelFile:
 
     def _template_text(self, key: str, source: str) -> str:
         with _blaming(key, "cannot be read: "):
-            self._contents.append((self._path.parent / source).read_bytes().decode(errors="surrogateescape"))
+            self._contents.append(_read_limited(self._path.parent / source).decode(errors="surrogateescape"))
         return self._contents[-1]
 
     def _add_template(self, key: str, text: Any) -> str:
@@ -389,6 +392,16 @@ def _require_types(key: str, table: Any, types: dict[str, tuple[type, ...]]) -> 
         if type(value) not in types[name]:
             expected = "a number" if float in types[name] else " or ".join(map(_TYPE_NAMES.__getitem__, types[name]))
             raise _KeyProblem(f"{key}.{name}".lstrip("."), f"must be {expected}, and is {value!r:.60}.")
+
+
+def _read_limited(path: Path) -> bytes:
+    """The bytes of a model's file or of a template, which are held in memory and sent to every worker."""
+    if (size := path.stat().st_size) > MOST_TEXT_BYTES:
+        raise ArgumentError(
+            f"{path} has {in_megabytes(size)}, and the limit for a model file or a template is "
+            f"{in_megabytes(MOST_TEXT_BYTES)}. Keep large inputs in files of their own, and list those under copy."
+        )
+    return path.read_bytes()
 
 
 def _file_digest(path: Path) -> str:

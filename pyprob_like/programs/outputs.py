@@ -7,6 +7,7 @@ blank lines and comments, because a number that is taken from the wrong place gi
 import csv
 import json
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array
 
+_LINE = re.compile(r".+")
 #: Fortran writes a double's exponent with a D, and leaves the letter out if the exponent has three digits.
 _FORTRAN_NUMBER = re.compile(r"([-+]?\d*\.\d*)(?:[dD]([-+]?\d+)|([-+]\d{3}))")
 
@@ -34,23 +36,24 @@ class OutputReader:
     def __call__(self, text: str) -> Array:
         """The numbers as floats. A column is a vector, JSON has its own shape, and otherwise one number has no axis."""
         text = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-        text = "\n".join(text.split("\n")[self.skip :]) if self.skip else text
+        text = "".join(text.split("\n", self.skip)[self.skip :])
         if self.key is not None:
             return _json_value(text, self.key)
         if self.column is not None:
-            numbers = _column(text, self.column)
+            cells = _column(text, self.column)
         else:
-            parts = _lines(text) if self.pattern is None else self.pattern.findall(text)
-            if self.pattern is not None and not parts:
-                raise ValueError(f"has no match for the pattern {self.pattern.pattern!r}")
-            numbers = [_number(cell) for part in parts for cell in re.split(r"\s*,\s*|\s+", part.strip())]
-        if not numbers:
-            raise ValueError("has no numbers")
-        return np.array(numbers[0] if len(numbers) == 1 and self.column is None else numbers)
+            parts = _lines(text) if self.pattern is None else (match[1] or "" for match in self.pattern.finditer(text))
+            cells = (cell for part in parts for cell in re.split(r"\s*,\s*|\s+", part.strip()))
+        numbers = np.fromiter(map(_number, cells), np.float64)
+        if not len(numbers):
+            lacking = "numbers" if self.pattern is None else f"match for the pattern {self.pattern.pattern!r}"
+            raise ValueError(f"has no {lacking}")
+        return numbers.reshape(()) if len(numbers) == 1 and self.column is None else numbers
 
 
-def _lines(text: str) -> list[str]:
-    return [line for line in text.split("\n") if line.strip() and not line.lstrip().startswith("#")]
+def _lines(text: str) -> Iterator[str]:
+    """The lines that are neither blank nor comments. They come one by one, as a list takes many times the memory."""
+    return (line for match in _LINE.finditer(text) if (line := match[0]).lstrip()[:1] not in ("", "#"))
 
 
 def _number(cell: str) -> float:
@@ -64,38 +67,36 @@ def _number(cell: str) -> float:
         raise ValueError(f"has {cell!r:.60} in place of a number") from None
 
 
-def _column(text: str, column: str | int) -> list[float]:
-    """The numbers in a column of a table. A title may come after other lines, and may follow a "#"."""
+def _column(text: str, column: str | int) -> Iterator[str]:
+    """The cells in a column of a table. A title may come after other lines, and may follow a "#"."""
     if isinstance(column, str):
         delimiter, header, text = _find_header(text, column)
         index, width = header.index(column), len(header)
-        rows = [_cells(line, delimiter) for line in _lines(text)]
     else:
-        lines = _lines(text)
-        delimiter = next((mark for mark in ";\t," if lines and mark in lines[0].strip()), " ")
-        rows = [_cells(line, delimiter) for line in lines]
-        index, width = column - 1, len(rows[0]) if rows else column
+        first_line = next(_lines(text), "")
+        delimiter = next((mark for mark in ";\t," if mark in first_line.strip()), " ")
+        index, width = column - 1, len(_cells(first_line, delimiter)) or column
         if column > width:
             raise ValueError(f"has no column {column}, but only {width}")
-    for row in rows:
-        if len(row) != width:
+    for line in _lines(text):
+        if len(row := _cells(line, delimiter)) != width:
             raise ValueError(f"has a row of {len(row)} cells in a table of {width} columns: {' '.join(row)!r:.80}")
-    # A file with semicolons may have decimal commas.
-    return [_number(row[index].replace(",", ".") if delimiter == ";" else row[index]) for row in rows if any(row)]
+        if any(row):
+            # A file with semicolons may have decimal commas.
+            yield row[index].replace(",", ".") if delimiter == ";" else row[index]
 
 
 def _find_header(text: str, title: str) -> tuple[str, list[str], str]:
     """The delimiter and the cells of the first line that has a cell with this title, and the text below that line."""
-    lines = text.split("\n")
-    for number, line in enumerate(lines):
-        if title in line:
+    for match in _LINE.finditer(text):
+        if title in (line := match[0]):
             header = line.strip(" ").lstrip("# ")
             delimiters = [mark for mark in ";\t," if mark in header] or [","] * (header.strip('"') == title) or [" "]
             for delimiter in delimiters:
                 if (count := (cells := _cells(header, delimiter)).count(title)) > 1:
                     raise ValueError(f"has {count} columns with the title {title!r}")
                 if count:
-                    return delimiter, cells, "\n".join(lines[number + 1 :])
+                    return delimiter, cells, text[match.end() :]
     raise ValueError(f"has no column with the title {title!r}")
 
 

@@ -149,6 +149,7 @@ def run(
         >>> pp.run(["sort", "-o", "out.txt", "in.txt"], files={"in.txt": "2\\n1\\n"}, read=["out.txt"]).files
         {'out.txt': '1\\n2\\n'}
     """
+    require_process_groups("run", "call subprocess.run in a temporary folder")
     if not isinstance(files, Mapping | None) or not isinstance(env, Mapping | None):
         raise ArgumentError("The files and the env of run map names to contents, as in files={'in.txt': text}.")
     inputs = tuple((name_in_folder(name), _content(name, content)) for name, content in (files or {}).items())
@@ -166,6 +167,8 @@ def run(
     outcome = (program_runner.get() or run_now)(request)
     if outcome.problem:
         remedy = "" if outcome.was_started else "Check the command, and the files that it is given."
+        if outcome.problem == supervisor.FILES_TOO_LARGE:
+            remedy = "Have the program, or a script around it, write only what is needed."
         raise ProgramError(f"ran {request.program}, which {outcome.problem}", outcome.last_output(), remedy)
     texts = {name: content.decode(errors="surrogateescape") for name, content in outcome.files.items()}
     stdout, stderr = (printed.decode(errors="replace") for printed in (outcome.stdout, outcome.stderr))
@@ -185,6 +188,14 @@ def run_now(request: Request) -> Outcome:
     return outcome
 
 
+def require_process_groups(feature: str, alternative: str) -> None:
+    """Raise an `ArgumentError` on Windows, before a `feature` starts a process that it could not be sure to stop."""
+    if not hasattr(os, "killpg"):
+        raise ArgumentError(
+            f"{feature} does not work on Windows, which has no process groups. Use WSL, or {alternative}."
+        )
+
+
 def programs_at_once() -> int:
     """How many programs may run at once: one for each core that this process may use, unless a variable says."""
     if not (given := os.environ.get(PROGRAMS_VARIABLE)):
@@ -198,7 +209,10 @@ def checked_timeout(timeout: Any) -> float | None:
     """Return a timeout as a float, or None for no limit. Raises unless it is a positive number."""
     if timeout is not None and (isinstance(timeout, bool) or not isinstance(timeout, Real) or not float(timeout) > 0):
         raise ArgumentError(f"timeout must be a positive number of seconds, not {timeout!r:.60}.")
-    return None if timeout is None or math.isinf(timeout) else float(timeout)
+    if timeout is None or math.isinf(timeout):
+        return None
+    require_process_groups("A timeout", "leave it out")
+    return float(timeout)
 
 
 def quoted(what: str, printed: str | bytes | None) -> str:

@@ -27,8 +27,9 @@ from typing import Any
 
 LENGTH_BYTES = 8
 FOLDER_PREFIX = "pyprob-like-run-"
-#: A program that prints more than this is taken to be in an endless loop.
-_MOST_PRINTED_BYTES = 2**28
+#: A program that prints more than this is taken to be in an endless loop. No more is read from its files either.
+_MOST_OUTPUT_BYTES = 2**28
+FILES_TOO_LARGE = f"left more than the limit of {_MOST_OUTPUT_BYTES >> 20} MB in the files that are read"
 _CHUNK_BYTES = 2**16
 _LONGEST_WAIT_SECONDS = 3600.0
 
@@ -105,13 +106,13 @@ class _Run:
         """Take what a pipe holds, without blocking. Returns whether more can come."""
         printed = self.printed[pipe]
         with suppress(BlockingIOError):
-            while len(printed) <= _MOST_PRINTED_BYTES:
+            while len(printed) <= _MOST_OUTPUT_BYTES:
                 chunk = os.read(pipe, _CHUNK_BYTES)
                 printed += chunk
                 if len(chunk) < _CHUNK_BYTES:
                     return bool(chunk)
             del printed[:-_CHUNK_BYTES]
-            self.stop(f"printed more than {_MOST_PRINTED_BYTES >> 20} MB")
+            self.stop(f"printed more than {_MOST_OUTPUT_BYTES >> 20} MB")
         return True
 
     def stop(self, problem: str) -> None:
@@ -134,6 +135,9 @@ class _Run:
                 path = Path(self.folder, name)
                 if not path.is_file():  # Reading a named pipe could block.
                     raise FileNotFoundError
+                if path.stat().st_size + sum(map(len, files.values())) > _MOST_OUTPUT_BYTES:
+                    problem = problem or FILES_TOO_LARGE
+                    break
                 files[name] = path.read_bytes()
             except OSError as error:
                 problem = problem or f"left no file {name!r} to read{f' ({error.strerror})' if error.strerror else ''}"

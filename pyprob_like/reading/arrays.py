@@ -8,10 +8,14 @@ from typing import Any
 import numpy as np
 
 from pyprob_like.errors import ObservationError
+from pyprob_like.storage.access import is_system_error, open_for_parser, within_memory
 
 #: The first bytes of NPY and NPZ files, and those of HDF5 files.
 _NUMPY_SIGNATURES = (b"\x93NUMPY", b"PK\x03\x04")
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+#: The attributes by which NetCDF packs floats into integers.
+_SCALING = {"scale_factor", "add_offset"}
+_REMEDY = "All of its arrays are read, so save only those that are needed, or fewer rows of them."
 
 
 def read_arrays(path: Path) -> list[tuple[str, Any]] | None:
@@ -26,6 +30,8 @@ def read_arrays(path: Path) -> list[tuple[str, Any]] | None:
     try:
         arrays = _read_hdf5(path) if start == _HDF5_SIGNATURE else _read_numpy(path)
     except (ValueError, OSError, EOFError, TypeError, KeyError, zipfile.BadZipFile, zlib.error) as error:
+        if is_system_error(error):
+            raise
         raise ObservationError(f"{path} cannot be read as arrays of numbers: {error}") from None
     return [
         (field or title, array[field] if field else array)
@@ -43,11 +49,13 @@ def as_cells(array: Any) -> Any:
 
 
 def _read_numpy(path: Path) -> list[tuple[str, Any]]:
-    with path.open("rb") as file:
-        content = np.load(file, allow_pickle=False)
+    with open_for_parser(path) as file:
+        with within_memory(path, path.stat().st_size, ObservationError, _REMEDY):
+            content = np.load(file, allow_pickle=False)
         if isinstance(content, np.ndarray):
             return [("", content)]
-        arrays = [(title, _read_member(content, title)) for title in content.files]
+        with within_memory(path, sum(member.file_size for member in content.zip.infolist()), ObservationError, _REMEDY):
+            arrays = [(title, _read_member(content, title)) for title in content.files]
     if not all(isinstance(array, np.ndarray) for _, array in arrays):
         raise ValueError("it is an archive of other files. Save a spreadsheet as CSV.")
     return [("", arrays[0][1])] if [title for title, _ in arrays] == ["arr_0"] else arrays
@@ -66,8 +74,9 @@ def _apply_netcdf_attributes(values: Any, attributes: Any) -> Any:
     for key in {"_FillValue", "missing_value"} & set(attributes):
         fill_values = np.ravel(attributes[key])
         data = np.ma.getdata(values)
-        values = np.ma.masked_where(np.isin(data, fill_values) | (np.isnan(data) & np.isnan(fill_values).any()), values)
-    if {"scale_factor", "add_offset"} & set(attributes):
+        is_filled = np.isin(data, fill_values) | (np.isnan(data) & np.isnan(fill_values).any())
+        values = np.ma.masked_where(is_filled, values, copy=False)
+    if not _SCALING.isdisjoint(attributes):
         values = values * np.squeeze(attributes.get("scale_factor", 1.0)) + np.squeeze(attributes.get("add_offset", 0))
     return values
 
@@ -76,20 +85,27 @@ def _read_hdf5(path: Path) -> list[tuple[str, Any]]:
     """Return every dataset in an HDF5 file, titled by the last part of its path."""
     import h5py
 
-    arrays: list[tuple[str, Any]] = []
+    datasets: list[tuple[str, Any]] = []
 
     def visit(name: str, node: Any) -> None:
         if isinstance(node, h5py.Dataset):
-            values = node.asstr(errors="replace")[()] if h5py.check_string_dtype(node.dtype) else node[()]
-            values = (
-                _apply_netcdf_attributes(np.asarray(values), node.attrs)
-                if node.dtype.kind in "iuf"
-                else np.asarray(values)
-            )
-            arrays.append((name.rpartition("/")[2], values))
+            datasets.append((name.rpartition("/")[2], node))
+
+    def read(dataset: Any) -> Any:
+        values = np.asarray(
+            (dataset.asstr(errors="replace") if h5py.check_string_dtype(dataset.dtype) else dataset)[()]
+        )
+        return _apply_netcdf_attributes(values, dataset.attrs) if dataset.dtype.kind in "iuf" else values
 
     with h5py.File(path, "r") as file:
         if "format_version" in file.attrs and "kind" in file.attrs:
             raise ValueError(f"it is a saved {np.char.decode(file.attrs['kind'])}, and not observations.")
         file.visititems(visit)
-    return arrays
+        with within_memory(path, sum(_bytes_to_read(dataset) for _, dataset in datasets), ObservationError, _REMEDY):
+            return [(title, read(dataset)) for title, dataset in datasets]
+
+
+def _bytes_to_read(dataset: Any) -> int:
+    """The memory that an HDF5 dataset takes once it is unpacked. Scaling makes floats of it, beside the original."""
+    size = dataset.size or 0
+    return size * (dataset.dtype.itemsize + 8 * (not _SCALING.isdisjoint(dataset.attrs)))

@@ -5,7 +5,6 @@ and the candidate that fits the rows below it best decides both the header and t
 """
 
 import csv
-import io
 import re
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
@@ -13,7 +12,7 @@ from typing import NamedTuple
 
 from pyprob_like.errors import ObservationError, warn
 from pyprob_like.reading.names import SimulatorNames, normalize_name
-from pyprob_like.reading.tables import RawTable, StreamedTable
+from pyprob_like.reading.tables import RawTable, StreamedTable, check_table_size
 from pyprob_like.text import listed, suggest
 
 _DELIMITERS = ",;\t| "
@@ -47,6 +46,9 @@ def find_table(source: str, text: str, names: SimulatorNames) -> RawTable:
     The header is a row that holds one of the `names`. A caption above it may hold one too, but is told apart because
     the rows below it are wider.
     """
+    # A count of delimiters refuses a table that is too large at once, where splitting it would take a while.
+    num_lines = max(1, *map(text.count, "\r\n"))
+    check_table_size(source, num_lines, 1 + max(map(text.count, _DELIMITERS.strip(" "))) // num_lines)
     known = {normalize_name(name) for name in names.known}
     _, _, _, delimiter, header, rows, _ = _find_header(
         source, text, lambda cell: normalize_name(cell) in known, lambda titles: names.no_match_error(source, titles)
@@ -62,16 +64,13 @@ def stream_table(source: str, text: str, is_name: Callable[[str], bool], names: 
     The header is among the first lines, and has a cell that `is_name`. If there is none, the error lists the `names`.
     """
 
-    def lines() -> Iterator[str]:
-        return (match[0] for match in _LINE.finditer(text))
-
     def no_match_error(titles: Sequence[str]) -> ObservationError:
         return ObservationError(
             f"No column of {source} is named {listed(map(repr, names))}.{suggest(names[0], titles)} It begins with "
             f"{listed(f'{title!r:.40}' for title in titles if title)}."
         )
 
-    head = "".join(islice(lines(), _HEAD_LINES))
+    head = "".join(islice(_lines(text), _HEAD_LINES))
     # Under a wrong delimiter a whole line is one cell, which may be longer than the csv module allows.
     limit = csv.field_size_limit(max(len(head), csv.field_size_limit()))
     try:
@@ -79,7 +78,7 @@ def stream_table(source: str, text: str, is_name: Callable[[str], bool], names: 
     finally:
         csv.field_size_limit(limit)
     rows: Iterator[tuple[int, list[str]]] = islice(
-        _numbered_rows(source, lines(), best.delimiter), best.position + 1, None
+        _numbered_rows(source, _lines(text), best.delimiter), best.position + 1, None
     )
     if best.delimiter == " ":
         rows = ((line, list(filter(None, cells))) for line, cells in rows)
@@ -90,16 +89,20 @@ def _find_header(
     source: str, text: str, is_name: Callable[[str], bool], no_match_error: Callable[[list[str]], ObservationError]
 ) -> _HeaderCandidate:
     """Return the best candidate for the header. If there is none, raise the error for the cells of the first row."""
-    splits = {delimiter: _split(source, text, delimiter) for delimiter in _DELIMITERS}
-    candidates: list[_HeaderCandidate] = []
-    for delimiter, rows in splits.items():
-        candidates += _header_candidates(delimiter, rows, is_name)
-    if not candidates:
+    # Only the comma offers a single column. The candidates come one by one, so the rows of a worse one are let go.
+    delimiters = [delimiter for delimiter in _DELIMITERS if delimiter == "," or delimiter in text]
+    candidates = (
+        candidate
+        for delimiter in delimiters
+        for candidate in _header_candidates(delimiter, list(_split(source, text, delimiter)), is_name)
+    )
+    if (best := max(candidates, key=lambda candidate: candidate[:3], default=None)) is None:
         first_rows = (
-            next((cells for _, cells in splits[delimiter] if any(cells)), []) for delimiter in _DELIMITERS.strip(" ")
+            next((cells for _, cells in _split(source, text, delimiter) if any(cells)), [])
+            for delimiter in _DELIMITERS.strip(" ")
         )
         raise no_match_error(max(first_rows, key=len))
-    return max(candidates, key=lambda candidate: candidate[:3])
+    return best
 
 
 def _header_candidates(delimiter: str, rows: Rows, is_name: Callable[[str], bool]) -> Iterator[_HeaderCandidate]:
@@ -136,9 +139,13 @@ def _is_number(cell: str) -> bool:
     return bool(re.fullmatch(r"[<>≤≥]?[-+=\d.,eE]*\d", cell))
 
 
-def _split(source: str, text: str, delimiter: str) -> Rows:
-    rows = _numbered_rows(source, io.StringIO(text, newline=""), delimiter)
-    return [(f"line {line}", [cell.strip() for cell in cells]) for line, cells in rows]
+def _lines(text: str) -> Iterator[str]:
+    return (match[0] for match in _LINE.finditer(text))
+
+
+def _split(source: str, text: str, delimiter: str) -> Iterator[tuple[str, list[str]]]:
+    rows = _numbered_rows(source, _lines(text), delimiter)
+    return ((f"line {line}", [cell.strip() for cell in cells]) for line, cells in rows)
 
 
 def _numbered_rows(source: str, lines: Iterator[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:

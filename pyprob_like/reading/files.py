@@ -19,8 +19,9 @@ from pyprob_like.reading.covariates import read_covariate_arrays
 from pyprob_like.reading.dates import TimeAxis
 from pyprob_like.reading.delimited import find_table
 from pyprob_like.reading.names import SimulatorNames, normalize_name
-from pyprob_like.reading.tables import RawTable, read_table
+from pyprob_like.reading.tables import LARGE_DATA_ADVICE, MOST_ROWS, RawTable, check_table_size, read_table
 from pyprob_like.reading.workbooks import find_sheet_table, is_workbook
+from pyprob_like.storage.access import MOST_TEXT_BYTES, in_megabytes
 from pyprob_like.text import listed
 
 _BYTE_ORDER_MARKS = (
@@ -116,6 +117,11 @@ def read(
     path = Path(source)
     if (arrays := read_arrays(path)) is not None:
         return _observations_from_arrays(str(path), arrays, names(), by, time_axis)
+    if (size := path.stat().st_size) > MOST_TEXT_BYTES:
+        raise ObservationError(
+            f"{path} has {in_megabytes(size)}, and the limit for observations in text is "
+            f"{in_megabytes(MOST_TEXT_BYTES)}. {LARGE_DATA_ADVICE}"
+        )
     text = read_text(path)
     if not text.strip():
         raise ObservationError(f"{path} is empty.")
@@ -131,6 +137,7 @@ def _observations_from_json(
     if by is not None:
         if isinstance(content, list):
             keys = dict.fromkeys(key for row in content for key in row)
+            check_table_size(str(path), len(content), len(keys))
             content = {key: [row.get(key) for row in content] for key in keys}
         return read_table(_table_from_columns(str(path), list(content.items())), names(), by, time_axis)
     records = content if isinstance(content, list) else [content]
@@ -145,9 +152,17 @@ def _observations_from_json(
         data = {key: value for key, value in record.items() if key in known or key not in text_keys}
         if unused and not data:
             raise names().no_match_error(str(path), unused)
+        _check_covariate_sizes(source, data, names())
         others = [(key, value) for key, value in record.items() if key not in known]
         records[index] = read_covariate_arrays(source, data, others, names(), time_axis)
     return records if isinstance(content, list) else records[0]
+
+
+def _check_covariate_sizes(source: str, data: dict[str, Any], names: SimulatorNames) -> None:
+    """Raise if the covariates among the `data` are beyond the limits of a table, as whose cells they are read."""
+    covariates = [values for name, values in data.items() if name in names.covariates]
+    rows = max((len(values) for values in covariates if isinstance(values, list) or np.ndim(values)), default=0)
+    check_table_size(source, rows, len(covariates), "Pass such long covariates to infer as arrays, in a mapping.")
 
 
 def _has_text(value: Any) -> bool:
@@ -159,6 +174,7 @@ def _table_from_frame(frame: Any, titles: list[Any]) -> RawTable:
 
     In a frame, NaN is how a missing value is written.
     """
+    check_table_size("The data frame", *frame.shape)
     labels = list(frame.index)
     wanted = {normalize_name(title) for title in titles if isinstance(title, str)}
     wanted -= {normalize_name(str(title)) for title in frame.columns}
@@ -185,6 +201,7 @@ def _observations_from_arrays(
             )
         arrays = [(names.outputs[0], arrays[0][1])]
     if by is not None:
+        check_table_size(source, max((array.size for _, array in arrays), default=0), len(arrays))
         table = _table_from_columns(source, [(title, as_cells(array)) for title, array in arrays])
         return read_table(table, names, by, time_axis)
     titles = [title for title, _ in arrays]
@@ -196,11 +213,12 @@ def _observations_from_arrays(
                 f"{np.ma.count_masked(array)} of the values of {name!r} in {source} equal its fill value, and so are "
                 "missing. For NaN to mean undefined, save it with no fill value, or with a number as that."
             )
+    _check_covariate_sizes(source, data, names)
     data |= {name: as_cells(array) for name, array in data.items() if name in names.covariates}
     others = [
         (title, as_cells(array))
         for index, (title, array) in enumerate(arrays)
-        if names.covariates and index not in indices.values() and array.ndim < 2
+        if names.covariates and index not in indices.values() and array.ndim < 2 and array.size <= MOST_ROWS
     ]
     return read_covariate_arrays(source, data, others, names, time_axis)
 

@@ -19,6 +19,7 @@ from pyprob_like.reading.delimited import stream_table
 from pyprob_like.reading.files import read_text
 from pyprob_like.reading.names import normalize_name
 from pyprob_like.reading.tables import TextColumnError, read_columns
+from pyprob_like.storage.access import within_memory
 from pyprob_like.text import listed, suggest
 from pyprob_like.traces.traces import RETURN
 
@@ -30,6 +31,8 @@ _INDEX_TITLE = re.compile(
 )
 #: With fewer rows, a count that rises in every row may do so by chance.
 _ROWS_TO_SHOW_NUMBERING = 8
+#: The memory that reading takes for each byte of a table in text, if its numbers have several digits.
+_BYTES_PER_TEXT_BYTE = 4
 _LABELS_RUNS = "it labels the runs"
 _CHOOSE_ADVICE = "If it is no output, name those that are with --outputs."
 
@@ -110,12 +113,14 @@ def _read_titled(
                 f"The array in {path} has no name. Save named ones, as in numpy.savez(path, x=x, y=y)."
             )
         return [(title, _array_or_error(path, title, array, may_be_text(title))) for title, array in arrays], None
-    if not (text := read_text(path)) or text.isspace():
-        raise ObservationError(f"{path} is empty.")
     known = {normalize_name(name.partition("[")[0]) for name in named}
-    table = stream_table(str(path), text, lambda cell: normalize_name(cell.partition("[")[0]) in known, named)
-    wanted = [index for index, title in enumerate(table.header) if is_wanted(title)]
-    columns, lines = read_columns(table, wanted, [index for index in wanted if may_be_text(table.header[index])])
+    needed = _BYTES_PER_TEXT_BYTE * path.stat().st_size
+    with within_memory(path, needed, ObservationError, "Save the simulations as NPZ or HDF5, or fewer of them."):
+        if not (text := read_text(path)) or text.isspace():
+            raise ObservationError(f"{path} is empty.")
+        table = stream_table(str(path), text, lambda cell: normalize_name(cell.partition("[")[0]) in known, named)
+        wanted = [index for index, title in enumerate(table.header) if is_wanted(title)]
+        columns, lines = read_columns(table, wanted, [index for index in wanted if may_be_text(table.header[index])])
     return [(title, columns.get(index)) for index, title in enumerate(table.header)], lines
 
 

@@ -5,6 +5,7 @@ says whose each is.
 """
 
 import re
+from array import array
 from collections.abc import Collection, Iterator, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
@@ -26,6 +27,12 @@ _AMBIGUOUS_SUMMARY_WORDS = {"mean", "average", "all"}
 
 #: A long table is converted in chunks of about so many cells. The first rows of each show the decimal mark.
 _CHUNK_CELLS, _ROWS_FOR_MARK = 200_000, 20
+
+#: The limits on a table of observations, whose cells are held as objects. The first is that of a spreadsheet too.
+MOST_ROWS, MOST_CELLS = 2**20, 5 * 10**6
+LARGE_DATA_ADVICE = (
+    "Keep only the columns and the subjects that are needed, or give a long series as an array, in an NPZ file."
+)
 
 Data = dict[str, Any]
 
@@ -56,6 +63,15 @@ class TextColumnError(ObservationError):
     """A column begins with words, and not with numbers that are badly written."""
 
 
+def check_table_size(source: str, rows: int, columns: int = 1, advice: str = LARGE_DATA_ADVICE) -> None:
+    """Raise an `ObservationError` if a table of observations is beyond the limits."""
+    if rows > MOST_ROWS or rows * columns > MOST_CELLS:
+        raise ObservationError(
+            f"{source} has {rows:,} rows{f' of {columns:,} columns' * (columns > 1)}, and the limit for a table of "
+            f"observations is {MOST_ROWS:,} rows and {MOST_CELLS:,} cells. {advice}"
+        )
+
+
 def read_columns(
     table: StreamedTable, indices: list[int], may_be_text: Collection[int] = ()
 ) -> tuple[dict[int, Array | ObservationError], Array]:
@@ -68,17 +84,18 @@ def read_columns(
     parser = NumberParser((), table.assume_decimal_points)
     parts: dict[int, list[Array]] = {index: [] for index in indices}
     errors: dict[int, ObservationError] = {}
-    lines: list[int] = []
+    lines = array("q")
     texts: dict[int, list[str]] = {index: [] for index in may_be_text}
     rows = ((line, cells) for line, cells in table.rows if any(map(str.strip, cells)))
     while chunk := list(islice(rows, max(_ROWS_FOR_MARK, _CHUNK_CELLS // len(header)))):
         places = [f"line {line}" for line, _ in chunk]
-        lines += (line for line, _ in chunk)
+        lines.extend(line for line, _ in chunk)
+        first_of_last = lines[-_ROWS_FOR_MARK:][0]
         # Only rows of another width need a close look, and the last few, where totals would be.
         suspects = [
             (f"line {line}", [cell.strip() for cell in cells])
             for line, cells in chunk
-            if len(cells) != len(header) or line >= lines[-_ROWS_FOR_MARK:][0]
+            if len(cells) != len(header) or line >= first_of_last
         ]
         _data_rows(RawTable(source, header, list(suspects)), len(indices), max(indices, default=0))
         columns = list(zip(*(cells for _, cells in chunk), strict=False))
@@ -116,6 +133,7 @@ def _located(source: str, places: list[str], column: str, cells: Sequence[str]) 
 def read_table(table: RawTable, names: SimulatorNames, by: str | None, time_axis: TimeAxis) -> Data:
     """Return a table's values by name. With `by`, return such a mapping for each value in that column."""
     source, header = table.source, table.header
+    check_table_size(source, len(table.rows), len(header))
     by_index = None if by is None else _grouping_column(table, by)
     origin_index = time_axis.origin_column(source, header)
     columns = names.match(source, header, by_index, origin_index)
@@ -135,7 +153,9 @@ def read_table(table: RawTable, names: SimulatorNames, by: str | None, time_axis
     )
     covariate_cells = {name: cells.pop(name) for name in columns if name in names.covariates}
     unused = [
-        (title, [cell for _, cell in column_at(index)]) for index, title in enumerate(header) if index not in used
+        (title, [row[index] if index < len(row) else "" for _, row in rows])
+        for index, title in enumerate(header)
+        if index not in used
     ]
     origins = None if origin_index is None else column_at(origin_index)
     covariates = read_covariates(source, covariate_cells, groups, names, parser, time_axis, origins)

@@ -19,6 +19,7 @@ import numpy as np
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ArgumentError, DamagedFileError, FileFormatError, warn
 from pyprob_like.storage import tree
+from pyprob_like.storage.access import open_for_parser, within_memory
 from pyprob_like.storage.migrations import MIGRATIONS, migrate
 from pyprob_like.text import listed
 
@@ -30,6 +31,8 @@ FORMAT_VERSIONS = {kind: 1 + len(migrations) for kind, migrations in MIGRATIONS.
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 #: Values in a chunk, which is the unit of compression and of checksums.
 _CHUNK_VALUES = 2**15
+#: The memory that a byte of JSON takes, at the least, while it becomes Python's objects.
+_BYTES_PER_JSON_BYTE = 4
 #: Matches the name of a temporary file of `write_bytes`, and captures the end of its target's name.
 _TEMPORARY_NAME = re.compile(r"\.(.*)\.[0-9a-f]{32}\.tmp", re.DOTALL)
 
@@ -85,9 +88,12 @@ def read_file(path: PathLike, kind: str | None = None) -> tuple[str, dict[str, A
     """Return the kind of a file, which must be `kind` if that is given, and its content in the newest format."""
     with _opened(path, kind) as (file_kind, file):
         # Not .items(), which holds h5py's lock while it yields, and after an error would keep it from other threads.
-        pools = {name: file["arrays"][name][...] for name in list(file.get("arrays", ()))}
-        content = tree.decode(json.loads(file["content"][()].tobytes()), pools)
-        return file_kind, migrate(file_kind, int(file.attrs["format_version"]), content)
+        datasets = {name: file["arrays"][name] for name in list(file.get("arrays", ()))}
+        needed = sum(dataset.nbytes for dataset in datasets.values()) + _BYTES_PER_JSON_BYTE * file["content"].nbytes
+        with within_memory(path, needed, FileFormatError, "Open it where there is more."):
+            pools = {name: dataset[...] for name, dataset in datasets.items()}
+            content = tree.decode(json.loads(file["content"][()].tobytes()), pools)
+            return file_kind, migrate(file_kind, int(file.attrs["format_version"]), content)
 
 
 def read_header(path: PathLike, kind: str) -> dict[str, Any]:
@@ -107,22 +113,24 @@ def remove_leftovers(paths: Iterable[Path]) -> None:
 
 @contextmanager
 def _opened(path: PathLike, kind: str | None) -> Iterator[tuple[str, Any]]:
-    """Give a file's kind and its open HDF5 file. A failure to read it, in the block too, is a `DamagedFileError`."""
+    """Give a file's kind and its open HDF5 file.
+
+    A failure to make sense of it, in the block too, is a `DamagedFileError`. One to get its bytes is an `OSError`.
+    """
     import h5py
 
-    with Path(path).open("rb") as stream:
-        start = stream.read(len(_HDF5_SIGNATURE))
-    if not _HDF5_SIGNATURE.startswith(start):
-        raise DamagedFileError(f"{path} is not a pyprob-like file: it is not HDF5.")
-    try:
-        # Given a stream, HDF5 takes no lock, and does not mind that the user has the file open too.
-        with Path(path).open("rb") as stream, h5py.File(stream, "r") as file:
-            yield _check_attributes(path, dict(file.attrs), kind), file
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, OverflowError) as error:
-        truncated = "truncated file" in str(error) or Path(path).stat().st_size < 64
-        raise DamagedFileError(
-            f"{path} is {'cut short' if truncated else 'damaged'}.\nCopy it or make it again. ({error})"
-        ) from error
+    with open_for_parser(path) as stream:
+        if not _HDF5_SIGNATURE.startswith(stream.read(len(_HDF5_SIGNATURE))):
+            raise DamagedFileError(f"{path} is not a pyprob-like file: it is not HDF5.")
+        try:
+            # Given a stream, HDF5 takes no lock, and does not mind that the user has the file open too.
+            with h5py.File(stream, "r") as file:
+                yield _check_attributes(path, dict(file.attrs), kind), file
+        except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, OverflowError) as error:
+            truncated = "truncated file" in str(error) or Path(path).stat().st_size < 64
+            raise DamagedFileError(
+                f"{path} is {'cut short' if truncated else 'damaged'}.\nCopy it or make it again. ({error})"
+            ) from error
 
 
 def _check_attributes(path: PathLike, attributes: dict[str, Any], wanted: str | None) -> str:
