@@ -11,9 +11,9 @@ from typing import Annotated, Any
 
 import typer
 
-from pyprob_like import diagnostics, inference, storage
+from pyprob_like import __version__, diagnostics, inference, storage
 from pyprob_like.cli import importing, learning, predicting, simulator_side
-from pyprob_like.cli.console import as_json, say, working
+from pyprob_like.cli.console import as_json, printing_after, say, working
 from pyprob_like.cli.descriptions import as_text, describe_folder, describe_network, describe_traces
 from pyprob_like.cli.models import find_guide, is_saved
 from pyprob_like.cli.options import (
@@ -66,6 +66,21 @@ _PREDICTIONS_HELP = "Check the data against so many posterior predictions, at on
 _COMPLETE_HELP = "With no likelihood, compute tags and the return value too, at one run for each sample."
 #: The child of the seed for simulations under real covariates. `calibrate` uses the first three.
 _DESIGNS_STREAM = 3
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"pyprob-like {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
 
 
 app.add_typer(importing.app)
@@ -176,8 +191,7 @@ def infer(
     with running:
         with working():
             text = _as_json(summaries, groups, many) if json else _as_tables(summaries, headings)
-        print(text, flush=True)
-        with working():
+        with printing_after(text), working():
             for posterior, names in zip(posteriors, paths, strict=False):
                 save_posterior(posterior, names)
             if report is not None:
@@ -245,9 +259,8 @@ def calibrate(
             traces=traces if simulated is None else simulated,
         )
         calibration = replace(calibration, runs=calibration.runs + len(simulated or ()))
-    print(as_json(calibration.to_dict()) if json else calibration)
-    if plot is not None:
-        with working():
+    with printing_after(as_json(calibration.to_dict()) if json else str(calibration)), working():
+        if plot is not None:
             storage.write_bytes(plot, memoryview(calibration.sheet().png()))
             say(f"Saved {plot}")
 

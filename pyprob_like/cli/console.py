@@ -17,6 +17,7 @@ from typing import Any
 import typer
 
 from pyprob_like.errors import Error, InferenceWarning, SimulatorError
+from pyprob_like.progress import announce
 from pyprob_like.text import printable
 
 #: The exit status after Ctrl-C, as shells have it: 128 + SIGINT.
@@ -25,7 +26,16 @@ INTERRUPTED = 130
 
 def say(message: str) -> None:
     """Print a message to standard error, with any control characters escaped."""
-    print("\n".join(map(printable, message.split("\n"))), file=sys.stderr, flush=True)
+    announce("\n".join(map(printable, message.split("\n"))))
+
+
+@contextmanager
+def printing_after(text: str) -> Iterator[None]:
+    """Print a result after the block that saves it, even if that fails. Printing to a closed pipe ends a command."""
+    try:
+        yield
+    finally:
+        print(text, flush=True)
 
 
 def as_json(content: Any) -> str:

@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import IO
 
 from pyprob_like.errors import SimulatorError
+from pyprob_like.programs.running import require_process_groups
 
 #: The guardian's script. Its input ends when the controller does, even if that is by SIGKILL. A shell starts ten times
 #: as fast as Python, which counts where every trace has a process.
@@ -51,6 +52,7 @@ class SimulatorProcess:
     """
 
     def __init__(self, command: Sequence[str], copy: int, seed: int) -> None:
+        require_process_groups("Launching a simulator", "start it yourself, as on tcp://127.0.0.1:5555, and give that")
         path_fits = len(os.fsencode(tempfile.gettempdir())) <= _LONGEST_FOLDER
         folder = tempfile.mkdtemp(prefix="pyprob-like-", dir=None if path_fits else "/tmp")
         self.address = f"ipc://{folder}/socket"
