@@ -37,8 +37,9 @@ class KnownOutput(NamedTuple):
     An execution can then tell that its datum is possible without a density. It must not go on from one that is not.
     """
 
-    #: The data by iteration. With None, each value is written into the statement.
-    data: Sequence[float] | None
+    #: The data by iteration, with None for any that may be impossible. If the list is None, each datum is written into
+    #: the statement.
+    replies: Sequence[float | None] | None
     support: tuple[float, float]
     discrete: bool
     #: The open interval that each parameter must lie in.
@@ -52,22 +53,26 @@ class KnownOutput(NamedTuple):
         is_ours = type(dist).__module__.startswith("pyprob_like.")
         if dist.shape[1:] or not (is_ours and all(intervals) and isinstance(low, float) and isinstance(high, float)):
             return None
-        return cls(data, (low, high), dist.discrete, tuple(filter(None, intervals)))
+        replies = None if data is None else [_reply_if_possible(datum, (low, high), dist.discrete) for datum in data]
+        return cls(replies, (low, high), dist.discrete, tuple(filter(None, intervals)))
 
     def value_at(self, iteration: int, params: Sequence[Any], written: Any) -> float | None:
         """The reply to the statement, or None unless there is a datum and it is sure to be possible."""
-        for param, (least, most) in zip(params, self.intervals, strict=True):
-            if type(param) not in PLAIN_NUMBERS or not least < param < most:
+        for index, (least, most) in enumerate(self.intervals):
+            if type(param := params[index]) not in PLAIN_NUMBERS or not least < param < most:
                 return None
-        value = written
-        if self.data is not None:
-            value = self.data[iteration] if iteration < len(self.data) else None
-        low, high = self.support
-        if type(value) not in PLAIN_NUMBERS or not abs(value) < 2**53:
-            return None
-        if self.discrete:
-            return int(value) if low <= value <= high and value % 1 == 0 else None
-        return float(value) if low < value < high else None
+        if self.replies is None:
+            return _reply_if_possible(written, self.support, self.discrete)
+        return self.replies[iteration] if iteration < len(self.replies) else None
+
+
+def _reply_if_possible(datum: Any, support: tuple[float, float], discrete: bool) -> float | None:
+    low, high = support
+    if type(datum) not in PLAIN_NUMBERS or not abs(datum) < 2**53:
+        return None
+    if discrete:
+        return int(datum) if low <= datum <= high and datum % 1 == 0 else None
+    return float(datum) if low < datum < high else None
 
 
 class Expected:

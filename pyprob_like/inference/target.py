@@ -135,7 +135,8 @@ class Target:
         def run(rows: range) -> WeightedTraces:
             batch, state = Batch(self.model, len(rows), rng), self._begin(source, len(rows))
             state = state if named is None else GivenDraws(batch, named, rows.start, state)
-            speculates = named is None and (source is None or source.allows_speculation)
+            # A forecast that misses an output changes q a little, and MH needs the q by which `replay` scores.
+            speculates = named is None and (source is None or (source.allows_speculation and keep != "all"))
             with self._open(batch, state, None, keep != "all", has_proposal=source is not None) as handler:
                 handler.run(partial(self._begin, source, len(rows)) if speculates else None)
                 traces = self._finish(handler, keep)

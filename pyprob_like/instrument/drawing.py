@@ -9,6 +9,7 @@ import random
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from types import CodeType, FrameType
 from typing import Any, NoReturn
 
 import numpy as np
@@ -18,7 +19,9 @@ from pyprob_like.call_sites import call_site
 from pyprob_like.distributions import Categorical, DiscreteUniform, Distribution, Uniform
 from pyprob_like.distributions.from_scipy import SciPyContinuous
 from pyprob_like.errors import ArgumentError, warn
-from pyprob_like.primitives import sample
+from pyprob_like.noise import shortcuts
+from pyprob_like.primitives import Head, controller, sample
+from pyprob_like.traces import SAMPLE
 
 #: Frames in these files are skipped in finding the caller. Inherited methods of `random.Random` call our overrides.
 _INTERNAL_PATHS = (str(Path(__file__).parent), random.__file__)
@@ -28,6 +31,10 @@ _MAX_CATEGORIES = 64
 _MAX_WEIGHTS = 10_000
 #: The addresses at which an ignored seed has been warned of.
 _seeded_at: set[str] = set()
+#: The head that `number` sends for each (id of the calling code, offset of its instruction, family, control). The value
+#: holds the code, so that its id is not reused. It is emptied at this size, for programs that keep compiling code.
+_heads: dict[tuple[int, int, type, bool], tuple[Head, CodeType]] = {}
+_MOST_HEADS = 10_000
 
 
 class StatementSampler:
@@ -42,6 +49,24 @@ class StatementSampler:
 
     def __call__(self, dist: Distribution) -> Any:
         return sample(dist, address=_caller_address(), control=self.control)
+
+    def number(self, family: Any, params: tuple[float, ...]) -> Any:
+        """Draw from `family(*params)`, for a generator's own method.
+
+        Simulators call those methods millions of times. So this sends the message of the `sample` statement itself,
+        with the head that it has kept for the caller, which takes half the time.
+        """
+        if (send := controller.get()) is None or shortcuts:
+            return self(family(*params))
+        caller = sys._getframe(2)
+        if (known := _heads.get((id(caller.f_code), caller.f_lasti, family, self.control))) is None:
+            caller = _outside_of_generators(caller)
+            if (known := _heads.get(key := (id(caller.f_code), caller.f_lasti, family, self.control))) is None:
+                if len(_heads) >= _MOST_HEADS:
+                    _heads.clear()
+                head = SAMPLE, call_site(caller), None, self.control, family, family.names
+                known = _heads[key] = head, caller.f_code
+        return send((known[0], params, None))
 
     def scaled(self, make: Callable[[Any], Distribution], scale: Any, constant: Any) -> Any:
         """Draw from `make(scale)`. Generators allow a scale of zero, and then give the `constant`."""
@@ -110,8 +135,12 @@ def refuse(method: str) -> NoReturn:
 
 
 def _caller_address() -> str:
-    """Return the address of the nearest call from outside this package's generators and `random`."""
-    frame = sys._getframe(2)
+    """Return the address of the simulator's call that has led here."""
+    return call_site(_outside_of_generators(sys._getframe(2)))
+
+
+def _outside_of_generators(frame: FrameType) -> FrameType:
+    """Return the nearest frame, from this one outwards, that is not in this package's generators or in `random`."""
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_INTERNAL_PATHS):
         frame = frame.f_back
-    return call_site(frame)
+    return frame

@@ -62,7 +62,7 @@ class Random(random.Random):
         refuse("setstate")
 
     def random(self) -> float:
-        return self._draw(d.Uniform(0.0, 1.0))
+        return self._draw.number(d.Uniform, (0.0, 1.0))
 
     def getrandbits(self, k: int) -> int:
         if k < 0:
@@ -108,13 +108,15 @@ class Random(random.Random):
         self._draw.shuffle(x)
 
     def uniform(self, a: float, b: float) -> float:
-        return float(a) if a == b else self._draw(d.Uniform(min(a, b), max(a, b)))
+        return float(a) if a == b else self._draw.number(d.Uniform, (min(a, b), max(a, b)))
 
     def triangular(self, low: float = 0.0, high: float = 1.0, mode: float | None = None) -> float:
         mode = (low + high) / 2 if mode is None else mode
         return low if low == high else self._draw.triangular(min(low, high), mode, max(low, high))
 
     def gauss(self, mu: float = 0.0, sigma: float = 1.0) -> float:
+        if isinstance(sigma, float) and sigma > 0:
+            return self._draw.number(d.Normal, (mu, sigma))
         return self._draw.scaled(partial(d.Normal, mu), abs(sigma), mu)
 
     normalvariate = gauss
@@ -123,7 +125,7 @@ class Random(random.Random):
         return self._draw(d.LogNormal(mu, abs(sigma))) if sigma else math.exp(mu)
 
     def expovariate(self, lambd: float = 1.0) -> float:
-        return math.copysign(self._draw(d.Exponential(abs(lambd))), lambd)
+        return math.copysign(self._draw.number(d.Exponential, (abs(lambd),)), lambd)
 
     def vonmisesvariate(self, mu: float, kappa: float) -> float:
         return self._draw(d.VonMises(mu, kappa)) % math.tau

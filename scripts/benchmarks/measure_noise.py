@@ -96,7 +96,8 @@ def python_rows() -> dict[str, list[float]]:
             partial(pp.simulate, pp.Model(partial(fn, UNRECORDED_DRAWS)), runs, seed=0),
             UNRECORDED_DRAWS * runs,
         )
-    for title, reentrant, runs in (("interleaved", None, 128), ("one at a time", False, 4)):
+    runs = 128
+    for title, reentrant in (("interleaved", None), ("one at a time", False)):
         for method, simulator in (("gauss", diffuse), ("random", count_hits)):
             fn = partial(model, simulator, recorded, RECORDED_DRAWS)
             rows[f"Recorded, {title}: `Random`, `{method}`"] = compare(

@@ -30,6 +30,7 @@ NEXT = [
     Commands(7, resume=[1, 0], values=[2, 0.5, -0.5, 0]).encode(),
     Commands(7, kill=[0], fork_parents=[1], fork_children=[2], fork_seeds=[3], start=[3], seeds=[4]).encode(),
     Commands(7, kill=[0, 1], audit=[0], log_weights=[0.0]).encode(),
+    Commands(7, start=[2], seeds=[3], foreseen_counts=[1], foreseen_sites=[0], foreseen_data=[0, 1, 0.5]).encode(),
 ]
 EXTREMES = st.sampled_from([0, 1, 2**31 - 1, 2**31, 2**32 - 1, 2**32 - 4, 2**28]).map(lambda n: n.to_bytes(4, "little"))
 thorough = settings(max_examples=int(os.environ.get("FUZZ_EXAMPLES", 600)))

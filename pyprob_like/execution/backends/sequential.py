@@ -7,9 +7,9 @@ interleaved. Each answer that then comes is checked against the one that was tak
 """
 
 import math
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -30,22 +30,9 @@ _MOST_KEPT_BACK, _BYTES_OF_A_STATEMENT = 200_000, 400
 #: Stands for the reply of a statement that must wait for its answer.
 _UNKNOWN = object()
 
-
-class _Statement(NamedTuple):
-    message: Message
-    #: What the execution went on with. It is None if that has no meaning, as for a tag.
-    reply: Any
-    #: The log of the local draws just before it.
-    drawn: bytes | bytearray
-
-
-class _Progress:
-    """How far the running execution has come through what is expected of it."""
-
-    def __init__(self, draws: Iterator[Step]) -> None:
-        self.draws = draws
-        #: How often it has reached each name.
-        self.iterations = Counter[str]()
+#: A queued statement: its message; the reply that the execution went on with, which is None for a tag or a factor;
+#: and the log of the local draws just before it. It is a plain tuple, because there is one for every statement.
+_Statement = tuple[Message, Any, bytes | bytearray]
 
 
 class SequentialGreenlets(Greenlets):
@@ -56,7 +43,10 @@ class SequentialGreenlets(Greenlets):
     def __init__(self, fn: Callable[[], Any], rng: np.random.Generator, ends_at_failure: bool) -> None:
         super().__init__(fn, False, rng, ends_at_failure=ends_at_failure)
         self._unstarted: deque[int] = deque()
-        self._expected, self._progress = Expected(), _Progress(iter(()))
+        self._expected = Expected()
+        #: For the running execution: its remaining foreseen draws, and how often it has reached each name.
+        self._foreseen: Iterator[Step] = iter(())
+        self._iterations: dict[str, int] = {}
         #: The statements of each execution that are still to be answered. It stands at the last of them.
         self._queues: dict[int, deque[_Statement]] = {}
         #: The executions that have returned, and whose queues are kept back; and about how much those hold.
@@ -79,15 +69,16 @@ class SequentialGreenlets(Greenlets):
         moving = []
         for events, values in answers:
             for i, reply in zip(events.ids.tolist(), messages.scatter(values), strict=True):
-                taken = self._queues[i].popleft().reply
-                if self._queues[i] and not (taken is None or same_values(taken, reply)):
+                taken = (queue := self._queues[i]).popleft()[1]
+                is_same = taken is None or (type(taken) in PLAIN_NUMBERS and taken == reply)
+                if queue and not (is_same or same_values(taken, reply)):
                     raise RuntimeError(f"An execution went on from {events.site} with {taken}, and not with {reply}.")
-                if self._queues[i] or self._run(i, reply):
+                if queue or self._run(i, reply):
                     moving.append(i)
         while not (moving or self._running) and self._unstarted and self._num_kept_back < _MOST_KEPT_BACK:
             i = self._unstarted.popleft()
             self._spawn(i)
-            self._queues[i], self._progress = deque(), _Progress(self._expected.draws_of(i))
+            self._queues[i], self._foreseen, self._iterations = deque(), self._expected.draws_of(i), {}
             if self._run(i, self._execute):
                 moving.append(i)
         if not moving:
@@ -102,51 +93,49 @@ class SequentialGreenlets(Greenlets):
     def _run(self, i: int, reply: Any) -> bool:
         """Run an execution for as long as its answers are known. Returns whether it needs the controller now."""
         execution, queue = self._running[i], self._queues[i]
-        message = self._switch(i, reply)
-        while len(queue) < _MOST_QUEUED and (reply := self._known_reply(message)) is not _UNKNOWN:
+        logs = {} if self._local_draws is None else self._local_draws.logs
+        while reply is not _UNKNOWN:
+            message = execution.switch(reply.copy() if type(reply) is np.ndarray else reply)
+            if self.programs.is_used:
+                message = self._pass_programs(np.array([i]), [message])[1][0]
             head, params, value = message
-            copied = head, messages.snapshot(params), value if value is None else messages.snapshot(value)
-            queue.append(_Statement(copied, reply, self._take_log(execution)))
-            message = self._switch(i, reply.copy() if type(reply) is np.ndarray else reply)
-        queue.append(_Statement(message, None, self._take_log(execution)))
-        self._num_kept_back += sum(1 + len(statement.drawn) // _BYTES_OF_A_STATEMENT for statement in queue)
-        if message[0] is not messages.RETURNED:
+            reply = self._known_reply(message) if len(queue) < _MOST_QUEUED else _UNKNOWN
+            if reply is not _UNKNOWN and not (value is None and PLAIN_NUMBERS.issuperset(map(type, params))):
+                message = head, messages.snapshot(params), value if value is None else messages.snapshot(value)
+            drawn = logs.pop(execution, b"")
+            queue.append((message, reply, drawn))
+            self._num_kept_back += 1 + len(drawn) // _BYTES_OF_A_STATEMENT
+        if head is not messages.RETURNED:
             return True
         self._release(i)
         self._kept_back.append(i)
         return False
 
-    def _switch(self, i: int, reply: Any) -> Message:
-        """Give an execution a reply, run any programs that it then asks for, and return its next message."""
-        message: Message = self._running[i].switch(reply)
-        return self._pass_programs(np.array([i]), [message])[1][0] if self.programs.is_used else message
-
     def _unreported(self, i: int) -> int:
-        queued = (1 + count_draws(statement.drawn) for statement in self._queues[i])
-        return super()._unreported(i) + sum(queued)
+        return super()._unreported(i) + sum(1 + count_draws(drawn) for _, _, drawn in self._queues[i])
 
     def _known_reply(self, message: Message) -> Any:
         """The reply to a statement of the running execution, or `_UNKNOWN`."""
         head, params, value = message
-        kind, progress = head[0], self._progress
+        kind = head[0]
         if kind == TAG:
             return None
         if kind == FACTOR:
             return None if type(value) in PLAIN_NUMBERS and -math.inf < value < math.inf else _UNKNOWN
         label = head[2] or head[1]
-        if kind not in (SAMPLE, OBSERVE, COVARIATE, LOOP) or not (isinstance(label, str) and isinstance(head[1], str)):
+        if kind not in (OBSERVE, SAMPLE, COVARIATE, LOOP) or not (isinstance(label, str) and isinstance(head[1], str)):
             return _UNKNOWN
-        iteration = progress.iterations[label]
-        progress.iterations[label] = iteration + 1
+        iteration = self._iterations.get(label, 0)
+        self._iterations[label] = iteration + 1
         if kind == OBSERVE:
             output = self._expected.outputs.get(head)
             reply = None if output is None else output.value_at(iteration, params, value)
             return _UNKNOWN if reply is None else reply
         if kind == LOOP or (kind == SAMPLE and head[3]):
-            step = next(progress.draws, None)
+            step = next(self._foreseen, None)
             if step is not None and value is None and repeats_step(message, step):
                 return messages.scatter(step.reply)[0]
-            progress.draws = iter(())
+            self._foreseen = iter(())
         return _UNKNOWN
 
     def _hand_over(self, ids: list[int]) -> Round:
