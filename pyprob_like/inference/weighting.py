@@ -78,16 +78,16 @@ class WeightingHandler:
         self._logs, self._counts = np.zeros((2, batch.size)), np.zeros((3, batch.size), dtype=np.int64)
         self.log_likelihood, self.log_ratio = self._logs
         self._data_passed, self._factors_passed, self._stage_of_last_draw = self._counts
-        if constraints is None and not (proposal.answers_uncontrolled or stops):
-            batch.allow_local_draws(self._is_noise, self._note_draw)
 
     def run(self, begin_again: Callable[[], ProposalState] | None = None) -> None:
-        """Run every execution to its end.
+        """Run every execution to its end, with no pause for noise. Particles need those pauses, for copies to part.
 
         `begin_again` gives a second state of the proposal. Where pauses are costly, that draws ahead for the
         executions, which then start in waves, so that the forecast can learn from each.
         """
         batch, is_observed = self.batch, self.conditioner.is_observed
+        if self.constraints is None and not (self.proposal.answers_uncontrolled or self._stops):
+            batch.allow_local_draws(self._is_noise, self._note_draw)
         if begin_again is None or self._stops or batch.size < _FEWEST_TO_SPECULATE or not batch.has_costly_pauses:
             batch.run(self)
             return

@@ -45,4 +45,5 @@ def _numbers(answer: Answer, layout: EventLayout) -> Array:
 
 def _before_broadcasting(column: Array, shape: Shape) -> Array:
     """The part of a parameter, which has a row for each draw, from whose `shape` it was broadcast."""
-    return column[(slice(None), *[0] * (column.ndim - 1 - len(shape)), *map(slice, shape))]
+    index: tuple[int | slice, ...] = (slice(None), *[0] * (column.ndim - 1 - len(shape)), *map(slice, shape))
+    return column[index]

@@ -96,13 +96,13 @@ def noisy_walk():
         pp.observe(d.Normal(level, 1), name="y")
 
 
-@pytest.mark.parametrize(("method", "reentrant"), [("lw", True), ("lw", False), ("smc", True)])
-def test_the_posterior_is_exact(method, reentrant):
+@either_way
+def test_the_posterior_is_exact(reentrant):
     data, times = np.array([1.0, 2.5, 2.8]), np.arange(1, 4)
     covariance = np.outer(times, times) + np.minimum.outer(times, times) + np.eye(3)
     gain = np.linalg.solve(covariance, times)
     model = pp.Model(noisy_walk, reentrant=reentrant)
-    posterior = pp.infer(model, {"y": data}, method=method, num_samples=2000, seed=0)
+    posterior = pp.infer(model, {"y": data}, method="lw", num_samples=2000, seed=0)
     assert_moments(posterior, "drift", gain @ data, math.sqrt(1 - gain @ times))
     assert_evidence(posterior, stats.multivariate_normal(cov=covariance).logpdf(data))
 
