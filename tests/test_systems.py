@@ -123,7 +123,9 @@ def test_without_process_groups_no_process_is_started(monkeypatch):
     """These functions are what Windows lacks."""
     for name in ("killpg", "fork", "setsid", "environb"):
         monkeypatch.delattr(os, name)
-    monkeypatch.setattr(subprocess, "Popen", lambda *arguments, **options: pytest.fail("A process was started."))
+    monkeypatch.setattr(
+        subprocess.Popen, "__init__", lambda *arguments, **options: pytest.fail("A process was started.")
+    )
     with pytest.raises(pp.ArgumentError, match=r"Launching a simulator does not work on Windows.*tcp://127"):
         pp.RemoteModel.launch([sys.executable])
     with pytest.raises(pp.ArgumentError, match="run does not work on Windows"):

@@ -129,7 +129,7 @@ class _Run:
             for pipe in self.printed:
                 self.read_pipe(pipe)
         problem = self.problem or (describe_status(status) if status < 0 or (status and self.request["check"]) else "")
-        files = {}
+        files: dict[str, bytes] = {}
         for name in () if problem else self.request["read"]:
             try:
                 path = Path(self.folder, name)

@@ -116,7 +116,7 @@ def test_scipys_newer_objects_keep_their_parameters():
         (lambda: stats.exp(stats.Normal()), stats.lognorm(1)),
         (lambda: abs(stats.Normal()), stats.halfnorm()),
         (lambda: stats.order_statistic(stats.Uniform(a=0, b=1), r=1, n=3), stats.beta(1, 3)),
-        (lambda: stats.Mixture([stats.Uniform(a=0, b=1), stats.Uniform(a=1, b=2)]), stats.uniform(0, 2)),
+        (lambda: stats.Mixture([stats.Normal(), stats.Normal()], weights=[0.3, 0.7]), stats.norm()),
         *[(lambda: stats.Binomial(n=[4, 5], p=0.3), stats.binom([4, 5], 0.3))] * hasattr(stats, "Binomial"),
     ],
     ids=lambda value: "" if callable(value) else value.dist.name,
