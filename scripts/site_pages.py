@@ -84,8 +84,8 @@ def _reference_page(title: str, module_name: str, belongs: Any) -> str:
     module, blocks = import_module(module_name), [f"# {title}", PREAMBLE]
     for name in sorted(module.__all__):
         if belongs(thing := getattr(module, name)):
-            members = f"\n    options:\n      members: {_public_members(name)}" if inspect.isclass(thing) else ""
-            blocks.append(f"::: {thing.__module__}.{name}{members}")
+            members = _public_members(name) if inspect.isclass(thing) else []
+            blocks.append(f"::: {thing.__module__}.{name}\n    options:\n      members: {members or False}")
     return "\n\n".join(blocks)
 
 
