@@ -15,7 +15,7 @@ from pyprob_like import diagnostics, inference, storage
 from pyprob_like.cli import importing, learning, predicting, simulator_side
 from pyprob_like.cli.console import as_json, say, working
 from pyprob_like.cli.descriptions import as_text, describe_folder, describe_network, describe_traces
-from pyprob_like.cli.models import find_guide, is_saved
+from pyprob_like.cli.models import find_guide, graph_of, is_program_file, is_saved
 from pyprob_like.cli.options import (
     DATA_FORMATS,
     By,
@@ -275,6 +275,7 @@ def inspect(
         str | None, typer.Argument(metavar="[TARGET]", help="A saved file, a dataset or a model.")
     ] = None,
     num_traces: Annotated[int, typer.Option(help="Runs of a model; fewer if it is slow.")] = 1000,
+    plot: Annotated[Path | None, typer.Option(help="Draw the graph of a .clj program, as .png.")] = None,
     seed: Seed = None,
     command: Command = None,
     processes: Processes = None,
@@ -285,12 +286,19 @@ def inspect(
     max_events: MaxEvents = None,
     json: Json = False,
 ) -> None:
-    """Describe a saved network, posterior or dataset, or run a model and give advice. A dataset is checked as well."""
+    """Describe a saved network, posterior or dataset, or run a model and give advice. A dataset is checked as well.
+
+    For a first-order program in a .clj file, also print its graphical model.
+    """
     with working():
+        check_export(plot, (".png",))
+        if plot is not None and not is_program_file(target or ""):
+            raise ArgumentError("--plot draws the graph of a program, so it goes with a .clj file.")
         if (
             target is None
             or command
             or target.endswith((".py", ".toml"))
+            or is_program_file(target)
             or (":" in target and not Path(target).exists())
         ):
             with SimulatorOptions(
@@ -299,6 +307,15 @@ def inspect(
                 findings = inspection.inspect(model, num_traces, seed)._asdict()
             description = describe_traces([findings.pop("traces")], "model") | findings
             text = as_text(description)
+            if isinstance(graph := graph_of(model), str):
+                if plot is not None:
+                    raise ArgumentError(graph)
+                description, text = description | {"graph": None}, f"{text}\n\n{printable(graph)}"
+            elif graph is not None:
+                description, text = description | {"graph": graph.describe()}, f"{text}\n\n{graph}"
+                if plot is not None:
+                    storage.write_bytes(plot, memoryview(graph.plot().png()))
+                    say(f"Saved {plot}")
         elif Path(target).is_dir():
             description = describe_folder(Path(target))
             text = as_text(description)

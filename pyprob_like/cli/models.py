@@ -7,8 +7,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from pyprob_like import lang
 from pyprob_like.errors import ArgumentError, SimulatorError
-from pyprob_like.execution import Model
+from pyprob_like.execution import Model, Simulator
 from pyprob_like.programs import is_model_file
 from pyprob_like.text import listed, suggest
 
@@ -17,12 +18,26 @@ def find_model(spec: str) -> Model:
     """Import the model that `spec` names.
 
     The name may be that of a function, a `Model` or a subclass of `Model`. If `spec` has no name, it is "model".
-    Or `spec` is the path of a TOML file.
+    Or `spec` is the path of a TOML file, or of a program in the book's language.
     """
+    if is_program_file(spec):
+        return lang.load(spec)
     if is_model_file(spec):
         return Model(spec)
     simulator, name = _import_object(spec, "model")
     return simulator if isinstance(simulator, Model) else Model(simulator, name=name)
+
+
+def is_program_file(spec: str) -> bool:
+    return spec.lower().endswith(".clj")
+
+
+def graph_of(model: Simulator) -> lang.Graph | str | None:
+    """The graph of a program, or the reason that it has none. Any other kind of model gives None."""
+    try:
+        return model.graph() if isinstance(model, lang.Program) else None
+    except lang.LanguageError as error:
+        return str(error)
 
 
 def is_saved(spec: str | None) -> bool:
@@ -71,8 +86,8 @@ def _import_module(name: str) -> ModuleType:
     """Import a module by its dotted name, looking first in the working directory."""
     if not all(part.isidentifier() for part in name.split(".")):
         raise ArgumentError(
-            f"{name!r} is not file.py:name, package.module:name, file.toml or an address such as tcp://127.0.0.1:5555. "
-            "To launch a program, use --command."
+            f"{name!r} is not file.py:name, package.module:name, file.toml, file.clj or an address such as "
+            "tcp://127.0.0.1:5555. To launch a program, use --command."
         )
     sys.path.insert(0, str(Path.cwd()))
     try:

@@ -52,7 +52,7 @@ _GLOSSARY = (
     "is better."
 )
 _GLOSSARY_FOR_CHECKS = (
-    "These are a network's own draws, and more of them would not remove its error. Checks can show that a posterior is "
+    "These are draws from an approximation, and more of them would not remove its error. Checks can show that it is "
     "wrong. One that passes may still be wider than the exact posterior."
 )
 #: The content security policy, with which a browser runs no script and fetches nothing for the page.

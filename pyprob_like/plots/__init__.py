@@ -7,7 +7,8 @@ of indices.
 """
 
 from pyprob_like.plots.checks import calibration, chains, predictive, training
+from pyprob_like.plots.graphs import graph
 from pyprob_like.plots.marginals import corner, marginals
 from pyprob_like.plots.sheet import PanelGrid
 
-__all__ = ["PanelGrid", "calibration", "chains", "corner", "marginals", "predictive", "training"]
+__all__ = ["PanelGrid", "calibration", "chains", "corner", "graph", "marginals", "predictive", "training"]

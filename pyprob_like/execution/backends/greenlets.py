@@ -95,7 +95,7 @@ class Greenlets:
         self._context.run(noise.renew_noise)
         if rng is not None:
             self._cleanup.enter_context(seeded_globals(rng))
-            self._cleanup.enter_context(_raised_gc_threshold())
+            self._cleanup.enter_context(raised_gc_threshold())
 
     def start(self, ids: Array) -> Round:
         self._unstarted.extend(ids.tolist())
@@ -287,7 +287,7 @@ def _repeats_step(message: Message, step: Step) -> bool:
 
 
 @contextmanager
-def _raised_gc_threshold() -> Iterator[None]:
+def raised_gc_threshold() -> Iterator[None]:
     """Collect garbage less often. A round's messages exceed the usual threshold, at a cost of a fifth of the time."""
     youngest, *older = gc.get_threshold()
     # A threshold of zero means that collection is off, and it stays so.

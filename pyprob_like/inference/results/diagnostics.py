@@ -280,8 +280,8 @@ class Diagnostics:
 
     @property
     def approximate(self) -> bool:
-        """Whether the samples are a proposal's own draws, which no likelihood has checked."""
-        return self.method == "proposal"
+        """Whether the samples are a proposal's own draws, or those of EP's fit, which no weights have corrected."""
+        return self.method in ("proposal", "ep")
 
     @property
     def passed_checks(self) -> bool | None:

@@ -193,7 +193,7 @@ class Posterior:
 
     @property
     def approximate(self) -> bool:
-        """Whether these are a network's own draws, whose error no number of samples removes."""
+        """Whether these are a network's own draws or EP's, whose error no number of samples removes."""
         return self.diagnostics.approximate
 
     @property
