@@ -23,7 +23,7 @@ ModelSpec = Annotated[
     str | None,
     typer.Argument(
         metavar="[MODEL]",
-        help="file.py:name, package.module:name, file.toml, or addresses (tcp://..., ipc://...) with commas.",
+        help="file.py:name, package.module:name, file.toml, file.clj, or addresses (tcp://..., ipc://...) with commas.",
     ),
 ]
 Command = Annotated[str | None, typer.Option(help="A program to launch, in place of MODEL. No shell is run.")]

@@ -14,7 +14,7 @@ app = typer.Typer()
 
 @app.command()
 def serve(
-    model: Annotated[str, typer.Argument(metavar="MODEL", help="file.py:name or package.module:name.")],
+    model: Annotated[str, typer.Argument(metavar="MODEL", help="file.py:name, package.module:name or file.clj.")],
     address: Annotated[str, typer.Argument(metavar="[ADDRESS]", help="Where to listen.")] = "tcp://127.0.0.1:5555",
     key: Annotated[
         Path | None, typer.Option(envvar="PYPROB_LIKE_KEY", help="Serve only controllers that have this key file.")

@@ -151,6 +151,10 @@ class Simulator(ABC):
         """A text that changes if the simulator is rewritten, as far as that can be told without running it."""
         return self.name
 
+    def own_methods(self) -> dict[str, Any]:
+        """By name, each `Method` that only this kind of simulator has, because it needs more than executions."""
+        return {}
+
     def fingerprint(self) -> str | None:
         """A kind and a digest, with a space between them, which do not depend on the model's name or place.
 

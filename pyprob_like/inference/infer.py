@@ -9,7 +9,7 @@ from numbers import Real
 from typing import Any, overload
 
 from pyprob_like.errors import ArgumentError, InferenceError, require_count, warn
-from pyprob_like.execution import AnyModel, as_model
+from pyprob_like.execution import AnyModel, Simulator, as_model
 from pyprob_like.inference.budget import Budget, Meter
 from pyprob_like.inference.checks import COVARIATE_ADVICE
 from pyprob_like.inference.methods import METHODS
@@ -101,6 +101,7 @@ def infer(
             posterior, and "pmmh" does so for parameters that come before a hidden process. "auto" weights, and goes on
             to those others for as long as the diagnostics fail. "proposal" gives the network's own draws, which are
             approximate; so does "auto" if the data have no likelihood. Or give a `Method` of your own.
+            A first-order program from `lang.load` also has "gibbs", and the approximate "ep".
         num_samples: Samples in each posterior.
         seed: One seed gives one result, whatever the number of workers.
         workers: Processes that run the simulator. With `executor`, how many of its workers to keep busy.
@@ -127,7 +128,7 @@ def infer(
     """
     simulator, root = as_model(model), seed_sequence(seed)
     num_samples, target_ess = require_count("num_samples", num_samples), _checked_target_ess(target_ess)
-    algorithm, trained = _checked_method(method), as_network(network)
+    algorithm, trained = _checked_method(method, simulator), as_network(network)
     chains = None if chains is None else require_count("chains", chains, least=2)
     limit = _checked_budget(budget, algorithm, num_samples, target_ess)
     trained = trained.frozen() if algorithm.uses_proposal else Prior()
@@ -304,16 +305,18 @@ def _queries_like(first: Posterior, data_sets: Sequence[Observations]) -> dict[i
     return {index: data for index, data in others if not first.approximate or layout(data) == layout(data_sets[0])}
 
 
-def _checked_method(method: str | Method) -> Method:
+def _checked_method(method: str | Method, simulator: Simulator) -> Method:
     if isinstance(method, type) and issubclass(method, Method):
         raise ArgumentError(f"{method.__name__} is a class. Pass an instance: {method.__name__}().")
     if isinstance(method, Method):
         if not isinstance(method.name, str) or not isinstance(method, type(METHODS.get(method.name, method))):
             raise ArgumentError(f"A method's name must be text other than {listed(map(repr, METHODS))}.")
         return method
-    if not isinstance(method, str) or method not in METHODS:
-        raise ArgumentError(f"method must be one of {listed(map(repr, METHODS))}, not {method!r}.")
-    return METHODS[method]
+    methods = METHODS | simulator.own_methods()
+    if not isinstance(method, str) or method not in methods:
+        hint = " That one needs the graph of a .clj program." if method in ("gibbs", "ep") else ""
+        raise ArgumentError(f"method must be one of {listed(map(repr, methods))}, not {method!r}.{hint}")
+    return methods[method]
 
 
 def _checked_target_ess(target_ess: float | None) -> float | None:

@@ -10,7 +10,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, TypeAlias
 
-from pyprob_like.lang.errors import DEEPEST_NESTING, LanguageError, LimitError, Place
+from pyprob_like.lang.errors import DEEPEST_NESTING, MOST_VARIABLES, LanguageError, LimitError, Place
 from pyprob_like.lang.expressions import Call, Closure, Constant, Expression, Fn, If, Let, Statement, Variable
 from pyprob_like.lang.primitives import PRIMITIVES, expected, hash_map
 from pyprob_like.lang.reader import Form, read
@@ -104,6 +104,8 @@ class Desugarer:
         self._depth += 1
         if self._depth > DEEPEST_NESTING:
             raise LimitError(f"without their sugar, forms are nested more than {DEEPEST_NESTING} deep", form.place)
+        if _head(form) == "map" and len(form.content) > 3 and "map" not in (*scope, *self.functions):
+            form = _as_form(_map_of_several(*form.content[1:]), form.place)
         while _head(form) in _SUGAR:
             form = _as_form(_SUGAR[_head(form)](form, *_parts(form)), form.place)
         expression = self._core(form, scope, variable)
@@ -159,6 +161,8 @@ class Desugarer:
             steps.append(self.expression(value, scope, name if name != "_" and _is_written(name) else None))
             binds.append(name != "_")
             scope += (name,) * binds[-1]
+            if len(scope) > MOST_VARIABLES:
+                raise LimitError(f"more than {MOST_VARIABLES:,} variables are in scope", value.place)
         result = self.expression(body[-1], scope, variable)
         return Let(steps, binds, result) if steps else result
 
@@ -281,10 +285,21 @@ def _foreach(form: Form, count: Form, bindings: Form, *body: Form) -> Any:
 
 def _loop(form: Form, count: Form, initial: Form, function: Form, *arguments: Form) -> Any:
     names = [f" argument {number}" for number in range(len(arguments))]
-    bindings = [part for pair in zip(names, arguments, strict=True) for part in pair]
+    bindings = _interleaved(names, arguments)
     step = ("fn", [" index", " value"], (function, " index", " value", *names))
     fold = (_from_prelude("fold-range", form.place), 0, " count", " initial", step)
     return ("let", [" count", (PRIMITIVES["times"], count), " initial", initial, *bindings], fold)
+
+
+def _map_of_several(function: Form, *sequences: Form) -> Any:
+    names = [f" element {number}" for number in range(len(sequences))]
+    shortest = (PRIMITIVES["min"], *((PRIMITIVES["count"], name) for name in names))
+    each = ("foreach", shortest, _interleaved(names, names), (" function", *names))
+    return ("let", [" function", function, *_interleaved(names, sequences)], each)
+
+
+def _interleaved(names: Sequence[str], values: Sequence[Any]) -> list[Any]:
+    return [part for pair in zip(names, values, strict=True) for part in pair]
 
 
 _SUGAR: dict[str, Callable[..., Any]] = {

@@ -8,6 +8,8 @@ from pyprob_like.errors import SimulatorError
 LONGEST_SOURCE = 1_000_000
 #: The forms around any one form.
 DEEPEST_NESTING = 100
+#: The variables that one form can see.
+MOST_VARIABLES = 10_000
 #: The calls that wait for a result at one time. A call in tail position does not wait.
 DEEPEST_RECURSION = 100_000
 #: The steps of one execution. A step is a call of a function that is no primitive, or a return to a caller.

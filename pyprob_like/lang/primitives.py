@@ -222,12 +222,9 @@ def _replace(collection: Any, key: Any, *values: Any) -> Any:
     return type(collection)([*elements[:position], *values, *elements[position + 1 :]])
 
 
-def _append(elements: Any, element: Any) -> Vector:
-    return sequence(elements).appended(element)
-
-
-def _prepend(elements: Any, element: Any) -> Vector:
-    return type(sequence(elements))([element, *elements])
+def _conj(elements: Any, element: Any) -> Vector:
+    """Add an element where Clojure does: at the front of a list, and at the end of a vector."""
+    return elements.prepended(element) if isinstance(elements, List) else sequence(elements).appended(element)
 
 
 def _concat(*sequences: Any) -> Vector:
@@ -275,11 +272,11 @@ define("nth", get)
 define("first", lambda elements: get(sequence(elements), 0))
 define("second", lambda elements: get(sequence(elements), 1))
 define("last", lambda elements: get(elements, max(0, len(sequence(elements)) - 1)))
-define("rest", lambda elements: type(sequence(elements))(tuple(elements)[1:]))
-define("append", _append)
-define("prepend", _prepend)
-define("cons", lambda element, elements: _prepend(elements, element))
-define("conj", lambda elements, element: (_prepend if isinstance(elements, List) else _append)(elements, element))
+define("rest", lambda elements: sequence(elements).rest())
+define("append", lambda elements, element: sequence(elements).appended(element))
+define("prepend", lambda elements, element: sequence(elements).prepended(element))
+define("cons", lambda element, elements: sequence(elements).prepended(element))
+define("conj", _conj)
 define("concat", _concat)
 define("reverse", lambda elements: type(sequence(elements))(reversed(tuple(elements))))
 define("put", lambda collection, key, value: _replace(collection, key, value))
@@ -323,7 +320,7 @@ def _matrix_product(left: Any, right: Any) -> Vector:
     a, b = _rows(left), _rows(right)
     if len(a[0]) != len(b):
         raise _mismatch(a, b)
-    require_size(len(a) * len(b[0]))
+    require_size(len(a) * len(b) * len(b[0]))
     columns = list(zip(*b, strict=True))
     return _matrix([reduce(add, map(multiply, row, column)) for column in columns] for row in a)
 

@@ -88,8 +88,7 @@ class Program(Model):
         compiler.require_all_data_used()
         return Graph(compiler.vertices, self.name)
 
-    @property
-    def own_methods(self) -> Mapping[str, Method]:
+    def own_methods(self) -> dict[str, Method]:
         return {method.name: method(self.graph) for method in GRAPH_METHODS}
 
     def open_executions(self, size: int, rng: np.random.Generator, forking: bool = False) -> Executions:

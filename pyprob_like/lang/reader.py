@@ -11,7 +11,7 @@ from pyprob_like.lang.errors import DEEPEST_NESTING, LONGEST_SOURCE, LanguageErr
 from pyprob_like.lang.values import Symbol, shortened
 
 _TOKEN = re.compile(
-    r"""(?P<blank>   [\s,]+ | ;[^\n]* )
+    r"""(?P<blank>   [\s,]+ | ;[^\n]* | (?<=\))\.\s*\Z )  # The book ends some programs with a full stop.
       | (?P<opening> [(\[{] | ' )
       | (?P<closing> [)\]}] )
       | (?P<string>  " (?: [^"\\] | \\. )*+ " )

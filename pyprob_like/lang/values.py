@@ -30,33 +30,46 @@ class Symbol:
 
 
 class Vector:
-    """A sequence, kept as full blocks of equal size and a tail. Appending copies the tail, and shares the blocks."""
+    """A sequence, kept as full blocks of one size and a tail, of which the first few elements may be skipped.
 
-    __slots__ = ("_blocks", "_tail")
+    A change at either end copies one block and shares the others, so recursion over a long vector is not quadratic.
+    """
 
-    def __init__(self, elements: Iterable[Any] = ()) -> None:
-        self._blocks: tuple[tuple[Any, ...], ...] = ()
-        self._tail = flat = tuple(elements)
-        if len(flat) >= _BLOCK_SIZE:
-            full = require_size(len(flat)) // _BLOCK_SIZE * _BLOCK_SIZE
-            self._blocks = tuple(flat[start : start + _BLOCK_SIZE] for start in range(0, full, _BLOCK_SIZE))
-            self._tail = flat[full:]
+    __slots__ = ("_blocks", "_skipped", "_tail")
+
+    def __init__(self, elements: Iterable[Any] = (), blocks: tuple[Any, ...] = (), skipped: int = 0) -> None:
+        tail = tuple(elements)
+        if full := len(tail) // _BLOCK_SIZE * _BLOCK_SIZE:
+            blocks += tuple(tail[start : start + _BLOCK_SIZE] for start in range(0, full, _BLOCK_SIZE))
+        self._blocks, self._tail, self._skipped = blocks, tail[full:], skipped
+        if blocks:
+            require_size(len(self))
 
     def appended(self, element: Any) -> Self:
-        longer = type(self)((*self._tail, element))
-        longer._blocks = self._blocks + longer._blocks
-        require_size(len(longer))
-        return longer
+        return type(self)((*self._tail, element), self._blocks, self._skipped)
+
+    def prepended(self, element: Any) -> Self:
+        if not self._blocks:
+            return type(self)((element, *self))
+        first, others = (self._blocks[0], self._blocks[1:]) if self._skipped else ((None,) * _BLOCK_SIZE, self._blocks)
+        position = (self._skipped - 1) % _BLOCK_SIZE
+        return type(self)(self._tail, ((*first[:position], element, *first[position + 1 :]), *others), position)
+
+    def rest(self) -> Self:
+        if not self._blocks:
+            return type(self)(self._tail[1:])
+        dropped, skipped = divmod(self._skipped + 1, _BLOCK_SIZE)
+        return type(self)(self._tail, self._blocks[dropped:], skipped)
 
     def __len__(self) -> int:
-        return len(self._blocks) * _BLOCK_SIZE + len(self._tail)
+        return len(self._blocks) * _BLOCK_SIZE + len(self._tail) - self._skipped
 
     def __getitem__(self, index: int) -> Any:
-        block, offset = divmod(index, _BLOCK_SIZE)
+        block, offset = divmod(index + self._skipped, _BLOCK_SIZE)
         return (self._blocks[block] if block < len(self._blocks) else self._tail)[offset]
 
     def __iter__(self) -> Iterator[Any]:
-        return chain(*self._blocks, self._tail)
+        return islice(chain(*self._blocks, self._tail), self._skipped, None) if self._blocks else iter(self._tail)
 
 
 class List(Vector):
