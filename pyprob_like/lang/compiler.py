@@ -34,14 +34,16 @@ from pyprob_like.lang.expressions import (
     Variable,
 )
 from pyprob_like.lang.graph import Vertex
-from pyprob_like.lang.primitives import PRIMITIVES, datum, distribution, equal_numbers, minimum, number
-from pyprob_like.lang.values import BOOLEANS, Choice, Dist, Operation, Term, Vector, is_number, is_true
+from pyprob_like.lang.primitives import NO_CLAUSE, PRIMITIVES, datum, distribution, equal_numbers, minimum, number
+from pyprob_like.lang.values import BOOLEANS, Choice, Dist, Operation, Symbol, Term, Vector, is_number, is_true
 from pyprob_like.traces import FACTOR, SAMPLE, Observations
 
 #: The primitives whose second argument is an index or a key.
 _INDEXING = [PRIMITIVES[name] for name in ("get", "nth", "put", "remove")]
 #: Those that only hold their arguments, whatever they are.
 _COLLECTING = [PRIMITIVES["vector"], PRIMITIVES["list"]]
+#: The value of a branch in which an execution fails. It merges with anything.
+_FAILED = Symbol("no-clause")
 #: The compiler recurses in Python, and gives up at this depth.
 _DEEPEST_EVALUATION = 3 * DEEPEST_NESTING // 2
 
@@ -148,6 +150,9 @@ class Compiler:
             self.vertices.append(Vertex(None, "", "index", call.place, None, in_range, self._guard))
             positions = range(max(1, len(elements)))
             return merge(index, [apply_primitive(function, [elements, i, *rest], call.place) for i in positions])
+        if function is NO_CLAUSE and isinstance(self._guard, Term):
+            self.vertices.append(Vertex(None, "", "case", call.place, None, np.nan, self._guard))
+            return _FAILED
         return apply_primitive(function, arguments, call.place)
 
     def _statement(self, statement: Statement, prefix: str, *arguments: Any) -> Any:
@@ -163,7 +168,8 @@ class Compiler:
             if kind == SAMPLE and issubclass(dist.family, Exact):
                 return dist.parameters[0]
             value = None if kind == SAMPLE else datum(dist, arguments[1])
-            value = self._observed_value(name, dist) if name is not None and name in self._observations else value
+            if (name or prefix) in self._observations:
+                value = self._observed_value(name or prefix, dist)
         except LanguageError as error:
             raise error.at(place) from None
         if value is None and issubclass(dist.family, Exact):
@@ -189,7 +195,8 @@ class Compiler:
 
 def merge(selector: Term, options: Sequence[Any]) -> Any:
     """One value that is `options[selector]`. Vectors, maps and distributions that are alike are merged part by part."""
-    first = options[0]
+    first = next((option for option in options if option is not _FAILED), _FAILED)
+    options = [first if option is _FAILED else option for option in options]
 
     def merged(parts: Sequence[Any]) -> list[Any]:
         return [merge(selector, column) for column in zip(*parts, strict=True)]

@@ -12,9 +12,9 @@ from typing import Any, TypeAlias
 
 from pyprob_like.lang.errors import DEEPEST_NESTING, MOST_VARIABLES, LanguageError, LimitError, Place
 from pyprob_like.lang.expressions import Call, Closure, Constant, Expression, Fn, If, Let, Statement, Variable
-from pyprob_like.lang.primitives import PRIMITIVES, expected, hash_map
+from pyprob_like.lang.primitives import NO_CLAUSE, PRIMITIVES, expected, hash_map
 from pyprob_like.lang.reader import Form, read
-from pyprob_like.lang.values import Dist, Function, List, Primitive, Symbol, Term, Vector, convert, shortened, show
+from pyprob_like.lang.values import Dist, Function, List, Primitive, Symbol, Term, Vector, convert, shortened
 from pyprob_like.text import suggest
 from pyprob_like.traces import FACTOR, OBSERVE, SAMPLE
 
@@ -40,6 +40,8 @@ _PRELUDE = """
 (defn filter [keep? xs]
   (reduce (fn [kept x] (if (keep? x) (append kept x) kept)) [] xs))
 """
+
+_COLLECTING_LOOPS = ("tabulate", "repeatedly", "map")
 
 #: How each special form is written, and the fewest and the most parts that follow its name.
 _SYNTAX: dict[str, tuple[str, int, int | None]] = {
@@ -176,8 +178,9 @@ class Desugarer:
         function = self.expression(parts[0], scope)
         known = function.value if isinstance(function, Constant) else None
         # The elements of a vector, and what a loop collects, are all drawn under the name of the whole.
-        collects = known is PRIMITIVES["vector"] or getattr(known, "name", "") in ("tabulate", "repeatedly", "map")
-        arguments = [self.expression(part, scope, variable if collects else None) for part in parts[1:]]
+        is_vector, is_loop = known is PRIMITIVES["vector"], getattr(known, "name", "") in _COLLECTING_LOOPS
+        names = [variable if is_vector or (is_loop and _head(part) == "fn") else None for part in parts[1:]]
+        arguments = [self.expression(part, scope, name) for part, name in zip(parts[1:], names, strict=True)]
         if isinstance(known, Function):
             try:
                 known.require_arguments(len(arguments))
@@ -264,14 +267,10 @@ def _cond(form: Form, *clauses: Form) -> Any:
 
 
 def _case(form: Form, value: Form, *clauses: Form) -> Any:
-    default = clauses[-1] if len(clauses) % 2 else (Primitive("case", _no_clause), " value")
+    default = clauses[-1] if len(clauses) % 2 else (NO_CLAUSE, " value")
     pairs = zip(clauses[::2], clauses[1::2], strict=False)
     tests = [part for key, result in pairs for part in ((PRIMITIVES["="], " value", ("quote", key)), result)]
     return ("let", [" value", value], ("cond", *tests, True, default))
-
-
-def _no_clause(value: Any) -> None:
-    raise LanguageError(f"case has no clause for {show(value)}")
 
 
 def _foreach(form: Form, count: Form, bindings: Form, *body: Form) -> Any:

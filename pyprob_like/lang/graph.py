@@ -38,7 +38,7 @@ class Vertex:
     """One draw, output or factor.
 
     Attributes:
-        kind, prefix, name, place: Those of its statement. The kind is None for a check that an index is in range.
+        kind, prefix, name, place: Those of its statement. The kind is None for a check of an index or of a `case`.
         dist: Its distribution. A factor has none.
         value: A `RandomVariable` if it `is_latent`. Otherwise the observed value, or the log weight of a factor.
         guard: A term or a boolean: whether an execution reaches it.

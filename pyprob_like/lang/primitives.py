@@ -173,6 +173,14 @@ define("not=", lambda a, b: negation(equal(a, b)))
 define("not", negation)
 
 
+def _no_clause(value: Any) -> None:
+    raise LanguageError(f"case has no clause for {show(value)}")
+
+
+#: What a `case` with no default calls last.
+NO_CLAUSE = Primitive("case", _no_clause)
+
+
 # Vectors, lists and maps.
 
 

@@ -20,6 +20,7 @@ from harness import (
     ENVIRONMENT,
     EXPERIMENTS,
     HERE,
+    LANGUAGES,
     METHODS,
     NOISE,
     OURS,
@@ -84,6 +85,23 @@ def noise(repeats: int) -> None:
         for title in runs[0]
     ]
     show(["Noise", "Plain, ns a draw", "Ours", "Ratio"], rows)
+
+
+def languages(repeats: int) -> None:
+    for part, header, form in (
+        ("scaling", ["Seconds", "100 steps", "1,000 steps"], ".2f"),
+        ("speed", ["HMM, traces per second", "Python", "Program"], ",.0f"),
+    ):
+        runs = [measure(LANGUAGES, part, seed) for seed in range(repeats)]
+        rows = [
+            [
+                title,
+                *(spread([run[title][index] for run in runs], form) for index in (0, 1)),
+                spread([run[title][1] / run[title][0] for run in runs], ".2f"),
+            ]
+            for title in runs[0]
+        ]
+        show([*header, "Ratio"], rows)
 
 
 def refining(repeats: int) -> None:
@@ -253,6 +271,7 @@ def main() -> None:
         experiments,
         programs,
         noise,
+        languages,
         refining,
         captcha,
         sbibm,
