@@ -58,6 +58,7 @@ nav:
           - r.md
           - legacy-programs.md
           - from-pyprob.md
+          - languages.md
       - Give it data:
           - observations.md
           - covariates.md
@@ -81,6 +82,7 @@ nav:
           - reference/functions.md
           - reference/classes.md
           - reference/distributions.md
+          - reference/lang.md
       - command-line.md
       - protocol.md
       - formats.md

@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pyprob_like import lang, storage
+from pyprob_like import storage
 from pyprob_like.errors import FileFormatError
 from pyprob_like.inference import METHODS, Posterior
+from pyprob_like.lang.program import GRAPH_METHODS
 from pyprob_like.traces import Dataset, Traces
 
 #: The kinds of file that may stand in for another kind.
@@ -42,7 +43,7 @@ def load(path: storage.PathLike, kind: str | None = None, *, encoders: Mapping[s
             from pyprob_like.nn import Network  # Only a network needs torch, which is slow to import.
 
             return Network.from_tree(tree if file_kind == "network" else _best_so_far(tree["state"], path), encoders)
-        methods: dict[str, Any] = METHODS | {method.name: method for method in lang.GRAPH_METHODS}
+        methods: dict[str, Any] = METHODS | {method.name: method for method in GRAPH_METHODS}
         return Posterior.from_tree(tree, methods) if file_kind == "posterior" else Traces.from_tree(tree)
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise FileFormatError(

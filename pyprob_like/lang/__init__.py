@@ -14,6 +14,6 @@ Read the modules in this order. Each opens with the idea that it implements.
 
 from pyprob_like.lang.errors import LanguageError
 from pyprob_like.lang.graph import Graph
-from pyprob_like.lang.program import GRAPH_METHODS, Program, load
+from pyprob_like.lang.program import Program, load
 
-__all__ = ["GRAPH_METHODS", "Graph", "LanguageError", "Program", "load"]
+__all__ = ["Graph", "LanguageError", "Program", "load"]

@@ -16,6 +16,7 @@ def extend(path: str, label: str) -> str:
     """The path inside a call with this label.
 
     Example:
+        >>> from pyprob_like.lang.addresses import extend
         >>> extend("loop/", "tree"), extend("loop/tree/branch/", "tree#2")
         ('loop/tree/', 'loop/tree/')
     """

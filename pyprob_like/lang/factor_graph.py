@@ -9,6 +9,7 @@ one linear combination of the latents, so the linear operations of a program nee
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,7 +67,7 @@ class FactorGraph:
             if vertex.is_latent or graph.parents[vertex]:  # Any other is a constant.
                 self._add(vertex)
 
-    def matrix(self, factors: list[GaussianFactor] | list[ThresholdFactor]) -> tuple[Any, Array]:
+    def matrix(self, factors: Sequence[GaussianFactor | ThresholdFactor]) -> tuple[Any, Array]:
         """The sparse A of shape (factors, latents), and the b, for which the factors' arguments are u = A x + b."""
         matrix = sparse.dok_array((len(factors), self.size))
         for row, factor in enumerate(factors):

@@ -128,7 +128,8 @@ class RandomWalk(Update):
         self._is_child = np.array([vertex not in block for vertex in self.blanket.vertices], dtype=bool)
         ends = np.cumsum([0, *(math.prod(vertex.example().shape) for vertex in block)])
         self._columns = {vertex: slice(*pair) for vertex, pair in zip(block, pairwise(ends), strict=True)}
-        self._cholesky, self._scale = np.eye(ends[-1]), 2.4 / math.sqrt(ends[-1])
+        self._cholesky: Array = np.eye(ends[-1])
+        self._scale = 2.4 / math.sqrt(ends[-1])
         self._wanted_rate = 0.23 + 0.21 / ends[-1]
         #: While the step is being tuned, the coordinates that the chains have had.
         self.history: list[Array] | None = None

@@ -436,7 +436,8 @@ def valid_batch(family: type[families.Distribution], parameters: Any) -> tuple[f
     is_invalid = reduce(np.logical_or, [where for where, _ in batch.faults])
     mask = is_invalid[..., None] if family.constraints[family.names[0]].rank else is_invalid
     stand_ins = [{"low": 0.0, "probs": 0.5}.get(name, 1.0) for name in family.names]
-    return family.of(family.names, list(map(partial(np.where, mask), stand_ins, batch.given))), is_invalid
+    mended = [np.where(mask, stand_in, given) for stand_in, given in zip(stand_ins, batch.given, strict=True)]
+    return family.of(family.names, mended), is_invalid
 
 
 _family("normal", families.Normal)

@@ -40,6 +40,7 @@ def read(source: str) -> list[Form]:
     """Read all forms of a text.
 
     Example:
+        >>> from pyprob_like.lang.reader import read
         >>> (form,) = read("(normal mu 1.5)  ; a comment")
         >>> [(part.content, part.place.column) for part in form.content]
         [(Symbol(name='normal'), 2), (Symbol(name='mu'), 9), (1.5, 12)]

@@ -1,11 +1,12 @@
 """The public names, with their arguments. docs/api.md lists the same."""
 
 import inspect
+from operator import attrgetter
 
 import typer
 
 import pyprob_like as pp
-from pyprob_like import distributions
+from pyprob_like import distributions, lang
 from pyprob_like.cli.commands import app
 
 MEMBERS = {
@@ -32,6 +33,8 @@ MEMBERS = {
     "Target": "generate update log_density particles",
     "Traces": "from_arrays names results finished failures save",
     "WeightedTraces": "weights take resample concatenate accept",
+    "lang.Graph": "describe plot",
+    "lang.Program": "graph",
 }
 #: Users get these, and do not make them.
 RESULTS = ("Calibration", "Check", "Dataset", "Diagnostics", "Network", "Posterior", "Refinement", "Summary", "Traces")
@@ -53,8 +56,10 @@ def functions():
     found = {name: None if name in RESULTS else arguments(getattr(pp, name)) for name in pp.__all__}
     for name in distributions.__all__:
         found[f"distributions.{name}"] = None if name == "Distribution" else arguments(getattr(distributions, name))
+    for name in lang.__all__:
+        found[f"lang.{name}"] = None if name == "Graph" else arguments(getattr(lang, name))
     for owner, members in MEMBERS.items():
-        kind = getattr(pp, owner)
+        kind = attrgetter(owner)(pp)
         for name in members.split():
             is_field = name in getattr(kind, "__dataclass_fields__", ())
             found[f"{owner}.{name}"] = None if is_field else arguments(getattr(kind, name))

@@ -61,7 +61,7 @@ def test_a_branch_guards_its_outputs():
 
 
 def test_an_update_evaluates_only_its_markov_blanket():
-    source = '(loop 200 0 (fn [_ before] (let [x (sample (normal (* 0.5 before) 1))] (observe (normal x 1) 0) x)))'
+    source = "(loop 200 0 (fn [_ before] (let [x (sample (normal (* 0.5 before) 1))] (observe (normal x 1) 0) x)))"
     updates = {update.block[0].label: update for update in reversed(plan_sweep(lang.Program(source).graph()))}
     assert sorted(vertex.label for vertex in updates["x[7]"].blanket.vertices) == ["observe[7]", "x[8]"]
     assert max(len(update.terms) for update in updates.values()) == 2

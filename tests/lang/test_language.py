@@ -46,7 +46,10 @@ def value(source):
         ("(defn twice [x] (* 2 x)) ((eval (list 'fn '[x] (list + 1 '(twice x)))) 4)", 9),
         ("(mat-add (mat-mul [[1 2]] (mat-transpose [[3 4] [5 6]])) (mat-repmat [[1]] 1 2))", [[12, 18]]),
         ("(log-prob (discrete [1 3]) 1)", pytest.approx(math.log(0.75))),
-        ("[(sample (dirac 2.5)) (sample (flip 1)) (sample (bernoulli 1)) (sample (uniform [:a]))]", [2.5, True, 1, "a"]),
+        (
+            "[(sample (dirac 2.5)) (sample (flip 1)) (sample (bernoulli 1)) (sample (uniform [:a]))]",
+            [2.5, True, 1, "a"],
+        ),
     ],
 )
 def test_the_value_of_a_program(source, expected):
