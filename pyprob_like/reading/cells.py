@@ -6,8 +6,9 @@ two ways is refused.
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -30,8 +31,32 @@ _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
 
 #: A value from a cell. A censored one is text, such as "<0.5".
 Datum = float | str | None
-#: Some cells, each after the words that name it in errors, such as "data.csv, line 3, column 'y'".
-Cells = list[tuple[str, Any]]
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Some cells of a column. Iterating gives each value after its place, such as "data.csv, line 3, column 'y'".
+
+    A place is only for errors, and takes more memory than a value, so `place` makes it from the cell's index.
+    """
+
+    values: list[Any]
+    place: Callable[[int], str]
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __iter__(self) -> Iterator[tuple[str, Any]]:
+        return zip(map(self.place, range(len(self))), self.values, strict=True)
+
+    def with_values(self, values: list[Any]) -> "Cells":
+        """Other values, in the same places."""
+        return Cells(values, self.place)
+
+    def at(self, indices: Sequence[int]) -> "Cells":
+        """The cells at these ascending indices, as far as the column reaches."""
+        values = [self.values[index] for index in indices if index < len(self.values)]
+        return Cells(values, lambda position: self.place(indices[position]))
 
 
 class MergedCell(NamedTuple):

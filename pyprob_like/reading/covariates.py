@@ -6,7 +6,7 @@ The simulator decides which, and whether a column is numbers or text. A column o
 import re
 from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -52,7 +52,7 @@ def read_covariates(
     timed = {name: cells for name, cells in columns.items() if not names.is_text(name) and _has_times(cells)}
     if timed:
         is_series = any(not names.covariates[name].is_single for name in timed)
-        columns |= _as_times(source, timed, groups, time_axis, origins and _filled(origins), is_series)
+        columns |= _as_times(source, timed, groups, time_axis, _filled(origins) if origins else None, is_series)
     elif time_axis != TimeAxis():
         raise ObservationError(
             f"A unit or an origin of time was given, and no covariate in {source} has dates or durations. Numbers are "
@@ -63,7 +63,7 @@ def read_covariates(
         layout = names.covariates[name]
         cells = _as_categories(cells, layout.categories) if layout.categories else _as_numbers(cells, parser)
         for label, rows in groups.items():
-            covariates[label][name] = _for_subject(f"The covariate {name!r}", layout, _at(cells, rows), source, label)
+            covariates[label][name] = _for_subject(f"The covariate {name!r}", layout, cells.at(rows), source, label)
         _warn_if_unlike_simulations(name, layout, {label: covariates[label][name] for label in groups}, source)
     return covariates
 
@@ -78,16 +78,16 @@ def read_covariate_arrays(
 
     def as_column(title: str, value: Any) -> Cells:
         if not isinstance(value, list):
-            return [(f"{source}, {title!r}", value)]
-        return [(f"{source}, {title!r} at index {index}", cell) for index, cell in enumerate(value)]
+            return Cells([value], lambda _: f"{source}, {title!r}")
+        return Cells(value, lambda index: f"{source}, {title!r} at index {index}")
 
     columns = {name: as_column(name, value) for name, value in data.items() if name in names.covariates}
     # A matrix is no column, and is left as it is.
-    columns = {name: cells for name, cells in columns.items() if not any(isinstance(cell, list) for _, cell in cells)}
+    columns = {name: cells for name, cells in columns.items() if not any(isinstance(row, list) for row in cells.values)}
     titled = [*data.items(), *others]
     origin_index = time_axis.origin_column(source, [title for title, _ in titled])
     origins = None if origin_index is None else as_column(*titled[origin_index])
-    rows = range(max(map(len, [*columns.values(), origins or []])))
+    rows = range(max(len(cells or ()) for cells in (*columns.values(), origins)))
     covariates = read_covariates(source, columns, {"": rows}, names, NumberParser((), True), time_axis, origins)[""]
     refuse_several_subjects(source, [(title, value) for title, value in others if isinstance(value, list)], covariates)
     return data | covariates
@@ -141,10 +141,6 @@ def _rises(values: list[Any], labels: list[str]) -> bool:
     return all(first < second for (label, first), (next_label, second) in pairwise(by_label) if label == next_label)
 
 
-def _at(cells: Cells, rows: Sequence[int]) -> Cells:
-    return [cells[row] for row in rows if row < len(cells)]
-
-
 def _subject(source: str, label: str) -> str:
     return f"the group {label!r} of {source}" if label else source
 
@@ -161,8 +157,8 @@ def _filled(cells: Cells, categories: Sequence[str] = ()) -> Cells:
             raise ObservationError(f"{where} {cell.problem}")
         cell = cell.strip() if isinstance(cell, str) and cell not in categories else cell
         is_category = isinstance(cell, str) and cell.casefold() in folded
-        filled.append((where, None if is_missing(cell) and not is_category else cell))
-    return filled
+        filled.append(None if is_missing(cell) and not is_category else cell)
+    return cells.with_values(filled)
 
 
 def _for_subject(what: str, layout: CovariateLayout, cells: Cells, source: str, label: str) -> Any:
@@ -170,7 +166,7 @@ def _for_subject(what: str, layout: CovariateLayout, cells: Cells, source: str, 
     if not layout.is_single:
         for where in (where for where, value in cells if value is None):
             raise ObservationError(f"{where} is missing. {what} is needed in every row: fill it in, or delete the row.")
-        return [value for _, value in cells]
+        return cells.values
     places: dict[Any, str] = {}
     for where, value in cells:
         if value is not None:
@@ -191,7 +187,7 @@ def _as_numbers(cells: Cells, parser: NumberParser) -> Cells:
                 f"{where}: {str(cell)!r} may be a time of day or a duration. Write it as a number in the simulator's "
                 "unit, or with its date, as in 2024-05-31 14:30."
             )
-    return [(where, parser.read(where, cell, False)) for where, cell in cells]
+    return cells.with_values([parser.read(where, cell, False) for where, cell in cells])
 
 
 def _as_categories(cells: Cells, categories: Sequence[str]) -> Cells:
@@ -215,12 +211,12 @@ def _as_categories(cells: Cells, categories: Sequence[str]) -> Cells:
         if alike and alike != [text]:
             warn(f"{where}: {text!r} is taken for the category {alike[0]!r}, here and below.")
         texts[repr(cell)] = alike[0] if alike else text
-    return [(where, texts[repr(cell)]) for where, cell in cells]
+    return cells.with_values([texts[repr(cell)] for cell in cells.values])
 
 
 def _has_times(cells: Cells) -> bool:
     """Whether a column has dates or durations. Digits such as 20240531 are a date only if all of its cells are."""
-    values = [cell for _, cell in cells if cell is not None]
+    values = [cell for cell in cells.values if cell is not None]
     are_times = [isinstance(cell, timedelta) or is_date(cell) for cell in values]
     has_plain_time = any(is_time and not str(cell).isdigit() for cell, is_time in zip(values, are_times, strict=True))
     return has_plain_time or (bool(values) and all(are_times))
@@ -238,16 +234,16 @@ def _as_times(
     dated = [name for name, cells in columns.items() if not all(isinstance(c, timedelta | None) for _, c in cells)]
     subject = f"{listed(map(repr, columns))} in {source}"
     has_one_origin = origins is None and time_axis.origin is not None
-    origins = [("The origin of time", time_axis.origin)] if has_one_origin else origins or []
+    origins = origins or Cells([time_axis.origin] * has_one_origin, lambda _: "The origin of time")
     if origins and not dated:
         raise ObservationError(f"An origin of time was given, and {subject} has durations, which need none.")
     if dated and not origins and not is_series:
         raise ObservationError(f"{subject} has a date. Say which date is the simulator's zero with {_ORIGIN_OPTION}.")
     # An origin that the user typed must not decide the order of days and months in the file, nor follow it.
-    in_file = [*(pair for name in dated for pair in columns[name]), *([] if has_one_origin else origins)]
+    in_file = chain(*(columns[name] for name in dated), () if has_one_origin else origins)
     parser = DateParser(pair for pair in in_file if pair[1] is not None)
     origins = _as_dates(origins, DateParser(origins) if has_one_origin else parser)
-    spans = {name: _as_dates(cells, parser) if name in dated else list(cells) for name, cells in columns.items()}
+    spans = {name: _as_dates(cells, parser) if name in dated else cells for name, cells in columns.items()}
     moments = [moment for cells in (origins, *map(spans.__getitem__, dated)) for _, moment in cells if moment]
     if len({moment.tzinfo for moment in moments}) > 1:
         raise ObservationError(f"The origin of time needs a time zone if {subject} has them, and otherwise has none.")
@@ -255,30 +251,30 @@ def _as_times(
 
     for label, rows in groups.items() if dated else ():
         if origins:
-            cells = origins if has_one_origin else _at(origins, rows)
+            cells = origins if has_one_origin else origins.at(rows)
             origin = _for_subject("The origin of time", CovariateLayout(0, False), cells, source, label)
         else:
-            origin = min((moment for name in dated for _, moment in _at(spans[name], rows) if moment), default=None)
+            origin = min((moment for name in dated for _, moment in spans[name].at(rows) if moment), default=None)
         for name in dated:
-            for row, (where, moment) in zip(rows, _at(spans[name], rows), strict=False):
-                spans[name][row] = where, moment and moment - origin
+            for row, moment in zip(rows, spans[name].at(rows).values, strict=False):
+                spans[name].values[row] = moment and moment - origin
     defaults = [_UNIT_OPTION] * (time_axis.unit is None) + [_ORIGIN_OPTION] * bool(dated and not origins)
     if defaults:
         earliest = "the earliest date" if "" in groups else "each group's earliest date"
         since = f" since {time_axis.origin or earliest}" if dated else ""
         warn(f"{subject} is read as {unit}{since}. If the simulator counts otherwise, give {' or '.join(defaults)}.")
     return {
-        name: [(where, None if span is None else span / UNITS[unit]) for where, span in cells]
+        name: cells.with_values([None if span is None else span / UNITS[unit] for span in cells.values])
         for name, cells in spans.items()
     }
 
 
 def _as_dates(cells: Cells, parser: DateParser) -> Cells:
     """Read a column's dates. Beside text with times of day, one without is an omission, and need not be midnight."""
-    by_has_clock = {":" in cell: where for where, cell in reversed(cells) if isinstance(cell, str)}
-    if len(by_has_clock) > 1:
-        raise ObservationError(f"{by_has_clock[False]} has no time of day, and others do. For midnight, write 00:00.")
-    return [(where, None if cell is None else parser.read(where, cell)) for where, cell in cells]
+    if any(isinstance(cell, str) and ":" in cell for cell in cells.values):
+        for where in (where for where, cell in cells if isinstance(cell, str) and ":" not in cell):
+            raise ObservationError(f"{where} has no time of day, and others do. For midnight, write 00:00.")
+    return cells.with_values([None if cell is None else parser.read(where, cell) for where, cell in cells])
 
 
 def _implied_unit(subject: str, names: list[str], moments: list[datetime]) -> str:

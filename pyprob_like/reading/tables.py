@@ -143,7 +143,8 @@ def read_table(table: RawTable, names: SimulatorNames, by: str | None, time_axis
 
     def column_at(index: int) -> Cells:
         title = f"column {header[index]!r}"
-        return [(f"{source}, {place}, {title}", row[index] if index < len(row) else "") for place, row in rows]
+        values = [cells[index] if index < len(cells) else "" for _, cells in rows]
+        return Cells(values, lambda row: f"{source}, {rows[row][0]}, {title}")
 
     groups = {"": list(range(len(rows)))} if by_index is None else _group_rows(column_at(by_index))
     cells = {name: column_at(index) for name, index in columns.items()}
@@ -152,11 +153,7 @@ def read_table(table: RawTable, names: SimulatorNames, by: str | None, time_axis
         table.assume_decimal_points,
     )
     covariate_cells = {name: cells.pop(name) for name in columns if name in names.covariates}
-    unused = [
-        (title, [row[index] if index < len(row) else "" for _, row in rows])
-        for index, title in enumerate(header)
-        if index not in used
-    ]
+    unused = [(title, column_at(index).values) for index, title in enumerate(header) if index not in used]
     origins = None if origin_index is None else column_at(origin_index)
     covariates = read_covariates(source, covariate_cells, groups, names, parser, time_axis, origins)
     if by is None:
@@ -184,7 +181,7 @@ def _read_outputs(
     for name, values in data.items():
         if table.has_nan_as_none and names.allows_nan.get(name):
             for group_rows in groups.values():
-                _refuse_ambiguous_gaps([cells[name][row] for row in group_rows], names.sizes.get(name))
+                _refuse_ambiguous_gaps(cells[name].at(group_rows), names.sizes.get(name))
         if set(values) == {None}:
             raise ObservationError(f"The column for {name!r} in {source} has no values. Fill it in, or remove it.")
     observations: dict[str, Data] = {}

@@ -6,6 +6,7 @@ import platform
 import socket
 import subprocess
 import sys
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import mean, median
@@ -27,6 +28,7 @@ from harness import (
     PROGRAMS,
     PROPOSALS,
     PYPROB,
+    READING,
     ROOT,
     SOAK,
     built,
@@ -209,6 +211,21 @@ def disk(repeats: int) -> None:
     show(["Dataset", "Bytes a trace", "Peak memory, MB", "Traces per second", "Times pyprob"], rows)
 
 
+def reading(repeats: int) -> None:
+    """Measure each reader's memory, on a file and on one ten times as long. It makes one run of each."""
+    longest = {f"observations.{suffix}": 10**6 for suffix in ("csv", "xlsx", "ods", "json", "npz")}
+    longest |= dict.fromkeys(("simulations.csv", "simulations.npz", "simulations.h5", "output.csv"), 5 * 10**6)
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for name, length in (longest | {"traces.h5": 5 * 10**6}).items():
+            path, peaks = Path(folder, name), []
+            for num_rows in (length // 10, length):
+                size = measure(READING, "write", path, num_rows)["megabytes"]
+                peaks.append(f"{measure(READING, 'read', path)['megabytes']:,.0f}")
+            rows.append([name, f"{length:,}", f"{size:,.0f}", *reversed(peaks)])
+    show(["File", "Rows", "Size, MB", "Peak memory, MB", "For a tenth of the rows"], rows)
+
+
 def two_agents(*arguments: Any) -> dict[str, Any]:
     """Measure training on two ranks, each under a torchrun agent of its own, as on two nodes."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
@@ -284,6 +301,7 @@ def main() -> None:
         stochastic,
         trust,
         disk,
+        reading,
         ranks,
         soak,
     )

@@ -60,6 +60,15 @@ def test_too_many_rows_or_cells(rows, columns, end, tmp_path):
         pp.read_observations(path, series)
 
 
+@pytest.mark.parametrize(("name", "bytes_per_cell"), [("y.csv", 300), ("y.npz", 70)])
+def test_the_memory_for_a_cell_does_not_grow_with_its_files_name(name, bytes_per_cell, tmp_path):
+    path, columns = tmp_path / f"{'long' * 50}{name}", {"t": np.arange(3000) / 3000, "y": np.arange(3000) / 8}
+    np.savez(path, **columns) if name == "y.npz" else pd.DataFrame(columns).to_csv(path, index=False)
+    pp.read_observations(path, series)  # This imports what is needed.
+    with allocating_less_than(6000 * bytes_per_cell):
+        assert len(pp.read_observations(path, series)["y"]) == 3000
+
+
 def test_whatever_becomes_a_table_has_its_limits(tmp_path):
     long = np.zeros(2**20 + 1, np.int8)
     np.savez(tmp_path / "y.npz", t=long, y=long)
