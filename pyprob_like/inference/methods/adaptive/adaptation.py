@@ -10,7 +10,12 @@ from pyprob_like.arrays import Array
 from pyprob_like.errors import SimulatorError
 from pyprob_like.inference.budget import Meter
 from pyprob_like.inference.coordinates import VectorLayout
-from pyprob_like.inference.methods.adaptive.ladder import Fit, climb, flattened, with_independent_ladders
+from pyprob_like.inference.methods.adaptive.ladder import (
+    Fit,
+    adapt_by_tempering,
+    tempered_weights,
+    with_independent_ladders,
+)
 from pyprob_like.inference.methods.adaptive.laplace import Modes, find_modes
 from pyprob_like.inference.methods.adaptive.likelihood import Estimator, Likelihood
 from pyprob_like.inference.methods.adaptive.mixture import NormalMixture, log_prior
@@ -70,13 +75,13 @@ class Adaptation:
         modes, first = self.modes(likelihood, scan_size=self.query.num_samples), None
         ladders = meter.part(_LADDER_SHARE)
         if modes and not modes.is_cut_short:
-            first = climb(likelihood, modes.mixture, 1.0, ladders.part(0.5), self.rng)
+            first = adapt_by_tempering(likelihood, modes.mixture, 1.0, ladders.part(0.5), self.rng)
             if first is not None and modes.is_complete and first.ess_share >= _SUFFICIENT_SHARE:
                 return first
         elif self._has_network and self.earlier:
             z = self.pilot.earlier_points(layout).z
             start = NormalMixture.standard(layout.size).refit(z, np.ones(len(z)), self.rng)
-            first = climb(likelihood, start, 0.0, ladders.part(0.5), self.rng)
+            first = adapt_by_tempering(likelihood, start, 0.0, ladders.part(0.5), self.rng)
         fit = with_independent_ladders(likelihood, [first] if first else [], ladders, self.rng)
         # What looked like countless modes may be one curved ridge, which the ladders have then covered unaided.
         if fit and modes and modes.is_cut_short and not fit.covers(modes.points, modes.log_densities):
@@ -94,10 +99,10 @@ class Adaptation:
             z, posterior = self._draw_enough(likelihood, mixture.defensive(), fewest_points, meter)
             if posterior.reliable or refits == _MOST_REFITS or not meter.allows(meter.spent - spent) or not z.size:
                 break
-            weights = flattened(posterior.log_weights[:: likelihood.estimator.kept], LEAST_ESS)
+            weights = tempered_weights(posterior.log_weights[:: likelihood.estimator.trajectories], LEAST_ESS)
             mixture = mixture.refit(z, weights, self.rng)
             if likelihood.estimator.particles == 1 and fit is not None:
-                better = climb(likelihood, mixture, fit.power, meter.part(_LADDER_SHARE), self.rng)
+                better = adapt_by_tempering(likelihood, mixture, fit.power, meter.part(_LADDER_SHARE), self.rng)
                 mixture = better.mixture if better else mixture
         for concern in fit.concerns if fit else ():
             posterior.diagnostics = posterior.diagnostics.with_concern(concern)
@@ -107,9 +112,13 @@ class Adaptation:
         self, likelihood: Likelihood, proposal: NormalMixture, fewest: int, meter: Meter
     ) -> tuple[Array, Posterior]:
         """The points and their posterior: `num_samples` traces, and more if the ESS is short and within reach."""
-        query, kept, batches = self.query, likelihood.estimator.kept, list[tuple[Array, WeightedTraces]]()
+        query, trajectories, batches = (
+            self.query,
+            likelihood.estimator.trajectories,
+            list[tuple[Array, WeightedTraces]](),
+        )
         needed, spent = max(1.5 * LEAST_ESS, query.target_ess or 0), meter.spent
-        wanted = max(fewest, math.ceil(needed if query.target_ess else query.num_samples / kept))
+        wanted = max(fewest, math.ceil(needed if query.target_ess else query.num_samples / trajectories))
         points, more = 0, max(1, query.meter.at_most(wanted, likelihood.cost))
         while more:
             with query.interruptible(batches):
@@ -119,11 +128,13 @@ class Adaptation:
                     query.show_progress(min(points / wanted, 0.99), query.method.name)
                     if not query.meter.allows(0):
                         break
-            log_weights = np.concatenate([traces.log_weights[::kept] for _, traces in batches])
+            log_weights = np.concatenate([traces.log_weights[::trajectories] for _, traces in batches])
             ess = effective_size(log_weights)
             lacking, cost = math.ceil(points * (1.05 * needed / max(ess, 1) - 1)), (meter.spent - spent) / points
             is_within_reach = ess >= _LEAST_ESS_TO_EXTEND and meter.allows(lacking * cost / 2)
-            goes_on = ess < needed and meter.allows(0) and (is_within_reach or points * kept < query.num_samples)
+            goes_on = (
+                ess < needed and meter.allows(0) and (is_within_reach or points * trajectories < query.num_samples)
+            )
             more = meter.at_most(min(lacking, 3 * points), 1.05 * cost) if goes_on else 0
         traces = WeightedTraces.concatenate([traces for _, traces in batches])
         return np.concatenate([z for z, _ in batches]), query.weighted_posterior(traces, judges_branches=False)
@@ -144,7 +155,7 @@ class Adaptation:
         return self._root.spawn(1)[0]
 
 
-def tuned_filters(adaptation: Adaptation, layout: VectorLayout) -> tuple[Likelihood, Fit | None]:
+def fit_with_particle_filters(adaptation: Adaptation, layout: VectorLayout) -> tuple[Likelihood, Fit | None]:
     """Fit a proposal with small particle filters, and enlarge them until their log likelihood has a variance near 1."""
     query, rng = adaptation.query, adaptation.rng
     largest = max(2, min(query.target.model.limits.batch, int(min(query.meter.left / _FEWEST_FILTERS, 1e9))))
@@ -164,7 +175,7 @@ def tuned_filters(adaptation: Adaptation, layout: VectorLayout) -> tuple[Likelih
         if (
             fit is not None
             and fit.power < _SUFFICIENT_POWER
-            and (better := climb(likelihood, fit.mixture, fit.power, query.meter.part(0.25), rng))
+            and (better := adapt_by_tempering(likelihood, fit.mixture, fit.power, query.meter.part(0.25), rng))
         ):
             fit = replace(better, concerns=fit.concerns)
     return likelihood, fit

@@ -69,7 +69,7 @@ class Fit:
         return self.log_mass(power, is_missed)
 
 
-def climb(
+def adapt_by_tempering(
     likelihood: Likelihood, mixture: NormalMixture, power: float, meter: Meter, rng: np.random.Generator
 ) -> Fit | None:
     """Adapt a mixture, at powers from this one up. None if no point was possible, or the budget allows no round."""
@@ -95,7 +95,7 @@ def climb(
         if ess_share >= _GOOD_SHARE:
             return Fit(mixture, 1.0, ess_share, z, log_ratios, log_likelihoods)
         last_power, power = power, _next_power(log_ratios, log_likelihoods, power, _ESS_FOR_POWER * size)
-        weights = flattened(_tempered(log_ratios, log_likelihoods, power), _ESS_FOR_FIT * size)
+        weights = tempered_weights(_tempered(log_ratios, log_likelihoods, power), _ESS_FOR_FIT * size)
         last_mixture, mixture = mixture, mixture.refit(z, weights, rng)
         # Chance alone gives a gain of half the number of parameters.
         gain = weights @ (mixture.log_prob(z) - last_mixture.log_prob(z)) / (weights @ weights)
@@ -115,7 +115,7 @@ def with_independent_ladders(
     fits, prior = list(fits), NormalMixture.standard(likelihood.dimensions)
     still_needed, has_found_more, has_disagreed = 1, False, False
     for _ in range(_MOST_LADDERS):
-        if not still_needed or (fit := climb(likelihood, prior, 0.0, meter.part(0.5), rng)) is None:
+        if not still_needed or (fit := adapt_by_tempering(likelihood, prior, 0.0, meter.part(0.5), rng)) is None:
             break
         if fits:
             power = max(other.power for other in (*fits, fit))
@@ -133,12 +133,12 @@ def with_independent_ladders(
     mixture, power = _joined(fits), max(fit.power for fit in fits)
     joined = replace(fits[-1], mixture=mixture)
     if has_disagreed:
-        joined = climb(likelihood, mixture, power, meter, rng) or joined
+        joined = adapt_by_tempering(likelihood, mixture, power, meter, rng) or joined
     concerns = ("each independent search found mass that the others had missed, so there may be more modes",)
     return replace(joined, concerns=concerns if has_found_more else ())
 
 
-def flattened(log_weights: Array, least_ess: float) -> Array:
+def tempered_weights(log_weights: Array, least_ess: float) -> Array:
     """The normalised weights, raised to a power below 1 if that is needed to leave so many effective samples."""
     possible = log_weights > -np.inf
     least_ess, scaled = min(least_ess, np.count_nonzero(possible) / 2), log_weights - log_weights.max()

@@ -130,7 +130,7 @@ class Estimator:
     layout: VectorLayout
     particles: int = 1
     #: How many traces it gives for each point.
-    kept: int = 1
+    trajectories: int = 1
 
     def __call__(self, z: Array, target: Target, rng: np.random.Generator) -> WeightedTraces:
         """Traces for each row of z in turn, whose log weight is the log of its estimate."""
@@ -148,8 +148,11 @@ class Estimator:
             traces = particles.finish()
         weights, log_estimates = by_population(traces.log_weights, len(z))
         first_eve_indices = traces.eve_indices[:: self.particles]
-        traces = traces.copies(resample_within(weights, self.kept, rng))
-        traces.log_weights, traces.eve_indices = log_estimates.repeat(self.kept), first_eve_indices.repeat(self.kept)
+        traces = traces.copies(resample_within(weights, self.trajectories, rng))
+        traces.log_weights, traces.eve_indices = (
+            log_estimates.repeat(self.trajectories),
+            first_eve_indices.repeat(self.trajectories),
+        )
         return traces
 
 
@@ -175,7 +178,7 @@ def resample_within(weights: Array, n: int, rng: np.random.Generator) -> Array:
 
 
 def _log_estimates(estimator: Estimator, z: Array, target: Target, size: int, rng: np.random.Generator) -> Array:
-    return estimator(z, target.softened(), rng).log_weights[:: estimator.kept]
+    return estimator(z, target.softened(), rng).log_weights[:: estimator.trajectories]
 
 
 def _weighted_batch(
@@ -217,7 +220,9 @@ class Likelihood:
         particles, job = self.estimator.particles, partial(_weighted_batch, self.estimator, proposal)
         size = self._points_per_batch(points) * particles
         for z, traces in self.query.map_with_seed(job, points * particles, self._seeds(), size):
-            traces.log_weights = traces.log_weights + (log_prior(z) - proposal.log_prob(z)).repeat(self.estimator.kept)
+            traces.log_weights = traces.log_weights + (log_prior(z) - proposal.log_prob(z)).repeat(
+                self.estimator.trajectories
+            )
             yield z, traces
 
     def _points_per_batch(self, points: int) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ReplayError
-from pyprob_like.inference.methods.adaptive.adaptation import Adaptation, tuned_filters
+from pyprob_like.inference.methods.adaptive.adaptation import Adaptation, fit_with_particle_filters
 from pyprob_like.inference.methods.adaptive.likelihood import Estimator
 from pyprob_like.inference.methods.adaptive.tempering import temper
 from pyprob_like.inference.methods.mh import MetropolisHastings
@@ -135,7 +135,9 @@ class ParticleMarginal(Method):
         pilot = adaptation.pilot
         if pilot.report.draws_between_data:
             with suppress(ReplayError):
-                return query.thinned(adaptation.sample(*tuned_filters(adaptation, pilot.parameter_layout())))
+                return query.thinned(
+                    adaptation.sample(*fit_with_particle_filters(adaptation, pilot.parameter_layout()))
+                )
         likelihood = adaptation.likelihood(Estimator(pilot.whole_layout() or pilot.parameter_layout()))
         return query.thinned(adaptation.sample(likelihood, adaptation.fit(likelihood)))
 

@@ -13,7 +13,7 @@ from pyprob_like.distributions.kinds import Finite, Ordered, choose
 from pyprob_like.execution import Events
 from pyprob_like.inference.constraints import FixedValues
 from pyprob_like.inference.coordinates import VectorLayout
-from pyprob_like.inference.methods.adaptive.ladder import flattened
+from pyprob_like.inference.methods.adaptive.ladder import tempered_weights
 from pyprob_like.inference.methods.adaptive.laplace import MOST_DIMENSIONS_FOR_PEAKS, peaks
 from pyprob_like.inference.methods.adaptive.likelihood import Points
 from pyprob_like.inference.methods.moves import find_loops
@@ -105,8 +105,8 @@ class Pilot:
         return Points.concatenate([self._earlier_at(layout, rows), points]).take(order), needed + min(needed, len(rows))
 
     def earlier_points(self, layout: VectorLayout) -> Points:
-        """Different samples of an earlier attempt, drawn by weights that are flattened enough to leave so many."""
-        weights = flattened(self._earlier[0].log_weights, self._size)
+        """Different samples of an earlier attempt, drawn by weights that are tempered enough to leave so many."""
+        weights = tempered_weights(self._earlier[0].log_weights, self._size)
         rows = self._rng.choice(len(weights), min(self._size, int((weights > 0).sum())), replace=False, p=weights)
         return self._earlier_at(layout, rows)
 
