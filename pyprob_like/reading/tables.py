@@ -9,6 +9,7 @@ from array import array
 from collections.abc import Collection, Iterator, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 
@@ -310,7 +311,7 @@ def _group_rows(cells: Cells) -> dict[str, list[int]]:
         label = "" if cell is None else str(cell).strip()
         if not label:
             raise ObservationError(f"{where} is empty, so the row is in no group. Fill it in.")
-        first = spellings.setdefault(" ".join(label.casefold().split()), label)
+        first = spellings.setdefault(" ".join(normalize("NFKC", label).casefold().rstrip(".").split()), label)
         if first != label:
             raise ObservationError(f"{where}: {label!r} may or may not be the group {first!r}. Spell it the same.")
         whole = re.fullmatch(r"0*(\d+)(\.0*)?", label)

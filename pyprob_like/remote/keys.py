@@ -10,6 +10,8 @@ from pyprob_like.errors import ArgumentError
 from pyprob_like.storage import PathLike
 
 _Z85_KEY_LENGTH = 40
+#: No more bytes are read, in case a large file is given by mistake.
+_LONGEST_FILE = 4096
 
 
 class CurveKey(NamedTuple):
@@ -30,7 +32,8 @@ def write_key(path: PathLike) -> None:
 
 def read_key(path: PathLike) -> CurveKey:
     """Read the secret key in a key file, and derive its public key."""
-    secret = Path(path).read_bytes().strip()
+    with Path(path).open("rb") as file:
+        secret = file.read(_LONGEST_FILE).strip()
     try:
         if len(secret) == _Z85_KEY_LENGTH:
             return CurveKey(zmq.curve_public(secret), secret)

@@ -18,6 +18,7 @@ import pyprob_like as pp
 from pyprob_like.distributions import Normal
 from pyprob_like.programs.outputs import OutputReader
 from pyprob_like.reading.simulations import read_simulations
+from pyprob_like.remote.keys import read_key
 from pyprob_like.storage import access
 from tests.reading.test_workbooks import write_ods
 
@@ -147,6 +148,11 @@ def test_a_model_file_and_its_templates(tmp_path):
     )
     with pytest.raises(pp.ArgumentError, match=r"input\.txt has 6,000 MB"):
         pp.simulate(tmp_path / "model.toml", 1)
+
+
+def test_a_large_file_in_place_of_a_key(tmp_path):
+    with allocating_less_than(10**6), pytest.raises(pp.ArgumentError, match="not a key file"):
+        read_key(sparse(tmp_path / "key", 6 * 10**9))
 
 
 def test_a_programs_file_beyond_the_limit_is_never_discarded():

@@ -243,3 +243,10 @@ def test_json_and_arrays_with_text_and_dates(read, tmp_path):
     np.savez(tmp_path / "b.npz", subject=["A", "A", "B"], time=[1, 2, 1], level=[1, 2, 3])
     with pytest.raises(pp.ObservationError, match="--by 'subject'"):
         read(tmp_path / "b.npz")
+
+
+@pytest.mark.parametrize("spelling", ["ZOÉ", "Zoe\N{COMBINING ACUTE ACCENT}", "Ｚｏé", "Zoé."])
+def test_a_subject_that_is_spelled_in_two_ways_is_not_split(spelling):
+    frame = pd.DataFrame({"patient": ["Zoé", spelling], "dose": 1, "time": [1, 2], "level": 1})
+    with pytest.raises(pp.ObservationError, match="may or may not be the group 'Zoé'"):
+        pp.read_observations(frame, on_arrays, by="patient")
