@@ -69,8 +69,8 @@ class Scaling:
             ]
         return cls.fit(values)
 
-    def __getitem__(self, features: slice) -> "Scaling":
-        return Scaling(self.center[features], self.scale[features])
+    def __getitem__(self, index: Array | slice | int) -> "Scaling":
+        return Scaling(self.center[index], self.scale[index])
 
     def __call__(self, values: Array) -> Array:
         """The scaled values, as finite float32 of the same shape. NaN becomes 0."""

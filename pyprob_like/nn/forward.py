@@ -19,6 +19,7 @@ from pyprob_like.arrays import Array, without_repeats
 from pyprob_like.distributions import Distribution
 from pyprob_like.nn.heads import require_finite
 from pyprob_like.nn.layers import SLOT_WIDTH, SLOTS, NetworkLayers, SiteLayers
+from pyprob_like.nn.site_tables import LinearView
 from pyprob_like.nn.threads import evaluating
 from pyprob_like.traces import Observations
 
@@ -131,7 +132,7 @@ class _Affine(NamedTuple):
     bias: Array
 
     @classmethod
-    def from_layer(cls, layer: nn.Linear, scale: float) -> Self:
+    def from_layer(cls, layer: nn.Linear | LinearView, scale: float) -> Self:
         return cls(np.ascontiguousarray(_as_array(layer.weight).T * scale), _as_array(layer.bias)[None] * scale)
 
     def __call__(self, inputs: Array) -> Array:
@@ -252,7 +253,7 @@ class NumpyNetwork:
         site = _SiteWeights(
             _Affine.from_layer(layers.prior_embedding, 0.5),
             _Affine.from_layer(layers.value_embedding, 0.5),
-            _Affine.from_layer(layers.output_layer, 1) if isinstance(layers.output_layer, nn.Linear) else None,
+            _Affine.from_layer(layers.output_layer, 1) if isinstance(layers.output_layer, LinearView) else None,
         )
         if self._memory is None or layers.key is None:
             return site

@@ -5,7 +5,7 @@ an element also reads the same element of the last few arrays of its shape.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -17,7 +17,7 @@ from pyprob_like.distributions import Distribution
 from pyprob_like.distributions.kinds import Continuous
 from pyprob_like.nn.pooling import GroupFeatures
 from pyprob_like.nn.readings import LARGEST_AUTOREGRESSIVE, MOST_GROUPS_IN_TURN, Grouping
-from pyprob_like.traces import Site, Traces
+from pyprob_like.traces import Column, Site
 from pyprob_like.traces.columns import pair_keys
 
 #: An element reads its namesakes in so many earlier arrays.
@@ -107,20 +107,20 @@ def with_latest(earlier: Array, codes: Array) -> Array:
     return np.concatenate([_one_number_each(codes, earlier.shape[1])[..., None], earlier[..., :-1]], axis=2)
 
 
-def earlier_draws(traces: Traces, codes: Mapping[Site, Array]) -> dict[Site, Array]:
-    """For each draw at the sites that have `codes`, what `with_latest` would have made of its trace's earlier draws."""
-    earlier: dict[Site, Array] = {}
-    for shape in {site.shape for site in codes}:
-        sites = [site for site in codes if site.shape == shape]
-        columns = [traces.columns[site] for site in sites]
-        times = np.concatenate([pair_keys(column.traces, column.steps) for column in columns])
-        numbers = np.concatenate([_one_number_each(codes[site], math.prod(shape)) for site in sites])
+def earlier_draws(columns: Sequence[Column], codes: Sequence[Array]) -> list[Array]:
+    """For each draw of some columns, what `with_latest` would have made of its trace's earlier draws in those."""
+    earlier: dict[int, Array] = {}
+    for shape in {column.values.shape[1:] for column in columns}:
+        members = [index for index, column in enumerate(columns) if column.values.shape[1:] == shape]
+        times = np.concatenate([pair_keys(columns[index].traces, columns[index].steps) for index in members])
+        numbers = np.concatenate([_one_number_each(codes[index], math.prod(shape)) for index in members])
         order, table = times.argsort(), np.zeros((*numbers.shape, EARLIER_DRAWS), dtype=np.float32)
         for lag in range(1, EARLIER_DRAWS + 1):
             is_same_trace = times[order[lag:]] >> 32 == times[order[:-lag]] >> 32
             table[order[lag:][is_same_trace], :, lag - 1] = numbers[order[:-lag][is_same_trace]]
-        earlier.update(zip(sites, np.split(table, np.cumsum([len(c.traces) for c in columns])[:-1]), strict=True))
-    return earlier
+        ends = np.cumsum([len(codes[index]) for index in members])
+        earlier.update(zip(members, np.split(table, ends[:-1]), strict=True))
+    return [earlier[index] for index in range(len(columns))]
 
 
 def _one_number_each(codes: Array, size: int) -> Array:

@@ -341,7 +341,10 @@ class AutoregressiveLayer(nn.Module):
             for _ in range(depth)
         )
         # The last layer is the sum of one that all parts share, and one for each part.
-        self.shared = _linear_output(head, 1, width)
+        self.shared = nn.Linear(width, head.num_outputs)
+        with torch.no_grad():
+            self.shared.weight.zero_()
+            self.shared.bias.copy_(head.initial_bias())
         self.per_part = nn.Parameter(torch.zeros(size, width, head.num_outputs))
 
     def hidden_matrices(self) -> list[nn.Parameter]:
@@ -448,24 +451,6 @@ class GroupedLayer(AutoregressiveLayer):
 
     def _context(self, features: Tensor) -> Tensor:
         return self.entry(features)[:, None].expand(-1, self._num_groups, -1).flatten(0, 1)
-
-
-def output_layer_for(
-    head: ProposalHead, size: int, num_local: int, hidden: int, is_deep: bool, value_scaling: Scaling | None
-) -> AutoregressiveLayer | nn.Linear:
-    """The layer that gives a head its outputs for a draw of `size` elements."""
-    if 1 < size <= LARGEST_AUTOREGRESSIVE:
-        return AutoregressiveLayer(head, size, num_local, hidden, is_deep, value_scaling)
-    return _linear_output(head, size, hidden)
-
-
-def _linear_output(head: ProposalHead, size: int, hidden: int) -> nn.Linear:
-    """An output layer for `size` independent elements, whose proposal begins as the prior."""
-    layer = nn.Linear(hidden, size * head.num_outputs)
-    with torch.no_grad():
-        layer.weight.zero_()
-        layer.bias.copy_(head.initial_bias().repeat(size))
-    return layer
 
 
 def require_finite(outputs: Array) -> Array:

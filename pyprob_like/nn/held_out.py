@@ -6,6 +6,8 @@ pass of the network and no run of the simulator, whatever the traces' branches a
 """
 
 import math
+from collections import Counter
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -16,7 +18,8 @@ import torch
 from pyprob_like.arrays import Array
 from pyprob_like.inference.checks import FALSE_ALARMS, FEWEST_RANKS, Check, coverage_of, find_rank_fault
 from pyprob_like.nn.layers import NetworkLayers
-from pyprob_like.nn.scoring import site_proposals
+from pyprob_like.nn.packing import PackedColumn, PackedTraces
+from pyprob_like.nn.scoring import ScoredDraws, score_draws, sums_by_name
 from pyprob_like.traces import Traces
 from pyprob_like.traces.columns import count_earlier
 from pyprob_like.traces.traces import element_label
@@ -56,30 +59,22 @@ class HeldOutScores:
         """Score the first of some traces that the network has not learned from."""
         size, rng = min(len(traces), _MOST_TRACES), np.random.default_rng(0)
         ranks: dict[str, Array] = {}
-        totals: dict[str, Array] = {}
-        losses, embeddings = np.zeros(size), []
-        for start, batch in zip(range(0, size, _BATCH), traces.take(np.arange(size)).split(_BATCH), strict=True):
-            features = network.encoder.trace_features(batch, None)
+        name_losses, name_sizes = Counter[str](), Counter[str]()
+        losses, embeddings, kept = np.zeros(size), [], network.pack(traces).take(np.arange(size))
+        for start, batch in zip(range(0, size, _BATCH), map(network.pack, kept.split(_BATCH)), strict=True):
+            features = network.encoder.trace_features(batch.others, None)
             embeddings.append(network.embed_outputs(len(batch), features))
-            proposals = site_proposals(network, batch)
-            for site, proposed in proposals.items():
-                column, site_losses, site_ranks = (
-                    batch.columns[site],
-                    proposed.log_ratios().numpy(),
-                    proposed.ranks(rng),
-                )
-                np.add.at(losses, start + column.traces, site_losses)
-                totals[site.label] = totals.get(site.label, 0) + np.array([-site_losses.sum(), site_ranks.size])
-                namesakes = [batch.columns[other] for other in proposals if other.label == site.label]
-                (iterations,) = count_earlier(namesakes, [column])
-                for iteration in range(1 + min(iterations.max(), _MOST_ELEMENTS_PER_NAME // site_ranks.shape[1])):
-                    rows = iterations == iteration
-                    for place, index in zip(range(_MOST_ELEMENTS_PER_NAME), np.ndindex(site.shape), strict=False):
-                        label = element_label(site.label, (iteration, *index) if iterations.any() else index)
-                        if label in ranks or len(ranks) < _MOST_ELEMENTS:
-                            table = ranks.setdefault(label, np.full(size, np.nan))
-                            table[start + column.traces[rows]] = site_ranks[rows, place]
-        gains = {name: float(total / count) for name, (total, count) in totals.items()}
+            scored = score_draws(network, batch)
+            for draws in scored:
+                column, draw_losses = draws.column, draws.log_ratios().numpy()
+                np.add.at(losses, start + column.traces, draw_losses)
+                name_losses.update(sums_by_name(batch, column, draw_losses))
+                name_sizes.update(sums_by_name(batch, column, np.full(len(draw_losses), column.values[0].size)))
+            for label, rows, element_ranks in _ranks_by_element(batch, scored, ranks, rng):
+                if label in ranks or len(ranks) < _MOST_ELEMENTS:
+                    ranks.setdefault(label, np.full(size, np.nan))[start + rows] = element_ranks
+        names = dict.fromkeys(site.label for site in kept.sites if site.label in name_sizes)
+        gains = {name: -name_losses[name] / name_sizes[name] for name in names}
         table = np.array(list(ranks.values()), dtype=np.float16).reshape(len(ranks), size).T
         return cls(list(ranks), table, losses.astype(np.float32), gains, np.concatenate(embeddings).astype(np.float16))
 
@@ -132,6 +127,34 @@ class HeldOutScores:
             return Check(name, None, f"{which} have no draw that the network proposes")
         figures = _coverage_figures(ranks)
         return Check(name, True, f"on {which}, 95% intervals hold {figures['95%']:.0%} of the truths", figures=figures)
+
+
+def _ranks_by_element(
+    traces: PackedTraces, scored: list[ScoredDraws], ranked: Collection[str], rng: np.random.Generator
+) -> Iterator[tuple[str, Array, Array]]:
+    """Yield the label of each of a name's first elements, the traces that have it, and its ranks in those.
+
+    Once enough labels are `ranked`, names that have none of them are passed over.
+    """
+    of_site: dict[int, tuple[PackedColumn, Array, Array]] = {}
+    for draws in scored:
+        ranks = draws.ranks(rng)
+        of_site |= {site_id: (draws.column, ranks, rows) for site_id, rows in draws.column.rows_by_site().items()}
+    site_ids_by_name: dict[str, list[int]] = {}
+    for site_id in sorted(of_site):
+        site_ids_by_name.setdefault(traces.sites[site_id].label, []).append(site_id)
+    stems = {label.partition("[")[0] for label in ranked}
+    for name, site_ids in site_ids_by_name.items():
+        if len(ranked) >= _MOST_ELEMENTS and name.partition("[")[0] not in stems:
+            continue
+        parts = [(column.select(rows), ranks[rows]) for column, ranks, rows in map(of_site.__getitem__, site_ids)]
+        namesakes = [column for column, _ in parts]
+        for (column, ranks), iterations in zip(parts, count_earlier(namesakes, namesakes), strict=True):
+            for iteration in range(1 + min(iterations.max(), _MOST_ELEMENTS_PER_NAME // ranks.shape[1])):
+                rows, indices = iterations == iteration, np.ndindex(column.values.shape[1:])
+                for place, index in zip(range(_MOST_ELEMENTS_PER_NAME), indices, strict=False):
+                    label = element_label(name, (iteration, *index) if iterations.any() else index)
+                    yield label, column.traces[rows], ranks[rows, place]
 
 
 def _coverage_figures(ranks: Array) -> dict[str, float]:

@@ -11,9 +11,8 @@ whole traces, and `forward.py` in NumPy for one round of draws. The order in whi
 gives, and `network.py` says under which names they are saved.
 """
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -21,23 +20,22 @@ import torch
 from torch import Tensor, nn
 
 from pyprob_like.arrays import Array
-from pyprob_like.distributions import Distribution
 from pyprob_like.nn.architecture import Architecture
 from pyprob_like.nn.embeddings import ObservationEncoder
-from pyprob_like.nn.features import OutputSpec, Scaling
-from pyprob_like.nn.groups import GroupInputs
-from pyprob_like.nn.heads import AutoregressiveLayer, GroupedLayer, has_head, head_for, output_layer_for
-from pyprob_like.nn.pooling import GroupFeatures
+from pyprob_like.nn.features import OutputSpec
+from pyprob_like.nn.packing import PackedColumn, PackedTraces
 from pyprob_like.nn.readings import Readings
+from pyprob_like.nn.site_tables import SiteLayers as SiteLayers
+from pyprob_like.nn.site_tables import SiteTable, describe_table, fit_scalings, shared_site
 from pyprob_like.nn.threads import evaluating
-from pyprob_like.traces import Site
+from pyprob_like.traces import Site, Traces
 
 #: The first iterations of a loop each get an embedding. Later ones are told apart by the log of their count.
 _EMBEDDED_COUNTS = 64
-#: The layers of a categorical site have room for at least this many categories.
-_FEWEST_CATEGORIES = 8
-#: Only so many elements of each of a prior's parameters are read.
-_MOST_PARAMETERS = 2048
+#: So many sites of one family and shape get layers of their own however rare they are: of single numbers, of arrays.
+_UNSHARED_NUMBERS, _UNSHARED_ARRAYS = 128, 16
+#: Any other needs a draw for every so many of the traces in which it is first met, and so many draws in all.
+_TRACES_PER_DRAW, _FEWEST_DRAWS = 16, 8
 #: The memory has so many slots, each of so many numbers.
 SLOTS, SLOT_WIDTH = 8, 4
 #: The memory's keys are learned in these units, so that a few hundred steps can lift one draw above thousands.
@@ -46,7 +44,7 @@ _LARGEST_KEY = 20.0
 
 
 class NetworkLayers(nn.Module):
-    """The layers that all sites share, and the `SiteLayers` of each. `Network` adds fitting, inference and files."""
+    """The layers that all sites share, and the tables of their own. `Network` adds fitting, inference and files."""
 
     def __init__(
         self,
@@ -62,11 +60,12 @@ class NetworkLayers(nn.Module):
         self.is_deep = is_deep
         #: The mean number of controlled draws in a training trace.
         self.draws_per_trace = 0.0
-        #: The members of `site_layers`, by their `shared_site`.
+        #: Where each site has its layers in the `tables`, by its `shared_site`.
         self.sites: dict[Site, SiteLayers] = {}
         hidden = architecture.hidden
         self.encoder = ObservationEncoder(outputs, readings, architecture, is_deep)
-        self.site_layers = nn.ModuleList()
+        self.tables = nn.ModuleList()
+        self.site_tables: list[SiteTable] = []  # The same modules, in a list that keeps their type.
         self.early_counts = nn.Parameter(torch.zeros(_EMBEDDED_COUNTS + 1, hidden))
         self.log_count = nn.Parameter(torch.zeros(hidden))
         self.lstm = nn.LSTM(hidden, hidden)
@@ -88,9 +87,70 @@ class NetworkLayers(nn.Module):
         """Whether the network has a learned proposal for this site."""
         return (layers := self.layers_for(site)) is not None and layers.proposes
 
-    def layers_for(self, site: Site) -> "SiteLayers | None":
+    def layers_for(self, site: Site) -> SiteLayers | None:
         """The layers of a site, or None if training never met it."""
-        return self.sites.get(shared_site(site))
+        return self.sites.get(site) or self.sites.get(shared_site(site))
+
+    def pack(self, traces: Traces) -> PackedTraces:
+        """The traces in the form that the training pass reads."""
+        return PackedTraces.of(traces, self.architecture.is_observed)
+
+    def new_sites(self, traces: Traces) -> list[dict[str, Any]]:
+        """Describe the sites of `traces` that have no layers yet, for `add_sites`. The earliest draws come first."""
+        packed, described = self.pack(traces), dict[tuple[int, int], dict[str, Any]]()
+        for column in packed.draws:
+            site_ids, inverse = column.distinct_sites()
+            is_new = np.array([self.layers_for(packed.sites[site_id]) is None for site_id in site_ids])
+            if is_new.any() and column.values.size:
+                described |= self._describe_sites(packed, column.select(np.flatnonzero(is_new[inverse])))
+        return [described[first_draw] for first_draw in sorted(described)]
+
+    def _describe_sites(self, traces: PackedTraces, column: PackedColumn) -> dict[tuple[int, int], dict[str, Any]]:
+        """Describe the sites of a column, each under the step and the trace of its earliest draw."""
+        assert column.prior is not None
+        rows_by_site, example = column.rows_by_site(), traces.sites[column.site_ids[0]]
+        unshared, shared = (describe_table(example, column.prior, is_shared) for is_shared in (False, True))
+        room = _UNSHARED_ARRAYS if example.shape else _UNSHARED_NUMBERS
+        room -= sum(len(table.rows) for table in self.site_tables if table.description == unshared)
+        enough = max(_FEWEST_DRAWS, len(traces) / _TRACES_PER_DRAW)
+        first_draws = {
+            site_id: min(zip(column.steps[rows].tolist(), column.traces[rows].tolist(), strict=True))
+            for site_id, rows in rows_by_site.items()
+        }
+        commonest_first = sorted(rows_by_site, key=lambda site_id: (-len(rows_by_site[site_id]), first_draws[site_id]))
+        loses_parts, pooled_scalings, described = column.prior.loses_parts(), None, {}
+        for rank, site_id in enumerate(commonest_first):
+            rows = rows_by_site[site_id]
+            if rank < room or len(rows) >= enough:
+                table, scalings = unshared, fit_scalings(example, column.prior.take(rows), column.values[rows])
+            else:
+                pooled_scalings = pooled_scalings or fit_scalings(example, column.prior, column.values)
+                table, scalings = shared, pooled_scalings
+            site, proposes = shared_site(traces.sites[site_id]), table["has_head"] and not loses_parts[rows].any()
+            described[first_draws[site_id]] = {"site": site, "proposes": proposes, "table": table, "scalings": scalings}
+        return described
+
+    def add_sites(self, descriptions: Sequence[dict[str, Any]]) -> None:
+        """Make layers for those of the sites from `new_sites` that have none, with torch's global generator."""
+        added: dict[SiteTable, list[dict[str, Any]]] = {}
+        sizes = Counter({table: len(table.offsets or table.rows) for table in self.site_tables})
+        for description in descriptions:
+            if (site := description["site"]) not in self.sites:
+                fitting = (t for t in self.site_tables if t.description == description["table"] and not t.is_full)
+                table = next(fitting, None) or self.add_table(description["table"], description["scalings"])
+                self.sites[site] = SiteLayers(site, table, sizes[table], description["proposes"])
+                added.setdefault(table, []).append(description["scalings"])
+                sizes[table] += 1
+        for table, scalings in added.items():
+            table.add_sites(scalings)
+
+    def add_table(self, description: dict[str, Any], scalings: dict[str, Any]) -> SiteTable:
+        """Add an empty table. The arguments are as for `SiteTable`."""
+        key_width = 0 if self.memory is None else SLOTS
+        table = SiteTable(description, scalings, self.architecture, self.encoder, key_width, self.is_deep)
+        self.tables.append(table.to(self.device))
+        self.site_tables.append(table)
+        return table
 
     def embed_outputs(self, num_rows: int, features: dict[str, Array]) -> Array:
         """The summary of each row of features, which are by name as the encoder makes them. Shape (rows, hidden)."""
@@ -113,130 +173,10 @@ class NetworkLayers(nn.Module):
             for name, parameter in module.named_parameters()
             if parameter.ndim > 1 and "weight" in name
         ]
-        for layers in self.sites.values():
-            if isinstance(layers.output_layer, AutoregressiveLayer):
-                matrices += layers.output_layer.hidden_matrices()
+        for table in self.site_tables:
+            if table.array_layer is not None:
+                matrices += table.array_layer.hidden_matrices()
         return matrices
-
-
-def shared_site(site: Site) -> Site:
-    """The site whose layers this one uses. Categoricals share them up to the next power of two."""
-    if site.family != "Categorical":
-        return site
-    return site._replace(categories=max(_FEWEST_CATEGORIES, 1 << (site.categories - 1).bit_length()))
-
-
-class SiteLayers(nn.Module):
-    """The layers that belong to one site. Every iteration of a loop shares them.
-
-    `prior_embedding` embeds the site and its prior, `output_layer` gives the head its outputs, and `value_embedding`
-    embeds the value that was drawn. A site with no `head` is drawn from its prior, and later draws still read it.
-    """
-
-    def __init__(self, description: dict[str, Any], network: NetworkLayers) -> None:
-        """Build layers that suit a network, from what `describe` gives."""
-        super().__init__()
-        hidden, components = network.architecture.hidden, network.architecture.components
-        self._description = description
-        self.site = Site(**description["site"])
-        self._prior_scaling, self._value_scaling, self._element_scaling = (
-            None if description[key] is None else Scaling(**description[key]) for key in ("prior", "value", "element")
-        )
-        #: False if some draws here, or all, are left to the prior.
-        self.proposes: bool = description["proposes"]
-        self.size = math.prod(self.site.shape)
-        #: What its elements are shown of their groups, if the data are grouped as they are.
-        self.groups = GroupInputs.of(self.site, network.encoder.groupings) if description["has_head"] else None
-        group_axes = self.groups.side_by_side_axes if self.groups else 0
-        self.head = head_for(self.site, components, group_axes > 0) if description["has_head"] else None
-        code_width = self.head.code_size * self.size if self.head else 0
-        self.prior_embedding = nn.Linear(_width(self._prior_scaling), hidden)
-        self.value_embedding = nn.Linear(code_width + _width(self._value_scaling), hidden)
-        #: The site's part of the keys with which its draws enter a `DrawMemory`.
-        self.key = nn.Parameter(torch.zeros(SLOTS)) if network.memory is not None else None
-        num_local = _width(self._element_scaling) + (self.groups.width if self.groups else 0)
-        self.output_layer: AutoregressiveLayer | nn.Linear | None = None
-        if self.head and group_axes:
-            self.output_layer = GroupedLayer(self.head, self.site.shape, group_axes, num_local, hidden)
-        elif self.head:
-            num_local += network.encoder.aligned_width(self.size)
-            scaling = self._value_scaling
-            self.output_layer = output_layer_for(self.head, self.size, num_local, hidden, network.is_deep, scaling)
-
-    @staticmethod
-    def describe(site: Site, prior: Distribution, values: Array) -> dict[str, Any]:
-        """Describe, as plain data, layers whose scaling suits these first draws at the site."""
-        site, elements = shared_site(site), _element_parameters(prior)
-        return {
-            "site": site._asdict(),
-            "has_head": has_head(prior),
-            "proposes": has_head(prior) and not prior.loses_parts().any(),
-            "prior": asdict(Scaling.fit(_prior_parameters(site, prior.arrays))),
-            "value": None if site.categories else asdict(Scaling.fit(_flat_rows(values))),
-            "element": asdict(Scaling.fit(np.concatenate(elements))) if site.shape and elements.size else None,
-        }
-
-    def to_tree(self) -> dict[str, Any]:
-        return self._description
-
-    def prior_features(self, prior: Distribution, rows: Array | slice = slice(None)) -> Array:
-        """The input of `prior_embedding`: the scaled parameters of some rows of a batch of priors."""
-        assert self._prior_scaling is not None
-        return self._prior_scaling(_prior_parameters(self.site, [array[rows] for array in prior.arrays]))
-
-    def local_features(
-        self,
-        prior: Distribution,
-        data_rows: Array,
-        aligned: Callable[[int, Array], Array],
-        groups: Sequence[GroupFeatures],
-        earlier: Array | None,
-    ) -> Tensor:
-        """The data and the prior at each element, for an `AutoregressiveLayer`: shape (n, size, features).
-
-        Draw i reads row `data_rows[i]` of the data. `aligned` gives what `ObservationEncoder.aligned` does for some
-        such rows, or one row for all. The last two arguments are for `GroupInputs.features`.
-        """
-        parts = [np.zeros((prior.shape[0], self.size, 0), dtype=np.float32)]
-        if not isinstance(self.output_layer, GroupedLayer):
-            parts.append(aligned(self.size, data_rows))
-        if self._element_scaling is not None:
-            parts.append(self._element_scaling(_element_parameters(prior)))
-        joined = np.concatenate([np.broadcast_to(part, (len(parts[0]), *part.shape[1:])) for part in parts], axis=2)
-        local = torch.from_numpy(joined).to(self.prior_embedding.weight.device)
-        if self.groups is None or earlier is None:
-            return local
-        return torch.cat([local, *self.groups.features(prior, data_rows, groups, earlier)], dim=2)
-
-    def value_features(self, values: Array, codes: Array) -> Array:
-        """The input of `value_embedding`: the head's codes, and the scaled values unless they are categories."""
-        parts = [codes] if self._value_scaling is None else [codes, self._value_scaling(_flat_rows(values))]
-        return np.concatenate(parts, axis=1, dtype=np.float32)
-
-
-def _width(scaling: Scaling | None) -> int:
-    return 0 if scaling is None else len(scaling.center)
-
-
-def _prior_parameters(site: Site, arrays: Sequence[Array]) -> Array:
-    """The parameters of n priors side by side. A categorical's are padded, and followed by their number."""
-    if site.family != "Categorical":
-        return np.concatenate([_flat_rows(array)[:, :_MOST_PARAMETERS] for array in arrays], axis=1)
-    (log_masses,) = arrays
-    padded = np.full((*log_masses.shape[:-1], site.categories), np.nan)
-    padded[..., : log_masses.shape[-1]] = log_masses
-    categories = np.full((len(padded), 1), float(log_masses.shape[-1]))
-    return np.concatenate([_flat_rows(padded)[:, :_MOST_PARAMETERS], categories], axis=1)
-
-
-def _element_parameters(prior: Distribution) -> Array:
-    """The parameters that each element of an array has for itself, of shape (n, size, parameters)."""
-    elementwise = [_flat_rows(array) for array in prior.arrays if array.shape == prior.shape]
-    return np.stack(elementwise, axis=2) if elementwise else np.zeros((0, 0, 0))
-
-
-def _flat_rows(array: Array) -> Array:
-    return array.reshape(len(array), -1).astype(np.float64, copy=False)
 
 
 class DrawMemory(nn.Module):

@@ -1,5 +1,7 @@
 """The public `Network`: how its layers are fitted to a simulator's traces, used for inference, and saved."""
 
+import copy
+import hashlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
@@ -30,19 +32,22 @@ from pyprob_like.nn.embeddings import ObservationEncoder
 from pyprob_like.nn.features import OutputSpec
 from pyprob_like.nn.graphs import ExportedModule, named_tensors
 from pyprob_like.nn.held_out import HeldOutScores
-from pyprob_like.nn.layers import NetworkLayers, SiteLayers
+from pyprob_like.nn.layers import NetworkLayers
 from pyprob_like.nn.proposal import FrozenNetwork
 from pyprob_like.nn.readings import Readings
+from pyprob_like.nn.site_tables import SiteLayers
 from pyprob_like.nn.training_record import TrainingRecord, summaries_of
 from pyprob_like.parallel import seed_sequence
 from pyprob_like.text import listed
-from pyprob_like.traces import Observations, Site, Structure, Traces
+from pyprob_like.traces import Observations, Structure, Traces
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 #: Over this many draws the LSTM remembers by itself. A simulator with longer traces gets a `DrawMemory` too.
 _SHORT_TRACE = 9
+#: Among more traces than this, exact counts would repeat too easily to show that a query can match them.
+_MOST_TRACES_FOR_REPEATS = 2048
 
 #: Files key each tensor by its path of attribute names. These attributes have another name there.
 _NAMES_IN_FILES = {
@@ -50,9 +55,6 @@ _NAMES_IN_FILES = {
     "item_mlp": "each",
     "image_attention": "glimpse",
     "positions": "places",
-    "prior_embedding": "ask",
-    "value_embedding": "tell",
-    "output_layer": "answer",
     "local_embedding": "near",
     "code_embeddings": "echoes",
     "per_part": "own",
@@ -130,7 +132,7 @@ class Network(NetworkLayers, Proposal):
         count = min(len(traces), MOST_SUMMARIES)
         detector = self.record.detector
         if detector is None or count >= len(detector.simulated):
-            features = self.encoder.trace_features(traces.take(np.arange(count)), None)
+            features = self.encoder.trace_features(self.pack(traces).others.take(np.arange(count)), None)
             simulated = np.nan_to_num(summarise(self.encoder.outputs, features, count), posinf=np.inf)
             detector = OutOfDistributionDetector(simulated, None if detector is None else detector.real)
         self.record = TrainingRecord(detector)
@@ -143,6 +145,8 @@ class Network(NetworkLayers, Proposal):
         """Bring the `structure` up to date with more traces, including any that failed or were ruled out."""
         known = self.structure
         added = Structure.of(traces, self.architecture.observed, may_be_fixed=known is None or known.fixed is not None)
+        if added is not None and known is not None and len(traces) > _MOST_TRACES_FOR_REPEATS:
+            added = replace(added, counts_repeat=known.counts_repeat)
         self.structure = added if known is None else known.merged(added)
 
     def count_as_usual(self, data: Sequence[Observations]) -> None:
@@ -151,29 +155,31 @@ class Network(NetworkLayers, Proposal):
             summaries = summaries_of(self, list(map(self.aligned, data[:MOST_SUMMARIES])))
             self.record = replace(self.record, detector=detector.with_real(summaries))
 
-    def new_sites(self, traces: Traces) -> list[dict[str, Any]]:
-        """Describe the sites of `traces` that have no layers yet, as plain data for `add_sites`."""
-        return [
-            SiteLayers.describe(site, column.prior, column.values)
-            for site, column in traces.columns.items()
-            if self.architecture.is_proposed(site) and column.values.size and column.prior is not None
-            if self.layers_for(site) is None
-        ]
+    def add_sites(self, descriptions: Sequence[dict[str, Any]]) -> None:
+        """Make layers for those of the sites from `new_sites` that have none, alike in any process."""
+        if descriptions:
+            with seeded_layers(np.random.default_rng(len(self.sites))):
+                super().add_sites(descriptions)
 
-    def add_sites(self, descriptions: list[dict[str, Any]]) -> list[nn.Parameter]:
-        """Make layers for the described sites that have none, alike in any process. Returns the new parameters."""
-        added: list[nn.Parameter] = []
-        if not descriptions:
-            return added
-        with seeded_layers(np.random.default_rng(len(self.sites))):
-            for description in descriptions:
-                site = Site(**description["site"])
-                if site not in self.sites:
-                    layers = SiteLayers(description, self)
-                    self.sites[site] = layers.to(self.device)
-                    self.site_layers.append(layers)
-                    added.extend(layers.parameters())
-        return added
+    def digest(self) -> str:
+        """A text that identifies the weights. Checkpoints hold it, so its order is fixed whatever the file's format."""
+        tensors: list[Tensor] = list(self.parameters(recurse=False))
+        for module in self.children():
+            if module is self.tables:
+                tensors += [tensor for layers in self.sites.values() for tensor in layers.unshared_weights()]
+                tensors += [tensor for table in self.site_tables if table.offsets for tensor in table.parameters()]
+            else:
+                tensors += module.parameters()
+        return hashlib.sha256(b"".join(t.detach().cpu().numpy().tobytes() for t in tensors)).hexdigest()[:12]
+
+    def snapshot(self) -> Self:
+        """A copy that further training leaves as it is. It shares what is never changed in place, and so is quick."""
+        constants = [self.structure, self.record, *(row for table in self.site_tables for row in table.row_scalings)]
+        copies: dict[int, Any] = {id(self.sites): {}} | {id(constant): constant for constant in constants}
+        network = copy.deepcopy(self, copies)
+        for site, layers in self.sites.items():
+            network.sites[site] = SiteLayers(site, copies[id(layers.table)], layers.index, layers.proposes)
+        return network
 
     @property
     def names_read(self) -> list[str]:
@@ -315,6 +321,7 @@ class Network(NetworkLayers, Proposal):
     def to_tree(self) -> dict[str, Any]:
         """The network as plain data, with the keys that docs/formats.md gives."""
         tensors = by_name_in_files(named_tensors(self))
+        table_numbers = {table: number for number, table in enumerate(self.site_tables)}
         return {
             "model": self.model,
             "architecture": self.architecture.to_tree(),
@@ -323,7 +330,11 @@ class Network(NetworkLayers, Proposal):
             "graphs": {embedding.output.name: embedding.graph for embedding in self.encoder.user_embeddings},
             "draws_per_trace": self.draws_per_trace,
             **self.encoder.to_tree(),
-            "sites": [layers.to_tree() for layers in self.sites.values()],
+            "tables": [table.description | {"scalings": table.row_scalings} for table in self.site_tables],
+            "sites": [
+                [site.prefix, site.name, table_numbers[layers.table], layers.proposes]
+                for site, layers in self.sites.items()
+            ],
             "history": self.history,
             "finished": self.finished,
             "runs": self.runs,
@@ -351,13 +362,12 @@ class Network(NetworkLayers, Proposal):
             outputs = [OutputSpec.from_tree(output) for output in tree["outputs"]]
             readings = [Readings.from_tree(table) for table in tree["readings"]]
             network = cls(outputs, readings, architecture, tree["remembers"], tree["deep"])
-        network.add_sites(tree["sites"])
+            network._restore_sites(tree["tables"], tree["sites"])
         for embedding in network.encoder.user_embeddings:
             embedding.graph = graphs[embedding.output.name]
         tensors = by_name_in_files(named_tensors(network))
         if given and _shapes(tree["weights"]) != _shapes(tensors):
             raise FileFormatError(f"The file's weights do not fit the encoders given for {listed(map(repr, given))}.")
-        # This stands in for load_state_dict, whose time is quadratic in the number of sites.
         with torch.no_grad():
             for name, tensor in tensors.items():
                 tensor.copy_(torch.from_numpy(tree["weights"][name]).view(tensor.shape))
@@ -370,6 +380,20 @@ class Network(NetworkLayers, Proposal):
         network.fingerprint, network.record = tree["fingerprint"], TrainingRecord.from_tree(tree)
         network.refinement = Refinement(**tree["refinement"]) if tree["refinement"] else None
         return network
+
+    def _restore_sites(self, tables: list[dict[str, Any]], sites: list[list[Any]]) -> None:
+        """Make the tables and the sites that `to_tree` lists. The sites of a table come in the order of its rows."""
+        for table_tree in tables:
+            description = {key: value for key, value in table_tree.items() if key != "scalings"}
+            self.add_table(description, table_tree["scalings"][0])
+        sizes = [0] * len(tables)
+        for prefix, name, number, proposes in sites:
+            table = self.site_tables[number]
+            site = table.site._replace(prefix=prefix, name=name)
+            self.sites[site] = SiteLayers(site, table, sizes[number], proposes)
+            sizes[number] += 1
+        for table, table_tree, size in zip(self.site_tables, tables, sizes, strict=True):
+            table.add_sites(table_tree["scalings"] * (size if table_tree["shared"] else 1))
 
     def __repr__(self) -> str:
         draws = listed(map(repr, dict.fromkeys(site.label for site in self.sites)))

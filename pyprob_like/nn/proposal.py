@@ -323,7 +323,7 @@ class NetworkProposalState(RewindableState):
         rng: np.random.Generator,
     ) -> HeadSample:
         """Draw an array for each event. Groups that go side by side take a few executions at a time."""
-        samples, encoding, given = [], self._encoding, settings.given
+        samples, encoding, given, table = [], self._encoding, settings.given, layers.table
         block = max(1, _ELEMENTS_AT_ONCE // layers.size) if isinstance(output_layer, GroupedLayer) else len(events)
         for rows in (slice(start, start + block) for start in range(0, len(events), block)):
             ids, prior = events.ids[rows], events.dist if block >= len(events) else events.dist.take(rows)
@@ -332,8 +332,8 @@ class NetworkProposalState(RewindableState):
                 use_prior=settings.use_prior[rows], given=given and FixedValues(given.rows[rows], given.values[rows])
             )
             with evaluating():
-                local = layers.local_features(prior, self._data_rows[ids], encoding.aligned, encoding.groups, earlier)
-                samples.append(output_layer.draw(features[rows], local, prior, part, rng))
+                local = table.local_features(prior, self._data_rows[ids], encoding.aligned, encoding.groups, earlier)
+                samples.append(output_layer.draw(layers.array_features(features[rows]), local, prior, part, rng))
         return samples[0] if len(samples) == 1 else HeadSample(*map(np.concatenate, zip(*samples, strict=True)))
 
     def _feed_values(

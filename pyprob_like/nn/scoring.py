@@ -1,6 +1,6 @@
 """The training pass: score the draws of finished traces under the network's proposal, all at once and in torch.
 
-Draws are numbered site by site, so that each site's layers run once, on one slice. For the LSTM they are rearranged
+Draws are numbered table by table, so that each table's layers run once, on one slice. For the LSTM they are rearranged
 into sequences, in buckets of traces of similar length.
 """
 
@@ -16,9 +16,11 @@ from torch.nn.functional import pad, silu
 from pyprob_like.arrays import Array
 from pyprob_like.nn.embeddings import Encoding
 from pyprob_like.nn.groups import earlier_draws
-from pyprob_like.nn.heads import AutoregressiveLayer, ProposalHead
-from pyprob_like.nn.layers import NetworkLayers, SiteLayers
-from pyprob_like.traces import Observations, Site, Traces
+from pyprob_like.nn.heads import ProposalHead
+from pyprob_like.nn.layers import NetworkLayers
+from pyprob_like.nn.packing import PackedColumn, PackedTraces
+from pyprob_like.nn.site_tables import KEY, OUTPUT, PRIOR, VALUE, GatheredLayers, SiteTable
+from pyprob_like.traces import Observations, Traces
 from pyprob_like.traces.columns import count_earlier
 
 #: Traces with up to this many draws share a bucket. Longer ones are padded to at most twice their length.
@@ -33,22 +35,30 @@ class ConditioningData(NamedTuple):
     rows: Array
 
 
-class SiteProposals(NamedTuple):
-    """The proposals q for the draws at one site, each given the earlier draws of its trace, and the values drawn."""
+class ScoredDraws(NamedTuple):
+    """Some draws that have one head, and the proposal q for each, given the earlier draws of its trace."""
 
+    column: PackedColumn
     head: ProposalHead
     outputs: Tensor
     targets: list[Tensor]
-    num_draws: int
 
     def log_ratios(self) -> Tensor:
         """log p(x) - log q(x), of shape (draws,)."""
-        return self.head.loss(self.outputs, *self.targets).view(self.num_draws, -1).sum(dim=1)
+        return self.head.loss(self.outputs, *self.targets).view(len(self.column.traces), -1).sum(dim=1)
 
     def ranks(self, rng: np.random.Generator) -> Array:
         """The mass of q below each value, of shape (draws, elements). Ties are broken at random."""
         below, including = (mass.cpu().numpy() for mass in self.head.cdf(self.outputs, *self.targets))
-        return (below + rng.random(len(below)) * (including - below)).reshape(self.num_draws, -1)
+        return (below + rng.random(len(below)) * (including - below)).reshape(len(self.column.traces), -1)
+
+
+class _TableDraws(NamedTuple):
+    """Some draws whose sites are in one table, with their layers."""
+
+    column: PackedColumn
+    table: SiteTable
+    layers: GatheredLayers
 
 
 def log_ratios(
@@ -60,45 +70,47 @@ def log_ratios(
     0. The q is that of inference, without the defensive and widened shares. With `rng`, some outputs are masked.
     """
     totals = network.log_count.new_zeros(len(traces))
-    losses = site_log_ratios(network, traces, rng, data)
-    if not losses:
+    scored = score_draws(network, network.pack(traces), rng, data)
+    if not scored:
         return totals
-    trace_of_draw = np.concatenate([traces.columns[site].traces for site in losses], dtype=np.int64)
-    return totals.index_add(0, torch.from_numpy(trace_of_draw).to(totals.device), torch.cat(list(losses.values())))
+    trace_of_draw = _as_tensor(totals.device, np.concatenate([draws.column.traces for draws in scored]))
+    return totals.index_add(0, trace_of_draw, _cat([draws.log_ratios() for draws in scored]))
 
 
-def site_log_ratios(
-    network: NetworkLayers, traces: Traces, rng: np.random.Generator | None = None, data: ConditioningData | None = None
-) -> dict[Site, Tensor]:
-    """The terms of `log_ratios`: for each site with a learned proposal, one for each row of its column."""
-    return {site: proposals.log_ratios() for site, proposals in site_proposals(network, traces, rng, data).items()}
+def sums_by_name(traces: PackedTraces, column: PackedColumn, terms: Array) -> dict[str, float]:
+    """Add up a term for each draw of a column, under the label of its site."""
+    (site_ids, inverse), sums = column.distinct_sites(), dict[str, float]()
+    for site_id, total in zip(site_ids, np.bincount(inverse, terms).tolist(), strict=True):
+        label = traces.sites[site_id].label
+        sums[label] = sums.get(label, 0.0) + total
+    return sums
 
 
-def site_proposals(
-    network: NetworkLayers, traces: Traces, rng: np.random.Generator | None = None, data: ConditioningData | None = None
-) -> dict[Site, SiteProposals]:
+def score_draws(
+    network: NetworkLayers,
+    traces: PackedTraces,
+    rng: np.random.Generator | None = None,
+    data: ConditioningData | None = None,
+) -> list[ScoredDraws]:
     """What the network would propose for each draw of the traces, at the sites that have a learned proposal."""
     tensor, encoder = partial(_as_tensor, network.device), network.encoder
-    known = {site: layers for site in traces.columns if (layers := network.layers_for(site)) is not None}
+    known = [draws for column in traces.draws for draws in _by_table(network, traces, column)]
     if not known:
-        return {}
+        return []
 
-    embedded_priors, embedded_values = [], []
-    targets: dict[Site, list[Tensor]] = {}
-    codes: dict[Site, Array] = {}
-    for site, layers in known.items():
-        column = traces.columns[site]
+    embedded_priors, embedded_values, targets, codes = [], [], [], []
+    for column, table, layers in known:
         assert column.prior is not None
-        if layers.head is None:
-            codes[site] = np.zeros((len(column.values), 0))
-        else:
-            arrays, codes[site] = layers.head.targets(column.prior, column.values)
-            targets[site] = [tensor(array) for array in arrays]
-        embedded_priors.append(layers.prior_embedding(tensor(layers.prior_features(column.prior))))
-        embedded_values.append(layers.value_embedding(tensor(layers.value_features(column.values, codes[site]))))
+        no_targets: tuple[list[Array], Array] = [], np.zeros((len(column.values), 0))
+        arrays, column_codes = table.head.targets(column.prior, column.values) if table.head else no_targets
+        targets.append([tensor(array) for array in arrays])
+        codes.append(column_codes)
+        embedded_priors.append(layers.apply(PRIOR, tensor(table.prior_features(column.prior.arrays, layers.rows))))
+        value_features = table.value_features(column.values, column_codes, layers.rows)
+        embedded_values.append(layers.apply(VALUE, tensor(value_features)))
 
     if data is None:
-        observed = encoder.trace_features(traces, rng)
+        observed = encoder.trace_features(traces.others, rng)
         num_rows, data_rows = len(traces), np.arange(len(traces))
     else:
         observed = encoder.data_features(data.observations)
@@ -106,27 +118,45 @@ def site_proposals(
     encoding = encoder(num_rows, {name: tensor(array) for name, array in observed.items()})
     features = _run_lstm(network, traces, known, encoding, data_rows, _cat(embedded_priors), _cat(embedded_values))
 
-    proposals = {}
-    earlier = earlier_draws(traces, {site: codes[site] for site, layers in known.items() if layers.groups})
-    features_by_site = features.split([len(traces.columns[site].traces) for site in known])
-    for (site, layers), site_features in zip(known.items(), features_by_site, strict=True):
-        column = traces.columns[site]
-        if layers.head is None or layers.output_layer is None or column.prior is None:
+    grouped = [index for index, draws in enumerate(known) if draws.table.groups]
+    earlier_codes = earlier_draws([known[index].column for index in grouped], [codes[index] for index in grouped])
+    earlier, scored = dict(zip(grouped, earlier_codes, strict=True)), []
+    by_table = features.split([len(draws.column.traces) for draws in known]) if len(known) > 1 else [features]
+    for index, ((column, table, layers), inputs) in enumerate(zip(known, by_table, strict=True)):
+        if table.head is None or column.prior is None:
             continue
-        if isinstance(layers.output_layer, AutoregressiveLayer):
-            aligned, rows = partial(encoder.aligned, observed), data_rows[column.traces]
-            local = layers.local_features(column.prior, rows, aligned, encoding.groups, earlier.get(site))
-            outputs = layers.output_layer(site_features, local, column.prior, column.values, codes[site])
+        if table.array_layer is None:
+            outputs = layers.apply(OUTPUT, inputs).view(-1, table.head.num_outputs)
         else:
-            outputs = layers.output_layer(site_features).view(-1, layers.head.num_outputs)
-        proposals[site] = SiteProposals(layers.head, outputs, targets[site], len(site_features))
-    return proposals
+            aligned, rows = partial(encoder.aligned, observed), data_rows[column.traces]
+            local = table.local_features(column.prior, rows, aligned, encoding.groups, earlier.get(index))
+            inputs = inputs if table.offsets is None else inputs + layers.bias(OUTPUT)
+            outputs = table.array_layer(inputs, local, column.prior, column.values, codes[index])
+        scored.append(ScoredDraws(column, table.head, outputs, targets[index]))
+    return scored
+
+
+def _by_table(network: NetworkLayers, traces: PackedTraces, column: PackedColumn) -> list[_TableDraws]:
+    """Split a column by the tables of its sites, in the order of their first draws. Unknown sites are left out."""
+    site_ids, inverse = column.distinct_sites()
+    site_layers = [network.layers_for(traces.sites[site_id]) for site_id in site_ids]
+    numbers: dict[SiteTable | None, int] = {}
+    tables = [layers.table if layers else None for layers in site_layers]
+    table_numbers = np.array([numbers.setdefault(table, len(numbers)) for table in tables])[inverse]
+    indices = np.array([layers.index if layers else 0 for layers in site_layers])[inverse]
+    parts = {}
+    for table, number in numbers.items():
+        if table is not None:
+            rows = np.flatnonzero(table_numbers == number)
+            of_table = column if len(numbers) == 1 else column.select(rows)
+            parts[rows[0]] = _TableDraws(of_table, table, GatheredLayers(table, indices[rows]))
+    return [parts[first_row] for first_row in sorted(parts)]
 
 
 def _run_lstm(
     network: NetworkLayers,
-    traces: Traces,
-    known: dict[Site, SiteLayers],
+    traces: PackedTraces,
+    known: list[_TableDraws],
     encoding: Encoding,
     data_rows: Array,
     embedded_priors: Tensor,
@@ -135,20 +165,15 @@ def _run_lstm(
     """The features for the output layers, of shape (draws, hidden). Trace i reads `encoding` at `data_rows[i]`."""
     tensor, encoder = partial(_as_tensor, network.device), network.encoder
     memory, attention = network.memory, network.image_attention
-    columns = [traces.columns[site] for site in known]
+    columns = [draws.column for draws in known]
     trace_of_draw = np.concatenate([column.traces for column in columns])
     buckets, order = _bucket_by_length(trace_of_draw, np.concatenate(count_earlier(columns, columns)))
     counts = tensor(np.concatenate([column.counts for column in columns]))
-    cursors = [*map(tensor, encoder.series_positions(traces, columns)), *[counts] * len(encoder.loop_arrays)]
+    cursors = [*map(tensor, encoder.series_positions(traces.others, columns)), *[counts] * len(encoder.loop_arrays)]
     data_of_draw = data_rows[trace_of_draw]
     by_count = network.embed_counts(torch.arange(int(counts.max()) + 1, device=counts.device))
     context = encoding.at(tensor(data_of_draw), cursors).add_(embedded_priors).add_(by_count.index_select(0, counts))
-    site_keys = [
-        layers.key.expand(len(traces.columns[site].traces), -1)
-        for site, layers in known.items()
-        if layers.key is not None
-    ]
-    memory_weights = None if memory is None else memory.weights(torch.cat(site_keys), counts)
+    memory_weights = None if memory is None else memory.weights(_cat([d.layers.bias(KEY) for d in known]), counts)
     keys_and_values = () if attention is None or encoding.cells is None else attention.keys_and_values(encoding.cells)
 
     def at_each_step(rows: Tensor, bucket: Array) -> Tensor:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Protocol, Self
 
 import numpy as np
@@ -21,6 +21,8 @@ from torch import Tensor
 from pyprob_like.datasets import SHARD_SIZE, batch_at, largest_batch, profile_model, simulate_spans
 from pyprob_like.errors import ArgumentError, InferenceError, warn
 from pyprob_like.execution import FailureCount, Simulator, all_failed, simulate_batch
+from pyprob_like.nn import Architecture
+from pyprob_like.nn.packing import PackedTraces
 from pyprob_like.parallel import Runner, child_seed
 from pyprob_like.text import listed
 from pyprob_like.traces import SAMPLE, Dataset, Origin, Traces
@@ -33,6 +35,8 @@ _SMALLEST_BLOCK = 128
 _MOST_BATCHES, _MOST_BYTES = 64, 2**24
 #: Shorter traces are not sorted by length: they cost little, and batches of one kind make training less steady.
 _SHORT_TRACE = 32
+#: Structure is noted from at least so many traces and so many bytes for each site, or else from so many bytes in all.
+_FEWEST_TRACES_NOTED, _BYTES_PER_SITE, _MOST_BYTES_PENDING = 1024, 20_000, 2**26
 
 _WAY_OUT = (
     "Each is used once. To spend fewer, give a smaller num_traces (--num-traces), such as 5,000: one process then "
@@ -44,7 +48,7 @@ _ShardRows = tuple[int, range]
 
 
 class TraceSource(Protocol):
-    """Gives training traces in blocks of any size. Some of the traces may have weight zero."""
+    """Gives training traces in blocks of any size, as `PackedTraces`. Some of the traces may have weight zero."""
 
     #: How many different training traces there are, which is infinity for a simulator.
     num_distinct: float
@@ -79,8 +83,11 @@ class FreshTraces:
 
     num_distinct = math.inf
 
-    def __init__(self, model: Simulator, workers: int, num_traces: int, group: ProcessGroup) -> None:
+    def __init__(
+        self, model: Simulator, workers: int, num_traces: int, group: ProcessGroup, architecture: Architecture
+    ) -> None:
         self._model = model
+        self._is_observed = architecture.is_observed
         self._runner = Runner(model, workers)
         self._group = group
         self._num_held_out = math.ceil(held_out_size(num_traces) / group.size)
@@ -105,7 +112,7 @@ class FreshTraces:
 
     def held_out(self, seed: np.random.SeedSequence) -> Traces:
         stream = child_seed(seed, 2 * self._group.rank)
-        traces = Traces.concatenate(list(self._simulate(range(self._num_held_out), stream)))
+        traces = PackedTraces.concatenate(list(self._simulate(range(self._num_held_out), stream)))
         if traces.failures == len(traces):
             raise all_failed(len(traces), self._failures.first)
         return traces
@@ -136,7 +143,7 @@ class FreshTraces:
                 for traces, first_failure in simulate_spans(self._runner, [span], seed, self._block_size):
                     self._failures.add(traces, first_failure)
                     span = span[len(traces) :]
-                    yield traces
+                    yield PackedTraces.of(traces, self._is_observed)
 
 
 class StoredTraces:
@@ -146,25 +153,26 @@ class StoredTraces:
     treated as shards of the usual size.
     """
 
-    def __init__(self, traces: Traces, group: ProcessGroup, holds_out: bool = True) -> None:
+    def __init__(self, traces: Traces, group: ProcessGroup, architecture: Architecture, holds_out: bool = True) -> None:
         if len(traces) < 2:
             raise ArgumentError("Training needs at least two traces: one to learn from, and one to hold out.")
         self._traces = traces
         self._group = group
         self._num_held_out = held_out_size(len(traces)) if holds_out else 0
         self.num_distinct: float = len(traces) - self._num_held_out
+        pack: Callable[[Traces], Traces] = partial(PackedTraces.of, is_observed=architecture.is_observed)
         if isinstance(traces, Dataset):
             if traces.gaps and group.rank == 0:
                 gaps = listed(map(str, traces.gaps))
                 warn(f"In {traces.path}, some shards are absent or short ({gaps}). Training uses what is there.")
             sizes = [file.traces for file in traces.files]
-            self._read_shard = lru_cache(maxsize=1)(lambda index: traces.files[index].read())
+            self._read_shard = lru_cache(maxsize=1)(lambda index: pack(traces.files[index].read()))
         else:
             if any(site.kind == SAMPLE and column.prior is None for site, column in traces.columns.items()):
                 raise ArgumentError("These traces are a posterior's. Train on a model, or on traces from simulate.")
-            shard_rows = np.split(np.arange(len(traces)), range(SHARD_SIZE, len(traces), SHARD_SIZE))
-            sizes = list(map(len, shard_rows))
-            self._read_shard = lru_cache(maxsize=1)(lambda index: traces.take(shard_rows[index]))
+            shards = pack(traces).split(SHARD_SIZE)
+            sizes = list(map(len, shards))
+            self._read_shard = lru_cache(maxsize=1)(lambda index: shards[index])
         self._shards = [(index, range(size)) for index, size in enumerate(sizes)]
 
     def expected_seconds(self) -> float | None:
@@ -178,7 +186,7 @@ class StoredTraces:
         return self._traces.fingerprint
 
     def held_out(self, seed: np.random.SeedSequence) -> Traces:
-        return Traces.concatenate(list(self._read(_rows_at(self._shards, self._rank_span(self._num_held_out)))))
+        return PackedTraces.concatenate(list(self._read(_rows_at(self._shards, self._rank_span(self._num_held_out)))))
 
     def blocks(self, span: range, seed: np.random.SeedSequence) -> Iterator[Traces]:
         shards = _rows_at(self._shards, range(self._num_held_out, len(self._traces)))
@@ -284,11 +292,11 @@ def _regrouped(blocks: Iterable[Traces], size: int) -> Iterator[Traces]:
     for block in blocks:
         waiting.append(block)
         if sum(map(len, waiting)) >= size:
-            waiting = Traces.concatenate(waiting).split(size)
+            waiting = PackedTraces.concatenate(waiting).split(size)
             while waiting and len(waiting[0]) == size:
                 yield waiting.pop(0)
     if waiting:
-        yield Traces.concatenate(waiting)
+        yield PackedTraces.concatenate(waiting)
 
 
 def _prefetched(windows: Iterator[list[Traces]]) -> Iterator[list[Traces]]:
@@ -301,6 +309,32 @@ def _prefetched(windows: Iterator[list[Traces]]) -> Iterator[list[Traces]]:
             yield window
     finally:
         reader.shutdown(wait=False)
+
+
+class PendingStructure:
+    """Batches whose `Structure` is yet to be noted. That costs by the site, so it waits for many events of each."""
+
+    def __init__(self) -> None:
+        self._batches: list[Traces] = []
+        self._num_traces = self._num_bytes = self._num_sites = 0
+
+    def add(self, batch: Traces) -> None:
+        assert isinstance(batch, PackedTraces)
+        self._batches.append(batch)
+        self._num_traces += len(batch)
+        self._num_bytes += batch.nbytes
+        self._num_sites = max(self._num_sites, len(batch.sites))
+
+    @property
+    def is_due(self) -> bool:
+        is_worth_it = self._num_traces >= _FEWEST_TRACES_NOTED and self._num_bytes >= _BYTES_PER_SITE * self._num_sites
+        return is_worth_it or self._num_bytes >= _MOST_BYTES_PENDING
+
+    def pop(self) -> Traces | None:
+        """The traces that have been added since the last call, if there are any."""
+        batches, self._batches = self._batches, []
+        self._num_traces = self._num_bytes = 0
+        return PackedTraces.concatenate(batches) if batches else None
 
 
 class OverlappedBatches:

@@ -20,7 +20,7 @@ from pyprob_like.nn.features import Scaling
 from pyprob_like.nn.heads import AutoregressiveLayer, DrawSettings, GatedBlock, MixtureHead
 from pyprob_like.nn.network import seeded_layers
 from pyprob_like.traces import Site, Structure, Traces
-from pyprob_like.training.optimizers import LARGEST_GRADIENT, MUON_RATE, Adam, Muon, WeightAverage
+from pyprob_like.training.optimizers import MUON_RATE, Adam, Muon, WeightAverage, clip_gradients
 from pyprob_like.training.options import Optimizer
 
 #: An emulator is tried for at most so many simulations, with so many numbers going in, and coming out.
@@ -136,18 +136,18 @@ def _fit(
     """Train on tables of draws and outputs. Returns the averaged weights that did best on the held-out ones."""
     draws, outputs = tables
     steps = min(_MOST_STEPS, max(_FEWEST_STEPS, _PASSES * len(draws) // _BATCH))
-    adam, muon, average, parameters = Adam(fused=True), Muon(), WeightAverage(), list(emulator.parameters())
+    adam, muon, average, parameters = Adam(fused=True), Muon(), WeightAverage(emulator), list(emulator.parameters())
     muon.add(emulator.hidden_matrices())
     best, best_loss = emulator, math.inf
     for step in range(steps):
         rows, rate = rng.integers(len(draws), size=_BATCH), Optimizer().rate_at(step, steps, 1)
         with torch.enable_grad():
             emulator.loss(draws[rows], outputs[rows]).backward()
-        if nn.utils.clip_grad_norm_(parameters, LARGEST_GRADIENT, foreach=True).isfinite():
+        if clip_gradients([parameter.grad for parameter in parameters if parameter.grad is not None]):
             adam.step((parameter for parameter in parameters if parameter not in muon.momenta), rate)
             muon.step(MUON_RATE * rate)
         emulator.zero_grad()
-        average.update(parameters)
+        average.update()
         if (steps - 1 - step) % (steps // _VALIDATIONS) == 0:
             with torch.no_grad(), average.applied():
                 if (loss := emulator.loss(*held_out).item()) < best_loss:

@@ -4,9 +4,8 @@ The network grows as it trains, because a site gets layers when it first appears
 cannot take such parameters, so the learner exchanges gradients itself.
 """
 
-import copy
-import hashlib
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -21,20 +20,18 @@ from pyprob_like.errors import ArgumentError, InferenceError, warn
 from pyprob_like.global_generators import seeded_globals
 from pyprob_like.nn import Architecture, Network
 from pyprob_like.nn.graphs import named_tensors
-from pyprob_like.nn.layers import shared_site
 from pyprob_like.nn.network import by_name_in_files
-from pyprob_like.nn.scoring import log_ratios, site_log_ratios
+from pyprob_like.nn.scoring import log_ratios, score_draws, sums_by_name
+from pyprob_like.nn.site_tables import Rows
 from pyprob_like.text import listed, suggest
 from pyprob_like.traces import Observations, Structure, Traces
 from pyprob_like.training.data import require_possible
 from pyprob_like.training.learner import Backward, Learner, TrainingExamples, Validation, pop_mean
-from pyprob_like.training.optimizers import LARGEST_GRADIENT, MUON_RATE, Adam, Muon, WeightAverage
+from pyprob_like.training.optimizers import MUON_RATE, Adam, Muon, RowAdam, RowGradient, WeightAverage, clip_gradients
 from pyprob_like.training.ranks import ProcessGroup
 
 #: Held-out traces are scored so many at a time.
 _VALIDATION_BATCH = 512
-#: The gradients of so many sites go with the first message of every step, whether they were used or not.
-_SITES_ALWAYS_SENT = 32
 
 
 @dataclass(frozen=True)
@@ -50,10 +47,7 @@ class NetworkFactory:
             raise ArgumentError("This network is focused on one set of data. Only focus can train it further.")
 
     def fingerprint(self) -> str | None:
-        if self.start is None:
-            return None
-        weights = b"".join(parameter.detach().cpu().numpy().tobytes() for parameter in self.start.parameters())
-        return hashlib.sha256(weights).hexdigest()[:12]
+        return None if self.start is None else self.start.digest()
 
     def create(
         self,
@@ -79,7 +73,7 @@ class NetworkFactory:
     def _network_for(self, traces: Traces, rng: np.random.Generator) -> Network:
         if self.start is None:
             return Network.for_traces(traces, self.architecture, rng)
-        network = copy.deepcopy(self.start)
+        network = self.start.snapshot()
         network.prepare_for(traces)
         outputs = dict.fromkeys(site.label for site in traces.columns if self.architecture.is_observed(site))
         if unread := [name for name in outputs if name not in network.observed]:
@@ -132,11 +126,19 @@ class NetworkLearner:
         #: The structure that each rank had seen at the last validation.
         self._structures: list[Structure | None] = []
         self._adam = Adam(fused=True)
+        self._row_adam = RowAdam()
         self._muon = Muon()
+        self._average = WeightAverage(network)
+        self._list_parameters()
+
+    def _list_parameters(self) -> None:
+        """Sort the network's parameters by their optimiser, at first and whenever it has grown."""
+        network = self.current
+        modules = network.tables.named_modules(prefix="tables")
+        self._tables = {f"{path}.values": module.values for path, module in modules if isinstance(module, Rows)}
+        tables = set(self._tables.values())
+        self._dense = [p for p in network.parameters() if p.requires_grad and p not in tables]
         self._muon.add(network.hidden_matrices())
-        self._average = WeightAverage()
-        site_parameters = set(network.site_layers.parameters())
-        self._shared_parameters = [p for p in network.parameters() if p not in site_parameters and p.requires_grad]
 
     def step(
         self,
@@ -146,39 +148,49 @@ class NetworkLearner:
         backward: Backward = Tensor.backward,
     ) -> bool:
         """Take a step as `Learner.step` says. Sites that are new to the network get their layers after it."""
-        network, wants_to_stop, examples = self.current, examples is None, examples or ()
+        network, wants_to_stop = self.current, examples is None
+        examples = [example._replace(traces=network.pack(example.traces)) for example in examples or ()]
         loss = network.log_count.new_zeros(())
         with torch.enable_grad(), self._training_mode(rng):
             for traces, weights, data in examples:
                 loss = loss + log_ratios(network, traces, rng, data) @ loss.new_tensor(weights)
-        has_gradient = loss.requires_grad
-        if has_gradient:
-            backward(loss)
-        new_sites = [description for traces, _, _ in examples for description in network.new_sites(traces)]
-        reached = {shared_site(site) for traces, _, _ in examples for site in traces.columns}
-        parameters, (ranks_stopping, num_new_sites, ranks_learning, total_loss) = self._exchange(
-            [wants_to_stop, len(new_sites), has_gradient, loss.item() if has_gradient else 0],
-            [site in reached for site in network.sites],
-        )
+        has_gradient, parameters = loss.requires_grad, [*self._dense, *self._tables.values()]
         try:
+            if has_gradient:
+                backward(loss)
+            new_sites = [description for traces, _, _ in examples for description in network.new_sites(traces)]
+            ranks_stopping, num_new_sites, ranks_learning, total_loss = self._exchange(
+                [wants_to_stop, len(new_sites), has_gradient, loss.item() if has_gradient else 0]
+            )
             if ranks_stopping:
                 return False
             if num_new_sites:
                 new_sites = [description for of_rank in self._group.gather(new_sites) for description in of_rank]
             self.is_consistent = False
-            if ranks_learning and nn.utils.clip_grad_norm_(parameters, LARGEST_GRADIENT, foreach=True).isfinite():
-                self._adam.step((parameter for parameter in parameters if parameter not in self._muon.momenta), rate)
-                self._muon.step(MUON_RATE * rate)
-                if network.is_deep:
-                    self._average.update(parameters)
+            if ranks_learning and self._update(rate):
                 self.losses.append(total_loss / ranks_learning)
-            if network.add_sites(new_sites):
-                self._muon.add(network.hidden_matrices())
+            if new_sites:
+                network.add_sites(new_sites)
+                self._list_parameters()
             self.is_consistent = True
             return True
         finally:
             for parameter in parameters:
                 parameter.grad = None
+
+    def _update(self, rate: float) -> bool:
+        """Follow the gradients that the parameters have, unless they are not finite. Returns whether they were."""
+        by_table = {name: RowGradient.of(t.grad) for name, t in self._tables.items() if t.grad is not None}
+        gradients = [parameter.grad for parameter in self._dense if parameter.grad is not None]
+        if not clip_gradients(gradients + [gradient.values for gradient in by_table.values()]):
+            return False
+        self._adam.step((parameter for parameter in self._dense if parameter not in self._muon.momenta), rate)
+        self._muon.step(MUON_RATE * rate)
+        for name, gradient in by_table.items():
+            self._row_adam.step(name, self._tables[name], gradient, rate)
+        if self.current.is_deep:
+            self._average.update()
+        return True
 
     @contextmanager
     def _training_mode(self, rng: np.random.Generator) -> Iterator[None]:
@@ -194,24 +206,12 @@ class NetworkLearner:
                 stack.callback(module.train().eval)
             yield
 
-    def _exchange(self, numbers: list[float], site_is_used: list[bool]) -> tuple[list[Tensor], list[float]]:
-        """Average the gradients and sum the numbers. Returns the parameters that some rank used, and those sums.
-
-        Each message costs a wait for the slowest rank, so the first has all that most simulators need. Of many
-        thousand sites a batch has few, and only those go into a second.
-        """
-        site_layers = list(self.current.sites.values())
-        always_sent = [parameter for layers in site_layers[:_SITES_ALWAYS_SENT] for parameter in layers.parameters()]
-        sums = self._group.average_gradients([*self._shared_parameters, *always_sent], [*numbers, *site_is_used])
-        in_first: list[Tensor] = list(self._shared_parameters)
-        in_second: list[Tensor] = []
-        for index, (layers, ranks_using) in enumerate(zip(site_layers, sums[len(numbers) :], strict=True)):
-            if ranks_using:
-                (in_first if index < _SITES_ALWAYS_SENT else in_second).extend(layers.parameters())
-            elif index < _SITES_ALWAYS_SENT:
-                layers.zero_grad()
-        self._group.average_gradients(in_second)
-        return in_first + in_second, sums[: len(numbers)]
+    def _exchange(self, numbers: list[float]) -> list[float]:
+        """Average the gradients over the ranks, and sum the numbers."""
+        if self._group.size > 1:
+            for table in self._tables.values():
+                table.grad = None if table.grad is None else table.grad.to_dense()
+        return self._group.average_gradients([*self._dense, *self._tables.values()], numbers)
 
     def note_structure(self, traces: Traces) -> None:
         self.current.note_structure(traces)
@@ -230,14 +230,15 @@ class NetworkLearner:
             return self._score_and_keep_best(held_out)
 
     def _score_and_keep_best(self, held_out: Traces) -> Validation:
-        sums = dict.fromkeys((site.label for site in self.current.sites), 0.0)
-        for batch in held_out.split(_VALIDATION_BATCH):
-            for site, losses in site_log_ratios(self.current, batch).items():
-                sums[site.label] += losses.sum().item()
+        network = self.current
+        sums = Counter(dict.fromkeys((site.label for site in network.sites), 0))
+        for batch in map(network.pack, network.pack(held_out).split(_VALIDATION_BATCH)):
+            for draws in score_draws(network, batch):
+                sums.update(sums_by_name(batch, draws.column, draws.log_ratios().cpu().numpy()))
         count, *totals = self._group.sum([len(held_out), *sums.values()]).tolist()
         loss = sum(totals) / count
         if loss < self.best_loss or self._best is self.current:
-            self._best = copy.deepcopy(self.current)
+            self._best = self.current.snapshot()
             self.best_loss = math.inf if math.isnan(loss) else loss
         by_name = {name: total / count for name, total in zip(sums, totals, strict=True)}
         return Validation(pop_mean(self.losses), loss, by_name)
@@ -259,6 +260,7 @@ class NetworkLearner:
             "best_loss": self.best_loss,
             "losses": self.losses,
             "adam": self._adam.to_tree(named),
+            "row_adam": self._row_adam.to_tree(),
             "muon": self._muon.to_tree(named),
             "average": self._average.to_tree(named),
         }
@@ -272,6 +274,7 @@ class NetworkLearner:
         learner.losses = tree["losses"]
         named = by_name_in_files(learner.current.named_parameters())
         learner._adam.restore(named, tree["adam"])
+        learner._row_adam.restore(tree["row_adam"], group.device)
         learner._muon.restore(named, tree["muon"])
         learner._average.restore(named, tree["average"])
         return learner

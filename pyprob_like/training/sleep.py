@@ -4,7 +4,6 @@ This is inference compilation. A simulated trace is an exact posterior sample gi
 q(x | y) to such traces by maximum likelihood needs no weights and no likelihood.
 """
 
-import copy
 import math
 import os
 from collections.abc import Callable, Generator, Iterator
@@ -22,6 +21,7 @@ from pyprob_like.execution import AnyModel, Restart, Simulator, as_model, simula
 from pyprob_like.inference import Guide, as_guide
 from pyprob_like.nn import Architecture, Network
 from pyprob_like.nn.network import needs_deep_network
+from pyprob_like.nn.packing import PackedTraces
 from pyprob_like.nn.scoring import log_ratios
 from pyprob_like.nn.threads import torch_threads
 from pyprob_like.parallel import Runner, child_seed
@@ -35,6 +35,7 @@ from pyprob_like.training.data import (
     Batching,
     FreshTraces,
     OverlappedBatches,
+    PendingStructure,
     StoredTraces,
     TraceSource,
     possible,
@@ -156,7 +157,7 @@ def train(
         ).run()
 
     def fit_stored(traces: Traces, num_traces: int, simulator: Simulator | None) -> Trainable:
-        with closing(StoredTraces(traces, group)) as source:
+        with closing(StoredTraces(traces, group, architecture)) as source:
             held_out = source.held_out(np.random.SeedSequence(0))
             is_deep = guide is None and (network.is_deep if network else needs_deep_network(held_out, architecture))
             return fit(
@@ -174,7 +175,7 @@ def train(
         raise ArgumentError("model goes with stored traces, and the first argument is a simulator already.")
     simulator = as_model(given)
     with (
-        closing(FreshTraces(simulator, workers, total, group)) as fresh,
+        closing(FreshTraces(simulator, workers, total, group, architecture)) as fresh,
         progress_bar("Training", total, options.progress if group.rank == 0 else False, fresh.expected_seconds),
     ):
         if not keeps_simulations(simulator, total, passes, options, group.size):
@@ -273,7 +274,7 @@ class SleepRun(TrainingRun[Traces]):
 
         held_out = source.held_out(child_seed(self._seed, HELD_OUT_STREAM))
         self._held_out = possible(held_out)
-        columns = [column for site, column in self._held_out.columns.items() if factory.architecture.is_proposed(site)]
+        columns = PackedTraces.of(self._held_out, factory.architecture.is_observed).draws
         num_usable, num_draws, num_bytes, num_held_out = group.sum(
             [len(self._held_out), sum(len(column.traces) for column in columns), self._held_out.nbytes, len(held_out)]
         )
@@ -290,6 +291,7 @@ class SleepRun(TrainingRun[Traces]):
         self._threads, self._overlaps = self._plan_threads(bytes_per_trace, batching.size)
         self._backward: Backward = torch.Tensor.backward
         self._batching = batching
+        self._pending_structure = PendingStructure()
         self._is_emulating: bool = bool(saved and saved.get("emulating"))
         self._stream = self._read_batches()
         self._batches: Iterator[Traces] = self._stream
@@ -316,7 +318,7 @@ class SleepRun(TrainingRun[Traces]):
                 traces = with_emulated_outputs(
                     self._first_traces(MOST_SIMULATIONS), self._held_out, network.structure, rng
                 )
-            source = StoredTraces(traces, self._group, holds_out=False)
+            source = StoredTraces(traces, self._group, network.architecture, holds_out=False)
         span = range(schedule.done // ranks, math.ceil(schedule.planned / ranks))
         yield from self._batching.batches(source, span, child_seed(self._seed, BATCH_STREAM))
 
@@ -347,7 +349,7 @@ class SleepRun(TrainingRun[Traces]):
             if sum(map(len, first)) >= TRACES_FOR_SCALING:
                 break
         self._batches = chain(iter(first), self._stream)
-        return Traces.concatenate(first)
+        return PackedTraces.concatenate(first)
 
     def _note_changed_dataset(self) -> None:
         schedule = self._schedule
@@ -383,14 +385,14 @@ class SleepRun(TrainingRun[Traces]):
         ):
             return False
         with torch.no_grad(), torch_threads(self._threads):
-            losses = log_ratios(network, Traces.concatenate(list(self._first_traces(_TRACES_FOR_GAP))))
+            losses = log_ratios(network, PackedTraces.concatenate(list(self._first_traces(_TRACES_FOR_GAP))))
         return self._learner.best_loss - losses.mean().item() > _LEAST_GAP
 
     def _begin_emulation(self, network: Network) -> None:
         """Start the schedule again from this network, which stays the best unless another does better."""
         self._offset += self._schedule.done
         self._schedule = Schedule(self._schedule.planned, self._schedule.planned)
-        self._learner = NetworkLearner(copy.deepcopy(network).to(self._group.device), self._group)
+        self._learner = NetworkLearner(network.snapshot().to(self._group.device), self._group)
         self._learner.validate(self._held_out)
         self._is_emulating, self._backward = True, torch.Tensor.backward
         self._batches = self._stream = self._read_batches()
@@ -410,9 +412,15 @@ class SleepRun(TrainingRun[Traces]):
         examples = None if batch is None else [TrainingExamples.evenly(possible(batch))]
         window = self._step_size * self._batching.batches_per_window
         if batch is not None and not self._is_emulating and self._schedule.done < self._pass_length + window:
-            self._learner.note_structure(batch)
+            self._pending_structure.add(batch)
+            if self._pending_structure.is_due:
+                self._note_structure()
         with torch_threads(self._threads):
             return self._learner.step(examples, rate, rng, self._backward)
+
+    def _note_structure(self) -> None:
+        if (traces := self._pending_structure.pop()) is not None:
+            self._learner.note_structure(traces)
 
     def _expected_seconds(self) -> float | None:
         return self._source.expected_seconds()
@@ -433,6 +441,8 @@ class SleepRun(TrainingRun[Traces]):
     def _score_held_out(self) -> Validation:
         """Validate the proposal, and note the losses in its history and in the schedule."""
         best_before = self._learner.best_loss
+        if self._group.size > 1:  # Ranks tell each other their structures when they validate.
+            self._note_structure()
         with torch_threads(self._threads):
             validation = self._learner.validate(self._held_out)
         traces = self._offset + self._schedule.done
@@ -475,6 +485,7 @@ class SleepRun(TrainingRun[Traces]):
         return {"ess/median_share": float(np.median(shares)), "ess/least_share": min(shares)} if shares else {}
 
     def _result(self, after_error: bool) -> Trainable:
+        self._note_structure()
         is_unscored = self._schedule.done > self._schedule.validated or not self._learner.current.history
         if is_unscored and (self._group.size == 1 or not after_error):
             # The error may have been a guide's, which scoring would raise again.
@@ -494,6 +505,7 @@ class SleepRun(TrainingRun[Traces]):
         return fitted
 
     def _state(self) -> dict[str, Any]:
+        self._note_structure()
         return super()._state() | {
             "distinct": self._pass_length,
             "ranks": self._group.size,

@@ -73,7 +73,7 @@ def test_each_element_is_shown_its_own_readings(layout):
     traces = pp.simulate(LAYOUTS[layout], 200, seed=0)
     network = pp.Network.for_traces(traces, pp.Architecture(), np.random.default_rng(0))
     network = pp.Network.from_tree(network.to_tree())
-    ((index, group_of_element),) = network.site_layers[0].groups.group_of_element.items()
+    ((index, group_of_element),) = network.site_tables[0].groups.group_of_element.items()
     shown = CachedEncoding(network, [first_data(traces)]).groups[index].means[0, group_of_element]
     assert shown == pytest.approx(traces["mean"][0].ravel(), abs=0.05)
 
@@ -94,7 +94,7 @@ def test_training_and_inference_compute_the_same_grouped_proposal(monkeypatch):
     monkeypatch.setattr(proposal, "_WIDENED_SHARE", 1e-12)
     monkeypatch.setattr(proposal, "_ELEMENTS_AT_ONCE", 300)
     network, data = scrambled(many_families, 0.02, defensive=1e-12), first_data(pp.simulate(many_families, 1, seed=1))
-    assert all(isinstance(layers.output_layer, GroupedLayer) for layers in network.site_layers)
+    assert all(isinstance(layers.output_layer, GroupedLayer) for layers in network.sites.values())
     traces = pp.Target(many_families, data).generate(20, proposal=network, seed=0)
     # The network forgets a rejected try, so only the accepted ones can be scored in one pass.
     accepted = np.flatnonzero(traces.lengths == traces.lengths.min())

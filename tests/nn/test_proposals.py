@@ -114,7 +114,7 @@ def test_any_proposal_is_normalised_and_bounded(dist):
 def test_a_proposal_that_misses_altogether_is_rescued_by_the_prior():
     network = scrambled(g, 0.0)
     with torch.no_grad():
-        network.site_layers[0].output_layer.bias.view(3, -1)[1:] = torch.tensor([[-20.0], [-5.0]])
+        next(iter(network.sites.values())).output_layer.bias.view(3, -1)[1:] = torch.tensor([[-20.0], [-5.0]])
     posterior = pp.infer(g, {"y": 2}, network=network, num_samples=40_000, seed=0)
     assert_moments(posterior, "mu", 1, 0.5**0.5)
     assert_evidence(posterior, G_LOG_EVIDENCE)

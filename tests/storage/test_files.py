@@ -126,7 +126,7 @@ def test_a_posterior_in_the_place_of_a_network():
 def test_a_file_of_a_future_version(saved):
     with h5py.File(saved, "r+") as file:
         file.attrs["format_version"] = 99
-    with pytest.raises(pp.FileFormatError, match="format version 99, and this release reads up to version 3"):
+    with pytest.raises(pp.FileFormatError, match="format version 99, and this release reads up to version 4"):
         pp.load(saved)
 
 

@@ -32,7 +32,9 @@ def dataset(tmp_path_factory):
 @cache
 def batches(dataset, rank, ranks, span):
     return list(
-        Batching(10, 10).batches(StoredTraces(dataset, ProcessGroup(rank, ranks, torch.device("cpu"))), span, SEED)
+        Batching(10, 10).batches(
+            StoredTraces(dataset, ProcessGroup(rank, ranks, torch.device("cpu")), pp.Architecture()), span, SEED
+        )
     )
 
 
@@ -103,7 +105,7 @@ def test_no_more_than_a_few_shards_are_held_however_many_there_are(tmp_path):
         tracemalloc.start()
         try:
             for _ in Batching(50, 2).batches(
-                StoredTraces(dataset, ProcessGroup(0, 1, torch.device("cpu"))), range(traces), SEED
+                StoredTraces(dataset, ProcessGroup(0, 1, torch.device("cpu")), pp.Architecture()), range(traces), SEED
             ):
                 pass
             return tracemalloc.get_traced_memory()[1]

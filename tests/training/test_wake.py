@@ -70,7 +70,7 @@ def test_the_gradient_for_the_network_is_the_analytic_one():
             log_ratios(network, traces, data=ConditioningData([data], np.zeros(len(traces), int)))
             @ torch.tensor(weights).float()
         )
-        estimates.append(torch.autograd.grad(loss, layers.output_layer.bias)[0][1:].numpy())
+        estimates.append(torch.autograd.grad(loss, layers.table.rows.values)[0][0, -2:].numpy())
     error = np.std(estimates, axis=0) / len(estimates) ** 0.5
     assert (error < 0.03).all()
     assert (
