@@ -70,12 +70,17 @@ def _checkpoint_from_2(checkpoint: Tree) -> None:
 
 
 def _checkpoint_from_3(checkpoint: Tree) -> None:
-    learner = checkpoint["state"]["learner"]
-    if "guide" in learner:
-        return
-    weights, adam, average = learner["network"]["weights"], learner["adam"], learner["average"]
+    learner = checkpoint["state"].get("learner", {})
+    weights = learner["network"]["weights"] if "network" in learner else None
     for network in _networks_in(checkpoint):
         _network_from_3(network)
+    if weights is not None:
+        _optimizers_from_3(learner, weights)
+
+
+def _optimizers_from_3(learner: Tree, weights: Tree) -> None:
+    """Lay out the optimisers' states as the migrated network is. `weights` are those that it had before."""
+    adam, average = learner["adam"], learner["average"]
     sites = learner["network"]["sites"]
     of_sites = {name: array for name, array in weights.items() if name.startswith("site_layers.")}
     row_adam: Tree = {name: {} for name in learner["network"]["weights"] if name.endswith(".rows.values")}
@@ -91,6 +96,8 @@ def _checkpoint_from_3(checkpoint: Tree) -> None:
 
 
 def _networks_in(checkpoint: Tree) -> list[Tree]:
+    if "rounds" in checkpoint["state"]:
+        return list(checkpoint["state"]["networks"])
     learner = checkpoint["state"]["learner"]
     return [] if "guide" in learner else list(filter(None, (learner["network"], learner["best"])))
 

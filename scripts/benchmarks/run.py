@@ -34,6 +34,7 @@ from harness import (
     spread,
 )
 from speed import PARTS
+from training import PARTS as TRAINING_PARTS
 
 
 def quality(repeats: int) -> None:
@@ -264,6 +265,7 @@ def main() -> None:
         pmmh,
         stochastic,
         trust,
+        *TRAINING_PARTS,
         disk,
         ranks,
         soak,

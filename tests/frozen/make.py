@@ -59,6 +59,9 @@ def files():
         "checkpoint",
         lambda path: pp.refine(model, start, [data], checkpoint=pp.Checkpoint(path, 300, 2), **REFINING),
     )
+    # `load` does not open the checkpoint of focus, so it lies apart from the files that are compared.
+    if not (path := FOLDER / f"focusing/focusing-{FORMAT_VERSIONS['checkpoint']}.h5").exists():
+        pp.focus(simulator.black_box, {"y": [0.5, 1]}, checkpoint=pp.Checkpoint(path, 300, 1), **simulator.FOCUSING)
 
 
 def record(name, build):

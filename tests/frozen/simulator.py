@@ -8,6 +8,7 @@ from pyprob_like import distributions as d
 #: The call that the frozen checkpoints stopped in.
 TRAINING = {"num_traces": 640, "seed": 0}
 REFINING = {"steps": 4, "seed": 0, "held_out": 0}
+FOCUSING = {"num_traces": 120, "rounds": 2, "seed": 0, "architecture": pp.Architecture(hidden=4, summary=4)}
 
 
 def model():

@@ -8,6 +8,7 @@ import pytest
 import zmq
 
 import pyprob_like as pp
+from pyprob_like import storage
 from pyprob_like.remote import wire
 from pyprob_like.remote.batch_codec import Commands
 from pyprob_like.storage.container import FORMAT_VERSIONS
@@ -47,6 +48,12 @@ def test_old_work_can_be_continued(tmp_path):
     refined = pp.refine(simulator.model, network, [data], checkpoint=tmp_path / "refining-1.h5", **simulator.REFINING)
     assert refined.finished
     assert not pp.infer(simulator.model, data, network=network, num_samples=50, seed=0).diagnostics.unknown_sites
+
+
+@pytest.mark.parametrize("path", sorted((FOLDER / "focusing").iterdir()), ids=lambda path: path.name)
+def test_the_networks_in_a_checkpoint_of_focus_open(path):
+    (tree,) = storage.read_file(path, "checkpoint")[1]["state"]["networks"]
+    assert np.isfinite(pp.Network.from_tree(tree).log_prob({"theta": [[0, 0]]}, {"y": [0.5, 1]})).all()
 
 
 def exchanges(name):
