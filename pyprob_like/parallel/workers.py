@@ -9,13 +9,14 @@ import os
 import signal
 import threading
 import time
+import traceback
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, wait
 from contextlib import suppress
 from functools import cache, partial
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from pyprob_like.errors import Error, SimulatorError
 from pyprob_like.execution import Restart, Simulator
@@ -48,7 +49,9 @@ class Workers:
 
     def __init__(self, model: Simulator, count: int, executor: Executor | None) -> None:
         if executor is not None and count == 1:
-            count = getattr(executor, "_max_workers", None) or _DEFAULT_EXECUTOR_WORKERS
+            # The first is the standard library's name, and the second is mpi4py's.
+            size = getattr(executor, "_max_workers", None) or getattr(executor, "num_workers", None)
+            count = size or _DEFAULT_EXECUTOR_WORKERS
         self._model, self._count, self._executor = model, count, executor
         self._pool: Any = None
         #: The packed model and its packed settings. It is None until the first job.
@@ -182,6 +185,8 @@ class Workers:
         if new_files:
             self._file_times = new_files | self._file_times
         self._copies.compare(report)
+        if isinstance(result, _Raised):
+            raise result.error from result.error.__cause__ or Exception(f"In the worker:\n{result.traceback}")
         return result
 
     def _submit_all(self, tasks: Iterable[tuple[Job[T], Task]]) -> Iterator[Future[T]]:
@@ -260,6 +265,13 @@ def _perform_in_pool(job: bytes, task: Task, compares_noise: bool) -> _Reply:
 # In a process of a user's executor.
 
 
+class _Raised(NamedTuple):
+    """Stands for the result of a task that raised. Some executors, such as submitit, keep only an exception's text."""
+
+    error: Error | Restart
+    traceback: str
+
+
 class _ExecutorModelCache:
     """Holds the model of the latest task, until another model comes or no task has come for a while.
 
@@ -282,18 +294,17 @@ class _ExecutorModelCache:
                 if watches_files and simulator is not earlier:
                     _file_watch().restart()
                 result = perform(simulator, unpack(job), task)
-                return (
-                    result,
-                    CopyReport(this_process(), _file_watch().scratch_files() if watches_files else [], ""),
-                    {},
-                )
-            except BaseException:
+                scratch_files = _file_watch().scratch_files() if watches_files else []
+            except BaseException as error:
                 self._evict()
-                raise
+                if not isinstance(error, Error | Restart):
+                    raise
+                result, scratch_files = _Raised(error, traceback.format_exc()), []
             finally:
                 self._timer = threading.Timer(_CACHED_MODEL_SECONDS, self._expire)
                 self._timer.daemon = True
                 self._timer.start()
+        return result, CopyReport(this_process(), scratch_files, ""), {}
 
     def _load(self, model: bytes, settings: bytes) -> Simulator:
         """Return the cached model, after replacing it if this model or its settings are different."""

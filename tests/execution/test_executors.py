@@ -1,4 +1,5 @@
 import os
+import pickle
 import random
 import subprocess
 import sys
@@ -53,6 +54,38 @@ def test_a_real_dask_cluster_gives_the_local_results(tmp_path):
     code = f"from tests.execution.test_executors import *; on_a_dask_cluster({str(tmp_path)!r})"
     done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
+
+
+class KeepsOnlyTextOfErrors(ThreadPoolExecutor):
+    """Like submitit's executor, on which scripts/check-cluster runs the same cases."""
+
+    def submit(self, function, *arguments):
+        def call():
+            try:
+                return pickle.loads(pickle.dumps(function(*arguments)))
+            except Exception as error:
+                raise RuntimeError(str(error)) from None
+
+        return super().submit(call)
+
+
+def test_errors_and_restarts_get_through_an_executor_that_keeps_only_their_text():
+    def rarely_shares_state():
+        nonlocal latest
+        latest = mu = pp.sample(Normal(0, 1), name="mu")
+        if mu > 1.5:
+            pp.sample(Normal(0, 1), name="rare")
+            return latest
+        return mu
+
+    latest = None
+    with KeepsOnlyTextOfErrors(1) as executor:
+        with pytest.raises(pp.SimulatorError, match="ZeroDivisionError") as caught:
+            pp.simulate(lambda: 1 / (pp.sample(Normal(0, 1)) < 2.5), 2000, seed=0, executor=executor)
+        assert "in <lambda>" in str(caught.value.__cause__)
+        with pytest.warns(pp.InferenceWarning, match="shares state"):
+            traces = pp.simulate(rarely_shares_state, 256, seed=0, executor=executor)
+    assert np.array_equal(traces.results, traces["mu"])
 
 
 def test_threads_take_turns_so_that_shared_state_stays_right():
