@@ -2,8 +2,12 @@
 
 A `Link` is a ZeroMQ request socket. ZeroMQ does not tell a waiting receiver that its peer has gone, so the link waits
 in short ticks, and between them checks the process, the socket's monitor and the time-out.
+
+A host that loses its power or its network closes no connection. So the kernel is asked to probe it, and to drop the
+connection if it stays silent. A simulator that is only busy is not affected, since its kernel answers.
 """
 
+import math
 import os
 import secrets
 import shlex
@@ -28,6 +32,12 @@ LARGEST_SEED = 2**31 - 1
 _TICK_MS = 50
 #: How long `poll_briefly` spins before it leaves the waiting to a blocking receive.
 _SECONDS_OF_POLLING = 0.0005
+#: A host may be silent for the model's time-out, but for no less and no more than so many seconds.
+_SHORTEST_SILENCE, _LONGEST_SILENCE = 4, 600
+#: The number of keepalive probes in that time.
+_PROBES = 4
+#: An attempt to connect is then begun anew. The kernel's own retries grow up to a minute apart.
+_CONNECT_MS = 5000
 _READABLE = int(zmq.POLLIN)
 _yield_core = getattr(os, "sched_yield", lambda: None)
 #: The monitor's events for a failed security handshake, as when the keys differ.
@@ -41,12 +51,14 @@ class ConnectionLost(Exception):
         reason: Continues the sentence "The simulator ...".
         output: The last lines that the simulator printed.
         timed_out: Whether it only failed to reply in time, and so may still be running.
+        advice: What to do, if the cause may lie outside the simulator.
     """
 
-    def __init__(self, reason: str, output: str, timed_out: bool = False) -> None:
+    def __init__(self, reason: str, output: str, timed_out: bool = False, advice: str = "") -> None:
         super().__init__(reason)
         self.output = output
         self.timed_out = timed_out
+        self.advice = advice
 
 
 @dataclass(frozen=True)
@@ -61,6 +73,10 @@ class Endpoint:
     #: Whether each execution gets a fresh process.
     restart: bool = False
 
+    @property
+    def is_tcp(self) -> bool:
+        return self.address.startswith("tcp://")
+
     def __str__(self) -> str:
         return shlex.join(self.command) if self.command else f"at {self.address}"
 
@@ -68,8 +84,9 @@ class Endpoint:
 class Link:
     """A connection that carries one request at a time, each with a deadline. It can be closed and opened again."""
 
-    def __init__(self, endpoint: Endpoint, limits: Limits, copy: int = 0) -> None:
+    def __init__(self, endpoint: Endpoint, limits: Limits, copy: int = 0, timeout: float = math.inf) -> None:
         self.endpoint, self.limits, self.copy = endpoint, limits, copy
+        self._seconds_of_silence = min(max(timeout, _SHORTEST_SILENCE), _LONGEST_SILENCE)
         #: How many runs of PPX 1.0 have returned since the link was opened.
         self.completed_runs = 0
         self.process: SimulatorProcess | None = None
@@ -107,6 +124,12 @@ class Link:
         socket.req_relaxed = socket.req_correlate = 1
         socket.maxmsgsize = self.limits.message
         socket.ipv6 = "[" in self.endpoint.address
+        if self.endpoint.is_tcp:
+            socket.tcp_keepalive, socket.tcp_keepalive_cnt = 1, _PROBES
+            socket.tcp_keepalive_idle = socket.tcp_keepalive_intvl = math.ceil(self._seconds_of_silence / _PROBES)
+            # This also ends the resending of a request that was given up, which could disturb a later session.
+            socket.tcp_maxrt = round(1000 * self._seconds_of_silence)
+            socket.connect_timeout = _CONNECT_MS
         if key := self.endpoint.key:
             socket.curve_serverkey, socket.curve_publickey, socket.curve_secretkey = key.public, key.public, key.secret
         monitor_address = f"inproc://monitor-{id(self)}-{time.monotonic_ns()}"
@@ -228,8 +251,14 @@ class Link:
         if self._monitor_events & _REFUSALS:
             raise ConnectionLost("refused the connection", self.output())
         if dropped:
+            reason = f"closed its connection, or sent more than Limits(message={self.limits.message:,})"
+            if not self.endpoint.is_tcp:
+                raise ConnectionLost(reason, self.output())
             raise ConnectionLost(
-                f"closed its connection, or sent more than Limits(message={self.limits.message:,})", self.output()
+                f"could not be reached for {self._seconds_of_silence:g} s, {reason}",
+                self.output(),
+                advice=f"Check that it still runs {self.endpoint}, and the network on the way. A longer timeout "
+                "(--timeout) outlasts a longer outage.",
             )
         if time.monotonic() - self._sent_at > timeout:
             raise ConnectionLost(f"timed out after {timeout:g} s", self.output(), timed_out=True)

@@ -375,15 +375,14 @@ class MultiplexedExecutions:
         if not len(held) and (opened or (session.failed_openings == 1 and self._settings.on_failure == "discard")):
             return
         if len(held) == len(running) == 1:
-            self._lost[running[0]] = Failure(reason, output=lost.output)
+            self._lost[running[0]] = Failure(reason, output=lost.output, advice=lost.advice)
             return
         description = (
             f"The simulator {self._settings.name} {reason}, with {len(held):,} executions under way in its process."
         )
         if self._settings.on_failure == "raise" or self._settings.isolated or not opened:
-            raise SimulatorError(
-                f"{description} To find the one at fault, use forked executions or reentrant=False.{lost.output}"
-            )
+            advice = lost.advice or "To find the one at fault, use forked executions or reentrant=False."
+            raise SimulatorError(f"{description} {advice}{lost.output}")
         raise Restart(
             Assumption.REENTRANT,
             f"{description} Discarding them all would bias the result, so the work starts over with one execution at a "

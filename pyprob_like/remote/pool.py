@@ -74,7 +74,9 @@ class ConnectionPool:
         slots = [*endpoints, *endpoints] if self.restarts else endpoints
         # Workers cannot agree on who has which numbers, but their process ids differ.
         first_copy = os.getpid() * len(slots) if is_in_worker else 0
-        self.links = [Link(endpoint, model.limits, number) for number, endpoint in enumerate(slots, first_copy)]
+        self.links = [
+            Link(endpoint, model.limits, number, model.timeout) for number, endpoint in enumerate(slots, first_copy)
+        ]
         self.runs_by_age = RunsByAge()
         self.decoder = StockDecoder(model.limits)
         #: The first handshake that was received, with which all later ones must agree.

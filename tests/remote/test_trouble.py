@@ -10,8 +10,10 @@ import threading
 import warnings
 from contextlib import suppress
 from pathlib import Path
+from socket import IPPROTO_TCP, SO_KEEPALIVE, SOL_SOCKET, TCP_KEEPIDLE, TCP_USER_TIMEOUT, fromfd
 
 import numpy as np
+import psutil
 import pytest
 import zmq
 
@@ -258,6 +260,32 @@ def test_a_controller_without_the_key_gets_no_run(listening, cases, tmp_path, ki
         assert not socket.poll(500)
     with pp.RemoteModel(address, key=ours) as model:
         assert_moments(pp.infer(model, {"y": 2}, num_samples=1000, seed=0), "mu", 1, 0.5**0.5)
+
+
+@pytest.mark.parametrize(("timeout", "seconds"), [(60, 60), (math.inf, 600)])
+def test_the_kernel_is_told_to_give_up_on_a_silent_host(listening, cases, timeout, seconds):
+    """Silence takes network namespaces to make, which scripts/check-cluster does."""
+    address, _ = listening(cases, "g", tcp=True)
+    with pp.RemoteModel(address, timeout=timeout):
+        (connection,) = [
+            each
+            for each in psutil.Process().net_connections()
+            if each.raddr and address.endswith(f":{each.raddr.port}")
+        ]
+        with fromfd(connection.fd, connection.family, connection.type) as copy:
+            assert copy.getsockopt(SOL_SOCKET, SO_KEEPALIVE)
+            assert copy.getsockopt(IPPROTO_TCP, TCP_KEEPIDLE) < seconds
+            assert copy.getsockopt(IPPROTO_TCP, TCP_USER_TIMEOUT) == 1000 * seconds
+
+
+def test_a_lost_tcp_connection_is_not_blamed_on_the_simulator_alone(listening, cases):
+    address, process = listening(cases, "slow", "--fibers", tcp=True)
+    with pp.RemoteModel(address, limits=pp.Limits(batch=30)) as model:
+        threading.Timer(0.2, process.kill).start()
+        with pytest.raises(
+            pp.SimulatorError, match=f"(?s)could not be reached.*still runs at {address}, and the network"
+        ):
+            pp.simulate(model, 3000, seed=0)
 
 
 def test_a_pool_of_different_programs_is_refused(listening, cases):
