@@ -151,7 +151,8 @@ class StockExecutions:
             if run.link.process or not lost.timed_out or self._pool.settings.on_failure == "raise":
                 run.link.close()
             where = f"after {Site(*run.last_message[0][:3])}" if run.last_message else "before its first statement"
-            return self._failed(run.link, Failure(f"{lost} {where}", output=lost.output), is_first_message)
+            failure = Failure(f"{lost} {where}", output=lost.output, advice=lost.advice)
+            return self._failed(run.link, failure, is_first_message)
         head = message[0]
         if head is messages.FAILED:
             return self._failed(run.link, message[2]._replace(output=run.link.output()), is_first_message)

@@ -19,11 +19,14 @@ from torch import Tensor, distributed
 
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ArgumentError, InferenceError
+from pyprob_like.parallel import keepalive_for_new_connections
 
 T = TypeVar("T")
 
-#: A rank may wait this long for another, whose simulator may be slow. It is torchrun that notices a dead one.
+#: A rank may wait this long for another, whose simulator may be slow. A dead one is noticed by its closed connections.
 _TIMEOUT = timedelta(hours=12)
+#: A rank gives up on another whose host has been silent for this long. torchrun's agents do not notice that.
+_SECONDS_OF_SILENCE = 120
 
 
 def is_first_rank() -> bool:
@@ -130,7 +133,8 @@ def _start_group(device: torch.device) -> None:
     store, rank, size = next(rendezvous("env://", timeout=_TIMEOUT))
     store = distributed.PrefixStore(_fresh_prefix(store, rank, size), store)  # type: ignore[attr-defined]
     backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
-    distributed.init_process_group(backend, timeout=_TIMEOUT, store=store, rank=rank, world_size=size)
+    with keepalive_for_new_connections(_SECONDS_OF_SILENCE):
+        distributed.init_process_group(backend, timeout=_TIMEOUT, store=store, rank=rank, world_size=size)
     atexit.register(lambda: distributed.is_initialized() and distributed.destroy_process_group())
 
 

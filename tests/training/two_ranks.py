@@ -2,8 +2,11 @@
 
 import os
 import signal
+import socket
 from itertools import count
 from pathlib import Path
+
+import psutil
 
 import pyprob_like as pp
 from pyprob_like.distributions import Normal
@@ -29,3 +32,9 @@ network = pp.train(
 )
 network.save(f"rank{RANK}.h5")
 Path(f"calls{RANK}").write_text(str(next(calls)))
+
+# The connection to the other rank must not outlast a silent host.
+sockets = [
+    socket.fromfd(each.fd, each.family, each.type) for each in psutil.Process().net_connections("tcp") if each.raddr
+]
+assert any(each.getsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT) for each in sockets)
