@@ -11,6 +11,7 @@ import sysconfig
 import time
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,8 @@ _SMALL_TRIAL, _LARGE_TRIAL = 2, 256
 _SMALL_TRIAL_SECONDS = 0.02
 #: Two copies with noise of their own do not agree by chance in so many whole numbers.
 _MANY_DIFFERENCES = 20
+#: How often an executor's worker may run a trial before it is held to differ.
+_TRIES_ON_EXECUTOR = 4
 
 #: Starts a task in a worker, and returns a function that waits for its result.
 StartInWorker = Callable[[Job[list[Array]], Task], Callable[[], list[Array]]]
@@ -60,16 +63,17 @@ def apply_settings(settings: dict[str, dict[str, Any]]) -> None:
         variables.update(changed)
 
 
-def check_new_workers(model: Simulator, start_in_worker: StartInWorker, compares_copies: bool) -> bool:
+def check_new_workers(model: Simulator, start_in_worker: StartInWorker, on_executor: bool) -> bool:
     """Raise if a worker's executions differ from this process's, unless they do not even repeat here.
 
     The simulator then has noise of its own. Returns whether the workers' `first_executions` should be compared, to see
-    if they share it. If there is too little noise for that, or this never `compares_copies`, the user gets a warning.
+    if they share it. If there is too little noise for that, the user gets a warning. That is also so `on_executor`,
+    whose processes may have run the simulator before, so that their noise has no common start to compare.
     """
     for task, local_numbers, wait_for_worker in _trials(model, start_in_worker):
         repeated = perform(model, _simulate_numbers, task)
         if not same_array_lists(local_numbers, repeated, ACROSS_THREAD_COUNTS):
-            if compares_copies and task.size == _first_trial(model).size and _differ_widely(local_numbers, repeated):
+            if not on_executor and task.size == _first_trial(model).size and _differ_widely(local_numbers, repeated):
                 wait_for_worker()
                 return True
             warn(
@@ -78,6 +82,8 @@ def check_new_workers(model: Simulator, start_in_worker: StartInWorker, compares
                 "another, and the ESS is too high. Seed it with pp.seed(), draw through sample, or use workers=1."
             )
             return False
+        if on_executor:
+            wait_for_worker = start_in_worker(partial(_repeat_until_equal, local_numbers, task), task)
         if not same_array_lists(local_numbers, wait_for_worker(), ACROSS_THREAD_COUNTS):
             raise SimulatorError(
                 f"The simulator {model.name} behaves differently in a worker process. Workers import its module "
@@ -158,6 +164,18 @@ def _is_plain(value: Any, depth: int = 0) -> bool:
     if type(value) is np.ndarray:
         return value.dtype != object and value.size <= _MAX_SETTING_SIZE
     return value is None or type(value) in (bool, int, float, complex, str, bytes) or isinstance(value, np.number)
+
+
+def _repeat_until_equal(expected: list[Array], task: Task, model: Simulator, *_: object) -> list[Array]:
+    """The job that runs a trial in one worker until its numbers are as `expected`, a few times at most.
+
+    An executor's own threads may draw from a global generator in the middle of a trial, as Dask's heartbeat does.
+    """
+    for _try in range(_TRIES_ON_EXECUTOR):
+        numbers = perform(model, _simulate_numbers, task)
+        if same_array_lists(expected, numbers, ACROSS_THREAD_COUNTS):
+            break
+    return numbers
 
 
 def _simulate_numbers(model: Simulator, size: int, rng: np.random.Generator) -> list[Array]:

@@ -134,8 +134,7 @@ class Workers:
             self._pool = loky.ProcessPoolExecutor(
                 self._count, initializer=_initialize_worker, initargs=(os.getpid(), *self._payload), env=environment
             )
-        # An executor's processes may have run the simulator before, so their noise has no common start to compare.
-        check = partial(consistency.check_new_workers, self._model, compares_copies=self._executor is None)
+        check = partial(consistency.check_new_workers, self._model, on_executor=self._executor is not None)
         try:
             self._copies.compares_noise = check(self._start_task)
         except SimulatorError:

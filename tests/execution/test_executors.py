@@ -3,7 +3,9 @@ import pickle
 import random
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+import threading
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -86,6 +88,47 @@ def test_errors_and_restarts_get_through_an_executor_that_keeps_only_their_text(
         with pytest.warns(pp.InferenceWarning, match="shares state"):
             traces = pp.simulate(rarely_shares_state, 256, seed=0, executor=executor)
     assert np.array_equal(traces.results, traces["mu"])
+
+
+@cache
+def stray_draws():
+    """One list for the process, however often a simulator that uses it is copied."""
+    return []
+
+
+def test_a_stray_draw_in_an_executor_is_not_taken_for_another_simulator():
+    def differs_in_worker(times):
+        pp.sample(Normal(0, 1), name="x")
+        if threading.current_thread() is not threading.main_thread() and len(stray_draws()) < times:
+            stray_draws().append(random.random())  # As Dask's heartbeat does, from a thread of its own.
+        return random.random()
+
+    once, always = (pp.Model(partial(differs_in_worker, times), reentrant=True) for times in (1, 100))
+    with ThreadPoolExecutor(1) as executor:
+        assert len(pp.simulate(once, 256, seed=0, executor=executor)) == 256
+        assert len(stray_draws()) == 1
+        with pytest.raises(pp.SimulatorError, match="behaves differently in a worker"):
+            pp.simulate(always, 256, seed=0, executor=executor)
+
+
+def test_an_executor_like_that_of_mpi4py_is_given_tasks_by_its_number_of_workers():
+    class Counting(Executor):
+        num_workers, unread, most_unread = 2, 0, 0
+
+        def submit(self, function, *arguments):
+            self.unread += 1
+            self.most_unread = max(self.most_unread, self.unread)
+            future = Future()
+            future.result = lambda: self.read(function(*arguments))
+            return future
+
+        def read(self, result):
+            self.unread -= 1
+            return result
+
+    executor = Counting()
+    pp.simulate(pp.Model(g, limits=pp.Limits(batch=10)), 200, seed=0, executor=executor)
+    assert executor.most_unread == 2 * executor.num_workers + 1
 
 
 def test_threads_take_turns_so_that_shared_state_stays_right():
