@@ -40,6 +40,17 @@ class NoLikelihood(InferenceError):
     """Data were given for a real output that has no noise."""
 
 
+class NotDifferentiable(InferenceError):
+    """A gradient was wanted of a simulator that has none. Its one argument is the `reason`, as a clause."""
+
+    @property
+    def reason(self) -> str:
+        return str(self.args[0])
+
+    def __str__(self) -> str:
+        return f'The simulator cannot be differentiated, because {self.reason}. The method "auto" needs no gradient.'
+
+
 class ReplayError(InferenceError):
     """A method needs the simulator to repeat itself given the same draws, and it did not."""
 

@@ -136,6 +136,13 @@ class Simulator(ABC):
     def audit_replay(self, batch: "Batch", error: ReplayError) -> None:  # noqa: B027
         """Raise `Restart` if a replay may have differed only because of an `Assumption`."""
 
+    def differentiable_program(self) -> Callable[[], Any] | None:
+        """For gradients: a function that makes one execution by the Python statements, whose replies are tensors.
+
+        Its statements have the names that they have in a batch. It is None if the simulator cannot compute in torch.
+        """
+        return None
+
     def code_digest(self) -> str:
         """A text that changes if the simulator is rewritten, as far as that can be told without running it."""
         return self.name

@@ -153,6 +153,12 @@ class Model(Simulator):
             return self._with_tensors(self._fn or self.forward, record)
         return self._with_tensors(partial(run_as_scalar, self.forward, self._shared_lengths), record)
 
+    def differentiable_program(self) -> Callable[[], Any] | None:
+        """The function that gradients are taken of, if the model has `tensors`."""
+        if not self.tensors:
+            return None
+        return partial(run_as_scalar, self.forward, self._shared_lengths) if self.vectorized else self.forward
+
     def _batch_program(self) -> Callable[[], Any]:
         """The function that the executions of a batch call, which keeps them to any timeout."""
         program = self.execution_program()

@@ -11,12 +11,12 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
-from typing import Any, Literal, Self, TypeAlias, TypeVar, get_args
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, TypeVar, get_args
 
 import numpy as np
 
-from pyprob_like.arrays import Array
-from pyprob_like.errors import ArgumentError, InferenceError, ObservationError, ReplayError, require_count, warn
+from pyprob_like.arrays import Array, as_floats, detached, is_tensor
+from pyprob_like.errors import ArgumentError, InferenceError, NotDifferentiable, ObservationError, ReplayError, require_count, warn
 from pyprob_like.execution import AnyModel, Assumption, Batch, Restart, Simulator, as_model
 from pyprob_like.inference.budget import Budget, Meter
 from pyprob_like.inference.constraints import Constraints, NamedValues
@@ -34,6 +34,9 @@ from pyprob_like.traces import LOOP, SAMPLE, Observations, Site, Traces
 from pyprob_like.traces.comparison import first_difference
 from pyprob_like.traces.labels import Labels
 from pyprob_like.traces.observations import as_masked
+
+if TYPE_CHECKING:
+    from pyprob_like.inference.gradients import TensorDensity
 
 T = TypeVar("T")
 
@@ -87,6 +90,7 @@ class Target:
         self._is_supervised = self._softens = False
         self._inline: InlineMode = "ignored"
         self._with_written_data: Observations | None = None
+        self._tensor_density: TensorDensity | None = None
         self._warned_of: set[str] = set()
         self._seed_uses: Counter[object] = Counter()
         #: For each verb, the sites that it has seen repeated, and the count of executions at its last repeat.
@@ -105,6 +109,7 @@ class Target:
         given: Mapping[str, Any] | None = None,
         seed: Seed = None,
         keep: Keep = "all",
+        unconstrained: bool = False,
     ) -> WeightedTraces:
         """Run n executions with the data, and weight each by
 
@@ -123,6 +128,7 @@ class Target:
             keep: "all" keeps what `update` needs, with every try of a marked rejection loop, which is then weighted as
                 a plain loop. "accepted" leaves the rejected tries out, and corrects their weight. "values" also keeps
                 only the accepted draws, the tags and any missing outputs.
+            unconstrained: Whether `given` has coordinates, as for `log_density`. The weight then has their Jacobian.
 
         Returns:
             The n traces, with their `log_weights`.
@@ -134,7 +140,7 @@ class Target:
 
         def run(rows: range) -> WeightedTraces:
             batch, state = Batch(self.model, len(rows), rng), self._begin(source, len(rows))
-            state = state if named is None else GivenDraws(batch, named, rows.start, state)
+            state = state if named is None else GivenDraws(batch, named, rows.start, state, unconstrained)
             traces = self._run(batch, state, keep, has_proposal=source is not None)
             for name, is_unused in state.unused().items() if isinstance(state, GivenDraws) else ():
                 unused.setdefault(name, np.zeros(n, dtype=bool))[rows] = is_unused
@@ -208,21 +214,27 @@ class Target:
         self._tell_user(new, mismatch_is_error=False)
         return new, log_ratio + log_likelihood_ratio(new, old)
 
-    def log_density(self, values: Mapping[str, Any]) -> Array:
+    def log_density(self, values: Mapping[str, Any], *, unconstrained: bool = False) -> Any:
         """Evaluate log p(draws, data) = Σ log p(x | ...) + Σ log p(y | ...) + Σ factors, with one run for each point.
 
         Args:
             values: Every draw by name, those with control=False too, laid out as `traces[name]` is, with a row for
                 each point. NaN or a masked entry stands for a draw that a point's branch does not make.
+            unconstrained: Whether continuous draws are given by coordinates u that may be any real numbers: the log
+                of a positive draw, the logit of one in an interval, and K - 1 logits for a Dirichlet. The result
+                then includes log |dx/du|.
 
         Returns:
             Shape (points,). It is minus infinity outside a prior's support, where the simulator is not run further.
+            If some value is a tensor that requires a gradient, so is the result. That needs `Model(fn, tensors=True)`.
         """
+        if isinstance(values, Mapping) and any(is_tensor(value) and value.requires_grad for value in values.values()):
+            return self._differentiable_log_density(values, unconstrained)
         named, rng = NamedValues(values, None, "values"), as_generator(None)
 
         def run(rows: range) -> WeightedTraces:
             batch = Batch(self.model, len(rows), rng)
-            state = GivenDraws(batch, named, rows.start, fallback=None)
+            state = GivenDraws(batch, named, rows.start, None, unconstrained)
             traces = self._run(batch, state, "values")
             for name, is_unused in state.unused().items():
                 if (points := np.flatnonzero(is_unused & traces.finished)).size:
@@ -240,6 +252,23 @@ class Target:
                 )
         self._tell_user(traces, mismatch_is_error=False)
         return traces.log_weights
+
+    def log_density_and_gradient(
+        self, values: Mapping[str, Array], names: Collection[str]
+    ) -> tuple[Array, dict[str, Array]]:
+        """The unconstrained `log_density` and its gradient, for the inner loop of a method. Nothing is audited.
+
+        Args:
+            values: A float64 array for every draw, laid out as for `log_density`.
+            names: The draws whose gradient is wanted.
+
+        Returns:
+            Shape (points,), with NaN where the simulator fails; and for each of the names, a gradient in the shape of
+            its values.
+        """
+        log_density, gradients = self.tensor_density.with_gradient(values, names)
+        self.record(RunStatistics(executions=len(log_density)))
+        return log_density, gradients
 
     @contextmanager
     def particles(
@@ -319,6 +348,18 @@ class Target:
 
     # For `infer`, and the other functions that run a target under a `Runner` of their own.
 
+    @property
+    def tensor_density(self) -> "TensorDensity":
+        """The log density on tensors. Raises `NotDifferentiable` if there is none, and only otherwise imports torch."""
+        if self._tensor_density is None:
+            if self.model.differentiable_program() is None:
+                raise NotDifferentiable("its draws are not tensors. Write it in torch, as Model(fn, tensors=True)")
+            from pyprob_like.inference.gradients import TensorDensity
+
+            data = self.all_data() if self.observations.labels else self.observations
+            self._tensor_density = TensorDensity(self.model, Observations({n: data[n] for n in self.observations}))
+        return self._tensor_density
+
     def for_supervised_work(self, meter: Meter | None = None) -> Self:
         """A copy with empty statistics, for a caller that reports those itself and starts over after a `Restart`."""
         target = copy.copy(self)
@@ -345,13 +386,14 @@ class Target:
         """A view of this target that has no data under these names."""
         target = copy.copy(self)
         target.observations = Observations({k: data for k, data in self.observations.items() if k not in names})
-        target._with_written_data = None
+        target._with_written_data = target._tensor_density = None
         return target
 
     def job(self, work: "TargetJob[T]") -> Job[tuple[T, RunStatistics]]:
         """The `Job` that does some work with this target on any copy of its model, and gives its statistics too."""
         template = self.for_supervised_work()
         del template.model  # A worker has a copy of its own.
+        template._tensor_density = None
         return partial(_run_job, work, template)
 
     def record(self, statistics: RunStatistics) -> None:
@@ -535,6 +577,14 @@ class Target:
             )
         replayed.log_weights, replayed.eve_indices = weighted.log_weights, weighted.eve_indices
         return replayed
+
+    def _differentiable_log_density(self, values: Mapping[str, Any], unconstrained: bool) -> Any:
+        """The log density as a tensor. The same call on arrays checks the values, and vouches for the result."""
+        arrays = detached(dict(values))
+        density, expected = self.tensor_density, self.log_density(arrays, unconstrained=unconstrained)
+        tensors = {name: value if is_tensor(value) else as_floats(value) for name, value in values.items()}
+        self.record(RunStatistics(executions=len(expected)))
+        return density.checked(tensors, unconstrained, expected)
 
     def _checked_changes(self, changes: Mapping[str, Any], traces: WeightedTraces) -> NamedValues:
         named, latents = NamedValues(changes, len(traces), "changes"), traces.latents(self.observations)

@@ -1,5 +1,6 @@
 """Run a simulator with some of its draws set: the proposal states behind `Target.update`, `given` and `log_density`."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Self
@@ -8,6 +9,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array, in_every_element
 from pyprob_like.distributions.base import LARGEST_COUNT
+from pyprob_like.distributions.bijections import support_of
 from pyprob_like.distributions.kinds import Finite, Ordered
 from pyprob_like.errors import ArgumentError
 from pyprob_like.execution import Batch, Counters, Events
@@ -168,13 +170,17 @@ class GivenDraws(ProposalState):
     """Answers a draw with the user's value for its name and iteration, whose log ratio is then log p(x).
 
     Other controlled draws are left to the `fallback`, which is told the given ones too. With no fallback, a draw that
-    has no value is an error. Execution i takes row `first_row + i` of the values.
+    has no value is an error. Execution i takes row `first_row + i` of the values. If those are `unconstrained`
+    coordinates u, the log ratio is log p(x) + log |dx/du|.
     """
 
     answers_uncontrolled = True
 
-    def __init__(self, batch: Batch, named: NamedValues, first_row: int, fallback: ProposalState | None) -> None:
+    def __init__(
+        self, batch: Batch, named: NamedValues, first_row: int, fallback: ProposalState | None, unconstrained: bool
+    ) -> None:
         super().__init__()
+        self._unconstrained = unconstrained
         self._batch, self._named, self._first_row = batch, named, first_row
         self._needs_all, self._fallback = fallback is None, fallback or ProposalState()
         self.unknown_sites, self.subclass_use = self._fallback.unknown_sites, self._fallback.subclass_use
@@ -215,7 +221,10 @@ class GivenDraws(ProposalState):
         """The values that are given for these events, and their log priors."""
         site, name, prior = events.site, events.site.label, events.dist
         iterations = self._iterations.advance(name, events.ids)
-        values = np.full(prior.shape, np.nan)
+        support = support_of(type(prior), prior.names, prior.given) if self._unconstrained else None
+        if support is not None:
+            site = site._replace(shape=support.coordinate_shape(site.shape))
+        values = np.full((len(events), *site.shape), np.nan)
         if name in self._named.arrays:
             self._sites[name] = site
             self._named.align(name, events.labels)
@@ -234,7 +243,7 @@ class GivenDraws(ProposalState):
                     else "Give all of an array's elements, or none."
                 )
             )
-        if not is_given.any() or not values.size:
+        if not is_given.any() or not math.prod(prior.shape):
             return None, np.zeros(len(events))
         if self._batch.depths[events.ids[is_given]].any():
             raise ArgumentError(
@@ -246,7 +255,13 @@ class GivenDraws(ProposalState):
             )
         self._elements_used[name][events.ids] += is_given * values[0].size
         drawn = prior.draw(rng)
-        log_prior = prior.log_prob(FixedValues(is_given, values).over(drawn)).reshape(len(events), -1).sum(axis=1)
+        with np.errstate(all="ignore"):
+            values, log_jacobian = (values, None) if support is None else support.constrain(values)
+            log_prior = prior.log_prob(FixedValues(is_given, values).over(drawn)).reshape(len(events), -1).sum(axis=1)
+            if log_jacobian is not None:
+                log_prior = log_prior + log_jacobian.reshape(len(events), -1).sum(axis=1)
+                # A coordinate far out rounds to the very edge of the support, where a density may be infinite.
+                log_prior[is_given & ~(log_prior < np.inf)] = -np.inf
         # An execution of weight zero keeps a draw from the prior, which a network can be told.
         possible = FixedValues(is_given & (log_prior > -np.inf), values).over(drawn)
         return FixedValues(is_given, possible.astype(drawn.dtype)), log_prior

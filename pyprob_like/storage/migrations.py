@@ -52,6 +52,10 @@ def _posterior_from_3(posterior: Tree) -> None:
     diagnostics["log_evidence_error"] = math.nan if math.isnan(diagnostics["log_evidence"]) else error
 
 
+def _posterior_from_4(posterior: Tree) -> None:
+    posterior["diagnostics"]["divergences"] = 0
+
+
 def _traces_from_1(traces: Tree) -> None:
     traces["fingerprint"] = None
     _add_labels(traces)
@@ -65,7 +69,7 @@ def _add_labels(traces: Tree) -> None:
 #: For each kind, the changes that lead from version 1 to 2, from 2 to 3, and so on.
 MIGRATIONS: dict[str, list[Callable[[Tree], None]]] = {
     "network": [_network_from_1, _network_from_2],
-    "posterior": [_posterior_from_1, _posterior_from_2, _posterior_from_3],
+    "posterior": [_posterior_from_1, _posterior_from_2, _posterior_from_3, _posterior_from_4],
     "traces": [_traces_from_1],
     "shard": [_traces_from_1],
     "checkpoint": [_checkpoint_from_1, _checkpoint_from_2],

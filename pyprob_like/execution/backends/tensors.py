@@ -34,7 +34,7 @@ def run_with_tensors(fn: Callable[[], Any], record: Recorder | None = None) -> A
             if record is not None:
                 record(message, reply)
         if head[0] == COVARIATE:
-            return _as_input(reply)
+            return as_input(reply)
         return _as_draw(reply, head[4]) if head[0] in (SAMPLE, OBSERVE) else reply
 
     controller_token = controller.set(exchange)
@@ -64,7 +64,7 @@ def _as_draw(reply: Any, family: Any) -> torch.Tensor:
     return torch.tensor(reply, dtype=torch.int64 if is_index else torch.get_default_dtype())
 
 
-def _as_input(value: Any) -> Any:
+def as_input(value: Any) -> Any:
     """Convert a covariate to a tensor, unless it is text. Integers and booleans stay so, since they may be indices."""
     if _is_text(value):
         return value

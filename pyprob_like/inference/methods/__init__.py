@@ -3,6 +3,7 @@
 from pyprob_like.inference.methods.adaptive import Adaptive, ParticleMarginal
 from pyprob_like.inference.methods.alone import ProposalAlone
 from pyprob_like.inference.methods.automatic import Automatic
+from pyprob_like.inference.methods.hmc import HamiltonianMonteCarlo
 from pyprob_like.inference.methods.importance import ImportanceSampling, LikelihoodWeighting
 from pyprob_like.inference.methods.mh import MetropolisHastings
 from pyprob_like.inference.methods.smc import SequentialMonteCarlo
@@ -17,6 +18,7 @@ METHODS: dict[str, Method] = {
         ImportanceSampling(),
         SequentialMonteCarlo(),
         MetropolisHastings(),
+        HamiltonianMonteCarlo(),
         Adaptive(),
         ParticleMarginal(),
         ProposalAlone(),

@@ -117,9 +117,7 @@ class Segment:
         traces, kept, acceptance = self.traces, [], Acceptance()
         for name, keep in zip(self.schedule, self.keep, strict=True):
             traces, accepted, tuned_steps = mh_step(target, traces, self.moves[name], rng, self.power)
-            acceptance.count(name, accepted)
-            for site, chains in tuned_steps.items():
-                acceptance.count(site, accepted[chains])
+            acceptance.count_move(name, accepted, tuned_steps)
             if keep:
                 kept.append(traces)
         if self.check:
@@ -143,7 +141,7 @@ class MetropolisHastings(Method):
         chains = Chains(query, max(2, query.meter.at_most(query.chains or usual, cost=_CANDIDATES_PER_CHAIN)))
         chains.start(self._particles)
         is_promising = _warm_up(chains, query.meter.part(_WARM_UP_SHARE))
-        return _sample(chains, total, is_promising)
+        return sample_chains(chains, total, is_promising)
 
 
 class Chains:
@@ -210,6 +208,10 @@ class Chains:
         is_impatient = not self.query.spends_whole_budget and spent >= _PATIENCE * (spent + left)
         return is_impatient and convergence.slowness() * steps * self.size > _HOPELESS * left
 
+    def is_worth_extending(self, posterior: Posterior, steps: int) -> bool:
+        """Whether chains that have not passed after so many steps of sampling should take more."""
+        return True
+
     def _search(self, meter: Meter, wanted: int) -> list[WeightedTraces]:
         """Let chains from the prior climb towards traces that pass more data, until the number `wanted` pass all."""
         if not self.query.meter.allows(3 * self.size):
@@ -266,7 +268,7 @@ def _warm_up(chains: Chains, meter: Meter) -> bool:
         segments = _FIRST_WINDOW if is_last else 2 * segments
 
 
-def _sample(chains: Chains, total: int, is_promising: bool) -> Posterior:
+def sample_chains(chains: Chains, total: int, is_promising: bool) -> Posterior:
     """Go on until `total` evenly spaced draws pass the diagnostics, or the budget ends."""
     query, per_chain = chains.query, max(FEWEST_DRAWS, math.ceil(total / chains.size))
     kept: list[WeightedTraces] = []
@@ -282,14 +284,15 @@ def _sample(chains: Chains, total: int, is_promising: bool) -> Posterior:
             steps += len(upcoming)
             if len(kept) >= 2 * per_chain:
                 kept, thinning = kept[1::2], 2 * thinning
-            query.show_progress(min(len(kept) / per_chain, 0.99), f"mh: {steps:,} steps in each chain")
+            query.show_progress(min(len(kept) / per_chain, 0.99), f"{query.method.name}: {steps:,} steps in each chain")
             if steps < next_look:
                 continue
         spaced = np.linspace(len(kept) - 1, 0, min(per_chain, len(kept))).round().astype(int)[::-1]
         posterior = query.chain_posterior([kept[index] for index in spaced] or [chains.last_kept], total)
         has_shared_starts = len(np.unique(chains.traces.eve_indices)) < min(chains.size, FEWEST_STARTS)
         # No number of steps mends the concern about shared starts.
-        if len(posterior.diagnostics.concerns) == has_shared_starts or not progress or not is_promising:
+        has_passed = len(posterior.diagnostics.concerns) == has_shared_starts
+        if has_passed or not (progress and is_promising and chains.is_worth_extending(posterior, steps)):
             rates = {move: rate for move, rate in acceptance.rates().items() if isinstance(move, str)}
             posterior.diagnostics = replace(posterior.diagnostics, steps=steps, acceptance=dict(sorted(rates.items())))
             return posterior

@@ -71,17 +71,19 @@ class SingleSite:
     #: The typical s of each site.
     steps: Mapping[Site, float]
     carry: bool
+    #: The names among whose elements it chooses. By default they are all.
+    names: frozenset[str] | None = None
 
     def __call__(self, target: Target, traces: WeightedTraces, rng: np.random.Generator) -> ProposedMove:
         latents, n = traces.latents(target.observations), len(traces)
         change = Change(z=coordinates(latents, rng) if self.carry else {}, redraws_categories=self.carry)
-        sizes, tuned_steps, log_factor = _count_elements(latents, n), {}, np.zeros(n)
+        sizes, tuned_steps, log_factor = _count_elements(self._choices(latents), n), {}, np.zeros(n)
         # The index of the chosen element among those of the sites that are still to come.
         chosen = (rng.random(n) * sizes).astype(np.int64)
         # Some chains change no element, and redraw every missing output, even one that comes before all draws.
         idle = (rng.random(n) < _IDLE_SHARE) & self.carry
         chosen[idle], change.cuts = -1, np.where(idle, 0, NO_CUT)
-        for site, column in latents.items():
+        for site, column in self._choices(latents).items():
             at_site = _count_elements({site: column}, n)
             chains = np.flatnonzero((chosen >= 0) & (chosen < at_site))
             if len(chains):
@@ -100,9 +102,13 @@ class SingleSite:
             for site, z in change.z.items():
                 z[latents[site].steps < change.cuts[latents[site].traces]] = np.nan
         proposed, log_ratio = target.update(traces, change, seed=rng)
-        new_sizes = np.where(idle, sizes, _count_elements(proposed.latents(target.observations), n))
+        new_sizes = np.where(idle, sizes, _count_elements(self._choices(proposed.latents(target.observations)), n))
         log_factor += np.log(np.maximum(sizes, 1) / np.maximum(new_sizes, 1))
         return ProposedMove(proposed, log_ratio + log_factor, tuned_steps)
+
+    def _choices(self, latents: Mapping[Site, Column]) -> Mapping[Site, Column]:
+        names = self.names
+        return latents if names is None else {site: column for site, column in latents.items() if site.label in names}
 
     def _step(
         self, site: Site, column: Column, rows: Array, elements: Array, change: Change, rng: np.random.Generator

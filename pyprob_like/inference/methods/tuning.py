@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -36,6 +36,12 @@ class Acceptance:
     def count(self, key: str | Site, accepted: Array) -> None:
         self.offered[key] += len(accepted)
         self.accepted[key] += int(np.count_nonzero(accepted))
+
+    def count_move(self, name: str, accepted: Array, tuned_steps: Mapping[Site, Array]) -> None:
+        """Count a move of every chain, and by site those of its steps whose size is being tuned."""
+        self.count(name, accepted)
+        for site, chains in tuned_steps.items():
+            self.count(site, accepted[chains])
 
     def add(self, other: "Acceptance") -> None:
         self.offered.update(other.offered)

@@ -173,7 +173,8 @@ class Diagnostics:
         resamplings: For SMC, the most times that one population was resampled.
         r_hat, ess_tail: For chains, the worst R-hat and tail ESS of any quantity.
         chains, steps: The number of chains, and the steps of each after warm-up.
-        acceptance: For each kind of move of MH, the share that were accepted.
+        acceptance: For each kind of move of the chains, the share that were accepted.
+        divergences: For HMC, the trajectories after warm-up that diverged.
         checks: For an approximate posterior, each `Check` that stands in for its weights.
 
     Example:
@@ -206,6 +207,7 @@ class Diagnostics:
     interrupted: bool = False
     checks: tuple[Check, ...] = ()
     log_evidence_error: float = math.nan
+    divergences: int = 0
     #: The method's name in a sentence, and its advice.
     title: str = field(default="", compare=False, repr=False)
     advice: str = field(default="", compare=False, repr=False)

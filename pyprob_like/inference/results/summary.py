@@ -169,6 +169,7 @@ def _diagnostic_lines(diagnostics: Diagnostics) -> list[str]:
             + f", {evidence}"
             * (not math.isnan(diagnostics.log_evidence)),
             rates and f"Accepted: {rates}",
+            f"Divergences: {diagnostics.divergences:,}" * (diagnostics.method == "hmc"),
         ]
     if diagnostics.approximate:
         return ["Approximate, with no evidence", *map(str, diagnostics.checks)]

@@ -1,0 +1,235 @@
+"""The method "hmc": trajectories for the continuous draws, and MH's single-site moves for the others in between.
+
+The chains move on `Target.log_density_and_gradient`. The states that are kept are run again by `Target.generate`, which
+gives their tags and results, and must give the same density.
+"""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pyprob_like.arrays import Array
+from pyprob_like.errors import NotDifferentiable
+from pyprob_like.inference.budget import Meter
+from pyprob_like.inference.methods.hmc.dynamics import Metric, Path, State, Transition
+from pyprob_like.inference.methods.importance import short_run
+from pyprob_like.inference.methods.mh import ChainProgress, Chains, mh_step, sample_chains
+from pyprob_like.inference.methods.moves import SingleSite
+from pyprob_like.inference.methods.tuning import Acceptance
+from pyprob_like.inference.query import FEWEST_STARTS, Method, Query
+from pyprob_like.inference.results import Convergence, Posterior
+from pyprob_like.inference.unconstrained import UnconstrainedSpace
+from pyprob_like.inference.weighted_traces import WeightedTraces
+from pyprob_like.parallel import child_seed
+
+_DRAWS_PER_CHAIN, _MOST_CHAINS = 300, 32
+_CANDIDATES_PER_CHAIN = 16
+_WARM_UP_SHARE = 0.5
+#: The approach has rounds of so many trajectories, of up to so many steps, and between so many rounds.
+_ROUND, _STEPS_IN_APPROACH, _FEWEST_ROUNDS, _MOST_ROUNDS = 10, 8, 3, 30
+#: The trajectories in each window of warm-up. The later windows are left out once the chains have all but met.
+_WINDOWS, _LAST_WINDOW = (20, 40, 80, 160), 40
+#: They have if in no coordinate the variance between chains is above this share of that within them.
+_MET = 0.25
+_MOST_MOVES = 20
+#: Up to this share of divergent trajectories, sampling starts over once, with steps of this share of the length.
+_FEW_DIVERGENCES, _SHORTER = 0.01, 0.5
+TRAJECTORY = "trajectory"
+
+
+class HamiltonianMonteCarlo(Method):
+    """Chains start from some `particles`, or else from a short run of importance sampling."""
+
+    name, title = "hmc", "Hamiltonian Monte Carlo"
+    advice = (
+        "Raise the budget. For divergences, draw each effect from Normal(0, 1) and then scale it. For several modes, "
+        'try the method "adaptive".'
+    )
+
+    def __init__(self, particles: Sequence[WeightedTraces] = ()) -> None:
+        self._particles = particles
+
+    def run(self, query: Query) -> Posterior:
+        total = query.num_samples if query.target_ess is None else max(2400, math.ceil(2 * query.target_ess))
+        usual = min(max(total // _DRAWS_PER_CHAIN, FEWEST_STARTS), _MOST_CHAINS)
+        chains = HamiltonianChains(query, max(2, query.meter.at_most(query.chains or usual, _CANDIDATES_PER_CHAIN)))
+        chains.start(self._particles)
+        chains.warm_up(query.meter.part(_WARM_UP_SHARE))
+        spent = query.meter.spent
+        posterior = chains.sample(total)
+        if 0 < chains.divergences <= _FEW_DIVERGENCES * chains.trajectories and query.meter.allows(
+            (query.meter.spent - spent) / _SHORTER
+        ):
+            with query.interruptible([posterior]):
+                chains.path.step_size *= _SHORTER
+                posterior = chains.sample(total)
+        return posterior
+
+
+class HamiltonianChains(Chains):
+    """Chains whose step is a trajectory, followed by some single-site moves if any draws are held."""
+
+    space: UnconstrainedSpace
+    #: All draws of the chains as they were before the latest trajectories, which have moved the `state`.
+    _point: dict[str, Array]
+    state: State
+
+    def __init__(self, query: Query, size: int) -> None:
+        super().__init__(query, size)
+        self.target = query.target
+        self.target.tensor_density  # noqa: B018 - refuses a simulator with no tensors before any run is spent
+        self.metric, self.path = Metric(np.ones(0)), Path(1.0)
+        self.divergences = self.trajectories = self._moves = 0
+        self._spent_before_sampling = 0
+
+    def start(self, particles: Sequence[WeightedTraces]) -> None:
+        """Start half of the chains by weight. The others ignore it, since a heavy mode may have a poor basin."""
+        query = self.query
+        particles = particles or short_run(query, _CANDIDATES_PER_CHAIN * self.size, child_seed(query.seed, 1))
+        halves = []
+        for population in particles[:1]:
+            possible = np.flatnonzero(population.log_weights > -np.inf)
+            if len(possible) >= 2 * self.size:
+                halves = [population.copies(possible[::2]), population.copies(possible[1::2])]
+                halves[1].log_weights = np.zeros(len(halves[1]))
+                some = population.copies(possible[: _CANDIDATES_PER_CHAIN * self.size])
+                # Many traces show a rare branch that the starts would not.
+                UnconstrainedSpace(self.target, self.target.replay(some, seed=self.rng, check=False))
+        super().start(halves or particles)
+        self.target.audits_sparsely = True
+        self.space = UnconstrainedSpace(self.target, self.traces)
+        self.metric = Metric(np.ones(self.space.size))
+        self._take_traces()
+        self.space.traces_at(self._point, self.state.log_density, self.rng, "values")
+        held = self.traces.latents(self.target.observations).items()
+        elements = sum(column.values.size for site, column in held if site.label in self.space.held)
+        self._moves = min(math.ceil(elements / self.size), _MOST_MOVES)
+
+    def warm_up(self, meter: Meter) -> None:
+        """Bring the chains to the posterior's bulk, and tune the metric and the path in windows that double."""
+        step_size = self._approach(meter.part(0.5))
+        self.space.require_whole_gradient(self._present_point(), self.metric.scales, self.rng)
+        self.path = Path(step_size, max(2.0, step_size))
+        for number, length in enumerate(_WINDOWS):
+            positions = self._tune(meter.part(0.7), length)
+            if len(positions) < length:
+                break
+            self.metric = self.metric.refitted(positions)
+            with warnings.catch_warnings(action="ignore"):
+                spread = np.nanvar(np.nanmean(positions, axis=0), axis=0) / self.metric.scales**2
+            if number and not (spread > _MET).any():
+                break
+        self._tune(meter, _LAST_WINDOW)
+
+    def sample(self, total: int) -> Posterior:
+        """Run the tuned chains until `total` of their states pass the diagnostics, and count the divergences."""
+        self.divergences, self.trajectories, self._spent_before_sampling = 0, 0, self.query.meter.spent
+        posterior = sample_chains(self, total, is_promising=True)
+        diagnostics = replace(posterior.diagnostics, divergences=self.divergences)
+        if self.divergences:
+            diagnostics = diagnostics.with_concern(
+                f"{self.divergences:,} of its {self.trajectories:,} trajectories diverged, so the chains may have "
+                "missed a narrow part of the posterior"
+            )
+        posterior.diagnostics = diagnostics
+        return posterior
+
+    def advance(self, meter: Meter, keep: Sequence[bool], searching: bool = False) -> ChainProgress | None:
+        if searching:
+            return super().advance(meter, keep, searching)
+        acceptance, kept, states = Acceptance(), [], []
+        for is_kept in keep:
+            step_size, steps = self.path.next()
+            if not meter.allows(self.size * (steps + self._moves + 2 + len(states))):
+                break
+            transition = self._step(step_size, steps, acceptance)
+            self.divergences += int(transition.diverged.sum())
+            self.trajectories += self.size
+            if is_kept and self._moves:
+                kept.append(self.traces.values_only(self.target.statistics.report.imputed))
+            elif is_kept:
+                states.append(self.state)
+        else:
+            if states:
+                positions, log_densities, _ = map(np.concatenate, zip(*states, strict=True))
+                traces = self.space.traces_at(self.space.split(positions), log_densities, self.rng, "values")
+                traces.eve_indices = np.tile(self.traces.eve_indices, len(states))
+                kept = traces.split(self.size)
+            self.last_kept = kept[-1] if kept else self.last_kept
+            return ChainProgress(self.traces, kept, acceptance)
+        return None
+
+    def is_worth_extending(self, posterior: Posterior, steps: int) -> bool:
+        """No number of steps mends a divergence, or joins chains that are in different modes."""
+        convergence = Convergence(posterior.r_hat, posterior.ess, posterior.diagnostics.ess_tail, "")
+        cost = (self.query.meter.spent - self._spent_before_sampling) // self.size
+        return not (self.divergences or self.is_hopeless(convergence, cost))
+
+    def _approach(self, meter: Meter) -> float:
+        """Descend until no chain's density rises any more. Returns a step size that then suits most of them.
+
+        Each chain has a step size of its own here, so that one which starts where the density is steep holds up none.
+        """
+        self.metric = self.metric.rescaled(self.state)
+        step_sizes = 0.5 / np.sqrt(np.maximum(1, np.nan_to_num(np.abs(self.metric.force(self.state.gradient))).max(axis=1)))
+        for number in range(1, _MOST_ROUNDS + 1):
+            before, acceptance = self.state.log_density, Acceptance()
+            for steps in self.rng.integers(1, _STEPS_IN_APPROACH + 1, _ROUND):
+                if not meter.allows(self.size * (steps + self._moves + 2)):
+                    return float(np.median(step_sizes))
+                probability = self._step(step_sizes, int(steps), acceptance).probability
+                step_sizes = np.minimum(step_sizes * np.where(probability > 0.6, 1.4, np.where(probability > 0, 0.7, 0.3)), 2)
+            self.tuning.adapt(acceptance)
+            self.query.show_progress(0, f"hmc: warming up, {self.query.meter.spent:,} executions")
+            has_stopped_rising = (self.state.log_density - before).max() < 5 + 4 * math.sqrt(self.space.size)
+            if number >= _FEWEST_ROUNDS and has_stopped_rising:
+                break
+            self.metric = self.metric.rescaled(self.state)
+        return float(np.median(step_sizes))
+
+    def _tune(self, meter: Meter, length: int) -> Array:
+        """Adapt the path over so many steps, or as many as are affordable. Returns shape (steps, chains, d)."""
+        positions, acceptance = [], Acceptance()
+        while len(positions) < length:
+            step_size, steps = self.path.next()
+            if not meter.allows(self.size * (steps + self._moves + 2)):
+                break
+            self.path.adapt(self._step(step_size, steps, acceptance), self.metric)
+            positions.append(self.state.position)
+            self.query.show_progress(0, f"hmc: warming up, {self.query.meter.spent:,} executions")
+        self.path.settle()
+        self.tuning.adapt(acceptance)
+        return np.array(positions)
+
+    def _step(self, step_size: Array | float, steps: int, acceptance: Acceptance) -> Transition:
+        transition = Transition.of(self._evaluate, self.state, self.metric, step_size, steps, self.rng)
+        self.state = transition.state
+        acceptance.count(TRAJECTORY, transition.accepted)
+        if self._moves:
+            eve_indices, moves = self.traces.eve_indices, self.tuning.moves()
+            traces = self.space.traces_at(self._present_point(), self.state.log_density, self.rng, "all")
+            for name in self.rng.choice(["single site", "single site, carrying"], self._moves, p=[0.8, 0.2]).tolist():
+                move = moves[name]
+                assert isinstance(move, SingleSite)
+                move = replace(move, names=frozenset(self.space.held | self.space.varying))
+                traces, accepted, tuned_steps = mh_step(self.target, traces, move, self.rng)
+                acceptance.count_move(name, accepted, tuned_steps)
+            self.traces, traces.eve_indices = traces, eve_indices
+            self._take_traces()
+        return transition
+
+    def _take_traces(self) -> None:
+        """Put the chains where their traces are."""
+        self._point = self.space.point_of(self.traces)
+        if not self._point:
+            raise NotDifferentiable("it has no continuous draw to follow a gradient in")
+        self.state = self._evaluate(self.space.vectors(self._point))
+
+    def _present_point(self) -> dict[str, Array]:
+        return self.space.moved(self._point, self.state.position)
+
+    def _evaluate(self, position: Array) -> State:
+        return State(position, *self.space.evaluate(self._point, position))
