@@ -5,7 +5,8 @@ other verbs give, so a method can hold each to the other.
 """
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from pyprob_like.arrays import Array
 from pyprob_like.errors import NotDifferentiable
 from pyprob_like.execution import Simulator
 from pyprob_like.execution.backends.differentiable import DifferentiableRuns, Points, Statement
+from pyprob_like.execution.backends.traced import Traced
 from pyprob_like.traces import Observations
 
 #: The lengths of the finite differences, in posterior standard deviations. A slope must agree with one of them.
@@ -32,6 +34,7 @@ class TensorDensity:
     def __init__(self, model: Simulator, data: Observations) -> None:
         self.runs = DifferentiableRuns(model, data)
         self._failed = -math.inf if model.on_failure == "discard" else math.nan
+        self._traced: dict[Hashable, Traced] = {}
 
     def __call__(self, values: Mapping[str, Any], size: int, unconstrained: bool) -> Tensor:
         """Shape (size,). It is NaN where the simulator fails or gives an invalid parameter, unless it may discard."""
@@ -39,8 +42,8 @@ class TensorDensity:
         draws = {name: table if table.ndim else table.expand(size) for name, table in draws.items()}
         terms, failed = self.runs(Points(draws, size, unconstrained))
         total = terms.total()[:size]
-        is_invalid = failed | ~(total.detach().numpy() < math.inf)
-        return torch.where(torch.from_numpy(is_invalid), self._failed, total) if is_invalid.any() else total
+        is_valid = total < math.inf
+        return torch.where(is_valid & torch.from_numpy(~failed) if failed.any() else is_valid, total, self._failed)
 
     def checked(self, values: Mapping[str, Any], unconstrained: bool, expected: Array) -> Tensor:
         """The log density, which must be the `expected` one of an ordinary run wherever that is above zero."""
@@ -66,9 +69,20 @@ class TensorDensity:
     @torch.enable_grad()
     def with_gradient(self, values: Mapping[str, Array], names: Collection[str]) -> tuple[Array, dict[str, Array]]:
         """The log density in unconstrained coordinates, and its gradient for the values of some names."""
-        tensors = _as_leaves(values, names)
-        total = self(tensors, len(next(iter(values.values()))), unconstrained=True)
-        return total.detach().numpy(), _gradients(total, tensors, names)
+        tensors = [torch.from_numpy(np.array(array, order="C")) for array in values.values()]
+        key = tuple(values), tuple(names), len(tensors[0])
+        function: Callable[..., list[Tensor]] = partial(self._value_and_gradients, *key)
+        if self.runs.is_batched:
+            function = self._traced.setdefault(key, Traced(function))
+        total, *gradients = (tensor.detach().numpy() for tensor in function(*tensors))
+        return total, dict(zip(names, gradients, strict=True))
+
+    def _value_and_gradients(
+        self, all_names: Sequence[str], names: Sequence[str], size: int, *values: Tensor
+    ) -> list[Tensor]:
+        tensors = {name: value.requires_grad_(name in names) for name, value in zip(all_names, values, strict=True)}
+        total = self(tensors, size, unconstrained=True)
+        return [total, *_gradients(total, tensors, names).values()]
 
     @torch.enable_grad()
     def require_whole_gradient(self, values: Mapping[str, Array], directions: Mapping[str, Array]) -> None:
@@ -89,7 +103,7 @@ class TensorDensity:
                     for sign in (1, -1)
                 )
                 for statement in slopes.keys() & above.keys() & below.keys():
-                    slope = (slopes[statement][name] * direction).reshape(size, -1).sum(axis=1)
+                    slope = (slopes[statement][name].numpy() * direction).reshape(size, -1).sum(axis=1)
                     difference = (above[statement] - below[statement]).detach().numpy() / (2 * step)
                     with np.errstate(invalid="ignore"):
                         allowed = _RELATIVE * (np.abs(slope) + np.abs(difference)) + _ABSOLUTE
@@ -117,13 +131,13 @@ def _as_leaves(values: Mapping[str, Array], names: Collection[str]) -> dict[str,
     return {name: torch.from_numpy(array).requires_grad_(name in names) for name, array in values.items()}
 
 
-def _gradients(total: Tensor, tensors: Mapping[str, Tensor], names: Collection[str]) -> dict[str, Array]:
+def _gradients(total: Tensor, tensors: Mapping[str, Tensor], names: Collection[str]) -> dict[str, Tensor]:
     """The gradient of each point's term of `total` for its own row. Points are independent, so one pass gives all."""
     if not total.requires_grad:
-        return {name: np.zeros(tensors[name].shape) for name in names}
+        return {name: torch.zeros_like(tensors[name]) for name in names}
     inputs = [tensors[name] for name in names]
     try:
         gradients = torch.autograd.grad(total, inputs, torch.ones_like(total), True, materialize_grads=True)
     except RuntimeError as error:
         raise NotDifferentiable(f"torch cannot find its gradient: {error!s:.300}") from error
-    return {name: gradient.numpy() for name, gradient in zip(names, gradients, strict=True)}
+    return dict(zip(names, gradients, strict=True))

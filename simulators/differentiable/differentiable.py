@@ -39,17 +39,17 @@ def hierarchy(groups: int = 200, readings: int = 5) -> Problem:
 
 
 def logistic(rows: int = 1000, features: int = 25) -> Problem:
-    """A logistic regression whose features, which are the covariate "x", have correlations of 0.5."""
+    """A logistic regression whose features have correlations of 0.5."""
     rng = np.random.default_rng(0)
     design = (rng.normal(size=(rows, features)) + rng.normal(size=(rows, 1))) / 2**0.5
     outcomes = design @ rng.normal(0, 0.5, features) + rng.logistic(size=rows) > 0
+    x = torch.tensor(design, dtype=torch.float32)
 
     def logistic_regression() -> None:
-        x = pp.covariate([design], "x")
         weights = pp.sample(Normal(torch.zeros(features), 1), name="weights")
         pp.observe(Bernoulli(logits=x @ weights), name="y")
 
-    return pp.Model(logistic_regression, tensors=True), {"x": design, "y": outcomes.astype(int)}
+    return pp.Model(logistic_regression, tensors=True), {"y": outcomes.astype(int)}
 
 
 def funnel(centred: bool = True, size: int = 9) -> Problem:

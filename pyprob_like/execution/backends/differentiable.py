@@ -417,8 +417,8 @@ def _count_given(points: Points) -> dict[str, Array]:
     """By name, how many elements each point has in its table."""
     counts = {name: np.full(points.size, table[0].numel()) for name, table in {**points.draws, **points.data}.items()}
     for name, table in points.draws.items():
-        if (is_absent := np.isnan(table.detach().numpy())).any():
-            counts[name] -= is_absent.reshape(points.size, -1).sum(axis=1)
+        if (is_absent := table.isnan()).any():
+            counts[name] -= is_absent.numpy().reshape(points.size, -1).sum(axis=1)
     return counts
 
 

@@ -61,7 +61,7 @@ def _as_draw(reply: Any, family: Any) -> torch.Tensor:
     What may be an index stays an integer. Arrays of counts are floats, as torch's own are, so that layers take them.
     """
     is_index = type(reply) is int or issubclass(family, Categorical)
-    return torch.tensor(reply, dtype=torch.int64 if is_index else torch.get_default_dtype())
+    return torch.from_numpy(np.array(reply)).to(torch.int64 if is_index else torch.get_default_dtype())
 
 
 def as_input(value: Any) -> Any:

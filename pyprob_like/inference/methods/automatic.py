@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pyprob_like.errors import InferenceError, NoLikelihood, ReplayError
+from pyprob_like.errors import InferenceError, NoLikelihood, NotDifferentiable, ReplayError
 from pyprob_like.inference.methods.adaptive import (
     AdaptiveChains,
     ParticleMarginal,
@@ -17,6 +17,7 @@ from pyprob_like.inference.methods.adaptive import (
     unsampled_mode,
 )
 from pyprob_like.inference.methods.alone import ProposalAlone, cannot_be_weighted
+from pyprob_like.inference.methods.hmc import HamiltonianMonteCarlo
 from pyprob_like.inference.methods.importance import ImportanceSampling, LikelihoodWeighting
 from pyprob_like.inference.methods.smc import SequentialMonteCarlo
 from pyprob_like.inference.proposals import Prior
@@ -32,6 +33,9 @@ _BUDGET_SHARE = 0.4
 #: The share for SMC or PMMH if only MH could follow. MH mixes slowly on many discrete draws, or on a long process.
 _LARGE_BUDGET_SHARE = 0.8
 _TRACES_FOR_SHAPE = 256
+#: Up to so many continuous elements, the adaptive method is about as quick as HMC, and also weighs modes and gives the
+#: evidence. With more than so many discrete ones, HMC's single-site moves mix too slowly.
+_MOST_WITHOUT_GRADIENTS, _MOST_DISCRETE_WITH_GRADIENTS = 16, 20
 #: A method is not worth starting on fewer executions than this.
 _FEWEST_EXECUTIONS = 1000
 #: An unbiased estimate is e³ times too high at most one time in twenty, however poor it is otherwise.
@@ -44,7 +48,7 @@ _LEAST_ESS_TO_JUDGE, _LEAST_SHARE, _SHARE_WITH_ANY_TAIL = 10, 0.05, 0.25
 
 
 class Automatic(Method):
-    """Importance sampling; SMC or particle filters, if draws lie between the data; then MH on an adapted proposal.
+    """Importance sampling; HMC, if it applies; SMC or particle filters; then MH on an adapted proposal.
 
     With no likelihood it takes the network alone.
     """
@@ -94,6 +98,8 @@ def _weights_then_slower_methods(query: Query) -> Posterior:
         advice = "Ctrl-C ends that with the posterior so far, and budget= limits it."
         seconds_each = (time.perf_counter() - started) / max(1, meter.spent)
         query.runner.announce_if_long(int(min(meter.left, 1e15)), advice, _FALLBACK_REASON, seconds_each)
+    if is_worth_going_on() and _suits_gradients(attempts.particles, query):
+        attempts.run(HamiltonianMonteCarlo(attempts.particles), meter=meter.part(_BUDGET_SHARE), seed=_stream(query, 5))
     is_long = False
     if is_worth_going_on() and attempts.latest_statistics.report.draws_between_data:
         is_small, is_long = _shape_of_draws(attempts.particles, query)
@@ -110,6 +116,16 @@ def _weights_then_slower_methods(query: Query) -> Posterior:
     if is_worth_going_on() and attempts.has_refused and not is_long:
         attempts.run(ParticleMarginal(attempts.particles), seed=_stream(query, 3))
     return attempts.result()
+
+
+def _suits_gradients(particles: Sequence[WeightedTraces], query: Query) -> bool:
+    """Whether the simulator runs on tensors, and has too many draws for a search for modes, most of them continuous."""
+    if not particles or query.target.model.differentiable_program() is None:
+        return False
+    latents = particles[0].latents(query.target.observations).values()
+    sizes = np.array([column.values.size / len(particles[0]) for column in latents])
+    continuous = sizes[[column.values.dtype.kind == "f" for column in latents]].sum()
+    return bool(continuous > _MOST_WITHOUT_GRADIENTS and sizes.sum() - continuous <= _MOST_DISCRETE_WITH_GRADIENTS)
 
 
 def _shape_of_draws(particles: Sequence[WeightedTraces], query: Query) -> tuple[bool, bool]:
@@ -157,6 +173,8 @@ class _Attempts:
                 raise
             concerns = (f"it cannot be used, because the simulator has hidden randomness or state ({error.where})",)
             self.has_refused = True
+        except NotDifferentiable as error:
+            concerns = (f"it cannot be used, because {error.reason}",)
         self.is_settled |= not concerns
         self._attempts.append(Attempt(name, self._query.meter.spent - spent_before, concerns, title))
 

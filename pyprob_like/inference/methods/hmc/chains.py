@@ -19,13 +19,14 @@ from pyprob_like.inference.methods.importance import short_run
 from pyprob_like.inference.methods.mh import ChainProgress, Chains, mh_step, sample_chains
 from pyprob_like.inference.methods.moves import SingleSite
 from pyprob_like.inference.methods.tuning import Acceptance
+from pyprob_like.inference.proposals import Prior
 from pyprob_like.inference.query import FEWEST_STARTS, Method, Query
 from pyprob_like.inference.results import Convergence, Posterior
 from pyprob_like.inference.unconstrained import UnconstrainedSpace
 from pyprob_like.inference.weighted_traces import WeightedTraces
 from pyprob_like.parallel import child_seed
 
-_DRAWS_PER_CHAIN, _MOST_CHAINS = 300, 32
+_DRAWS_PER_CHAIN, _MOST_CHAINS = 400, 32
 _CANDIDATES_PER_CHAIN = 16
 _WARM_UP_SHARE = 0.5
 #: The approach has rounds of so many trajectories, of up to so many steps, and between so many rounds.
@@ -34,9 +35,13 @@ _ROUND, _STEPS_IN_APPROACH, _FEWEST_ROUNDS, _MOST_ROUNDS = 10, 8, 3, 30
 _WINDOWS, _LAST_WINDOW = (20, 40, 80, 160), 40
 #: They have if in no coordinate the variance between chains is above this share of that within them.
 _MET = 0.25
-_MOST_MOVES = 20
+_MOST_MOVES, _LARGE_ARRAY = 20, 8
 #: Up to this share of divergent trajectories, sampling starts over once, with steps of this share of the length.
 _FEW_DIVERGENCES, _SHORTER = 0.01, 0.5
+#: Beyond that share, it ends after so many trajectories of each chain.
+_FEWEST_TO_GIVE_UP = 100
+#: To run a sample for its trace takes about as long as so many leapfrog steps, if those are batched.
+_STEPS_FOR_A_SAMPLE = 8
 TRAJECTORY = "trajectory"
 
 
@@ -84,6 +89,8 @@ class HamiltonianChains(Chains):
         self.metric, self.path = Metric(np.ones(0)), Path(1.0)
         self.divergences = self.trajectories = self._moves = 0
         self._spent_before_sampling = 0
+        #: The trajectories that count as one step of sampling.
+        self._thinning = 1
 
     def start(self, particles: Sequence[WeightedTraces]) -> None:
         """Start half of the chains by weight. The others ignore it, since a heavy mode may have a poor basin."""
@@ -112,17 +119,19 @@ class HamiltonianChains(Chains):
         """Bring the chains to the posterior's bulk, and tune the metric and the path in windows that double."""
         step_size = self._approach(meter.part(0.5))
         self.space.require_whole_gradient(self._present_point(), self.metric.scales, self.rng)
-        self.path = Path(step_size, max(2.0, step_size))
+        self.path = Path(step_size)
         for number, length in enumerate(_WINDOWS):
             positions = self._tune(meter.part(0.7), length)
             if len(positions) < length:
                 break
-            self.metric = self.metric.refitted(positions)
+            self.metric, self.path = self.metric.refitted(positions), Path(self.path.step_size)
             with warnings.catch_warnings(action="ignore"):
                 spread = np.nanvar(np.nanmean(positions, axis=0), axis=0) / self.metric.scales**2
-            if number and not (spread > _MET).any():
+            if number and (self._diverges_often(length) or not (spread > _MET).any()):
                 break
         self._tune(meter, _LAST_WINDOW)
+        if self.target.tensor_density.runs.is_batched and not self._moves:
+            self._thinning = min(math.ceil(_STEPS_FOR_A_SAMPLE * self.path.step_size / self.path.duration), 3)
 
     def sample(self, total: int) -> Posterior:
         """Run the tuned chains until `total` of their states pass the diagnostics, and count the divergences."""
@@ -140,27 +149,25 @@ class HamiltonianChains(Chains):
     def advance(self, meter: Meter, keep: Sequence[bool], searching: bool = False) -> ChainProgress | None:
         if searching:
             return super().advance(meter, keep, searching)
+        paths = [[self.path.next() for _ in range(self._thinning)] for _ in keep]
+        cost = sum(steps + self._cost_of_moves for path in paths for _, steps in path) + sum(keep)
+        if self._diverges_often(_FEWEST_TO_GIVE_UP) or not meter.allows(self.size * cost):
+            return None
         acceptance, kept, states = Acceptance(), [], []
-        for is_kept in keep:
-            step_size, steps = self.path.next()
-            if not meter.allows(self.size * (steps + self._moves + 2 + len(states))):
-                break
-            transition = self._step(step_size, steps, acceptance)
-            self.divergences += int(transition.diverged.sum())
-            self.trajectories += self.size
+        for path, is_kept in zip(paths, keep, strict=True):
+            for step_size, steps in path:
+                self._step(step_size, steps, acceptance)
             if is_kept and self._moves:
                 kept.append(self.traces.values_only(self.target.statistics.report.imputed))
             elif is_kept:
                 states.append(self.state)
-        else:
-            if states:
-                positions, log_densities, _ = map(np.concatenate, zip(*states, strict=True))
-                traces = self.space.traces_at(self.space.split(positions), log_densities, self.rng, "values")
-                traces.eve_indices = np.tile(self.traces.eve_indices, len(states))
-                kept = traces.split(self.size)
-            self.last_kept = kept[-1] if kept else self.last_kept
-            return ChainProgress(self.traces, kept, acceptance)
-        return None
+        if states:
+            positions, log_densities, _ = map(np.concatenate, zip(*states, strict=True))
+            traces = self.space.traces_at(self.space.split(positions), log_densities, self.rng, "values")
+            traces.eve_indices = np.tile(self.traces.eve_indices, len(states))
+            kept = traces.split(self.size)
+        self.last_kept = kept[-1] if kept else self.last_kept
+        return ChainProgress(self.traces, kept, acceptance)
 
     def is_worth_extending(self, posterior: Posterior, steps: int) -> bool:
         """No number of steps mends a divergence, or joins chains that are in different modes."""
@@ -168,17 +175,28 @@ class HamiltonianChains(Chains):
         cost = (self.query.meter.spent - self._spent_before_sampling) // self.size
         return not (self.divergences or self.is_hopeless(convergence, cost))
 
+    @property
+    def _cost_of_moves(self) -> int:
+        """The executions of one chain between two trajectories."""
+        return self._moves and self._moves + 2
+
+    def _diverges_often(self, fewest: int) -> bool:
+        """Whether more than a few trajectories have diverged, once each chain has made the `fewest`."""
+        return self.trajectories >= fewest * self.size and self.divergences > _FEW_DIVERGENCES * self.trajectories
+
     def _approach(self, meter: Meter) -> float:
         """Descend until no chain's density rises any more. Returns a step size that then suits most of them.
 
         Each chain has a step size of its own here, so that one which starts where the density is steep holds up none.
         """
+        if isinstance(self.query.proposal, Prior):
+            self._shuffle_arrays()
         self.metric = self.metric.rescaled(self.state)
         step_sizes = 0.5 / np.sqrt(np.maximum(1, np.nan_to_num(np.abs(self.metric.force(self.state.gradient))).max(axis=1)))
         for number in range(1, _MOST_ROUNDS + 1):
             before, acceptance = self.state.log_density, Acceptance()
             for steps in self.rng.integers(1, _STEPS_IN_APPROACH + 1, _ROUND):
-                if not meter.allows(self.size * (steps + self._moves + 2)):
+                if not meter.allows(self.size * (steps + self._cost_of_moves)):
                     return float(np.median(step_sizes))
                 probability = self._step(step_sizes, int(steps), acceptance).probability
                 step_sizes = np.minimum(step_sizes * np.where(probability > 0.6, 1.4, np.where(probability > 0, 0.7, 0.3)), 2)
@@ -190,12 +208,25 @@ class HamiltonianChains(Chains):
             self.metric = self.metric.rescaled(self.state)
         return float(np.median(step_sizes))
 
+    def _shuffle_arrays(self) -> None:
+        """Give each element of a large array the value from some other chain, wherever the result is possible.
+
+        A draw from a hierarchical prior may lie deep in the neck of a funnel, which a chain is very slow to leave.
+        """
+        position = self.state.position.copy()
+        for name, table in self.space.split(position).items():
+            if table[0].size >= _LARGE_ARRAY and name not in self.space.varying:
+                self.rng.permuted(table, axis=0, out=table)
+        shuffled = self._evaluate(position)
+        self.state = shuffled.where(np.isfinite(shuffled.log_density + shuffled.gradient.sum(axis=1)), self.state)
+
     def _tune(self, meter: Meter, length: int) -> Array:
         """Adapt the path over so many steps, or as many as are affordable. Returns shape (steps, chains, d)."""
-        positions, acceptance = [], Acceptance()
+        positions, acceptance = list[Array](), Acceptance()
+        self.divergences = self.trajectories = 0
         while len(positions) < length:
             step_size, steps = self.path.next()
-            if not meter.allows(self.size * (steps + self._moves + 2)):
+            if not meter.allows(self.size * (steps + self._cost_of_moves)):
                 break
             self.path.adapt(self._step(step_size, steps, acceptance), self.metric)
             positions.append(self.state.position)
@@ -207,6 +238,8 @@ class HamiltonianChains(Chains):
     def _step(self, step_size: Array | float, steps: int, acceptance: Acceptance) -> Transition:
         transition = Transition.of(self._evaluate, self.state, self.metric, step_size, steps, self.rng)
         self.state = transition.state
+        self.divergences += int(transition.diverged.sum())
+        self.trajectories += self.size
         acceptance.count(TRAJECTORY, transition.accepted)
         if self._moves:
             eve_indices, moves = self.traces.eve_indices, self.tuning.moves()

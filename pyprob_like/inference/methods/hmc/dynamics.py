@@ -23,6 +23,8 @@ _DIVERGENCE = 1000.0
 _SMALL_ERROR = 10.0
 MOST_STEPS = 256
 _TARGET_ACCEPTANCE = 0.85
+#: The duration that suits a standard normal.
+_FIRST_DURATION = 2.25
 _LARGEST_DENSE = 256
 
 
@@ -150,8 +152,8 @@ def _energy(state: State, momentum: Array) -> Array:
 class Path:
     """The longest step and the longest duration of a trajectory, in the units of the metric."""
 
-    def __init__(self, step_size: float, duration: float = 2.0) -> None:
-        self.step_size, self.duration = step_size, duration
+    def __init__(self, step_size: float) -> None:
+        self.step_size, self.duration = step_size, _FIRST_DURATION
         self._share, self._mean_square = 0.5, 0.0
         self._history: list[tuple[float, float]] = []
 
