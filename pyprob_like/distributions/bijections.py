@@ -98,7 +98,9 @@ def support_of(family: type[Distribution], names: tuple[str, ...], params: Seque
         generator, (loc, scale) = from_scipy.find(names[0].partition(".")[0]), params[-2:]
         if type(generator)._get_support.__qualname__.partition(".")[0] != "rv_generic":
             return None
-        return Support(*(end if math.isinf(end) else loc + scale * end for end in map(float, (generator.a, generator.b))))
+        return Support(
+            *(end if math.isinf(end) else loc + scale * end for end in map(float, (generator.a, generator.b)))
+        )
     if issubclass(family, Mixture):
         supports = {_fixed_support(component) for component, _ in _signature(names)}
         return supports.pop() if len(supports) == 1 else None

@@ -166,7 +166,10 @@ class _ByDifferences(torch.autograd.Function):
     def forward(ctx: Any, family: type[Distribution], names: tuple[str, ...], *tensors: Tensor) -> Tensor:
         ranks = [family.event_axes, *(family.constraints[name].rank for name in names)]
         arrays = [tensor.detach().double().numpy() for tensor in tensors]
-        ctx.shapes = [(array.shape[: array.ndim - rank], array.shape[array.ndim - rank :]) for array, rank in zip(arrays, ranks, strict=True)]
+        ctx.shapes = [
+            (array.shape[: array.ndim - rank], array.shape[array.ndim - rank :])
+            for array, rank in zip(arrays, ranks, strict=True)
+        ]
         ctx.shape = np.broadcast_shapes(*(leading for leading, _ in ctx.shapes))
         ctx.rows = [
             np.broadcast_to(array, ctx.shape + last).reshape(-1, *last)

@@ -92,7 +92,8 @@ class TensorDensity:
         """
         tensors = _as_leaves(values, directions)
         slopes = {
-            statement: _gradients(terms, tensors, directions) for statement, terms in self._by_statement(tensors).items()
+            statement: _gradients(terms, tensors, directions)
+            for statement, terms in self._by_statement(tensors).items()
         }
         for name, direction in directions.items():
             size, present = len(direction), ~np.isnan(values[name]).reshape(len(direction), -1).all(axis=1)

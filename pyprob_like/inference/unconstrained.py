@@ -45,7 +45,9 @@ class UnconstrainedSpace:
     def point_of(self, traces: WeightedTraces) -> dict[str, Array]:
         """The draws of traces that were made with keep="all"."""
         columns = {
-            site: replace(column, values=support.unconstrain(column.values) if (support := _support(column)) else column.values)
+            site: replace(
+                column, values=support.unconstrain(column.values) if (support := _support(column)) else column.values
+            )
             for site, column in traces.latents(self.target.observations).items()
         }
         by_name, point = Traces(columns, traces.endings, traces.returned), {}
@@ -85,10 +87,14 @@ class UnconstrainedSpace:
         names = [name for name in self.shapes if name in point]
         log_density, gradients = self.target.log_density_and_gradient(self.moved(point, vectors), names)
         if not self.held:
-            return log_density, np.concatenate([table.reshape(len(vectors), -1) for table in gradients.values()], axis=1)
+            return log_density, np.concatenate(
+                [table.reshape(len(vectors), -1) for table in gradients.values()], axis=1
+            )
         return log_density, np.where(np.isnan(vectors), 0, self.vectors({**point, **gradients}))
 
-    def traces_at(self, point: Mapping[str, Array], log_density: Array, rng: np.random.Generator, keep: Keep) -> WeightedTraces:
+    def traces_at(
+        self, point: Mapping[str, Array], log_density: Array, rng: np.random.Generator, keep: Keep
+    ) -> WeightedTraces:
         """Run the simulator at a point in the ordinary way, and raise unless that gives the same `log_density`."""
         traces = self.target.generate(len(log_density), given=point, unconstrained=True, seed=rng, keep=keep)
         self.target.tensor_density.require_same(log_density, traces.log_weights)
@@ -97,7 +103,10 @@ class UnconstrainedSpace:
     def require_whole_gradient(self, point: Mapping[str, Array], scales: Array, rng: np.random.Generator) -> None:
         """Raise if the gradient at a point differs from finite differences. `scales` are about the posterior's."""
         size = len(next(iter(point.values())))
-        steps = self.moved({name: np.zeros_like(point[name]) for name in self.shapes if name in point}, scales * rng.choice([-1.0, 1.0], (size, self.size)))
+        steps = self.moved(
+            {name: np.zeros_like(point[name]) for name in self.shapes if name in point},
+            scales * rng.choice([-1.0, 1.0], (size, self.size)),
+        )
         directions = {name: step / math.sqrt(step[0].size) for name, step in steps.items()}
         self.target.tensor_density.require_whole_gradient(point, directions)
 

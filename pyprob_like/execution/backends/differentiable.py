@@ -224,11 +224,17 @@ class Follower:
             shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
             shape += operands[-1].shape[-1:] * family.event_axes
         if kind == COVARIATE:
-            value_type = value.value_type if family is None else lambda: CovariateType(len(shape), "fi"[family.discrete])
+            value_type = (
+                value.value_type if family is None else lambda: CovariateType(len(shape), "fi"[family.discrete])
+            )
             return self._covariate(label, iteration, value_type)
         is_datum = kind == OBSERVE or label in self._runs.data.given or label in self._points.data
         statement = Statement(OBSERVE if is_datum else SAMPLE, label, family, names)
-        x = self._datum(label, iteration, shape, value) if is_datum else self.draw(statement, iteration, shape, operands)
+        x = (
+            self._datum(label, iteration, shape, value)
+            if is_datum
+            else self.draw(statement, iteration, shape, operands)
+        )
         if not operands:
             self._add_foreign(statement, params[-1], x)
         elif type(x.data) is Tensor or not np.isnan(x.data).all():

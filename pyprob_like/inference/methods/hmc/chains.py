@@ -192,14 +192,18 @@ class HamiltonianChains(Chains):
         if isinstance(self.query.proposal, Prior):
             self._shuffle_arrays()
         self.metric = self.metric.rescaled(self.state)
-        step_sizes = 0.5 / np.sqrt(np.maximum(1, np.nan_to_num(np.abs(self.metric.force(self.state.gradient))).max(axis=1)))
+        step_sizes = 0.5 / np.sqrt(
+            np.maximum(1, np.nan_to_num(np.abs(self.metric.force(self.state.gradient))).max(axis=1))
+        )
         for number in range(1, _MOST_ROUNDS + 1):
             before, acceptance = self.state.log_density, Acceptance()
             for steps in self.rng.integers(1, _STEPS_IN_APPROACH + 1, _ROUND):
                 if not meter.allows(self.size * (steps + self._cost_of_moves)):
                     return float(np.median(step_sizes))
                 probability = self._step(step_sizes, int(steps), acceptance).probability
-                step_sizes = np.minimum(step_sizes * np.where(probability > 0.6, 1.4, np.where(probability > 0, 0.7, 0.3)), 2)
+                step_sizes = np.minimum(
+                    step_sizes * np.where(probability > 0.6, 1.4, np.where(probability > 0, 0.7, 0.3)), 2
+                )
             self.tuning.adapt(acceptance)
             self.query.show_progress(0, f"hmc: warming up, {self.query.meter.spent:,} executions")
             has_stopped_rising = (self.state.log_density - before).max() < 5 + 4 * math.sqrt(self.space.size)

@@ -64,7 +64,9 @@ class Metric:
         """
         gradient = np.where(np.isnan(state.position), np.nan, state.gradient)
         with warnings.catch_warnings(action="ignore"):
-            spread, force = (np.nanmedian(np.abs(a - np.roll(a, 1, axis=0)), axis=0) for a in (state.position, gradient))
+            spread, force = (
+                np.nanmedian(np.abs(a - np.roll(a, 1, axis=0)), axis=0) for a in (state.position, gradient)
+            )
             scales = np.minimum(np.sqrt(spread / force), np.maximum(10 * spread, self.scales))
         return Metric(np.where((scales > 0) & (scales < np.inf), scales, self.scales))
 
@@ -131,7 +133,9 @@ class Transition(NamedTuple):
                 move = 2 * half_step * metric.velocity(momentum)
                 is_running &= np.isfinite(move.sum(axis=1))
                 position = end.position + move
-                end = evaluate(position if is_running.all() else np.where(is_running[:, None], position, start.position))
+                end = evaluate(
+                    position if is_running.all() else np.where(is_running[:, None], position, start.position)
+                )
                 met_edge |= is_running & (end.log_density == -np.inf) & (np.abs(error) < _SMALL_ERROR)
                 force = metric.force(end.gradient)
                 momentum = momentum + half_step * force
