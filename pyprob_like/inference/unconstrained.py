@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyprob_like.arrays import Array, as_floats
+from pyprob_like.arrays import Array, Shape, as_floats
 from pyprob_like.distributions.bijections import Support, support_of
 from pyprob_like.errors import NotDifferentiable
 from pyprob_like.inference.target import Target
@@ -39,8 +39,7 @@ class UnconstrainedSpace:
             if not self.held and np.ptp(visits):
                 raise NotDifferentiable(f"whether {site} is reached, or its shape, changes with a continuous draw")
         self.shapes = {name: table.shape[1:] for name, table in tables.items()}
-        self._ends = np.cumsum([math.prod(shape) for shape in self.shapes.values()])
-        self.size = int(self._ends[-1])
+        self.size = sum(map(math.prod, self.shapes.values()))
 
     def point_of(self, traces: WeightedTraces) -> dict[str, Array]:
         """The draws of traces that were made with keep="all"."""
@@ -68,8 +67,7 @@ class UnconstrainedSpace:
 
     def split(self, vectors: Array) -> dict[str, Array]:
         """Views of some vectors, by name."""
-        bounds = zip(self.shapes.items(), (0, *self._ends), self._ends, strict=False)
-        return {name: vectors[:, start:end].reshape(len(vectors), *shape) for (name, shape), start, end in bounds}
+        return split_by_name(vectors, self.shapes)
 
     def moved(self, point: Mapping[str, Array], vectors: Array) -> dict[str, Array]:
         """A point with new values for the elements that have a place."""
@@ -109,6 +107,15 @@ class UnconstrainedSpace:
         )
         directions = {name: step / math.sqrt(step[0].size) for name, step in steps.items()}
         self.target.tensor_density.require_whole_gradient(point, directions)
+
+
+def split_by_name(vectors: Array, shapes: Mapping[str, Shape]) -> dict[str, Array]:
+    """Views of vectors of shape (n, size), in which the arrays of these names and shapes lie end to end."""
+    tables, end = {}, 0
+    for name, shape in shapes.items():
+        start, end = end, end + math.prod(shape)
+        tables[name] = vectors[:, start:end].reshape(len(vectors), *shape)
+    return tables
 
 
 def _support(column: Column) -> Support | None:

@@ -101,7 +101,7 @@ class Terms:
         ]
 
     def by_statement(self) -> Iterator[tuple[Statement, Tensor]]:
-        """For each group, the sum of its log densities at each point. The shape is (size,), or (1,) if all are equal."""
+        """For each group, the sum of its log densities at each point: shape (size,), or (1,) if all are equal."""
         tensors = iter(self.stacked() if self.mapped is None else self.mapped)
         for group in self._groups.values():
             statement, columns = group.statement, []

@@ -7,6 +7,7 @@ from pyprob_like.inference.methods.hmc import HamiltonianMonteCarlo
 from pyprob_like.inference.methods.importance import ImportanceSampling, LikelihoodWeighting
 from pyprob_like.inference.methods.mh import MetropolisHastings
 from pyprob_like.inference.methods.smc import SequentialMonteCarlo
+from pyprob_like.inference.methods.variational import VariationalInference
 from pyprob_like.inference.query import Method
 
 #: The methods that `infer` knows by name.
@@ -19,6 +20,7 @@ METHODS: dict[str, Method] = {
         SequentialMonteCarlo(),
         MetropolisHastings(),
         HamiltonianMonteCarlo(),
+        VariationalInference(),
         Adaptive(),
         ParticleMarginal(),
         ProposalAlone(),
