@@ -26,12 +26,12 @@ def assert_moments(posterior, name, mean, std, slack=0.0, rescued=False):
 
 
 def assert_evidence(posterior, log_evidence, slack=0.0):
-    if [attempt.method for attempt in posterior.attempts] == ["mh"]:
+    if [attempt.method for attempt in posterior.attempts] in (["mh"], ["hmc"]):
         assert np.isnan(posterior.log_evidence)
         return
     assert posterior.ess > 50
     error = np.sqrt(max(1 / posterior.ess - 1 / len(posterior), 0))
-    if posterior.diagnostics.chains or posterior.method in ("adaptive", "pmmh"):
+    if posterior.diagnostics.chains or posterior.method in ("adaptive", "pmmh", "vi"):
         error = posterior.log_evidence_error
     assert abs(posterior.log_evidence - log_evidence) <= SIGMAS * error + slack + 1e-9, (
         f"{posterior.log_evidence} ± {error}, not {log_evidence}"

@@ -58,7 +58,7 @@ app = typer.Typer(
 )
 
 _METHOD_HELP = (
-    "lw, is, smc, mh, adaptive, pmmh, proposal (the network's own draws), or auto: weights, then others if need be."
+    "lw, is, smc, mh, hmc, vi, adaptive, pmmh, proposal (the network's draws), or auto: weights, then others."
 )
 _OUTPUT_HELP = "Save the posterior, as .h5 or .csv. With --by, {group} in the name stands for each group."
 _DESIGNS_HELP = "Real data, under whose covariates the data sets are simulated."

@@ -16,8 +16,8 @@ from torch import Tensor
 from pyprob_like.arrays import Array
 from pyprob_like.errors import NotDifferentiable
 from pyprob_like.execution import Simulator
-from pyprob_like.execution.backends.differentiable import DifferentiableRuns, Points, Statement
-from pyprob_like.execution.backends.traced import Traced
+from pyprob_like.execution.differentiable import DifferentiableRuns, Points, Statement
+from pyprob_like.execution.traced import Traced
 from pyprob_like.traces import Observations
 
 #: The lengths of the finite differences, in posterior standard deviations. A slope must agree with one of them.

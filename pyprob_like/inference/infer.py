@@ -98,8 +98,9 @@ def infer(
         network: A trained `Network`.
         method: "lw" weights draws from the prior, and "is" draws from the network. "smc" resamples them as the data
             come, and "mh" runs chains; both use the network if there is one. "adaptive" fits a proposal to this
-            posterior, and "pmmh" does so for parameters that come before a hidden process. "auto" weights, and goes on
-            to those others for as long as the diagnostics fail. "proposal" gives the network's own draws, which are
+            posterior, and "pmmh" does so for parameters that come before a hidden process. "hmc" follows the gradient
+            of a model with `tensors=True`, and "vi" weights draws from a variational fit. "auto" weights, and goes on
+            to slower methods for as long as the diagnostics fail. "proposal" gives the network's own draws, which are
             approximate; so does "auto" if the data have no likelihood. Or give a `Method` of your own.
         num_samples: Samples in each posterior.
         seed: One seed gives one result, whatever the number of workers.

@@ -13,6 +13,7 @@ from pyprob_like.remote.batch_codec import Commands
 from pyprob_like.remote.compiling import compiler_line
 from pyprob_like.remote.link import Link
 from pyprob_like.storage.container import FORMAT_VERSIONS
+from simulators.differentiable import differentiable
 from tests.frozen import FOLDER, conversations, interface, simulator
 from tests.frozen.contents import contents, plain
 from tests.frozen.simulator import REFINING, TRAINING, model
@@ -52,6 +53,8 @@ def files():
     gap = data | {"series": [None, *data["series"][1:]]}
     saved("posterior", "posterior", pp.infer(model, gap, network=network, num_samples=6, seed=0).save)
     saved("chains", "posterior", pp.infer(model, data, method="mh", num_samples=16, budget=300, seed=0).save)
+    funnel = differentiable.funnel(size=2)
+    saved("divergent", "posterior", pp.infer(*funnel, method="hmc", num_samples=64, budget=6000, seed=0).save)
     saved("training", "checkpoint", lambda path: pp.train(model, checkpoint=pp.Checkpoint(path, 300, 30), **training))
     data = simulator.data_of(pp.load(FOLDER / "files/traces-1.h5"), 0)
     saved(

@@ -70,13 +70,17 @@ KINDS = {
     "served vectorized": lambda launch: launch("python", "walk_on_arrays"),
     "R": lambda launch: launch("r", "walk"),
 }
+METHODS = ["lw", "is", "smc", "mh", "hmc", "vi", "adaptive", "pmmh", "proposal", "auto"]
 REFUSED = {
     **{("hidden randomness", method): "hidden randomness" for method in ("smc", "mh")},
-    **{("no likelihood", method): "have no likelihood" for method in ("lw", "is", "smc", "mh", "adaptive", "pmmh")},
+    **{("no likelihood", method): "have no likelihood" for method in METHODS if method not in ("proposal", "auto")},
+    **{(kind, "hmc"): "its draws are not tensors" for kind in KINDS if "tensors" not in kind},
 }
 OPTIONS = {
     "lw": {"num_samples": 1500},
     "mh": {"chains": 12, "budget": 2500, "num_samples": 10_000},
+    "hmc": {"num_samples": 800, "budget": 10_000},
+    "vi": {"num_samples": 200, "budget": 1200},
     "adaptive": {"num_samples": 200, "budget": 1000},
     "pmmh": {"num_samples": 1200, "budget": 2000},
 }
@@ -87,12 +91,13 @@ FEWER = {
     "lw": {"num_samples": 500},
     "smc": {"num_samples": 300},
     "mh": {"chains": 4, "budget": 1000},
+    "vi": {"budget": 800},
     "pmmh": {"budget": 800},
 }
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("method", ["lw", "is", "smc", "mh", "adaptive", "pmmh", "proposal", "auto"])
+@pytest.mark.parametrize("method", METHODS)
 def test_cell(launch, trained, kind, method):
     # SMC would not resample with a good network, and MH would need no move but one.
     network = trained(walk) if method in ("is", "proposal", "auto") else None
