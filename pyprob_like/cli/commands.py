@@ -11,11 +11,11 @@ from typing import Annotated, Any
 
 import typer
 
-from pyprob_like import diagnostics, inference, storage
+from pyprob_like import __version__, diagnostics, inference, storage
 from pyprob_like.cli import importing, learning, predicting, simulator_side
-from pyprob_like.cli.console import as_json, say, working
+from pyprob_like.cli.console import as_json, printing_after, say, working
 from pyprob_like.cli.descriptions import as_text, describe_folder, describe_network, describe_traces
-from pyprob_like.cli.models import find_guide, is_saved
+from pyprob_like.cli.models import find_guide, graph_of, is_program_file, is_saved
 from pyprob_like.cli.options import (
     DATA_FORMATS,
     By,
@@ -58,7 +58,8 @@ app = typer.Typer(
 )
 
 _METHOD_HELP = (
-    "lw, is, smc, mh, hmc, vi, adaptive, pmmh, proposal (the network's draws), or auto: weights, then others."
+    "lw, is, smc, mh, hmc, vi, adaptive, pmmh, proposal (the network's own draws), or auto: weights, then others if "
+    "need be. A .clj program also has gibbs and ep."
 )
 _OUTPUT_HELP = "Save the posterior, as .h5 or .csv. With --by, {group} in the name stands for each group."
 _DESIGNS_HELP = "Real data, under whose covariates the data sets are simulated."
@@ -66,6 +67,21 @@ _PREDICTIONS_HELP = "Check the data against so many posterior predictions, at on
 _COMPLETE_HELP = "With no likelihood, compute tags and the return value too, at one run for each sample."
 #: The child of the seed for simulations under real covariates. `calibrate` uses the first three.
 _DESIGNS_STREAM = 3
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"pyprob-like {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
 
 
 app.add_typer(importing.app)
@@ -176,8 +192,7 @@ def infer(
     with running:
         with working():
             text = _as_json(summaries, groups, many) if json else _as_tables(summaries, headings)
-        print(text, flush=True)
-        with working():
+        with printing_after(text), working():
             for posterior, names in zip(posteriors, paths, strict=False):
                 save_posterior(posterior, names)
             if report is not None:
@@ -245,9 +260,8 @@ def calibrate(
             traces=traces if simulated is None else simulated,
         )
         calibration = replace(calibration, runs=calibration.runs + len(simulated or ()))
-    print(as_json(calibration.to_dict()) if json else calibration)
-    if plot is not None:
-        with working():
+    with printing_after(as_json(calibration.to_dict()) if json else str(calibration)), working():
+        if plot is not None:
             storage.write_bytes(plot, memoryview(calibration.sheet().png()))
             say(f"Saved {plot}")
 
@@ -275,6 +289,7 @@ def inspect(
         str | None, typer.Argument(metavar="[TARGET]", help="A saved file, a dataset or a model.")
     ] = None,
     num_traces: Annotated[int, typer.Option(help="Runs of a model; fewer if it is slow.")] = 1000,
+    plot: Annotated[Path | None, typer.Option(help="Draw the graph of a .clj program, as .png.")] = None,
     seed: Seed = None,
     command: Command = None,
     processes: Processes = None,
@@ -285,12 +300,19 @@ def inspect(
     max_events: MaxEvents = None,
     json: Json = False,
 ) -> None:
-    """Describe a saved network, posterior or dataset, or run a model and give advice. A dataset is checked as well."""
+    """Describe a saved network, posterior or dataset, or run a model and give advice. A dataset is checked as well.
+
+    For a first-order program in a .clj file, also print its graphical model.
+    """
     with working():
+        check_export(plot, (".png",))
+        if plot is not None and not is_program_file(target or ""):
+            raise ArgumentError("--plot draws the graph of a program, so it goes with a .clj file.")
         if (
             target is None
             or command
             or target.endswith((".py", ".toml"))
+            or is_program_file(target)
             or (":" in target and not Path(target).exists())
         ):
             with SimulatorOptions(
@@ -299,6 +321,15 @@ def inspect(
                 findings = inspection.inspect(model, num_traces, seed)._asdict()
             description = describe_traces([findings.pop("traces")], "model") | findings
             text = as_text(description)
+            if isinstance(graph := graph_of(model), str):
+                if plot is not None:
+                    raise ArgumentError(graph)
+                description, text = description | {"graph": None}, f"{text}\n\n{printable(graph)}"
+            elif graph is not None:
+                description, text = description | {"graph": graph.describe()}, f"{text}\n\n{graph}"
+                if plot is not None:
+                    storage.write_bytes(plot, memoryview(graph.plot().png()))
+                    say(f"Saved {plot}")
         elif Path(target).is_dir():
             description = describe_folder(Path(target))
             text = as_text(description)
