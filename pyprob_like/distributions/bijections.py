@@ -98,9 +98,8 @@ def support_of(family: type[Distribution], names: tuple[str, ...], params: Seque
         generator, (loc, scale) = from_scipy.find(names[0].partition(".")[0]), params[-2:]
         if type(generator)._get_support.__qualname__.partition(".")[0] != "rv_generic":
             return None
-        return Support(
-            *(end if math.isinf(end) else loc + scale * end for end in map(float, (generator.a, generator.b)))
-        )
+        low, high = (end if math.isinf(end) else loc + scale * end for end in map(float, (generator.a, generator.b)))
+        return Support(low, high)
     if issubclass(family, Mixture):
         supports = {_fixed_support(component) for component, _ in _signature(names)}
         return supports.pop() if len(supports) == 1 else None
@@ -113,9 +112,10 @@ def _fixed_support(family: type[Distribution]) -> Support | None:
         return Support(0.0, 1.0, is_simplex=True)
     if family is VonMises:
         return Support(-math.pi, math.pi)
-    if family is MultivariateNormal or (issubclass(family, Continuous) and family._support is Distribution._support):
+    bounds: object = family._support
+    if family is MultivariateNormal or (issubclass(family, Continuous) and bounds is Distribution._support):
         return Support()
-    return Support(0.0) if family._support is Positive._support else None
+    return Support(0.0) if bounds is Positive._support else None
 
 
 def _larger(a: Any, b: Any, xp: Any) -> Any:

@@ -1,6 +1,6 @@
 """The log density of any family, on torch tensors and with gradients. Importing this module imports torch.
 
-The common families have a formula here or in `torch.distributions`. Any other, such as a truncated one or a user's own,
+The common families have a formula here or in `torch.distributions`. Any other, such as a censored one or a user's own,
 is scored by its NumPy code, and differentiated by central differences in float64.
 """
 
@@ -19,6 +19,7 @@ from pyprob_like.arrays import Array
 from pyprob_like.distributions import constraints
 from pyprob_like.distributions.base import Distribution
 from pyprob_like.distributions.bijections import support_of
+from pyprob_like.distributions.conversion import TORCH_FAMILIES
 from pyprob_like.distributions.mixture import Mixture, _signature
 
 #: The rules whose tests work on tensors as they are. A parameter that breaks any other makes the formulas NaN.
@@ -39,10 +40,9 @@ def log_prob(family: type[Distribution], names: tuple[str, ...], params: Sequenc
     """
     if issubclass(family, Mixture):
         return _mixture(names, params, x)
-    formula = _FORMULAS.get(family.__name__) if family.__module__.startswith("pyprob_like.") else None
-    if formula is None:
-        return _ByDifferences.apply(family, names, x, *params)
-    named = dict(zip(names, params, strict=True))
+    if not has_formula(family):
+        return _ByDifferences.apply(family, names, x, *params)  # type: ignore[no-untyped-call]
+    formula, named = _FORMULAS[family.__name__], dict(zip(names, params, strict=True))
     if (is_possible := _is_possible(family, named, x)) is None or is_possible.all():
         log_probs = formula(x, **named)
     else:
@@ -55,6 +55,11 @@ def log_prob(family: type[Distribution], names: tuple[str, ...], params: Sequenc
     return log_probs
 
 
+def has_formula(family: type[Distribution]) -> bool:
+    """Whether the gradient of a family's log density is exact, and not one of finite differences."""
+    return family.__module__.startswith("pyprob_like.") and family.__name__ in _FORMULAS
+
+
 def _is_possible(family: type[Distribution], named: dict[str, Tensor], x: Tensor) -> Tensor | None:
     """Which elements lie in the support. It is None if all real numbers do."""
     if family.discrete:
@@ -64,6 +69,8 @@ def _is_possible(family: type[Distribution], named: dict[str, Tensor], x: Tensor
         elif family.__name__ in ("Bernoulli", "Binomial"):
             most = named.get("total_count", 1)
         return x == x.floor().clamp(min=0).clamp(max=most)
+    if family.__name__ == "VonMises":
+        return None
     low, high, is_simplex = support_of(family, tuple(named), tuple(named.values()), torch)
     if is_simplex:
         return (x >= 0) & ((x.sum(-1, keepdim=True) - 1).abs() < 1e-5)
@@ -119,6 +126,11 @@ def _categorical(x: Tensor, **weights: Tensor) -> Tensor:
     return _log_shares(**weights).take_along_dim(x.long()[..., None], -1)[..., 0]
 
 
+def _multinomial(x: Tensor, total_count: Tensor, **weights: Tensor) -> Tensor:
+    log_probs = (_times(x, _log_shares(**weights)) - (x + 1).lgamma()).sum(-1) + (total_count + 1).lgamma()
+    return torch.where(x.sum(-1) == total_count, log_probs, -math.inf)
+
+
 def _multivariate_normal(x: Tensor, loc: Tensor, **matrices: Tensor) -> Tensor:
     ((name, matrix),) = matrices.items()
     root = matrix if name == "scale_tril" else torch.linalg.cholesky_ex(matrix).L
@@ -139,6 +151,17 @@ def _normal(x: Tensor, loc: Tensor, scale: Tensor) -> Tensor:
     return torch.addcmul(-(scale * math.sqrt(2 * math.pi)).log(), z := (x - loc) / scale, z, value=-0.5)
 
 
+def _truncated_normal(x: Tensor, loc: Tensor, scale: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    a, b = (torch.where(end.isinf(), 1e3 * end.sign(), (end.nan_to_num(0, 0, 0) - loc) / scale) for end in (low, high))
+    # The mass is taken in the lower tail, where it does not cancel.
+    lower, upper = (torch.special.log_ndtr(torch.where(a + b > 0, -other, end)) for end, other in ((a, b), (b, a)))
+    return _normal(x, loc, scale) - upper - (-(lower - upper).expm1()).log()
+
+
+def _von_mises(x: Tensor, loc: Tensor, concentration: Tensor) -> Tensor:
+    return concentration * ((x - loc).cos() - 1) - (2 * math.pi * torch.special.i0e(concentration)).log()
+
+
 def _from_torch(family: str, x: Tensor, **named: Tensor) -> Tensor:
     return getattr(torch.distributions, family)(**named, validate_args=False).log_prob(x)
 
@@ -148,15 +171,17 @@ _FORMULAS: dict[str, Callable[..., Tensor]] = {
     "Beta": _beta,
     "Binomial": _binomial,
     "Categorical": _categorical,
+    "Geometric": lambda x, **odds: _trials(torch.ones_like(x), x, **odds),
+    "Multinomial": _multinomial,
     "MultivariateNormal": _multivariate_normal,
     "NegativeBinomial": _negative_binomial,
     "Normal": _normal,
     "Poisson": lambda x, rate: _times_log(x, rate) - rate - (x + 1).lgamma(),
+    "TruncatedNormal": _truncated_normal,
     "Uniform": lambda x, low, high: torch.zeros_like(x) - (high - low).log(),
-} | {
-    family: partial(_from_torch, family)
-    for family in "Cauchy Dirichlet Exponential Gamma HalfCauchy HalfNormal Laplace LogNormal StudentT Weibull".split()  # noqa: SIM905
+    "VonMises": _von_mises,
 }
+_FORMULAS |= {family: partial(_from_torch, family) for family in TORCH_FAMILIES if family not in _FORMULAS}
 
 
 class _ByDifferences(torch.autograd.Function):

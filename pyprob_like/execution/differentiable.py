@@ -269,16 +269,16 @@ class Follower:
             return None
         entry = self._rows[name][iteration]
         if entry.shape[axis:] != shape:
-            entry = entry[(..., *map(slice, shape))]
+            entry = entry[..., *map(slice, shape)]  # type: ignore[index]
         self.elements_used[name] += math.prod(shape)
         return entry if entry.shape[axis:] == shape else None
 
     def _datum(self, name: str, iteration: int, shape: Shape, written: Any) -> Operand:
         """The observed value of an output, with NaN for what is missing."""
         if name in self._points.data:
-            if (x := self._look_up(name, iteration, shape)) is None:
+            if (entry := self._look_up(name, iteration, shape)) is None:
                 raise ValueError(f"the data for {name!r} have no value {iteration + 1} of the shape {shape}")
-            return Operand(x, shape, self._axis_size is not None)
+            return Operand(entry, shape, self._axis_size is not None)
         if (observed := self._runs.data.get(name)) is not None:
             table = observed.table(shape)
             position = min(iteration, len(table.rows) - 1)
@@ -308,7 +308,7 @@ class Follower:
         if isinstance(given, float | int):
             return Operand(float(given))
         if isinstance(given, Tensor):
-            data = given.to(self.terms.dtype, copy=True)
+            data: Any = given.to(self.terms.dtype, copy=True)
         elif _has_tensor(given):
             parts = [self._operand(part) for part in given]
             is_batched = any(part.is_batched for part in parts)

@@ -15,7 +15,7 @@ MEMBERS = {
     "Check": "name passed finding advice figures",
     "Dataset": "shards",
     "Diagnostics": "method num_samples ess log_evidence pareto_k concerns failures unknown_sites unusual seed attempts "
-    "resamplings r_hat ess_tail chains steps acceptance runs interrupted verdict checks",
+    "resamplings r_hat ess_tail chains steps acceptance divergences runs interrupted verdict checks",
     "Draw": "name iterations prior observations previous",
     "Method": "name advice run",
     "Model": "forward",

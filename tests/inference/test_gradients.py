@@ -23,6 +23,7 @@ OTHERS = [
     d.Mixture([Normal(0, 1), d.Laplace(2, 3)], [1, 3]),
     d.Truncated(d.Gamma(3, 2), 0.5, 2),
     d.VonMises(1, 2),
+    d.Multinomial(5, [2, 0, 3]),
 ]
 
 

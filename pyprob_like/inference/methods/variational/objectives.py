@@ -1,7 +1,7 @@
 """Two ways to run a target under an `Approximation`, for its gradient and then for weighted samples.
 
-`BlackBox` needs only `Target.generate`. Its q is over each draw's coordinate z, in which the prior is a standard normal,
-and has parameters for each address, so addresses may come and go. `Reparameterised` follows the gradient of
+`BlackBox` needs only `Target.generate`. Its q is over each draw's coordinate z, in which the prior is a standard
+normal, and has parameters for each address, so addresses may come and go. `Reparameterised` follows the gradient of
 `Target.log_density`, and its q is over the unconstrained coordinates.
 """
 
