@@ -174,12 +174,13 @@ class TrainingRun(ABC, Generic[BatchT]):
                     error.network = self._result(after_error=True)
                 raise
             was_saved = self._save()
-        signals = self._group.gather(self._signals.received)
-        terminated, finished = signal.SIGTERM in signals, schedule.is_finished
-        if any(signals) and (terminated or not finished) and is_first_rank:
-            advice = f"The same call goes on from {self._file.path}." if self._file and was_saved else ""
-            done = f"{schedule.done:,} of {schedule.end:,} {self._unit}"
-            warn(f"{self._title} was interrupted after {done}. {advice or 'The best so far is kept.'}")
+            # Signals are still deferred here, since under Slurm a second SIGTERM follows from torchrun.
+            signals = self._group.gather(self._signals.received)
+            terminated, finished = signal.SIGTERM in signals, schedule.is_finished
+            if any(signals) and (terminated or not finished) and is_first_rank:
+                advice = f"The same call goes on from {self._file.path}." if self._file and was_saved else ""
+                done = f"{schedule.done:,} of {schedule.end:,} {self._unit}"
+                warn(f"{self._title} was interrupted after {done}. {advice or 'The best so far is kept.'}")
         if terminated:
             raise SystemExit(128 + signal.SIGTERM)
         if any(signals) and self._stop_after is not None and not finished:

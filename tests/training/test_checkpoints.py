@@ -8,6 +8,7 @@ import pytest
 
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Normal
+from pyprob_like.training.ranks import ProcessGroup
 from tests.models import ROOT, g
 
 STEPS = {"num_traces": 40 * 64, "seed": 0, "optimizer": pp.Optimizer(64)}
@@ -79,6 +80,19 @@ def test_a_signal_or_an_error_saves_the_run(tmp_path, trouble):
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
     assert_same(pp.train(model, **options, checkpoint=tmp_path / "state.h5"), pp.train(model, **options))
     assert next(calls) < 4000 + 3800 + 5300
+
+
+def test_a_second_sigterm_cannot_end_a_rank_before_the_others_have_heard_from_it(tmp_path, monkeypatch):
+    """Under Slurm a rank gets one from Slurm, and a moment later one from torchrun."""
+    gather, handlers = ProcessGroup.gather, []
+
+    def watched_gather(group, value):
+        handlers.append(signal.getsignal(signal.SIGTERM))
+        return gather(group, value)
+
+    monkeypatch.setattr(ProcessGroup, "gather", watched_gather)
+    pp.train(g, 100, seed=0, checkpoint=tmp_path / "state.h5")
+    assert handlers[-1] != signal.SIG_DFL
 
 
 @pytest.mark.parametrize(
