@@ -37,6 +37,7 @@ from harness import (
     spread,
 )
 from speed import PARTS
+from training import PARTS as TRAINING_PARTS
 
 
 def quality(repeats: int) -> None:
@@ -300,6 +301,7 @@ def main() -> None:
         pmmh,
         stochastic,
         trust,
+        *TRAINING_PARTS,
         disk,
         reading,
         ranks,
