@@ -24,7 +24,7 @@ from typing import Any
 generators: ContextVar[dict[type, Any] | None] = ContextVar("generators", default=None)
 #: Each function whose shortcut is open, with what it calls otherwise.
 shortcuts: dict[partial[Any], Callable[..., Any]] = {}
-#: The thread of each set of executions that is open.
+#: The id of the thread of each `executions_in_this_thread` block that is open.
 _threads: dict[object, int] = {}
 
 
@@ -38,11 +38,11 @@ def renew_noise() -> None:
 
 def open_shortcut(function: partial[Any], method: Callable[..., Any]) -> None:
     """Make `function` call `method` until `close_shortcuts`, unless another thread has executions too."""
-    if _has_only_executions():
+    if _is_only_thread():
         # It is listed for all the time that it is open, so that a timeout or Ctrl-C cannot leave it so.
         usual = shortcuts.setdefault(function, function.func)
         point(function, method)
-        if function not in shortcuts or not _has_only_executions():  # Another thread has come in between.
+        if function not in shortcuts or not _is_only_thread():  # Another thread has come in between.
             point(function, usual)
 
 
@@ -63,8 +63,8 @@ def executions_in_this_thread() -> Iterator[None]:
         del _threads[key]
 
 
-def _has_only_executions() -> bool:
-    """Whether this thread has executions open, and no other has. Shortcuts are shared by all threads."""
+def _is_only_thread() -> bool:
+    """Whether this thread is the only one that has executions open. Shortcuts are shared by all threads."""
     return set(_threads.values()) == {get_ident()}
 
 

@@ -7,7 +7,7 @@ user's function to one of the `backends`, and `audit` checks that running execut
 
 from pyprob_like.execution.backends import messages
 from pyprob_like.execution.batch import Batch, Simulated, Simulator, answer_from_prior, run_forward, simulate_batch
-from pyprob_like.execution.expected import Expected, KnownOutput
+from pyprob_like.execution.expected import Expected, KnownOutput, is_foreseeable, is_set_by_parameters
 from pyprob_like.execution.failures import FailureCount, all_failed, describe_error, warn_of_failures
 from pyprob_like.execution.interface import (
     Answer,
@@ -49,6 +49,8 @@ __all__ = [
     "answer_from_prior",
     "as_model",
     "describe_error",
+    "is_foreseeable",
+    "is_set_by_parameters",
     "messages",
     "run_forward",
     "simulate_batch",

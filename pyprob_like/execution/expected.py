@@ -1,9 +1,10 @@
 """What a controller expects of executions that have not started, so that they need not wait for its answers.
 
-For each execution it foresees the first controlled draws, with their priors, and it has drawn their values. A back end
-may give an execution such a value only while its draws are exactly the foreseen ones, and only before any marked
-rejection loop. It may give an output its known value at any point. It still reports every event, and still gets every
-answer, which is then the value that was taken. So a back end is free to ignore all of this.
+For each execution it foresees the first controlled draws with their priors, and the outputs and covariates between
+them, and it has drawn the values of those draws. A back end may give an execution such a value only while all of these
+statements have been exactly the foreseen ones, and only before any marked rejection loop. It may give an output its
+known value at any point. It still reports every event, and still gets every answer, which is then the value that was
+taken. So a back end is free to ignore all of this.
 """
 
 import math
@@ -14,12 +15,13 @@ import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.distributions import Distribution, constraints
+from pyprob_like.distributions.foreign import Foreign
 from pyprob_like.execution.interface import Answer, Events, Step
 from pyprob_like.primitives import Head
-from pyprob_like.traces import Site
+from pyprob_like.traces import COVARIATE, OBSERVE, Site
 from pyprob_like.traces.comparison import PLAIN_NUMBERS
 
-#: For some rules, the open interval in which a parameter is valid and makes no value of the family impossible.
+#: By its constraint, the open interval in which a parameter is valid and makes no value of the family impossible.
 _OPEN_INTERVALS = {
     constraints.REAL: (-math.inf, math.inf),
     constraints.EXTENDED_REAL: (-math.inf, math.inf),
@@ -29,6 +31,16 @@ _OPEN_INTERVALS = {
     constraints.PROBABILITY_BELOW_ONE: (0, 1),
     constraints.PROBABILITY_ABOVE_ZERO: (0, 1),
 }
+
+
+def is_foreseeable(site: Site) -> bool:
+    """Whether statements at this site take a position among an execution's foreseen ones. Noise and tags do not."""
+    return site.control or site.kind in (OBSERVE, COVARIATE)
+
+
+def is_set_by_parameters(dist: Distribution) -> bool:
+    """Whether the family and the parameters say all about a distribution. A user's own may depend on anything."""
+    return type(dist).__module__.startswith("pyprob_like.") and not isinstance(dist, Foreign)
 
 
 class KnownOutput(NamedTuple):
@@ -47,11 +59,11 @@ class KnownOutput(NamedTuple):
 
     @classmethod
     def of(cls, dist: Distribution, data: Sequence[float] | None) -> Self | None:
-        """The description of an output that has had this batch of distributions, or None if it is of another kind."""
+        """Describe an output from a batch of its distributions. None if only its density can tell what is possible."""
         intervals = [_OPEN_INTERVALS.get(dist.constraints[name]) for name in dist.names]
         low, high = dist.bounds()
-        is_ours = type(dist).__module__.startswith("pyprob_like.")
-        if dist.shape[1:] or not (is_ours and all(intervals) and isinstance(low, float) and isinstance(high, float)):
+        has_fixed_support = isinstance(low, float) and isinstance(high, float)
+        if dist.shape[1:] or not (is_set_by_parameters(dist) and all(intervals) and has_fixed_support):
             return None
         replies = None if data is None else [_reply_if_possible(datum, (low, high), dist.discrete) for datum in data]
         return cls(replies, (low, high), dist.discrete, tuple(filter(None, intervals)))
@@ -76,49 +88,73 @@ def _reply_if_possible(datum: Any, support: tuple[float, float], discrete: bool)
 
 
 class Expected:
-    """The foreseen draws of some executions of a batch, and the known outputs of all.
+    """The foreseen statements of some executions of a batch, and the known outputs of all.
 
     Args:
-        draws: Groups of foreseen draws with their values. The `steps` of each count the execution's earlier ones.
+        draws: Groups of foreseen draws with their values. The `steps` of each are its positions among the foreseen
+            statements of its executions.
+        outputs: Groups of the foreseen outputs and covariates between those, with such `steps` and no distributions.
         size: The size of the batch.
-        outputs: The known outputs, by the head of their messages.
+        known_outputs: The outputs whose answers are known, by the head of their messages.
     """
 
     def __init__(
-        self, draws: Sequence[Answer] = (), size: int = 0, outputs: Mapping[Head, KnownOutput] | None = None
+        self,
+        draws: Sequence[Answer] = (),
+        outputs: Sequence[Events] = (),
+        size: int = 0,
+        known_outputs: Mapping[Head, KnownOutput] | None = None,
     ) -> None:
-        self.outputs = outputs or {}
+        self.known_outputs = known_outputs or {}
         by_site: dict[Site, list[Answer]] = {}
         for answer in draws:
             by_site.setdefault(answer.events.site, []).append(answer)
         #: The foreseen draws as one group for each site, in which an execution may have many rows.
         self.draws = [_joined(answers) for answers in by_site.values()]
         self._index_of_site = {site: index for index, site in enumerate(by_site)}
-        length = max((int(events.steps.max()) + 1 for events, _ in self.draws), default=0)
-        #: For the k-th draw of execution i, `groups[i, k]` is its index in `draws`, or -1, and `rows[i, k]` its row.
-        self.groups, self.rows = np.full((2, size, length + 1), -1, dtype=np.int32)
+        # Outputs are told apart by kind, prefix and name, since their families and shapes do not change a proposal.
+        output_sites = {events.site[:3]: events.site for events in outputs}
+        self._index_of_output = {key: index for index, key in enumerate(output_sites, len(by_site))}
+        #: The sites of the `draws`, and then those of the outputs.
+        self.sites = [*by_site, *output_sites.values()]
+        statements = (*(events for events, _ in self.draws), *outputs)
+        #: The position after the longest forecast, at which nothing is foreseen for any execution.
+        self.end = max((int(events.steps.max()) + 1 for events in statements), default=0)
+        #: For the k-th foreseen statement of execution i, `groups[i, k]` is its index in `sites`, or -1 if there is
+        #: none. For a draw, `rows[i, k]` is its row in that group of `draws`.
+        self.groups, self.rows = np.full((2, size, self.end + 1), -1, dtype=np.int32)
         for index, (events, _) in enumerate(self.draws):
             self.groups[events.ids, events.steps] = index
             self.rows[events.ids, events.steps] = np.arange(len(events))
+        for events in outputs:
+            self.groups[events.ids, events.steps] = self._index_of_output[events.site[:3]]
 
-    def draws_of(self, i: int) -> Iterator[Step]:
-        """The foreseen draws of one execution, in order."""
+    def statements_of(self, i: int) -> Iterator[Step | Site]:
+        """The foreseen statements of one execution, in order: a `Step` for a draw, and a `Site` for an output."""
         for index, row in zip(self.groups[i].tolist(), self.rows[i].tolist(), strict=True) if self.draws else ():
             if index < 0:
                 return
-            events, values = self.draws[index]
-            yield Step(events, row, values[row : row + 1])
+            if row < 0:
+                yield self.sites[index]
+            else:
+                events, values = self.draws[index]
+                yield Step(events, row, values[row : row + 1])
 
-    def find(self, events: Events, positions: Array) -> tuple[Array, Array] | None:
-        """Compare each event with the draw that was foreseen at some position among those of its execution.
+    def match_outputs(self, events: Events, positions: Array) -> Array:
+        """A mask of the outputs that are the statements foreseen for their executions at these `positions`."""
+        index = self._index_of_output.get(events.site[:3])
+        return np.zeros(len(events), dtype=bool) if index is None else self.groups[events.ids, positions] == index
 
-        Returns a mask of the events that have its site and its prior, and a value for each that holds where they do.
-        It is None if none has.
+    def match_draws(self, events: Events, positions: Array) -> tuple[Array, Array] | None:
+        """Compare each draw with the statement that was foreseen for its execution at its entry of `positions`.
+
+        Returns a mask of the draws that have the foreseen site and prior, and the foreseen values, which hold only in
+        those rows. The result is None if no draw matches.
         """
         index = self._index_of_site.get(events.site)
-        if index is None:
+        if index is None or type(events.dist) is not type(self.draws[index].events.dist):
             return None
-        positions = np.minimum(positions, self.groups.shape[1] - 1)
+        positions = np.minimum(positions, self.end)
         matches = self.groups[events.ids, positions] == index
         rows = np.where(matches, self.rows[events.ids, positions], 0)
         foreseen, values = self.draws[index]

@@ -135,8 +135,10 @@ class Target:
         def run(rows: range) -> WeightedTraces:
             batch, state = Batch(self.model, len(rows), rng), self._begin(source, len(rows))
             state = state if named is None else GivenDraws(batch, named, rows.start, state)
-            # A forecast that misses an output changes q a little, and MH needs the q by which `replay` scores.
-            speculates = named is None and (source is None or (source.allows_speculation and keep != "all"))
+            # Unforeseen noise can shift a draw's count, and so change q. Only weights allow for that, and MH needs
+            # the q by which `replay` scores.
+            allows_other_q = self.uses_likelihood and keep != "all"
+            speculates = named is None and (source is None or (source.allows_speculation and allows_other_q))
             with self._open(batch, state, None, keep != "all", has_proposal=source is not None) as handler:
                 handler.run(partial(self._begin, source, len(rows)) if speculates else None)
                 traces = self._finish(handler, keep)

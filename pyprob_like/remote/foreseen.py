@@ -1,4 +1,4 @@
-"""Write the draws that a controller has foreseen into the commands that start their executions."""
+"""Write the draws and outputs that a controller has foreseen into the commands that start their executions."""
 
 import numpy as np
 
@@ -7,24 +7,30 @@ from pyprob_like.execution import Answer, Expected
 from pyprob_like.remote.backlog import Backlog
 from pyprob_like.remote.batch_codec import Commands, EventLayout
 from pyprob_like.remote.families import find_family
+from pyprob_like.traces import SAMPLE
 
 #: So many numbers at most are foreseen for one execution. Its later draws wait for their answers.
 _MOST_NUMBERS = 8192
 
 
 def write_foreseen(commands: Commands, expected: Expected, backlog: Backlog, declared: Array) -> None:
-    """Add the foreseen draws of the executions that `commands` start, each up to the first that cannot be sent.
+    """Add the foreseen statements of the executions that `commands` start, each up to the first that cannot be sent.
 
-    `declared` has the backlog's layout id for each site of the process. A draw can be sent only at such a site.
+    `declared` has the backlog's layout id for each site that the process has reported. A statement can be sent only
+    at such a site, and a `sample` that is given data cannot be sent at all.
     """
     index_of = {layout_id: index for index, layout_id in enumerate(declared.tolist())}
-    # Each array has a last entry for the group -1, which stands for no draw.
-    site_indices, widths = np.full((2, len(expected.draws) + 1), -1)
+    # Each array has a last entry for the group -1, which stands for no statement.
+    site_indices, widths = np.full((2, len(expected.sites) + 1), -1)
     tables = {}
-    for group, answer in enumerate(expected.draws):
-        if (layout_id := backlog.layout_of[answer.events.site]) in index_of:
-            tables[group] = _numbers(answer, backlog.layouts[layout_id])
+    for group, site in enumerate(expected.sites):
+        if (layout_id := backlog.layout_of[site]) not in index_of:
+            continue
+        if group < len(expected.draws):
+            tables[group] = _numbers(expected.draws[group], backlog.layouts[layout_id])
             site_indices[group], widths[group] = index_of[layout_id], tables[group].shape[1]
+        elif site.kind != SAMPLE:
+            site_indices[group], widths[group] = index_of[layout_id], 0
     groups, rows = expected.groups[commands.start], expected.rows[commands.start]
     is_sent = np.logical_and.accumulate((site_indices[groups] >= 0) & (widths[groups].cumsum(1) <= _MOST_NUMBERS), 1)
     groups, rows = groups[is_sent], rows[is_sent]
@@ -44,6 +50,6 @@ def _numbers(answer: Answer, layout: EventLayout) -> Array:
 
 
 def _before_broadcasting(column: Array, shape: Shape) -> Array:
-    """The part of a parameter, which has a row for each draw, from whose `shape` it was broadcast."""
+    """Undo the broadcasting of a parameter that has a row for each draw: cut each row down to the `shape` sent."""
     index: tuple[int | slice, ...] = (slice(None), *[0] * (column.ndim - 1 - len(shape)), *map(slice, shape))
     return column[index]

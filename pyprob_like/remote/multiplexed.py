@@ -19,7 +19,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array, in_every_element
 from pyprob_like.errors import ProtocolError, SimulatorError, warn
-from pyprob_like.execution import Answer, Assumption, Events, Expected, Failure, Restart, Round
+from pyprob_like.execution import Answer, Assumption, Events, Expected, Failure, Restart, Round, is_foreseeable
 from pyprob_like.remote import wire
 from pyprob_like.remote.backlog import Backlog, group_rows
 from pyprob_like.remote.batch_codec import FAILURE, OWN_GENERATOR, Commands, Report
@@ -81,8 +81,8 @@ class MultiplexedExecutions:
         self._in_flight = _NO_IDS
         #: For each process that has yet to report, the time by which it must.
         self._deadlines: dict[int, float] = {}
-        #: The foreseen draws of the executions that start next, and how many controlled draws each has been answered.
-        self._expected, self._num_draws = Expected(), np.zeros(size, dtype=np.int64)
+        #: What is foreseen of the executions that start next, and how many foreseeable statements each has passed.
+        self._expected, self._positions = Expected(), np.zeros(size, dtype=np.int64)
 
     @property
     def has_costly_pauses(self) -> bool:
@@ -110,8 +110,10 @@ class MultiplexedExecutions:
             waiting = self._backlog.front[ids] == self._backlog.back[ids]
             self._backlog.front[ids] += 1
             ready.append(ids[~waiting])
-            if events.site.control and self._expected.draws:
-                self._check_taken(events, values, ~waiting)
+            if self._expected.draws and is_foreseeable(events.site):
+                if events.site.control:
+                    self._check_taken(events, values, ~waiting)
+                self._positions[ids] += 1
             if np.count_nonzero(waiting):
                 sent.append(ids[waiting])
                 for index, rows in self._rows_by_holder(ids, waiting):
@@ -132,12 +134,11 @@ class MultiplexedExecutions:
     def _check_taken(self, events: Events, values: Array, has_passed: Array) -> None:
         """Raise unless each execution that has passed its draw took the value that it is now answered with."""
         if np.count_nonzero(has_passed):
-            foreseen = self._expected.find(events, self._num_draws[events.ids])
+            foreseen = self._expected.match_draws(events, self._positions[events.ids])
             if foreseen is None or not (foreseen[0] & in_every_element(foreseen[1] == values))[has_passed].all():
                 raise ProtocolError(
                     f"The simulator {self._settings.name} passed {events.site}, which was not foreseen."
                 )
-        self._num_draws[events.ids] += 1
 
     def _dispatch(self, commands: dict[int, Commands], sent: Array, ready: Array) -> Array:
         """Send the commands that set the executions `sent` running, and return those that have an event to deliver.

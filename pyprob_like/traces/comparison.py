@@ -20,7 +20,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pyprob_like.arrays import Array, as_floats, is_tensor, stack_values
+from pyprob_like.arrays import Array, Shape, as_floats, is_tensor, stack_values
 from pyprob_like.distributions import Distribution, Exact
 from pyprob_like.traces.columns import Column, pair_keys
 from pyprob_like.traces.sites import Site
@@ -118,7 +118,22 @@ def same_results(a: Sequence[Any] | None, b: Sequence[Any] | None, tolerance: To
 
 def same_parameters(params: Sequence[Any], recorded: Distribution, row: int) -> bool:
     """Whether parameters, in the form that a simulator gave them, are exactly those of one row of a batch."""
-    return all(map(_same_parameter, params, [column[row] for column in recorded.given]))
+    given = [column[row] for column in recorded.given]
+    if not all(map(_same_parameter, params, given)):
+        return False
+    if all(not array.ndim or _has_shape(param, array.shape) for param, array in zip(params, given, strict=False)):
+        return True
+    # Each parameter broadcasts to the recorded one, but together they may make a smaller draw or fewer categories.
+    try:
+        stacked = type(recorded).stack(recorded.names, [tuple(params)])
+    except ValueError:
+        return False
+    return [column.shape[1:] for column in stacked.given] == [array.shape for array in given]
+
+
+def _has_shape(param: Any, shape: Shape) -> bool:
+    """Whether a parameter that broadcasts to a shape has just that shape."""
+    return (len(param),) == shape if type(param) is list and len(shape) == 1 else np.shape(param) == shape
 
 
 def _same_parameter(given: Any, recorded: Any) -> bool:

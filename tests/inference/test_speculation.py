@@ -10,6 +10,7 @@ from scipy import stats
 
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Categorical, Exponential, Normal, Poisson, Uniform
+from pyprob_like.execution.backends import sequential
 from pyprob_like.inference.weighting import WeightingHandler
 from simulators.hmm import hmm
 from tests import exact
@@ -29,6 +30,7 @@ def assert_weights_are_those_of_a_replay(simulator, data, network, size, keep):
     replayed = interleaved.replay(traces, proposal=network.frozen(), check=False)
     assert np.isfinite(traces.log_weights).all()
     np.testing.assert_allclose(traces.log_weights, replayed.log_weights, atol=2e-3)
+    return traces
 
 
 def test_the_hmm_is_exact_in_far_fewer_rounds_than_executions(monkeypatch):
@@ -74,13 +76,93 @@ def test_weights_do_not_depend_on_what_was_foreseen(program):
     assert_weights_are_those_of_a_replay(simulator, {"y": np.linspace(-1, 1, len(program))}, network, 60, "accepted")
 
 
-def test_traces_for_mh_are_weighted_as_a_replay_weights_them():
+@pytest.mark.parametrize("usual_and_rare", [("", "y"), ("y", ""), ("y", "z")], ids=["extra", "lacking", "other"])
+def test_an_output_that_was_not_foreseen_ends_the_forecast(usual_and_rare):
+    """Otherwise the network would aim each later draw of the rare branch at the wrong datum."""
+
     def simulator():
-        # The forecast knows nothing of noise, and so has the count of the second draw wrong.
-        pp.sample(Normal(0, 1), name="x", control=False)
+        first = usual_and_rare[pp.sample(Uniform(0, 1), name="u") > 0.85]
+        if first:
+            pp.observe(Normal(0, 1), name=first)
+        for name in "yyyzzz".replace(first, "", 1):
+            pp.observe(Normal(pp.sample(Normal(0, 1), name="x"), 1), name=name)
+
+    data, network = {"y": [0, -2, 2], "z": [1, 3, -1]}, scrambled(simulator, 0.1, hidden=16, summary=16)
+    traces = assert_weights_are_those_of_a_replay(simulator, data, network, 60, "accepted")
+    assert traces["u"][:2].max() < 0.85 < traces["u"].max()
+
+
+def shared_name(threshold):
+    def simulator():
+        # The forecast knows nothing of noise, and so would have the count of the next draw wrong.
+        if pp.sample(Uniform(0, 1), name="u") > threshold:
+            pp.sample(Normal(0, 1), name="x", control=False)
         pp.observe(Normal(pp.sample(Normal(0, 1), name="x"), 1), name="y")
 
-    assert_weights_are_those_of_a_replay(simulator, {"y": 1}, scrambled(simulator, 0.3), 30, "all")
+    return simulator, scrambled(simulator, 0.1, hidden=16, summary=16)
+
+
+@pytest.mark.parametrize(("threshold", "keep"), [(0.85, "all"), (0, "accepted")], ids=["for mh", "in every execution"])
+def test_noise_that_shares_a_name_leaves_the_proposal_as_it_is(threshold, keep):
+    simulator, network = shared_name(threshold)
+    assert_weights_are_those_of_a_replay(simulator, {"y": 1}, network, 60, keep)
+
+
+def test_draws_that_get_no_weights_are_not_drawn_ahead(monkeypatch):
+    simulator, network = shared_name(0.85)
+
+    def draws():
+        return pp.Target(alone(simulator), {"y": 1}).unscored().generate(20, proposal=network, seed=0, keep="values")
+
+    usual = draws()
+    monkeypatch.setattr(sequential.SequentialGreenlets, "has_costly_pauses", False)
+    assert np.array_equal(usual["u"], draws()["u"])
+
+
+@pytest.mark.parametrize(
+    "count_items",
+    [
+        lambda n: len(pp.sample(Normal(np.zeros(n), 1), name="x")),
+        lambda n: np.size(pp.sample(Normal(np.zeros(n) if n > 1 else 0, 1), name="x")),
+        lambda n: pp.Random().choice([n] * n),
+    ],
+    ids=["an array of one", "a number", "one category"],
+)
+def test_a_prior_that_only_broadcasts_to_its_forecast_is_drawn_from(count_items):
+    def simulator():
+        return count_items(1 if pp.sample(Uniform(0, 1), name="u") > 0.9 else 3)
+
+    traces = pp.Target(alone(simulator)).generate(100, seed=1)
+    assert traces["u"][:2].max() < 0.9 < traces["u"].max()
+    assert np.array_equal(traces.results, np.where(traces["u"] > 0.9, 1, 3))
+
+
+def test_a_users_own_distribution_is_not_drawn_ahead():
+    state = {}
+
+    class Shifted(Normal):
+        def _draw(self, rng, loc, scale):
+            return super()._draw(rng, loc + state["shift"], scale)
+
+    def with_subclass():
+        state["shift"] = pp.sample(Normal(0, 100), name="shift")
+        return pp.sample(Shifted(0, 1), name="x") - state["shift"]
+
+    def with_object():
+        return pp.sample(stats.multivariate_t([0, 0], df=100), name="x")
+
+    for simulator in (with_subclass, with_object):
+        assert np.abs(pp.Target(alone(simulator)).generate(20, seed=0).results).max() < 5
+
+
+def test_an_execution_keeps_its_place_when_its_queue_is_full(monkeypatch):
+    def simulator():
+        return [(pp.sample(Normal(0, 1), name="x"), pp.observe(Normal(0, 1), name="y")) for _ in range(10)]
+
+    monkeypatch.setattr(sequential, "_MOST_QUEUED", 4)
+    traces = pp.Target(alone(simulator), {"y": np.arange(10.0)}).generate(10, seed=0)
+    assert np.array_equal(traces.results[..., 0], traces["x"])
+    assert (traces.results[..., 1] == np.arange(10)).all()
 
 
 def rare_wide_prior():

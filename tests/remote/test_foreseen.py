@@ -20,6 +20,16 @@ def test_weights_are_those_of_a_replay(launch, kind):
     np.testing.assert_allclose(traces.log_weights, replayed.log_weights, atol=2e-3)
 
 
+def test_an_output_that_was_not_foreseen_ends_the_forecast(launch):
+    data, fibers = {"y": [0.0, -1.5, 1.5]}, launch("fibers", "late_start")
+    network = scrambled(fibers, 0.1, hidden=16, summary=16)
+    traces = pp.Target(launch("forked", "late_start"), data).generate(100, proposal=network, seed=1, keep="accepted")
+    assert (traces["u"][:2] < 1.2).all(), "the first executions would teach the forecast the rare branch"
+    assert (traces["u"] > 1.2).any()
+    replayed = pp.Target(fibers, data).replay(traces, proposal=network.frozen(), check=False)
+    np.testing.assert_allclose(traces.log_weights, replayed.log_weights, atol=2e-3)
+
+
 @pytest.mark.filterwarnings("ignore:.*failed")
 def test_an_execution_that_crashes_keeps_the_draws_that_it_passed(launch):
     traces = pp.Target(launch("forked", "crashes", on_failure="discard"), {"y": 0}).generate(150, seed=0)

@@ -37,35 +37,37 @@ _LEAST_CONCENTRATION, _LARGEST_EXPONENT = 0.1, 700
 
 
 class LocalDraws:
-    """The logs of a batch's executions, and the `send` that writes them.
+    """Logs the draws that a batch's executions make by themselves.
+
+    Statements call `send` with their messages. It draws and logs the value if it can, and otherwise pauses.
 
     Args:
         pause: Hands a message to the controller, and returns the reply.
         allows: Whether a statement's values are to come from its own distribution. The site has no shape or family.
         rng: The source of the draws.
-        most: After so many draws with no pause an execution pauses all the same, so that limits are checked.
+        most_draws: After so many draws with no pause an execution pauses all the same, so that limits are checked.
     """
 
     def __init__(
-        self, pause: Callable[[Message], Any], allows: Callable[[Site], bool], rng: np.random.Generator, most: int
+        self, pause: Callable[[Message], Any], allows: Callable[[Site], bool], rng: np.random.Generator, most_draws: int
     ) -> None:
         self._allows, self._samplers = allows, _samplers(rng)
         self._heads: list[Head] = []
         #: The rows that each execution's greenlet has written since they were last taken.
         self.logs: defaultdict[greenlet, bytearray] = defaultdict(bytearray)
-        logs, pack, most_bytes = self.logs, _ROW.pack, most * _ROW.size
+        logs, pack, most_bytes = self.logs, _ROW.pack, most_draws * _ROW.size
         statements: dict[Head, tuple[int, Sampler | None]] = {}
 
         # This is a closure because it runs for every draw, and attributes would cost a fifth of its time.
         def send(message: Message) -> Any:
-            head, params, given = message
+            head, params, datum_or_proposal = message
             try:
                 index, sampler = statements[head]
             except KeyError:
                 index, sampler = statements[head] = self._register(head)
             except TypeError:  # A name that cannot be hashed, which the controller reports.
                 return pause(message)
-            if sampler is not None and given is None:
+            if sampler is not None and datum_or_proposal is None:
                 first, last, log = params[0], params[-1], logs[getcurrent()]
                 if type(first) in PLAIN_NUMBERS and type(last) in PLAIN_NUMBERS and len(log) < most_bytes:
                     try:
@@ -100,6 +102,7 @@ class LocalDraws:
         return drawn
 
     def _answer(self, index: int, table: Array, ids: Array, steps: Array, counts: Array) -> Answer:
+        """The events and the values of the log rows in `table`, which all come from the statement `index`."""
         kind, prefix, name, control, family, names = self._heads[index]
         values, *params = table.T[1:].copy()
         prior = family.from_columns(names, params[: len(names)])
@@ -123,19 +126,21 @@ def count_draws(log: bytes | bytearray) -> int:
 
 
 def _positions_in_runs(ids: Array) -> Array:
-    """For each row, how many rows just before it have the same id."""
+    """For each row, how many earlier rows have its id. Equal ids must be adjacent."""
     starts = np.flatnonzero(np.diff(ids, prepend=-1))
     return (np.arange(len(ids)) - starts.repeat(np.diff(starts, append=len(ids)))).astype(np.int32)
 
 
 def _buffered(draw: Callable[[int], Array]) -> Iterator[float]:
+    """An endless stream of single numbers from `draw(size)`, which is called for many at a time."""
     return chain.from_iterable(iter(lambda: draw(_BUFFER).tolist(), None))
 
 
 def _samplers(rng: np.random.Generator) -> dict[tuple[Any, tuple[str, ...]], Sampler]:
     """The sampler for each family and the names of its parameters.
 
-    A value that is not strictly inside the support shows that a parameter is invalid, or all but so.
+    A sampler also gives None if its value is not strictly inside the support, as happens when a parameter is invalid
+    or extreme. The draw then pauses.
     """
     uniforms, normals = _buffered(rng.random), _buffered(rng.standard_normal)
     exponentials, inf = _buffered(rng.standard_exponential), math.inf

@@ -44,12 +44,13 @@ class SequentialGreenlets(Greenlets):
         super().__init__(fn, False, rng, ends_at_failure=ends_at_failure)
         self._unstarted: deque[int] = deque()
         self._expected = Expected()
-        #: For the running execution: its remaining foreseen draws, and how often it has reached each name.
-        self._foreseen: Iterator[Step] = iter(())
+        #: For the running execution: its remaining foreseen statements, and how often it has reached each name.
+        self._foreseen: Iterator[Step | Site] = iter(())
         self._iterations: dict[str, int] = {}
-        #: The statements of each execution that are still to be answered. It stands at the last of them.
+        #: The statements of each execution that are still to be answered. The execution is paused at the last of them.
         self._queues: dict[int, deque[_Statement]] = {}
-        #: The executions that have returned, and whose queues are kept back; and about how much those hold.
+        #: The executions that have returned, and whose queues are kept back; and the memory that the queues have taken
+        #: since those were last handed over, counted in statements.
         self._kept_back: list[int] = []
         self._num_kept_back = 0
 
@@ -78,7 +79,7 @@ class SequentialGreenlets(Greenlets):
         while not (moving or self._running) and self._unstarted and self._num_kept_back < _MOST_KEPT_BACK:
             i = self._unstarted.popleft()
             self._spawn(i)
-            self._queues[i], self._foreseen, self._iterations = deque(), self._expected.draws_of(i), {}
+            self._queues[i], self._foreseen, self._iterations = deque(), self._expected.statements_of(i), {}
             if self._run(i, self._execute):
                 moving.append(i)
         if not moving:
@@ -99,7 +100,9 @@ class SequentialGreenlets(Greenlets):
             if self.programs.is_used:
                 message = self._pass_programs(np.array([i]), [message])[1][0]
             head, params, value = message
-            reply = self._known_reply(message) if len(queue) < _MOST_QUEUED else _UNKNOWN
+            reply = self._known_reply(message)
+            if len(queue) >= _MOST_QUEUED:
+                reply = _UNKNOWN
             if reply is not _UNKNOWN and not (value is None and PLAIN_NUMBERS.issuperset(map(type, params))):
                 message = head, messages.snapshot(params), value if value is None else messages.snapshot(value)
             drawn = logs.pop(execution, b"")
@@ -115,7 +118,7 @@ class SequentialGreenlets(Greenlets):
         return super()._unreported(i) + sum(1 + count_draws(drawn) for _, _, drawn in self._queues[i])
 
     def _known_reply(self, message: Message) -> Any:
-        """The reply to a statement of the running execution, or `_UNKNOWN`."""
+        """The reply to a statement of the running execution, or `_UNKNOWN`. It counts them, so it must get each one."""
         head, params, value = message
         kind = head[0]
         if kind == TAG:
@@ -127,13 +130,16 @@ class SequentialGreenlets(Greenlets):
             return _UNKNOWN
         iteration = self._iterations.get(label, 0)
         self._iterations[label] = iteration + 1
-        if kind == OBSERVE:
-            output = self._expected.outputs.get(head)
+        if kind in (OBSERVE, COVARIATE):
+            site = next(self._foreseen, None)
+            if site is not None and not (isinstance(site, Site) and site[:3] == (kind, head[1], head[2] or None)):
+                self._foreseen = iter(())
+            output = self._expected.known_outputs.get(head)
             reply = None if output is None else output.value_at(iteration, params, value)
             return _UNKNOWN if reply is None else reply
         if kind == LOOP or (kind == SAMPLE and head[3]):
             step = next(self._foreseen, None)
-            if step is not None and value is None and repeats_step(message, step):
+            if isinstance(step, Step) and value is None and repeats_step(message, step):
                 return messages.scatter(step.reply)[0]
             self._foreseen = iter(())
         return _UNKNOWN

@@ -7,6 +7,7 @@ the same rules. Each `_Rule` keeps the candidates that no execution has contradi
 A wrong forecast costs only time, since each is checked against what the simulator does.
 """
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Final, NamedTuple
@@ -15,7 +16,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array, Shape
 from pyprob_like.distributions import Distribution
-from pyprob_like.execution import Counters, Events, Step
+from pyprob_like.execution import Counters, Events, Step, is_foreseeable, is_set_by_parameters
 from pyprob_like.traces import LOOP, Site
 
 #: What a rule may read: nothing, the count of the statement's address, or the latest draw at a site of single numbers.
@@ -24,26 +25,29 @@ _NOTHING: Final = "nothing"
 _COUNT: Final = "count"
 #: The latest draw at a site that has had none.
 _NOT_DRAWN = np.inf
-#: A rule may read so many of the first sites of a trace, and as many of those that were new most recently.
+#: A rule may read the draws at so many of a trace's first sites, and at as many of the sites that it first met last.
 _SITES_AT_EACH_END = 8
 #: Stands for the index of a site before the first statement.
 _START = -1
 
 
 class _Candidate(NamedTuple):
+    """One hypothesis for a `_Rule`: that its result is a copy of one feature, or is looked up by that feature."""
+
     feature: Feature
     #: Whether the result is the feature itself. Then only `_NOT_DRAWN` is looked up in the table.
     copies: bool
+    #: The result for each value of the feature that has been seen.
     table: dict[float, Array]
 
     def agrees(self, key: float, result: Array) -> bool:
-        """Whether it allows this result for this value of its feature. A value that is new gets its entry."""
+        """Whether the hypothesis gives `result` when its feature is `key`. A new key is entered in the table."""
         foreseen = key if self.copies and key != _NOT_DRAWN else self.table.setdefault(key, result)
         return bool((result == foreseen).all())
 
 
 class _Rule:
-    """How an array of one `shape` follows from an execution's past, in which it may read some `sites`."""
+    """Predicts an array of one `shape` from the count of a statement, or the latest draw at one of the `sites`."""
 
     def __init__(self, shape: Shape, sites: Sequence[Site], may_copy: bool = True) -> None:
         self._shape = shape
@@ -94,17 +98,20 @@ class Forecaster:
         self._longest = 0
 
     def learn(self, steps: Sequence[Step]) -> None:
-        """Learn from the history of one execution, up to any marked rejection loop."""
+        """Learn from the history of one execution, up to the first statement that a forecast could not stand in for."""
         features: dict[Feature, float] = {_NOTHING: 0, _COUNT: 0}
         readable: list[Site] = []
-        previous, length = _START, 0
+        previous, length, counts = _START, 0, Counter[str]()
         for events, row, reply in steps:
             site = events.site
             is_draw = site.control and not self._is_output(site)
-            if site.kind == LOOP or reply is None or (is_draw and any(a.dtype == object for a in events.dist.given)):
+            if site.kind == LOOP or reply is None or (is_draw and not is_set_by_parameters(events.dist)):
                 break
             if not (is_draw or self._is_output(site)):
                 continue
+            if is_draw and events.counts[row] != counts[site.prefix]:  # Noise or a tag has shared its prefix.
+                break
+            counts[site.prefix] += 1
             if site not in self._index_of:
                 self._index_of[site] = len(self._sites)
                 self._sites.append(site)
@@ -134,38 +141,40 @@ class Forecaster:
     ) -> None:
         """Stand in for the executions `ids` of a batch of `size`, each for as long as it can be forecast.
 
-        `draw` gives the values for the draws of a round, whose `steps` count only the earlier draws. The events that go
-        to `note_output` have no distributions.
+        `draw` gives the values for the draws of a round. The events that go to `note_output` have no distributions.
+        The `steps` of both count only the earlier statements that are foreseeable.
         """
-        counters, num_draws = Counters(size), np.zeros(size, dtype=np.int32)
+        counters, positions = Counters(size), np.zeros(size, dtype=np.int32)
         features: dict[Feature, Array] = {_NOTHING: np.zeros(size), _COUNT: np.zeros(size)}
 
         def read(ids: Array, feature: Feature) -> Array:
             return features[feature][ids] if feature in features else np.full(len(ids), _NOT_DRAWN)
 
-        standing = {_START: ids}
+        ids_by_site = {_START: ids}
         for _ in range(self._longest):
-            arriving: dict[int, list[Array]] = {}
-            for index, ids in standing.items():
+            next_ids_by_site: dict[int, list[Array]] = {}
+            for index, ids in ids_by_site.items():
                 if index in self._successors:
                     successors, is_known = self._successors[index].predict(partial(read, ids), len(ids))
                     for successor in np.unique(successors[is_known]).tolist():
-                        arriving.setdefault(int(successor), []).append(ids[is_known & (successors == successor)])
-            standing, draws = {}, []
-            for index, parts in arriving.items():
+                        next_ids_by_site.setdefault(int(successor), []).append(
+                            ids[is_known & (successors == successor)]
+                        )
+            ids_by_site, draws = {}, []
+            for index, parts in next_ids_by_site.items():
                 site, ids = self._sites[index], np.concatenate(parts)
                 features[_COUNT][ids] = counts = counters.advance(site.prefix, ids)
-                events = Events(site, ids, steps=num_draws[ids], counts=counts)
+                events = Events(site, ids, steps=positions[ids], counts=counts)
+                positions[ids] += is_foreseeable(site)
                 if site not in self._priors:
                     note_output(events)
                 elif len(events := self._with_priors(events, partial(read, ids))):
                     draws.append(events)
-                standing[index] = events.ids
+                ids_by_site[index] = events.ids
             for events, values in zip(draws, draw(draws) if draws else (), strict=True):
-                num_draws[events.ids] += 1
                 if not events.site.shape:
                     features.setdefault(events.site, np.full(size, _NOT_DRAWN))[events.ids] = values
-            if not standing:
+            if not ids_by_site:
                 return
 
     def _with_priors(self, events: Events, read: Callable[[Feature], Array]) -> Events:

@@ -230,6 +230,13 @@ static const std::map<std::string, Numbers (*)()> models = {
        }
        return path;
      }},
+    {"late_start",
+     [] {
+       const bool is_late = sample(Normal(0, 1), "u") > 1.2;
+       if (is_late) observe(Normal(0, 1), "y");
+       for (int t = is_late; t < 3; ++t) observe(Normal(sample(Normal(0, 1), "x"), 1), "y");
+       return Numbers{1.0 * is_late};
+     }},
     {"long_line",
      [] {
        Numbers path;

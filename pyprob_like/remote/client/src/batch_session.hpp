@@ -47,7 +47,7 @@ class BatchSession {
     bool at_covariate = false;
   };
 
-  // A site as its events have it, and the bytes that its parameters and an answer take.
+  // A site as its events have it, and the bytes that the parameters and the value of a foreseen draw there take.
   struct Declared {
     std::string_view site;
     size_t number_bytes, value_bytes;
@@ -167,7 +167,10 @@ class BatchSession {
         const auto [entry, is_new] = sites_.try_emplace(key = event.site, static_cast<uint32_t>(sites_.size()));
         if (is_new) {
           sites.push_back(describe(Site(event.site), builder));
-          declared_.push_back({entry->first, event.numbers.size(), event.header.wants * sizeof(double)});
+          if (event.header.kind == ppx::Kind::Sample)
+            declared_.push_back({entry->first, event.numbers.size(), event.header.wants * sizeof(double)});
+          else
+            declared_.push_back({entry->first, 0, 0});
         }
         executions.push_back(id);
         indices.push_back(entry->second);

@@ -80,12 +80,18 @@ class Child final : public Execution {
  private:
   bool answers_itself(const Statement &statement, std::string_view bytes) override {
     if (statement.kind == ppx::Kind::Rejection) foreseen_ = Reader({});
-    if (foreseen_.done() || statement.kind != ppx::Kind::Sample || !statement.control) return false;
+    const bool is_draw = statement.kind == ppx::Kind::Sample && statement.control;
+    const bool is_output = statement.kind == ppx::Kind::Observe || statement.kind == ppx::Kind::Covariate;
+    if (foreseen_.done() || !(is_draw || is_output)) return false;
     Reader reader(bytes);
     const Event event(reader);
-    const Foreseen draw = Foreseen::read(foreseen_);
-    if (event.site != draw.site || event.numbers != draw.numbers ||
-        draw.value.size() != statement.wants * sizeof(double)) {
+    const Foreseen next = Foreseen::read(foreseen_);
+    if (is_output) {
+      if (event.site != next.site && !Site(event.site).is_same_statement(Site(next.site))) foreseen_ = Reader({});
+      return false;
+    }
+    if (event.site != next.site || event.numbers != next.numbers ||
+        next.value.size() != statement.wants * sizeof(double)) {
       foreseen_ = Reader({});
       return false;
     }
@@ -93,7 +99,7 @@ class Child final : public Execution {
     const bool is_slow = Clock::now() - resumed_ > std::chrono::milliseconds(5);
     if (is_slow || !passed_ || outbox.size() > sizeof passed_->bytes) return false;
     answer.clear();
-    append_numbers(answer, draw.value);
+    append_numbers(answer, next.value);
     outbox.copy(passed_->bytes + passed_->size, outbox.npos, passed_->size);
     passed_->size = outbox.size();
     return true;

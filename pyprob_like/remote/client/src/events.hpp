@@ -144,9 +144,15 @@ struct Site {
     }
     while (!reader.done()) categories.push_back(reader.text());
   }
+
+  // Whether another site differs from this one at most in its family and its shapes.
+  bool is_same_statement(const Site &other) const {
+    return kind == other.kind && address == other.address && name == other.name;
+  }
 };
 
-// A draw that the controller has foreseen, as bytes. An execution whose event is this one may take the value at once.
+// A statement that the controller has foreseen, as bytes. An execution whose draw is this one may take the value at
+// once. An output or a covariate has only its site.
 struct Foreseen {
   std::string_view site, numbers, value;
 

@@ -68,8 +68,8 @@ class Execution {
     const size_t earlier = outbox.size();
     write_event(outbox, statement);
     repeatable = statement.kind == ppx::Kind::Covariate && statement.value ? earlier : outbox.size();
-    const bool waits = statement.waits && !answers_itself(statement, std::string_view(outbox).substr(earlier));
-    if (waits || ++piled_ > room) {
+    const bool is_answered = answers_itself(statement, std::string_view(outbox).substr(earlier));
+    if ((statement.waits && !is_answered) || ++piled_ > room) {
       piled_ = 0;
       wait(statement.wants);
     }
@@ -91,7 +91,7 @@ class Execution {
     finish();
   }
   virtual void returned(const ppl_model &) {}
-  // Whether the answer to a statement that waits, whose event is the last in the outbox, is known and in place.
+  // Sees every statement, whose event is the last in the outbox. Returns whether its answer is known and in place.
   virtual bool answers_itself(const Statement &, std::string_view) { return false; }
   // Hand over the outbox, and pause until the answer is there. It has at least `count` values.
   virtual void wait(size_t count) = 0;
