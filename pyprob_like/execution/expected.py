@@ -21,6 +21,9 @@ from pyprob_like.primitives import Head
 from pyprob_like.traces import COVARIATE, OBSERVE, Site
 from pyprob_like.traces.comparison import PLAIN_NUMBERS
 
+#: The kind, the prefix and the name of an output or a covariate. Its family and its shape do not change a proposal.
+OutputKey = tuple[str, str, str | None]
+
 #: By its constraint, the open interval in which a parameter is valid and makes no value of the family impossible.
 _OPEN_INTERVALS = {
     constraints.REAL: (-math.inf, math.inf),
@@ -112,11 +115,11 @@ class Expected:
         #: The foreseen draws as one group for each site, in which an execution may have many rows.
         self.draws = [_joined(answers) for answers in by_site.values()]
         self._index_of_site = {site: index for index, site in enumerate(by_site)}
-        # Outputs are told apart by kind, prefix and name, since their families and shapes do not change a proposal.
         output_sites = {events.site[:3]: events.site for events in outputs}
         self._index_of_output = {key: index for index, key in enumerate(output_sites, len(by_site))}
         #: The sites of the `draws`, and then those of the outputs.
         self.sites = [*by_site, *output_sites.values()]
+        self._output_keys = dict(enumerate(output_sites, len(by_site)))
         statements = (*(events for events, _ in self.draws), *outputs)
         #: The position after the longest forecast, at which nothing is foreseen for any execution.
         self.end = max((int(events.steps.max()) + 1 for events in statements), default=0)
@@ -129,13 +132,13 @@ class Expected:
         for events in outputs:
             self.groups[events.ids, events.steps] = self._index_of_output[events.site[:3]]
 
-    def statements_of(self, i: int) -> Iterator[Step | Site]:
-        """The foreseen statements of one execution, in order: a `Step` for a draw, and a `Site` for an output."""
+    def statements_of(self, i: int) -> Iterator[Step | OutputKey]:
+        """The foreseen statements of one execution, in order: a `Step` for a draw, and a key for an output."""
         for index, row in zip(self.groups[i].tolist(), self.rows[i].tolist(), strict=True) if self.draws else ():
             if index < 0:
                 return
             if row < 0:
-                yield self.sites[index]
+                yield self._output_keys[index]
             else:
                 events, values = self.draws[index]
                 yield Step(events, row, values[row : row + 1])

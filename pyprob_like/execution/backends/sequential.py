@@ -17,7 +17,7 @@ from pyprob_like.arrays import Array
 from pyprob_like.execution.backends import messages
 from pyprob_like.execution.backends.greenlets import Greenlets, repeats_step
 from pyprob_like.execution.backends.local_draws import LocalDraws, count_draws
-from pyprob_like.execution.expected import Expected
+from pyprob_like.execution.expected import Expected, OutputKey
 from pyprob_like.execution.interface import Answer, Round, Step
 from pyprob_like.primitives import Message
 from pyprob_like.traces import COVARIATE, FACTOR, LOOP, OBSERVE, SAMPLE, TAG, Site
@@ -29,6 +29,7 @@ _MOST_QUEUED, _MOST_LOCAL_DRAWS = 10_000, 20_000
 _MOST_KEPT_BACK, _BYTES_OF_A_STATEMENT = 200_000, 400
 #: Stands for the reply of a statement that must wait for its answer.
 _UNKNOWN = object()
+_NOTHING_FORESEEN: Iterator[Any] = iter(())
 
 #: A queued statement: its message; the reply that the execution went on with, which is None for a tag or a factor;
 #: and the log of the local draws just before it. It is a plain tuple, because there is one for every statement.
@@ -45,7 +46,7 @@ class SequentialGreenlets(Greenlets):
         self._unstarted: deque[int] = deque()
         self._expected = Expected()
         #: For the running execution: its remaining foreseen statements, and how often it has reached each name.
-        self._foreseen: Iterator[Step | Site] = iter(())
+        self._foreseen: Iterator[Step | OutputKey] = _NOTHING_FORESEEN
         self._iterations: dict[str, int] = {}
         #: The statements of each execution that are still to be answered. The execution is paused at the last of them.
         self._queues: dict[int, deque[_Statement]] = {}
@@ -131,9 +132,8 @@ class SequentialGreenlets(Greenlets):
         iteration = self._iterations.get(label, 0)
         self._iterations[label] = iteration + 1
         if kind in (OBSERVE, COVARIATE):
-            site = next(self._foreseen, None)
-            if site is not None and not (isinstance(site, Site) and site[:3] == (kind, head[1], head[2] or None)):
-                self._foreseen = iter(())
+            if next(self._foreseen, None) != head[:3]:
+                self._foreseen = _NOTHING_FORESEEN
             output = self._expected.known_outputs.get(head)
             reply = None if output is None else output.value_at(iteration, params, value)
             return _UNKNOWN if reply is None else reply
@@ -141,7 +141,7 @@ class SequentialGreenlets(Greenlets):
             step = next(self._foreseen, None)
             if isinstance(step, Step) and value is None and repeats_step(message, step):
                 return messages.scatter(step.reply)[0]
-            self._foreseen = iter(())
+            self._foreseen = _NOTHING_FORESEEN
         return _UNKNOWN
 
     def _hand_over(self, ids: list[int]) -> Round:
