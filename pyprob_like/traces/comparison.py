@@ -20,7 +20,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pyprob_like.arrays import Array, Shape, as_floats, is_tensor, stack_values
+from pyprob_like.arrays import Array, as_floats, is_tensor, stack_values
 from pyprob_like.distributions import Distribution, Exact
 from pyprob_like.traces.columns import Column, pair_keys
 from pyprob_like.traces.sites import Site
@@ -118,31 +118,31 @@ def same_results(a: Sequence[Any] | None, b: Sequence[Any] | None, tolerance: To
 
 def same_parameters(params: Sequence[Any], recorded: Distribution, row: int) -> bool:
     """Whether parameters, in the form that a simulator gave them, are exactly those of one row of a batch."""
-    given = [column[row] for column in recorded.given]
-    if not all(map(_same_parameter, params, given)):
-        return False
-    if all(not array.ndim or _has_shape(param, array.shape) for param, array in zip(params, given, strict=False)):
+    arrays = [column[row] for column in recorded.given]
+    if all(map(_same_plain_parameter, params, arrays)):  # The usual case, in a fraction of the time.
         return True
+    if not all(map(_same_parameter, params, arrays)):
+        return False
     # Each parameter broadcasts to the recorded one, but together they may make a smaller draw or fewer categories.
     try:
         stacked = type(recorded).stack(recorded.names, [tuple(params)])
     except ValueError:
         return False
-    return [column.shape[1:] for column in stacked.given] == [array.shape for array in given]
+    return [column.shape[1:] for column in stacked.given] == [array.shape for array in arrays]
 
 
-def _has_shape(param: Any, shape: Shape) -> bool:
-    """Whether a parameter that broadcasts to a shape has just that shape."""
-    return (len(param),) == shape if type(param) is list and len(shape) == 1 else np.shape(param) == shape
+def _same_plain_parameter(given: Any, recorded: Any) -> bool:
+    """Whether a parameter is a number, a list of numbers or an array that equals the recorded one, in its shape too."""
+    if type(given) in PLAIN_NUMBERS:
+        return not recorded.ndim and given == recorded
+    if type(given) is list:
+        return PLAIN_NUMBERS.issuperset(map(type, given)) and given == recorded.tolist()
+    return type(given) is np.ndarray and np.array_equal(given, recorded)
 
 
 def _same_parameter(given: Any, recorded: Any) -> bool:
     """The recorded parameter has been converted to float64 and broadcast, with NaN for each masked element."""
     try:
-        if type(given) in PLAIN_NUMBERS and not recorded.ndim and given == recorded:
-            return True
-        if type(given) is list and PLAIN_NUMBERS.issuperset(map(type, given)) and given == recorded.tolist():
-            return True
         array = as_floats(given)
         equal = array == recorded
         return equal.shape == recorded.shape and bool(
