@@ -299,7 +299,7 @@ def _print_summary(network: "Network", json: bool) -> None:
 
 def _holds_traces(path: Path) -> bool:
     """Whether a path is a folder or a file of data, and so names no model."""
-    return path.is_dir() or (path.is_file() and path.suffix not in ("", ".py", ".toml"))
+    return path.is_dir() or (path.is_file() and path.suffix.lower() not in ("", ".py", ".toml", ".clj"))
 
 
 def _open_traces(path: Path, output: Path) -> Any:

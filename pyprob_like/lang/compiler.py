@@ -19,7 +19,8 @@ from pyprob_like.arrays import Array
 from pyprob_like.distributions import Exact
 from pyprob_like.errors import ObservationError
 from pyprob_like.lang import addresses
-from pyprob_like.lang.errors import DEEPEST_NESTING, MOST_STEPS, LanguageError, Place
+from pyprob_like.lang.distributions import datum, distribution
+from pyprob_like.lang.errors import DEEPEST_NESTING, MOST_STEPS, LanguageError, Place, allowance, take_steps
 from pyprob_like.lang.evaluator import apply_primitive
 from pyprob_like.lang.expressions import (
     Call,
@@ -34,7 +35,7 @@ from pyprob_like.lang.expressions import (
     Variable,
 )
 from pyprob_like.lang.graph import Vertex
-from pyprob_like.lang.primitives import NO_CLAUSE, PRIMITIVES, datum, distribution, equal_numbers, minimum, number
+from pyprob_like.lang.primitives import NO_CLAUSE, PRIMITIVES, equal_numbers, minimum, number
 from pyprob_like.lang.values import BOOLEANS, Choice, Dist, Operation, Symbol, Term, Vector, is_number, is_true
 from pyprob_like.traces import FACTOR, SAMPLE, Observations
 
@@ -58,7 +59,7 @@ class Compiler:
         self._guard: Any = True
         #: For each name that has data, how many of its values have been used.
         self._used: Counter[str] = Counter()
-        self._steps = self._depth = 0
+        self._depth, allowance.steps = 0, MOST_STEPS
 
     def evaluate(self, expression: Expression, environment: Environment, path: str) -> Any:
         """The value of an expression, with a term in place of each number that depends on a draw."""
@@ -71,7 +72,7 @@ class Compiler:
                     environment += (evaluate(step, environment, path),) * binds
                 expression = expression.body
                 continue
-            self._take_step(expression.place)
+            self._check_limits(expression.place)
             if isinstance(expression, If):
                 test = _truth(evaluate(expression.test, environment, path))
                 arms = expression.otherwise, expression.then
@@ -85,6 +86,7 @@ class Compiler:
                 evaluate(e, environment, path) for e in (expression.function, *expression.arguments)
             ]
             if isinstance(function, Closure) and function.fewest == len(arguments):
+                take_steps(1, expression.place)
                 path = addresses.extend(path, expression.label)
                 expression, environment = function.fn.body, (*function.environment, *arguments)
             else:
@@ -105,11 +107,10 @@ class Compiler:
             if observed is not None and self._used[name] != len(observed):
                 raise ObservationError(f"The observation {name!r} has {observed}, and the program has fewer or none.")
 
-    def _take_step(self, place: Place) -> None:
-        self._steps += 1
+    def _check_limits(self, place: Place) -> None:
         if self._depth > _DEEPEST_EVALUATION:
             raise LanguageError("this recursion depends on a draw, or is too deep to unroll", place)
-        if self._steps > 3 * MOST_STEPS or len(self.vertices) > self._most_vertices:
+        if len(self.vertices) > self._most_vertices:
             raise LanguageError(f"the graph is still growing at {len(self.vertices):,} vertices", place)
 
     def _branch(self, selector: Term, thunks: Sequence[Callable[[], Any]], place: Place) -> Any:
@@ -118,13 +119,15 @@ class Compiler:
         values, used_after = [], []
         self._depth += 1
         for position, thunk in enumerate(thunks):
+            take_steps(1, place)
             is_taken = equal_numbers(selector, position)
             self._guard, self._used = is_taken if guard is True else minimum(guard, is_taken), used_before.copy()
             values.append(thunk())
             used_after.append(self._used)
         self._guard, self._depth = guard, self._depth - 1
-        for name in (name for used in used_after for name in used if any(used[name] != u[name] for u in used_after)):
-            raise LanguageError(f"which of the data for {name!r} comes next depends on a draw", place)
+        for name in self._observations:
+            if len({used[name] for used in used_after}) > 1:
+                raise LanguageError(f"which of the data for {name!r} comes next depends on a draw", place)
         return merge(selector, values)
 
     def _over_choices(self, work: Callable[..., Any], values: Sequence[Any], place: Place) -> Any:
@@ -137,7 +140,7 @@ class Compiler:
     def _apply(self, call: Call, path: str, *values: Any) -> Any:
         """The value of a call, from those of its function and its arguments."""
         function, *arguments = values
-        self._take_step(call.place)
+        self._check_limits(call.place)
         if isinstance(function, Closure) and function.fewest == len(arguments):
             return self.evaluate(
                 function.fn.body, (*function.environment, *arguments), addresses.extend(path, call.label)

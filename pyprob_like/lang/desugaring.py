@@ -10,7 +10,17 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, TypeAlias
 
-from pyprob_like.lang.errors import DEEPEST_NESTING, MOST_VARIABLES, LanguageError, LimitError, Place
+from pyprob_like.lang.distributions import DISTRIBUTIONS
+from pyprob_like.lang.errors import (
+    DEEPEST_NESTING,
+    MOST_STEPS,
+    MOST_VARIABLES,
+    LanguageError,
+    LimitError,
+    Place,
+    allowance,
+    take_steps,
+)
 from pyprob_like.lang.expressions import Call, Closure, Constant, Expression, Fn, If, Let, Statement, Variable
 from pyprob_like.lang.primitives import NO_CLAUSE, PRIMITIVES, expected, hash_map
 from pyprob_like.lang.reader import Form, read
@@ -71,6 +81,7 @@ _SYNTAX: dict[str, tuple[str, int, int | None]] = {
 
 def desugar(forms: Sequence[Form]) -> Expression:
     """Turn a program, which is some `defn`s and then one expression, into one expression of the core language."""
+    allowance.steps = MOST_STEPS
     definitions = [form for form in forms if _head(form) == "defn"]
     others = [form for form in forms if _head(form) != "defn"]
     if len(others) > 1:
@@ -103,6 +114,7 @@ class Desugarer:
 
     def expression(self, form: Form, scope: Scope, variable: str | None = None) -> Expression:
         """Desugar a form. If its value is to be bound to a `variable`, a draw that gives that value takes its name."""
+        take_steps(1, form.place)
         self._depth += 1
         if self._depth > DEEPEST_NESTING:
             raise LimitError(f"without their sugar, forms are nested more than {DEEPEST_NESTING} deep", form.place)
@@ -147,13 +159,13 @@ class Desugarer:
         """What a name refers to: the innermost variable, else a `defn`, else a function of the language."""
         if name in scope:
             return Variable(len(scope) - 1 - scope[::-1].index(name))
-        if function := self.functions.get(name) or PRIMITIVES.get(name):
+        if function := self.functions.get(name) or PRIMITIVES.get(name) or DISTRIBUTIONS.get(name):
             return Constant(function)
         if name in _PRELUDE_FORMS:
             return Constant(_from_prelude(name, place))
         if name in _SYNTAX:
             raise LanguageError(f"{name} is no function. It is written {_SYNTAX[name][0]}", place)
-        known = [*filter(_is_written, scope), *self.functions, *PRIMITIVES, *_PRELUDE_FORMS, *_SYNTAX]
+        known = [*filter(_is_written, scope), *self.functions, *PRIMITIVES, *DISTRIBUTIONS, *_PRELUDE_FORMS, *_SYNTAX]
         raise LanguageError(f"{shortened(name)} is not defined.{suggest(shortened(name), known)}", place)
 
     def _let(self, pairs: list[tuple[Form, Form]], body: list[Form], scope: Scope, variable: str | None) -> Expression:

@@ -96,7 +96,8 @@ class ExpectationPropagation(GraphMethod):
         graph, size, target = self.graph_for(query), query.num_samples, query.target
         if not 0 < len(graph.latents) <= MOST_LATENTS:
             raise InferenceError(f"EP takes 1 to {MOST_LATENTS:,} draws, and this program has {len(graph.latents):,}.")
-        factors, constants = FactorGraph(graph), Densities(v for v in graph.vertices if not graph.parents[v])
+        factors = FactorGraph(graph)
+        constants = Densities(vertex for vertex in graph.vertices if not graph.parents[vertex])
         for vertex, (log_density,) in zip(constants.vertices, constants(graph.sample(1, query.rng), (1,)), strict=True):
             if not log_density > -np.inf:
                 raise InferenceError(f"No draw can give the data at {vertex.label!r} ({vertex.place}).")

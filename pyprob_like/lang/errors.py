@@ -1,5 +1,6 @@
 """What can be wrong with a program, and the limits that every program is held to."""
 
+import threading
 from typing import NamedTuple, Self
 
 from pyprob_like.errors import SimulatorError
@@ -12,8 +13,8 @@ DEEPEST_NESTING = 100
 MOST_VARIABLES = 10_000
 #: The calls that wait for a result at one time. A call in tail position does not wait.
 DEEPEST_RECURSION = 100_000
-#: The steps of one execution. A step is a call of a function that is no primitive, or a return to a caller.
-MOST_STEPS = 1_000_000
+#: The steps of one execution. A step is a call of a closure, or the work of a primitive on a few elements.
+MOST_STEPS, _ELEMENTS_PER_STEP = 1_000_000, 10
 #: The elements of one vector or map, and of all those in a value that is compared, evaluated or returned.
 MOST_ELEMENTS = 100_000
 
@@ -60,3 +61,29 @@ class LanguageError(SimulatorError):
 
 class LimitError(LanguageError):
     """A program has passed one of the limits. Discarding such executions would silently cut off the posterior."""
+
+
+class _Allowance(threading.local):
+    steps: float = MOST_STEPS
+
+
+#: The steps that are left to what this thread is desugaring, compiling or running. Whatever starts that sets them.
+allowance = _Allowance()
+
+
+def take_steps(steps: float, place: Place | None = None) -> None:
+    allowance.steps -= steps
+    if allowance.steps < 0:
+        raise LimitError(f"the program takes more than {MOST_STEPS:,} steps", place)
+
+
+def require_size(size: int) -> int:
+    if size > MOST_ELEMENTS:
+        raise LimitError(f"a value would have more than {MOST_ELEMENTS:,} elements")
+    return size
+
+
+def work_on(elements: int) -> int:
+    """Check the size of a value that a primitive is about to make or go through, and take the steps for that."""
+    take_steps(require_size(elements) / _ELEMENTS_PER_STEP)
+    return elements

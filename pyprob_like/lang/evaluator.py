@@ -20,7 +20,16 @@ import numpy as np
 from pyprob_like.distributions import Exact
 from pyprob_like.execution.backends.messages import RETURNED
 from pyprob_like.lang import addresses
-from pyprob_like.lang.errors import DEEPEST_RECURSION, MOST_STEPS, LanguageError, LimitError, Place
+from pyprob_like.lang.distributions import datum, distribution, stacked
+from pyprob_like.lang.errors import (
+    DEEPEST_RECURSION,
+    MOST_STEPS,
+    LanguageError,
+    LimitError,
+    Place,
+    allowance,
+    take_steps,
+)
 from pyprob_like.lang.expressions import (
     Call,
     Closure,
@@ -33,7 +42,7 @@ from pyprob_like.lang.expressions import (
     Statement,
     Variable,
 )
-from pyprob_like.lang.primitives import datum, distribution, expected, number, stacked
+from pyprob_like.lang.primitives import expected, number
 from pyprob_like.lang.values import BOOLEANS, Dist, Primitive, Vector, is_true, to_python
 from pyprob_like.primitives import Message
 from pyprob_like.traces import FACTOR, SAMPLE
@@ -41,8 +50,8 @@ from pyprob_like.traces import FACTOR, SAMPLE
 #: The call to make next: a function and its arguments. With no function, the arguments are those of a `Pause`.
 Bounce: TypeAlias = tuple[Any, tuple[Any, ...]]
 Continuation: TypeAlias = Callable[[Any], Bounce]
-#: The calls that have led here: their path, how many of them wait for a result, and the place of the last.
-Stack: TypeAlias = tuple[str, int, Place]
+#: The calls that have led here: their path, which is the start of an address, and how many of them wait for a result.
+Stack: TypeAlias = tuple[str, int]
 Code: TypeAlias = Callable[[Environment, Stack, Continuation], Bounce]
 #: Goes on from the values of some expressions.
 Finish: TypeAlias = Callable[[tuple[Any, ...], Environment, Stack, Continuation], Bounce]
@@ -51,7 +60,7 @@ Finish: TypeAlias = Callable[[tuple[Any, ...], Environment, Stack, Continuation]
 class Pause(NamedTuple):
     """The whole state of an execution that has sent a message, and waits for the reply."""
 
-    steps_left: int
+    steps_left: float
     message: Message
     k: Continuation
     place: Place
@@ -67,19 +76,16 @@ def start(program: Expression, place: Place) -> Pause:
         except LanguageError as error:
             raise error.at(place) from None
 
-    return Pause(MOST_STEPS, (RETURNED, (), None), lambda _: code((), ("", 0, place), finish), place)
+    return Pause(MOST_STEPS, (RETURNED, (), None), lambda _: code((), ("", 0), finish), place)
 
 
 def resume(pause: Pause, reply: Any) -> Pause:
     """The trampoline: run an execution to its next message. Its last has the head `RETURNED`."""
+    allowance.steps = pause.steps_left
     function, arguments = pause.k(reply)
-    steps_left = pause.steps_left
     while function is not None:
-        steps_left -= 1
-        if steps_left < 0 and len(arguments) > 1:  # A call, unlike a return, knows its place.
-            raise LimitError(f"an execution has taken more than {MOST_STEPS:,} steps", arguments[1][2])
         function, arguments = function(*arguments)
-    return Pause(steps_left, *arguments)
+    return Pause(allowance.steps, *arguments)
 
 
 def transform(expression: Expression, is_tail: bool = False) -> Code:
@@ -138,12 +144,13 @@ def _call(call: Call, is_tail: bool) -> Finish:
         function, arguments = values[0], values[1:]
         if type(function) is not Closure or function.fewest != len(arguments):
             return k, (apply_primitive(function, arguments, call.place),)
-        path, depth, _ = stack
+        (path, depth), fn = stack, function.fn
+        take_steps(1, call.place)
         if depth > DEEPEST_RECURSION:
             raise LimitError(f"calls are nested more than {DEEPEST_RECURSION:,} deep", call.place)
-        fn, inner = function.fn, (addresses.extend(path, call.label), depth + (not is_tail), call.place)
         fn.code = fn.code or transform(fn.body, is_tail=True)
-        return fn.code, (function.environment + arguments, inner, k)
+        callee_stack = addresses.extend(path, call.label), depth + (not is_tail)
+        return fn.code, (function.environment + arguments, callee_stack, k)
 
     return finish
 

@@ -64,8 +64,12 @@ class FactorGraph:
             if isinstance(term, Operation) and (linear := self._combine(term)):
                 self._linear[term] = linear
         for vertex in graph.vertices:
-            if vertex.is_latent or graph.parents[vertex]:  # Any other is a constant.
-                self._add(vertex)
+            try:
+                if vertex.is_latent or graph.parents[vertex]:  # Any other is a constant.
+                    self._add(vertex)
+            except LanguageError as error:
+                problem = f"expectation propagation cannot handle the factor of {vertex.label!r}, since {error.problem}"
+                raise LanguageError(f'{problem}. Use "gibbs" or "auto"', vertex.place).of(graph.name) from None
 
     def matrix(self, factors: Sequence[GaussianFactor | ThresholdFactor]) -> tuple[Any, Array]:
         """The sparse A of shape (factors, latents), and the b, for which the factors' arguments are u = A x + b."""
@@ -93,41 +97,34 @@ class FactorGraph:
 
     def _add(self, vertex: Vertex) -> None:
         if vertex.guard is not True:
-            raise _refusal(vertex, "whether it is reached depends on a draw")
+            raise LanguageError("whether it is reached depends on a draw")
         if vertex.dist is not None and vertex.dist.family is Normal:
             mean, scale = vertex.parameters
             if isinstance(scale, Term) or not 0 < scale < math.inf:
-                raise _refusal(vertex, f"its standard deviation, {show(scale)}, is no positive constant")
-            self.gaussians.append(GaussianFactor(self._difference(vertex, vertex.value, mean), scale))
+                raise LanguageError(f"its standard deviation, {show(scale)}, is no positive constant")
+            self.gaussians.append(GaussianFactor(self._difference(vertex.value, mean), scale))
         elif vertex.dist is not None and issubclass(vertex.dist.family, Exact) and vertex.value in (0, 1):
-            self.thresholds.append(self._threshold(vertex, vertex.parameters[0], bool(vertex.value)))
+            self.thresholds.append(self._threshold(vertex.parameters[0], bool(vertex.value)))
         elif vertex.dist is None or vertex.value is not vertex.parameters[0]:  # A dirac with no data says nothing.
-            raise _refusal(vertex, f"{show(vertex.dist or vertex.value)} is neither a normal nor a threshold")
+            raise LanguageError(f"{show(vertex.dist or vertex.value)} is neither a normal nor a threshold")
 
-    def _threshold(self, vertex: Vertex, test: Term, holds: bool) -> ThresholdFactor:
+    def _threshold(self, test: Term, holds: bool) -> ThresholdFactor:
         """The factor which says that a comparison holds, or that it does not."""
         while isinstance(test, Operation) and test.name == "not":
             test, holds = test.arguments[0], not holds
         if not (isinstance(test, Operation) and test.name in ("<", "<=", ">", ">=")):
-            raise _refusal(vertex, f"{show(test)} is no comparison by <, <=, > or >=")
+            raise LanguageError(f"{show(test)} is no comparison by <, <=, > or >=")
         smaller, larger = test.arguments if test.name.startswith("<") == holds else test.arguments[::-1]
         if isinstance(smaller, Operation) and smaller.name == "abs" and not isinstance(larger, Term) and larger > 0:
-            factor = ThresholdFactor(self._difference(vertex, smaller.arguments[0], 0), -larger, larger)
+            factor = ThresholdFactor(self._difference(smaller.arguments[0], 0), -larger, larger)
         else:
-            factor = ThresholdFactor(self._difference(vertex, larger, smaller), 0.0, math.inf)
+            factor = ThresholdFactor(self._difference(larger, smaller), 0.0, math.inf)
         if not any(factor.u.coefficients.values()):
-            raise _refusal(vertex, f"the draws cancel in {show(test)}")
+            raise LanguageError(f"the draws cancel in {show(test)}")
         return factor
 
-    def _difference(self, vertex: Vertex, a: Any, b: Any) -> Linear:
+    def _difference(self, a: Any, b: Any) -> Linear:
         linear_a, linear_b = self._as_linear(a), self._as_linear(b)
         if linear_a is None or linear_b is None:
-            raise _refusal(vertex, f"{show(b if linear_a else a)} is not linear in the draws")
+            raise LanguageError(f"{show(b if linear_a else a)} is not linear in the draws")
         return linear_a.plus(linear_b, -1.0)
-
-
-def _refusal(vertex: Vertex, reason: str) -> LanguageError:
-    return LanguageError(
-        f'expectation propagation cannot handle the factor of {vertex.label!r}, since {reason}. Use "gibbs" or "auto"',
-        vertex.place,
-    )

@@ -18,8 +18,8 @@ import numpy as np
 
 from pyprob_like.arrays import Array, Shape
 from pyprob_like.distributions import Distribution
+from pyprob_like.lang.distributions import stacked, valid_batch
 from pyprob_like.lang.errors import Place
-from pyprob_like.lang.primitives import stacked, valid_batch
 from pyprob_like.lang.values import Dist, Operation, RandomVariable, Term, show
 from pyprob_like.text import listed, table
 from pyprob_like.traces import SAMPLE, Column, Ending, Site, Traces

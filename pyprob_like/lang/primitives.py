@@ -1,6 +1,6 @@
-"""The functions that every program can call: arithmetic, vectors and maps, matrices, and distributions.
+"""The functions that every program can call: arithmetic, vectors and maps, and matrices.
 
-`PRIMITIVES` is all of Python that a program can reach. Each checks its arguments, and has no effects.
+With the distributions, they are all of Python that a program can reach. Each checks its arguments, and has no effects.
 
 Arithmetic is where partial evaluation happens. On numbers it gives a number, and if some argument is a `Term` it gives
 a larger term. Everything else is built on it, or only moves elements about, and so works on terms as it is.
@@ -15,11 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from pyprob_like import distributions as families
 from pyprob_like.arrays import is_tensor
-from pyprob_like.lang.errors import MOST_ELEMENTS, LanguageError
+from pyprob_like.lang.errors import MOST_ELEMENTS, LanguageError, work_on
 from pyprob_like.lang.values import (
-    BOOLEANS,
     NUMBER_TYPES,
     Dist,
     List,
@@ -31,7 +29,6 @@ from pyprob_like.lang.values import (
     convert,
     is_number,
     is_true,
-    require_size,
     show,
 )
 
@@ -69,6 +66,11 @@ def sequence(value: Any) -> Vector:
     if not isinstance(value, Vector):
         raise expected("a vector or a list", value)
     return value
+
+
+def elements_of(value: Any) -> list[Any]:
+    work_on(len(sequence(value)))
+    return list(value)
 
 
 # Arithmetic. It follows IEEE 754, so (/ 1 0) is infinite and (log -1) is NaN. No distribution takes those.
@@ -122,28 +124,17 @@ equal_numbers = arithmetic("=", operator.eq, "equal")
 
 def equal(a: Any, b: Any) -> Any:
     """Whether two values are equal: collections by their elements, and functions only if they are the same one."""
-    if is_number(a) and is_number(b):
-        return equal_numbers(a, b)
-    (layout_a, numbers_a), (layout_b, numbers_b) = _split_numbers(a), _split_numbers(b)
-    return layout_a == layout_b and _all(map(equal_numbers, numbers_a, numbers_b))
 
-
-def _split_numbers(value: Any) -> tuple[Any, list[Any]]:
-    """Split a value into its layout, which Python can compare, and the numbers in it, which may be terms."""
-
-    def split_atom(atom: Any) -> tuple[Any, list[Any]]:
-        if isinstance(atom, Dist):
+    def compare(a: Any, b: Any) -> Any:
+        if isinstance(a, list) and isinstance(b, list):
+            return len(a) == len(b) and _all(map(compare, a, b))
+        if isinstance(a, dict) and isinstance(b, dict):
+            return a.keys() == b.keys() and _all(compare(a[key], b[key]) for key in a)
+        if isinstance(a, Dist):
             raise LanguageError("distributions cannot be compared")
-        return (..., [atom]) if is_number(atom) else (atom, [])
+        return equal_numbers(a, b) if is_number(a) and is_number(b) else a == b
 
-    def split_collection(whole: Any, parts: list[Any]) -> tuple[Any, list[Any]]:
-        if isinstance(whole, Vector):
-            return [layout for layout, _ in parts], [x for _, numbers in parts for x in numbers]
-        by_key = dict(zip(whole, parts[1::2], strict=True))
-        keys = sorted(whole, key=lambda key: repr(float(key) if is_number(key) else key))
-        return {key: by_key[key][0] for key in keys}, [x for key in keys for x in by_key[key][1]]
-
-    return convert(value, split_atom, split_collection)
+    return equal_numbers(a, b) if is_number(a) and is_number(b) else compare(convert(a), convert(b))
 
 
 def negation(value: Any) -> Any:
@@ -160,7 +151,7 @@ define("pow", lambda base, exponent: power(base, exponent))
 define("mod", lambda dividend, divisor: modulo(dividend, divisor))
 define("inc", lambda x: add(x, 1))
 define("dec", lambda x: subtract(x, 1))
-define("sum", lambda numbers: reduce(add, sequence(numbers), 0))
+define("sum", lambda numbers: reduce(add, elements_of(numbers), 0))
 for _name in ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "floor", "ceil"):
     _unary(_name, getattr(math, _name), _name)
 _unary("abs", abs, "abs")
@@ -223,7 +214,7 @@ def get(collection: Any, key: Any) -> Any:
 def _replace(collection: Any, key: Any, *values: Any) -> Any:
     """A collection with one value, or with none, in place of what it has under the key."""
     if isinstance(collection, dict):
-        require_size(len(collection) + len(values))
+        work_on(len(collection) + len(values))
         key = _key(key)
         return collection | {key: values[0]} if values else {k: v for k, v in collection.items() if k != key}
     position, elements = _index(collection, key), list(collection)
@@ -236,7 +227,7 @@ def _conj(elements: Any, element: Any) -> Vector:
 
 
 def _concat(*sequences: Any) -> Vector:
-    require_size(sum(len(sequence(part)) for part in sequences))
+    work_on(sum(len(sequence(part)) for part in sequences))
     return Vector(element for part in sequences for element in part)
 
 
@@ -255,23 +246,25 @@ def _times(count: Any) -> int:
 
 
 def _text(*values: Any) -> str:
-    def write(value: Any) -> str:
-        convert(value, _require_known, lambda whole, parts: None)
-        return value if isinstance(value, str) else show(value, MOST_ELEMENTS + 1)
+    """The values written one after another, with no quotes around those that are strings."""
 
-    return reduce(lambda text, value: (joined := text + write(value))[: require_size(len(joined))], values, "")
+    def require_known(atom: Any) -> None:
+        if isinstance(atom, Term | Dist):
+            raise expected("a value that can be written out", atom)
 
-
-def _require_known(atom: Any) -> None:
-    if isinstance(atom, Term | Dist):
-        raise expected("a value that can be written out", atom)
+    convert(Vector(values), require_known, lambda whole, parts: None)
+    text = ""
+    for value in values:
+        text += value if isinstance(value, str) else show(value, MOST_ELEMENTS + 1)
+        work_on(len(text))
+    return text
 
 
 define("vector", lambda *elements: Vector(elements))
 define("list", lambda *elements: List(elements))
 define("hash-map", hash_map)
 define("range", _range)
-define("repeat", lambda times, element: Vector([element] * require_size(_times(times))))
+define("repeat", lambda times, element: Vector([element] * work_on(_times(times))))
 define("times", _times)
 define("count", _count)
 define("empty?", lambda collection: _count(collection) == 0)
@@ -283,7 +276,6 @@ define("last", lambda elements: get(elements, max(0, len(sequence(elements)) - 1
 define("rest", lambda elements: sequence(elements).rest())
 define("append", lambda elements, element: sequence(elements).appended(element))
 define("prepend", lambda elements, element: sequence(elements).prepended(element))
-define("cons", lambda element, elements: sequence(elements).prepended(element))
 define("conj", _conj)
 define("concat", _concat)
 define("reverse", lambda elements: type(sequence(elements))(reversed(tuple(elements))))
@@ -293,8 +285,6 @@ define("contains?", lambda collection, key: _key(key) in _map(collection))
 define("keys", lambda collection: Vector(_map(collection)))
 define("vals", lambda collection: Vector(_map(collection).values()))
 define("nil?", lambda value: value is None)
-define("number?", is_number)
-define("list?", lambda value: isinstance(value, List))
 define("str", _text)
 
 
@@ -305,7 +295,7 @@ def _rows(matrix: Any) -> list[list[Any]]:
     lengths = {len(sequence(row)) for row in sequence(matrix)}
     if len(lengths) != 1 or 0 in lengths:
         raise expected("a matrix (a vector of rows of one length)", matrix)
-    require_size(len(matrix) * lengths.pop())
+    work_on(len(matrix) * lengths.pop())
     return list(map(list, matrix))
 
 
@@ -328,7 +318,7 @@ def _matrix_product(left: Any, right: Any) -> Vector:
     a, b = _rows(left), _rows(right)
     if len(a[0]) != len(b):
         raise _mismatch(a, b)
-    require_size(len(a) * len(b) * len(b[0]))
+    work_on(len(a) * len(b) * len(b[0]))
     columns = list(zip(*b, strict=True))
     return _matrix([reduce(add, map(multiply, row, column)) for column in columns] for row in a)
 
@@ -337,7 +327,7 @@ def _tiled(matrix: Any, down: Any, across: Any) -> Vector:
     rows, down, across = _rows(matrix), whole_number(down), whole_number(across)
     if min(down, across) < 1:
         raise LanguageError("mat-repmat makes at least one copy in each direction")
-    require_size(len(rows) * len(rows[0]) * down * across)
+    work_on(len(rows) * len(rows[0]) * down * across)
     return _matrix([row * across for row in rows] * down)
 
 
@@ -346,117 +336,3 @@ define("mat-mul", _matrix_product)
 define("mat-repmat", _tiled)
 define("mat-transpose", lambda matrix: _matrix(zip(*_rows(matrix), strict=True)))
 define("mat-tanh", lambda matrix: _matrix(map(PRIMITIVES["tanh"].function, row) for row in _rows(matrix)))
-
-
-# Distributions. Their parameters are checked in batches, when they are drawn from or observed.
-
-
-def _family(name: str, family: type[families.Distribution], outcomes: Any = None) -> None:
-    """Define the constructor of a family whose parameters are all numbers, or all vectors of numbers."""
-    check = _numbers if family.constraints[family.names[0]].rank else number
-    define(name, lambda *parameters: Dist(name, family, tuple(map(check, parameters)), outcomes))
-    PRIMITIVES[name].fewest = PRIMITIVES[name].most = len(family.names)
-
-
-def _numbers(value: Any) -> list[Any]:
-    numbers = list(sequence(value))
-    if not numbers:
-        raise expected("a vector with at least one number", value)
-    return numbers if NUMBER_TYPES.issuperset(map(type, numbers)) else list(map(number, numbers))
-
-
-def _uniform(first: Any, second: Any = None) -> Dist:
-    """Uniform between two numbers, or over the elements of a vector."""
-    if second is not None:
-        return Dist("uniform", families.Uniform, (number(first), number(second)))
-    if not len(sequence(first)):
-        raise expected("a vector with at least one element", first)
-    return Dist("uniform", families.Categorical, ([1.0] * len(first),), first)
-
-
-def _uniform_discrete(low: Any, high: Any) -> Dist:
-    """Uniform over the whole numbers from `low` up to `high`, which is left out."""
-    return Dist("uniform-inclusive", families.DiscreteUniform, (number(low), subtract(high, 1)))
-
-
-def _dirac(value: Any) -> Dist:
-    """All mass on one value. Only a boolean or a whole number has a probability with which to weight."""
-    family = families.Exact if isinstance(value, Term) else type(families.Exact(number(value)))
-    return Dist("dirac", family, (value,), BOOLEANS if isinstance(value, bool) else None)
-
-
-def distribution(value: Any) -> Dist:
-    if not isinstance(value, Dist):
-        raise expected("a distribution", value)
-    return value
-
-
-def datum(dist: Dist, value: Any) -> Any:
-    """A value of a distribution as the number or the list of numbers that its family scores. Nil is missing."""
-    if isinstance(dist.outcomes, Vector):
-        raise LanguageError("a uniform choice among elements can only be sampled. Give its index a discrete instead")
-    if value is None or not dist.family.event_axes:
-        return value if value is None else number(value)
-    if len(sequence(value)) != len(dist.parameters[0]):
-        raise expected(f"a vector of {len(dist.parameters[0])} numbers", value)
-    return _numbers(value)
-
-
-def stacked(parameter: Any) -> Any:
-    """Make a list of numbers that holds a term into one term, and one that holds a tensor into one tensor."""
-    if type(parameter) is not list or NUMBER_TYPES.issuperset(map(type, parameter)):
-        return parameter
-    if any(isinstance(element, Term) for element in parameter):
-        return Operation("vector", lambda *elements: np.stack(np.broadcast_arrays(*elements), axis=-1), *parameter)
-    torch = sys.modules["torch"]
-    return torch.stack([torch.as_tensor(element, dtype=torch.float64) for element in parameter])
-
-
-def _log_prob(dist: Any, value: Any) -> Any:
-    value = datum(distribution(dist), math.nan if value is None else value)
-    arguments = [stacked(argument) for argument in (value, *dist.parameters)]
-    if any(map(is_tensor, arguments)):
-        raise LanguageError("log-prob has no gradient. Use observe, or write the density out")
-
-    def log_prob(x: Any, *parameters: Any) -> Any:
-        batch, is_invalid = valid_batch(dist.family, parameters)
-        return np.where(is_invalid, np.nan, batch.log_prob(x))
-
-    if any(isinstance(argument, Term) for argument in arguments):
-        return Operation("log-prob", log_prob, *arguments)
-    return log_prob(*arguments).item()
-
-
-def valid_batch(family: type[families.Distribution], parameters: Any) -> tuple[families.Distribution, Any]:
-    """A batch of distributions in which some valid one stands in for each that is invalid, and the mask of those."""
-    arrays = [np.asarray(parameter, dtype=np.float64) for parameter in parameters]
-    batch = family.of(family.names, arrays if len({a.shape for a in arrays}) == 1 else np.broadcast_arrays(*arrays))
-    if not batch.faults:
-        return batch, False
-    is_invalid = reduce(np.logical_or, [where for where, _ in batch.faults])
-    mask = is_invalid[..., None] if family.constraints[family.names[0]].rank else is_invalid
-    stand_ins = [{"low": 0.0, "probs": 0.5}.get(name, 1.0) for name in family.names]
-    mended = [np.where(mask, stand_in, given) for stand_in, given in zip(stand_ins, batch.given, strict=True)]
-    return family.of(family.names, mended), is_invalid
-
-
-_family("normal", families.Normal)
-_family("log-normal", families.LogNormal)
-_family("student-t", families.StudentT)
-_family("cauchy", families.Cauchy)
-_family("laplace", families.Laplace)
-_family("gamma", families.Gamma)
-_family("exponential", families.Exponential)
-_family("uniform-continuous", families.Uniform)
-_family("dirichlet", families.Dirichlet)
-_family("flip", families.Bernoulli, BOOLEANS)
-_family("bernoulli", families.Bernoulli)
-_family("discrete", families.Categorical)
-_family("binomial", families.Binomial)
-_family("poisson", families.Poisson)
-_family("geometric", families.Geometric)
-define("beta", lambda a, b: Dist("beta", families.Beta, (number(a), number(b), 0, 1)))
-define("uniform", _uniform)
-define("uniform-discrete", _uniform_discrete)
-define("dirac", _dirac)
-define("log-prob", _log_prob)

@@ -21,7 +21,6 @@ _TOKEN = re.compile(
 )
 _INTEGER = re.compile(r"[+-]?[0-9]{1,15}")
 _REAL = re.compile(r"[+-]?([0-9]++\.?[0-9]*+|\.[0-9]+)([eE][+-]?[0-9]+)?")
-_RATIO = re.compile(r"([+-]?[0-9]{1,15})/([1-9][0-9]{0,14})")
 _NAME = re.compile(r"(?![+-]?\d)[\w+\-*/<>=!?][\w+\-*/<>=!?.']*")
 _WORDS = {"true": True, "false": False, "nil": None}
 _ESCAPES = {"n": "\n", "t": "\t", '"': '"', "\\": "\\"}
@@ -99,8 +98,6 @@ def _atom(kind: str, text: str, place: Place) -> Any:
         return _WORDS[text]
     if _REAL.fullmatch(text):
         return int(text) if _INTEGER.fullmatch(text) else float(text)
-    if ratio := _RATIO.fullmatch(text):
-        return int(ratio[1]) / int(ratio[2])
     if _NAME.fullmatch(text.removeprefix(":")):
         return text[1:] if text.startswith(":") else Symbol(text)
     raise LanguageError(f"{shortened(text)!r} is neither a number nor a name", place)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 
 from pyprob_like.arrays import is_tensor
 from pyprob_like.distributions import Distribution
-from pyprob_like.lang.errors import DEEPEST_NESTING, MOST_ELEMENTS, LanguageError, LimitError
+from pyprob_like.lang.errors import DEEPEST_NESTING, LanguageError, LimitError, require_size, take_steps, work_on
 from pyprob_like.text import printable
 
 NUMBER_TYPES = frozenset((int, float, bool))
@@ -40,7 +40,7 @@ class Vector:
     def __init__(self, elements: Iterable[Any] = (), blocks: tuple[Any, ...] = (), skipped: int = 0) -> None:
         tail = tuple(elements)
         if full := len(tail) // _BLOCK_SIZE * _BLOCK_SIZE:
-            blocks += tuple(tail[start : start + _BLOCK_SIZE] for start in range(0, full, _BLOCK_SIZE))
+            blocks += tuple(tail[start : start + _BLOCK_SIZE] for start in range(0, work_on(full), _BLOCK_SIZE))
         self._blocks, self._tail, self._skipped = blocks, tail[full:], skipped
         self._length = require_size(len(blocks) * _BLOCK_SIZE + len(self._tail) - skipped)
 
@@ -129,6 +129,7 @@ class Operation(Term):
     """The term for a function of terms and constants. The function takes arrays, with an element for each chain."""
 
     def __init__(self, name: str, function: Callable[..., Any], *arguments: Any) -> None:
+        take_steps(1)
         super().__init__(name, arguments)
         self.function = function
 
@@ -150,13 +151,15 @@ def is_number(value: Any) -> bool:
     return type(value) in NUMBER_TYPES or isinstance(value, Term) or is_tensor(value)
 
 
-def require_size(size: int) -> int:
-    if size > MOST_ELEMENTS:
-        raise LimitError(f"a value would have more than {MOST_ELEMENTS:,} elements")
-    return size
+def _list_or_dict(whole: Any, parts: list[Any]) -> Any:
+    return dict(zip(parts[::2], parts[1::2], strict=True)) if isinstance(whole, dict) else parts
 
 
-def convert(value: Any, atom: Callable[[Any], Any], collection: Callable[[Any, list[Any]], Any]) -> Any:
+def convert(
+    value: Any,
+    atom: Callable[[Any], Any] = lambda atom: atom,
+    collection: Callable[[Any, list[Any]], Any] = _list_or_dict,
+) -> Any:
     """Rebuild a value from the bottom up, with `atom(value)` and `collection(value, its converted elements)`.
 
     A map's elements are its keys and values in turn. Values share their parts, so a few steps can make one that is far
@@ -166,6 +169,7 @@ def convert(value: Any, atom: Callable[[Any], Any], collection: Callable[[Any, l
 
     def visit(part: Any, depth: int) -> Any:
         require_size(next(visited))
+        take_steps(1)
         if isinstance(part, Choice):
             raise LanguageError(f"the kind of this value depends on a draw: {show(part)}")
         if not isinstance(part, Vector | dict):
@@ -179,11 +183,7 @@ def convert(value: Any, atom: Callable[[Any], Any], collection: Callable[[Any, l
 
 def to_python(value: Any) -> Any:
     """A program's result as lists, dicts, numbers and text, which can be stacked into arrays and saved."""
-    return convert(
-        value,
-        lambda atom: atom if atom is None or isinstance(atom, str) or is_number(atom) else show(atom),
-        lambda whole, parts: dict(zip(parts[::2], parts[1::2], strict=True)) if isinstance(whole, dict) else parts,
-    )
+    return convert(value, lambda atom: atom if atom is None or isinstance(atom, str) or is_number(atom) else show(atom))
 
 
 def show(value: Any, longest: int = 60) -> str:

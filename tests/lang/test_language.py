@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 
 import pyprob_like as pp
 from pyprob_like import lang
-from pyprob_like.lang import desugaring, evaluator
+from pyprob_like.lang import desugaring, errors, evaluator
+from pyprob_like.lang.distributions import DISTRIBUTIONS
 from pyprob_like.lang.primitives import PRIMITIVES
 from pyprob_like.lang.values import Vector
 from tests.lang.programs import EXAMPLES
@@ -25,7 +26,7 @@ def value(source):
 @pytest.mark.parametrize(
     ("source", "expected"),
     [
-        ("[1. -2e1 1/4 .5, :key nil true] ; a comment", [1.0, -20.0, 0.25, 0.5, "key", None, True]),
+        ("[1. -2e1 0.25 .5, :key nil true] ; a comment", [1.0, -20.0, 0.25, 0.5, "key", None, True]),
         (r'(str "a\"b" 1 [2 :c])', 'a"b1[2 "c"]'),
         ("(+ 1 2).\n", 3),
         ("[(- 5) (- 5 1 1) (/ 1 4) (/ 1 0) (mod -1 3) (pow 2 3) (max 1 3 2)]", [-5, 3, 0.25, math.inf, 2, 8, 3]),
@@ -34,7 +35,7 @@ def value(source):
         ("[(cond false 1 true 2) (case 'b a 1 b 2) (case 9 0 1 7)]", [2, 2, 7]),
         ("(let [x 1 x (+ x 1) [a [b _]] [x [3 4]] count 5] [x a b count])", [2, 2, 3, 5]),
         ("(let [v [1 2 3]] [(put v 0 9) (remove v 1) (append v 4) v])", [[9, 2, 3], [1, 3], [1, 2, 3, 4], [1, 2, 3]]),
-        ("[(conj [1] 2) (conj '(1) 2) (cons 0 [1]) (rest []) (last [1 2])]", [[1, 2], [2, 1], [0, 1], [], 2]),
+        ("[(conj [1] 2) (conj '(1) 2) (prepend [1] 0) (rest []) (last [1 2])]", [[1, 2], [2, 1], [0, 1], [], 2]),
         ("(let [m {:a 1}] [(put m :b 2) (remove m :a) (get m :c) m])", [{"a": 1, "b": 2}, {}, None, {"a": 1}]),
         ("(foreach 2 [a [1 2 3] b (range 5 9)] (* a b))", [5, 12]),
         ("(defn add [i total c] (+ total (* i c))) (loop 4 100 add 2)", 112),
@@ -102,8 +103,9 @@ def test_recursion_needs_no_stack_of_pythons():
         (f"(and {'1 ' * 500})", "nested more than 100 deep"),
         ("1" + " " * 1_000_000, "at most 1,000,000 characters"),
         ("(defn f [] (+ 1 (f))) (f)", "calls are nested more than 1,000 deep"),
-        ("(defn f [] (f)) (f)", "more than 20,000 steps"),
-        ("(defn f [] (eval '(f))) (f)", "more than 20,000 steps"),
+        ("(defn f [] (f)) (f)", "line 1, column 12: the program takes more than 1,000,000 steps"),
+        ("(defn f [] (eval '(f))) (f)", "steps"),
+        ("(let [v (range 1000)] (loop 5000 0 (fn [_ x] (sum v))))", "steps"),
         ("(range 1e15)", "more than 100,000 elements"),
         ("(loop 60 [1] (fn [_ v] (concat v v)))", "more than 100,000 elements"),
         ("(loop 60 [1] (fn [_ v] [v v]))", "more than 100,000 elements"),
@@ -114,7 +116,7 @@ def test_recursion_needs_no_stack_of_pythons():
     ids=lambda text: text[:40],
 )
 def test_a_limit_is_an_error_under_either_policy(source, message, monkeypatch):
-    monkeypatch.setattr(evaluator, "MOST_STEPS", 20_000)
+    monkeypatch.setattr(evaluator, "MOST_STEPS", 150_000)
     monkeypatch.setattr(evaluator, "DEEPEST_RECURSION", 1000)
     with pytest.raises(pp.SimulatorError, match=message):
         pp.simulate(lang.Program(source, on_failure="discard"), 1000, seed=0)
@@ -122,6 +124,7 @@ def test_a_limit_is_an_error_under_either_policy(source, message, monkeypatch):
 
 @given(st.integers(0, 200), st.lists(st.tuples(st.sampled_from(["appended", "prepended", "rest"]), st.integers(1, 80))))
 def test_a_vector_acts_as_a_list_does_and_never_changes(length, changes):
+    errors.allowance.steps = errors.MOST_STEPS
     history = [(Vector(range(length)), list(range(length)))]
     for change, times in changes[:8]:
         vector, plain = history[-1]
@@ -208,7 +211,7 @@ def test_so_does_any_slip_in_an_example(path, random):
 
 ATOMS = ["0", "1", "-2", "0.5", "1e308", "(/ 0 0)", "(/ 1 0)", "nil", "true", ":a", "'q", "x", "k", "+", "[]", "[x k]"]
 ATOMS += ["[1 2]", "[[1 x]]", "{:a x}", "(normal x 1)", "(dirichlet [1 1])", "(fn [a] a)", "(if (> x 0) :a [1])"]
-HEADS = sorted({*PRIMITIVES, *desugaring._SYNTAX, *desugaring._PRELUDE_FORMS})
+HEADS = sorted({*PRIMITIVES, *DISTRIBUTIONS, *desugaring._SYNTAX, *desugaring._PRELUDE_FORMS})
 
 
 def random_form(random, depth):
