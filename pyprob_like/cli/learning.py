@@ -130,7 +130,7 @@ def train(
         files = NetworkFiles(output, checkpoint, network)
         if dataset is None and source is not None and _holds_traces(Path(source)):
             dataset, source = Path(source), None
-        elif source is not None and not re.search(r":|\.(py|toml)$", source) and not _is_module(source):
+        elif source is not None and not re.search(r"(?i):|\.(py|toml|clj)$", source) and not _is_module(source):
             raise ArgumentError(
                 f"There is no folder {source}, nor such a file. A model is file.py:name or package.module:name."
             )

@@ -14,7 +14,7 @@ import numpy as np
 from pyprob_like import distributions as families
 from pyprob_like.arrays import is_tensor
 from pyprob_like.lang.errors import LanguageError, work_on
-from pyprob_like.lang.primitives import elements_of, expected, number, sequence, subtract
+from pyprob_like.lang.primitives import as_tensor, elements_of, expected, number, sequence, subtract
 from pyprob_like.lang.values import BOOLEANS, NUMBER_TYPES, Dist, Operation, Primitive, Term, Vector
 
 
@@ -76,15 +76,17 @@ def stacked(parameter: Any) -> Any:
         return parameter
     if any(isinstance(element, Term) for element in parameter):
         return Operation("vector", lambda *elements: np.stack(np.broadcast_arrays(*elements), axis=-1), *parameter)
-    torch = sys.modules["torch"]
-    return torch.stack([torch.as_tensor(element, dtype=torch.float64) for element in parameter])
+    return sys.modules["torch"].stack(list(map(as_tensor, parameter)))
 
 
 def _log_prob(dist: Any, value: Any) -> Any:
     value = datum(distribution(dist), math.nan if value is None else value)
     arguments = [stacked(argument) for argument in (value, *dist.parameters)]
     if any(map(is_tensor, arguments)):
-        raise LanguageError("log-prob has no gradient. Use observe, or write the density out")
+        from pyprob_like.distributions import tensor_densities  # It imports torch.
+
+        x, *parameters = map(as_tensor, arguments)
+        return tensor_densities.log_prob(dist.family, dist.family.names, parameters, x)
 
     def log_prob(x: Any, *parameters: Any) -> Any:
         batch, is_invalid = valid_batch(dist.family, parameters)

@@ -3,7 +3,8 @@
 With the distributions, they are all of Python that a program can reach. Each checks its arguments, and has no effects.
 
 Arithmetic is where partial evaluation happens. On numbers it gives a number, and if some argument is a `Term` it gives
-a larger term. Everything else is built on it, or only moves elements about, and so works on terms as it is.
+a larger term. On tensors it gives a tensor, which is how HMC gets its gradients. Everything else is built on it, or
+only moves elements about, and so works on all three as it is.
 """
 
 import math
@@ -93,11 +94,16 @@ def arithmetic(name: str, on_numbers: Callable[..., Any], array_function: str) -
         if any(isinstance(argument, Term) for argument in list(map(number, arguments))):
             return Operation(name, on_arrays, *arguments)
         torch = sys.modules["torch"]
-        tensors = [x if is_tensor(x) else torch.tensor(x, dtype=torch.float64) for x in arguments]
-        result = getattr(torch, array_function)(*tensors)
+        result = getattr(torch, array_function)(*map(as_tensor, arguments))
         return bool(result) if type(result) is bool or result.dtype == torch.bool else result
 
     return apply
+
+
+def as_tensor(value: Any) -> Any:
+    """Numbers as a float64 tensor. Draws are tensors under a method that takes gradients, which has imported torch."""
+    torch = sys.modules["torch"]
+    return torch.as_tensor(value, dtype=torch.float64)
 
 
 def _unary(name: str, function: Callable[[Any], Any], array_function: str) -> None:
