@@ -4,6 +4,16 @@ from pyprob_like import lang
 from tests.models import ROOT
 
 EXAMPLES = ROOT / "simulators/lang"
+#: The random walk that `tests.exact.kalman` solves. It returns its path.
+WALK = lang.Program(
+    """
+    (defn step [t path]
+      (let [x (sample "x" (normal (if (= t 0) 0 (last path)) 1))]
+        (observe "y" (normal x 1))
+        (append path x)))
+    (loop 3 [] step)""",
+    name="walk",
+)
 
 
 def example(name, **options):

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -44,6 +45,20 @@ def test_the_graph_and_the_evaluator_have_one_density(random):
     densities = Densities(graph.vertices)
     is_reached = [np.broadcast_to(value_of(vertex.guard, values), size) for vertex in densities.vertices]
     assert np.where(is_reached, densities(values, (size,)), 0).sum(axis=0) == pytest.approx(log_joint, rel=1e-9)
+
+
+def test_gradients_pass_through_branches_matrices_and_densities():
+    source = """
+    (let [x (sample (normal 0 1)) s (sample (gamma 2 1))]
+      (observe (normal (first (first (mat-tanh (mat-mul [[x 1]] [[2] [s]])))) (if (> x 0) (sqrt s) (max s 1))) 0.3)
+      (observe (discrete [(exp x) (pow s 2)]) 1)
+      (factor (log-prob (poisson (/ s (+ 1 (abs x)))) 2)))"""
+    target, points = pp.Target(lang.Program(source)), {"x": np.array([-0.7, 0.4]), "s": np.array([1.5, 0.6])}
+    tensors = {name: torch.tensor(values, requires_grad=True) for name, values in points.items()}
+    target.log_density(tensors).sum().backward()
+    for name, values in points.items():
+        above, below = (target.log_density(points | {name: values + step}) for step in (1e-6, -1e-6))
+        assert tensors[name].grad.numpy() == pytest.approx((above - below) / 2e-6, rel=1e-4)
 
 
 def test_partial_evaluation_leaves_only_the_arcs_that_are_needed():

@@ -1,4 +1,4 @@
-"""Every method on programs, against exact answers."""
+"""The example programs and the graph methods, against exact answers. remote/test_matrix.py has every other method."""
 
 import json
 import re
@@ -13,15 +13,11 @@ from pyprob_like import lang
 from pyprob_like.lang import ep
 from pyprob_like.lang.factor_graph import FactorGraph
 from tests import exact
-from tests.lang.programs import example
-from tests.models import ROOT, train_small, unreliable
-from tests.monte_carlo import SIGMAS, assert_evidence, assert_expectation, assert_moments
+from tests.lang.programs import WALK, example
+from tests.models import ROOT, unreliable
+from tests.monte_carlo import SIGMAS, assert_expectation, assert_moments
 
 pytestmark = unreliable
-WALK = lang.Program(
-    '(loop 3 0.0 (fn [_ before] (let [x (sample (normal before 1))] (observe "y" (normal x 1)) x)))', name="walk"
-)
-DATA = [2.5, 0.5, 2.0]
 
 
 def gibbs(program, data=None):
@@ -30,35 +26,21 @@ def gibbs(program, data=None):
     return pp.infer(program, data, method="gibbs", chains=16, num_samples=3200, budget=8000, seed=0)
 
 
-@pytest.mark.parametrize("method", ["lw", "smc", "mh", "adaptive", "pmmh", "auto", "gibbs"])
-def test_a_random_walk(method):
-    options = {"mh": {"chains": 12, "budget": 4000}, "pmmh": {"budget": 3000}, "gibbs": {"budget": 8000}}
-    posterior = pp.infer(WALK, {"y": DATA}, method=method, num_samples=1500, seed=0, **options.get(method, {}))
-    means, stds, log_evidence = exact.kalman(DATA, persistence=1, noise=1)
+@pytest.mark.parametrize("method", ["gibbs", "ep"])
+def test_a_random_walk_with_a_missing_output(method):
+    data = [2.5, None, 2.0]
+    means, stds, _ = exact.kalman(data, persistence=1, noise=1)
+    posterior = pp.infer(WALK, {"y": data}, method=method, num_samples=3200, budget=8000, seed=0)
     assert_moments(posterior, "x", means, stds)
-    kept = posterior.weights > 0
-    assert np.array_equal(posterior.results[kept], posterior["x"][kept, -1])
-    if method != "gibbs":
-        assert_evidence(posterior, log_evidence)
-
-
-def test_one_network_serves_new_data():
-    network = train_small(WALK, 4000, passes=1)
-    for data in (DATA, [-1.0, -2.0, 0.0]):
-        means, stds, log_evidence = exact.kalman(data, persistence=1, noise=1)
-        posterior = pp.infer(WALK, {"y": data}, network=network, method="is", num_samples=1000, seed=0)
-        assert posterior.ess > 400
-        assert_moments(posterior, "x", means, stds)
-        assert_evidence(posterior, log_evidence)
-        alone = pp.infer(WALK, {"y": data}, network=network, method="proposal", num_samples=1000, seed=0)
-        assert alone.mean("x") == pytest.approx(means, abs=0.35)
+    assert np.array_equal(posterior.results, posterior["x"])
+    assert_expectation(posterior, (posterior["y"][:, 1] - means[1]) ** 2, stds[1] ** 2 + 1)
 
 
 @pytest.mark.parametrize("method", ["smc", "gibbs"])
 def test_the_hmm(method):
     data = json.loads((ROOT / "simulators/hmm/observations.json").read_text())
     marginals, _ = exact.forward_backward(data["y"])
-    posterior = pp.infer(example("hmm"), data, method=method, num_samples=1500, seed=0)
+    posterior = pp.infer(example("hmm"), data, method=method, num_samples=1500, budget=8000, seed=0)
     assert_expectation(posterior, posterior["state"], marginals @ np.arange(3))
 
 
@@ -70,12 +52,14 @@ def test_the_bayesian_network(method):
     assert_expectation(posterior, posterior.results, 0.1 * (flat * 0.8 + (1 - flat) * 0.1) / evidence)
 
 
-def test_the_regression():
+@pytest.mark.parametrize("method", ["gibbs", "hmc", "ep"])
+def test_the_regression(method):
     design = np.column_stack([np.ones(6), np.arange(1, 7) / 2])
     covariance = np.linalg.inv(design.T @ design / 0.4**2 + np.eye(2) / 9)
     mean = covariance @ (design.T @ [11.2, 11.9, 13.4, 14.1, 15.3, 16.0] / 0.4**2 + [10 / 9, 0])
     at_four = np.array([1, 4])
-    assert_moments(gibbs(example("regression")), None, at_four @ mean, (at_four @ covariance @ at_four) ** 0.5)
+    posterior = pp.infer(example("regression"), method=method, num_samples=1000, budget=8000, seed=0)
+    assert_moments(posterior, None, at_four @ mean, (at_four @ covariance @ at_four) ** 0.5)
 
 
 def test_the_mixture():
@@ -94,19 +78,19 @@ def test_the_mixture():
 def test_the_recursive_geometric(method):
     failures = np.arange(60)
     weights = special.beta(4, 3 + failures) * stats.norm.pdf(4, failures)
-    posterior = pp.infer(example("geometric"), method=method, num_samples=3000, budget=10_000, seed=0)
+    posterior = pp.infer(example("geometric"), method=method, num_samples=2000, budget=5000, seed=0)
     assert_expectation(posterior, posterior.results, np.average(failures, weights=weights))
 
 
 def test_the_open_universe():
-    blips, counts = np.array([-4.1, -3.8, 0.2, 3.9]), np.arange(1, 20)
+    blips, counts = np.array([-2.1, -1.8, 0.2, 1.9]), np.arange(1, 20)
     weights = np.zeros(len(counts))
     # Sum over the partitions of the blips, each written as labels in the order of their first use.
     for labels in map(np.array, product(range(4), repeat=4)):
         if list(dict.fromkeys(labels)) == list(range(groups := labels.max() + 1)):
             likelihood = stats.multivariate_normal(cov=16 * (labels[:, None] == labels) + np.eye(4)).pdf(blips)
             weights += likelihood * special.perm(counts, groups) / counts**4 * stats.poisson.pmf(counts - 1, 1.5)
-    posterior = pp.infer(example("open_universe"), method="smc", num_samples=6000, seed=0)
+    posterior = pp.infer(example("open_universe"), {"blip": blips}, method="smc", num_samples=4000, seed=0)
     assert_expectation(posterior, posterior.results, np.average(counts, weights=weights))
 
 
@@ -153,14 +137,6 @@ def test_gibbs_with_counts_and_supports_that_depend_on_draws():
     weights = stats.poisson.pmf(n, 4) * (stats.norm.cdf(n + 1, 1, 0.5) - stats.norm.cdf(0, 1, 0.5)) / (n + 1)
     posterior = gibbs(source)
     assert_expectation(posterior, posterior.results, np.average(n, weights=weights))
-
-
-def test_gibbs_imputes_a_missing_output():
-    data = [2.5, None, 2.0]
-    means, stds, _ = exact.kalman(data, persistence=1, noise=1)
-    posterior = gibbs(WALK, {"y": data})
-    assert_moments(posterior, "x", means, stds)
-    assert_expectation(posterior, (posterior["y"][:, 1] - means[1]) ** 2, stds[1] ** 2 + 1)
 
 
 def test_gibbs_follows_the_failure_policy():

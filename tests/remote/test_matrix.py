@@ -8,6 +8,7 @@ import pytest
 import pyprob_like as pp
 from pyprob_like.distributions import Exact, Normal
 from tests import exact
+from tests.lang.programs import WALK
 from tests.models import unreliable
 from tests.monte_carlo import SIGMAS, assert_evidence, assert_moments
 from tests.remote.programs.python_cases import walk, walk_on_arrays
@@ -60,6 +61,7 @@ KINDS = {
     "tensors": lambda launch: pp.Model(walk, tensors=True),
     "vectorized": lambda launch: walk_on_arrays,
     "vectorized scan on tensors": lambda launch: pp.Model(scanned, vectorized=True, tensors=True),
+    "Lisp": lambda launch: WALK,
     "hidden randomness": lambda launch: pp.Model(hidden, reentrant=True),
     "no likelihood": lambda launch: pp.Model(black_box),
     "PPX 1.0": lambda launch: launch("stock", "walk"),
@@ -74,7 +76,7 @@ METHODS = ["lw", "is", "smc", "mh", "hmc", "vi", "adaptive", "pmmh", "proposal",
 REFUSED = {
     **{("hidden randomness", method): "hidden randomness" for method in ("smc", "mh")},
     **{("no likelihood", method): "have no likelihood" for method in METHODS if method not in ("proposal", "auto")},
-    **{(kind, "hmc"): "its draws are not tensors" for kind in KINDS if "tensors" not in kind},
+    **{(kind, "hmc"): "its draws are not tensors" for kind in KINDS if "tensors" not in kind and kind != "Lisp"},
 }
 OPTIONS = {
     "lw": {"num_samples": 1500},
@@ -85,7 +87,7 @@ OPTIONS = {
     "pmmh": {"num_samples": 1200, "budget": 2000},
 }
 #: Those whose forks cost no execution.
-FORKING = ("forked", "served", "served vectorized", "R")
+FORKING = ("Lisp", "forked", "served", "served vectorized", "R")
 #: Forking R takes milliseconds, so it gets fewer executions.
 FEWER = {
     "lw": {"num_samples": 500},
