@@ -130,7 +130,7 @@ def train(
         files = NetworkFiles(output, checkpoint, network)
         if dataset is None and source is not None and _holds_traces(Path(source)):
             dataset, source = Path(source), None
-        elif source is not None and not re.search(r":|\.(py|toml)$", source) and not _is_module(source):
+        elif source is not None and not re.search(r"(?i):|\.(py|toml|clj)$", source) and not _is_module(source):
             raise ArgumentError(
                 f"There is no folder {source}, nor such a file. A model is file.py:name or package.module:name."
             )
@@ -299,7 +299,7 @@ def _print_summary(network: "Network", json: bool) -> None:
 
 def _holds_traces(path: Path) -> bool:
     """Whether a path is a folder or a file of data, and so names no model."""
-    return path.is_dir() or (path.is_file() and path.suffix not in ("", ".py", ".toml"))
+    return path.is_dir() or (path.is_file() and path.suffix.lower() not in ("", ".py", ".toml", ".clj"))
 
 
 def _open_traces(path: Path, output: Path) -> Any:
