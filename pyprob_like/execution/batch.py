@@ -24,7 +24,7 @@ from pyprob_like.arrays import Array, stack_values
 from pyprob_like.errors import ArgumentError, ProtocolError, ReplayError, SimulatorError
 from pyprob_like.execution import failures
 from pyprob_like.execution.covariates import CovariateDraws, GivenCovariates
-from pyprob_like.execution.expected import Expected
+from pyprob_like.execution.forecast import Forecast
 from pyprob_like.execution.interface import (
     Answer,
     Assumption,
@@ -252,10 +252,10 @@ class Batch:
         """Whether it pays to foresee draws, because few executions share a round or each pause is a round trip."""
         return not self.model.run_timer.has_slow_events and getattr(self.executions, "has_costly_pauses", False)
 
-    def expect(self, expected: Expected) -> None:
-        """Tell the back end, if it can use that, what is expected of the executions that start next."""
-        if (expect := getattr(self.executions, "expect", None)) is not None:
-            expect(expected)
+    def set_forecast(self, forecast: Forecast) -> None:
+        """Tell the back end, if it can use that, the forecast of the executions that start next."""
+        if (set_forecast := getattr(self.executions, "set_forecast", None)) is not None:
+            set_forecast(forecast)
 
     def start(self, ids: Array | None = None) -> list[Events]:
         """Start executions, by default all. Returns the events at which they pause."""
@@ -444,7 +444,7 @@ class Batch:
         for events, values in drawn:
             events.steps = events.steps + self._steps[events.ids]
             events.counts = events.counts + self._counts[events.site.prefix][events.ids]
-            self.journal.add_runs(events, values)
+            self.journal.add_sequences(events, values)
         for events, _ in drawn:
             lengths = np.bincount(events.ids, minlength=self.size).astype(np.int32)
             self._steps += lengths

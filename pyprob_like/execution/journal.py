@@ -22,7 +22,7 @@ class _JournalEntry(NamedTuple):
     events: Events
     values: Array | None
     #: Whether an execution may have several rows. Those are then adjacent.
-    has_runs: bool = False
+    has_sequences: bool = False
 
 
 class _JournalFork(NamedTuple):
@@ -37,16 +37,16 @@ class Journal:
     def __init__(self, size: int) -> None:
         self._size = size
         self._entries: list[_JournalEntry | _JournalFork] = []
-        self._forked = self._has_runs = False
+        self._forked = self._has_sequences = False
 
     def add(self, events: Events, values: Array | None) -> None:
         """Record events with their answers, or with None if the executions end there."""
         self._entries.append(_JournalEntry(events, values))
 
-    def add_runs(self, events: Events, values: Array) -> None:
-        """Record events in which each execution has a run of adjacent rows."""
-        self._entries.append(_JournalEntry(events, values, has_runs=True))
-        self._has_runs = True
+    def add_sequences(self, events: Events, values: Array) -> None:
+        """Record events in which each execution has a sequence of draws, in adjacent rows."""
+        self._entries.append(_JournalEntry(events, values, has_sequences=True))
+        self._has_sequences = True
 
     def fork(self, parents: Array, children: Array) -> None:
         """Record that each child continues its parent from here on."""
@@ -72,7 +72,7 @@ class Journal:
         for (events, values), rows, positions in self.lineage(ids):
             for row, position in zip(rows.tolist(), positions.tolist(), strict=True):
                 steps[position].append(Step(events, row, None if values is None else values[row : row + 1]))
-        if self._has_runs:  # The runs of one round are in the order of their sites.
+        if self._has_sequences:  # The sequences of one round are in the order of their sites.
             for history in steps:
                 history.sort(key=lambda step: step.events.steps.item(step.row))
         return steps
@@ -109,12 +109,12 @@ class Journal:
             if isinstance(entry, _JournalFork):
                 ids = entry.ancestors[ids]
                 continue
-            events, values, has_runs = entry
+            events, values, has_sequences = entry
             if len(ids) == len(events) == 1:  # A shortcut for executions that run one at a time.
                 if ids[0] == events.ids[0]:
                     newest_first.append(((events, values), only_row, only_row))
                 continue
-            if has_runs:
+            if has_sequences:
                 rows, positions = _rows_of_runs(events.ids, ids, self._size)
             else:
                 row_of[events.ids] = np.arange(len(events))

@@ -306,12 +306,12 @@ class Target:
         """
         n, rng, keep = require_count("n", n), self._generator(seed), _checked(keep, ("all", "values"))
         source = None if proposal is None else as_proposal(proposal, self.model).frozen()
-        draws_ahead = source is not None and source.draws_ahead
+        draws_at_start = source is not None and source.draws_at_start
         if retained is not None:
             retained = self._updatable(retained, rng)
             if len(retained) != 1:
                 raise ArgumentError(f"retained is one trace, as traces.take([i]) gives, and not {len(retained):,}.")
-            if draws_ahead:
+            if draws_at_start:
                 raise ArgumentError("A guide cannot be used with a retained trace. Write it as a subclass of Proposal.")
             if keep != "all":
                 raise ArgumentError('Particles with a retained trace need keep="all".')
@@ -328,11 +328,11 @@ class Target:
 
         arguments = (Batches(open_batch, self._finish), _new_eve_indices(n, rng), retained, keep)
         particles: Particles
-        if self.model.can_fork(n) and not draws_ahead:
+        if self.model.can_fork(n) and not draws_at_start:
             particles = PausedParticles(*arguments)
         else:
             particles = RunAheadParticles(*arguments)
-            particles.reruns_all = draws_ahead
+            particles.reruns_all = draws_at_start
         with self._without_restart(), particles:
             yield particles
         self.statistics.times_proposed.update(self.statistics.report.latents)
@@ -479,7 +479,7 @@ class Target:
         if proposal is None:
             return ProposalState()
         followed = None
-        if constraints is not None and proposal.draws_ahead:
+        if constraints is not None and proposal.draws_at_start:
             followed = constraints.controlled_draws(self.observations.given)
         return proposal.begin(self.data_shown_to(proposal), size, self.uses_likelihood, followed)
 

@@ -96,7 +96,7 @@ class WeightingHandler:
         unstarted, wave = np.arange(batch.size), _FIRST_WAVE
         while len(unstarted):
             ids, unstarted = np.split(unstarted, [wave])
-            batch.expect(state.draw_ahead(ids, outputs))
+            batch.set_forecast(state.draw_ahead(ids, outputs))
             batch.advance(batch.start(ids), self)
             unforeseen = ids if wave == _FIRST_WAVE else ids[state.has_left[ids]][:_MOST_LEARNED_FROM]
             for steps in batch.journal.history(unforeseen) if len(unstarted) and len(unforeseen) else ():

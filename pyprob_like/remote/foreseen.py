@@ -3,7 +3,7 @@
 import numpy as np
 
 from pyprob_like.arrays import Array, Shape
-from pyprob_like.execution import Answer, Expected
+from pyprob_like.execution import Answer, Forecast
 from pyprob_like.remote.backlog import Backlog
 from pyprob_like.remote.batch_codec import Commands, EventLayout
 from pyprob_like.remote.families import find_family
@@ -13,7 +13,7 @@ from pyprob_like.traces import SAMPLE
 _MOST_NUMBERS = 8192
 
 
-def write_foreseen(commands: Commands, expected: Expected, backlog: Backlog, declared: Array) -> None:
+def write_foreseen(commands: Commands, forecast: Forecast, backlog: Backlog, declared: Array) -> None:
     """Add the foreseen statements of the executions that `commands` start, each up to the first that cannot be sent.
 
     `declared` has the backlog's layout id for each site that the process has reported. A statement can be sent only
@@ -21,17 +21,17 @@ def write_foreseen(commands: Commands, expected: Expected, backlog: Backlog, dec
     """
     index_of = {layout_id: index for index, layout_id in enumerate(declared.tolist())}
     # Each array has a last entry for the group -1, which stands for no statement.
-    site_indices, widths = np.full((2, len(expected.sites) + 1), -1)
+    site_indices, widths = np.full((2, len(forecast.sites) + 1), -1)
     tables = {}
-    for group, site in enumerate(expected.sites):
+    for group, site in enumerate(forecast.sites):
         if (layout_id := backlog.layout_of[site]) not in index_of:
             continue
-        if group < len(expected.draws):
-            tables[group] = _numbers(expected.draws[group], backlog.layouts[layout_id])
+        if group < len(forecast.draws):
+            tables[group] = _numbers(forecast.draws[group], backlog.layouts[layout_id])
             site_indices[group], widths[group] = index_of[layout_id], tables[group].shape[1]
         elif site.kind != SAMPLE:
             site_indices[group], widths[group] = index_of[layout_id], 0
-    groups, rows = expected.groups[commands.start], expected.rows[commands.start]
+    groups, rows = forecast.groups[commands.start], forecast.rows[commands.start]
     is_sent = np.logical_and.accumulate((site_indices[groups] >= 0) & (widths[groups].cumsum(1) <= _MOST_NUMBERS), 1)
     groups, rows = groups[is_sent], rows[is_sent]
     starts, data = widths[groups].cumsum() - widths[groups], np.empty(widths[groups].sum())

@@ -19,7 +19,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array, in_every_element
 from pyprob_like.errors import ProtocolError, SimulatorError, warn
-from pyprob_like.execution import Answer, Assumption, Events, Expected, Failure, Restart, Round, is_foreseeable
+from pyprob_like.execution import Answer, Assumption, Events, Failure, Forecast, Restart, Round, is_foreseeable
 from pyprob_like.remote import wire
 from pyprob_like.remote.backlog import Backlog, group_rows
 from pyprob_like.remote.batch_codec import FAILURE, OWN_GENERATOR, Commands, Report
@@ -82,7 +82,7 @@ class MultiplexedExecutions:
         #: For each process that has yet to report, the time by which it must.
         self._deadlines: dict[int, float] = {}
         #: What is foreseen of the executions that start next, and how many foreseeable statements each has passed.
-        self._expected, self._positions = Expected(), np.zeros(size, dtype=np.int64)
+        self._forecast, self._positions = Forecast(), np.zeros(size, dtype=np.int64)
 
     @property
     def has_costly_pauses(self) -> bool:
@@ -91,9 +91,9 @@ class MultiplexedExecutions:
         reports = [session.report for session in self._sessions if session.report is not None]
         return self._settings.isolated or all(report.takes_foreseen or report.capacity == 1 for report in reports)
 
-    def expect(self, expected: Expected) -> None:
+    def set_forecast(self, forecast: Forecast) -> None:
         # A process may wait at a foreseen draw all the same. Only without overlap does that change no round.
-        self._expected, self._overlaps = expected, False
+        self._forecast, self._overlaps = forecast, False
 
     def start(self, ids: Array) -> Round:
         self._unstarted = np.concatenate([self._unstarted, ids])
@@ -110,7 +110,7 @@ class MultiplexedExecutions:
             waiting = self._backlog.front[ids] == self._backlog.back[ids]
             self._backlog.front[ids] += 1
             ready.append(ids[~waiting])
-            if self._expected.draws and is_foreseeable(events.site):
+            if self._forecast.draws and is_foreseeable(events.site):
                 if events.site.control:
                     self._check_taken(events, values, ~waiting)
                 self._positions[ids] += 1
@@ -134,7 +134,7 @@ class MultiplexedExecutions:
     def _check_taken(self, events: Events, values: Array, has_passed: Array) -> None:
         """Raise unless each execution that has passed its draw took the value that it is now answered with."""
         if np.count_nonzero(has_passed):
-            foreseen = self._expected.match_draws(events, self._positions[events.ids])
+            foreseen = self._forecast.match_draws(events, self._positions[events.ids])
             if foreseen is None or not (foreseen[0] & in_every_element(foreseen[1] == values))[has_passed].all():
                 raise ProtocolError(
                     f"The simulator {self._settings.name} passed {events.site}, which was not foreseen."
@@ -282,8 +282,8 @@ class MultiplexedExecutions:
         for index, rows in self._rows_by_holder(ids, holders >= 0):
             session = self._sessions[index]
             commands[index] = Commands(session.token, start=ids[rows], seeds=self._seeds[ids[rows]])
-            if self._expected.draws and session.report is not None and session.report.takes_foreseen:
-                write_foreseen(commands[index], self._expected, self._backlog, session.layout_ids)
+            if self._forecast.draws and session.report is not None and session.report.takes_foreseen:
+                write_foreseen(commands[index], self._forecast, self._backlog, session.layout_ids)
         return ids
 
     def _exchange(self, commands: dict[int, Commands]) -> None:

@@ -1,7 +1,7 @@
 """The back end for a Python simulator that must run one execution at a time.
 
 A round of one execution costs about as much as a round of a thousand. So an execution does not wait at a statement
-whose answer is known: a tag, a factor, or an output or a draw that is `Expected`. Those statements are queued. The
+whose answer is known: a tag, a factor, or an output or a draw of the `Forecast`. Those statements are queued. The
 queues of executions that reach their end are kept back, and then handed over in lockstep, as if they had been
 interleaved. Each answer that then comes is checked against the one that was taken.
 """
@@ -17,7 +17,7 @@ from pyprob_like.arrays import Array
 from pyprob_like.execution.backends import messages
 from pyprob_like.execution.backends.greenlets import Greenlets, repeats_step
 from pyprob_like.execution.backends.local_draws import LocalDraws, count_draws
-from pyprob_like.execution.expected import Expected, OutputKey
+from pyprob_like.execution.forecast import Forecast, OutputKey
 from pyprob_like.execution.interface import Answer, Round, Step
 from pyprob_like.primitives import Message
 from pyprob_like.traces import COVARIATE, FACTOR, LOOP, OBSERVE, SAMPLE, TAG, Site
@@ -44,7 +44,7 @@ class SequentialGreenlets(Greenlets):
     def __init__(self, fn: Callable[[], Any], rng: np.random.Generator, ends_at_failure: bool) -> None:
         super().__init__(fn, False, rng, ends_at_failure=ends_at_failure)
         self._unstarted: deque[int] = deque()
-        self._expected = Expected()
+        self._forecast = Forecast()
         #: For the running execution: its remaining foreseen statements, and how often it has reached each name.
         self._foreseen: Iterator[Step | OutputKey] = _NOTHING_FORESEEN
         self._iterations: dict[str, int] = {}
@@ -60,8 +60,8 @@ class SequentialGreenlets(Greenlets):
         if allows is not None:
             self._begin_local_draws(LocalDraws(self._pause, allows, rng, _MOST_LOCAL_DRAWS))
 
-    def expect(self, expected: Expected) -> None:
-        self._expected = expected
+    def set_forecast(self, forecast: Forecast) -> None:
+        self._forecast = forecast
 
     def start(self, ids: Array) -> Round:
         self._unstarted.extend(ids.tolist())
@@ -80,7 +80,7 @@ class SequentialGreenlets(Greenlets):
         while not (moving or self._running) and self._unstarted and self._num_kept_back < _MOST_KEPT_BACK:
             i = self._unstarted.popleft()
             self._spawn(i)
-            self._queues[i], self._foreseen, self._iterations = deque(), self._expected.statements_of(i), {}
+            self._queues[i], self._foreseen, self._iterations = deque(), self._forecast.statements_of(i), {}
             if self._run(i, self._execute):
                 moving.append(i)
         if not moving:
@@ -134,7 +134,7 @@ class SequentialGreenlets(Greenlets):
         if kind in (OBSERVE, COVARIATE):
             if next(self._foreseen, None) != head[:3]:
                 self._foreseen = _NOTHING_FORESEEN
-            output = self._expected.known_outputs.get(head)
+            output = self._forecast.known_outputs.get(head)
             reply = None if output is None else output.value_at(iteration, params, value)
             return _UNKNOWN if reply is None else reply
         if kind == LOOP or (kind == SAMPLE and head[3]):

@@ -102,7 +102,7 @@ class Proposal:
     #: A user's proposal is given all data, those written into the simulator too. Others read only `names_read`.
     is_user_written = True
     #: Whether it draws before it is asked. Forks would then share their future, so SMC makes none.
-    draws_ahead = False
+    draws_at_start = False
     #: Whether it may be asked for draws that are only foreseen, through a second state that `begin` gives.
     allows_speculation = False
     #: What the traces that it learned from had in common, if that is known.

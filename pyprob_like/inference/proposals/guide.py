@@ -155,7 +155,7 @@ class _GuideProgram:
 @dataclass(frozen=True)
 class _GuideProposal(OverridingProposal):
     program: _GuideProgram
-    draws_ahead = True
+    draws_at_start = True
 
     def proposes(self, site: Site) -> bool:
         is_drawn = site.control and _signature(site) in map(_signature, self.program.sites)

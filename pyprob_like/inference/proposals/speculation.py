@@ -17,9 +17,9 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from pyprob_like.arrays import Array
-from pyprob_like.execution import Answer, Events, Expected, KnownOutput, is_foreseeable
+from pyprob_like.execution import Answer, Events, Forecast, KnownOutput, is_foreseeable
 from pyprob_like.inference.constraints import FixedValues
-from pyprob_like.inference.proposals.forecast import Forecaster
+from pyprob_like.inference.proposals.forecaster import Forecaster
 from pyprob_like.inference.proposals.state import ProposalState, Proposed, RewindableState
 from pyprob_like.primitives import Head
 from pyprob_like.traces import Site
@@ -44,13 +44,13 @@ class SpeculativeState(ProposalState):
         self.has_left = np.zeros(size, dtype=bool)
         #: Each execution's position among its foreseen statements, and by position the log ratios of the draws.
         self._positions, self._log_ratios = np.zeros(size, dtype=np.int64), np.zeros((size, 1))
-        self._expected = Expected()
+        self._forecast = Forecast()
         #: The groups of draws, with their values, and of outputs that the fallback has not been told of; and for each
         #: execution, the index of the first group that it is in.
         self._untold: list[tuple[Events, Array | None]] = []
         self._first_untold = np.full(size, np.iinfo(np.int64).max)
 
-    def draw_ahead(self, ids: Array, known_outputs: Mapping[Head, KnownOutput]) -> Expected:
+    def draw_ahead(self, ids: Array, known_outputs: Mapping[Head, KnownOutput]) -> Forecast:
         """Draw for the executions that start next. All earlier ones must have ended."""
         drawn: list[tuple[Events, Proposed]] = []
         outputs: list[Events] = []
@@ -70,11 +70,11 @@ class SpeculativeState(ProposalState):
 
         self.forecaster.run(ids, self._size, draw, note_output)
         answers = [Answer(events, values) for events, (values, _) in drawn]
-        self._expected = Expected(answers, outputs, self._size, known_outputs)
-        self._log_ratios, self._untold = np.zeros(self._expected.groups.shape), []
+        self._forecast = Forecast(answers, outputs, self._size, known_outputs)
+        self._log_ratios, self._untold = np.zeros(self._forecast.groups.shape), []
         for events, (_, log_ratio) in drawn:
             self._log_ratios[events.ids, events.steps] = log_ratio
-        return self._expected
+        return self._forecast
 
     def propose(
         self, draws: Sequence[Events], rng: np.random.Generator, fixed: Sequence[FixedValues | None]
@@ -102,13 +102,13 @@ class SpeculativeState(ProposalState):
             self._hold_back(events := events.take(~has_left) if num_left else events, None)
             if is_foreseeable(events.site):
                 positions = self._positions[events.ids]
-                matches = self._expected.match_outputs(events, positions)
-                self._positions[events.ids] = np.where(matches, positions + 1, self._expected.end)
+                matches = self._forecast.match_outputs(events, positions)
+                self._positions[events.ids] = np.where(matches, positions + 1, self._forecast.end)
 
     def _take(self, events: Events) -> tuple[Array, Proposed] | None:
         """A mask of the draws that are as foreseen, and answers that hold in those rows. None if there are none."""
         ids, follows = events.ids, ~self.has_left[events.ids]
-        foreseen = self._expected.match_draws(events, self._positions[ids]) if np.count_nonzero(follows) else None
+        foreseen = self._forecast.match_draws(events, self._positions[ids]) if np.count_nonzero(follows) else None
         if foreseen is None:
             return None
         matches, values = foreseen[0] & follows, foreseen[1]

@@ -1,7 +1,7 @@
-"""What a controller expects of executions that have not started, so that they need not wait for its answers.
+"""A forecast of executions that have not started, so that they need not wait for the controller's answers.
 
-For each execution it foresees the first controlled draws with their priors, and the outputs and covariates between
-them, and it has drawn the values of those draws. A back end may give an execution such a value only while all of these
+For each execution it holds the first controlled draws with their priors, and the outputs and covariates between
+them, and values for those draws. A back end may give an execution such a value only while all of these
 statements have been exactly the foreseen ones, and only before any marked rejection loop. It may give an output its
 known value at any point. It still reports every event, and still gets every answer, which is then the value that was
 taken. So a back end is free to ignore all of this.
@@ -90,7 +90,7 @@ def _reply_if_possible(datum: Any, support: tuple[float, float], discrete: bool)
     return float(datum) if low < datum < high else None
 
 
-class Expected:
+class Forecast:
     """The foreseen statements of some executions of a batch, and the known outputs of all.
 
     Args:
