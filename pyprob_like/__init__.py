@@ -54,7 +54,7 @@ if TYPE_CHECKING:
     from pyprob_like.remote import RemoteModel
     from pyprob_like.training import Checkpoint, Optimizer, Wake, focus, refine, train
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Architecture",
