@@ -11,7 +11,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from pyprob_like.errors import ObservationError, warn
-from pyprob_like.reading.names import SimulatorNames, normalize_name
+from pyprob_like.reading.names import SimulatorNames
 from pyprob_like.reading.tables import RawTable, StreamedTable, check_table_size
 from pyprob_like.text import listed, suggest
 
@@ -49,9 +49,8 @@ def find_table(source: str, text: str, names: SimulatorNames) -> RawTable:
     # A count of delimiters refuses a table that is too large at once, where splitting it would take a while.
     num_lines = max(1, *map(text.count, "\r\n"))
     check_table_size(source, num_lines, 1 + max(map(text.count, _DELIMITERS.strip(" "))) // num_lines)
-    known = {normalize_name(name) for name in names.known}
     _, _, _, delimiter, header, rows, _ = _find_header(
-        source, text, lambda cell: normalize_name(cell) in known, lambda titles: names.no_match_error(source, titles)
+        source, text, names.title_test(), lambda titles: names.no_match_error(source, titles)
     )
     if len(header) == 1 and delimiter == "," and any(len(cells) > 1 and cells[1] for _, cells in rows):
         rows, delimiter = _rejoin_decimal_commas(source, rows), ";"

@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,8 @@ from pyprob_like.text import listed, suggest
 from pyprob_like.traces import COVARIATE, OBSERVE, SAMPLE, Site, Structure, Traces
 
 _TRACES_FOR_NAMES = 100
+#: The end of a title such as "Dose (mg)" or "time [h]". An index, as in "y[0]", is no unit.
+_UNIT = re.compile(r"[(\[](?![\d\s,]{0,30}.$).{1,30}[)\]]$")
 
 
 class CovariateLayout(NamedTuple):
@@ -115,6 +117,11 @@ class SimulatorNames(NamedTuple):
         """Whether this is the name of a covariate whose values are text."""
         return name in self.covariates and bool(self.covariates[name].categories)
 
+    def title_test(self) -> Callable[[str], bool]:
+        """Build the test of whether a cell may be in a header: it is one of the names, or an output's with a unit."""
+        known, outputs = set(map(normalize_name, self.known)), set(map(normalize_name, self.outputs))
+        return lambda cell: normalize_name(cell) in known or _without_unit(cell) in outputs
+
     def match(
         self, source: str, titles: Sequence[str], by: int | None = None, origin: int | None = None
     ) -> dict[str, int]:
@@ -125,6 +132,7 @@ class SimulatorNames(NamedTuple):
         """
         known, observed = self.known, [*self.outputs, *self.covariates]
         columns: dict[str, int] = {}
+        plain_titles, with_units = set(map(normalize_name, titles)), list[str]()
         for index, title in enumerate(titles):
             # A latent is not matched loosely: a column "T" of times must not pin a latent "t".
             matches = (
@@ -132,6 +140,9 @@ class SimulatorNames(NamedTuple):
                 if title in known
                 else [name for name in observed if normalize_name(name) == normalize_name(title)]
             )
+            if not matches and index not in (by, origin) and (bare := _without_unit(title)) not in plain_titles:
+                matches = [name for name in observed if normalize_name(name) == bare]
+                with_units += [f"{title!r} as {name!r}" for name in matches]
             if len(matches) > 1:
                 raise ObservationError(f"{title!r} in {source} could be {listed(map(repr, matches))}. Rename it.")
             if index in (by, origin):
@@ -140,6 +151,8 @@ class SimulatorNames(NamedTuple):
                 raise ObservationError(f"{source} has two columns for {matches[0]!r}. Remove or rename one.")
         if columns.keys() <= self.covariates.keys():
             raise self.no_match_error(source, titles)
+        if with_units:
+            warn(f"Read from {source}: {', '.join(with_units)}. No unit is converted, so they must be the simulator's.")
         used = {by, origin, *columns.values()}
         if unused := [title for index, title in enumerate(titles) if title and index not in used]:
             kinds = "output, covariate or latent" if self.covariates else "output or latent"
@@ -170,6 +183,11 @@ def _recorded_covariates(network: Any) -> dict[str, CovariateLayout]:
         for name, output in structure.outputs.items()
         if output.is_covariate
     }
+
+
+def _without_unit(title: str) -> str:
+    """Return the normal form of a title, without the unit in brackets at its end."""
+    return normalize_name(_UNIT.sub("", title))
 
 
 def normalize_name(name: str) -> str:

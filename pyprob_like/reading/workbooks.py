@@ -13,6 +13,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 from xml.etree import ElementTree
@@ -21,7 +22,7 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, Shee
 
 from pyprob_like.errors import ObservationError
 from pyprob_like.reading.cells import MergedCell, UnusableCell
-from pyprob_like.reading.names import SimulatorNames, normalize_name
+from pyprob_like.reading.names import SimulatorNames
 from pyprob_like.reading.tables import RawTable, check_table_size
 from pyprob_like.storage.access import in_megabytes, open_for_parser
 from pyprob_like.text import listed, suggest
@@ -145,8 +146,10 @@ def _choose_sheet(
         if (header_row := _header_row(grid, names)) is not None:
             chosen = header_row, grid, marks
             with_header.append(title)
-        first_row = next((row for row in grid if any(cell != "" for cell in row)), [])
-        column_titles += (str(cell) for cell in first_row if cell != "")
+        # A caption has one cell, so the likely header is the first row that has more.
+        rows = ([str(cell) for cell in row if cell != ""] for row in grid)
+        first_rows = list(islice(filter(None, rows), 10))
+        column_titles += next((row for row in first_rows if len(row) > 1), first_rows[0] if first_rows else [])
     if len(with_header) > 1:
         raise ObservationError(
             f"{path} has data in the sheets {listed(map(repr, with_header))}. Choose one with --sheet (sheet=)."
@@ -158,11 +161,11 @@ def _choose_sheet(
 
 def _header_row(grid: Grid, names: SimulatorNames) -> int | None:
     """The row that has the most of the `names`, of those before the data. A caption above it may have one too."""
-    known = {normalize_name(name) for name in names.known}
+    is_name = names.title_test()
     counts: dict[int, tuple[int, int]] = {}
     for index, row in enumerate(grid):
         titles = [cell for cell in row if isinstance(cell, str) and cell]
-        if name_count := sum(normalize_name(title) in known for title in titles):
+        if name_count := sum(map(is_name, titles)):
             counts[index] = name_count, len(titles)
         elif counts and any(not isinstance(cell, str) or cell[:1].isdigit() for cell in row):
             break

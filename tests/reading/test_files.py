@@ -140,7 +140,7 @@ def test_a_quoted_empty_cell_in_one_column_is_missing(read):
         ("z,in_bed\n1,8,5", "line 2 has 3 cells"),
         ("z;in_bed\n1.5;2,5", "mixed: .*line 2, column 'z' has '1.5', and .*'in_bed' has '2,5'"),
         ("z,in_bed\n1,2\n,\n3,4", "line 3 is empty"),
-        ("z (mm),day\n3,1\n8,2", "No column"),
+        ("z in_mm,day\n3,1\n8,2", "No column"),
         ("z, mm;day\n3,5;1", "No column"),
         ("z\n1\n2\nday,z\n1,3", "line 4, column 'z'"),
         ("in_bed\n1e999", "not a finite number"),

@@ -150,3 +150,19 @@ def test_a_censored_cell_in_text(content, tmp_path):
     (path := tmp_path / "data.txt").write_text(content)
     assert pp.read_observations(path, model) == {"level": ["<0.5", 1.25]}
     assert pp.infer(model, path, seed=0).log_evidence == pp.infer(model, {"level": [0.5, 1.25]}, seed=0).log_evidence
+
+
+def test_titles_with_units(tmp_path):
+    path = write_xlsx(tmp_path / "units.xlsx", {"Data": [["Study 7"], ["Level (mg/L)", "mu (prior)"], [1, 0], [2, 0]]})
+    (text_path := tmp_path / "units.csv").write_text("note,level [ng/(g h)]\na,1\nb,2\n")
+    for source in (path, text_path):
+        with pytest.warns(pp.InferenceWarning, match="as 'level'. No unit is converted"):
+            assert pp.read_observations(source, model) == {"level": [1, 2]}
+    write_xlsx(path, {"Data": [["level (SD)", "level"], [9, 1], [9, 2]]})
+    assert pp.read_observations(path, model) == {"level": [1, 2]}
+    write_xlsx(path, {"Data": [["level (mg/L)", "level (SD)"], [1, 9], [2, 9]]})
+    with pytest.raises(pp.ObservationError, match="two columns for 'level'"):
+        pp.read_observations(path, model)
+    write_xlsx(path, {"Data": [["Study 7"], ["level[0]", "amount"], [1, 9], [2, 9]]})
+    with pytest.raises(pp.ObservationError, match=r"It begins with 'level\[0\]', 'amount'"):
+        pp.read_observations(path, model)
