@@ -23,7 +23,7 @@ from pyprob_like import distributions, primitives
 from pyprob_like.distributions import Distribution, Exact
 from pyprob_like.distributions.designs import Designs
 from pyprob_like.errors import ArgumentError
-from pyprob_like.programs.outputs import OutputReader
+from pyprob_like.programs.outputs import OutputReader, interpolated
 from pyprob_like.programs.running import ProgramError, ProgramResult, checked_timeout, name_in_folder, quoted, run
 from pyprob_like.programs.templates import Template
 from pyprob_like.storage.access import MOST_TEXT_BYTES, in_megabytes
@@ -60,11 +60,13 @@ _OUTPUT_KEYS: dict[str, tuple[type, ...]] = {
     "skip": (int,),
     "last": (bool,),
     "size": (int, str),
+    "interpolate": (dict,),
     "noise": (dict,),
     "tolerance": (int, float),
     "integer": (bool,),
     "allow_nan": (bool,),
 }
+_INTERPOLATION_KEYS: dict[str, tuple[type, ...]] = {"column": (str, int), "at": (str, list)}
 _TYPE_NAMES = {list: "a list", str: "text", dict: "a table", int: "a whole number", float: "a number"}
 _TYPE_NAMES[bool] = "true or false"
 
@@ -97,7 +99,8 @@ class _Reference(NamedTuple):
 class _DistributionTable:
     """A family with its parameters, which may refer to the values with these `names`.
 
-    If it is the noise of an `output`, some parameter must take that output's value.
+    If it is the noise of an `output`, some parameter must take that output's value. With `Censored` and `Truncated`
+    that may be a parameter of the distribution inside.
     """
 
     def __init__(self, key: str, table: Any, names: Collection[str], output: str | None = None) -> None:
@@ -107,10 +110,20 @@ class _DistributionTable:
             hint = suggest(family, _FAMILIES) or f" Use one of {listed(_FAMILIES, len(_FAMILIES))}."
             raise _KeyProblem(f"{key}.distribution", f"is {family!r:.60}, which is no distribution.{hint}")
         self._family, signature = _FAMILIES[family], inspect.signature(_FAMILIES[family].__init__)
-        _require_known(key, table, ["distribution", *list(signature.parameters)[1:]])
+        known = ["distribution", *list(signature.parameters)[1:]]
+        if output is not None and (limits := sorted(table.keys() & {"low", "high"} - {*known})):
+            raise _KeyProblem(
+                f"{key}.{limits[0]}",
+                f'is no parameter of {family}. For a detection limit, write {{ distribution = "Censored", '
+                f'{limits[0]} = ..., dist = {{ distribution = "{family}", ... }} }}.',
+            )
+        _require_known(key, table, known)
         self.names_used: list[str] = []
+        inner_output = None if output in table.values() else output
         self._parameters = {
-            name: self._parse(f"{key}.{name}", value, names) for name, value in table.items() if name != "distribution"
+            name: self._parse(f"{key}.{name}", value, names, inner_output if name == "dist" else None)
+            for name, value in table.items()
+            if name != "distribution"
         }
         if output is not None and output not in self.names_used:
             if (centre := _CENTRES.get(family)) is None or centre in table:
@@ -130,11 +143,11 @@ class _DistributionTable:
         distribution: Distribution = self._family(**{k: _resolved(v, values) for k, v in self._parameters.items()})
         return distribution
 
-    def _parse(self, key: str, value: Any, names: Collection[str]) -> Any:
+    def _parse(self, key: str, value: Any, names: Collection[str], output: str | None = None) -> Any:
         if isinstance(value, list):
             return [self._parse(key, element, names) for element in value]
         if isinstance(value, dict):
-            inner = _DistributionTable(key, value, names)
+            inner = _DistributionTable(key, value, names, output)
             self.names_used += inner.names_used
             return inner
         if isinstance(value, int | float):
@@ -158,9 +171,12 @@ def _resolved(parameter: Any, values: Mapping[str, Any]) -> Any:
 
 
 class _Output:
-    """One table of `outputs`: where the program's value is, and how the data lie around it."""
+    """One table of `outputs`: where the program's value is, and how the data lie around it.
 
-    def __init__(self, name: str, table: Any, names: Collection[str]) -> None:
+    Its noise may refer to any of the `names`. The `inputs` are those of the covariates and the priors.
+    """
+
+    def __init__(self, name: str, table: Any, names: Collection[str], inputs: Collection[str]) -> None:
         key = f"outputs.{name}"
         _require_types(key, table, _OUTPUT_KEYS)
         for rivals in (("column", "key", "pattern"), ("noise", "tolerance", "integer"), ("last", "size")):
@@ -182,6 +198,12 @@ class _Output:
             raise _KeyProblem(f"{key}.pattern", r"needs one group in parentheses around the number, as in 'y = (\S+)'.")
         self.name, self._table = name, table
         self._reader = OutputReader(table.get("column"), table.get("key"), pattern, table.get("skip", 0))
+        #: Where the column is interpolated, if it is: a list of numbers, or the name of an input.
+        self.points: str | list[float] | None = None
+        if "interpolate" in table:
+            _check_interpolation(f"{key}.interpolate", table, inputs)
+            self.points = table["interpolate"]["at"]
+            self._grid_reader = OutputReader(table["interpolate"]["column"], skip=table.get("skip", 0))
         self.noise = None
         if "noise" in table:
             self.noise = _DistributionTable(f"{key}.noise", table["noise"], names, name)
@@ -190,7 +212,11 @@ class _Output:
         """The program's value. Output that is garbled fails the execution."""
         text = result.stdout if self.file is None else result.files[self.file]
         try:
-            return self._checked(self._reader(text), values)
+            numbers = self._reader(text)
+            if self.points is not None:
+                points = values[self.points] if isinstance(self.points, str) else self.points
+                numbers = interpolated(self._grid_reader(text), numbers, points)
+            return self._checked(numbers, values)
         except ValueError as error:
             source = "standard output" if self.file is None else f"file {self.file!r}"
             printed = quoted(source, text) + quoted("standard error", result.stderr)
@@ -207,7 +233,10 @@ class _Output:
         if (size := self._table.get("size")) is not None:
             expected = np.size(values[size]) if isinstance(size, str) else size
             if numbers.size != expected:
-                raise ValueError(f"has {numbers.size} numbers in place of {expected}")
+                hint = ""
+                if isinstance(size, str) and "column" in self._table and numbers.size > expected:
+                    hint = f'. If it has a grid of its own, add interpolate = {{ column = ..., at = "{size}" }}'
+                raise ValueError(f"has {numbers.size} number{'s' * (numbers.size != 1)} in place of {expected}{hint}")
             numbers = np.atleast_1d(numbers)
         is_valid = np.isfinite(numbers) | (np.isnan(numbers) & self._table.get("allow_nan", False))
         if self._table.get("integer"):
@@ -303,7 +332,8 @@ class ModelFile:
         self._priors: dict[str, _DistributionTable] = {}
         for name, prior in table["priors"].items():
             self._priors[name] = _DistributionTable(f"priors.{name}", prior, [*self._covariates, *self._priors])
-        self._outputs = [_Output(name, output, names) for name, output in table["outputs"].items()]
+        inputs = [*self._covariates, *self._priors]
+        self._outputs = [_Output(name, output, names, inputs) for name, output in table["outputs"].items()]
         self._files_read = list(dict.fromkeys(output.file for output in self._outputs if output.file))
 
     def _read_program(self, table: dict[str, Any]) -> None:
@@ -369,11 +399,28 @@ class ModelFile:
         tables = [*self._priors.values(), *(output.noise for output in self._outputs if output.noise)]
         used = {name for table in tables for name in table.names_used}
         used.update(*(template.names for template in self._templates.values()))
+        used.update(output.points for output in self._outputs if isinstance(output.points, str))
         for name in self._priors:
             if name not in used:
                 raise _KeyProblem(
                     f"priors.{name}", f"is never used. Write {{{{{name}}}}} in a template or the command."
                 )
+
+
+def _check_interpolation(key: str, output: dict[str, Any], inputs: Collection[str]) -> None:
+    """Check the table `interpolate` of an output."""
+    _require_types(key, table := output["interpolate"], _INTERPOLATION_KEYS)
+    if table.keys() != _INTERPOLATION_KEYS.keys():
+        raise _KeyProblem(key, 'needs the column of the grid and the points, as in { column = 1, at = "time" }.')
+    if "column" not in output or table["column"] == output["column"]:
+        raise _KeyProblem(key, "needs two columns: that of the grid here, and that of the values in the output.")
+    if isinstance(table["column"], int) and table["column"] < 1:
+        raise _KeyProblem(f"{key}.column", f"must be above zero, and is {table['column']}.")
+    if isinstance(points := table["at"], str):
+        if points not in inputs:
+            raise _KeyProblem(f"{key}.at", f"is {points!r:.60}, which is no covariate.{suggest(points, inputs)}")
+    elif not points or any(type(point) not in (int, float) for point in points):
+        raise _KeyProblem(f"{key}.at", f"must be a covariate's name or a list of numbers, and is {points!r:.60}.")
 
 
 def _require_known(key: str, table: dict[str, Any], known: Collection[str]) -> None:

@@ -18,6 +18,8 @@ from pyprob_like.arrays import Array
 _LINE = re.compile(r".+")
 #: Fortran writes a double's exponent with a D, and leaves the letter out if the exponent has three digits.
 _FORTRAN_NUMBER = re.compile(r"([-+]?\d*\.\d*)(?:[dD]([-+]?\d+)|([-+]\d{3}))")
+#: A point may lie beyond an end of a grid by this share of the step there, as programs round what they print.
+_GRID_SLACK = 0.01
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,26 @@ class OutputReader:
             lacking = "numbers" if self.pattern is None else f"match for the pattern {self.pattern.pattern!r}"
             raise ValueError(f"has no {lacking}")
         return numbers.reshape(()) if len(numbers) == 1 and self.column is None else numbers
+
+
+def interpolated(grid: Array, values: Array, points: Any) -> Array:
+    """The `values`, one for each element of an ascending `grid`, interpolated linearly at `points` of any shape.
+
+    Where the grid repeats a number, as at a jump, the later value holds from there on. Nothing is extrapolated.
+    """
+    if len(grid) != len(values):
+        raise ValueError(f"has a grid of {len(grid)} numbers for {len(values)} values")
+    if not np.isfinite(grid).all():
+        raise ValueError(f"has {grid[~np.isfinite(grid)][0]} in the column of its grid")
+    steps = np.diff(grid)
+    if len(falls := np.flatnonzero(steps < 0)):
+        raise ValueError(f"has a grid that must ascend, and falls from {grid[falls[0]]:g} to {grid[falls[0] + 1]:g}")
+    points, steps = np.asarray(points, np.float64), steps[steps > 0]
+    before, after = _GRID_SLACK * steps[[0, -1]] if len(steps) else (0, 0)
+    if not (is_inside := (points >= grid[0] - before) & (points <= grid[-1] + after)).all():
+        missed = np.extract(~is_inside, points)[0]
+        raise ValueError(f"has a grid from {grid[0]:g} to {grid[-1]:g}, which does not reach {missed:g}")
+    return np.asarray(np.interp(points, grid, values))
 
 
 def _lines(text: str) -> Iterator[str]:

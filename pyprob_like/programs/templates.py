@@ -13,7 +13,7 @@ import numpy as np
 from pyprob_like.text import listed, suggest
 
 _PLACEHOLDER = re.compile(r"\{\{(?!\{)(.*?)\}\}")
-_PARTS = re.compile(r" *([^\[\]:|]+?) *(?:\[(\d+)\])? *(?::([^|]*?) *)?(?:\|(.+))?")
+_PARTS = re.compile(r" *([^\[\]:|]+?) *(?:\[(-?\d+)\])? *(?::([^|]*?) *)?(?:\|(.+))?")
 _FORMAT = re.compile(r"[<>]?[-+ ]?0?\d{0,3}(\.\d{1,2})?[deEfgG]?")
 
 

@@ -14,7 +14,7 @@ from scipy import stats
 
 import pyprob_like as pp
 from pyprob_like.cli.models import find_model
-from pyprob_like.programs.outputs import OutputReader
+from pyprob_like.programs.outputs import OutputReader, interpolated
 from pyprob_like.programs.templates import Template
 from tests.models import ROOT, unreliable
 from tests.monte_carlo import assert_evidence, assert_moments
@@ -148,6 +148,9 @@ def test_it_serves_wherever_a_model_does(write, tmp_path):
         ('column = "y"', 'column = "y"\nkey = "y"', "outputs.y has both column and key"),
         ('column = "y"', 'pattern = "y"', "outputs.y.pattern needs one group"),
         ("scale = 2", "loc = 0, scale = 2", "outputs.y.noise does not use the program's value"),
+        ("scale = 2", "scale = 2, low = 1", "noise.low is no parameter of Normal. For a detection limit"),
+        ('size = "t"', 'interpolate = { at = "t" }', "interpolate needs the column of the grid"),
+        ('size = "t"', 'interpolate = { column = 1, at = "y" }', "interpolate.at is 'y', which is no covariate"),
     ],
 )
 def test_a_mistake_is_named_by_its_key(write, old, new, words):
@@ -203,3 +206,31 @@ def test_the_command_line():
     done = subprocess.run([sys.executable, "-m", "pyprob_like", *arguments], capture_output=True, text=True, cwd=ROOT)
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout)["hidden_randomness"] == "no"
+
+
+def test_a_detection_limit_keeps_the_median_of_the_noise(write):
+    noise = '{ distribution = "Censored", low = 3, dist = { distribution = "LogNormal", scale = 0.5 } }'
+    model = write('{ distribution = "Normal", scale = 2 }', noise, LINE.replace("loc = 0", "loc = 20"))
+    log_density = pp.Target(model, {"t": [1, 2], "y": ["<3", 5]}).log_density({"slope": np.array([2.0])})
+    likelihood = stats.lognorm(0.5, scale=2).logcdf(3) + stats.lognorm(0.5, scale=4).logpdf(5)
+    assert log_density == pytest.approx([stats.norm(20).logpdf(2) + likelihood])
+
+
+@pytest.mark.parametrize(("at", "expected"), [('"t"', [1, 3]), ("[2.5, 0]", [2.5, 0])])
+def test_a_column_on_the_programs_own_grid(write, tmp_path, at, expected):
+    (tmp_path / "times.template").write_text("0\n0.7\n{{t[-1]}}\n")
+    text = LINE.replace("[[1, 2, 3], [0.5]]", "[[1, 3]]").rpartition("noise")[0]
+    traces = pp.simulate(write('size = "t"', f'interpolate = {{ column = "t", at = {at} }}', text), 2, seed=0)
+    assert np.allclose(traces["y"], np.outer(traces["slope"], expected), atol=1e-4)
+    with pytest.raises(pp.SimulatorError, match=r"3 numbers in place of 2. If it has a grid of its own, add interp"):
+        pp.simulate(write(text=text), 1, seed=0)
+
+
+def test_interpolation_at_a_jump_and_at_the_ends():
+    grid, values = np.array([0, 1, 1, 1.9999]), np.array([0, 2, 5, 5.0])
+    assert interpolated(grid, values, [0.5, 1, 2]).tolist() == [1, 5, 5]
+    for point in (-0.1, 2.1, np.nan):
+        with pytest.raises(ValueError, match=f"grid from 0 to 1.9999, which does not reach {point}"):
+            interpolated(grid, values, [1, point])
+    with pytest.raises(ValueError, match=r"falls from 1.9999 to 1"):
+        interpolated(grid[::-1], values, 1)
