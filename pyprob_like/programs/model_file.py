@@ -143,6 +143,11 @@ class _DistributionTable:
         distribution: Distribution = self._family(**{k: _resolved(v, values) for k, v in self._parameters.items()})
         return distribution
 
+    @property
+    def takes_log(self) -> bool:
+        """Whether the output is the median of a `LogNormal`, here or in the distribution inside."""
+        return any(getattr(parameter, "takes_log", False) for parameter in self._parameters.values())
+
     def _parse(self, key: str, value: Any, names: Collection[str], output: str | None = None) -> Any:
         if isinstance(value, list):
             return [self._parse(key, element, names) for element in value]
@@ -244,6 +249,11 @@ class _Output:
         if not is_valid.all():
             kind = "whole" if self._table.get("integer") else "finite"
             raise ValueError(f"has {np.extract(~is_valid, numbers)[0]} in place of a {kind} number")
+        if self.noise is not None and self.noise.takes_log and (numbers <= 0).any():
+            raise ValueError(
+                f"gives {np.min(numbers):g}, and the median of LogNormal noise must be above zero. Leave out such "
+                "a reading, as one from before a dose, or use Normal noise"
+            )
         numbers = numbers.astype(np.int64) if self._table.get("integer") else numbers
         return numbers if numbers.ndim else numbers.item()
 

@@ -214,6 +214,8 @@ def test_a_detection_limit_keeps_the_median_of_the_noise(write):
     log_density = pp.Target(model, {"t": [1, 2], "y": ["<3", 5]}).log_density({"slope": np.array([2.0])})
     likelihood = stats.lognorm(0.5, scale=2).logcdf(3) + stats.lognorm(0.5, scale=4).logpdf(5)
     assert log_density == pytest.approx([stats.norm(20).logpdf(2) + likelihood])
+    with pytest.raises(pp.SimulatorError, match="gives 0, and the median of LogNormal noise must be above zero"):
+        pp.infer(model, {"t": [0, 2], "y": ["<3", 5]}, method="lw", num_samples=2, seed=0)
 
 
 @pytest.mark.parametrize(("at", "expected"), [('"t"', [1, 3]), ("[2.5, 0]", [2.5, 0])])
