@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import IO, Any
 from xml.etree import ElementTree
 
+import python_calamine
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from pyprob_like.errors import ObservationError
@@ -112,11 +113,14 @@ def _read_sheets(path: Path, content: bytes, sheet: str | None) -> Iterator[tupl
     # Calamine reads every sheet of an ODS file as it opens it.
     ods_marks = dict(_marks_in_ods(path, archive)) if archive and "content.xml" in parts else {}
     workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
+    # From version 0.12 it must be asked for merged cells, and refuses that for ODS.
+    must_ask = hasattr(python_calamine, "MergedCellsNotSupported")
+    options: dict[str, Any] = {"load_merged_cells": "content.xml" not in parts} if must_ask else {}
     for title in _candidate_sheets(path, workbook, sheet):
         marks = ods_marks.get(title) or _Marks(f"{path}, sheet {title!r}")
         if archive and "xl/workbook.xml" in parts:
             _find_marks_in_xlsx(archive, title, marks)
-        cells = workbook.get_sheet_by_name(title)
+        cells = workbook.get_sheet_by_name(title, **options)
         if cells.end is not None:
             marks.reach(cells.end[0] + 1, cells.end[1] + 1)
         marks.merged = marks.merged or cells.merged_cell_ranges or []

@@ -20,7 +20,7 @@ from tests.monte_carlo import assert_evidence, assert_moments
 def test_both_of_a_mesa_model_s_generators_give_the_exact_posterior(how):
     def model():
         with pp.intercept() if how == "intercept" else nullcontext():
-            world = mesa.Model(seed=pp.seed()) if how == "seed" else mesa.Model(rng=generator)
+            world = mesa.Model(rng=pp.seed() if how == "seed" else generator)
             mu = world.random.gauss(0, 0.6) + world.rng.normal(0, 0.8)
         pp.observe(Normal(mu, 1), name="y")
         return mu
@@ -32,7 +32,7 @@ def test_both_of_a_mesa_model_s_generators_give_the_exact_posterior(how):
     assert not hidden_randomness(pp.Target(model), pp.simulate(model, 4, seed=0))
 
 
-@pytest.mark.parametrize("make", [VirusOnNetwork, lambda: Schelling(4, 4), lambda: BoidFlockers(population_size=5)])
+@pytest.mark.parametrize("make", [VirusOnNetwork, Schelling, BoidFlockers])
 def test_mesa_s_examples_repeat_themselves_under_intercept(make):
     def model():
         with pp.intercept(control=False):
