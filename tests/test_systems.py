@@ -119,6 +119,14 @@ def test_no_shard_is_remade_for_an_error_of_the_system(position, fail_read, tmp_
     assert shard.stat().st_ino == before
 
 
+@pytest.mark.slow
+def test_a_process_that_has_met_such_an_error_exits_cleanly():
+    """HDF5 closes at exit whatever it failed to close before, when it can no longer call Python."""
+    test = f"{__file__}::{test_an_error_of_the_system_at_any_read_is_not_called_damage.__name__}[traces.h5]"
+    done = subprocess.run([sys.executable, "-m", "pytest", "-q", test], capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stdout
+
+
 def test_without_process_groups_no_process_is_started(monkeypatch):
     """These functions are what Windows lacks."""
     for name in ("killpg", "fork", "setsid", "environb"):

@@ -111,11 +111,12 @@ def _read_sheets(path: Path, content: bytes, sheet: str | None) -> Iterator[tupl
     parts = {part.filename: part.file_size for part in archive.infolist()} if archive else {}
     _check_unpacked_size(path, sum(parts.values()))
     # Calamine reads every sheet of an ODS file as it opens it.
-    ods_marks = dict(_marks_in_ods(path, archive)) if archive and "content.xml" in parts else {}
+    is_ods = "content.xml" in parts
+    ods_marks = dict(_marks_in_ods(path, archive)) if archive and is_ods else {}
     workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
     # From version 0.12 it must be asked for merged cells, and refuses that for ODS.
     must_ask = hasattr(python_calamine, "MergedCellsNotSupported")
-    options: dict[str, Any] = {"load_merged_cells": "content.xml" not in parts} if must_ask else {}
+    options: dict[str, Any] = {"load_merged_cells": not is_ods} if must_ask else {}
     for title in _candidate_sheets(path, workbook, sheet):
         marks = ods_marks.get(title) or _Marks(f"{path}, sheet {title!r}")
         if archive and "xl/workbook.xml" in parts:
@@ -123,7 +124,8 @@ def _read_sheets(path: Path, content: bytes, sheet: str | None) -> Iterator[tupl
         cells = workbook.get_sheet_by_name(title, **options)
         if cells.end is not None:
             marks.reach(cells.end[0] + 1, cells.end[1] + 1)
-        marks.merged = marks.merged or cells.merged_cell_ranges or []
+        if not is_ods:
+            marks.merged = cells.merged_cell_ranges or []
         yield title, cells.to_python(skip_empty_area=False), marks
 
 

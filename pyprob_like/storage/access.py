@@ -111,5 +111,6 @@ class _WatchedStream(io.RawIOBase):
             return method(*arguments)
         except OSError as error:
             if self.error is None and is_system_error(error):
-                self.error = error
+                # Its traceback would make a cycle through HDF5, which is never collected and crashes the exit.
+                self.error = OSError(error.errno, error.strerror)
             raise
