@@ -2,7 +2,7 @@
 
 Read the modules in this order. Each opens with the idea that it implements.
 
-    text  --reader-->  forms  --desugaring-->  expressions, over `values` and `primitives`
+    text  --reader-->  forms  --desugaring-->  expressions, over `values`, `primitives` and `distributions`
 
     expressions  --addresses, evaluator-->  pauses  --executions-->  a back end, and so every method
 

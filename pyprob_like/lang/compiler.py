@@ -82,9 +82,8 @@ class Compiler:
                 else:
                     expression = arms[test]
                 continue
-            function, *arguments = [
-                evaluate(e, environment, path) for e in (expression.function, *expression.arguments)
-            ]
+            function = evaluate(expression.function, environment, path)
+            arguments = [evaluate(argument, environment, path) for argument in expression.arguments]
             if isinstance(function, Closure) and function.fewest == len(arguments):
                 take_steps(1, expression.place)
                 path = addresses.extend(path, expression.label)
@@ -142,9 +141,8 @@ class Compiler:
         function, *arguments = values
         self._check_limits(call.place)
         if isinstance(function, Closure) and function.fewest == len(arguments):
-            return self.evaluate(
-                function.fn.body, (*function.environment, *arguments), addresses.extend(path, call.label)
-            )
+            environment = (*function.environment, *arguments)
+            return self.evaluate(function.fn.body, environment, addresses.extend(path, call.label))
         if function not in _COLLECTING and any(isinstance(value, Choice) for value in values):
             return self._over_choices(partial(self._apply, call, path), values, call.place)
         if function in _INDEXING and len(values) > 2 and isinstance(values[1], Vector) and isinstance(values[2], Term):

@@ -34,7 +34,7 @@ _MOST_ITERATIONS = 300
 _APPROXIMATE = "it is approximate, since expectation propagation has fitted a normal distribution to it"
 
 
-class Fit(NamedTuple):
+class GaussianPosterior(NamedTuple):
     """A normal distribution with this mean, whose precision matrix is L Lᵀ for the lower triangular `cholesky` L."""
 
     mean: Array
@@ -47,7 +47,7 @@ class Fit(NamedTuple):
         return self.mean + linalg.solve_triangular(self.cholesky, noise, lower=True, trans="T").T
 
 
-def fit(factors: FactorGraph) -> Fit:
+def fit(factors: FactorGraph) -> GaussianPosterior:
     """Update all sites until they agree with their factors. Raises `LinAlgError` if q collapses."""
     gaussian_rows, gaussian_offsets = factors.matrix(factors.gaussians)
     precisions = np.array([factor.scale**-2.0 for factor in factors.gaussians])
@@ -67,10 +67,10 @@ def fit(factors: FactorGraph) -> Fit:
         if not (np.isfinite(errors) & (new_variances > 0)).all():
             raise linalg.LinAlgError
         if (errors < _TOLERANCE).all():
-            return Fit(mean, cholesky, True)
+            return GaussianPosterior(mean, cholesky, True)
         tau += _DAMPING * (1 / new_variances - cavity_tau - tau)
         nu += _DAMPING * (new_means / new_variances - cavity_nu - nu)
-    return Fit(mean, cholesky, False)
+    return GaussianPosterior(mean, cholesky, False)
 
 
 def truncated_moments(mean: Array, scale: Array, low: Array, high: Array) -> tuple[Array, Array]:

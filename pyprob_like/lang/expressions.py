@@ -24,11 +24,15 @@ class Constant:
 
 @dataclass
 class Variable:
+    """The value at an index of the environment."""
+
     index: int
 
 
 @dataclass
 class If:
+    """Evaluates its test, and then one of its two branches."""
+
     test: "Expression"
     then: "Expression"
     otherwise: "Expression"
@@ -57,6 +61,8 @@ class Fn:
 
 @dataclass
 class Call:
+    """Evaluates its function and its arguments from left to right, and applies the one to the others."""
+
     function: "Expression"
     arguments: list["Expression"]
     #: What the call adds to an address, such as "step", or "step#2" for the second call of `step` in the text.

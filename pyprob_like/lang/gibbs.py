@@ -22,7 +22,7 @@ from pyprob_like.distributions.kinds import Finite, Ordered, choose
 from pyprob_like.inference import Posterior, Query, WeightedTraces
 from pyprob_like.inference.coordinates import to_z
 from pyprob_like.inference.results import Diagnostics, judge_chains
-from pyprob_like.lang.graph import Densities, Graph, Values, Vertex
+from pyprob_like.lang.graph import Densities, Graph, ValueOfLatent, Values, Vertex
 from pyprob_like.lang.graph_method import GraphMethod
 from pyprob_like.lang.values import Term
 
@@ -42,7 +42,7 @@ _WINDOWS, _SWEEPS_PER_WINDOW = 4, 15
 _MOST_THINNING = 64
 #: With less thinning than this, the chains are too short to tell.
 _PATIENCE = 4
-#: Chains with a larger R-hat were not yet warm, so their draws are dropped and their steps are tuned again.
+#: GraphChains with a larger R-hat were not yet warm, so their draws are dropped and their steps are tuned again.
 _WARM_R_HAT = 1.1
 
 #: What is kept of the chains at one time: the values that traces need, and the log likelihood of each.
@@ -65,8 +65,7 @@ class Update(ABC):
     def __init__(self, graph: Graph, block: Sequence[Vertex], scores_block: bool) -> None:
         self.graph, self.block = graph, block
         self.terms = graph.downstream(block)
-        children = graph.readers(self.terms)
-        children = [v for v in children if v not in block or any(parent in block for parent in graph.parents[v])]
+        children = [vertex for vertex in graph.readers(self.terms) if not set(block).isdisjoint(graph.parents[vertex])]
         #: The densities that depend on the block: those of its children, and with `scores_block` its own.
         self.blanket = Densities(dict.fromkeys([*children, *block]) if scores_block else children)
         self._is_latent = np.array([vertex.is_latent for vertex in self.blanket.vertices], dtype=bool)
@@ -78,19 +77,23 @@ class Update(ABC):
     def __call__(self, values: Values, rng: np.random.Generator) -> None:
         """Move the block in every chain, by changing the values in place."""
 
-    def _propose(self, choose: Callable[[Vertex, Values], Array], values: Values, shape: Shape) -> tuple[Values, Array]:
+    def _propose(self, new_value: ValueOfLatent, values: Values, shape: Shape) -> tuple[Values, Array]:
         """Values with a new one for each variable of the block, and the log densities of the blanket under them."""
-        proposed = self.graph.evaluate(choose, self.terms, _Overlay(values))
+        proposed = self.graph.evaluate(new_value, self.terms, _Overlay(values))
         log_densities = self.blanket(proposed, shape)
         # A failure is none if another vertex rules that state out.
-        if (fails := np.isnan(log_densities)).any() and not self._has_failed:
-            for index in map(tuple, np.argwhere(fails.any(axis=0) & (log_densities != -np.inf).all(axis=0))[:1]):
-                axes = {latent.value: shape + latent.example().shape for latent in self.graph.latents}
-                state = {
-                    t: np.broadcast_to(proposed[t], axes.get(t, shape))[index][None] for t in self.graph.state_terms
-                }
-                self._has_failed, self.failing_state = True, state
+        fails = np.isnan(log_densities).any(axis=0) & (log_densities != -np.inf).all(axis=0)
+        if fails.any() and not self._has_failed:
+            self._has_failed, self.failing_state = True, self._first_state(proposed, fails)
         return proposed, log_densities
+
+    def _first_state(self, values: Values, mask: Array) -> Values:
+        """The values at the first point of a mask, as those of a single chain."""
+        last_axes = {latent.value: latent.example().shape for latent in self.graph.latents}
+        return {
+            term: np.broadcast_to(values[term], mask.shape + last_axes.get(term, ()))[mask][:1]
+            for term in self.graph.state_terms
+        }
 
 
 class Enumeration(Update):
@@ -228,7 +231,7 @@ def _prior(vertex: Vertex, values: Values) -> Ordered:
     return prior
 
 
-class Chains:
+class GraphChains:
     """Chains on a graph. Each starts from the best of a few draws of its own from the prior."""
 
     def __init__(self, graph: Graph, size: int, rng: np.random.Generator) -> None:
@@ -256,7 +259,8 @@ class Chains:
             walk.history = None
 
     def state(self) -> State:
-        return {t: self.values[t] for t in self.graph.state_terms}, self._log_likelihood(self.values, self.size)
+        kept = {term: self.values[term] for term in self.graph.state_terms}
+        return kept, self._log_likelihood(self.values, self.size)
 
     def _log_likelihood(self, values: Values, size: int) -> Array:
         return _penalised(self._outputs(values, (size,)), is_latent=False).sum(axis=0)
@@ -272,7 +276,7 @@ class Gibbs(GraphMethod):
         total = query.num_samples if query.target_ess is None else math.ceil(2 * query.target_ess)
         size = query.chains or min(max(total // _DRAWS_PER_CHAIN, _FEWEST_CHAINS), _MOST_CHAINS)
         draws = max(_DRAWS_PER_CHAIN, math.ceil(total / size))
-        chains = Chains(self.graph_for(query), size, query.rng)
+        chains = GraphChains(self.graph_for(query), size, query.rng)
         states: list[State] = []
         thinning = 1
         while True:
@@ -282,10 +286,10 @@ class Gibbs(GraphMethod):
             convergence = judge_chains(traces, size, query.target.observations)
             has_passed = not Diagnostics.of_chains("", convergence, total, size, draws, query.target_ess).concerns
             is_warm = convergence.r_hat < _WARM_R_HAT
-            sweeps_to_come = thinning * (draws if is_warm else 2 * (draws + _WINDOWS * _SWEEPS_PER_WINDOW))
+            next_sweeps = thinning * (draws if is_warm else 2 * (draws + _WINDOWS * _SWEEPS_PER_WINDOW))
+            is_out_of_budget = len(states) < draws or not query.can_afford(size * (next_sweeps + draws))
             is_hopeless = thinning >= _PATIENCE and max(2, convergence.slowness()) * thinning > _MOST_THINNING
-            is_last = is_hopeless and not query.spends_whole_budget
-            is_last |= len(states) < draws or not query.can_afford(size * (sweeps_to_come + draws))
+            is_last = is_out_of_budget or (is_hopeless and not query.spends_whole_budget)
             if has_passed or is_last:
                 # The evaluator adds what the graph leaves out, which is the return value.
                 replayed = query.target.replay(traces, seed=query.rng, check=False)
@@ -297,15 +301,15 @@ class Gibbs(GraphMethod):
             states, thinning = states[1::2] if is_warm else [], 2 * thinning
 
 
-def _extend(query: Query, chains: Chains, states: list[State], draws: int, thinning: int) -> None:
+def _extend(query: Query, chains: GraphChains, states: list[State], draws: int, thinning: int) -> None:
     """Add states until there are `draws`, after tuning if there are none. It stops early if the budget ends.
 
     A sweep is charged as one execution for each chain, and enough is held back to replay the states.
     """
 
-    def sweep(times: int, how: Callable[[int], None]) -> bool:
+    def sweep_if_affordable(times: int, sweep: Callable[[int], None]) -> bool:
         if is_affordable := query.meter.allows(chains.size * (times + len(states) + 1)):
-            how(times)
+            sweep(times)
             query.meter.spend(chains.size * times, stopped=chains.size * times)
         # The evaluator explains a failure, and raises it or counts it as the model's policy says.
         for update in chains.updates:
@@ -315,14 +319,15 @@ def _extend(query: Query, chains: Chains, states: list[State], draws: int, thinn
         return is_affordable
 
     for _ in range(0 if states else _WINDOWS):
-        sweep(_SWEEPS_PER_WINDOW * thinning, chains.tune)
-    while len(states) < draws and sweep(thinning, chains.sweep):
+        sweep_if_affordable(_SWEEPS_PER_WINDOW * thinning, chains.tune)
+    while len(states) < draws and sweep_if_affordable(thinning, chains.sweep):
         states.append(chains.state())
         query.show_progress(min(len(states) / draws, 0.99), f"gibbs: keeping one sweep in {thinning:,}")
-    states += [] if states else [chains.state()]
+    if not states:
+        states.append(chains.state())
 
 
-def _as_traces(chains: Chains, states: Sequence[State]) -> WeightedTraces:
+def _as_traces(chains: GraphChains, states: Sequence[State]) -> WeightedTraces:
     """The states of the chains as traces, in the order of their steps."""
     values = {term: np.concatenate([state[term] for state, _ in states]) for term in chains.graph.state_terms}
     size = chains.size * len(states)

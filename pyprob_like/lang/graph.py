@@ -11,7 +11,6 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, repeat
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -26,6 +25,8 @@ from pyprob_like.traces import SAMPLE, Column, Ending, Site, Traces
 
 #: The value of each term, as a float64 array with a row for each chain.
 Values: TypeAlias = dict[Term, Array]
+#: Gives the value of a latent, from its vertex and the values of the terms before it.
+ValueOfLatent: TypeAlias = Callable[["Vertex", Values], Array]
 
 
 def value_of(term: Any, values: Values) -> Any:
@@ -103,13 +104,9 @@ class Densities:
         parts = [np.zeros((0, *shape))]
         for (family, is_latent, shapes), group in self._groups.items():
             value_shape, parameter_shape = shapes or ((), ())
-            shapes_of_inputs = chain([(), value_shape], repeat(parameter_shape))
-            guard, value, *parameters = (
-                _stack([value_of(term, values) for term in column], shape + last_axes)
-                for column, last_axes in zip(
-                    zip(*(v.inputs for v in group), strict=True), shapes_of_inputs, strict=False
-                )
-            )
+            guard_terms, value_terms, *parameter_terms = zip(*(vertex.inputs for vertex in group), strict=True)
+            guard, value = _stack(guard_terms, values, shape), _stack(value_terms, values, shape + value_shape)
+            parameters = [_stack(terms, values, shape + parameter_shape) for terms in parameter_terms]
             log_density, is_invalid = value, False
             if family is not None:
                 dist, is_invalid = valid_batch(family, parameters)
@@ -150,7 +147,8 @@ class Graph:
         self.parents: dict[Vertex, list[Vertex]] = {vertex: [] for vertex in vertices}
         for latent in self.latents:
             for child in self.readers(self.downstream([latent])):
-                self.parents[child] += [latent] * (child is not latent)
+                if child is not latent:
+                    self.parents[child].append(latent)
         _give_labels(vertices)
 
     def downstream(self, latents: Iterable[Vertex]) -> list[Term]:
@@ -161,14 +159,14 @@ class Graph:
         """The vertices whose densities take any of these terms as an input."""
         return list(dict.fromkeys(vertex for term in terms for vertex in self._readers[term]))
 
-    def evaluate(self, choose: Callable[[Vertex, Values], Array], terms: Iterable[Term], values: Values) -> Values:
-        """Add some terms to the values, in order. `choose(vertex, values so far)` gives those of the variables."""
+    def evaluate(self, new_value: ValueOfLatent, terms: Iterable[Term], values: Values) -> Values:
+        """Add some terms to the values, in order. Operations are computed, and `new_value` gives the variables."""
         with np.errstate(all="ignore"):
             for term in terms:
                 if isinstance(term, Operation):
                     values[term] = term.function(*[value_of(argument, values) for argument in term.arguments])
                 else:
-                    values[term] = choose(self._vertex_of[term], values)
+                    values[term] = new_value(self._vertex_of[term], values)
         return values
 
     def sample(self, size: int, rng: np.random.Generator) -> Values:
@@ -218,28 +216,23 @@ class Graph:
 
     def __repr__(self) -> str:
         rows = self.describe()
-        columns = [
-            key for key in ("vertex", "distribution", "value", "parents", "reached_if") if any(r[key] for r in rows)
-        ]
-        cells = [
-            [listed(row[key], 6) if key == "parents" and row[key] else row[key] or "" for key in columns]
-            for row in rows
-        ]
         arcs = sum(len(row["parents"]) for row in rows)
         heading = f"Graph: {len(self.latents):,} latent, {len(rows) - len(self.latents):,} observed, {arcs:,} arc"
-        heading += "s" * (arcs != 1)
-        return f"{heading}\n{table([[key.replace('_', ' ') for key in columns], *cells], left=len(columns))}".strip()
+        rows = [row | {"parents": row["parents"] and listed(row["parents"], 6), "line": None} for row in rows]
+        keys = [key for key in (rows[0] if rows else ()) if any(row[key] for row in rows)]
+        cells = [[key.replace("_", " ") for key in keys], *([row[key] or "" for key in keys] for row in rows)]
+        return f"{heading}{'s' * (arcs != 1)}\n{table(cells, left=len(keys))}".strip()
 
     @property
     def _shown(self) -> list[Vertex]:
         return [vertex for vertex in self.vertices if vertex.kind is not None]
 
 
-def _stack(arrays: Sequence[Any], shape: Shape) -> Array:
-    """Broadcast arrays to one shape, and stack them."""
-    stack = np.empty((len(arrays), *shape))
-    for row, array in enumerate(arrays):
-        stack[row] = array
+def _stack(terms: Sequence[Any], values: Values, shape: Shape) -> Array:
+    """The values of some terms or constants, broadcast to one shape and stacked."""
+    stack = np.empty((len(terms), *shape))
+    for row, term in enumerate(terms):
+        stack[row] = value_of(term, values)
     return stack
 
 

@@ -12,7 +12,7 @@ from measure_ours import SIMULATORS, example, timed
 
 import pyprob_like as pp
 from pyprob_like import lang
-from pyprob_like.lang.gibbs import Chains
+from pyprob_like.lang.gibbs import GraphChains
 
 HMM = SIMULATORS / "lang/hmm.clj"
 #: A random walk, as a first-order loop, and as a recursion that takes one vector apart and builds another.
@@ -40,7 +40,7 @@ def scaling(seed: str) -> dict[str, list[float]]:
     rng = np.random.default_rng(int(seed))
 
     def sweeps(program: lang.Program, data: dict[str, Any]) -> Callable[[], Any]:
-        return partial(Chains(program.graph(data), CHAINS, rng).sweep, SWEEPS)
+        return partial(GraphChains(program.graph(data), CHAINS, rng).sweep, SWEEPS)
 
     def smc(program: lang.Program, data: dict[str, Any]) -> Callable[[], Any]:
         return partial(pp.infer, program, data, method="smc", num_samples=PARTICLES, seed=int(seed))
