@@ -182,9 +182,9 @@ NO_CLAUSE = Primitive("case", _no_clause)
 
 
 def _index(elements: Any, index: Any) -> int:
-    position = index if type(index) is int else whole_number(index)
-    if not 0 <= position < len(sequence(elements)):
-        raise LanguageError(f"there is no element {position} in {show(elements)}, whose length is {len(elements)}")
+    length, position = len(sequence(elements)), whole_number(index)
+    if not 0 <= position < length:
+        raise LanguageError(f"there is no element {position} in {show(elements)}, whose length is {length}")
     return position
 
 

@@ -69,6 +69,7 @@ def test_the_value_of_a_program(source, expected):
         ("1 2", "line 1, column 3: a program has one expression"),
         ("(let [f (fn [x] x)]\n (f 1 2))", "line 2, column 2: fn takes 1 argument, and is given 2"),
         ("[1\n (foreach 3 [x [1 2]] x)]", "line 2, column 2: there is no element 2 in [1 2]"),
+        ("(get 0 -2)", "line 1, column 1: a vector or a list is needed here, and not 0"),
         ("[(map 3 [1])]", "line 1, column 3: a function is needed here, and not 3"),
         ("(sample\n 3)", "line 1, column 1: a distribution is needed here, and not 3"),
         ("(case 5 0 1)", "line 1, column 1: case has no clause for 5"),

@@ -124,9 +124,9 @@ def test_gibbs_with_draws_and_outputs_in_branches():
     (let [wide (sample (flip 0.4))]
       (if wide
         (observe (normal (sample (normal 0 2)) 1) 1.5)
-        (do (factor -0.5) (observe (poisson (sample (gamma 2 1))) 1)))
+        (do (factor -2) (observe (poisson (sample (gamma 2 1))) 1)))
       wide)"""
-    wide, other = 0.4 * stats.norm.pdf(1.5, 0, 5**0.5), 0.6 * np.exp(-0.5) * stats.nbinom.pmf(1, 2, 0.5)
+    wide, other = 0.4 * stats.norm.pdf(1.5, 0, 5**0.5), 0.6 * np.exp(-2) * stats.nbinom.pmf(1, 2, 0.5)
     posterior = gibbs(source)
     assert_expectation(posterior, posterior.results, wide / (wide + other))
 
