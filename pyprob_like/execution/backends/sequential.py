@@ -1,7 +1,7 @@
 """The back end for a Python simulator that must run one execution at a time.
 
 A round of one execution costs about as much as a round of a thousand. So an execution does not wait at a statement
-whose answer is known: a tag, a factor, or an output or a draw that is `Expected`. Those statements are queued. The
+whose answer is known: a tag, a factor, or an output or a draw of the `Forecast`. Those statements are queued. The
 queues of executions that reach their end are kept back, and then handed over in lockstep, as if they had been
 interleaved. Each answer that then comes is checked against the one that was taken.
 """
@@ -17,7 +17,7 @@ from pyprob_like.arrays import Array
 from pyprob_like.execution.backends import messages
 from pyprob_like.execution.backends.greenlets import Greenlets, repeats_step
 from pyprob_like.execution.backends.local_draws import LocalDraws, count_draws
-from pyprob_like.execution.expected import Expected
+from pyprob_like.execution.forecast import Forecast, OutputKey
 from pyprob_like.execution.interface import Answer, Round, Step
 from pyprob_like.primitives import Message
 from pyprob_like.traces import COVARIATE, FACTOR, LOOP, OBSERVE, SAMPLE, TAG, Site
@@ -29,6 +29,7 @@ _MOST_QUEUED, _MOST_LOCAL_DRAWS = 10_000, 20_000
 _MOST_KEPT_BACK, _BYTES_OF_A_STATEMENT = 200_000, 400
 #: Stands for the reply of a statement that must wait for its answer.
 _UNKNOWN = object()
+_NOTHING_FORESEEN: Iterator[Any] = iter(())
 
 #: A queued statement: its message; the reply that the execution went on with, which is None for a tag or a factor;
 #: and the log of the local draws just before it. It is a plain tuple, because there is one for every statement.
@@ -43,13 +44,14 @@ class SequentialGreenlets(Greenlets):
     def __init__(self, fn: Callable[[], Any], rng: np.random.Generator, ends_at_failure: bool) -> None:
         super().__init__(fn, False, rng, ends_at_failure=ends_at_failure)
         self._unstarted: deque[int] = deque()
-        self._expected = Expected()
-        #: For the running execution: its remaining foreseen draws, and how often it has reached each name.
-        self._foreseen: Iterator[Step] = iter(())
+        self._forecast = Forecast()
+        #: For the running execution: its remaining foreseen statements, and how often it has reached each name.
+        self._foreseen: Iterator[Step | OutputKey] = _NOTHING_FORESEEN
         self._iterations: dict[str, int] = {}
-        #: The statements of each execution that are still to be answered. It stands at the last of them.
+        #: The statements of each execution that are still to be answered. The execution is paused at the last of them.
         self._queues: dict[int, deque[_Statement]] = {}
-        #: The executions that have returned, and whose queues are kept back; and about how much those hold.
+        #: The executions that have returned, and whose queues are kept back; and the memory that the queues have taken
+        #: since those were last handed over, counted in statements.
         self._kept_back: list[int] = []
         self._num_kept_back = 0
 
@@ -58,8 +60,8 @@ class SequentialGreenlets(Greenlets):
         if allows is not None:
             self._begin_local_draws(LocalDraws(self._pause, allows, rng, _MOST_LOCAL_DRAWS))
 
-    def expect(self, expected: Expected) -> None:
-        self._expected = expected
+    def set_forecast(self, forecast: Forecast) -> None:
+        self._forecast = forecast
 
     def start(self, ids: Array) -> Round:
         self._unstarted.extend(ids.tolist())
@@ -78,7 +80,7 @@ class SequentialGreenlets(Greenlets):
         while not (moving or self._running) and self._unstarted and self._num_kept_back < _MOST_KEPT_BACK:
             i = self._unstarted.popleft()
             self._spawn(i)
-            self._queues[i], self._foreseen, self._iterations = deque(), self._expected.draws_of(i), {}
+            self._queues[i], self._foreseen, self._iterations = deque(), self._forecast.statements_of(i), {}
             if self._run(i, self._execute):
                 moving.append(i)
         if not moving:
@@ -99,7 +101,9 @@ class SequentialGreenlets(Greenlets):
             if self.programs.is_used:
                 message = self._pass_programs(np.array([i]), [message])[1][0]
             head, params, value = message
-            reply = self._known_reply(message) if len(queue) < _MOST_QUEUED else _UNKNOWN
+            reply = self._known_reply(message)
+            if len(queue) >= _MOST_QUEUED:
+                reply = _UNKNOWN
             if reply is not _UNKNOWN and not (value is None and PLAIN_NUMBERS.issuperset(map(type, params))):
                 message = head, messages.snapshot(params), value if value is None else messages.snapshot(value)
             drawn = logs.pop(execution, b"")
@@ -115,7 +119,7 @@ class SequentialGreenlets(Greenlets):
         return super()._unreported(i) + sum(1 + count_draws(drawn) for _, _, drawn in self._queues[i])
 
     def _known_reply(self, message: Message) -> Any:
-        """The reply to a statement of the running execution, or `_UNKNOWN`."""
+        """The reply to a statement of the running execution, or `_UNKNOWN`. It counts them, so it must get each one."""
         head, params, value = message
         kind = head[0]
         if kind == TAG:
@@ -127,15 +131,17 @@ class SequentialGreenlets(Greenlets):
             return _UNKNOWN
         iteration = self._iterations.get(label, 0)
         self._iterations[label] = iteration + 1
-        if kind == OBSERVE:
-            output = self._expected.outputs.get(head)
+        if kind in (OBSERVE, COVARIATE):
+            if next(self._foreseen, None) != head[:3]:
+                self._foreseen = _NOTHING_FORESEEN
+            output = self._forecast.known_outputs.get(head)
             reply = None if output is None else output.value_at(iteration, params, value)
             return _UNKNOWN if reply is None else reply
         if kind == LOOP or (kind == SAMPLE and head[3]):
             step = next(self._foreseen, None)
-            if step is not None and value is None and repeats_step(message, step):
+            if isinstance(step, Step) and value is None and repeats_step(message, step):
                 return messages.scatter(step.reply)[0]
-            self._foreseen = iter(())
+            self._foreseen = _NOTHING_FORESEEN
         return _UNKNOWN
 
     def _hand_over(self, ids: list[int]) -> Round:
