@@ -82,6 +82,7 @@ nav:
           - reference/functions.md
           - reference/classes.md
           - reference/distributions.md
+          - reference/handlers.md
           - reference/lang.md
       - command-line.md
       - protocol.md

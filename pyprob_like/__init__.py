@@ -10,7 +10,7 @@ The examples in this package's docstrings begin with:
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pyprob_like import distributions
+from pyprob_like import distributions, handlers
 from pyprob_like.datasets import simulate
 from pyprob_like.diagnostics import Calibration, ModelComparison, calibrate, compare, report
 from pyprob_like.errors import (
@@ -100,6 +100,7 @@ __all__ = [
     "distributions",
     "factor",
     "focus",
+    "handlers",
     "infer",
     "intercept",
     "load",

@@ -48,7 +48,8 @@ class NotDifferentiable(InferenceError):
         return str(self.args[0])
 
     def __str__(self) -> str:
-        return f'The simulator cannot be differentiated, because {self.reason}. The method "auto" needs no gradient.'
+        remedy = 'The method "auto" of infer and the objective "wake" of refine need no gradient.'
+        return f"The simulator cannot be differentiated, because {self.reason}. {remedy}"
 
 
 class ReplayError(InferenceError):

@@ -24,6 +24,7 @@ REFERENCE = {
     "functions": ("Functions", "pyprob_like", inspect.isfunction),
     "classes": ("Classes", "pyprob_like", inspect.isclass),
     "distributions": ("Distributions", "pyprob_like.distributions", inspect.isclass),
+    "handlers": ("Effect handlers", "pyprob_like.handlers", callable),
     "lang": ("Languages", "pyprob_like.lang", callable),
 }
 PREAMBLE = """Examples begin with `import numpy as np`, `import pyprob_like as pp` and

@@ -11,7 +11,7 @@ import pyprob_like as pp
 from pyprob_like import distributions
 from tests.models import ROOT
 
-PUBLIC = {name: getattr(package, name) for package in (pp, distributions) for name in package.__all__}
+PUBLIC = {name: getattr(package, name) for package in (pp, distributions, pp.handlers) for name in package.__all__}
 CALLED = [name for name, thing in PUBLIC.items() if callable(thing) and not name.endswith(("Error", "Warning"))]
 WITH_EXAMPLES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")

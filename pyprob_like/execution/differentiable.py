@@ -30,7 +30,7 @@ from pyprob_like.distributions.designs import CovariateType
 from pyprob_like.distributions.foreign import Foreign
 from pyprob_like.distributions.tensor_densities import log_prob
 from pyprob_like.errors import NotDifferentiable
-from pyprob_like.execution.backends.batch_axis import axis_size_for
+from pyprob_like.execution.backends.batch_axis import axis_size_for, current_axis_size
 from pyprob_like.execution.backends.tensors import as_input
 from pyprob_like.execution.batch import Simulator
 from pyprob_like.execution.covariates import given_values
@@ -139,6 +139,8 @@ def _log_present(statement: Statement, x: Tensor, params: Sequence[Tensor]) -> T
     is_missing = is_nan.any(-1) if statement.family.event_axes else is_nan
     if statement.family.event_axes and (is_missing != is_nan.all(-1)).any():
         raise NotDifferentiable(f"a vector at {statement} is missing in part")
+    if is_missing.all():
+        return torch.zeros(is_missing.shape, dtype=x.dtype)
     # A datum that is present stands in for those that are not, whose gradient would otherwise be NaN.
     filled = torch.where(is_nan, x[~is_missing][0], x)
     return torch.where(is_missing, 0.0, log_prob(statement.family, statement.names, params, filled))
@@ -158,6 +160,14 @@ class Points(NamedTuple):
 
 class AddressesDiffer(NotDifferentiable):
     """An execution has made another set of draws than it was given."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self.name = name
+
+    @property
+    def reason(self) -> str:
+        return f"whether sample {self.name!r} is reached, or its shape, changes with a continuous draw"
 
 
 class Follower:
@@ -193,6 +203,7 @@ class Follower:
         def call() -> None:
             primitives.controller.set(self._answer)
             keeps_tensors.set(True)
+            current_axis_size.set(self._axis_size)
             noise.renew_noise()
             program()
 
@@ -215,14 +226,8 @@ class Follower:
         self._iterations[label] = iteration + 1
         if iteration >= self._runs.most_events:
             raise RuntimeError(f"{self.last_statement} was reached {iteration:,} times")
-        if issubclass(family or object, Foreign):
-            operands, shape = [], params[0].shape
-        elif family is not None:
-            ranks = _ranks(family, names)[1:]
-            operands = list(map(self._operand, params, ranks))
-            shapes = {operand.shape[: len(operand.shape) - rank] for operand, rank in zip(operands, ranks, strict=True)}
-            shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
-            shape += operands[-1].shape[-1:] * family.event_axes
+        if family is not None:
+            operands, shape = parameters_and_shape(message, self._axis_size, self.terms.dtype)
         if kind == COVARIATE:
             value_type = (
                 value.value_type if family is None else lambda: CovariateType(len(shape), "fi"[family.discrete])
@@ -239,7 +244,7 @@ class Follower:
             self._add_foreign(statement, params[-1], x)
         elif type(x.data) is Tensor or not np.isnan(x.data).all():
             self.terms.add(statement, [x, *operands], self._point)
-        return self._reply(x, family, is_datum)
+        return as_reply(x, family, self._axis_size)
 
     def draw(self, statement: Statement, iteration: int, shape: Shape, params: Sequence[Operand]) -> Operand:
         """The value of a latent draw. If it is given by its coordinates, its Jacobian joins the terms."""
@@ -249,7 +254,7 @@ class Follower:
             support = support_of(statement.family, statement.names, bounds, torch)
         x = self._look_up(statement.label, iteration, support.coordinate_shape(shape) if support else shape)
         if x is None or (self._point is not None and x.isnan().any()):
-            raise AddressesDiffer(f"whether {statement} is reached, or its shape, changes with a continuous draw")
+            raise AddressesDiffer(statement.label)
         if support:
             x, log_jacobian = support.constrain(x, torch)
             if log_jacobian is not None:
@@ -277,7 +282,7 @@ class Follower:
         """The observed value of an output, with NaN for what is missing."""
         if name in self._points.data:
             if (entry := self._look_up(name, iteration, shape)) is None:
-                raise ValueError(f"the data for {name!r} have no value {iteration + 1} of the shape {shape}")
+                raise AddressesDiffer(name)
             return Operand(entry, shape, self._axis_size is not None)
         if (observed := self._runs.data.get(name)) is not None:
             table = observed.table(shape)
@@ -286,7 +291,8 @@ class Follower:
             return Operand(table.values[table.rows[position], ...], shape)
         if written is None or name in self._runs.data:
             return Operand(np.full(shape, np.nan), shape)
-        x = self._operand(written if _has_tensor(written) else as_data(name, written), len(shape))
+        written = written if _has_tensor(written) else as_data(name, written)
+        x = _operand(written, len(shape), self._axis_size, self.terms.dtype)
         if x.shape == shape:
             return x
         return Operand(torch.as_tensor(x.with_axes(0), dtype=self.terms.dtype).expand(shape), shape)
@@ -303,25 +309,8 @@ class Follower:
         design = given_values(runs.data, name, runs.covariates[name])[iteration]
         return as_input(unwrap_scalar(design) if self._axis_size is None else design[None].repeat(self._axis_size, 0))
 
-    def _operand(self, given: Any, rank: int = 0) -> Operand:
-        """A copy of a parameter, since the simulator may go on to change it. `rank` is the fewest axes of its own."""
-        if isinstance(given, float | int):
-            return Operand(float(given))
-        if isinstance(given, Tensor):
-            data: Any = given.to(self.terms.dtype, copy=True)
-        elif _has_tensor(given):
-            parts = [self._operand(part) for part in given]
-            is_batched = any(part.is_batched for part in parts)
-            tensors = [torch.as_tensor(part.data, dtype=self.terms.dtype) for part in parts]
-            stacked = torch.stack(torch.broadcast_tensors(*tensors), int(is_batched))
-            return Operand(stacked, tuple(stacked.shape[is_batched:]), is_batched)
-        else:
-            data = as_floats(given)
-        is_batched = data.ndim > rank and data.shape[0] == self._axis_size
-        return Operand(data, tuple(data.shape[is_batched:]), is_batched)
-
     def _add_factor(self, statement: Statement, log_weight: Any) -> None:
-        self.terms.add(statement, [self._operand(log_weight)], self._point)
+        self.terms.add(statement, [_operand(log_weight, 0, self._axis_size, self.terms.dtype)], self._point)
 
     def _add_foreign(self, statement: Statement, source: Any, x: Operand) -> None:
         """Score a value under another library's distribution, which has a gradient only for its own parameters."""
@@ -332,13 +321,56 @@ class Follower:
             terms = [torch.as_tensor(source.log_terms(row)).sum() for row in (values if x.is_batched else values[None])]
             self._add_factor(statement._replace(family=None), torch.stack(terms) if x.is_batched else terms[0])
 
-    def _reply(self, x: Operand, family: type[Distribution], is_datum: bool) -> Tensor:
-        """The value as the simulator gets it in any other run. For a missing output, that is zero here."""
-        is_index = issubclass(family, Categorical) or (family.discrete and not x.shape and self._axis_size is None)
-        value = x.data if type(x.data) is Tensor else torch.as_tensor(np.nan_to_num(x.data) if is_datum else x.data)
-        if self._axis_size is not None and not x.is_batched:
-            value = value.expand(self._axis_size, *x.shape)
-        return value.to(torch.int64 if is_index else torch.get_default_dtype(), copy=True)
+
+def parameters_and_shape(
+    message: Message, axis_size: int | None, dtype: torch.dtype = torch.float64
+) -> tuple[list[Operand], Shape]:
+    """A statement's parameters, and the shape of its value at one point. Another library's family has none."""
+    (*_, family, names), params, _ = message
+    if issubclass(family, Foreign):
+        return [], params[0].shape
+    ranks = _ranks(family, names)[1:]
+    operands = [_operand(param, rank, axis_size, dtype) for param, rank in zip(params, ranks, strict=False)]
+    shapes = {operand.shape[: len(operand.shape) - rank] for operand, rank in zip(operands, ranks, strict=True)}
+    shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+    return operands, shape + operands[-1].shape[-1:] * family.event_axes
+
+
+def log_prob_of(message: Message, reply: Tensor, axis_size: int | None) -> Tensor:
+    """The log density of a statement's reply, with its gradient: one number, or one for each row of a batch axis."""
+    (operands, shape), terms = parameters_and_shape(message, axis_size), Terms(axis_size or 1, torch.float64)
+    if not operands:
+        return torch.as_tensor(message[1][-1].log_terms(np.array(reply))).sum()
+    x = Operand(reply.to(torch.float64, copy=True), shape, axis_size is not None)
+    terms.add(Statement(SAMPLE, "", *message[0][4:]), [x, *operands], None)
+    return terms.total() if axis_size else terms.total()[0]
+
+
+def as_reply(x: Operand, family: type[Distribution], axis_size: int | None) -> Tensor:
+    """A value as the simulator gets it in any other run. For a missing output that points share, it is zero here."""
+    is_index = issubclass(family, Categorical) or (family.discrete and not x.shape and axis_size is None)
+    value = x.data if type(x.data) is Tensor else torch.as_tensor(np.nan_to_num(x.data))
+    if axis_size is not None and not x.is_batched:
+        value = value.expand(axis_size, *x.shape)
+    return value.to(torch.int64 if is_index else torch.get_default_dtype(), copy=True)
+
+
+def _operand(given: Any, rank: int, axis_size: int | None, dtype: torch.dtype) -> Operand:
+    """A copy of a parameter, since the simulator may go on to change it. `rank` is the fewest axes of its own."""
+    if isinstance(given, float | int):
+        return Operand(float(given))
+    if isinstance(given, Tensor):
+        data: Any = given.to(dtype, copy=True)
+    elif _has_tensor(given):
+        parts = [_operand(part, 0, axis_size, dtype) for part in given]
+        is_batched = any(part.is_batched for part in parts)
+        tensors = [torch.as_tensor(part.data, dtype=dtype) for part in parts]
+        stacked = torch.stack(torch.broadcast_tensors(*tensors), int(is_batched))
+        return Operand(stacked, tuple(stacked.shape[is_batched:]), is_batched)
+    else:
+        data = as_floats(given)
+    is_batched = data.ndim > rank and data.shape[0] == axis_size
+    return Operand(data, tuple(data.shape[is_batched:]), is_batched)
 
 
 def _has_tensor(value: Any) -> bool:
@@ -370,7 +402,7 @@ class DifferentiableRuns:
     def __call__(self, points: Points) -> tuple[Terms, Array]:
         """Run every point. Returns the terms of their densities, and which points failed."""
         failed = np.zeros(points.size, dtype=bool)
-        with _quietly():
+        with without_checks():
             if self.is_batched is not False:
                 try:
                     terms = self._run_together(points)
@@ -431,11 +463,11 @@ def _count_given(points: Points) -> dict[str, Array]:
 def _require_all_used(follower: Follower, counts: Mapping[str, Any]) -> None:
     for name, count in counts.items():
         if np.any(count != follower.elements_used[name]):
-            raise AddressesDiffer(f"whether sample {name!r} is reached, or its shape, changes with a continuous draw")
+            raise AddressesDiffer(name)
 
 
 @contextmanager
-def _quietly() -> Iterator[None]:
+def without_checks() -> Iterator[None]:
     """Turn off warnings and torch's checks of parameters, since points may lie where the prior would never go."""
     validates = torch.distributions.Distribution._validate_args
     torch.distributions.Distribution.set_default_validate_args(False)

@@ -12,7 +12,7 @@ from pyprob_like.arrays import Array, object_array
 from pyprob_like.distributions.base import LARGEST_COUNT
 from pyprob_like.distributions.exact import Exact
 from pyprob_like.distributions.foreign import Foreign
-from pyprob_like.errors import InferenceError, NoLikelihood, SimulatorError
+from pyprob_like.errors import InferenceError, NoLikelihood, ObservationError, SimulatorError
 from pyprob_like.execution import Assumption, Batch, Counters, Events, KnownOutput, Restart, Step, answer_from_prior
 from pyprob_like.execution.covariates import GivenCovariates
 from pyprob_like.inference.constraints import Constraints, FixedValues
@@ -23,6 +23,7 @@ from pyprob_like.primitives import Head
 from pyprob_like.traces import COVARIATE, FACTOR, LOOP, OBSERVE, SAMPLE, TAG, TRY, Ending, Observations, Site, Traces
 from pyprob_like.traces.labels import merge_labels_by_name
 from pyprob_like.traces.observations import UNDEFINED, require_censored, require_defined, undefined_to_nan
+from pyprob_like.traces.sites import POWER_PREFIX
 from pyprob_like.traces.structure import ConstantParameters, merge_constants
 from pyprob_like.traces.tries import without_undone_tries
 
@@ -245,6 +246,11 @@ class WeightingHandler:
             return self._loops.answer(events)
         values = answer_from_prior(self.batch, events)
         if events.site.kind == FACTOR:
+            name = events.site.prefix.removeprefix(POWER_PREFIX)
+            if name != events.site.prefix and name in self.statistics.report.imputed:
+                raise ObservationError(
+                    f"The output {name!r} is scaled, so none of its data may be missing. Give scale the other names."
+                )
             self._add_likelihood(events, values, self._factors_passed, True)
         return values
 

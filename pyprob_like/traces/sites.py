@@ -17,6 +17,8 @@ TAG: Final = "tag"
 LOOP: Final = "rejection"
 #: The end of one try of a marked rejection loop. The answer to it is whether to try again.
 TRY: Final = "try"
+#: Comes before a name, in the prefix of the factor by which a handler weights that statement's log density.
+POWER_PREFIX: Final = "the density of "
 
 
 class Site(NamedTuple):

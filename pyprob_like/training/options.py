@@ -80,7 +80,7 @@ class Wake:
 
     Args:
         observations: The number of real observations in a step.
-        executions: The number of importance samples for each real observation.
+        executions: The number of importance samples for each real observation. Only the ELBO can do with one.
         sleep_traces: The number of simulated traces in a step.
         learning_rate: The peak rate for the network or the guide.
         parameter_rate: The peak rate for the simulator's parameters. By default it is 0.05, or 0.005 if they have more
@@ -101,7 +101,7 @@ class Wake:
     parameter_rate: float | None = None
 
     def __post_init__(self) -> None:
-        for name, least in (("observations", 1), ("executions", 2), ("sleep_traces", 1)):
+        for name, least in (("observations", 1), ("executions", 1), ("sleep_traces", 1)):
             object.__setattr__(self, name, require_count(f"Wake.{name}", getattr(self, name), least))
         for name in ("learning_rate", "parameter_rate"):
             if getattr(self, name) is not None and not 0 < getattr(self, name) < math.inf:

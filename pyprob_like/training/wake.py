@@ -1,8 +1,9 @@
-"""`refine`, reweighted wake-wake: tune a proposal on real observations, and fit the simulator's own parameters.
+"""`refine`: tune a proposal on real observations, and fit the simulator's own parameters.
 
-A step runs importance sampling on a few real observations, which is the wake phase. The weighted samples then train
-the proposal, together with some simulated traces so that it does not forget those. The same samples give the gradient
-of the log evidence for the simulator's parameters θ.
+In reweighted wake-wake, a step runs importance sampling on a few real observations, which is the wake phase. The
+weighted samples then train the proposal, together with some simulated traces so that it does not forget those. The same
+samples give the gradient of the log evidence for the simulator's parameters θ. In autoencoding, a step instead follows
+the gradient of a bound on that evidence, through the guide's draws.
 """
 
 import hashlib
@@ -10,8 +11,9 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, nullcontext
 from dataclasses import asdict, dataclass
+from functools import partial
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -21,9 +23,13 @@ from pyprob_like.arrays import Array
 from pyprob_like.datasets import profile_model
 from pyprob_like.errors import ArgumentError, InferenceError, NoLikelihood, require_count, warn
 from pyprob_like.execution import AnyModel, Model, Simulator, as_model, simulate_batch
+from pyprob_like.execution.traced import Traced
+from pyprob_like.global_generators import seeded_globals
 from pyprob_like.inference import (
+    Guide,
     Refinement,
     RunStatistics,
+    Target,
     as_data_sets,
     as_guide,
     as_proposal,
@@ -36,6 +42,7 @@ from pyprob_like.parallel import Runner, child_seed
 from pyprob_like.storage import PathLike
 from pyprob_like.traces import Observations, Origin, Traces
 from pyprob_like.traces.observations import require_defined
+from pyprob_like.training.autoencoding import BOUNDS, Autoencoder, StackedObservations, require_reparameterisable
 from pyprob_like.training.checkpoints import CheckpointFile
 from pyprob_like.training.data import possible
 from pyprob_like.training.learner import (
@@ -65,7 +72,7 @@ from pyprob_like.training.options import (
     Wake,
 )
 from pyprob_like.training.ranks import ProcessGroup, usable_device
-from pyprob_like.training.user_parameters import FEW_NUMBERS, GuideFactory, SimulatorFitter
+from pyprob_like.training.user_parameters import FEW_NUMBERS, GuideFactory, GuideLearner, InPlaceAdam, SimulatorFitter
 from pyprob_like.training.wake_phase import WakePhase, WakeResult
 
 #: At most so many observations are held out, and the proposal is evaluated on each with so many samples.
@@ -95,6 +102,7 @@ def refine(
     progress: bool | None = None,
     checkpoint: Checkpoint | PathLike | None = None,
     guide: Callable[[Any], Any] | None = None,
+    objective: Literal["wake", "elbo", "iwae"] = "wake",
 ) -> Any:
     """Tune a network or a guide to real observations, and optionally fit the simulator's parameters to them.
 
@@ -119,6 +127,8 @@ def refine(
         progress: Whether to show a bar on standard error. `None` shows one in a terminal or a notebook.
         checkpoint: A file in which to save the run as it goes, and from which to resume it; or a `Checkpoint`.
         guide: An `nn.Module` or a `Guide` to fit in place, instead of a network. `network` must then be None.
+        objective: "wake" is the loss above. "elbo" and "iwae" maximise the evidence lower bound or the importance-
+            weighted bound, as a variational autoencoder does. They need a guide and `tensors=True`, and have no sleep.
 
     Returns:
         A new `Network`, or a `Guide` if one was given. Its `refinement` says how it did before and after.
@@ -143,15 +153,21 @@ def refine(
         sleep_share = sleep_share if factory.start.parameters else 0
     if not (isinstance(sleep_share, Real) and 0 <= sleep_share <= 1):
         raise ArgumentError(f"sleep_share must lie between 0 and 1, not {sleep_share!r}.")
+    if objective not in ("wake", *BOUNDS):
+        raise ArgumentError(f'objective must be "wake", "elbo" or "iwae", not {objective!r:.60}.')
+    if objective != "wake" and not (isinstance(factory, GuideFactory) and simulator.differentiable_program()):
+        raise ArgumentError(f'The objective "{objective}" needs a guide, and a model with tensors=True.')
     settings = WakeSettings(
         factory=factory,
         observations=_observation_list(observations, "observations"),
         held_out=_held_out(held_out),
         steps=require_count("steps", steps),
         parameters=theta,
-        sleep_share=float(sleep_share),
+        sleep_share=float(sleep_share) if objective == "wake" else 0.0,
         wake=wake or Wake(),
+        objective=objective,
     )
+    require_count("Wake.executions", settings.wake.executions, 1 if objective == "elbo" else 2)
     if settings.wake.executions > simulator.limits.batch:
         raise ArgumentError(
             f"Wake.executions is {settings.wake.executions}, and they must fit in one batch. Lower it, or raise "
@@ -164,7 +180,8 @@ def refine(
             # A simulator whose parameters change cannot be known by what it draws.
             origin = Origin(simulator.name) if theta else profile_model(runner).origin
             file = CheckpointFile(options.checkpoint, origin, settings.to_tree() | {"seed": options.seed})
-        return WakeRun(runner, settings, options, group, file).run()
+        run_class = WakeRun if objective == "wake" else AutoencodingRun
+        return run_class(runner, settings, options, group, file).run()
 
 
 def _guide_factory(network: Any, given: Any, theta: Sequence[Tensor]) -> GuideFactory:
@@ -220,11 +237,13 @@ class WakeSettings:
     parameters: Sequence[Tensor]
     sleep_share: float
     wake: Wake
+    objective: str = "wake"
 
     def to_tree(self) -> dict[str, Any]:
         """The settings as a checkpoint compares them. An error shows the keys to the user."""
         return asdict(self.wake) | {
             "steps": self.steps,
+            "objective": self.objective,
             "sleep_share": self.sleep_share,
             "the first network": self.factory.fingerprint(),
             "the digest of the observations": _digest(self.observations),
@@ -246,7 +265,7 @@ class _WakeBatch(NamedTuple):
     results: list[tuple[int, WakeResult]]
 
 
-class WakeRun(TrainingRun[_WakeBatch]):
+class WakeRun(TrainingRun[Any]):
     """A run whose batches are importance samples for real observations, and traces from the prior.
 
     The proposal's loss is (1 - sleep_share) × mean over observations of -Σ w̄ log q + sleep_share × sleep loss.
@@ -332,10 +351,9 @@ class WakeRun(TrainingRun[_WakeBatch]):
         except NoLikelihood as error:
             raise InferenceError(f"Refining needs importance weights. {error}") from None
 
-    def _fetch(self) -> _WakeBatch:
+    def _fetch(self) -> Any:
         wake, sleep_share, seed = self._settings.wake, self._settings.sleep_share, self._step_seed(BATCH_STREAM)
-        first = (self._schedule.done * self._group.size + self._group.rank) * wake.observations
-        indices = [self._index_at(position) for position in range(first, first + wake.observations)]
+        indices = self._next_indices()
         replays = 0 if self._theta_fitter is None else math.ceil(wake.executions / _RUNS_PER_REPLAY)
         data = [self._settings.observations[index] for index in indices]
         jobs = [
@@ -351,28 +369,32 @@ class WakeRun(TrainingRun[_WakeBatch]):
         theta_gradients = [] if self._theta_fitter is None else self._theta_fitter.gradients(histories)
         return _WakeBatch(examples, theta_gradients, list(zip(indices, results, strict=True)))
 
-    def _index_at(self, position: int) -> int:
-        """The index of the observation at a position of the run. Each pass over them has an order of its own."""
-        indices = self._training_indices
-        pass_number, offset = divmod(position, len(indices))
-        rng = np.random.default_rng(child_seed(child_seed(self._seed, ORDER_STREAM), pass_number))
-        return indices[rng.permutation(len(indices))[offset]]
+    def _next_indices(self) -> list[int]:
+        """The indices of the observations of this rank's next step. Each pass over them has an order of its own."""
+        indices, count = self._training_indices, self._settings.wake.observations
+        pass_number, offset = divmod((self._schedule.done * self._group.size + self._group.rank) * count, len(indices))
+        passes = range(pass_number, pass_number + math.ceil((offset + count) / len(indices)))
+        seeds = (child_seed(child_seed(self._seed, ORDER_STREAM), number) for number in passes)
+        order = np.concatenate([np.random.default_rng(seed).permutation(len(indices)) for seed in seeds])
+        return [indices[place] for place in order[offset : offset + count].tolist()]
 
-    def _learn(self, batch: _WakeBatch | None, rng: np.random.Generator) -> bool:
-        wake, schedule = self._settings.wake, self._schedule
+    def _learn(self, batch: Any, rng: np.random.Generator) -> bool:
         examples = None if batch is None else batch.examples
-        if not self._learner.step(examples, self._rate(wake.learning_rate), rng) or batch is None:
+        if not self._learner.step(examples, self._rate(self._settings.wake.learning_rate), rng) or batch is None:
             return False
         self._is_mid_step = True
         for traces, _, _ in batch.examples:  # Fitting the simulator's parameters may change its priors.
             self._learner.note_structure(traces)
-        if self._theta_fitter is not None:
-            theta_size = sum(parameter.numel() for parameter in self._settings.parameters)
-            peak = wake.parameter_rate or (0.05 if theta_size <= FEW_NUMBERS else 0.005)
-            self._theta_fitter.step(batch.theta_gradients, self._rate(peak), schedule.done / schedule.end)
+        self._step_theta(batch.theta_gradients)
         self._record(batch.results)
         self._is_mid_step = False
         return True
+
+    def _step_theta(self, gradients: Sequence[Tensor | None]) -> None:
+        if self._theta_fitter is not None:
+            theta_size = sum(parameter.numel() for parameter in self._settings.parameters)
+            peak = self._settings.wake.parameter_rate or (0.05 if theta_size <= FEW_NUMBERS else 0.005)
+            self._theta_fitter.step(gradients, self._rate(peak), self._schedule.done / self._schedule.end)
 
     def _rate(self, peak: float) -> float:
         return self._schedule.rate(Optimizer(learning_rate=peak), self._step_size)
@@ -409,13 +431,16 @@ class WakeRun(TrainingRun[_WakeBatch]):
         rank_rows = slice(group.rank, None, group.size)
         scores = np.zeros((len(data), 2))
         scores[rank_rows] = np.nan
-        jobs = [WakePhase(observed, self._proposal) for observed in data[rank_rows]]
-        size = min(_EVALUATION_SAMPLES, self._runner.model.limits.batch)
         seed = child_seed(child_seed(self._seed, HELD_OUT_STREAM), group.rank)
         with self._signals.interruptible() if interruptible else nullcontext():
-            for row, result in zip(scores[rank_rows], self._wake(jobs, size, seed), strict=True):
-                row[:] = result.ess_share, result.log_evidence
+            scores[rank_rows] = np.reshape(self._scores(data[rank_rows], seed), (-1, 2))
         return group.sum(scores)
+
+    def _scores(self, data: Sequence[Observations], seed: np.random.SeedSequence) -> list[tuple[float, float]]:
+        """For each observation, the share of effective samples and the log evidence."""
+        jobs = [WakePhase(observed, self._proposal) for observed in data]
+        size = min(_EVALUATION_SAMPLES, self._runner.model.limits.batch)
+        return [(result.ess_share, result.log_evidence) for result in self._wake(jobs, size, seed)]
 
     def _validate(self) -> None:
         """Synchronise the ranks. Evaluating takes many executions, so before the end it is done only for the logs."""
@@ -480,6 +505,72 @@ class WakeRun(TrainingRun[_WakeBatch]):
             "tally": (self._tried, self._skipped, self._first_skip_reason),
             "parameters": None if self._theta_fitter is None else self._theta_fitter.to_tree(),
         }
+
+
+class AutoencodingRun(WakeRun):
+    """A run whose loss is minus the mean bound of a minibatch. What it fetches is that loss, and then its gradients."""
+
+    _learner: GuideLearner
+
+    def __init__(self, runner: Runner, settings: WakeSettings, options: RunOptions, *arguments: Any) -> None:
+        guide = settings.factory.start
+        assert isinstance(guide, Guide)
+        self._autoencoder, self._data = Autoencoder(runner.model, guide), StackedObservations(settings.observations)
+        super().__init__(runner, settings, options, *arguments)
+        #: It finds the gradients for the guide and for θ in one pass, and takes no steps.
+        self._both = InPlaceAdam([*guide.parameters, *settings.parameters], self._group)
+        self._traced: dict[tuple[str, ...], Traced] = {}
+        target = Target(runner.model, settings.observations[self._training_indices[0]])
+        require_reparameterisable(target, guide, np.random.default_rng(child_seed(self._seed, INITIAL_STREAM)))
+
+    def _fetch(self) -> list[Tensor]:
+        parts = []
+        with seeded_globals(np.random.default_rng(self._step_seed(BATCH_STREAM))), torch.enable_grad():
+            for data in self._data.minibatches(self._next_indices()):
+                function: Callable[..., list[Tensor]] = partial(self._loss_and_gradients, tuple(data))
+                if self._autoencoder.is_batched:
+                    function = self._traced.setdefault(tuple(data), Traced(function))
+                parts.append(function(*data.values(), *self._both.parameters))
+        return [sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True)]
+
+    def _loss_and_gradients(self, names: Sequence[str], *tensors: Tensor) -> list[Tensor]:
+        """The `tensors` are the data under those names, and then the parameters, so that a record follows both."""
+        wake, parameters = self._settings.wake, self._both.parameters
+        weights = self._autoencoder(dict(zip(names, tensors, strict=False)), wake.executions)
+        loss = weights.surrogate(self._settings.objective).sum() / -wake.observations
+        pairs = zip(parameters, self._both.gradients(loss), strict=True)
+        return [loss.detach(), *(torch.zeros_like(parameter) if slope is None else slope for parameter, slope in pairs)]
+
+    def _learn(self, batch: Any, rng: np.random.Generator) -> bool:
+        ranks_stopping, total_loss = self._group.sum([batch is None, batch[0].item() if batch else 0]).tolist()
+        if ranks_stopping:
+            return False
+        # The optimisers drop a step whose gradient is not finite, and warn of it.
+        gradients = batch[1:] if math.isfinite(total_loss) else [gradient * math.nan for gradient in batch[1:]]
+        optimizer, self._is_mid_step = self._learner.optimizer, True
+        optimizer.step(gradients[: len(optimizer.parameters)], self._rate(self._settings.wake.learning_rate))
+        self._step_theta(gradients[len(optimizer.parameters) :])
+        self._learner.losses.append(total_loss / self._group.size)
+        self._is_mid_step = False
+        return True
+
+    def _status(self) -> str:
+        return f"bound {-self._learner.losses[-1]:,.2f}" if self._learner.losses else ""
+
+    @torch.no_grad()
+    def _scores(self, data: Sequence[Observations], seed: np.random.SeedSequence) -> list[tuple[float, float]]:
+        scores, stacked = [], StackedObservations(data)
+        with seeded_globals(np.random.default_rng(seed)):
+            for index in range(len(data)):
+                log_weights = self._autoencoder(stacked.minibatches([index])[0], _EVALUATION_SAMPLES)[0][0].double()
+                if not (self._schedule.done or log_weights.isfinite().all()):
+                    raise InferenceError(
+                        "The bound is not finite. The guide must draw only values that are possible under the priors "
+                        'and the data, and all parameters must be valid. The objective "wake" allows impossible draws.'
+                    )
+                ess = 1 / log_weights.softmax(0).square().sum().item()
+                scores.append((ess / _EVALUATION_SAMPLES, BOUNDS["iwae"](log_weights).item()))
+        return scores
 
 
 def _pool(samples: Sequence[tuple[Traces, Array, Observations]], total: float) -> TrainingExamples:

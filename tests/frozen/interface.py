@@ -6,7 +6,7 @@ from operator import attrgetter
 import typer
 
 import pyprob_like as pp
-from pyprob_like import distributions, lang
+from pyprob_like import distributions, handlers, lang
 from pyprob_like.cli.commands import app
 
 MEMBERS = {
@@ -56,6 +56,8 @@ def functions():
     found = {name: None if name in RESULTS else arguments(getattr(pp, name)) for name in pp.__all__}
     for name in distributions.__all__:
         found[f"distributions.{name}"] = None if name == "Distribution" else arguments(getattr(distributions, name))
+    for name in handlers.__all__:
+        found[f"handlers.{name}"] = arguments(getattr(handlers, name)) if name.islower() else None
     for name in lang.__all__:
         found[f"lang.{name}"] = None if name == "Graph" else arguments(getattr(lang, name))
     for owner, members in MEMBERS.items():

@@ -12,6 +12,7 @@ import io
 import itertools
 import pickle
 from collections.abc import Callable, Container
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import partial
 from types import FunctionType, ModuleType
@@ -31,6 +32,9 @@ from pyprob_like.traces import COVARIATE, FACTOR, OBSERVE, SAMPLE, TAG, Site, as
 from pyprob_like.traces.comparison import PLAIN_NUMBERS
 from pyprob_like.traces.labels import Labels, labels_of, labels_of_parameters, may_have_labels
 from pyprob_like.traces.observations import require_defined
+
+#: The length of the batch axis, while a vectorized simulator runs.
+current_axis_size: ContextVar[int | None] = ContextVar("current_axis_size", default=None)
 
 
 def axis_size_for(num_executions: int, shared_lengths: Container[int]) -> int:
@@ -195,7 +199,7 @@ def batched_events(message: Message, axis: BatchAxis) -> Events:
         values = axis.broadcast(value).tolist() if kind == FACTOR else axis.unstack(value)
         return messages.events_of(head, ids, (), values)
     messages.check_names(head)
-    prior = _batched_distribution(family, names, params, axis)
+    prior = batched_distribution(family, names, params, axis)
     site = Site.of(kind, prefix, name or None, bool(control), prior)
     labels = _batched_labels(site, prior, params, axis)
     if value is None:
@@ -226,7 +230,7 @@ def _batched_labels(site: Site, prior: Distribution, params: tuple[Any, ...], ax
     return labels_of_parameters(site, prior, site.shape, by_parameter)
 
 
-def _batched_distribution(
+def batched_distribution(
     family: type[Distribution], names: tuple[str, ...], params: tuple[Any, ...], axis: BatchAxis
 ) -> Distribution:
     """A batch of distributions with a row for each execution, from parameters that are batched or shared."""
@@ -252,7 +256,7 @@ class _BatchedInlineProposal:
             proposal = given if isinstance(given, Distribution) else as_distribution(given)
             if isinstance(proposal, Foreign):
                 raise ValueError("in a vectorized model it must be of a family of pyprob_like.distributions")
-            self._batch = _batched_distribution(type(proposal), proposal.names, detached(proposal.params), self._axis)
+            self._batch = batched_distribution(type(proposal), proposal.names, detached(proposal.params), self._axis)
         return self._batch.take(row)
 
 
@@ -285,8 +289,10 @@ def run_as_scalar(fn: Callable[[], Any], shared_lengths: Container[int]) -> Any:
 
     controller_token = primitives.controller.set(send_first_row)
     repeater_token = primitives.repeater.set(repeat)
+    axis_token = current_axis_size.set(axis.size)
     try:
         return axis.unstack(detached(fn()))[0]
     finally:
         primitives.controller.reset(controller_token)
         primitives.repeater.reset(repeater_token)
+        current_axis_size.reset(axis_token)

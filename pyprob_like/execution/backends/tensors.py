@@ -35,7 +35,7 @@ def run_with_tensors(fn: Callable[[], Any], record: Recorder | None = None) -> A
                 record(message, reply)
         if head[0] == COVARIATE:
             return as_input(reply)
-        return _as_draw(reply, head[4]) if head[0] in (SAMPLE, OBSERVE) else reply
+        return as_draw(reply, head[4]) if head[0] in (SAMPLE, OBSERVE) else reply
 
     controller_token = controller.set(exchange)
     tensors_token = keeps_tensors.set(True)
@@ -55,7 +55,7 @@ def as_tensors(data: Any) -> Any:
     return data if data is None or _is_text(data) else torch.tensor(data, dtype=torch.get_default_dtype())
 
 
-def _as_draw(reply: Any, family: Any) -> torch.Tensor:
+def as_draw(reply: Any, family: Any) -> torch.Tensor:
     """Convert a reply to a tensor.
 
     What may be an index stays an integer. Arrays of counts are floats, as torch's own are, so that layers take them.

@@ -21,7 +21,13 @@ from pyprob_like import noise, primitives
 from pyprob_like.arrays import Array, detached
 from pyprob_like.errors import Error, ObservationError, ReplayError
 from pyprob_like.execution.backends import messages
-from pyprob_like.execution.backends.batch_axis import BatchAxis, BatchedTree, axis_size_for, batched_events
+from pyprob_like.execution.backends.batch_axis import (
+    BatchAxis,
+    BatchedTree,
+    axis_size_for,
+    batched_events,
+    current_axis_size,
+)
 from pyprob_like.execution.backends.greenlets import new_greenlet, unwind
 from pyprob_like.execution.backends.tape import BatchedEntry, BatchedStatement, BatchedTape
 from pyprob_like.execution.batch import Batch, Simulator, run_forward
@@ -74,6 +80,7 @@ class VectorizedCall:
         context.run(primitives.controller.set, self._pause)
         context.run(primitives.scanner.set, self.tape.scan)
         context.run(primitives.repeater.set, self._rejection_loop)
+        context.run(current_axis_size.set, axis.size)
         context.run(program_runner.set, None)
         context.run(noise.renew_noise)
         try:
