@@ -13,6 +13,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from black_boxes import black_boxes
+from gradients import autoencoder, hmc
 from hard_posteriors import pmmh, samplers, stochastic, trust
 from harness import (
     C2ST,
@@ -280,6 +281,8 @@ def main() -> None:
         smc,
         length,
         mh,
+        hmc,
+        autoencoder,
         samplers,
         pmmh,
         stochastic,

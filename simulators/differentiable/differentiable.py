@@ -38,12 +38,16 @@ def hierarchy(groups: int = 200, readings: int = 5) -> Problem:
     return pp.Model(hierarchical, tensors=True), {"y": rng.normal(rng.normal(1, 1, (groups, 1)), 1, (groups, readings))}
 
 
-def logistic(rows: int = 1000, features: int = 25) -> Problem:
-    """A logistic regression whose features have correlations of 0.5."""
+def design(rows: int = 1000, features: int = 25) -> np.ndarray:
+    """The inputs of the logistic regression. Its features have correlations of 0.5."""
     rng = np.random.default_rng(0)
-    design = (rng.normal(size=(rows, features)) + rng.normal(size=(rows, 1))) / 2**0.5
-    outcomes = design @ rng.normal(0, 0.5, features) + rng.logistic(size=rows) > 0
-    x = torch.tensor(design, dtype=torch.float32)
+    return (rng.normal(size=(rows, features)) + rng.normal(size=(rows, 1))) / 2**0.5
+
+
+def logistic(rows: int = 1000, features: int = 25) -> Problem:
+    """A logistic regression."""
+    rng, x = np.random.default_rng(1), torch.tensor(design(rows, features), dtype=torch.float32)
+    outcomes = x.numpy() @ rng.normal(0, 0.5, features) + rng.logistic(size=rows) > 0
 
     def logistic_regression() -> None:
         weights = pp.sample(Normal(torch.zeros(features), 1), name="weights")
