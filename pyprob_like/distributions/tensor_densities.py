@@ -147,7 +147,7 @@ def _negative_binomial(x: Tensor, total_count: Tensor, mean: Tensor | None = Non
     return _trials(x, total_count, **odds) + ((x + total_count).lgamma() - total_count.lgamma() - (x + 1).lgamma())
 
 
-def _normal(x: Tensor, loc: Tensor, scale: Tensor) -> Tensor:
+def _normal(x: Tensor, loc: Tensor | float, scale: Tensor) -> Tensor:
     return torch.addcmul(-(scale * math.sqrt(2 * math.pi)).log(), z := (x - loc) / scale, z, value=-0.5)
 
 
@@ -172,6 +172,8 @@ _FORMULAS: dict[str, Callable[..., Tensor]] = {
     "Binomial": _binomial,
     "Categorical": _categorical,
     "Geometric": lambda x, **odds: _trials(torch.ones_like(x), x, **odds),
+    "HalfNormal": lambda x, scale: _normal(x, 0.0, scale) + math.log(2),
+    "LogNormal": lambda x, loc, scale: _normal(log_x := x.log(), loc, scale) - log_x,
     "Multinomial": _multinomial,
     "MultivariateNormal": _multivariate_normal,
     "NegativeBinomial": _negative_binomial,

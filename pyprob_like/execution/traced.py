@@ -20,8 +20,14 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 #: The methods by which values leave torch with no operation to record.
 _ESCAPES = frozenset({"numpy", "__array__", "tolist", "__dlpack__", "data_ptr"})
+#: Operations whose functions in torch take the same arguments, and half the time to call.
+_COMMON = {"add", "sub", "mul", "div", "neg", "pow", "exp", "log", "sum", "where", "stack", "all", "lt", "gt", "ge"}
+_VIEWS_IN_PLACE = {"squeeze_", "unsqueeze_", "transpose_", "t_"}
 #: A record is used once it has agreed with the function on so many other inputs.
 _CHECKS = 2
+
+#: Where a tensor's elements lie in memory: its shape, its strides and its offset.
+_Layout = tuple[tuple[int, ...], tuple[int, ...], Any]
 
 
 class Traced:
@@ -37,7 +43,7 @@ class Traced:
         self._checks_left = _CHECKS
 
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
-        signature = [(tensor.shape, tensor.stride()) for tensor in inputs]
+        signature = [_layout(tensor) for tensor in inputs]
         if self._signature is None:
             recorder = _Recorder(inputs)
             with _EscapeWatcher(recorder), recorder:
@@ -62,6 +68,10 @@ class Traced:
         return self._replay is not None and not self._checks_left
 
 
+def _layout(tensor: Tensor) -> _Layout:
+    return tuple(tensor.shape), tensor.stride(), tensor.storage_offset()
+
+
 class _Recorder(TorchDispatchMode):
     """Adds to a graph each operation that is random or depends on the inputs. Any other tensor is a constant."""
 
@@ -71,6 +81,8 @@ class _Recorder(TorchDispatchMode):
         self._constant_list, self._constants = self._graph.placeholder("constants"), list[Tensor]()
         #: By the id of each tensor that varies: its node, and the tensor, so that the id is not reused.
         self.nodes = {id(tensor): (self._graph.placeholder(f"input_{i}"), tensor) for i, tensor in enumerate(inputs)}
+        #: By the id of each view among those: the node and the layout of the tensor whose memory it shares.
+        self._bases: dict[int, tuple[fx.Node, _Layout]] = {}
         #: Each number that Python has read, by its node.
         self._guards: dict[fx.Node, Any] = {}
         self.is_faithful = True
@@ -81,19 +93,28 @@ class _Recorder(TorchDispatchMode):
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, tensors = kwargs or {}, list[Tensor]()
-        result = op(*args, **kwargs)
         fx.node.map_aggregate((args, kwargs), lambda arg: tensors.append(arg) if isinstance(arg, Tensor) else None)
         varying = [tensor for tensor in tensors if id(tensor) in self.nodes]
-        if op._schema.is_mutable and not (varying and varying[0] is tensors[0]):
-            self.is_faithful = False
+        is_view = len(tensors) == len(varying) == 1 and (op.is_view or op._opname in _VIEWS_IN_PLACE)
+        base = is_view and self._bases.get(id(args[0]), (self.nodes[id(args[0])][0], _layout(args[0])))
+        result = op(*args, **kwargs)
+        if op._schema.is_mutable and not is_view:
+            self.is_faithful &= bool(varying) and varying[0] is tensors[0] and torch.Tag.inplace_view not in op.tags
         if not (varying or torch.Tag.nondeterministic_seeded in op.tags):
             return result
         if torch.Tag.dynamic_output_shape in op.tags:
             self.is_faithful &= op is torch.ops.aten.index.Tensor and all(t.dtype != torch.bool for t in varying)
-        if op is torch.ops.aten.detach.default:
-            node = self.nodes[id(args[0])][0]
+        if base and isinstance(result, Tensor) and result.dtype == args[0].dtype:
+            # A chain of views is one view of the tensor at its start, or none.
+            self._bases[id(result)] = node, layout = base
+            if _layout(result) != layout:
+                node = self._graph.call_function(torch.as_strided, (node, *_layout(result)))
+        elif op is torch.ops.aten._to_copy.default and result.device == args[0].device and result.is_contiguous():
+            options = {"copy": True, "memory_format": torch.contiguous_format}
+            node = self._graph.call_method("to", (self._argument(args[0]), result.dtype), options)
         else:
-            node = self._graph.call_function(op, *fx.node.map_aggregate((args, kwargs), self._argument))
+            function = getattr(torch, op._opname) if op._opname in _COMMON else op
+            node = self._graph.call_function(function, *fx.node.map_aggregate((args, kwargs), self._argument))
         if isinstance(result, Tensor):
             self.nodes[id(result)] = node, result
         elif isinstance(result, tuple | list):
@@ -122,7 +143,7 @@ class _Recorder(TorchDispatchMode):
         constants, expected = self._constants, list(self._guards.values())
 
         def replay(*inputs: Tensor) -> list[Tensor] | None:
-            with torch.no_grad(), suppress(RuntimeError, IndexError):
+            with torch.inference_mode(), suppress(RuntimeError, IndexError, TypeError):
                 results, numbers = forward(constants, *inputs)
                 return results if numbers == expected else None
             return None

@@ -138,7 +138,7 @@ def _gradients(total: Tensor, tensors: Mapping[str, Tensor], names: Collection[s
         return {name: torch.zeros_like(tensors[name]) for name in names}
     inputs = [tensors[name] for name in names]
     try:
-        gradients = torch.autograd.grad(total, inputs, torch.ones_like(total), True, materialize_grads=True)
+        gradients = torch.autograd.grad(total.sum(), inputs, retain_graph=True, materialize_grads=True)
     except RuntimeError as error:
         raise NotDifferentiable(f"torch cannot find its gradient: {error!s:.300}") from error
     return dict(zip(names, gradients, strict=True))

@@ -531,7 +531,7 @@ class AutoencodingRun(WakeRun):
                 if self._autoencoder.is_batched:
                     function = self._traced.setdefault(tuple(data), Traced(function))
                 parts.append(function(*data.values(), *self._both.parameters))
-        return [sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True)]
+        return [sum(terms[1:], terms[0].clone()) for terms in zip(*parts, strict=True)]
 
     def _loss_and_gradients(self, names: Sequence[str], *tensors: Tensor) -> list[Tensor]:
         """The `tensors` are the data under those names, and then the parameters, so that a record follows both."""

@@ -132,6 +132,7 @@ def test_covariates_and_written_data_are_in_the_density():
     [
         (lambda x: x.exp() + torch.ones(2), True),
         (lambda x: x * 2 if x.sum() > 0 else -x, True),
+        (lambda x: (x @ torch.ones(2, 3)).expand(2, 3).T[1:].mul(2).add_(x).double(), True),
         (lambda x: x * x.tolist()[0], False),
         (lambda x: x + torch.from_numpy(np.sin(x.numpy())), False),
         (lambda x: x[x > 0].sum(), False),
@@ -140,6 +141,6 @@ def test_covariates_and_written_data_are_in_the_density():
 )
 def test_a_recorded_function_gives_what_it_would_have(function, is_replayed):
     traced = Traced(lambda x: [function(x)])
-    for x in torch.tensor([[1.0, 2], [2, 3], [3, 1], [4, 4], [-5, 1], [1, 6]]):
+    for x in map(torch.tensor, [[1.0, 2], [2.0, 3], [3.0, 1], [4.0, 4], [-5.0, 1], [1.0, 6]]):
         assert torch.equal(traced(x)[0], function(x))
     assert traced.is_replayed == is_replayed
