@@ -41,15 +41,25 @@ class NoLikelihood(InferenceError):
 
 
 class NotDifferentiable(InferenceError):
-    """A gradient was wanted of a simulator that has none. Its one argument is the `reason`, as a clause."""
+    """A gradient was wanted of a simulator that has none."""
 
-    @property
-    def reason(self) -> str:
-        return str(self.args[0])
+    #: Why not, as a clause.
+    reason = ""
+    #: The name of the draw or the output, if the cause is that executions differ in whether they have it.
+    name = ""
 
-    def __str__(self) -> str:
+    @classmethod
+    def because(cls, reason: str) -> "NotDifferentiable":
         remedy = 'The method "auto" of infer and the objective "wake" of refine need no gradient.'
-        return f"The simulator cannot be differentiated, because {self.reason}. {remedy}"
+        error = cls(f"The simulator cannot be differentiated, because {reason}. {remedy}")
+        error.reason = reason
+        return error
+
+    @classmethod
+    def addresses_differ(cls, name: str) -> "NotDifferentiable":
+        error = cls.because(f"whether sample {name!r} is reached, or its shape, changes with a continuous draw")
+        error.name = name
+        return error
 
 
 class ReplayError(InferenceError):

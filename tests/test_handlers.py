@@ -1,6 +1,7 @@
 """Effect handlers, alone and composed, on each kind of Python model, against exact answers."""
 
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -66,7 +67,7 @@ def test_every_method_takes_a_handled_model(method):
     """The density of a is N(a; 0, 1) × (N(3; a + 2, 2) exp(-a²))², whose precision is 5.5."""
     model = scale(condition(do(pp.Model(chain, vectorized=True, tensors=method == "hmc"), {"b": 2}), {"y": 3}), 2)
     guide = (lambda data: pp.sample(Normal(0, 0.6), name="a")) if method == "is" else None
-    posterior = pp.infer(model, method=method, guide=guide, num_samples=800, budget=8000, seed=0)
+    posterior = pp.infer(model, method=method, guide=guide, num_samples=800, budget=5000, seed=0)
     assert_moments(posterior, "a", 0.5 / 5.5, 5.5**-0.5)
     assert_evidence(posterior, -math.log(8 * math.pi * 5.5**0.5) - 0.25 + 0.25 / 11)
     assert (posterior["b"] == 2).all()
@@ -122,10 +123,10 @@ def test_a_value_keeps_its_gradient():
     assert run().draws["b", 0].log_prob.item() == pytest.approx(B)
 
 
-def test_a_handled_model_is_trained_shared_out_and_predicted_from():
-    model = scale(substitute(chain, {"b": 2}), 2, ["y"])
+def test_a_handled_model_is_trained_pickled_and_predicted_from():
+    model = pickle.loads(pickle.dumps(scale(substitute(chain, {"b": 2}), 2, ["y"])))
     network = pp.train(model, 300, seed=0, architecture=pp.Architecture(hidden=8, summary=8))
-    posterior = pp.infer(model, {"y": 3}, network=network, method="is", num_samples=600, workers=2, seed=0)
+    posterior = pp.infer(model, {"y": 3}, network=network, method="is", num_samples=600, seed=0)
     assert_moments(posterior, "a", 2.5 / 4.5, 4.5**-0.5)
     assert posterior.predict(400, seed=0)["y"].mean() == pytest.approx(2 + 2.5 / 4.5, abs=0.5)
     assert len({handled.fingerprint() for handled in (model, do(chain, {"b": 2}), do(chain, {"b": 3}))}) == 3

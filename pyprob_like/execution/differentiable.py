@@ -138,7 +138,7 @@ def _log_present(statement: Statement, x: Tensor, params: Sequence[Tensor]) -> T
         return log_prob(statement.family, statement.names, params, x)
     is_missing = is_nan.any(-1) if statement.family.event_axes else is_nan
     if statement.family.event_axes and (is_missing != is_nan.all(-1)).any():
-        raise NotDifferentiable(f"a vector at {statement} is missing in part")
+        raise NotDifferentiable.because(f"a vector at {statement} is missing in part")
     if is_missing.all():
         return torch.zeros(is_missing.shape, dtype=x.dtype)
     # A datum that is present stands in for those that are not, whose gradient would otherwise be NaN.
@@ -156,18 +156,6 @@ class Points(NamedTuple):
     unconstrained: bool = False
     #: Outputs and covariates that differ between the points, laid out in the same way.
     data: Mapping[str, Tensor] = {}
-
-
-class AddressesDiffer(NotDifferentiable):
-    """An execution has made another set of draws than it was given."""
-
-    def __init__(self, name: str) -> None:
-        super().__init__(name)
-        self.name = name
-
-    @property
-    def reason(self) -> str:
-        return f"whether sample {self.name!r} is reached, or its shape, changes with a continuous draw"
 
 
 class Follower:
@@ -219,7 +207,7 @@ class Follower:
             return None
         self.last_statement = f"{kind} {label!r}"
         if kind == LOOP:
-            raise NotDifferentiable(f"the number of draws varies in the rejection loop at {label!r}")
+            raise NotDifferentiable.because(f"the number of draws varies in the rejection loop at {label!r}")
         if kind == FACTOR:
             return self._add_factor(Statement(FACTOR, label), value)
         iteration = self._iterations[label]
@@ -254,7 +242,7 @@ class Follower:
             support = support_of(statement.family, statement.names, bounds, torch)
         x = self._look_up(statement.label, iteration, support.coordinate_shape(shape) if support else shape)
         if x is None or (self._point is not None and x.isnan().any()):
-            raise AddressesDiffer(statement.label)
+            raise NotDifferentiable.addresses_differ(statement.label)
         if support:
             x, log_jacobian = support.constrain(x, torch)
             if log_jacobian is not None:
@@ -282,7 +270,7 @@ class Follower:
         """The observed value of an output, with NaN for what is missing."""
         if name in self._points.data:
             if (entry := self._look_up(name, iteration, shape)) is None:
-                raise AddressesDiffer(name)
+                raise NotDifferentiable.addresses_differ(name)
             return Operand(entry, shape, self._axis_size is not None)
         if (observed := self._runs.data.get(name)) is not None:
             table = observed.table(shape)
@@ -315,7 +303,7 @@ class Follower:
     def _add_foreign(self, statement: Statement, source: Any, x: Operand) -> None:
         """Score a value under another library's distribution, which has a gradient only for its own parameters."""
         if type(x.data) is Tensor and x.data.requires_grad:
-            raise NotDifferentiable(f"the {source.title} at {statement} gives no gradient for its value")
+            raise NotDifferentiable.because(f"the {source.title} at {statement} gives no gradient for its value")
         values = np.array(x.data)
         if not np.isnan(values).all():
             terms = [torch.as_tensor(source.log_terms(row)).sum() for row in (values if x.is_batched else values[None])]
@@ -423,7 +411,7 @@ class DifferentiableRuns:
                 except Exception as error:
                     self.last_failure, failed[point] = describe_error(error), True
                     if "requires grad" in str(error):
-                        raise NotDifferentiable(
+                        raise NotDifferentiable.because(
                             f"it leaves torch after {follower.last_statement}: it {self.last_failure}. Constants that "
                             "meet a draw must be tensors too"
                         ) from error
@@ -463,7 +451,7 @@ def _count_given(points: Points) -> dict[str, Array]:
 def _require_all_used(follower: Follower, counts: Mapping[str, Any]) -> None:
     for name, count in counts.items():
         if np.any(count != follower.elements_used[name]):
-            raise AddressesDiffer(name)
+            raise NotDifferentiable.addresses_differ(name)
 
 
 @contextmanager

@@ -60,8 +60,8 @@ class TensorDensity:
         if np.allclose(log_density, expected, *_ROUNDING):
             return
         if self.runs.last_failure and not np.isfinite(log_density).all():
-            raise NotDifferentiable(f"when its draws have gradients, it {self.runs.last_failure}")
-        raise NotDifferentiable(
+            raise NotDifferentiable.because(f"when its draws have gradients, it {self.runs.last_failure}")
+        raise NotDifferentiable.because(
             "it gave two densities for the same draws. It has hidden randomness, which bypasses sample, or it goes on "
             "from an output whose data are missing. Draw those through sample"
         )
@@ -113,10 +113,10 @@ class TensorDensity:
                 if not (cut := [statement for statement in cut if statement in above and statement in below]):
                     break
             else:
-                raise NotDifferentiable(
+                raise NotDifferentiable.because(
                     f"the gradient from {cut[0]} to the draw {name!r} is cut, or is not finite. Between them the "
-                    "simulator leaves torch, as by float(), math, NumPy, detach() or torch.tensor(), or takes a root "
-                    "of zero"
+                    "simulator leaves torch, as by float(), math, NumPy, detach() or torch.tensor(), takes a root "
+                    "of zero, or needs more digits than its type of float has"
                 )
 
     def _by_statement(self, tensors: Mapping[str, Tensor]) -> dict[Statement, Tensor]:
@@ -140,5 +140,5 @@ def _gradients(total: Tensor, tensors: Mapping[str, Tensor], names: Collection[s
     try:
         gradients = torch.autograd.grad(total.sum(), inputs, retain_graph=True, materialize_grads=True)
     except RuntimeError as error:
-        raise NotDifferentiable(f"torch cannot find its gradient: {error!s:.300}") from error
+        raise NotDifferentiable.because(f"torch cannot find its gradient: {error!s:.300}") from error
     return dict(zip(names, gradients, strict=True))

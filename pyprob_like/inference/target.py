@@ -365,7 +365,9 @@ class Target:
         """The log density on tensors. Raises `NotDifferentiable` if there is none, and only otherwise imports torch."""
         if self._tensor_density is None:
             if self.model.differentiable_program() is None:
-                raise NotDifferentiable("its draws are not tensors. Write it in torch, as Model(fn, tensors=True)")
+                raise NotDifferentiable.because(
+                    "its draws are not tensors. Write it in torch, as Model(fn, tensors=True)"
+                )
             from pyprob_like.inference.gradients import TensorDensity
 
             data = self.all_data() if self.observations.labels else self.observations

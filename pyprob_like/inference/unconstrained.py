@@ -11,7 +11,7 @@ from pyprob_like.distributions.bijections import Support, support_of
 from pyprob_like.errors import NotDifferentiable
 from pyprob_like.inference.target import Target
 from pyprob_like.inference.weighted_traces import Keep, WeightedTraces
-from pyprob_like.traces import LOOP, Column, Traces
+from pyprob_like.traces import LOOP, Column, Observations, Traces
 
 
 class UnconstrainedSpace:
@@ -26,44 +26,28 @@ class UnconstrainedSpace:
         latents = traces.latents(target.observations)
         for site in traces.columns:
             if site.kind == LOOP:
-                raise NotDifferentiable(f"the number of draws varies in the rejection loop at {site.label!r}")
+                raise NotDifferentiable.because(f"the number of draws varies in the rejection loop at {site.label!r}")
         #: The names of the held draws.
         self.held = {site.label for site, column in latents.items() if _support(column) is None}
         tables = {name: table for name, table in self.point_of(traces).items() if name not in self.held and table.size}
         if not tables:
-            raise NotDifferentiable("it has no continuous draw to follow a gradient in")
+            raise NotDifferentiable.because("it has no continuous draw to follow a gradient in")
         #: The names whose elements not all of the traces have.
         self.varying = {name for name, table in tables.items() if np.isnan(table).any()}
         for site, column in latents.items():
             visits = np.bincount(column.traces, minlength=len(traces))
             if not self.held and np.ptp(visits):
-                raise NotDifferentiable(f"whether {site} is reached, or its shape, changes with a continuous draw")
+                raise NotDifferentiable.addresses_differ(site.label)
         self.shapes = {name: table.shape[1:] for name, table in tables.items()}
         self.size = sum(map(math.prod, self.shapes.values()))
 
     def point_of(self, traces: WeightedTraces) -> dict[str, Array]:
         """The draws of traces that were made with keep="all"."""
-        columns = {
-            site: replace(
-                column, values=support.unconstrain(column.values) if (support := _support(column)) else column.values
-            )
-            for site, column in traces.latents(self.target.observations).items()
-        }
-        by_name, point = Traces(columns, traces.endings, traces.returned), {}
-        for name, rank in {site.label: len(site.shape) for site in columns}.items():
-            table = as_floats(by_name[name])
-            point[name] = table if table.ndim > 1 + rank else table[:, None]
-        return point
+        return unconstrained_draws(traces, self.target.observations)
 
     def vectors(self, point: Mapping[str, Array]) -> Array:
         """Shape (traces, size). Elements that have no place are left out."""
-        size = len(next(iter(point.values())))
-        vectors = np.full((size, self.size), np.nan)
-        for name, table in self.split(vectors).items():
-            if name in point:
-                shared = _overlap(table, point[name])
-                table[shared] = point[name][shared]
-        return vectors
+        return joined(point, self.shapes, len(next(iter(point.values()))))
 
     def split(self, vectors: Array) -> dict[str, Array]:
         """Views of some vectors, by name."""
@@ -107,6 +91,29 @@ class UnconstrainedSpace:
         )
         directions = {name: step / math.sqrt(step[0].size) for name, step in steps.items()}
         self.target.tensor_density.require_whole_gradient(point, directions)
+
+
+def unconstrained_draws(traces: WeightedTraces, observations: Observations) -> dict[str, Array]:
+    """By name, the latent draws of traces that have their priors, in unconstrained coordinates if they have any."""
+    columns = {
+        site: replace(column, values=support.unconstrain(column.values)) if (support := _support(column)) else column
+        for site, column in traces.latents(observations).items()
+    }
+    by_name, point = Traces(columns, traces.endings, traces.returned), {}
+    for name, rank in {site.label: len(site.shape) for site in columns}.items():
+        table = as_floats(by_name[name])
+        point[name] = table if table.ndim > 1 + rank else table[:, None]
+    return point
+
+
+def joined(point: Mapping[str, Array], shapes: Mapping[str, Shape], n: int) -> Array:
+    """The inverse of `split_by_name` for n rows, with NaN for the elements that the point lacks."""
+    vectors = np.full((n, sum(map(math.prod, shapes.values()))), np.nan)
+    for name, table in split_by_name(vectors, shapes).items():
+        if name in point:
+            shared = _overlap(table, point[name])
+            table[shared] = point[name][shared]
+    return vectors
 
 
 def split_by_name(vectors: Array, shapes: Mapping[str, Shape]) -> dict[str, Array]:

@@ -22,10 +22,9 @@ import torch
 from torch import Tensor
 
 from pyprob_like.distributions.conversion import TORCH_FAMILIES, keeps_tensors
-from pyprob_like.errors import ArgumentError, Error, ObservationError, SimulatorError
+from pyprob_like.errors import ArgumentError, Error, NotDifferentiable, ObservationError, SimulatorError
 from pyprob_like.execution import Simulator, describe_error
 from pyprob_like.execution.differentiable import (
-    AddressesDiffer,
     DifferentiableRuns,
     Operand,
     Points,
@@ -114,7 +113,9 @@ class Autoencoder:
         """log w = log p(draws, data) - log q(draws), for each row."""
         try:
             model_terms, failed = self._runs(Points(draws, guide_terms.size, data=data))
-        except AddressesDiffer as error:
+        except NotDifferentiable as error:
+            if not error.name:
+                raise
             if error.name in data:
                 raise ObservationError(f"The data for {error.name!r} are not what the simulator emits.") from None
             raise ArgumentError(

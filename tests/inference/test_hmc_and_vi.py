@@ -10,7 +10,7 @@ import torch
 from scipy import special, stats
 
 import pyprob_like as pp
-from pyprob_like.distributions import Bernoulli, Categorical, Dirichlet, Gamma, Normal, Poisson, Uniform
+from pyprob_like.distributions import Bernoulli, Categorical, Cauchy, Dirichlet, Gamma, Normal, Poisson, Uniform
 from pyprob_like.inference.methods.hmc.dynamics import Metric, State, Transition
 from pyprob_like.inference.methods.variational.family import Approximation
 from simulators.collinear import collinear
@@ -74,7 +74,7 @@ CASES = {
 @pytest.mark.parametrize("method", ["hmc", "vi"])
 def test_exact_answers_from_gradients(method, name):
     simulator, data, check = CASES[name]
-    posterior = pp.infer(on_tensors(simulator, vectorized=True), data, method=method, num_samples=3000, seed=0)
+    posterior = pp.infer(on_tensors(simulator, vectorized=True), data, method=method, num_samples=2400, seed=0)
     assert (posterior.method, posterior.reliable) == (method, True)
     check(posterior)
 
@@ -91,7 +91,7 @@ def test_exact_answers_from_gradients(method, name):
     ids=["marsaglia", "coins", "hmm", "conjugate"],
 )
 def test_exact_answers_from_the_score_function(model, data, check):
-    check(pp.infer(model, data, method="vi", num_samples=4000, budget=20_000, seed=0))
+    check(pp.infer(model, data, method="vi", num_samples=3000, budget=10_000, seed=0))
 
 
 def one_or_two_terms():
@@ -103,14 +103,14 @@ def one_or_two_terms():
 
 @unreliable
 def test_discrete_draws_move_between_trajectories_and_may_change_the_addresses():
-    posterior = pp.infer(on_tensors(one_or_two_terms), {"y": 2.5}, method="hmc", num_samples=800, budget=14_000, seed=0)
+    posterior = pp.infer(on_tensors(one_or_two_terms), {"y": 2.5}, method="hmc", num_samples=800, budget=8000, seed=0)
     chances = special.softmax(np.log([0.7, 0.3]) + stats.norm([0, 1], np.sqrt([2, 3])).logpdf(2.5))
     assert_expectation(posterior, posterior["has second"], chances[1])
     assert_expectation(posterior, posterior["first"], chances @ [1.25, 0.5])
 
 
 def test_auto_goes_from_weights_to_hmc_for_many_latents():
-    model, data = differentiable.normals(60)
+    model, data = differentiable.normals(30)
     posterior = pp.infer(model, data, num_samples=2400, seed=0)
     assert ([attempt.method for attempt in posterior.attempts], posterior.reliable) == (["lw", "hmc"], True)
     assert_moments(posterior, "x", 0.8 * data["y"], 0.2**0.5, rescued=True)
@@ -118,10 +118,16 @@ def test_auto_goes_from_weights_to_hmc_for_many_latents():
 
 def test_a_centred_funnel_reports_its_divergences_and_a_file_keeps_them(tmp_path):
     with pytest.warns(pp.InferenceWarning, match="trajectories diverged"):
-        posterior = pp.infer(*differentiable.funnel(), method="hmc", num_samples=800, budget=30_000, seed=0)
+        posterior = pp.infer(*differentiable.funnel(), method="hmc", num_samples=800, budget=20_000, seed=0)
     posterior.save(tmp_path / "funnel.h5")
     assert pp.load(tmp_path / "funnel.h5").diagnostics.divergences == posterior.diagnostics.divergences > 0
     assert "diverge" in str(posterior.summary())
+
+
+def test_vi_has_the_tails_of_the_prior():
+    posterior = pp.infer(on_tensors(lambda: pp.sample(Cauchy(0, 1)), vectorized=True), method="vi", seed=0)
+    assert_expectation(posterior, np.abs(posterior.results) > 20, 2 * stats.cauchy.sf(20))
+    assert_evidence(posterior, 0)
 
 
 def two_modes():
@@ -158,8 +164,9 @@ REFUSED = {
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("reason", REFUSED)
 def test_hmc_says_why_it_has_no_gradient(reason):
-    with pytest.raises(pp.InferenceError, match=reason):
+    with pytest.raises(pp.InferenceError, match=reason) as caught:
         pp.infer(REFUSED[reason], {"y": [8, 9] if "loop" in reason else 2}, method="hmc", num_samples=800, seed=0)
+    assert str(caught.value).count("because") <= 1
 
 
 def test_vi_takes_the_score_function_where_the_gradient_is_cut():

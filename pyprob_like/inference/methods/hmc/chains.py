@@ -36,10 +36,10 @@ _WINDOWS, _LAST_WINDOW = (20, 40, 80, 160), 40
 #: They have if in no coordinate the variance between chains is above this share of that within them.
 _MET = 0.25
 _MOST_MOVES, _LARGE_ARRAY = 20, 8
-#: Up to this share of divergent trajectories, sampling starts over once, with steps of this share of the length.
-_FEW_DIVERGENCES, _SHORTER = 0.01, 0.5
-#: Beyond that share, it ends after so many trajectories of each chain.
-_FEWEST_TO_GIVE_UP = 100
+#: At the first divergence, sampling starts over with steps of this share of the length.
+_SHORTER = 0.4
+#: If then more than this share of the trajectories diverge, sampling ends after so many of each chain.
+_FEW_DIVERGENCES, _FEWEST_TO_GIVE_UP = 0.01, 100
 #: To run a sample for its trace takes about as long as so many leapfrog steps, if those are batched.
 _STEPS_FOR_A_SAMPLE = 8
 TRAJECTORY = "trajectory"
@@ -63,13 +63,10 @@ class HamiltonianMonteCarlo(Method):
         chains = HamiltonianChains(query, max(2, query.meter.at_most(query.chains or usual, _CANDIDATES_PER_CHAIN)))
         chains.start(self._particles)
         chains.warm_up(query.meter.part(_WARM_UP_SHARE))
-        spent = query.meter.spent
         posterior = chains.sample(total)
-        if 0 < chains.divergences <= _FEW_DIVERGENCES * chains.trajectories and query.meter.allows(
-            (query.meter.spent - spent) / _SHORTER
-        ):
+        if chains.divergences and query.meter.allows(total):
             with query.interruptible([posterior]):
-                chains.path.step_size *= _SHORTER
+                chains.shorten_steps()
                 posterior = chains.sample(total)
         return posterior
 
@@ -88,7 +85,7 @@ class HamiltonianChains(Chains):
         self.target.tensor_density  # noqa: B018 - refuses a simulator with no tensors before any run is spent
         self.metric, self.path = Metric(np.ones(0)), Path(1.0)
         self.divergences = self.trajectories = self._moves = 0
-        self._spent_before_sampling = 0
+        self._spent_before_sampling, self._has_short_steps = 0, False
         #: The trajectories that count as one step of sampling.
         self._thinning = 1
 
@@ -146,12 +143,18 @@ class HamiltonianChains(Chains):
         posterior.diagnostics = diagnostics
         return posterior
 
+    def shorten_steps(self) -> None:
+        """Steps that suit the bulk may diverge in a tail. In the neck of a funnel, shorter ones still do."""
+        self.path.step_size *= _SHORTER
+        self._has_short_steps = True
+
     def advance(self, meter: Meter, keep: Sequence[bool], searching: bool = False) -> ChainProgress | None:
         if searching:
             return super().advance(meter, keep, searching)
         paths = [[self.path.next() for _ in range(self._thinning)] for _ in keep]
         cost = sum(steps + self._cost_of_moves for path in paths for _, steps in path) + sum(keep)
-        if self._diverges_often(_FEWEST_TO_GIVE_UP) or not meter.allows(self.size * cost):
+        has_failed = self._diverges_often(_FEWEST_TO_GIVE_UP) if self._has_short_steps else self.divergences
+        if has_failed or not meter.allows(self.size * cost):
             return None
         acceptance, kept, states = Acceptance(), [], []
         for path, is_kept in zip(paths, keep, strict=True):
@@ -262,7 +265,7 @@ class HamiltonianChains(Chains):
         """Put the chains where their traces are."""
         self._point = self.space.point_of(self.traces)
         if not self._point:
-            raise NotDifferentiable("it has no continuous draw to follow a gradient in")
+            raise NotDifferentiable.because("it has no continuous draw to follow a gradient in")
         self.state = self._evaluate(self.space.vectors(self._point))
 
     def _present_point(self) -> dict[str, Array]:

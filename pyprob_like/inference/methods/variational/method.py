@@ -31,7 +31,7 @@ _WINDOW, _FIRST_RATE, _LAST_RATE, _MOST_STEPS = 4, 0.8, 0.08, 400
 #: It also ends once the standard deviation of its log weights is this small.
 _CLOSE_ENOUGH = 0.1
 #: The shares of the proposal that go to wide copies of the fits and to the prior, and that the fits have evenly.
-_WIDE_SHARE, _PRIOR_SHARE, _EVEN_SHARE = 0.1, 0.02, 0.2
+_WIDE_SHARE, _PRIOR_SHARE, _EVEN_SHARE = 0.1, 0.1, 0.2
 #: The stream of the seed for fitting. Those of the sample's batches are numbered from 0.
 _FITTING_STREAM = 2**32 - 3
 

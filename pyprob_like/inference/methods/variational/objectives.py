@@ -24,7 +24,7 @@ from pyprob_like.inference.methods.variational.family import Approximation, Grad
 from pyprob_like.inference.proposals import FollowedDraws, Proposal, ProposalState, Proposed
 from pyprob_like.inference.query import Query
 from pyprob_like.inference.target import Target, TargetJob
-from pyprob_like.inference.unconstrained import UnconstrainedSpace, split_by_name
+from pyprob_like.inference.unconstrained import UnconstrainedSpace, joined, split_by_name, unconstrained_draws
 from pyprob_like.inference.weighted_traces import WeightedTraces
 from pyprob_like.inference.weights import Weights
 from pyprob_like.traces import Observations
@@ -75,7 +75,7 @@ class Objective(Protocol):
         """Draw from each, for its log weights and its gradient."""
 
     def job(self, mixture: Mixture) -> TargetJob[WeightedTraces]:
-        """The job that draws traces with the weights w = p(x, data) / Σ share × q(x)."""
+        """The job that draws traces with the weights w = p(x, data) / Σ share × q(x). The last q is the prior."""
 
 
 class BlackBox:
@@ -224,7 +224,7 @@ class Reparameterised:
         possible = first.copies(np.flatnonzero(first.log_weights > -np.inf))
         self._space = space = UnconstrainedSpace(query.target, possible)
         if space.held or space.varying:
-            raise NotDifferentiable("not all of its draws are continuous and always made")
+            raise NotDifferentiable.because("not all of its draws are continuous and always made")
         self._starts = space.vectors(space.point_of(first))
         starts = self._starts[first.log_weights > -np.inf]
         low, middle, high = np.quantile(starts, [0.16, 0.5, 0.84], axis=0)
@@ -258,9 +258,19 @@ class Reparameterised:
 def _weighted_at_points(
     shapes: dict[str, tuple[int, ...]], mixture: Mixture, target: Target, size: int, rng: np.random.Generator
 ) -> WeightedTraces:
-    *_, points = mixture.draw(size, rng)
+    """The last component stands for the prior itself, whose tails and funnels no normal has."""
+    chosen, _, points = mixture.draw(size, rng)
+    is_prior = chosen == len(mixture.components) - 1
+    if count := int(is_prior.sum()):
+        from_prior = unconstrained_draws(target.generate(count, seed=rng), target.observations)
+        points[is_prior] = joined(from_prior, shapes, count)
+        if sum(np.isfinite(table).sum() for table in from_prior.values()) > np.isfinite(points[is_prior]).sum():
+            raise NotDifferentiable.because("some executions make other draws")
     traces = target.generate(size, given=split_by_name(points, shapes), unconstrained=True, seed=rng, keep="values")
-    if ((traces.log_weights == -np.inf) & (traces.log_likelihood > -np.inf)).any():
-        raise NotDifferentiable("some executions do not make all of its draws")
-    traces.log_weights -= mixture.log_prob(np.stack([part.log_prob(points) for part in mixture.components], axis=1))
+    is_possible = traces.log_weights > -np.inf
+    if ((traces.log_likelihood > -np.inf) & (~is_possible | np.isnan(points).any(axis=1))).any():
+        raise NotDifferentiable.because("some executions do not make all of its draws")
+    log_probs = [component.log_prob(points[is_possible]) for component in mixture.components[:-1]]
+    log_prior = traces.log_weights[is_possible] - traces.log_likelihood[is_possible]
+    traces.log_weights[is_possible] -= mixture.log_prob(np.stack([*log_probs, log_prior], axis=1))
     return traces
