@@ -91,7 +91,7 @@ def test_exact_answers_from_gradients(method, name):
     ids=["marsaglia", "coins", "hmm", "conjugate"],
 )
 def test_exact_answers_from_the_score_function(model, data, check):
-    check(pp.infer(model, data, method="vi", num_samples=3000, budget=10_000, seed=0))
+    check(pp.infer(model, data, method="vi", num_samples=4000, budget=20_000, seed=0))
 
 
 def one_or_two_terms():
@@ -118,7 +118,7 @@ def test_auto_goes_from_weights_to_hmc_for_many_latents():
 
 def test_a_centred_funnel_reports_its_divergences_and_a_file_keeps_them(tmp_path):
     with pytest.warns(pp.InferenceWarning, match="trajectories diverged"):
-        posterior = pp.infer(*differentiable.funnel(), method="hmc", num_samples=800, budget=20_000, seed=0)
+        posterior = pp.infer(*differentiable.funnel(), method="hmc", num_samples=800, budget=30_000, seed=0)
     posterior.save(tmp_path / "funnel.h5")
     assert pp.load(tmp_path / "funnel.h5").diagnostics.divergences == posterior.diagnostics.divergences > 0
     assert "diverge" in str(posterior.summary())
