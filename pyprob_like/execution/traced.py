@@ -110,7 +110,7 @@ class _Recorder(TorchDispatchMode):
             if _layout(result) != layout:
                 node = self._graph.call_function(torch.as_strided, (node, *_layout(result)))
         elif op is torch.ops.aten._to_copy.default and result.device == args[0].device and result.is_contiguous():
-            options = {"copy": True, "memory_format": torch.contiguous_format}
+            options: dict[str, Any] = {"copy": True, "memory_format": torch.contiguous_format}
             node = self._graph.call_method("to", (self._argument(args[0]), result.dtype), options)
         else:
             function = getattr(torch, op._opname) if op._opname in _COMMON else op

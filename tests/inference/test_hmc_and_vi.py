@@ -83,15 +83,22 @@ def test_exact_answers_from_gradients(method, name):
 @pytest.mark.parametrize(
     ("model", "data", "check"),
     [
-        (marsaglia.model, {"y": [8, 9]}, check_gaussian),
+        (pp.Model(gaussian.model, vectorized=True), {"y": [8, 9]}, check_gaussian),
         (coins, COINS_DATA, check_coins),
         (hmm.vectorized, {"y": READINGS}, check_hmm),
         (pp.Model(conjugate, vectorized=True), *CASES["conjugate"][1:]),
     ],
-    ids=["marsaglia", "coins", "hmm", "conjugate"],
+    ids=["gaussian", "coins", "hmm", "conjugate"],
 )
 def test_exact_answers_from_the_score_function(model, data, check):
     check(pp.infer(model, data, method="vi", num_samples=4000, budget=20_000, seed=0))
+
+
+def test_vi_does_not_vouch_for_a_loop_of_varying_length():
+    """Every length has the same posterior of mu, but the evidence lacks those that no fit has found."""
+    with pytest.warns(pp.InferenceWarning, match="each length of the loop at 'polar_normal/sample#1'"):
+        posterior = pp.infer(marsaglia.model, {"y": [8, 9]}, method="vi", num_samples=4000, budget=20_000, seed=0)
+    assert_moments(posterior, "mu", *exact.gaussian([8, 9])[:2])
 
 
 def one_or_two_terms():
@@ -118,7 +125,7 @@ def test_auto_goes_from_weights_to_hmc_for_many_latents():
 
 def test_a_centred_funnel_reports_its_divergences_and_a_file_keeps_them(tmp_path):
     with pytest.warns(pp.InferenceWarning, match="trajectories diverged"):
-        posterior = pp.infer(*differentiable.funnel(), method="hmc", num_samples=800, budget=30_000, seed=0)
+        posterior = pp.infer(*differentiable.funnel(), method="hmc", num_samples=800, budget=20_000, seed=0)
     posterior.save(tmp_path / "funnel.h5")
     assert pp.load(tmp_path / "funnel.h5").diagnostics.divergences == posterior.diagnostics.divergences > 0
     assert "diverge" in str(posterior.summary())

@@ -68,6 +68,8 @@ class HamiltonianMonteCarlo(Method):
             with query.interruptible([posterior]):
                 chains.shorten_steps()
                 posterior = chains.sample(total)
+                if not (posterior.reliable or chains.divergences):
+                    posterior.diagnostics = posterior.diagnostics.with_concern("with longer steps, it had divergences")
         return posterior
 
 

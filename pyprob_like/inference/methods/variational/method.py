@@ -5,7 +5,7 @@ the proposal is a mixture of all fits, of wider copies and of the prior, and its
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -21,6 +21,7 @@ from pyprob_like.inference.query import FEWEST_STARTS, Method, Query
 from pyprob_like.inference.results import Posterior
 from pyprob_like.inference.weighted_traces import WeightedTraces
 from pyprob_like.parallel import child_seed
+from pyprob_like.traces import Observations
 
 #: The most traces among which starts are chosen, and the share of the budget that they may take.
 _FIRST_TRACES, _FIRST_SHARE = 512, 0.1
@@ -68,11 +69,21 @@ def _fit_and_weight(query: Query, objective: Objective, first: WeightedTraces) -
     sampling = query.subquery()
     batches = sampling.map_with_seed(job, total, query.seed, query.runner.batch_size(query.num_samples))
     posterior = sampling.weighted_posterior(take_enough(batches, sampling))
-    if len(fits) < FEWEST_STARTS:
-        concern = f"it was fitted from only {len(fits)} starts, so it could well miss a mode"
+    for concern in _blind_spots(first, len(fits), query.target.observations):
         posterior.diagnostics = posterior.diagnostics.with_concern(concern)
     query.target.statistics.add(sampling.target.statistics)
     return posterior
+
+
+def _blind_spots(first: WeightedTraces, starts: int, observations: Observations) -> Iterator[str]:
+    """Concerns about modes that the fits are likely to lack, which their weights would not show."""
+    if starts < FEWEST_STARTS:
+        yield f"it was fitted from only {starts} starts, so it could well miss a mode"
+    for site, column in first.latents(observations).items():
+        visits = np.bincount(column.traces, minlength=len(first))[first.finished]
+        if site.control and column.values.dtype.kind == "f" and visits.max() > max(1, visits.min()):
+            yield f"each length of the loop at {site.label!r} is a mode of its own, and its fits may lack some"
+            return
 
 
 def _starts(log_weights: Array) -> list[int]:
