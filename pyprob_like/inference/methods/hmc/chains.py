@@ -64,12 +64,13 @@ class HamiltonianMonteCarlo(Method):
         chains.start(self._particles)
         chains.warm_up(query.meter.part(_WARM_UP_SHARE))
         posterior = chains.sample(total)
-        if chains.divergences and query.meter.allows(total):
+        if (earlier := chains.divergences) and query.meter.allows(total):
             with query.interruptible([posterior]):
                 chains.shorten_steps()
                 posterior = chains.sample(total)
                 if not (posterior.reliable or chains.divergences):
-                    posterior.diagnostics = posterior.diagnostics.with_concern("with longer steps, it had divergences")
+                    concern = f"{earlier:,} of its trajectories diverged before its steps were shortened"
+                    posterior.diagnostics = replace(posterior.diagnostics.with_concern(concern), divergences=earlier)
         return posterior
 
 
