@@ -126,6 +126,8 @@ def infer(
     A network's file in place of MODEL gives the network's own posterior, with no simulator.
     """
     titles: list[str] = []
+    if model is None and command is None and network is not None and is_saved(str(network)):
+        model, network = str(network), None
     with working(titles) as notices, ExitStack() as stack:
         source = DataOptions(observations, by, group, sheet, time_unit, time_origin)
         options = SimulatorOptions(

@@ -147,7 +147,10 @@ def _find_family(name: str) -> Any:
         return getattr(distributions, name)
     if name.startswith("scipy.stats.") and (family := from_scipy.find(name.removeprefix("scipy.stats."))):
         return family
+    hint = suggest(name, _FAMILIES)
+    if name.casefold() not in map(str.casefold, _FAMILIES) and from_scipy.find(lowercase := name.lower()):
+        hint = f" Did you mean 'scipy.stats.{lowercase}'?"
     raise ValueError(
-        f"there is no family {name!r:.40}.{suggest(name, _FAMILIES)} There are {listed(_FAMILIES, len(_FAMILIES))}, "
+        f"there is no family {name!r:.40}.{hint} There are {listed(_FAMILIES, len(_FAMILIES))}, "
         "and SciPy's, such as scipy.stats.loguniform"
     )

@@ -39,7 +39,7 @@ from pyprob_like.cli.options import (
     Workers,
 )
 from pyprob_like.cli.outputs import NetworkFiles, check_output
-from pyprob_like.errors import ArgumentError
+from pyprob_like.errors import ArgumentError, FileFormatError
 from pyprob_like.loading import load
 from pyprob_like.text import listed
 from pyprob_like.traces import Dataset
@@ -306,7 +306,12 @@ def _open_traces(path: Path, output: Path) -> Any:
     """Load a file of traces, which the `output` must not overwrite. A folder is left for `train` to open."""
     if path.is_file() and output.exists() and output.samefile(path):
         raise ArgumentError(f"The output would overwrite the traces {path}. Give it another name.")
-    return load(path, "traces") if path.is_file() else path
+    try:
+        return load(path, "traces") if path.is_file() else path
+    except FileFormatError as error:
+        if "not a pyprob-like file" not in str(error):
+            raise
+        raise FileFormatError(f"{error} For simulations from elsewhere, use the command import first.") from None
 
 
 def _is_module(name: str) -> bool:

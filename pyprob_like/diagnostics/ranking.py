@@ -43,6 +43,8 @@ from pyprob_like.traces.dataset import held_out_size
 
 #: Of each name, only the first so many elements are ranked.
 _MOST_ELEMENTS = 64
+#: Calibration takes so many data sets unless told otherwise, or fewer if training held out fewer.
+_DEFAULT_OBSERVATIONS = 200
 #: So many traces may be simulated for each that is needed, if factors or failures leave few.
 _MOST_TRIES = 200
 
@@ -67,7 +69,7 @@ def calibrate(
     model: Simulator | Callable[[], Any] | Traces | PathLike,
     network: Proposal | None = None,
     *,
-    num_observations: int = 200,
+    num_observations: int = _DEFAULT_OBSERVATIONS,
     num_samples: int = 500,
     seed: int | None = None,
     workers: int = 1,
@@ -83,7 +85,8 @@ def calibrate(
     Args:
         model: The simulator; or stored traces, on which a network's own draws are judged with no run at all.
         network: A trained `Network`. With none and no guide, it judges likelihood weighting.
-        num_observations: Simulated data sets. A spread that is a quarter off needs about 200 to show.
+        num_observations: Simulated data sets. A spread that is a quarter off needs about 200 to show. Of the
+            network's own training traces, the default takes only those that were held out.
         num_samples: Samples for each, at most a batch.
         seed, workers, progress, guide: As for `infer`.
         traces: With a simulator, stored traces to use as the data sets. The first are taken, which `train` holds out.
@@ -204,6 +207,8 @@ def _stored_samples(source: Traces | PathLike, total: int, network: Any, seed: n
     if not parts or len(kept) < FEWEST_RANKS:
         raise ArgumentError(f"Calibration needs at least {FEWEST_RANKS} stored traces that finished.")
     if getattr(network, "runs", None) == len(source) and (seen := int((kept >= held_out_size(len(source))).sum())):
+        if total == _DEFAULT_OBSERVATIONS and len(kept) - seen >= FEWEST_RANKS:
+            return Traces.concatenate(parts).take(kept[:-seen])
         warn(
             f"If the network was trained on these traces, it has learned from {seen:,} of the {len(kept):,} that are "
             f"used, and may look better than it is. Give other traces, or num_observations={len(kept) - seen}."

@@ -5,7 +5,7 @@ posterior the ranks are uniform on [0, 1]. They gather at both ends if the poste
 is too wide, and at one end if it is biased.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -13,7 +13,9 @@ import numpy as np
 from scipy import special
 
 from pyprob_like.arrays import Array
+from pyprob_like.distributions.kinds import Continuous
 from pyprob_like.text import listed
+from pyprob_like.traces import Structure, Traces
 from pyprob_like.traces.labels import Subscripts, element_label
 
 #: The chance that the ranks of a right posterior are flagged.
@@ -26,6 +28,8 @@ FEWEST_RANKS = 20
 _TESTS_PER_ELEMENT = 3
 #: A datum that is among fewer predictions than this is not judged.
 _FEWEST_PREDICTIONS = 20
+#: The prior's mass in each tail where a posterior is flagged, summed over all elements; and the samples to judge it by.
+_PRIOR_TAIL, _SAMPLES_FOR_MEDIAN = 0.001, 101
 #: The advice for data that the simulator does not explain.
 COVARIATE_ADVICE = "For such designs, widen the source of the covariate and train again."
 DATA_ADVICE = "Check the units and the order of the data, and that the simulator can produce such data."
@@ -36,7 +40,7 @@ class Check:
     """One check of an approximate posterior.
 
     Attributes:
-        name: "contraction", "coverage", "local coverage", "data", "simulator", "focus" or "predictions".
+        name: "contraction", "coverage", "local coverage", "data", "prior", "simulator", "focus" or "predictions".
         passed: None if the check could not be made.
         finding: What it showed, as a phrase.
         advice: What to do, if it failed.
@@ -100,6 +104,33 @@ def coverage_of(ranks: Array) -> dict[float, float]:
     """For the central interval of each mass in `LEVELS`, the share of the true values that it holds."""
     distances = np.abs(ranks[np.isfinite(ranks)] - 0.5)
     return {level: float(np.mean(distances <= level / 2)) for level in LEVELS}
+
+
+def prior_conflicts(structure: Structure, traces: Traces, fixed_names: Collection[str]) -> tuple[Check, ...]:
+    """A failed check if a continuous draw's posterior median is in a far tail of its prior, and otherwise none.
+
+    Training had hardly a simulation there, and data that call for a value beyond a bound end up there. A posterior's
+    mass in a tail is on average the prior's, ε. So by Markov's inequality it is over a half with a chance below 2ε.
+    """
+    size, scores = min(len(traces), _SAMPLES_FOR_MEDIAN), list[tuple[str, Array]]()
+    for site, events in structure.draws.items():
+        priors, num_events = events.priors(site), len(events.counts)
+        if site.label not in fixed_names and isinstance(priors, Continuous) and not priors.has_atoms:
+            values = traces.columns[site].values[: size * num_events].reshape(size, num_events, *site.shape)
+            scores.append((site.label, priors.to_z(np.median(values, axis=0))))
+    if not (num_elements := sum(z.size for _, z in scores)):
+        return ()
+    bound = -special.ndtri(_PRIOR_TAIL / num_elements)
+    ends = [
+        f"{name!r} is at the very {end} of its prior"
+        for name, z in scores
+        for end, sign in (("bottom", -1), ("top", 1))
+        if (sign * z > bound).any()
+    ]
+    if not ends:
+        return ()
+    advice = "The truth may lie beyond that prior. If the data and their units are right, widen it and simulate again."
+    return (Check("prior", False, f"the posterior of {listed(dict.fromkeys(ends))}", advice),)
 
 
 def predictive_check(

@@ -127,6 +127,8 @@ def infer(
         >>> [round(posterior.mean("mu"), 1) for posterior in pp.infer(model, [{"y": 1}, {"y": 2}], seed=0)]
         [0.5, 1.0]
     """
+    if isinstance(model, Proposal):
+        raise ArgumentError("infer takes the simulator first. With a network alone, use network.infer(observations).")
     simulator, root = as_model(model), seed_sequence(seed)
     num_samples, target_ess = require_count("num_samples", num_samples), _checked_target_ess(target_ess)
     algorithm, trained = _checked_method(method, simulator), as_network(network)

@@ -29,6 +29,8 @@ _FEWEST_NEIGHBOURS, _NEIGHBOURS_PER_COLUMN = 50, 4
 _LEAST_SPREAD = 0.01
 #: An outlier's residual is over the floor, and over the margin × the largest among so many simulated summaries.
 _RESIDUAL_FLOOR, _RESIDUAL_MARGIN, _SUMMARIES_FOR_RESIDUALS = 5.0, 1.5, 250
+#: The length of a column's tail is the distance that its outermost so many distinct values span.
+_VALUES_IN_TAIL = 20
 
 
 def summarise(outputs: Sequence[OutputSpec], features: dict[str, Array], num_traces: int) -> Array:
@@ -74,7 +76,7 @@ def _column_starts(num_values: int) -> Array:
 
 
 class Outlier(NamedTuple):
-    """A column of a summary, and how many standard deviations it lies above what the other columns predict."""
+    """A column of a summary, and how many standard deviations it lies above what is expected of it."""
 
     column: int
     residual: float
@@ -126,7 +128,10 @@ class OutOfDistributionDetector:
         return float(np.sqrt(squares.min(axis=1).max().clip(0)))
 
     def outlier(self, summary: Array, is_unusual: bool) -> Outlier | None:
-        """The column that fits worst with the others, if it fits far worse than in simulations or `is_unusual`."""
+        """The column that fits worst with the others, if it fits far worse than in simulations or `is_unusual`.
+
+        Failing that, a column that is far beyond the range of its simulated values.
+        """
         columns = np.flatnonzero(np.isfinite(summary))
         if len(self.simulated) <= 2:
             return None
@@ -136,7 +141,29 @@ class OutOfDistributionDetector:
         worst = int(np.abs(residuals).argmax())
         if excess.max() > 1 or (is_unusual and abs(residuals[worst]) > _RESIDUAL_FLOOR):
             return Outlier(int(columns[worst]), float(residuals[worst]))
+        for column in columns:
+            value, (low, high) = float(summary[column]), self._ranges[column]
+            if not low <= value <= high:
+                return Outlier(int(column), value)
         return None
+
+    @cached_property
+    def _ranges(self) -> list[tuple[float, float]]:
+        """Each column's simulated range, extended by k lengths of its tails, so that a sharp edge stays sharp.
+
+        With n summaries, even a Cauchy tail passes that with a chance near 1 / (n k). So k is the number of columns.
+        """
+        columns = [np.unique(column[np.isfinite(column)]).astype(float) for column in self.simulated.T]
+        lengths = max(2, sum(len(values) > _VALUES_IN_TAIL for values in columns))
+        return [
+            (
+                values[0] - lengths * (values[_VALUES_IN_TAIL] - values[0]) - _LEAST_SPREAD,
+                values[-1] + lengths * (values[-1] - values[-1 - _VALUES_IN_TAIL]) + _LEAST_SPREAD,
+            )
+            if len(values) > _VALUES_IN_TAIL
+            else (-np.inf, np.inf)
+            for values in columns
+        ]
 
     @cached_property
     def _numbers(self) -> Array:

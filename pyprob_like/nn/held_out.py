@@ -36,7 +36,7 @@ _LEAST_GAIN = 0.05
 _NEIGHBOURHOODS = (FEWEST_RANKS, 4 * FEWEST_RANKS)
 #: A trace is beyond the network if its loss exceeds that of every held-out trace by so many nats.
 _LOSS_MARGIN = 2.0
-_MORE_SIMULATIONS = "Train on more simulations, or spend them near these data with focus."
+_MORE_SIMULATIONS = "Train on more simulations, or spend more near these data with focus."
 
 
 @dataclass(frozen=True)

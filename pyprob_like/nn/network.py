@@ -38,6 +38,7 @@ from pyprob_like.nn.readings import Readings
 from pyprob_like.nn.site_tables import SiteLayers
 from pyprob_like.nn.training_record import TrainingRecord, summaries_of
 from pyprob_like.parallel import seed_sequence
+from pyprob_like.reading import is_source, read_observations
 from pyprob_like.text import listed
 from pyprob_like.traces import Observations, Structure, Traces
 
@@ -248,7 +249,7 @@ class Network(NetworkLayers, Proposal):
         """
         return infer_without_model(self.frozen(), observations, num_samples, seed)
 
-    def log_prob(self, values: Mapping[str, Any], observations: Mapping[str, Any]) -> Array:
+    def log_prob(self, values: Mapping[str, Any], observations: Mapping[str, Any] | storage.PathLike) -> Array:
         """Evaluate the log density of the posterior that `infer` draws from, in the parameters' own units.
 
         Args:
@@ -265,7 +266,7 @@ class Network(NetworkLayers, Proposal):
         """
         return sampling.log_prob(self.frozen(), values, self._checked_outputs(observations))
 
-    def mode(self, observations: Mapping[str, Any], *, seed: int | None = None) -> dict[str, Any]:
+    def mode(self, observations: Mapping[str, Any] | storage.PathLike, *, seed: int | None = None) -> dict[str, Any]:
         """Find the most probable point: where `log_prob` is highest. It depends on the units of the parameters.
 
         Args:
@@ -282,7 +283,10 @@ class Network(NetworkLayers, Proposal):
         """
         return sampling.mode(self.frozen(), self._checked_outputs(observations), seed_sequence(seed))
 
-    def _checked_outputs(self, observations: Mapping[str, Any]) -> Observations:
+    def _checked_outputs(self, observations: Any) -> Observations:
+        if is_source(observations):
+            require_fixed_priors(self, [])
+            observations = read_observations(observations, None, network=self)
         require_fixed_priors(self, [data := Observations(observations)])
         if fixed := [name for name in data if name in data.given and name not in self.observed]:
             raise ObservationError(

@@ -29,6 +29,8 @@ _INDEX_TITLE = re.compile(
     r"unnamed:_\d+|#|(index|idx|id|row|run|sim|simulation|rep|replicate|trial|iter|iteration|job|task|(random_|rng_)?seed)"
     r"[_.]?(id|index|no\.?|nr|num|number|#)?|.*_id"
 )
+#: The normalised titles of columns that may say how long each run took.
+_TIMING_TITLE = re.compile(r"(wall|cpu|elapsed|run_?time)_?(clock)?_?(time)?(_\(?(m?s|secs?|seconds)\)?)?")
 #: With fewer rows, a count that rises in every row may do so by chance.
 _ROWS_TO_SHOW_NUMBERING = 8
 #: The memory that reading takes for each byte of a table in text, if its numbers have several digits.
@@ -87,6 +89,9 @@ def read_simulations(
             warn(f"Passed over in {path}, because {reason}: {name!r}.{remedy}")
         if not (outputs := [name for name in unnamed if name not in reasons]):
             raise ObservationError(f"{path} has no outputs: it has only {listed(map(repr, groups))}.")
+        for name in outputs:
+            if _TIMING_TITLE.fullmatch(normalize_name(name)):
+                warn(f"{name!r} in {path} is taken for an output, but may be the time a run took. {_CHOOSE_ADVICE}")
     arrays = {name: _join(path, name, groups[name], name in named) for name in (*draws, *outputs, *covariates)}
     num_rows = len(arrays[named[0]])
     for name in outputs:

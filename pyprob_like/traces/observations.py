@@ -407,7 +407,13 @@ class Observations(Mapping[str, ObservedValues | None]):
         """`labels` are for data that have lost their own, as those from `plain` have."""
         self._alignments: dict[object, Observations] = {}
         if not isinstance(data, Mapping):
-            raise ObservationError(f"Observations map names to values, as in {{'y': [8, 9]}}, and got {data!r:.60}.")
+            is_row = hasattr(data, "to_dict") and getattr(data, "ndim", None) == 1
+            got = (
+                f"a {type(data).__name__}. If its labels are the names, give its to_dict()"
+                if is_row
+                else f"{data!r:.60}"
+            )
+            raise ObservationError(f"Observations map names to values, as in {{'y': [8, 9]}}, and got {got}.")
         self._data: dict[str, ObservedValues | None] = {}
         for name, value in data.items():
             if not isinstance(name, str):

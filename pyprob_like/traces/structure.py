@@ -321,12 +321,13 @@ class Structure:
 
     def describe_prior(self, site: Site) -> str:
         """The prior at a site as it would be written, with dots for a parameter that depends on other draws."""
-        texts = []
+        texts, is_scipy = [], site.family.startswith("SciPy")
+        scipy_family = site.parameters[0].partition(".")[0] if is_scipy else ""
         for index, (name, value) in enumerate(zip(site.parameters, self.constants[site].values, strict=True)):
             shown = self.draws[site].parameters[index] if value is None and site in self.draws else value
             text = "..." if shown is None else np.array2string(np.asarray(shown), separator=", ", threshold=12)
-            texts.append(f"{name}=" + re.sub(r"(?<=\d)\.(?![\d.])", "", text))
-        return f"{site.family}({', '.join(texts)})"
+            texts.append(f"{name.removeprefix(scipy_family + '.')}=" + re.sub(r"(?<=\d)\.(?![\d.])", "", text))
+        return f"{'scipy.stats.' + scipy_family if is_scipy else site.family}({', '.join(texts)})"
 
     def sample_prior(self, size: int, rng: np.random.Generator) -> Traces:
         """Traces that have the fixed draws alone, from their priors."""

@@ -18,11 +18,10 @@ import numpy as np
 import torch
 
 from pyprob_like.datasets import largest_batch, simulate_spans
-from pyprob_like.errors import ArgumentError, Error, ObservationError, require_count, warn
+from pyprob_like.errors import ArgumentError, Error, InferenceError, ObservationError, require_count, warn
 from pyprob_like.execution import AnyModel, FailureCount, Restart, Simulated, as_model, simulate_batch
 from pyprob_like.inference import Prior, Target
 from pyprob_like.inference.methods.alone import require_fitting_outputs
-from pyprob_like.inference.methods.reweighting import refuse_changed_priors
 from pyprob_like.inference.methods.simulator_comparison import one_run, same_fingerprints
 from pyprob_like.nn import Architecture, Network
 from pyprob_like.nn.network import needs_deep_network
@@ -257,8 +256,13 @@ class _Rounds:
             raise ArgumentError("The given network or traces have no record of the priors. Train on new simulations.")
         self._require_fitting_data(earlier)
         run = self._runner.supervise(partial(one_run, self._target, Prior(), earlier.stops))
-        if run is not None and earlier.changed_priors(run.structure):
-            refuse_changed_priors(earlier, run.structure, "focus would mix the simulations of both")
+        if run is not None and (changed := earlier.changed_priors(run.structure)):
+            site, old_site = next(iter(changed.items()))
+            raise InferenceError(
+                f"The prior of {site.label!r} is {run.structure.describe_prior(site)}, and the given network or traces "
+                f"have {earlier.describe_prior(old_site)}, so focus would mix the simulations of both. Give the "
+                "simulator exactly that prior, or leave those out."
+            )
         if same_fingerprints(self._fingerprint(), self._target.model.fingerprint()) is False:
             warn(
                 "The simulator's code or constants have changed since the given network or traces were made. If its "

@@ -31,6 +31,20 @@ def test_import_and_train(tmp_path):
     assert (pp.load(tmp_path / "traces.h5")["y"] == table[:, 3:]).all()
     assert json.loads(run("train", "traces.h5", "--passes", "1", "--json").stdout)["observes"] == ["y"]
     assert "runs.csv, line 2: The draw 'a'" in run("import", "runs.csv", "--prior", "a=Uniform(2, 3)", status=1).stderr
+    assert "use the command import" in run("train", "runs.csv", "-o", "other.h5", status=1).stderr
+    (tmp_path / "data.json").write_text('{"y": [0.5, 0.5]}')
+    assert "network alone" in run("infer", "--network", "network.h5", "--observations", "data.json").stdout
+
+
+def test_a_family_of_scipy_is_suggested():
+    with pytest.raises(pp.ArgumentError, match=r"Did you mean 'scipy\.stats\.loguniform'"):
+        parse_prior("a=LogUniform(1, 10)")
+
+
+@pytest.mark.parametrize("title", ["wall_s", "Run time", "elapsed"])
+def test_a_timing_is_taken_for_an_output_with_a_warning(tmp_path, title):
+    with pytest.warns(pp.InferenceWarning, match="may be the time a run took"):
+        assert list(read(tmp_path, f"x,y,{title}\n1,2.5,0.3\n")) == ["x", "y", title]
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,8 @@ from scipy import stats
 
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Exact, Exponential, LogNormal, Normal, Poisson, Uniform
-from pyprob_like.inference.checks import find_rank_fault, predictive_check
+from pyprob_like.inference.checks import find_rank_fault, predictive_check, prior_conflicts
+from pyprob_like.nn.detector import OutOfDistributionDetector
 from tests.models import unreliable
 from tests.monte_carlo import SIGMAS
 
@@ -88,6 +89,47 @@ def test_a_good_posterior_passes_and_shows_no_accuracy_that_it_lacks(network, tm
 def test_good_posteriors_are_seldom_flagged(network):
     data = [{"y": y} for y in runs_of_box(300)["y"]]
     assert np.mean([not posterior.passed_checks for posterior in network.infer(data, num_samples=10, seed=0)]) < 0.05
+
+
+@pytest.mark.parametrize(("y", "end"), [(-4, "bottom"), (14, "top")])
+def test_a_posterior_at_the_end_of_its_prior_is_flagged(network, y, end):
+    size = 200
+    near_end = abs(np.clip(y, 0, 10) - np.random.default_rng(0).exponential(0.002, size))
+    (site,) = network.structure.draws
+    traces = network.structure.traces_of({site: near_end}, size, "")
+    (check,) = prior_conflicts(network.structure, traces, [])
+    assert (check.passed, check.finding) == (False, f"the posterior of 'a' is at the very {end} of its prior")
+    assert not prior_conflicts(network.structure, traces, ["a"])
+    assert "prior" in failed(network.infer({"y": y}, seed=0))
+    assert "prior" not in network.infer({"y": np.clip(y, 0, 10)}, seed=0).checks
+
+
+def test_an_output_below_a_sharp_floor_is_an_outlier():
+    rng = np.random.default_rng(0)
+    simulated = np.column_stack([rng.exponential(1, 500) - 0.7, rng.normal(size=500)]).astype(np.float16)
+    detector = OutOfDistributionDetector(simulated)
+    assert detector.outlier(np.array([-0.72, 1]), False) is None
+    outlier = detector.outlier(np.array([-1.0, 0]), False)
+    assert (outlier.column, outlier.residual < 0) == (0, True)
+
+
+def test_a_network_alone_takes_files_and_names_the_right_call(network, tmp_path):
+    import pandas as pd
+
+    (path := tmp_path / "data.csv").write_text("y\n3\n")
+    assert network.mode(path, seed=0) == network.mode({"y": 3}, seed=0)
+    assert network.log_prob({"a": [3]}, pd.read_csv(path)) == network.log_prob({"a": [3]}, {"y": 3})
+    with pytest.raises(pp.ObservationError, match=r"a Series.* to_dict"):
+        network.infer(pd.read_csv(path).iloc[0])
+    with pytest.raises(pp.ArgumentError, match=r"use network\.infer"):
+        pp.infer(network, {"y": 3})
+
+
+def test_focus_shows_both_priors_if_stored_traces_have_another():
+    a = stats.loguniform(1, 10).rvs(100, random_state=0)
+    traces = pp.Traces.from_arrays({"a": stats.loguniform(1, 10)}, {"a": a}, {"y": a})
+    with pytest.raises(pp.InferenceError, match=r"traces have scipy\.stats\.loguniform\(a=1, b=10,.* exactly that"):
+        pp.focus(partial(box, stats.loguniform(1, 10.01)), {"y": 3}, 100, traces=traces, seed=0)
 
 
 def test_fifty_simulations_have_taught_little():

@@ -311,8 +311,10 @@ def test_calibration_costs_a_run_for_each_data_set_or_none(network, nested_netwo
 
 def test_calibration_on_traces_that_were_learned_from_says_so():
     traces = pp.simulate(pp.Model(Counted(box), reentrant=True), 200, seed=0)
-    with pytest.warns(pp.InferenceWarning, match="learned from 160 of the 200"):
-        pp.calibrate(traces, pp.train(traces, passes=1), num_samples=20)
+    network = pp.train(traces, passes=1)
+    assert pp.calibrate(traces, network, num_samples=20).num_observations == 40
+    with pytest.warns(pp.InferenceWarning, match="learned from 60 of the 100"):
+        pp.calibrate(traces, network, num_observations=100, num_samples=20)
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ import numpy as np
 from pyprob_like.errors import InferenceError, ObservationError
 from pyprob_like.execution import Simulator
 from pyprob_like.execution.timing import SLOW_SECONDS
-from pyprob_like.inference.checks import COVARIATE_ADVICE, Check
+from pyprob_like.inference.checks import COVARIATE_ADVICE, Check, prior_conflicts
 from pyprob_like.inference.completion import Deferred
 from pyprob_like.inference.methods.importance import importance_sampling, require_proposal, weighted_batch
 from pyprob_like.inference.methods.reweighting import names_to_fix, refuse_changed_priors, reweighted
@@ -257,6 +257,8 @@ def _draw_without_model(
             traces, ess, network, target.observations if target else data, target.model if target else None
         )
         posterior.fixed_priors = structure
+        conflicts = prior_conflicts(structure, traces, names_to_fix(network, data))
+        posterior.diagnostics = posterior.diagnostics.with_checks(*conflicts)
         posteriors.append(posterior)
     return posteriors
 
