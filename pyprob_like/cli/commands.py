@@ -45,6 +45,7 @@ from pyprob_like.diagnostics.designs import simulate_designs
 from pyprob_like.errors import ArgumentError, require_count
 from pyprob_like.loading import load
 from pyprob_like.parallel import child_seed, seed_of, seed_sequence
+from pyprob_like.parallel.signals import DeferredSignals
 from pyprob_like.text import listed, printable
 from pyprob_like.traces import Traces
 from pyprob_like.traces.shards import REMEDY
@@ -162,25 +163,30 @@ def infer(
         paths = [] if output is None else posterior_paths(output, len(queries) if many else None, by, named)
         for path in (path for names in paths for path in names):
             check_posterior_path(path, network, observations)
-        if simulator is None:
-            inferred = proposal.infer(queries, num_samples=num_samples, seed=seed)
-        else:
-            inferred = inference.infer(
-                simulator,
-                queries,
-                network=proposal,
-                method=method,
-                num_samples=num_samples,
-                seed=seed,
-                workers=workers,
-                progress=None,
-                target_ess=target_ess,
-                budget=inference.Budget(budget, budget_seconds),
-                chains=chains,
-                guide=None if guide is None else find_guide(guide),
-            )
+        inferred = None
+        with DeferredSignals(catch_termination=True) as signals, signals.interruptible():
+            if simulator is None:
+                inferred = proposal.infer(queries, num_samples=num_samples, seed=seed)
+            else:
+                inferred = inference.infer(
+                    simulator,
+                    queries,
+                    network=proposal,
+                    method=method,
+                    num_samples=num_samples,
+                    seed=seed,
+                    workers=workers,
+                    progress=None,
+                    target_ess=target_ess,
+                    budget=inference.Budget(budget, budget_seconds),
+                    chains=chains,
+                    guide=None if guide is None else find_guide(guide),
+                )
+        if inferred is None:
+            say("Interrupted.")
+            raise typer.Exit(128 + (signals.received or signal.SIGINT))
         posteriors = inferred if isinstance(inferred, list) else [inferred]
-        groups = groups and groups[: len(posteriors)]  # Ctrl-C may have cut the list short.
+        groups = groups and groups[: len(posteriors)]  # A signal may have cut the list short.
         for posterior in posteriors if complete else ():
             posterior.complete(workers=workers, progress=None)
         for posterior in posteriors if predictions is not None else ():
@@ -201,8 +207,8 @@ def infer(
                 titled = dict(zip(headings, posteriors, strict=True))
                 diagnostics.report(titled, report, model=simulator, network=proposal, notices=notices)
                 say(f"Saved {report}")
-    if any(posterior.diagnostics.interrupted for posterior in posteriors):
-        raise typer.Exit(128 + signal.SIGINT)
+    if signals.received:
+        raise typer.Exit(128 + signals.received)
 
 
 @app.command()

@@ -143,8 +143,10 @@ def infer(
     data_sets = as_data_sets(data) if is_list else [Observations(data)]
     prefixes = [f"observations[{index}]: " if is_list else "" for index in range(len(data_sets))]
 
-    def answer_all(runner: Runner) -> list[Posterior]:
-        posteriors: list[Posterior] = []
+    posteriors: list[Posterior] = []
+
+    def answer_all(runner: Runner) -> None:
+        posteriors.clear()  # The work may be starting over.
         presampled: dict[int, tuple[WeightedTraces, RunStatistics]] = {}
         total = num_samples * len(data_sets)
         with progress_bar("Sampling", total, progress, partial(runner.expected_seconds, total)) as update:
@@ -178,8 +180,6 @@ def infer(
                     )
                 posteriors.append(posterior)
                 if posterior.diagnostics.interrupted:
-                    if len(posteriors) < len(data_sets):
-                        warn(f"Only the first {index + 1:,} of {len(data_sets):,} observations have a posterior.")
                     break
                 # The first query runs by itself. That soon shows any mistake, and whether the data have a likelihood.
                 if index == 0 and query.proposal is trained and _can_share_batches(query, limit, posterior):
@@ -189,9 +189,14 @@ def infer(
                     ):
                         presampled[other] = samples
                         show_progress(0, "")
-        return posteriors
 
-    posteriors = supervise(simulator, workers, answer_all, executor)
+    try:
+        supervise(simulator, workers, answer_all, executor)
+    except KeyboardInterrupt:
+        if not posteriors:
+            raise
+    if len(posteriors) < len(data_sets):
+        warn(f"Only the first {len(posteriors):,} of {len(data_sets):,} observations have a posterior.")
     return posteriors if is_list else posteriors[0]
 
 

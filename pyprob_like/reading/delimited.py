@@ -7,6 +7,7 @@ and the candidate that fits the rows below it best decides both the header and t
 import csv
 import re
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -49,9 +50,12 @@ def find_table(source: str, text: str, names: SimulatorNames) -> RawTable:
     # A count of delimiters refuses a table that is too large at once, where splitting it would take a while.
     num_lines = max(1, *map(text.count, "\r\n"))
     check_table_size(source, num_lines, 1 + max(map(text.count, _DELIMITERS.strip(" "))) // num_lines)
-    _, _, _, delimiter, header, rows, _ = _find_header(
-        source, text, names.title_test(), lambda titles: names.no_match_error(source, titles)
-    )
+    no_match_error = partial(names.no_match_error, source)
+    try:
+        best = _find_header(source, text, names.title_test(with_units=False), no_match_error)
+    except ObservationError:
+        best = _find_header(source, text, names.title_test(with_units=True), no_match_error)
+    _, _, _, delimiter, header, rows, _ = best
     if len(header) == 1 and delimiter == "," and any(len(cells) > 1 and cells[1] for _, cells in rows):
         rows, delimiter = _rejoin_decimal_commas(source, rows), ";"
     return RawTable(source, header, list(rows), assume_decimal_points=delimiter != ";")

@@ -117,10 +117,10 @@ class SimulatorNames(NamedTuple):
         """Whether this is the name of a covariate whose values are text."""
         return name in self.covariates and bool(self.covariates[name].categories)
 
-    def title_test(self) -> Callable[[str], bool]:
-        """Build the test of whether a cell may be in a header: it is one of the names, or an output's with a unit."""
+    def title_test(self, with_units: bool) -> Callable[[str], bool]:
+        """Build the test of whether a cell is one of the names, or `with_units`, an output's name and a unit."""
         known, outputs = set(map(normalize_name, self.known)), set(map(normalize_name, self.outputs))
-        return lambda cell: normalize_name(cell) in known or _without_unit(cell) in outputs
+        return lambda cell: normalize_name(cell) in known or (with_units and _without_unit(cell) in outputs)
 
     def match(
         self, source: str, titles: Sequence[str], by: int | None = None, origin: int | None = None
@@ -133,6 +133,9 @@ class SimulatorNames(NamedTuple):
         known, observed = self.known, [*self.outputs, *self.covariates]
         columns: dict[str, int] = {}
         plain_titles, with_units = set(map(normalize_name, titles)), list[str]()
+        # Beside a column that is titled "y", one that is titled "z (predicted)" is unlikely to be the output z.
+        has_plain_output = not plain_titles.isdisjoint(map(normalize_name, self.outputs))
+        may_have_unit = self.covariates if has_plain_output else observed
         for index, title in enumerate(titles):
             # A latent is not matched loosely: a column "T" of times must not pin a latent "t".
             matches = (
@@ -141,7 +144,7 @@ class SimulatorNames(NamedTuple):
                 else [name for name in observed if normalize_name(name) == normalize_name(title)]
             )
             if not matches and index not in (by, origin) and (bare := _without_unit(title)) not in plain_titles:
-                matches = [name for name in observed if normalize_name(name) == bare]
+                matches = [name for name in may_have_unit if normalize_name(name) == bare]
                 with_units += [f"{title!r} as {name!r}" for name in matches]
             if len(matches) > 1:
                 raise ObservationError(f"{title!r} in {source} could be {listed(map(repr, matches))}. Rename it.")

@@ -11,7 +11,7 @@ import posixpath
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
@@ -147,9 +147,14 @@ def _choose_sheet(
     path: Path, sheets: Iterator[tuple[str, Grid, _Marks]], names: SimulatorNames
 ) -> tuple[int, Grid, _Marks]:
     """Return the row of the header, the values and the marks of the only sheet that has a header."""
-    chosen, with_header, column_titles = None, [], list[str]()
+    chosen, with_header, column_titles, with_units = None, list[str](), list[str](), True
     for title, grid, marks in sheets:
-        if (header_row := _header_row(grid, names)) is not None:
+        header_row = _header_row(grid, names.title_test(with_units=False))
+        if with_units and header_row is not None:  # A header of plain names goes before any with units.
+            with_header, with_units = [], False
+        elif with_units:
+            header_row = _header_row(grid, names.title_test(with_units=True))
+        if header_row is not None:
             chosen = header_row, grid, marks
             with_header.append(title)
         # A caption has one cell, so the likely header is the first row that has more.
@@ -165,9 +170,8 @@ def _choose_sheet(
     return chosen
 
 
-def _header_row(grid: Grid, names: SimulatorNames) -> int | None:
-    """The row that has the most of the `names`, of those before the data. A caption above it may have one too."""
-    is_name = names.title_test()
+def _header_row(grid: Grid, is_name: Callable[[str], bool]) -> int | None:
+    """The row that has the most names, of those before the data. A caption above it may have one too."""
     counts: dict[int, tuple[int, int]] = {}
     for index, row in enumerate(grid):
         titles = [cell for cell in row if isinstance(cell, str) and cell]

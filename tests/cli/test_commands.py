@@ -167,6 +167,20 @@ def test_ctrl_c_saves_the_network_and_leaves_no_process(run, tmp_path, workers):
     assert pp.load(tmp_path / "network.h5").history[-1]["traces"] > 0
 
 
+def test_sigterm_saves_the_posteriors_so_far(run, tmp_path):
+    (tmp_path / "ends.py").write_text(
+        "import os, signal, pyprob_like as pp\n"
+        "from pyprob_like.distributions import Normal\n"
+        "def model():\n"
+        "    if pp.covariate(Normal(0, 1), 'dose') == 7:\n"
+        "        os.kill(os.getpid(), signal.SIGTERM)\n"
+        "    pp.observe(Normal(pp.sample(Normal(0, 1), name='mu'), 1), name='y')\n"
+    )
+    (tmp_path / "data.csv").write_text("subject,dose,y\nA,1,2\nB,7,2\n")
+    run("infer", "ends.py:model", "--observations", "data.csv", "--by", "subject", "-o", "{group}.h5", status=143)
+    assert [len(pp.load(path)) for path in tmp_path.glob("*.h5")] == [10_000]
+
+
 def test_a_spreadsheet_by_group_to_tables_and_a_report(run, tmp_path):
     (tmp_path / "data.csv").write_text("Readings\nward;Y\n<b>A;-2,0\nB;2,0\n")
     query = ["infer", "sim.py:g", "--observations", "data.csv", "--by", "ward", "--num-samples", "2000", "--seed", "0"]

@@ -369,3 +369,20 @@ def test_an_interrupted_query_returns_what_it_has(method, after):
     assert len(posterior) < after
     assert "interrupted" in str(posterior.summary())
     assert posterior.mean("mu") == pytest.approx(1, abs=SIGMAS * posterior.summary()["mu"]["mcse"])
+
+
+def test_an_interruption_between_two_queries_keeps_the_first():
+    def model():
+        if pp.covariate(Normal(0, 1), "dose") == 7:
+            raise KeyboardInterrupt
+        return g()
+
+    with pytest.warns(pp.InferenceWarning, match="Only the first 1 of 2"):
+        (posterior,) = pp.infer(model, [{"y": 2, "dose": 1}, {"y": 2, "dose": 7}], num_samples=2000, seed=0)
+    assert len(posterior) == 2000
+
+
+@pytest.mark.filterwarnings("ignore::pyprob_like.InferenceWarning")
+def test_a_collapsed_posterior_shows_no_monte_carlo_error():
+    summary = pp.infer(g, {"y": 300}, method="lw", num_samples=200, seed=0).summary()
+    assert summary.cells()[1][-1] == "unknown"

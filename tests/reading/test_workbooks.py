@@ -160,6 +160,13 @@ def test_titles_with_units(tmp_path):
             assert pp.read_observations(source, model) == {"level": [1, 2]}
     write_xlsx(path, {"Data": [["level (SD)", "level"], [9, 1], [9, 2]]})
     assert pp.read_observations(path, model) == {"level": [1, 2]}
+    for order in (1, -1):
+        write_xlsx(path, dict([("Fit", [["level (predicted)"], [9]]), ("Data", [["level"], [1], [2]])][::order]))
+        assert pp.read_observations(path, model) == {"level": [1, 2]}
+    text_path.write_text("y,z (predicted)\n1,9\n")
+    assert list(pp.read_observations(text_path, lambda: [pp.observe(Normal(0, 1), name=name) for name in "yz"])) == [
+        "y"
+    ]
     write_xlsx(path, {"Data": [["level (mg/L)", "level (SD)"], [1, 9], [2, 9]]})
     with pytest.raises(pp.ObservationError, match="two columns for 'level'"):
         pp.read_observations(path, model)

@@ -23,6 +23,8 @@ from pyprob_like.traces.labels import Subscripts, element_label
 from pyprob_like.traces.traces import RETURN, SEED
 
 _QUANTILES = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
+#: Fewer effective samples than this may all be alike, and would then show a tiny error.
+_LEAST_ESS_FOR_ERROR = 3
 _MOST_ROWS_PER_NAME = 30
 
 Row = dict[str, float]
@@ -127,7 +129,10 @@ class Summary(Mapping[str, Row]):
         for rows in groups:
             for label, row in list(rows.items())[:_MOST_ROWS_PER_NAME]:
                 numbers = [_format_number(row[key], row["std"]) for key in ("mean", "std", *_QUANTILES)]
-                lines.append([label, *numbers, *(format(row[title.lower()], form) for title, form in formats.items())])
+                extras = {title: format(row[title.lower()], form) for title, form in formats.items()}
+                if has_errors and row["ess"] < _LEAST_ESS_FOR_ERROR:
+                    extras["MCSE"] = "unknown"
+                lines.append([label, *numbers, *extras.values()])
             if len(rows) > _MOST_ROWS_PER_NAME:
                 lines.append([f"... {len(rows) - _MOST_ROWS_PER_NAME:,} more"])
         return lines
