@@ -117,7 +117,7 @@ def test_coverage_catches_a_wrong_spread_and_a_bias(network, changes, verdict):
 
 
 def test_local_coverage_catches_what_cancels_on_average(network):
-    broken = judged_on(network, runs_of_box(500, noise=lambda a: np.select([a < 2, a > 8.5], [0.45, 0.04], 0.2)))
+    broken = judged_on(network, runs_of_box(500, noise=lambda a: np.select([a < 2, a > 8], [0.4, 0.04], 0.2)))
     too_narrow, right, too_wide = broken.infer([{"y": 1.2}, {"y": 5.5}, {"y": 9.3}], seed=0)
     assert [failed(posterior) for posterior in (too_narrow, right, too_wide)] == [
         ["local coverage"],
@@ -137,7 +137,7 @@ def test_ranks_are_uniform_for_discrete_draws_branches_and_loops():
     assert {"count", "jump", "term[0]", "term[1]"} <= set(network.record.held_out.labels)
     assert [check.passed for check in network.checks.values()] == [False, True]
     with torch.no_grad():
-        next(layers for site, layers in network.sites.items() if site.label == "jump").output_layer.bias[1] += 3
+        next(layers for site, layers in network.sites.items() if site.label == "jump").output_layer.bias[1] += 1.5
     network.score_held_out(pp.simulate(pp.Model(model, reentrant=True), 200, seed=1))
     assert "'jump' is too high" in network.checks["coverage"].finding
 
