@@ -27,7 +27,8 @@ def detached(value: Any) -> Any:
         return value
     if not value.ndim:
         return value.item()
-    return np.array((value.detach().double() if value.is_floating_point() else value).cpu().numpy())
+    on_cpu = value.detach().cpu()
+    return np.array((on_cpu.double() if value.is_floating_point() else on_cpu).numpy())
 
 
 def unwrap_scalar(array: Array) -> Any:

@@ -37,7 +37,7 @@ class ForeignObject:
         self._object = _snapshot(dist)
         self.title = type(dist).__name__
         rng = np.random.default_rng(0)
-        with seeded_globals(rng):
+        with seeded_globals(rng, even_idle_gpu=False):
             # The draw runs in an empty context, so that `intercept` makes no statement of it. It is kept in the
             # object's own type, which may be a tensor.
             self._template = Context().run(self._draw, rng)

@@ -21,6 +21,7 @@ from pyprob_like.distributions import Distribution
 from pyprob_like.distributions.kinds import Continuous, Finite, Ordered, choose
 from pyprob_like.distributions.special import LOG_ROOT_TWO_PI, log_normal_mass, log_normalise, log_sum
 from pyprob_like.inference import FixedValues
+from pyprob_like.nn.devices import where_all_operations_work
 from pyprob_like.nn.features import Scaling
 from pyprob_like.nn.readings import LARGEST_AUTOREGRESSIVE
 from pyprob_like.traces import Site
@@ -286,7 +287,8 @@ def _log_ndtr(t: Tensor) -> Tensor:
     """log Φ(t), with a gradient that stays finite far into the tail in float32."""
     far = t.clamp(max=-10)
     asymptote = -0.5 * far**2 - (-far).log() - far**-2 - LOG_ROOT_TWO_PI
-    return torch.where(t < -10, asymptote, torch.special.log_ndtr(t.clamp(-10, 10)))
+    near = torch.special.log_ndtr(where_all_operations_work(t.clamp(-10, 10))).to(t.device)
+    return torch.where(t < -10, asymptote, near)
 
 
 class GatedBlock(nn.Module):
@@ -382,7 +384,7 @@ class AutoregressiveLayer(nn.Module):
         for index in range(size):
             part = slice(index, index + 1)
             context = context + previous @ self.code_embeddings[part]
-            outputs = self._outputs(part, context, local_by_part[part], previous)[0].double().cpu().numpy()
+            outputs = self._outputs(part, context, local_by_part[part], previous)[0].cpu().double().numpy()
             if given is not None:
                 settings = settings._replace(given=FixedValues(given.rows & ~is_free[:, index], given_parts[:, index]))
             sample = self._head.draw(require_finite(outputs), prior.part(index, parts[:, :index]), settings, rng)

@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from torch.nn.functional import adaptive_avg_pool1d, pad
 
 from pyprob_like.arrays import Array
+from pyprob_like.nn.devices import where_all_operations_work
 from pyprob_like.nn.features import EMITTED, LOG_SCALED, MISSING, SCALED, OutputSpec
 from pyprob_like.nn.readings import Grouping, Readings
 
@@ -117,12 +118,12 @@ class ReadingsEmbedding(nn.Module):
         """The `means` and `spreads` of `GroupFeatures`, from the sums of groups and the variance of their means."""
         center, scale = self.readings.scaling.center[0], self.readings.scaling.scale[0]
         counts, totals, squares = (
-            sums[..., column].double() for column in (0, 1, 1 + len(self.readings.scaling.center))
+            sums[..., column].cpu().double() for column in (0, 1, 1 + len(self.readings.scaling.center))
         )
         degrees_of_freedom = (counts - 1).clamp(min=0).sum(dim=1)
         within = (squares - totals.square() / counts.clamp(min=1)).sum(dim=1).clamp(min=0) / degrees_of_freedom
-        variances = torch.where(degrees_of_freedom > 0, within, between_groups[:, 0, 0])
-        return center + scale * (totals / counts).cpu().numpy(), scale * variances.sqrt().cpu().numpy()
+        variances = torch.where(degrees_of_freedom > 0, within, between_groups[:, 0, 0].cpu())
+        return center + scale * (totals / counts).numpy(), scale * variances.sqrt().numpy()
 
     def _statistics(self, sums: Tensor, usual_count: float) -> Tensor:
         """From sums over readings: their means, covariances, log spreads and number, and their pooled embeddings."""
@@ -144,7 +145,8 @@ class ReadingsEmbedding(nn.Module):
 
         Those are the residuals' spread, and each coefficient's standard error in units of that.
         """
-        width, size = self._width, self._width + self._num_regressors
+        width, size, device = self._width, self._width + self._num_regressors, means.device
+        count, means, products = map(where_all_operations_work, (count, means, products))
         moments = means.new_ones(*means.shape[:2], size + 1, size + 1, dtype=torch.float64)
         moments[..., self._pairs[0], self._pairs[1]] = moments[..., self._pairs[1], self._pairs[0]] = products.double()
         moments[..., size, :size] = moments[..., :size, size] = means[..., :size]
@@ -155,7 +157,7 @@ class ReadingsEmbedding(nn.Module):
         residuals = (sums[..., :width, :width] - sums[..., :width, width:] @ coefficients).diagonal(dim1=-2, dim2=-1)
         variances = torch.cat([residuals / count.clamp(min=1), inverse.diagonal(dim1=-2, dim2=-1)], dim=2)
         log_errors = (variances.clamp(min=0) + _LEAST_VARIANCE).log() / 2
-        return [_compressed(coefficients.flatten(2).float()), log_errors.float()]
+        return [_compressed(coefficients.flatten(2).float()).to(device), log_errors.float().to(device)]
 
     def _rows(self, features: Mapping[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
         """The numbers of each reading and of its covariates, on a linear and a log scale, and whether it is present.

@@ -23,6 +23,7 @@ from torch import Tensor, nn
 from pyprob_like.arrays import Array
 from pyprob_like.distributions import Distribution
 from pyprob_like.nn.architecture import Architecture
+from pyprob_like.nn.devices import has_all_operations
 from pyprob_like.nn.embeddings import ObservationEncoder
 from pyprob_like.nn.features import Scaling
 from pyprob_like.nn.groups import GroupInputs
@@ -71,7 +72,7 @@ def fit_scalings(site: Site, prior: Distribution, values: Array) -> dict[str, An
 
 
 class Rows(nn.Module):
-    """A matrix that grows by rows. Unless a step reads them all, its gradient is sparse."""
+    """A matrix that grows by rows. Unless a step reads them all, its gradient is sparse where the device allows."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -88,7 +89,8 @@ class Rows(nn.Module):
         """The rows at these indices, which are distinct and ascending."""
         if len(rows) == len(self):
             return self.values
-        return nn.functional.embedding(torch.from_numpy(rows).to(self.values.device), self.values, sparse=True)
+        device = self.values.device
+        return nn.functional.embedding(torch.from_numpy(rows).to(device), self.values, sparse=has_all_operations(device))
 
 
 class SiteTable(nn.Module):

@@ -60,7 +60,7 @@ class LogDensityTerms:
         """Add a statement and its value. Tensors are copied, because the simulator may go on to change them."""
         head, params, value = message
         if head[0] == FACTOR and isinstance(value, Tensor):
-            self._factors.append(weight * value.double())
+            self._factors.append(weight * value.cpu().double())
         elif (family := head[4]) is not None and head[0] != COVARIATE:
             name = head[2] or head[1]
             log_density = None

@@ -87,7 +87,10 @@ class Learner(Protocol):
 
     @property
     def current(self) -> Trainable:
-        """The proposal, which steps change in place. The wake phase draws from it, and sleep adds to its history."""
+        """The proposal, which steps change in place. Sleep adds to its history."""
+
+    def for_inference(self) -> Trainable:
+        """The `current` proposal, or a copy of it on the CPU, where inference runs and whence workers can get it."""
 
     def step(
         self,

@@ -213,6 +213,9 @@ class NetworkLearner:
                 table.grad = None if table.grad is None else table.grad.to_dense()
         return self._group.average_gradients([*self._dense, *self._tables.values()], numbers)
 
+    def for_inference(self) -> Network:
+        return self.current if self.current.device.type == "cpu" else self.current.snapshot().cpu()
+
     def note_structure(self, traces: Traces) -> None:
         self.current.note_structure(traces)
 

@@ -87,7 +87,8 @@ class RowGradient(NamedTuple):
     @classmethod
     def of(cls, gradient: Tensor) -> "RowGradient":
         if not gradient.is_sparse:
-            return cls(None, gradient)
+            is_used = gradient.abs().amax(dim=1) != 0
+            return cls(None, gradient) if is_used.all() else cls(is_used.nonzero()[:, 0], gradient[is_used])
         rows = gradient._indices()[0]
         # The gradient of a single gather has no repeats, and looking for them would copy it.
         gradient = gradient if (rows[1:] > rows[:-1]).all() else gradient.coalesce()
@@ -145,7 +146,7 @@ def _put_rows(table: Tensor, rows: Tensor, values: Tensor) -> None:
 @torch.no_grad()
 def clip_gradients(gradients: list[Tensor]) -> bool:
     """Scale gradients in place to a joint norm of at most `LARGEST_GRADIENT`. Returns whether they are finite."""
-    norm = nn.utils.get_total_norm(gradients, foreach=True).item()
+    norm = nn.utils.get_total_norm(gradients).item()
     if LARGEST_GRADIENT < norm < math.inf:
         torch._foreach_mul_(gradients, LARGEST_GRADIENT / norm)
     return math.isfinite(norm)

@@ -39,6 +39,8 @@ class ProcessGroup:
 
     def __init__(self, rank: int, size: int, device: torch.device) -> None:
         self.rank, self.size, self.device = rank, size, device
+        #: Where the tensors of a message lie: NCCL takes them on the GPU, and gloo on the CPU.
+        self._message_device = device if device.type == "cuda" else torch.device("cpu")
 
     @classmethod
     def join(cls, device: torch.device) -> Self:
@@ -70,7 +72,7 @@ class ProcessGroup:
         """Return the elementwise sum of the ranks' numbers, in float64."""
         if self.size == 1:
             return np.asarray(numbers, dtype=np.float64)
-        tensor = torch.tensor(numbers, dtype=torch.float64, device=self.device)
+        tensor = torch.tensor(numbers, dtype=torch.float64, device=self._message_device)
         with _reporting_lost_contact():
             distributed.all_reduce(tensor)
         return tensor.cpu().numpy()
@@ -82,10 +84,11 @@ class ProcessGroup:
         """
         if self.size == 1 or not (parameters or numbers):
             return list(numbers)
-        gradients = [(torch.zeros_like(p) if p.grad is None else p.grad).flatten().to(self.device) for p in parameters]
-        flat = torch.cat([torch.tensor(numbers, dtype=torch.float32, device=self.device), *gradients])
+        device = self._message_device
+        gradients = [(torch.zeros_like(p) if p.grad is None else p.grad).flatten().to(device) for p in parameters]
+        flat = torch.cat([torch.tensor(numbers, dtype=torch.float32, device=device), *gradients])
         with _reporting_lost_contact():
-            if self.size == 2 and self.device.type == "cpu":
+            if self.size == 2 and device.type == "cpu":
                 # Gloo's ring takes several turns, and each waits for a thread to wake: a sixth of a small step.
                 received, peer = torch.empty_like(flat), 1 - self.rank
                 for request in (distributed.irecv(received, peer), distributed.isend(flat, peer)):
@@ -102,7 +105,7 @@ class ProcessGroup:
     def broadcast_tensors(self, tensors: Sequence[Tensor]) -> None:
         """Overwrite tensors with rank 0's. Ranks on different processors may have rounded their steps differently."""
         if self.size > 1 and tensors:
-            flat = torch.cat([tensor.flatten() for tensor in tensors])
+            flat = torch.cat([tensor.flatten() for tensor in tensors]).to(self._message_device)
             with _reporting_lost_contact():
                 distributed.broadcast(flat, 0)
             for tensor, received in zip(tensors, _unflatten(flat, tensors), strict=True):

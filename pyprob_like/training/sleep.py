@@ -473,10 +473,10 @@ class SleepRun(TrainingRun[Traces]):
         if model.is_slow:
             return {}
         traces = self._held_out.take(np.arange(min(_ESS_QUERIES, len(self._held_out))))
-        shares = []
+        shares, proposal = [], self._learner.for_inference()
         for index, data in enumerate(outputs_of(traces, self._settings.factory.architecture.is_observed)):
             try:
-                job = WakePhase(data, self._learner.current)
+                job = WakePhase(data, proposal)
                 shares.append(job(model, min(_ESS_SAMPLES, model.limits.batch), np.random.default_rng(index)).ess_share)
             except NoLikelihood:
                 return {}

@@ -7,8 +7,8 @@ constants, so they may be discrete and may steer the control flow.
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from contextvars import copy_context
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from pyprob_like.arrays import Array
 from pyprob_like.errors import ArgumentError, Error, InferenceError, SimulatorError, warn
@@ -26,6 +26,7 @@ from pyprob_like.execution.backends.tensors import as_tensors, run_with_tensors
 from pyprob_like.global_generators import seeded_globals
 from pyprob_like.inference import Guide, require_usable
 from pyprob_like.nn import Architecture
+from pyprob_like.nn.graphs import named_tensors
 from pyprob_like.primitives import Message, answer_without_inference, controller
 from pyprob_like.text import listed
 from pyprob_like.traces import SAMPLE, Observations, Traces
@@ -131,7 +132,7 @@ class InPlaceAdam:
     @torch.no_grad()
     def assign(self, values: Sequence[Array]) -> None:
         for parameter, value in zip(self.parameters, values, strict=True):
-            parameter.copy_(torch.tensor(value))
+            parameter.copy_(torch.tensor(value, dtype=parameter.dtype))
 
     def to_tree(self) -> dict[str, Any]:
         return {"values": self.values(), "adam": self._adam.to_tree(self._named), "dropped": self._dropped_steps}
@@ -196,6 +197,12 @@ class GuideLearner:
         self._best_values: list[Array] | None = None
         self._architecture = architecture
         self._group = group
+        self._is_moved = group.device.type != "cpu" and any(p.device != group.device for p in guide.parameters)
+        if self._is_moved and not isinstance(guide.fn, nn.Module):
+            raise ArgumentError(
+                f"The guide {guide.name} cannot be trained on {group.device}, because its parameters are elsewhere and "
+                "it is no nn.Module. Make it one, or leave device out."
+            )
         if saved is not None:
             self.optimizer.restore(saved["guide"])
             guide.history = saved["history"]
@@ -248,6 +255,9 @@ class GuideLearner:
             self.optimizer.assign(self._best_values)
         return self.current
 
+    def for_inference(self) -> Guide:
+        return self.current
+
     def note_structure(self, traces: Traces) -> None:
         pass
 
@@ -266,13 +276,13 @@ class GuideLearner:
     def losses_by_name(self, examples: Sequence[TrainingExamples], rng: np.random.Generator) -> dict[str, Tensor]:
         """For each name that the guide shares with the traces, the scalar -Σ weights × log q of its draws."""
         terms = LogDensityTerms(self.current.parameters)
-        with seeded_globals(rng):
+        with seeded_globals(rng), self._on_device() as guide:
             for traces, weights, data in examples:
                 observed, rows = data or (outputs_of(traces, self._architecture.is_observed), np.arange(len(traces)))
                 inputs = [as_tensors(observations.numbers()) for observations in observed]
                 draws_by_trace = ByName(traces.columns, self._architecture.is_proposed).lists(len(traces))
                 for row, draws, weight in zip(rows.tolist(), draws_by_trace, weights.tolist(), strict=True):
-                    copy_context().run(self._run_guide, inputs[row], draws, weight, terms, rng)
+                    copy_context().run(self._run_guide, partial(guide, inputs[row]), draws, weight, terms, rng)
         losses: dict[str, Tensor] = {}
         for site in terms.by_site():
             require_usable(site.name, site.dist, site.values.shape, site.values.dtype.kind != "f")
@@ -284,10 +294,20 @@ class GuideLearner:
             losses[site.name] = losses.get(site.name, 0) - terms.site_total(site)
         return losses
 
+    def _on_device(self) -> AbstractContextManager[Callable[[Any], Any]]:
+        if self._is_moved and isinstance(module := self.current.fn, nn.Module):
+            return _computing_on(self._group.device, module)
+        return nullcontext(self.current)
+
     def _run_guide(
-        self, data: Any, draws: dict[str, list[Array]], weight: float, terms: LogDensityTerms, rng: np.random.Generator
+        self,
+        call: Callable[[], Any],
+        draws: dict[str, list[Array]],
+        weight: float,
+        terms: LogDensityTerms,
+        rng: np.random.Generator,
     ) -> None:
-        """Run the guide once with one trace's `draws`, and add the statements that took them to `terms`.
+        """Make one `call` of the guide with one trace's `draws`, and add the statements that took them to `terms`.
 
         Every answer is known beforehand, so the guide runs straight through and needs no greenlet.
         """
@@ -307,11 +327,42 @@ class GuideLearner:
 
         controller.set(answer)
         try:
-            run_with_tensors(lambda: self.current(data), record)
+            run_with_tensors(call, record)
         except Error:
             raise
         except Exception as error:
             raise SimulatorError(f"The guide {self.current.name} {describe_error(error)}.") from error
+
+
+@contextmanager
+def _computing_on(device: torch.device, guide: nn.Module) -> Iterator[Callable[[Any], Any]]:
+    """Give a function that calls the guide with its tensors, its data and its draws on a device.
+
+    The guide itself stays where it is, for inference and for workers. Gradients flow back to its parameters, and its
+    buffers get their new values at the end of the block.
+    """
+    moved = {name: tensor.to(device) for name, tensor in named_tensors(guide)}
+
+    def call(data: Any) -> Any:
+        send = controller.get()
+        assert send is not None
+        controller.set(lambda message: _moved(send(message), device))
+        return torch.func.functional_call(guide, moved, (_moved(data, device),))
+
+    yield call
+    with torch.no_grad():
+        for name, buffer in guide.named_buffers():
+            if not buffer.equal(latest := moved[name].to(buffer.device)):
+                buffer.copy_(latest)
+
+
+def _moved(value: Any, device: torch.device) -> Any:
+    """Move the tensors in any dict or list."""
+    if isinstance(value, dict):
+        return {name: _moved(member, device) for name, member in value.items()}
+    if isinstance(value, list):
+        return [_moved(member, device) for member in value]
+    return value.to(device) if isinstance(value, Tensor) else value
 
 
 class SimulatorFitter:

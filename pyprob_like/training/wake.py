@@ -278,7 +278,7 @@ class WakeRun(TrainingRun[_WakeBatch]):
         self._is_mid_step = False
         training_data = [settings.observations[index] for index in self._training_indices]
         self._learner = self._make_learner(settings.factory, self._first_traces, training_data)
-        self._proposal = as_proposal(self._learner.current, runner.model)
+        self._proposal = as_proposal(self._learner.for_inference(), runner.model)
         self._statistics = RunStatistics()
         self._last_ess_shares: list[float] = []
         #: Over all ranks: how many observations steps have tried, how many they skipped, and why for the first.
@@ -366,6 +366,8 @@ class WakeRun(TrainingRun[_WakeBatch]):
         self._is_mid_step = True
         for traces, _, _ in batch.examples:  # Fitting the simulator's parameters may change its priors.
             self._learner.note_structure(traces)
+        if isinstance(self._proposal, Network):
+            self._proposal = as_proposal(self._learner.for_inference(), self._runner.model)
         if self._theta_fitter is not None:
             theta_size = sum(parameter.numel() for parameter in self._settings.parameters)
             peak = wake.parameter_rate or (0.05 if theta_size <= FEW_NUMBERS else 0.005)
