@@ -9,6 +9,7 @@ from array import array
 from collections.abc import Collection, Iterator, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 
@@ -143,7 +144,8 @@ def read_table(table: RawTable, names: SimulatorNames, by: str | None, time_axis
 
     def column_at(index: int) -> Cells:
         title = f"column {header[index]!r}"
-        return [(f"{source}, {place}, {title}", row[index] if index < len(row) else "") for place, row in rows]
+        values = [cells[index] if index < len(cells) else "" for _, cells in rows]
+        return Cells(values, lambda row: f"{source}, {rows[row][0]}, {title}")
 
     groups = {"": list(range(len(rows)))} if by_index is None else _group_rows(column_at(by_index))
     cells = {name: column_at(index) for name, index in columns.items()}
@@ -152,11 +154,7 @@ def read_table(table: RawTable, names: SimulatorNames, by: str | None, time_axis
         table.assume_decimal_points,
     )
     covariate_cells = {name: cells.pop(name) for name in columns if name in names.covariates}
-    unused = [
-        (title, [row[index] if index < len(row) else "" for _, row in rows])
-        for index, title in enumerate(header)
-        if index not in used
-    ]
+    unused = [(title, column_at(index).values) for index, title in enumerate(header) if index not in used]
     origins = None if origin_index is None else column_at(origin_index)
     covariates = read_covariates(source, covariate_cells, groups, names, parser, time_axis, origins)
     if by is None:
@@ -184,7 +182,7 @@ def _read_outputs(
     for name, values in data.items():
         if table.has_nan_as_none and names.allows_nan.get(name):
             for group_rows in groups.values():
-                _refuse_ambiguous_gaps([cells[name][row] for row in group_rows], names.sizes.get(name))
+                _refuse_ambiguous_gaps(cells[name].at(group_rows), names.sizes.get(name))
         if set(values) == {None}:
             raise ObservationError(f"The column for {name!r} in {source} has no values. Fill it in, or remove it.")
     observations: dict[str, Data] = {}
@@ -313,7 +311,7 @@ def _group_rows(cells: Cells) -> dict[str, list[int]]:
         label = "" if cell is None else str(cell).strip()
         if not label:
             raise ObservationError(f"{where} is empty, so the row is in no group. Fill it in.")
-        first = spellings.setdefault(" ".join(label.casefold().split()), label)
+        first = spellings.setdefault(" ".join(normalize("NFKC", label).casefold().rstrip(".").split()), label)
         if first != label:
             raise ObservationError(f"{where}: {label!r} may or may not be the group {first!r}. Spell it the same.")
         whole = re.fullmatch(r"0*(\d+)(\.0*)?", label)

@@ -18,6 +18,7 @@ import pyprob_like as pp
 from pyprob_like.distributions import Normal
 from pyprob_like.programs.outputs import OutputReader
 from pyprob_like.reading.simulations import read_simulations
+from pyprob_like.remote.keys import read_key
 from pyprob_like.storage import access
 from tests.reading.test_workbooks import write_ods
 
@@ -58,6 +59,15 @@ def test_too_many_rows_or_cells(rows, columns, end, tmp_path):
     path.write_bytes(f"t,y{',' * (columns - 2)}{end}".encode() + f"{','.join('1' * columns)}{end}".encode() * rows)
     with allocating_less_than(3 * path.stat().st_size), pytest.raises(pp.ObservationError, match=TABLE_LIMIT):
         pp.read_observations(path, series)
+
+
+@pytest.mark.parametrize(("name", "bytes_per_cell"), [("y.csv", 300), ("y.npz", 70)])
+def test_the_memory_for_a_cell_does_not_grow_with_its_files_name(name, bytes_per_cell, tmp_path):
+    path, columns = tmp_path / f"{'long' * 50}{name}", {"t": np.arange(3000) / 3000, "y": np.arange(3000) / 8}
+    np.savez(path, **columns) if name == "y.npz" else pd.DataFrame(columns).to_csv(path, index=False)
+    pp.read_observations(path, series)  # This imports what is needed.
+    with allocating_less_than(10**6 + 6000 * bytes_per_cell):  # Finding the names takes the first part.
+        assert len(pp.read_observations(path, series)["y"]) == 3000
 
 
 def test_whatever_becomes_a_table_has_its_limits(tmp_path):
@@ -138,6 +148,11 @@ def test_a_model_file_and_its_templates(tmp_path):
     )
     with pytest.raises(pp.ArgumentError, match=r"input\.txt has 6,000 MB"):
         pp.simulate(tmp_path / "model.toml", 1)
+
+
+def test_a_large_file_in_place_of_a_key(tmp_path):
+    with allocating_less_than(10**6), pytest.raises(pp.ArgumentError, match="not a key file"):
+        read_key(sparse(tmp_path / "key", 6 * 10**9))
 
 
 def test_a_programs_file_beyond_the_limit_is_never_discarded():
