@@ -250,9 +250,10 @@ class LookaheadWindow(nn.Module):
         self.embed = nn.Identity() if width == features else nn.Linear(features, width, bias=False)
         self.layers = nn.Sequential(nn.Linear(self._length * width, hidden), nn.SiLU(), nn.Linear(hidden, hidden))
 
-    def forward(self, items: Tensor) -> Tensor:
-        """Map shape (traces, items, ...) to (traces, items + 1, hidden)."""
-        padded = nn.functional.pad(self.embed(items.flatten(2)), (0, 0, 0, self._length))
+    def forward(self, items: Tensor, last: int | None) -> Tensor:
+        """Map shape (traces, items, ...) to (traces, items + 1, hidden), but for any positions after `last`."""
+        read = slice(None if last is None else last + self._length)
+        padded = nn.functional.pad(self.embed(items[:, read].flatten(2)), (0, 0, 0, self._length))[:, read]
         return self.layers(padded.unfold(1, self._length, 1).flatten(2))
 
 
@@ -408,7 +409,10 @@ class ObservationEncoder(nn.Module):
             parts.extend(padded[:, offset : offset + size] for offset in range(_ALIGNED_ELEMENTS))
         return np.concatenate(parts, axis=2)
 
-    def forward(self, num_traces: int, features: dict[str, Tensor]) -> Encoding:
+    def forward(
+        self, num_traces: int, features: dict[str, Tensor], last_positions: Sequence[int] | None = None
+    ) -> Encoding:
+        """Encode the features. With `last_positions`, each window stops at the last one from which it will be read."""
         parts = [self.entry.weight.new_full((num_traces, 1), _CONSTANT_INPUT)]
         cells = []
         for embedding in self._embeddings:
@@ -430,7 +434,8 @@ class ObservationEncoder(nn.Module):
         sequences = [torch.cat([features[output.name] for output in group], dim=1) for group in self.series]
         for output in self.loop_arrays:
             sequences.append(features[output.name] if output.unrolled else features[output.name][:, 0])
-        views = [window(items) for window, items in zip(self.windows, sequences, strict=True)]
+        lasts = last_positions or [None] * len(sequences)
+        views = [window(items, last) for window, items, last in zip(self.windows, sequences, lasts, strict=True)]
         return Encoding(summary, views, torch.cat(cells, dim=1) if cells else None, groups)
 
     def _outputs_of_size(self, size: int) -> list[OutputSpec]:

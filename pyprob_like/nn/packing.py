@@ -5,7 +5,7 @@ joining or scoring it would be a Python loop over them. Training therefore packs
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
 from typing import Self
@@ -14,7 +14,7 @@ import numpy as np
 
 from pyprob_like.arrays import Array
 from pyprob_like.distributions.foreign import Foreign
-from pyprob_like.traces import SAMPLE, Column, Site, Traces
+from pyprob_like.traces import FACTOR, SAMPLE, Column, Site, Traces
 from pyprob_like.traces.columns import pair_keys
 from pyprob_like.traces.labels import Labels, merged_labels
 
@@ -120,6 +120,16 @@ class PackedTraces(Traces):
     @property
     def log_factors(self) -> Array:
         return self._stored.log_factors
+
+    def for_scoring(self, is_observed: Callable[[Site], bool]) -> "PackedTraces":
+        """The traces with only their controlled draws, outputs, covariates and factors. They all return zero."""
+        columns = {
+            site: column if isinstance(column, PackedColumn) else replace(column, prior=None)
+            for site, column in self._stored.columns.items()
+            if site.control or site.kind == FACTOR or is_observed(site)
+        }
+        stored = Traces(columns, self.endings, np.zeros(len(self.returned), dtype=np.int8), self.model)
+        return PackedTraces(stored, self.sites, self._site_labels)
 
     def split(self, size: int) -> list[Traces]:
         return [PackedTraces(part, self.sites, self._site_labels) for part in self._stored.split(size)]

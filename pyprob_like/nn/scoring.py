@@ -115,8 +115,12 @@ def score_draws(
     else:
         observed = encoder.data_features(data.observations)
         num_rows, data_rows = len(data.observations), data.rows
-    encoding = encoder(num_rows, {name: tensor(array) for name, array in observed.items()})
-    features = _run_lstm(network, traces, known, encoding, data_rows, _cat(embedded_priors), _cat(embedded_values))
+    columns = [draws.column for draws in known]
+    counts = np.concatenate([column.counts for column in columns])
+    cursors = [*encoder.series_positions(traces.others, columns), *[counts] * len(encoder.loop_arrays)]
+    last_positions = [int(cursor.max()) for cursor in cursors]
+    encoding = encoder(num_rows, {name: tensor(array) for name, array in observed.items()}, last_positions)
+    features = _run_lstm(network, known, encoding, cursors, data_rows, _cat(embedded_priors), _cat(embedded_values))
 
     grouped = [index for index, draws in enumerate(known) if draws.table.groups]
     earlier_codes = earlier_draws([known[index].column for index in grouped], [codes[index] for index in grouped])
@@ -155,24 +159,27 @@ def _by_table(network: NetworkLayers, traces: PackedTraces, column: PackedColumn
 
 def _run_lstm(
     network: NetworkLayers,
-    traces: PackedTraces,
     known: list[_TableDraws],
     encoding: Encoding,
+    cursors: list[Array],
     data_rows: Array,
     embedded_priors: Tensor,
     embedded_values: Tensor,
 ) -> Tensor:
-    """The features for the output layers, of shape (draws, hidden). Trace i reads `encoding` at `data_rows[i]`."""
-    tensor, encoder = partial(_as_tensor, network.device), network.encoder
+    """The features for the output layers, of shape (draws, hidden).
+
+    Trace i reads `encoding` at `data_rows[i]`, and `cursors` has the position of each draw in each of its windows.
+    """
+    tensor = partial(_as_tensor, network.device)
     memory, attention = network.memory, network.image_attention
     columns = [draws.column for draws in known]
     trace_of_draw = np.concatenate([column.traces for column in columns])
     buckets, order = _bucket_by_length(trace_of_draw, np.concatenate(count_earlier(columns, columns)))
     counts = tensor(np.concatenate([column.counts for column in columns]))
-    cursors = [*map(tensor, encoder.series_positions(traces.others, columns)), *[counts] * len(encoder.loop_arrays)]
     data_of_draw = data_rows[trace_of_draw]
     by_count = network.embed_counts(torch.arange(int(counts.max()) + 1, device=counts.device))
-    context = encoding.at(tensor(data_of_draw), cursors).add_(embedded_priors).add_(by_count.index_select(0, counts))
+    context = encoding.at(tensor(data_of_draw), list(map(tensor, cursors)))
+    context = context.add_(embedded_priors).add_(by_count.index_select(0, counts))
     memory_weights = None if memory is None else memory.weights(_cat([d.layers.bias(KEY) for d in known]), counts)
     keys_and_values = () if attention is None or encoding.cells is None else attention.keys_and_values(encoding.cells)
 

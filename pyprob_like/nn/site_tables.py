@@ -90,7 +90,9 @@ class Rows(nn.Module):
         if len(rows) == len(self):
             return self.values
         device = self.values.device
-        return nn.functional.embedding(torch.from_numpy(rows).to(device), self.values, sparse=has_all_operations(device))
+        return nn.functional.embedding(
+            torch.from_numpy(rows).to(device), self.values, sparse=has_all_operations(device)
+        )
 
 
 class SiteTable(nn.Module):

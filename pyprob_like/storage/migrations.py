@@ -78,6 +78,11 @@ def _checkpoint_from_3(checkpoint: Tree) -> None:
         _optimizers_from_3(learner, weights)
 
 
+def _checkpoint_from_4(checkpoint: Tree) -> None:
+    if "batch_size" in checkpoint["state"]:
+        checkpoint["state"]["replay"] = None
+
+
 def _optimizers_from_3(learner: Tree, weights: Tree) -> None:
     """Lay out the optimisers' states as the migrated network is. `weights` are those that it had before."""
     adam, average = learner["adam"], learner["average"]
@@ -140,7 +145,7 @@ MIGRATIONS: dict[str, list[Callable[[Tree], None]]] = {
     "posterior": [_posterior_from_1, _posterior_from_2, _posterior_from_3, _posterior_from_4],
     "traces": [_traces_from_1],
     "shard": [_traces_from_1],
-    "checkpoint": [_checkpoint_from_1, _checkpoint_from_2, _checkpoint_from_3],
+    "checkpoint": [_checkpoint_from_1, _checkpoint_from_2, _checkpoint_from_3, _checkpoint_from_4],
 }
 
 

@@ -39,8 +39,8 @@ _SHORT_TRACE = 32
 _FEWEST_TRACES_NOTED, _BYTES_PER_SITE, _MOST_BYTES_PENDING = 1024, 20_000, 2**26
 
 _WAY_OUT = (
-    "Each is used once. To spend fewer, give a smaller num_traces (--num-traces), such as 5,000: one process then "
-    "keeps its simulations and passes over them. More workers would share the runs."
+    "Each is used once or twice. To spend fewer, give a smaller num_traces (--num-traces), such as 5,000: one "
+    "process then keeps its simulations and passes over them. More workers would share the runs."
 )
 
 #: Some rows of stored traces: the index of a shard, and a range of its rows.
@@ -79,7 +79,7 @@ class TraceSource(Protocol):
 
 
 class FreshTraces:
-    """A `TraceSource` of new traces from a simulator, each used once. The held-out ones are beyond `num_traces`."""
+    """A `TraceSource` of new traces from a simulator. The held-out ones are beyond `num_traces`."""
 
     num_distinct = math.inf
 

@@ -26,9 +26,14 @@ _BETA1, _BETA2, _EPSILON = 0.9, 0.99, 1e-8
 _MUON_MOMENTUM = 0.9
 #: Without weight decay, Muon's updates let the weights grow all through a long run.
 _MUON_DECAY = 0.05
-#: The Newton-Schulz iteration maps each singular value x to a x + b x³ + c x⁵, which soon takes it near 1.
-_A, _B, _C = 3.4445, -4.775, 2.0315
-_NEWTON_SCHULZ_ITERATIONS = 5
+#: Each Newton-Schulz iteration maps a singular value x to a x + b x³ + c x⁵. These (a, b, c) are minimax fits to 1 on
+#: the range that the one before leaves, and together take [0.003, 1] into [0.77, 1.23].
+_NEWTON_SCHULZ = (
+    (7.2994, -20.1711, 14.4541),
+    (4.0972, -3.5673, 0.8054),
+    (3.7552, -3.153, 0.7039),
+    (2.5268, -1.8369, 0.4243),
+)
 #: In the average of the weights, step t counts in proportion to this power of t.
 _AVERAGING_POWER = 10
 
@@ -243,7 +248,7 @@ def _orthogonalise(matrix: Tensor) -> Tensor:
     if matrix.shape[0] > matrix.shape[1]:
         return _orthogonalise(matrix.T).T
     matrix = matrix / (matrix.norm() + 1e-12)
-    for _ in range(_NEWTON_SCHULZ_ITERATIONS):
+    for a, b, c in _NEWTON_SCHULZ:
         gram = matrix @ matrix.T
-        matrix = torch.addmm(matrix, torch.addmm(gram, gram, gram, beta=_B, alpha=_C), matrix, beta=_A)
+        matrix = torch.addmm(matrix, torch.addmm(gram, gram, gram, beta=b, alpha=c), matrix, beta=a)
     return matrix

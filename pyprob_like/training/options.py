@@ -36,6 +36,7 @@ class Optimizer:
     Args:
         batch_size: The number of traces in one step of one rank. By default it is 256, or 128 if they have few draws
             and 64 if they are large. A short run takes fewer, and a long one up to four times as many, and at most 512.
+            Also by default, small traces from a simulator are joined by as many from earlier in the run.
         learning_rate: Adam's peak rate. By default it is 0.012, and lower for runs of more than 400 steps.
         patience: Once stored traces repeat, stop after this many validations in a row that bring no gain. None never
             stops.

@@ -56,6 +56,7 @@ from pyprob_like.training.loop import BATCH_STREAM, EMULATION_STREAM, HELD_OUT_S
 from pyprob_like.training.network_learner import NetworkFactory, NetworkLearner
 from pyprob_like.training.options import DEFAULT_TRACES, HEAVY_BYTES, Checkpoint, Optimizer, RunOptions
 from pyprob_like.training.ranks import ProcessGroup, usable_device
+from pyprob_like.training.replay import ReplayBuffer, is_worth_replaying
 from pyprob_like.training.user_parameters import GuideFactory
 from pyprob_like.training.wake_phase import WakePhase
 
@@ -152,9 +153,9 @@ def train(
             is_stored = isinstance(source, StoredTraces)
             settings = arguments | {"using stored traces": is_stored, "the first network": factory.fingerprint()}
             file = CheckpointFile(options.checkpoint, source.origin(), settings)
-        return SleepRun(
-            source, SleepSettings(planned, factory, optimizer, simulator, may_emulate), options, group, file
-        ).run()
+        may_replay = guide is None and passes is None and optimizer.batch_size is None and group.size == 1
+        run_settings = SleepSettings(planned, factory, optimizer, simulator, may_emulate, may_replay)
+        return SleepRun(source, run_settings, options, group, file).run()
 
     def fit_stored(traces: Traces, num_traces: int, simulator: Simulator | None) -> Trainable:
         with closing(StoredTraces(traces, group, architecture)) as source:
@@ -247,6 +248,8 @@ class SleepSettings:
     model: Simulator | None
     #: Whether a run that overfits its stored traces may go on with emulated ones.
     may_emulate: bool
+    #: Whether steps on small, fresh traces may learn from earlier batches too.
+    may_replay: bool
 
 
 class SleepRun(TrainingRun[Traces]):
@@ -291,6 +294,10 @@ class SleepRun(TrainingRun[Traces]):
         self._threads, self._overlaps = self._plan_threads(bytes_per_trace, batching.size)
         self._backward: Backward = torch.Tensor.backward
         self._batching = batching
+        self._replay = None
+        is_fresh, architecture = math.isinf(source.num_distinct), factory.architecture
+        if settings.may_replay and is_fresh and is_worth_replaying(self._held_out, schedule.planned, architecture):
+            self._replay = ReplayBuffer(batching.size, architecture.is_observed, saved["replay"] if saved else None)
         self._pending_structure = PendingStructure()
         self._is_emulating: bool = bool(saved and saved.get("emulating"))
         self._stream = self._read_batches()
@@ -409,14 +416,18 @@ class SleepRun(TrainingRun[Traces]):
 
     def _learn(self, batch: Traces | None, rng: np.random.Generator) -> bool:
         rate = self._schedule.rate(self._settings.optimizer, self._step_size)
-        examples = None if batch is None else [TrainingExamples.evenly(possible(batch))]
+        traces = batch if batch is None or self._replay is None else self._replay.with_earlier(batch, rng)
+        examples = None if traces is None else [TrainingExamples.evenly(possible(traces))]
         window = self._step_size * self._batching.batches_per_window
         if batch is not None and not self._is_emulating and self._schedule.done < self._pass_length + window:
             self._pending_structure.add(batch)
             if self._pending_structure.is_due:
                 self._note_structure()
         with torch_threads(self._threads):
-            return self._learner.step(examples, rate, rng, self._backward)
+            has_stepped = self._learner.step(examples, rate, rng, self._backward)
+        if batch is not None and self._replay is not None:
+            self._replay.add(batch)
+        return has_stepped
 
     def _note_structure(self) -> None:
         if (traces := self._pending_structure.pop()) is not None:
@@ -512,4 +523,5 @@ class SleepRun(TrainingRun[Traces]):
             "batch_size": self._step_size,
             "offset": self._offset,
             "emulating": self._is_emulating,
+            "replay": None if self._replay is None or self._schedule.is_finished else self._replay.to_tree(),
         }

@@ -3,12 +3,17 @@
 With "logs" it learns the logarithms of the parameters from those of the counts, as a practised user would have it.
 """
 
+import ast
 import json
+import math
 import os
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,7 +24,11 @@ FILE = Path(__file__).resolve().parents[2] / "simulators/influenza/influenza_197
 COUNTS = np.loadtxt(FILE, delimiter=",", skiprows=1, usecols=1)
 PRIORS = [stats.truncnorm(-2, np.inf, 2, 1), stats.truncnorm(-0.8, np.inf, 0.4, 0.5), stats.expon(scale=0.2)]
 SIMULATIONS, SAMPLES, BATCH = 10_000, 100_000, 10_000
+SCALAR_SAMPLES = 20_000
 OBSERVATIONS = DRAWS_EACH = 1000
+
+#: Maps arrays of beta and gamma to the infected on each day.
+Simulator = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def infected(beta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
@@ -39,17 +48,35 @@ def infected(beta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
     return np.exp([day_logs[1] for day_logs in path[3::4]]).T
 
 
-def noise(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def scalar_simulator() -> Simulator:
+    """Return `infected` as a Python loop over the example's own `advance_one_day`.
+
+    That function is taken from the source, because the example imports a package that the peers' environment lacks.
+    """
+    statements = ast.parse(FILE.with_name("influenza.py").read_text()).body
+    (function,) = (node for node in statements if getattr(node, "name", "") == "advance_one_day")
+    names: dict[str, Any] = {"math": math, "ModuleType": ModuleType, "BOYS": 763, "STEPS_PER_DAY": 4}
+    exec(ast.unparse(function), names)
+    advance_one_day = names["advance_one_day"]
+
+    def one_run(beta: float, gamma: float) -> list[float]:
+        state = 762.0, 1.0
+        return [(state := advance_one_day(*state, beta, gamma))[1] for _ in range(len(COUNTS))]
+
+    return lambda beta, gamma: np.array(list(map(one_run, beta.tolist(), gamma.tolist())))
+
+
+def noise(theta: np.ndarray, simulator: Simulator = infected) -> tuple[np.ndarray, np.ndarray]:
     """Return the arguments of SciPy's negative binomial for the counts, given rows of parameters."""
     beta, gamma, overdispersion = theta.T
-    return 1 / overdispersion[:, None], 1 / (1 + overdispersion[:, None] * infected(beta, gamma))
+    return 1 / overdispersion[:, None], 1 / (1 + overdispersion[:, None] * simulator(beta, gamma))
 
 
-def log_joint(theta: np.ndarray) -> np.ndarray:
+def log_joint(theta: np.ndarray, simulator: Simulator) -> np.ndarray:
     log_densities = np.full(len(theta), -np.inf)
     possible = (theta > 0).all(axis=1)
     log_prior = sum(prior.logpdf(values) for prior, values in zip(PRIORS, theta[possible].T, strict=True))
-    log_densities[possible] = log_prior + stats.nbinom.logpmf(COUNTS, *noise(theta[possible])).sum(axis=1)
+    log_densities[possible] = log_prior + stats.nbinom.logpmf(COUNTS, *noise(theta[possible], simulator)).sum(axis=1)
     return np.nan_to_num(log_densities, nan=-np.inf, neginf=-np.inf)
 
 
@@ -75,16 +102,24 @@ def main(form: str, seconds: str, seed: str) -> dict[str, float]:
     trainer.deadline = started + float(seconds)
     flow = trainer.append_simulations(parameters, outputs).train()
 
-    trained, log_weights, drawing = time.perf_counter(), [], 0.0
-    for _ in range(SAMPLES // BATCH):
-        drawing -= time.perf_counter()
-        with torch.no_grad():
-            drawn, log_q = (array.double().numpy() for array in flow.sample_and_log_prob((BATCH,), observed[None]))
-        drawing += time.perf_counter()
-        drawn, log_q = drawn.reshape(BATCH, -1), log_q.ravel()
-        log_weights.append((log_joint(np.exp(drawn)) + drawn.sum(axis=1) if logs else log_joint(drawn)) - log_q)
-    ess, query = 1 / np.square(special.softmax(np.concatenate(log_weights))).sum(), time.perf_counter() - trained
-    evidence = special.logsumexp(log_weights) - np.log(SAMPLES)
+    trained = time.perf_counter()
+
+    def query(simulator: Simulator, samples: int) -> tuple[float, float, float, float]:
+        """Return the ESS, the log evidence, the seconds in all, and those spent in drawing."""
+        begun, log_weights, drawing = time.perf_counter(), [], 0.0
+        for _ in range(samples // BATCH):
+            drawing -= time.perf_counter()
+            with torch.no_grad():
+                drawn, log_q = (array.double().numpy() for array in flow.sample_and_log_prob((BATCH,), observed[None]))
+            drawing += time.perf_counter()
+            drawn, log_q = drawn.reshape(BATCH, -1), log_q.ravel()
+            log_p = log_joint(np.exp(drawn), simulator) + drawn.sum(axis=1) if logs else log_joint(drawn, simulator)
+            log_weights.append(log_p - log_q)
+        ess = 1 / np.square(special.softmax(np.concatenate(log_weights))).sum()
+        return ess, special.logsumexp(log_weights) - np.log(samples), time.perf_counter() - begun, drawing
+
+    ess, evidence, querying, drawing = query(infected, SAMPLES)
+    scalar_ess, _, scalar_querying, _ = query(scalar_simulator(), SCALAR_SAMPLES)
     drawing_for_many = -time.perf_counter()
     with torch.no_grad():
         for many in outputs[:OBSERVATIONS].split(BATCH // DRAWS_EACH):  # Larger batches are slower.
@@ -92,7 +127,8 @@ def main(form: str, seconds: str, seed: str) -> dict[str, float]:
     drawing_for_many += time.perf_counter()
     measurements = {"seconds": trained - started, "traces": SIMULATIONS, "log_evidence": evidence}
     measurements["many"] = OBSERVATIONS * DRAWS_EACH / drawing_for_many
-    return measurements | {"share": ess / SAMPLES, "effective": ess / query, "unweighted": SAMPLES / drawing}
+    measurements["scalar"] = scalar_ess / scalar_querying
+    return measurements | {"share": ess / SAMPLES, "effective": ess / querying, "unweighted": SAMPLES / drawing}
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from measure_ours import timed, warm_up
+from measure_ours import example, timed, warm_up
 
 import pyprob_like as pp
 from pyprob_like.distributions import DiscreteUniform, Normal
@@ -57,6 +57,15 @@ def sites(num_sites: str, source: str, seed: str) -> dict[str, float]:
     return measurements | {"memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000}
 
 
+def quality(name: str, traces: str, seed: str) -> dict[str, float]:
+    """Time a default training of an example, and measure the share of effective samples on its data."""
+    (model, data), vectorized = example(name), example(f"{name.partition(':')[0]}:vectorized")[0]
+    warm_up(model, data, traces=100)
+    network, seconds = timed(pp.train, model, int(traces), seed=int(seed))
+    posterior = pp.infer(vectorized, data, network=network, method="is", num_samples=10_000, seed=int(seed))
+    return {"seconds": seconds, "ess": posterior.ess / len(posterior)}
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pp.InferenceWarning)
-    print(json.dumps({"sites": sites}[sys.argv[1]](*sys.argv[2:])))
+    print(json.dumps({"sites": sites, "quality": quality}[sys.argv[1]](*sys.argv[2:])))

@@ -110,7 +110,7 @@ def influenza(repeats: int) -> None:
     against = [
         ("Influenza effective samples, vectorized", "sbi", "effective", "vectorized"),
         ("The same", "sbi on logarithms", "effective", "vectorized"),
-        ("The same, scalar", "sbi on logarithms", "effective", "effective"),
+        ("The same, both with the scalar simulator", "sbi on logarithms", "scalar", "effective"),
         ("Influenza unweighted draws, with no simulator", "sbi", "unweighted", "unweighted"),
         ("The same, 1,000 for each of 1,000 observations", "sbi", "many", "many"),
     ]
