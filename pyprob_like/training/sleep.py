@@ -68,6 +68,8 @@ _ESS_QUERIES, _ESS_SAMPLES = 4, 128
 _SHARE_FOR_ESS = 0.1
 #: A step on a smaller batch takes one thread, and is too short to be worth overlapping.
 _BYTES_FOR_THREADS = 100_000
+#: Simulating a block costs by the sites that it reaches. With more than these, large blocks gain more than overlap.
+_FEW_SITES = 256
 #: By default, a deep network passes over stored traces so many times, or learns from so many if that is fewer.
 _DEEP_PASSES, _MOST_DEEP_TRACES = 40, 1_000_000
 #: A network has overfitted if its loss on so many training traces is so many nats below that on held-out ones.
@@ -277,7 +279,8 @@ class SleepRun(TrainingRun[Traces]):
 
         held_out = source.held_out(child_seed(self._seed, HELD_OUT_STREAM))
         self._held_out = possible(held_out)
-        columns = PackedTraces.of(self._held_out, factory.architecture.is_observed).draws
+        packed = PackedTraces.of(self._held_out, factory.architecture.is_observed)
+        columns = packed.draws
         num_usable, num_draws, num_bytes, num_held_out = group.sum(
             [len(self._held_out), sum(len(column.traces) for column in columns), self._held_out.nbytes, len(held_out)]
         )
@@ -291,7 +294,7 @@ class SleepRun(TrainingRun[Traces]):
             # The held-out traces of a dataset that has grown may suggest another size.
             self._step_size = saved["batch_size"]
         batching = group.broadcast(Batching.fit(self._step_size // group.size, source, held_out))
-        self._threads, self._overlaps = self._plan_threads(bytes_per_trace, batching.size)
+        self._threads, self._overlaps = self._plan_threads(bytes_per_trace, batching.size, len(packed.sites))
         self._backward: Backward = torch.Tensor.backward
         self._batching = batching
         self._replay = None
@@ -334,7 +337,7 @@ class SleepRun(TrainingRun[Traces]):
         blocks = self._source.blocks(range(int(min(most, self._pass_length))), child_seed(self._seed, EMULATION_STREAM))
         return filter(len, map(possible, blocks))
 
-    def _plan_threads(self, bytes_per_trace: float, batch_size: int) -> tuple[int, bool]:
+    def _plan_threads(self, bytes_per_trace: float, batch_size: int, num_sites: int) -> tuple[int, bool]:
         """How many threads a step takes, and whether the next batch is simulated during its backward pass.
 
         Neither depends on timing or on the workers, because threads change the last bits of a result.
@@ -343,7 +346,7 @@ class SleepRun(TrainingRun[Traces]):
         step_bytes = bytes_per_trace * self._step_size / self._group.size
         is_large = step_bytes > _BYTES_FOR_THREADS or bool(factory.architecture.encoders)
         threads = torch.get_num_threads() if is_large or not factory.tunes_threads else 1
-        has_block_per_step = is_large and self._source.match_blocks_to(batch_size)
+        has_block_per_step = is_large and num_sites <= _FEW_SITES and self._source.match_blocks_to(batch_size)
         # The gradient for heavy traces takes far longer than simulating them, and is better given both of two threads.
         fewest_to_overlap = 3 if bytes_per_trace > HEAVY_BYTES else 2
         return threads, has_block_per_step and factory.tunes_threads and threads >= fewest_to_overlap

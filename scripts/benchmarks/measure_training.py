@@ -29,7 +29,7 @@ class Branches:
         self.least_loss = float(-np.log1p((gains / NOISE) ** 2).sum(axis=1).mean() / 2)
 
     def run(self) -> None:
-        branch = pp.sample(DiscreteUniform(0, len(self.sites)), name="branch", control=False)
+        branch = pp.sample(DiscreteUniform(0, len(self.sites) - 1), name="branch", control=False)
         for name, gain in self.sites[branch]:
             pp.observe(Normal(gain * pp.sample(Normal(0, 1), name=name), NOISE), name="y")
 
