@@ -434,7 +434,7 @@ class ObservationEncoder(nn.Module):
         sequences = [torch.cat([features[output.name] for output in group], dim=1) for group in self.series]
         for output in self.loop_arrays:
             sequences.append(features[output.name] if output.unrolled else features[output.name][:, 0])
-        lasts = last_positions or [None] * len(sequences)
+        lasts: Sequence[int | None] = last_positions or [None] * len(sequences)
         views = [window(items, last) for window, items, last in zip(self.windows, sequences, lasts, strict=True)]
         return Encoding(summary, views, torch.cat(cells, dim=1) if cells else None, groups)
 

@@ -50,6 +50,13 @@ def test_old_work_can_be_continued(tmp_path):
     assert not pp.infer(simulator.model, data, network=network, num_samples=50, seed=0).diagnostics.unknown_sites
 
 
+def test_a_checkpoint_from_before_the_tables_resumes(tmp_path):
+    path = shutil.copy(FOLDER / "files/training-3.h5", tmp_path)
+    before = pp.load(path).history
+    resumed = pp.train(simulator.model, checkpoint=path, architecture=simulator.architecture(), **simulator.TRAINING)
+    assert (resumed.finished, resumed.history[: len(before)]) == (True, before)
+
+
 @pytest.mark.parametrize("path", sorted((FOLDER / "focusing").iterdir()), ids=lambda path: path.name)
 def test_the_networks_in_a_checkpoint_of_focus_open(path):
     (tree,) = storage.read_file(path, "checkpoint")[1]["state"]["networks"]

@@ -54,7 +54,7 @@ def test_the_best_network_is_kept_when_training_goes_wrong():
         mu = pp.sample(Normal(0, 1), name="mu")
         pp.observe(Normal(mu if next(calls) < 12_000 else -mu, 1), name="y")
 
-    network = pp.train(pp.Model(drifting, reentrant=True), 20_000, seed=0)
+    network = pp.train(pp.Model(drifting, reentrant=True), 20_000, passes=1, seed=0)
     losses = [row["validation_loss"] for row in network.history]
     assert losses[-1] > 0 > min(losses)
     assert share(network) > 0.6
