@@ -64,14 +64,14 @@ class LimitError(LanguageError):
 
 
 class _Allowance(threading.local):
-    steps: float = MOST_STEPS
+    steps = MOST_STEPS
 
 
 #: The steps that are left to what this thread is desugaring, compiling or running. Whatever starts that sets them.
 allowance = _Allowance()
 
 
-def take_steps(steps: float, place: Place | None = None) -> None:
+def take_steps(steps: int, place: Place | None = None) -> None:
     allowance.steps -= steps
     if allowance.steps < 0:
         raise LimitError(f"the program takes more than {MOST_STEPS:,} steps", place)
@@ -85,5 +85,6 @@ def require_size(size: int) -> int:
 
 def work_on(elements: int) -> int:
     """Check the size of a value that a primitive is about to make or go through, and take the steps for that."""
-    take_steps(require_size(elements) / _ELEMENTS_PER_STEP)
+    if elements >= _ELEMENTS_PER_STEP:
+        take_steps(require_size(elements) // _ELEMENTS_PER_STEP)
     return elements

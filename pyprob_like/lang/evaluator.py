@@ -20,7 +20,7 @@ import numpy as np
 from pyprob_like.distributions import Exact
 from pyprob_like.execution.backends.messages import RETURNED
 from pyprob_like.lang import addresses
-from pyprob_like.lang.distributions import datum, distribution, stacked
+from pyprob_like.lang.distributions import datum, distribution
 from pyprob_like.lang.errors import (
     DEEPEST_RECURSION,
     MOST_STEPS,
@@ -60,7 +60,7 @@ Finish: TypeAlias = Callable[[tuple[Any, ...], Environment, Stack, Continuation]
 class Pause(NamedTuple):
     """The whole state of an execution that has sent a message, and waits for the reply."""
 
-    steps_left: float
+    steps_left: int
     message: Message
     k: Continuation
     place: Place
@@ -178,14 +178,13 @@ def _statement(statement: Statement) -> Finish:
                 message: Message = ((kind, prefix, None, False, None, ()), (), number(values[0]))
                 return None, (message, lambda _: k(None), place)
             dist = distribution(values[0])
-            written = None if kind == SAMPLE else stacked(datum(dist, values[1]))
+            written = None if kind == SAMPLE else datum(dist, values[1])
         except LanguageError as error:
             raise error.at(place) from None
         if kind == SAMPLE and issubclass(dist.family, Exact):
             return k, (dist.parameters[0],)
         head = (kind, prefix, name, kind == SAMPLE, dist.family, dist.family.names)
-        message = (head, tuple(map(stacked, dist.parameters)), written)
-        return None, (message, lambda reply: k(_outcome(dist, reply)), place)
+        return None, ((head, dist.parameters, written), lambda reply: k(_outcome(dist, reply)), place)
 
     return finish
 
@@ -239,12 +238,14 @@ def _direct(expression: Expression) -> Callable[[Environment], Any]:
 
 
 def _direct_values(parts: Sequence[Any]) -> Callable[[Environment], tuple[Any, ...]]:
-    """The function that evaluates several expressions. Most calls have one or two, for which a loop is slow."""
+    """The function that evaluates several expressions. Most calls have few, for which a loop is slow."""
     match parts:
         case [first]:
             return lambda environment: (first(environment),)
         case [first, second]:
             return lambda environment: (first(environment), second(environment))
+        case [first, second, third]:
+            return lambda environment: (first(environment), second(environment), third(environment))
     return lambda environment: tuple([part(environment) for part in parts])
 
 
@@ -259,9 +260,12 @@ def _direct_let(steps: Sequence[Any], binds: Sequence[bool], body: Any) -> Calla
 
 def _direct_call(function: Callable[..., Any], arguments: Sequence[Any], place: Place) -> Callable[[Environment], Any]:
     values_in = _direct_values(arguments)
+    first, second = arguments if len(arguments) == 2 else (None, None)
 
     def value(environment: Environment) -> Any:
         try:
+            if first and second:  # The most common case saves a call.
+                return function(first(environment), second(environment))
             return function(*values_in(environment))
         except LanguageError as error:
             raise error.at(place) from None

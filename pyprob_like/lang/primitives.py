@@ -70,7 +70,7 @@ def sequence(value: Any) -> Vector:
 
 
 def elements_of(value: Any) -> list[Any]:
-    work_on(len(sequence(value)))
+    work_on(sequence(value).length)
     return list(value)
 
 
@@ -214,6 +214,8 @@ def hash_map(*keys_and_values: Any) -> dict[Any, Any]:
 
 def get(collection: Any, key: Any) -> Any:
     """An element of a sequence, or the value under a key of a map, which is nil if there is none."""
+    if type(key) is int and type(collection) is Vector and 0 <= key < collection.length:
+        return collection[key]
     return collection.get(_key(key)) if isinstance(collection, dict) else collection[_index(collection, key)]
 
 

@@ -35,14 +35,14 @@ class Vector:
     A change at either end copies one block and shares the others, so recursion over a long vector is not quadratic.
     """
 
-    __slots__ = ("_blocks", "_length", "_skipped", "_tail")
+    __slots__ = ("_blocks", "_skipped", "_tail", "length")
 
     def __init__(self, elements: Iterable[Any] = (), blocks: tuple[Any, ...] = (), skipped: int = 0) -> None:
         tail = tuple(elements)
         if full := len(tail) // _BLOCK_SIZE * _BLOCK_SIZE:
             blocks += tuple(tail[start : start + _BLOCK_SIZE] for start in range(0, work_on(full), _BLOCK_SIZE))
         self._blocks, self._tail, self._skipped = blocks, tail[full:], skipped
-        self._length = require_size(len(blocks) * _BLOCK_SIZE + len(self._tail) - skipped)
+        self.length = require_size(len(blocks) * _BLOCK_SIZE + len(self._tail) - skipped)
 
     def appended(self, element: Any) -> Self:
         return type(self)((*self._tail, element), self._blocks, self._skipped)
@@ -61,9 +61,11 @@ class Vector:
         return type(self)(self._tail, self._blocks[dropped:], skipped)
 
     def __len__(self) -> int:
-        return self._length
+        return self.length
 
     def __getitem__(self, index: int) -> Any:
+        if not self._blocks:
+            return self._tail[index]
         block, offset = divmod(index + self._skipped, _BLOCK_SIZE)
         return (self._blocks[block] if block < len(self._blocks) else self._tail)[offset]
 
