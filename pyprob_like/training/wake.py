@@ -297,7 +297,7 @@ class WakeRun(TrainingRun[Any]):
         self._is_mid_step = False
         training_data = [settings.observations[index] for index in self._training_indices]
         self._learner = self._make_learner(settings.factory, self._first_traces, training_data)
-        self._proposal = as_proposal(self._learner.current, runner.model)
+        self._proposal = as_proposal(self._learner.for_inference(), runner.model)
         self._statistics = RunStatistics()
         self._last_ess_shares: list[float] = []
         #: Over all ranks: how many observations steps have tried, how many they skipped, and why for the first.
@@ -385,6 +385,8 @@ class WakeRun(TrainingRun[Any]):
         self._is_mid_step = True
         for traces, _, _ in batch.examples:  # Fitting the simulator's parameters may change its priors.
             self._learner.note_structure(traces)
+        if isinstance(self._proposal, Network):
+            self._proposal = as_proposal(self._learner.for_inference(), self._runner.model)
         self._step_theta(batch.theta_gradients)
         self._record(batch.results)
         self._is_mid_step = False
