@@ -207,8 +207,8 @@ def infer(
                 titled = dict(zip(headings, posteriors, strict=True))
                 diagnostics.report(titled, report, model=simulator, network=proposal, notices=notices)
                 say(f"Saved {report}")
-    if signals.received:
-        raise typer.Exit(128 + signals.received)
+    if signals.received or any(posterior.diagnostics.interrupted for posterior in posteriors):
+        raise typer.Exit(128 + (signals.received or signal.SIGINT))
 
 
 @app.command()
