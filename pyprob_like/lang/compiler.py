@@ -36,7 +36,7 @@ from pyprob_like.lang.expressions import (
 )
 from pyprob_like.lang.graph import Vertex
 from pyprob_like.lang.primitives import NO_CLAUSE, PRIMITIVES, equal_numbers, minimum, number
-from pyprob_like.lang.values import BOOLEANS, Choice, Dist, Operation, Symbol, Term, Vector, is_number, is_true
+from pyprob_like.lang.values import BOOLEANS, Dist, Operation, Selection, Symbol, Term, Vector, is_number, is_true
 from pyprob_like.traces import FACTOR, SAMPLE, Observations
 
 #: The primitives whose second argument is an index or a key.
@@ -130,8 +130,8 @@ class Compiler:
         return merge(selector, values)
 
     def _over_choices(self, work: Callable[..., Any], values: Sequence[Any], place: Place) -> Any:
-        """Compile `work(*values)` once for each option of the first `Choice` among the values."""
-        position = next(position for position, value in enumerate(values) if isinstance(value, Choice))
+        """Compile `work(*values)` once for each option of the first `Selection` among the values."""
+        position = next(position for position, value in enumerate(values) if isinstance(value, Selection))
         selector, options = values[position]
         thunks = [partial(work, *values[:position], option, *values[position + 1 :]) for option in options]
         return self._branch(selector, thunks, place)
@@ -143,7 +143,7 @@ class Compiler:
         if isinstance(function, Closure) and function.fewest == len(arguments):
             environment = (*function.environment, *arguments)
             return self.evaluate(function.fn.body, environment, addresses.extend(path, call.label))
-        if function not in _COLLECTING and any(isinstance(value, Choice) for value in values):
+        if function not in _COLLECTING and any(isinstance(value, Selection) for value in values):
             return self._over_choices(partial(self._apply, call, path), values, call.place)
         if function in _INDEXING and len(values) > 2 and isinstance(values[1], Vector) and isinstance(values[2], Term):
             elements, index, *rest = arguments
@@ -159,7 +159,7 @@ class Compiler:
     def _statement(self, statement: Statement, prefix: str, *arguments: Any) -> Any:
         """Add the vertex of a statement, and give the value that the program gets from it."""
         kind, name, place = statement.kind, statement.name, statement.place
-        if any(isinstance(argument, Choice) for argument in arguments):
+        if any(isinstance(argument, Selection) for argument in arguments):
             return self._over_choices(partial(self._statement, statement, prefix), arguments, place)
         try:
             if kind == FACTOR:
@@ -219,7 +219,7 @@ def merge(selector: Term, options: Sequence[Any]) -> Any:
             return first._replace(parameters=tuple(merged([option.parameters for option in options])))
         if isinstance(first, str) and len(set(options)) == 1:
             return first
-    return Choice(selector, options)
+    return Selection(selector, options)
 
 
 def _layout(dist: Dist) -> Any:
@@ -241,7 +241,7 @@ def _log_in_range(index: Array, length: int) -> Array:
 
 def _truth(test: Any) -> Any:
     """Whether a test passes: a boolean, or a term that is 1 or 0."""
-    if isinstance(test, Choice):
+    if isinstance(test, Selection):
         return _truth(merge(test.selector, list(map(_truth, test.options))))
     if not isinstance(test, Term):
         return is_true(test)

@@ -136,7 +136,7 @@ class Operation(Term):
         self.function = function
 
 
-class Choice(NamedTuple):
+class Selection(NamedTuple):
     """In a graph, `options[selector]` for options that make no one term, such as distributions of two families."""
 
     selector: Term
@@ -172,7 +172,7 @@ def convert(
     def visit(part: Any, depth: int) -> Any:
         require_size(next(visited))
         take_steps(1)
-        if isinstance(part, Choice):
+        if isinstance(part, Selection):
             raise LanguageError(f"the kind of this value depends on a draw: {show(part)}")
         if not isinstance(part, Vector | dict):
             return atom(part)
@@ -210,7 +210,7 @@ def _pieces(value: Any) -> Iterator[str]:
             parameters = [value.outcomes] if isinstance(value.outcomes, Vector) else value.parameters
             parameters = parameters[:2] if value.name == "beta" else parameters  # Its family has bounds as well.
             yield from _bracketed("()", [Symbol(value.name), *parameters])
-        case Choice():
+        case Selection():
             yield from _bracketed("()", [Symbol("select"), value.selector, *value.options])
         case Symbol() | Function() | RandomVariable():
             yield value.name
