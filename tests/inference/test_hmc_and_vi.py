@@ -2,6 +2,7 @@
 
 import math
 import random
+from collections import defaultdict
 from functools import partial
 
 import numpy as np
@@ -12,6 +13,8 @@ from scipy import special, stats
 import pyprob_like as pp
 from pyprob_like.distributions import Bernoulli, Categorical, Cauchy, Dirichlet, Gamma, Normal, Poisson, Uniform
 from pyprob_like.inference.methods.hmc.dynamics import Metric, State, Transition
+from pyprob_like.inference.methods.mh import mh_step
+from pyprob_like.inference.methods.moves import SingleSite
 from pyprob_like.inference.methods.variational.family import Approximation
 from simulators.collinear import collinear
 from simulators.differentiable import differentiable
@@ -116,6 +119,17 @@ def test_discrete_draws_move_between_trajectories_and_may_change_the_addresses()
     assert_expectation(posterior, posterior["first"], chances @ [1.25, 0.5])
 
 
+def test_moves_among_some_names_keep_their_target():
+    target, rng = pp.Target(one_or_two_terms, {"y": None}), np.random.default_rng(0)
+    start = traces = target.generate(2000, seed=rng)
+    move = SingleSite(defaultdict(lambda: 1.0), carry=False, names=frozenset({"has second", "second"}))
+    for _ in range(4):
+        traces = mh_step(target, traces, move, rng)[0]
+    assert np.array_equal(traces["first"], start["first"])
+    assert (traces["has second"] != start["has second"]).mean() > 0.2
+    assert traces["has second"].mean() == pytest.approx(0.3, abs=SIGMAS * (0.21 / 2000) ** 0.5)
+
+
 def test_auto_goes_from_weights_to_hmc_for_many_latents():
     model, data = differentiable.normals(30)
     posterior = pp.infer(model, data, num_samples=2400, seed=0)
@@ -124,8 +138,8 @@ def test_auto_goes_from_weights_to_hmc_for_many_latents():
 
 
 def test_a_centred_funnel_reports_its_divergences_and_a_file_keeps_them(tmp_path):
-    with pytest.warns(pp.InferenceWarning, match="trajectories diverged"):
-        posterior = pp.infer(*differentiable.funnel(), method="hmc", num_samples=800, budget=20_000, seed=0)
+    with pytest.warns(pp.InferenceWarning, match="trajectories diverged, so the chains may have missed"):
+        posterior = pp.infer(*differentiable.funnel(size=2), method="hmc", num_samples=800, budget=50_000, seed=0)
     posterior.save(tmp_path / "funnel.h5")
     assert pp.load(tmp_path / "funnel.h5").diagnostics.divergences == posterior.diagnostics.divergences > 0
     assert "diverge" in str(posterior.summary())
