@@ -174,6 +174,8 @@ def refine(
             f"Limits.batch, which is {simulator.limits.batch}."
         )
     group = ProcessGroup.join(usable_device(device))
+    if objective != "wake" and group.device.type != "cpu":
+        raise ArgumentError(f'The objective "{objective}" runs on the CPU only. Leave device out, or use "wake".')
     with closing(Runner(simulator, workers)) as runner:
         file = None
         if options.checkpoint is not None and group.rank == 0:

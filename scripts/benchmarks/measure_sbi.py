@@ -61,7 +61,10 @@ def scalar_simulator() -> Simulator:
 
     def one_run(beta: float, gamma: float) -> list[float]:
         state = 762.0, 1.0
-        return [(state := advance_one_day(*state, beta, gamma))[1] for _ in range(len(COUNTS))]
+        try:
+            return [(state := advance_one_day(*state, beta, gamma))[1] for _ in range(len(COUNTS))]
+        except (ValueError, OverflowError):  # A draw from the flow's far tail gets weight zero, as it does on arrays.
+            return [math.nan] * len(COUNTS)
 
     return lambda beta, gamma: np.array(list(map(one_run, beta.tolist(), gamma.tolist())))
 

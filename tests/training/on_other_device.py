@@ -102,6 +102,8 @@ def test_a_guide_that_cannot_be_moved_is_refused():
     module = Linear()
     with pytest.raises(pp.ArgumentError, match=r"no nn\.Module"):
         pp.train(g, 24, guide=pp.Guide(lambda data: module(data), parameters=module), device="other")
+    with pytest.raises(pp.ArgumentError, match="on the CPU only"):
+        pp.refine(pp.Model(g, tensors=True), module, DATA, objective="elbo", device="other")
 
 
 def test_the_seed_reaches_the_generator_of_the_device_and_leaves_it_as_it_was():
