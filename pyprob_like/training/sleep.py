@@ -56,6 +56,7 @@ from pyprob_like.training.loop import BATCH_STREAM, EMULATION_STREAM, HELD_OUT_S
 from pyprob_like.training.network_learner import NetworkFactory, NetworkLearner
 from pyprob_like.training.options import DEFAULT_TRACES, HEAVY_BYTES, Checkpoint, Optimizer, RunOptions
 from pyprob_like.training.ranks import ProcessGroup, usable_device
+from pyprob_like.training.replay import ReplayBuffer, is_worth_replaying
 from pyprob_like.training.user_parameters import GuideFactory
 from pyprob_like.training.wake_phase import WakePhase
 
@@ -67,6 +68,8 @@ _ESS_QUERIES, _ESS_SAMPLES = 4, 128
 _SHARE_FOR_ESS = 0.1
 #: A step on a smaller batch takes one thread, and is too short to be worth overlapping.
 _BYTES_FOR_THREADS = 100_000
+#: Simulating a block costs by the sites that it reaches. With more than these, large blocks gain more than overlap.
+_FEW_SITES = 256
 #: By default, a deep network passes over stored traces so many times, or learns from so many if that is fewer.
 _DEEP_PASSES, _MOST_DEEP_TRACES = 40, 1_000_000
 #: A network has overfitted if its loss on so many training traces is so many nats below that on held-out ones.
@@ -152,9 +155,9 @@ def train(
             is_stored = isinstance(source, StoredTraces)
             settings = arguments | {"using stored traces": is_stored, "the first network": factory.fingerprint()}
             file = CheckpointFile(options.checkpoint, source.origin(), settings)
-        return SleepRun(
-            source, SleepSettings(planned, factory, optimizer, simulator, may_emulate), options, group, file
-        ).run()
+        may_replay = guide is None and passes is None and optimizer.batch_size is None and group.size == 1
+        run_settings = SleepSettings(planned, factory, optimizer, simulator, may_emulate, may_replay)
+        return SleepRun(source, run_settings, options, group, file).run()
 
     def fit_stored(traces: Traces, num_traces: int, simulator: Simulator | None) -> Trainable:
         with closing(StoredTraces(traces, group, architecture)) as source:
@@ -247,6 +250,8 @@ class SleepSettings:
     model: Simulator | None
     #: Whether a run that overfits its stored traces may go on with emulated ones.
     may_emulate: bool
+    #: Whether steps on small, fresh traces may learn from earlier batches too.
+    may_replay: bool
 
 
 class SleepRun(TrainingRun[Traces]):
@@ -274,7 +279,8 @@ class SleepRun(TrainingRun[Traces]):
 
         held_out = source.held_out(child_seed(self._seed, HELD_OUT_STREAM))
         self._held_out = possible(held_out)
-        columns = PackedTraces.of(self._held_out, factory.architecture.is_observed).draws
+        packed = PackedTraces.of(self._held_out, factory.architecture.is_observed)
+        columns = packed.draws
         num_usable, num_draws, num_bytes, num_held_out = group.sum(
             [len(self._held_out), sum(len(column.traces) for column in columns), self._held_out.nbytes, len(held_out)]
         )
@@ -288,9 +294,13 @@ class SleepRun(TrainingRun[Traces]):
             # The held-out traces of a dataset that has grown may suggest another size.
             self._step_size = saved["batch_size"]
         batching = group.broadcast(Batching.fit(self._step_size // group.size, source, held_out))
-        self._threads, self._overlaps = self._plan_threads(bytes_per_trace, batching.size)
+        self._threads, self._overlaps = self._plan_threads(bytes_per_trace, batching.size, len(packed.sites))
         self._backward: Backward = torch.Tensor.backward
         self._batching = batching
+        self._replay = None
+        is_fresh, architecture = math.isinf(source.num_distinct), factory.architecture
+        if settings.may_replay and is_fresh and is_worth_replaying(self._held_out, schedule.planned, architecture):
+            self._replay = ReplayBuffer(batching.size, architecture.is_observed, saved["replay"] if saved else None)
         self._pending_structure = PendingStructure()
         self._is_emulating: bool = bool(saved and saved.get("emulating"))
         self._stream = self._read_batches()
@@ -327,7 +337,7 @@ class SleepRun(TrainingRun[Traces]):
         blocks = self._source.blocks(range(int(min(most, self._pass_length))), child_seed(self._seed, EMULATION_STREAM))
         return filter(len, map(possible, blocks))
 
-    def _plan_threads(self, bytes_per_trace: float, batch_size: int) -> tuple[int, bool]:
+    def _plan_threads(self, bytes_per_trace: float, batch_size: int, num_sites: int) -> tuple[int, bool]:
         """How many threads a step takes, and whether the next batch is simulated during its backward pass.
 
         Neither depends on timing or on the workers, because threads change the last bits of a result.
@@ -336,7 +346,7 @@ class SleepRun(TrainingRun[Traces]):
         step_bytes = bytes_per_trace * self._step_size / self._group.size
         is_large = step_bytes > _BYTES_FOR_THREADS or bool(factory.architecture.encoders)
         threads = torch.get_num_threads() if is_large or not factory.tunes_threads else 1
-        has_block_per_step = is_large and self._source.match_blocks_to(batch_size)
+        has_block_per_step = is_large and num_sites <= _FEW_SITES and self._source.match_blocks_to(batch_size)
         # The gradient for heavy traces takes far longer than simulating them, and is better given both of two threads.
         fewest_to_overlap = 3 if bytes_per_trace > HEAVY_BYTES else 2
         return threads, has_block_per_step and factory.tunes_threads and threads >= fewest_to_overlap
@@ -409,14 +419,18 @@ class SleepRun(TrainingRun[Traces]):
 
     def _learn(self, batch: Traces | None, rng: np.random.Generator) -> bool:
         rate = self._schedule.rate(self._settings.optimizer, self._step_size)
-        examples = None if batch is None else [TrainingExamples.evenly(possible(batch))]
+        traces = batch if batch is None or self._replay is None else self._replay.with_earlier(batch, rng)
+        examples = None if traces is None else [TrainingExamples.evenly(possible(traces))]
         window = self._step_size * self._batching.batches_per_window
         if batch is not None and not self._is_emulating and self._schedule.done < self._pass_length + window:
             self._pending_structure.add(batch)
             if self._pending_structure.is_due:
                 self._note_structure()
         with torch_threads(self._threads):
-            return self._learner.step(examples, rate, rng, self._backward)
+            has_stepped = self._learner.step(examples, rate, rng, self._backward)
+        if batch is not None and self._replay is not None:
+            self._replay.add(batch)
+        return has_stepped
 
     def _note_structure(self) -> None:
         if (traces := self._pending_structure.pop()) is not None:
@@ -473,10 +487,10 @@ class SleepRun(TrainingRun[Traces]):
         if model.is_slow:
             return {}
         traces = self._held_out.take(np.arange(min(_ESS_QUERIES, len(self._held_out))))
-        shares = []
+        shares, proposal = [], self._learner.for_inference()
         for index, data in enumerate(outputs_of(traces, self._settings.factory.architecture.is_observed)):
             try:
-                job = WakePhase(data, self._learner.current)
+                job = WakePhase(data, proposal)
                 shares.append(job(model, min(_ESS_SAMPLES, model.limits.batch), np.random.default_rng(index)).ess_share)
             except NoLikelihood:
                 return {}
@@ -512,4 +526,5 @@ class SleepRun(TrainingRun[Traces]):
             "batch_size": self._step_size,
             "offset": self._offset,
             "emulating": self._is_emulating,
+            "replay": None if self._replay is None or self._schedule.is_finished else self._replay.to_tree(),
         }
