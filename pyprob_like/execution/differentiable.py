@@ -40,7 +40,7 @@ from pyprob_like.primitives import Message
 from pyprob_like.traces import COVARIATE, FACTOR, LOOP, OBSERVE, SAMPLE, TAG, Observations, as_data
 
 
-class Statement(NamedTuple):
+class TermKey(NamedTuple):
     """What the statements that are scored together have in common. A factor or a Jacobian has no family."""
 
     kind: str
@@ -68,7 +68,7 @@ class Operand(NamedTuple):
 
 @dataclass
 class _Group:
-    statement: Statement
+    statement: TermKey
     #: For each time that it was reached: the value and then the parameters; and the point, in a call for one.
     operands: list[Sequence[Operand]] = field(default_factory=list)
     points: list[int] = field(default_factory=list)
@@ -83,7 +83,7 @@ class Terms:
         #: The stacked tensors of the groups, if they have come out of `vmap` with an axis over points.
         self.mapped: Sequence[Tensor] | None = None
 
-    def add(self, statement: Statement, operands: Sequence[Operand], point: int | None) -> None:
+    def add(self, statement: TermKey, operands: Sequence[Operand], point: int | None) -> None:
         key = (statement, *((type(data) is Tensor, shape, is_batched) for data, shape, is_batched in operands))
         if (group := self._groups.get(key)) is None:
             group = self._groups[key] = _Group(statement)
@@ -100,7 +100,7 @@ class Terms:
             if type(column[0].data) is Tensor
         ]
 
-    def by_statement(self) -> Iterator[tuple[Statement, Tensor]]:
+    def by_statement(self) -> Iterator[tuple[TermKey, Tensor]]:
         """For each group, the sum of its log densities at each point: shape (size,), or (1,) if all are equal."""
         tensors = iter(self.stacked() if self.mapped is None else self.mapped)
         for group in self._groups.values():
@@ -132,7 +132,7 @@ def _ranks(family: type[Distribution], names: tuple[str, ...]) -> list[int]:
     return [family.event_axes, *(family.constraints[name].rank for name in names)]
 
 
-def _log_present(statement: Statement, x: Tensor, params: Sequence[Tensor]) -> Tensor:
+def _log_present(statement: TermKey, x: Tensor, params: Sequence[Tensor]) -> Tensor:
     """The log densities of a group, which are zero for data that are missing."""
     if statement.kind == SAMPLE or x.requires_grad or not (is_nan := x.isnan()).any():
         return log_prob(statement.family, statement.names, params, x)
@@ -198,7 +198,7 @@ class Follower:
         copy_context().run(call)
         lengths = self._runs.data_lengths.items()
         if any(self._data_used[name] != length for name, length in lengths if name not in self._runs.covariates):
-            self._add_factor(Statement(FACTOR, "the number of outputs"), -math.inf)
+            self._add_factor(TermKey(FACTOR, "the number of outputs"), -math.inf)
 
     def _answer(self, message: Message) -> Any:
         (kind, prefix, name, _, family, names), params, value = message
@@ -209,7 +209,7 @@ class Follower:
         if kind == LOOP:
             raise NotDifferentiable.because(f"the number of draws varies in the rejection loop at {label!r}")
         if kind == FACTOR:
-            return self._add_factor(Statement(FACTOR, label), value)
+            return self._add_factor(TermKey(FACTOR, label), value)
         iteration = self._iterations[label]
         self._iterations[label] = iteration + 1
         if iteration >= self._runs.most_events:
@@ -222,7 +222,7 @@ class Follower:
             )
             return self._covariate(label, iteration, value_type)
         is_datum = kind == OBSERVE or label in self._runs.data.given or label in self._points.data
-        statement = Statement(OBSERVE if is_datum else SAMPLE, label, family, names)
+        statement = TermKey(OBSERVE if is_datum else SAMPLE, label, family, names)
         x = (
             self._datum(label, iteration, shape, value)
             if is_datum
@@ -234,7 +234,7 @@ class Follower:
             self.terms.add(statement, [x, *operands], self._point)
         return as_reply(x, family, self._axis_size)
 
-    def draw(self, statement: Statement, iteration: int, shape: Shape, params: Sequence[Operand]) -> Operand:
+    def draw(self, statement: TermKey, iteration: int, shape: Shape, params: Sequence[Operand]) -> Operand:
         """The value of a latent draw. If it is given by its coordinates, its Jacobian joins the terms."""
         support = None
         if self._points.unconstrained and params:
@@ -247,7 +247,7 @@ class Follower:
             x, log_jacobian = support.constrain(x, torch)
             if log_jacobian is not None:
                 jacobian = Operand(log_jacobian, shape, self._axis_size is not None)
-                self.terms.add(Statement(SAMPLE, statement.label), [jacobian], self._point)
+                self.terms.add(TermKey(SAMPLE, statement.label), [jacobian], self._point)
         return Operand(x, shape, self._axis_size is not None)
 
     def _look_up(self, name: str, iteration: int, shape: Shape) -> Tensor | None:
@@ -297,10 +297,10 @@ class Follower:
         design = given_values(runs.data, name, runs.covariates[name])[iteration]
         return as_input(unwrap_scalar(design) if self._axis_size is None else design[None].repeat(self._axis_size, 0))
 
-    def _add_factor(self, statement: Statement, log_weight: Any) -> None:
+    def _add_factor(self, statement: TermKey, log_weight: Any) -> None:
         self.terms.add(statement, [_operand(log_weight, 0, self._axis_size, self.terms.dtype)], self._point)
 
-    def _add_foreign(self, statement: Statement, source: Any, x: Operand) -> None:
+    def _add_foreign(self, statement: TermKey, source: Any, x: Operand) -> None:
         """Score a value under another library's distribution, which has a gradient only for its own parameters."""
         if type(x.data) is Tensor and x.data.requires_grad:
             raise NotDifferentiable.because(f"the {source.title} at {statement} gives no gradient for its value")
@@ -330,7 +330,7 @@ def log_prob_of(message: Message, reply: Tensor, axis_size: int | None) -> Tenso
     if not operands:
         return torch.as_tensor(message[1][-1].log_terms(np.array(reply))).sum()
     x = Operand(reply.to(torch.float64, copy=True), shape, axis_size is not None)
-    terms.add(Statement(SAMPLE, "", *message[0][4:]), [x, *operands], None)
+    terms.add(TermKey(SAMPLE, "", *message[0][4:]), [x, *operands], None)
     return terms.total() if axis_size else terms.total()[0]
 
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from pyprob_like.arrays import Array
 from pyprob_like.errors import NotDifferentiable
 from pyprob_like.execution import Simulator
-from pyprob_like.execution.differentiable import DifferentiableRuns, Points, Statement
+from pyprob_like.execution.differentiable import DifferentiableRuns, Points, TermKey
 from pyprob_like.execution.traced import Traced
 from pyprob_like.traces import Observations
 
@@ -119,11 +119,11 @@ class TensorDensity:
                     "of zero, or needs more digits than its type of float has"
                 )
 
-    def _by_statement(self, tensors: Mapping[str, Tensor]) -> dict[Statement, Tensor]:
+    def _by_statement(self, tensors: Mapping[str, Tensor]) -> dict[TermKey, Tensor]:
         """The log density at each point, split by the kind and the name of the statements."""
-        size, sums = len(next(iter(tensors.values()))), dict[Statement, Tensor]()
+        size, sums = len(next(iter(tensors.values()))), dict[TermKey, Tensor]()
         for statement, terms in self.runs(Points(tensors, size, unconstrained=True))[0].by_statement():
-            key = Statement(statement.kind, statement.label)
+            key = TermKey(statement.kind, statement.label)
             sums[key] = sums.get(key, torch.zeros(size, dtype=torch.float64)) + terms[:size]
         return sums
 

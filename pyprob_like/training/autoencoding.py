@@ -28,7 +28,7 @@ from pyprob_like.execution.differentiable import (
     DifferentiableRuns,
     Operand,
     Points,
-    Statement,
+    TermKey,
     Terms,
     as_reply,
     parameters_and_shape,
@@ -163,7 +163,7 @@ class Autoencoder:
             params, shape = parameters_and_shape(message, None, self._dtype)
             tensors = [torch.as_tensor(param.data, dtype=self._dtype) for param in params]
             x = Operand(_draw(family, dict(zip(names, tensors, strict=False)), shape).to(self._dtype), shape)
-            terms.add(Statement(kind, name or prefix, family, names), [x, *params], None)
+            terms.add(TermKey(kind, name or prefix, family, names), [x, *params], None)
             draws[name or prefix].append(x.data)
             return as_reply(x, family, None)
 

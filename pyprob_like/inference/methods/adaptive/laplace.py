@@ -16,7 +16,7 @@ import numpy as np
 from pyprob_like.arrays import Array
 from pyprob_like.distributions.special import log_normal_mass
 from pyprob_like.inference.budget import Meter
-from pyprob_like.inference.methods.adaptive.likelihood import Points
+from pyprob_like.inference.methods.adaptive.likelihood import EncodedTraces
 from pyprob_like.inference.methods.adaptive.mixture import NormalMixture, log_prior
 
 #: The step of the differences, in standard deviations of the last fit, and the standard deviation before any fit.
@@ -58,7 +58,7 @@ class _Search:
     visits: int = 1
 
     @classmethod
-    def at(cls, starts: Points, row: int, log_density: float) -> "_Search":
+    def at(cls, starts: EncodedTraces, row: int, log_density: float) -> "_Search":
         z, low, high = (array[row] for array in starts)
         free = np.flatnonzero(low == high)
         return cls(z, low, high, free, log_density, _FIRST_SCALE * np.eye(len(free)))
@@ -158,7 +158,7 @@ class Modes(NamedTuple):
 
 def find_modes(
     log_likelihood: Callable[[Array], Array],
-    starts: Points,
+    starts: EncodedTraces,
     fewest_starts: int,
     scan_size: int,
     meter: Meter,
@@ -179,7 +179,7 @@ def find_modes(
         wave, used = starts.take(rows % len(starts.z)), used + len(rows)
         is_fresh = (rows >= len(starts.z))[:, None] & (wave.low == wave.high)
         fresh = rng.standard_normal(wave.z.shape)
-        is_affordable = searches.run(Points(*(np.where(is_fresh, fresh, array) for array in wave)))
+        is_affordable = searches.run(EncodedTraces(*(np.where(is_fresh, fresh, array) for array in wave)))
         if not searches.modes:
             return None
         visits, matters = np.array([mode.visits for mode in searches.modes]), _significant(searches.modes)
@@ -195,7 +195,7 @@ def find_modes(
     if can_scan and len(visits) > 1 and not is_cut_short and (draws := meter.at_most(scan_size * (d - 1), cost=2)):
         z = rng.standard_normal((draws, d))
         z = z[peaks(z, searches.log_density(z))[:_MOST_STARTS]]
-        searches.run(Points(z, z, z))
+        searches.run(EncodedTraces(z, z, z))
     return searches.result(bool(is_complete and not is_stuck), bool(is_cut_short))
 
 
@@ -215,7 +215,7 @@ class _Searches:
     def log_density(self, z: Array) -> Array:
         return log_prior(z) + self._log_likelihood(z) if len(z) else np.zeros(0)
 
-    def run(self, starts: Points) -> bool:
+    def run(self, starts: EncodedTraces) -> bool:
         """Search from the possible starts, unless the likelihood has noise. Returns whether the budget sufficed."""
         if not self._meter.allows(2 * len(starts.z)):
             return False

@@ -34,7 +34,7 @@ from pyprob_like.traces import Column, Observations, Site
 _THRESHOLD = 0.5
 
 
-class Points(NamedTuple):
+class EncodedTraces(NamedTuple):
     """Some traces as vectors. Each array has shape (n, d). A discrete value stands for z from `low` to `high`."""
 
     z: Array
@@ -51,11 +51,11 @@ class Points(NamedTuple):
         return cls(draw_within(low, high, rng), low, high)
 
     @classmethod
-    def concatenate(cls, parts: Sequence["Points"]) -> Self:
+    def concatenate(cls, parts: Sequence["EncodedTraces"]) -> Self:
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def take(self, rows: Array) -> "Points":
-        return Points(self.z[rows], self.low[rows], self.high[rows])
+    def take(self, rows: Array) -> "EncodedTraces":
+        return EncodedTraces(self.z[rows], self.low[rows], self.high[rows])
 
 
 def _z_interval(column: Column) -> tuple[Array, Array]:

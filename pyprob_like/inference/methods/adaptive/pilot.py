@@ -15,7 +15,7 @@ from pyprob_like.inference.constraints import FixedValues
 from pyprob_like.inference.coordinates import VectorLayout
 from pyprob_like.inference.methods.adaptive.ladder import tempered_weights
 from pyprob_like.inference.methods.adaptive.laplace import MOST_DIMENSIONS_FOR_PEAKS, peaks
-from pyprob_like.inference.methods.adaptive.likelihood import Points
+from pyprob_like.inference.methods.adaptive.likelihood import EncodedTraces
 from pyprob_like.inference.methods.moves import find_loops
 from pyprob_like.inference.proposals import FollowedDraws, Proposal, ProposalState, Proposed
 from pyprob_like.inference.query import Query
@@ -86,33 +86,35 @@ class Pilot:
         chosen = np.sort(order[sizes[order].cumsum() <= _MOST_PARAMETERS])
         return VectorLayout.of({early[index]: latents[early[index]] for index in chosen})
 
-    def starts(self, layout: VectorLayout) -> tuple[Points, int]:
+    def starts(self, layout: VectorLayout) -> tuple[EncodedTraces, int]:
         """Points to search from, and how many of the first it takes to have one in each branch.
 
         The pilot's own traces alternate with the peaks among the earlier samples.
         """
         placed = {site: column for site, column in self._latents.items() if site in layout.places}
         ranks = _ranks_in_branches(placed, len(self._traces))
-        points = Points.of(layout, placed, len(ranks), self._rng)
+        points = EncodedTraces.of(layout, placed, len(ranks), self._rng)
         values = layout.gather(placed, {site: column.values for site, column in placed.items()}, len(ranks))
         held = _held_in_branches(points.take(ranks == 0), values[ranks == 0])
-        points = Points.concatenate([held, points.take(np.argsort(ranks, kind="stable"))])
+        points = EncodedTraces.concatenate([held, points.take(np.argsort(ranks, kind="stable"))])
         needed = len(held.z) + int((ranks == 0).sum())
         if not self._earlier:
             return points, needed
         rows = _peaks(self._earlier[0], layout, self._query.target.observations)[: 1 + self._size // 4]
         order = np.argsort(np.concatenate([np.arange(len(rows)) - 0.5, np.arange(len(points.z))]))
-        return Points.concatenate([self._earlier_at(layout, rows), points]).take(order), needed + min(needed, len(rows))
+        return EncodedTraces.concatenate([self._earlier_at(layout, rows), points]).take(order), needed + min(
+            needed, len(rows)
+        )
 
-    def earlier_points(self, layout: VectorLayout) -> Points:
+    def earlier_points(self, layout: VectorLayout) -> EncodedTraces:
         """Different samples of an earlier attempt, drawn by weights that are tempered enough to leave so many."""
         weights = tempered_weights(self._earlier[0].log_weights, self._size)
         rows = self._rng.choice(len(weights), min(self._size, int((weights > 0).sum())), replace=False, p=weights)
         return self._earlier_at(layout, rows)
 
-    def _earlier_at(self, layout: VectorLayout, rows: Array) -> Points:
+    def _earlier_at(self, layout: VectorLayout, rows: Array) -> EncodedTraces:
         latents = self._replayed(self._earlier[0], rows).latents(self._query.target.observations)
-        return Points.of(layout, latents, len(rows), self._rng)
+        return EncodedTraces.of(layout, latents, len(rows), self._rng)
 
     def _replayed(self, traces: Traces, rows: Array) -> WeightedTraces:
         """Run some traces again, for the priors that they have lost."""
@@ -161,7 +163,7 @@ def _ranks_in_branches(latents: Mapping[Site, Column], size: int, rows: Array | 
     return ranks
 
 
-def _held_in_branches(points: Points, values: Array) -> Points:
+def _held_in_branches(points: EncodedTraces, values: Array) -> EncodedTraces:
     """Starts for branches that a continuous draw decides, from a point in each branch and its values, NaN if absent.
 
     A search would follow that draw's prior out of a rare branch. So each start holds one draw that all branches have
