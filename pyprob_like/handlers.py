@@ -155,7 +155,7 @@ def replay(model: AnyModel, trace: Trace) -> Model:
         trace: What a model under `trace` has returned: this one, or a guide.
 
     Returns:
-        The model with those draws set.
+        The model with those draws set. One that `do` has set keeps that value, which gives a counterfactual.
 
     Example:
         >>> def model():
@@ -345,7 +345,8 @@ class _Execution:
         else:
             self.send(((TAG, label, label, False, None, ()), (), reply))
         if power:
-            self.send(((FACTOR, POWER_PREFIX + label, None, False, None, ()), (), power * statement.log_prob(reply)))
+            head = (FACTOR, POWER_PREFIX + label, None, False, None, ())
+            self.send((head, (), _scaled(statement.log_prob(reply), power)))
         return reply
 
     def _scan(self, run: Callable[..., Any], step: Callable[[Any, int], Any], state: Any, n: int) -> Any:
@@ -365,6 +366,13 @@ class _Execution:
         value = run(*arguments)
         self._is_in_loop = was_in_loop
         return value
+
+
+def _scaled(log_prob: Any, power: float) -> Any:
+    """power × log_prob, in which an impossible value stays impossible even if the power is negative."""
+    if is_tensor(log_prob):
+        return (power * log_prob).where(log_prob > -math.inf, log_prob)
+    return unwrap_scalar(np.where(log_prob > -math.inf, power * log_prob, log_prob))
 
 
 class _Handler:
@@ -438,7 +446,9 @@ class _Substitute(_Handler):
     power = 1.0
 
     def handle(self, statement: _Statement, execution: _Execution, pass_on: _PassOn) -> Any:
-        if statement.kind in self.kinds and (value := self._value_for(statement)) is not None:
+        # After an intervention there is no draw left to set, and only another intervention changes the value.
+        is_settable = statement.kind in self.kinds and (statement.power or not self.power)
+        if is_settable and (value := self._value_for(statement)) is not None:
             statement = replace(statement, fixed=statement.as_reply(value), power=self.power * statement.power)
         return pass_on(statement)
 

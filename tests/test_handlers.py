@@ -173,3 +173,24 @@ def test_mistakes_are_named(make, data, message):
 def test_a_marked_loop_passes_through_a_handler_of_other_names():
     posterior = pp.infer(scale(marsaglia.marked, 2), {"y": [2, 3]}, method="lw", num_samples=1500, seed=0)
     assert_moments(posterior, "mu", *exact.gaussian([2, 3, 2, 3])[:2])
+
+
+@pytest.mark.parametrize("outer", [lambda m: replay(m, trace(chain)()), lambda m: substitute(m, {"b": 2})])
+def test_an_intervention_holds_under_outer_handlers_but_for_another_intervention(outer):
+    assert trace(outer(do(chain, {"b": 9})))().draws["b", 0] == (9, 0)
+    assert trace(do(outer(do(chain, {"b": 9})), {"b": 5}))().draws["b", 0] == (5, 0)
+
+
+def test_an_impossible_datum_stays_impossible_under_a_power_below_one():
+    def bounded():
+        pp.observe(Uniform(0, pp.sample(Normal(2, 1), name="top")), name="y")
+
+    target = pp.Target(scale(pp.Model(bounded, tensors=True), 0.5), {"y": 1})
+    log_density, gradients = target.log_density_and_gradient({"top": np.array([0.5, 2.0])}, ["top"])
+    assert log_density == pytest.approx([-math.inf, LOG(0) - math.log(2) / 2])
+    assert gradients["top"][1] == pytest.approx(-1 / 4)
+
+
+def test_a_value_outside_the_support_is_named():
+    with pytest.raises(pp.InferenceError, match="a handler gives to 'n' has density zero"):
+        pp.infer(substitute(lambda: pp.sample(Poisson(1), name="n"), {"n": -1}), method="lw", num_samples=10, seed=0)

@@ -82,6 +82,12 @@ class Support(NamedTuple):
         log_below = np.log(np.where(has_high, np.maximum(self.high - x, _TINY), 1))
         return np.where(has_low, log_above - log_below, np.where(has_high, log_below, x))
 
+    def is_on_edge(self, x: Array) -> Array:
+        """Which values are as near to a bound as a float can be. Each stands for all coordinates beyond its own."""
+        with np.errstate(invalid="ignore"):
+            low_gap, high_gap = (np.maximum(2 * np.spacing(np.abs(end)), _TINY) for end in (self.low, self.high))
+        return (x - self.low <= low_gap) | ((self.high - x <= high_gap) & (not self.is_simplex))
+
 
 def support_of(family: type[Distribution], names: tuple[str, ...], params: Sequence[Any], xp: Any = np) -> Any:
     """The `Support` of a distribution, whose `params` are floats or arrays of the module `xp`.

@@ -20,6 +20,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 #: The methods by which values leave torch with no operation to record.
 _ESCAPES = frozenset({"numpy", "__array__", "tolist", "__dlpack__", "data_ptr"})
+#: The functions that read a list of tensors as numbers, with no operation to record.
+_CONSTRUCTORS = frozenset({"tensor", "as_tensor", "asarray", "new_tensor"})
 #: Operations whose functions in torch take the same arguments, and half the time to call.
 _COMMON = {"add", "sub", "mul", "div", "neg", "pow", "exp", "log", "sum", "where", "stack", "all", "lt", "gt", "ge"}
 _VIEWS_IN_PLACE = {"squeeze_", "unsqueeze_", "transpose_", "t_"}
@@ -97,7 +99,11 @@ class _Recorder(TorchDispatchMode):
         varying = [tensor for tensor in tensors if id(tensor) in self.nodes]
         is_view = len(tensors) == len(varying) == 1 and (op.is_view or op._opname in _VIEWS_IN_PLACE)
         base = is_view and self._bases.get(id(args[0]), (self.nodes[id(args[0])][0], _layout(args[0])))
-        result = op(*args, **kwargs)
+        try:
+            result = op(*args, **kwargs)
+        except Exception:
+            self.is_faithful = False  # The function may catch it, and that is a branch with no guard.
+            raise
         if op._schema.is_mutable and not is_view:
             self.is_faithful &= bool(varying) and varying[0] is tensors[0] and torch.Tag.inplace_view not in op.tags
         if not (varying or torch.Tag.nondeterministic_seeded in op.tags):
@@ -152,13 +158,18 @@ class _Recorder(TorchDispatchMode):
 
 
 class _EscapeWatcher(TorchFunctionMode):
-    """Tells a recorder when a tensor that varies is handed to NumPy, or to a list."""
+    """Tells a recorder when a tensor that varies is handed to NumPy, or is read into a list or out of one."""
 
     def __init__(self, recorder: _Recorder) -> None:
         super().__init__()
         self._recorder = recorder
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if getattr(function, "__name__", "") in _ESCAPES and id(args[0]) in self._recorder.nodes:
+        name, escaped = getattr(function, "__name__", ""), list[Any]()
+        if name in _ESCAPES:
+            escaped.append(args[0])
+        elif name in _CONSTRUCTORS:
+            fx.node.map_aggregate([arg for arg in args if isinstance(arg, list | tuple)], escaped.append)
+        if any(id(value) in self._recorder.nodes for value in escaped):
             self._recorder.is_faithful = False
         return function(*args, **(kwargs or {}))

@@ -217,7 +217,8 @@ class Query:
         if len(states) > 1 and states[-1].is_raw:
             raise ArgumentError(
                 "These states are just as a verb gave them, and so are no steps of chains. Choose among proposals "
-                "with accept or resample, or give weighted traces to weighted_posterior."
+                "with accept or resample, give generate every draw of each state, or give weighted traces to "
+                "weighted_posterior."
             )
         chains, traces = len(states[0]), WeightedTraces.concatenate(list(map(self._values_only, states)))
         posterior = self.posterior_of_chains(traces, chains, num_samples)

@@ -78,6 +78,8 @@ class ObservationReport:
     imputed: set[str] = field(default_factory=set)
     #: The families under which an observed value was impossible.
     refusing_families: set[str] = field(default_factory=set)
+    #: Draws and outputs whose density a handler has counted as a factor, and has found to be zero.
+    impossible_in_handlers: set[str] = field(default_factory=set)
     #: By name, how many executions matched the data in number and shape, and how many the data ruled out.
     matching: Counter[str] = field(default_factory=Counter)
     ruled_out: Counter[str] = field(default_factory=Counter)
@@ -108,6 +110,7 @@ class ObservationReport:
         self.written |= other.written
         self.imputed |= other.imputed
         self.refusing_families |= other.refusing_families
+        self.impossible_in_handlers |= other.impossible_in_handlers
         self.matching.update(other.matching)
         for name, value in other.impossible.items():
             self.rule_out(other.ruled_out[name], value)
@@ -167,7 +170,7 @@ class ObservationReport:
             f"the observation {name!r} ruled out {count:,} (the last at its value {self.impossible[name].value:g})"
             for name, count in self.ruled_out.most_common(3)
         ]
-        cause = listed(causes) if causes else "a factor ruled them out"
+        cause = listed(causes) if causes else self._ruling_factor()
         return f"All {total:,} executions have weight zero: {cause}. {self._advice()}"
 
     def explain_dead_particles(self, total: int) -> str:
@@ -182,9 +185,14 @@ class ObservationReport:
         families = sorted(self.refusing_families) or [""]
         return " ".join(dict.fromkeys(_ADVICE_BY_FAMILY.get(family, _SUPPORT_ADVICE) for family in families))
 
+    def _ruling_factor(self) -> str:
+        if names := sorted(self.impossible_in_handlers):
+            return f"the value that a handler gives to {listed(map(repr, names))} has density zero"
+        return "a factor ruled them out"
+
     def _furthest(self) -> str:
         if not self.impossible:
-            return "a factor ruled them out"
+            return self._ruling_factor()
         _, name, iteration, value = max(self.impossible.values())
         return f"the furthest were ruled out by value {iteration + 1} of the observation {name!r}, which is {value:g}"
 

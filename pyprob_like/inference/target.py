@@ -144,7 +144,7 @@ class Target:
         n, rng, keep = require_count("n", n), self._generator(seed), _checked(keep, get_args(Keep))
         source = None if proposal is None else as_proposal(proposal, self.model).frozen()
         named = None if given is None else NamedValues(given, n, "given")
-        eve_indices, unused = _new_eve_indices(n, rng), dict[str, Array]()
+        eve_indices, unused, has_all = _new_eve_indices(n, rng), dict[str, Array](), list[bool]()
 
         def run(rows: range) -> WeightedTraces:
             batch, state = Batch(self.model, len(rows), rng), self._begin(source, len(rows))
@@ -158,10 +158,11 @@ class Target:
                 traces = self._finish(handler, keep)
             for name, is_unused in state.unused().items() if isinstance(state, GivenDraws) else ():
                 unused.setdefault(name, np.zeros(n, dtype=bool))[rows] = is_unused
+            has_all.append(isinstance(state, GivenDraws) and state.has_all)
             return traces
 
         traces = self._in_batches(n, run)
-        traces.eve_indices, traces.is_raw = eve_indices, True
+        traces.eve_indices, traces.is_raw = eve_indices, not all(has_all)
         self.statistics.times_proposed.update({site.label for site in traces.columns if site.kind == SAMPLE})
         for name, is_unused in unused.items():
             if traces.finished.any() and is_unused[traces.finished].all():

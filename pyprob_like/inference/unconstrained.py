@@ -106,6 +106,16 @@ def unconstrained_draws(traces: WeightedTraces, observations: Observations) -> d
     return point
 
 
+def share_on_edges(traces: WeightedTraces, observations: Observations) -> float:
+    """The weight of the traces in which a draw has been rounded to a bound, where coordinates have no density."""
+    is_on_edge = np.zeros(len(traces), dtype=bool)
+    for column in traces.latents(observations).values():
+        if support := _support(column):
+            rows = support.is_on_edge(column.values).reshape(len(column.traces), -1).any(axis=1)
+            is_on_edge[column.traces[rows]] = True
+    return float(traces.weights @ is_on_edge)
+
+
 def joined(point: Mapping[str, Array], shapes: Mapping[str, Shape], n: int) -> Array:
     """The inverse of `split_by_name` for n rows, with NaN for the elements that the point lacks."""
     vectors = np.full((n, sum(map(math.prod, shapes.values()))), np.nan)

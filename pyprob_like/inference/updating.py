@@ -186,6 +186,8 @@ class GivenDraws(ProposalState):
         self.unknown_sites, self.subclass_use = self._fallback.unknown_sites, self._fallback.subclass_use
         self._iterations, self._elements_used = Counters(batch.size), Counters(batch.size)
         self._sites: dict[str, Site] = {}
+        #: Whether every draw so far has been given.
+        self.has_all = True
 
     def propose(
         self, draws: Sequence[Events], rng: np.random.Generator, fixed: Sequence[FixedValues | None]
@@ -232,6 +234,7 @@ class GivenDraws(ProposalState):
                 self._named.require_iterations(site)
             values = self._named.select(site, self._first_row + events.ids, iterations)
         is_given = in_every_element(~np.isnan(values))
+        self.has_all &= bool(is_given.all())
         lacking = ~is_given if self._needs_all else ~is_given & ~in_every_element(np.isnan(values))
         if lacking.any():
             row, iteration = self._first_row + events.ids[lacking][0], iterations[lacking][0]

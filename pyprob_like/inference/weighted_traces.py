@@ -63,7 +63,7 @@ class WeightedTraces(Traces):
         self.target_id = target_id
         #: For traces made with keep="all", the record of their batch. It is lost once they are reordered or copied.
         self.journal: Journal | None = None
-        #: Whether they are just as a verb gave them, so that nothing has yet chosen among them or accepted them.
+        #: Whether a verb has proposed some of their draws, and nothing has yet chosen among them or accepted them.
         self.is_raw = False
         #: For traces made with keep="all" that ran programs, the record of each one's runs.
         self.program_runs: Array | None = None

@@ -251,6 +251,8 @@ class WeightingHandler:
                 raise ObservationError(
                     f"The output {name!r} is scaled, so none of its data may be missing. Give scale the other names."
                 )
+            if name != events.site.prefix and np.isneginf(values).any():
+                self.statistics.report.impossible_in_handlers.add(name)
             self._add_likelihood(events, values, self._factors_passed, True)
         return values
 

@@ -278,3 +278,17 @@ def test_a_query_leaves_a_guide_as_it_was():
     before = vars(guide).copy()
     pp.infer(pp.Model(g, tensors=True, limits=pp.Limits(events=99)), {"y": 2}, guide=guide, num_samples=300, seed=0)
     assert vars(guide) == before
+
+
+def test_points_that_give_every_draw_are_states_of_chains():
+    def model():
+        pp.observe(d.Normal(pp.sample(d.Normal(0, 1), name="a") + pp.sample(d.Normal(0, 1), name="b"), 1), name="y")
+
+    def run(query, names="ab"):
+        points = query.rng.multivariate_normal([1, 1], np.eye(2) - 1 / 3, (150, 8))
+        givens = (dict(zip(names, step.T, strict=False)) for step in points)
+        return query.chain_posterior([query.target.generate(8, given=given, seed=query.rng) for given in givens])
+
+    assert_moments(pp.infer(model, {"y": 3}, method=Written(run), seed=0), "b", 1, (2 / 3) ** 0.5)
+    with pytest.raises(pp.ArgumentError, match="give generate every draw"):
+        pp.infer(model, {"y": 3}, method=Written(lambda query: run(query, "a")), seed=0)

@@ -127,6 +127,13 @@ def test_covariates_and_written_data_are_in_the_density():
     assert slope.grad.item() == pytest.approx(-0.5 + 0.5 - 2 + 2.5 / 4)
 
 
+def root_or_itself(x):
+    try:
+        return torch.linalg.cholesky(-x[:1, None])
+    except RuntimeError:
+        return x
+
+
 @pytest.mark.parametrize(
     ("function", "is_replayed"),
     [
@@ -137,6 +144,8 @@ def test_covariates_and_written_data_are_in_the_density():
         (lambda x: x + torch.from_numpy(np.sin(x.numpy())), False),
         (lambda x: x[x > 0].sum(), False),
         (lambda x: torch.zeros(2).add_(x), False),
+        (lambda x: x * torch.tensor([x[0], x[1]]).sign(), False),
+        (root_or_itself, False),
     ],
 )
 def test_a_recorded_function_gives_what_it_would_have(function, is_replayed):

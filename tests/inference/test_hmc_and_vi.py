@@ -10,7 +10,18 @@ import torch
 from scipy import special, stats
 
 import pyprob_like as pp
-from pyprob_like.distributions import Bernoulli, Categorical, Cauchy, Dirichlet, Gamma, Normal, Poisson, Uniform
+from pyprob_like.distributions import (
+    Bernoulli,
+    Beta,
+    Binomial,
+    Categorical,
+    Cauchy,
+    Dirichlet,
+    Gamma,
+    Normal,
+    Poisson,
+    Uniform,
+)
 from pyprob_like.inference.methods.hmc.dynamics import Metric, State, Transition
 from pyprob_like.inference.methods.variational.family import Approximation
 from simulators.collinear import collinear
@@ -216,3 +227,37 @@ def test_the_estimators_average_to_the_analytic_gradient(estimator, is_dense):
             gradient = q.reparameterised_gradient(noise, 2 - np.exp(x) - x @ swap)
         estimates.append(np.append(gradient.slope, gradient.curvature))
     assert np.all(np.abs(np.mean(estimates, axis=0) - analytic) < SIGMAS * stats.sem(estimates) + 1e-9)
+
+
+def squares(size):
+    pp.observe(Normal(pp.sample(Normal(np.full(size, 0.2), 1), name="x") ** 2, 0.05), name="y")
+
+
+def test_vi_adds_starts_until_it_has_found_every_mode_twice():
+    grid = np.linspace(-2, 2, 4001)
+    density = stats.norm.pdf(grid, 0.2) * stats.norm.pdf(1, grid**2, 0.05)
+    posterior = pp.infer(on_tensors(partial(squares, 3)), {"y": np.ones(3)}, method="vi", num_samples=4000, seed=2)
+    assert_expectation(posterior, posterior["x"][:, 0], density @ grid / density.sum())
+    assert_evidence(posterior, 3 * math.log(np.trapezoid(density, grid)))
+
+
+@unreliable
+def test_vi_does_not_vouch_for_more_modes_than_it_has_starts():
+    posterior = pp.infer(on_tensors(partial(squares, 7)), {"y": np.ones(7)}, method="vi", num_samples=2000, seed=0)
+    assert any("only one of its starts" in concern for concern in posterior.diagnostics.concerns)
+
+
+def test_vi_keeps_the_draws_that_round_to_a_bound():
+    def model():
+        pp.observe(Binomial(5, pp.sample(Beta(0.05, 0.05), name="chance")), name="heads")
+
+    posterior = pp.infer(on_tensors(model), {"heads": 5}, method="vi", num_samples=4000, seed=0)
+    assert_evidence(posterior, special.betaln(5.05, 0.05) - special.betaln(0.05, 0.05))
+
+
+def test_vi_survives_a_simulator_that_fails_far_beyond_its_prior():
+    def model():
+        pp.observe(Poisson(pp.sample(Gamma(0.02, 1), name="rate")), name="count")
+
+    posterior = pp.infer(on_tensors(model), {"count": 0}, method="vi", num_samples=2000, seed=0)
+    assert_evidence(posterior, -0.02 * math.log(2))

@@ -13,7 +13,8 @@ import numpy as np
 from scipy import special
 
 from pyprob_like.arrays import Array
-from pyprob_like.errors import NotDifferentiable
+from pyprob_like.errors import NotDifferentiable, SimulatorError
+from pyprob_like.inference.budget import Meter
 from pyprob_like.inference.methods.importance import most_samples, take_enough
 from pyprob_like.inference.methods.variational.family import Approximation
 from pyprob_like.inference.methods.variational.objectives import BlackBox, Estimate, Mixture, Objective, Reparameterised
@@ -31,6 +32,10 @@ _FITTING_SHARE = 0.7
 _WINDOW, _FIRST_RATE, _LAST_RATE, _MOST_STEPS = 4, 0.8, 0.08, 400
 #: It also ends once the standard deviation of its log weights is this small.
 _CLOSE_ENOUGH = 0.1
+#: Starts are doubled, up to so many, while only one has found a mode with this share of the best fit's evidence.
+_MOST_STARTS, _LEAST_MODE = 64, 0.02
+#: Two fits are at different modes if each mean is √(this² + d) of the other's standard deviations away.
+_MODES_APART = 4.0
 #: The shares of the proposal that go to wide copies of the fits and to the prior, and that the fits have evenly.
 _WIDE_SHARE, _PRIOR_SHARE, _EVEN_SHARE = 0.1, 0.1, 0.2
 #: The stream of the seed for fitting. Those of the sample's batches are numbered from 0.
@@ -50,14 +55,31 @@ class VariationalInference(Method):
         first = fitting.target.generate(size, proposal=query.proposal, seed=fitting.rng)
         if not (first.log_weights > -np.inf).any():
             return fitting.weighted_posterior(first)  # Its error says what rules them out.
-        with suppress(NotDifferentiable):
+        # A normal over logarithms may go far beyond the prior. If the simulator fails within it, it will do so again.
+        with suppress(NotDifferentiable, SimulatorError):
             return _fit_and_weight(query, Reparameterised(fitting, first), first)
         return _fit_and_weight(query, BlackBox(fitting, first), first)
 
 
 def _fit_and_weight(query: Query, objective: Objective, first: WeightedTraces) -> Posterior:
-    fits = [_Fit(objective.start_at(row)) for row in _starts(first.log_weights)]
-    meter = query.meter.part(_FITTING_SHARE)
+    starts, fits, meter = _starts(first.log_weights), list[_Fit](), query.meter.part(_FITTING_SHARE)
+    while rows := starts[len(fits) : max(FEWEST_STARTS, 2 * len(fits))]:
+        fits += [_Fit(objective.start_at(row)) for row in rows]
+        _maximise(query, objective, fits, meter)
+        if not _has_mode_found_once(fits, objective.always_used):
+            break
+    job, total = objective.job(_proposal(fits, objective.prior)), max(1, query.meter.at_most(most_samples(query)))
+    sampling = query.subquery()
+    batches = sampling.map_with_seed(job, total, query.seed, query.runner.batch_size(query.num_samples))
+    posterior = sampling.weighted_posterior(take_enough(batches, sampling))
+    for concern in _blind_spots(first, fits, objective, query.target.observations):
+        posterior.diagnostics = posterior.diagnostics.with_concern(concern)
+    query.target.statistics.add(sampling.target.statistics)
+    return posterior
+
+
+def _maximise(query: Query, objective: Objective, fits: Sequence["_Fit"], meter: Meter) -> None:
+    """Step the fits until all have ended, or the budget has."""
     for step in range(_MOST_STEPS):
         moving = [fit for fit in fits if fit.rate >= _LAST_RATE]
         if not (moving and meter.allows(len(moving) * objective.samples)):
@@ -65,20 +87,32 @@ def _fit_and_weight(query: Query, objective: Objective, first: WeightedTraces) -
         for fit, estimate in zip(moving, objective.estimates([fit.approximation for fit in moving]), strict=True):
             fit.step(estimate)
         query.show_progress(0, f"vi: step {step + 1}, ELBO {max(fit.elbo for fit in fits):,.1f}")
-    job, total = objective.job(_proposal(fits, objective.prior)), max(1, query.meter.at_most(most_samples(query)))
-    sampling = query.subquery()
-    batches = sampling.map_with_seed(job, total, query.seed, query.runner.batch_size(query.num_samples))
-    posterior = sampling.weighted_posterior(take_enough(batches, sampling))
-    for concern in _blind_spots(first, len(fits), query.target.observations):
-        posterior.diagnostics = posterior.diagnostics.with_concern(concern)
-    query.target.statistics.add(sampling.target.statistics)
-    return posterior
 
 
-def _blind_spots(first: WeightedTraces, starts: int, observations: Observations) -> Iterator[str]:
+def _has_mode_found_once(fits: Sequence["_Fit"], coordinates: Array) -> bool:
+    """Whether a fit with some evidence is far from all others, in the marked coordinates.
+
+    The share of starts that are alone at a mode estimates the chance that another would find a new one (Good, 1953).
+    """
+    fits = [fit for fit in fits if fit.log_evidence > -math.inf]
+    if len(fits) < 2:
+        return False
+    means = np.array([fit.approximation.mean for fit in fits])
+    log_probs = np.array([fit.approximation.log_prob(means, np.broadcast_to(coordinates, means.shape)) for fit in fits])
+    is_near = 2 * (log_probs.diagonal()[:, None] - log_probs) < _MODES_APART**2 + coordinates.sum()
+    log_evidences = np.array([fit.log_evidence for fit in fits])
+    is_heavy = log_evidences > log_evidences.max() + math.log(_LEAST_MODE)
+    return bool((is_heavy & ((is_near | is_near.T).sum(axis=1) == 1)).any())
+
+
+def _blind_spots(
+    first: WeightedTraces, fits: Sequence["_Fit"], objective: Objective, observations: Observations
+) -> Iterator[str]:
     """Concerns about modes that the fits are likely to lack, which their weights would not show."""
-    if starts < FEWEST_STARTS:
-        yield f"it was fitted from only {starts} starts, so it could well miss a mode"
+    if len(fits) < FEWEST_STARTS:
+        yield f"it was fitted from only {len(fits)} starts, so it could well miss a mode"
+    elif _has_mode_found_once(fits, objective.always_used):
+        yield "it has a mode that only one of its starts found, so there may be others that none did"
     for site, column in first.latents(observations).items():
         visits = np.bincount(column.traces, minlength=len(first))[first.finished]
         if site.control and column.values.dtype.kind == "f" and visits.max() > max(1, visits.min()):
@@ -87,10 +121,10 @@ def _blind_spots(first: WeightedTraces, starts: int, observations: Observations)
 
 
 def _starts(log_weights: Array) -> list[int]:
-    """The heaviest traces, and as many others, since a heavy mode may have a poor basin."""
+    """The heaviest few traces, and then others, since a heavy mode may have a poor basin."""
     possible = np.flatnonzero(log_weights > -np.inf)
     heaviest = possible[np.argsort(-log_weights[possible])[: FEWEST_STARTS // 2]]
-    return list(dict.fromkeys([*heaviest.tolist(), *possible[:FEWEST_STARTS].tolist()]))[:FEWEST_STARTS]
+    return list(dict.fromkeys([*heaviest.tolist(), *possible[:_MOST_STARTS].tolist()]))[:_MOST_STARTS]
 
 
 @dataclass

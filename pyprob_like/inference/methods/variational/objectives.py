@@ -24,7 +24,13 @@ from pyprob_like.inference.methods.variational.family import Approximation, Grad
 from pyprob_like.inference.proposals import FollowedDraws, Proposal, ProposalState, Proposed
 from pyprob_like.inference.query import Query
 from pyprob_like.inference.target import Target, TargetJob
-from pyprob_like.inference.unconstrained import UnconstrainedSpace, joined, split_by_name, unconstrained_draws
+from pyprob_like.inference.unconstrained import (
+    UnconstrainedSpace,
+    joined,
+    share_on_edges,
+    split_by_name,
+    unconstrained_draws,
+)
 from pyprob_like.inference.weighted_traces import WeightedTraces
 from pyprob_like.inference.weights import Weights
 from pyprob_like.traces import Observations
@@ -35,6 +41,8 @@ _MOST_DENSE_BY_SCORES, _MOST_DENSE_BY_GRADIENTS = 20, 100
 _FIRST_SCALE = 0.3
 #: Bounds on the executions for one gradient of one fit.
 _FEWEST_SAMPLES, _MOST_SAMPLES = 24, 256
+#: The most weight that unconstrained coordinates may lose, in draws that round to a bound of their support.
+_MOST_ON_EDGES = 0.001
 
 
 class Estimate(NamedTuple):
@@ -67,6 +75,8 @@ class Objective(Protocol):
     samples: int
     #: The prior, or what is nearest to it in the family.
     prior: Approximation
+    #: Shape (d,): which coordinates every execution reads.
+    always_used: Array
 
     def start_at(self, row: int) -> Approximation:
         """A narrow approximation around one of the first traces."""
@@ -91,7 +101,8 @@ class BlackBox:
         )
         self._starts = self._layouts.ordered.gather(latents, z, len(first))
         d = self._layouts.ordered.size
-        is_dense = d <= _MOST_DENSE_BY_SCORES and not np.isnan(self._starts[first.finished]).any()
+        self.always_used = ~np.isnan(self._starts[first.finished]).any(axis=0)
+        is_dense = d <= _MOST_DENSE_BY_SCORES and bool(self.always_used.all())
         self.prior = Approximation.around(np.zeros(d), np.ones(d), is_dense, np.zeros(self._layouts.num_logits))
         parameters = d + (d * (d + 1) // 2 if is_dense else d) + self._layouts.num_logits
         self.samples = min(max(2 * parameters, _FEWEST_SAMPLES), _MOST_SAMPLES)
@@ -225,6 +236,9 @@ class Reparameterised:
         self._space = space = UnconstrainedSpace(query.target, possible)
         if space.held or space.varying:
             raise NotDifferentiable.because("not all of its draws are continuous and always made")
+        if share_on_edges(possible, query.target.observations) > _MOST_ON_EDGES:
+            raise NotDifferentiable.because("some of its draws are closer to a bound than floats can tell")
+        self.always_used = np.ones(space.size, dtype=bool)
         self._starts = space.vectors(space.point_of(first))
         starts = self._starts[first.log_weights > -np.inf]
         low, middle, high = np.quantile(starts, [0.16, 0.5, 0.84], axis=0)
