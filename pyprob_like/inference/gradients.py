@@ -42,8 +42,10 @@ class TensorDensity:
         draws = {name: table if table.ndim else table.expand(size) for name, table in draws.items()}
         terms, failed = self.runs(Points(draws, size, unconstrained))
         total = terms.total()[:size]
+        # A draw that rounds to a pole of its prior is no failure to discard: the posterior goes on beyond it.
         is_valid = total < math.inf
-        return torch.where(is_valid & torch.from_numpy(~failed) if failed.any() else is_valid, total, self._failed)
+        invalid = self._failed if math.isnan(self._failed) else torch.where(total == math.inf, math.nan, self._failed)
+        return torch.where(is_valid & torch.from_numpy(~failed) if failed.any() else is_valid, total, invalid)
 
     def checked(self, values: Mapping[str, Any], unconstrained: bool, expected: Array) -> Tensor:
         """The log density, which must be the `expected` one of an ordinary run wherever that is above zero."""

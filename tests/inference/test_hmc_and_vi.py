@@ -257,7 +257,7 @@ def test_vi_keeps_the_draws_that_round_to_a_bound():
 
 def test_vi_survives_a_simulator_that_fails_far_beyond_its_prior():
     def model():
-        pp.observe(Poisson(pp.sample(Gamma(0.02, 1), name="rate")), name="count")
+        pp.observe(Bernoulli(pp.sample(Gamma(0.1, 1), name="percent") / 100), name="heads")
 
-    posterior = pp.infer(on_tensors(model), {"count": 0}, method="vi", num_samples=2000, seed=0)
-    assert_evidence(posterior, -0.02 * math.log(2))
+    posterior = pp.infer(on_tensors(model), {"heads": 0}, method="vi", num_samples=2000, seed=0)
+    assert_evidence(posterior, math.log(1 - 0.1 / 100))

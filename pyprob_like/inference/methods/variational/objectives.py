@@ -101,7 +101,7 @@ class BlackBox:
         )
         self._starts = self._layouts.ordered.gather(latents, z, len(first))
         d = self._layouts.ordered.size
-        self.always_used = ~np.isnan(self._starts[first.finished]).any(axis=0)
+        self.always_used: Array = np.isnan(self._starts[first.finished]).sum(axis=0) == 0
         is_dense = d <= _MOST_DENSE_BY_SCORES and bool(self.always_used.all())
         self.prior = Approximation.around(np.zeros(d), np.ones(d), is_dense, np.zeros(self._layouts.num_logits))
         parameters = d + (d * (d + 1) // 2 if is_dense else d) + self._layouts.num_logits
