@@ -158,4 +158,5 @@ def test_a_recorded_function_gives_what_it_would_have(function, is_replayed):
 def test_a_draw_that_rounds_to_a_pole_is_not_discarded_as_impossible():
     model = pp.Model(lambda: pp.sample(d.Beta(0.05, 0.05), name="p"), tensors=True, on_failure="discard")
     log_density, _ = pp.Target(model).log_density_and_gradient({"p": np.array([0.0, 50.0])}, ["p"])
-    assert np.isfinite(log_density[0]) and np.isnan(log_density[1])
+    assert np.isfinite(log_density[0])
+    assert np.isnan(log_density[1])
