@@ -127,6 +127,13 @@ def test_covariates_and_written_data_are_in_the_density():
     assert slope.grad.item() == pytest.approx(-0.5 + 0.5 - 2 + 2.5 / 4)
 
 
+def root_or_itself(x):
+    try:
+        return torch.linalg.cholesky(-x[:1, None])
+    except RuntimeError:
+        return x
+
+
 @pytest.mark.parametrize(
     ("function", "is_replayed"),
     [
@@ -137,6 +144,8 @@ def test_covariates_and_written_data_are_in_the_density():
         (lambda x: x + torch.from_numpy(np.sin(x.numpy())), False),
         (lambda x: x[x > 0].sum(), False),
         (lambda x: torch.zeros(2).add_(x), False),
+        (lambda x: x * torch.tensor([x[0], x[1]]).sign(), False),
+        (root_or_itself, False),
     ],
 )
 def test_a_recorded_function_gives_what_it_would_have(function, is_replayed):
@@ -144,3 +153,10 @@ def test_a_recorded_function_gives_what_it_would_have(function, is_replayed):
     for x in map(torch.tensor, [[1.0, 2], [2.0, 3], [3.0, 1], [4.0, 4], [-5.0, 1], [1.0, 6]]):
         assert torch.equal(traced(x)[0], function(x))
     assert traced.is_replayed == is_replayed
+
+
+def test_a_draw_that_rounds_to_a_pole_is_not_discarded_as_impossible():
+    model = pp.Model(lambda: pp.sample(d.Beta(0.05, 0.05), name="p"), tensors=True, on_failure="discard")
+    log_density, _ = pp.Target(model).log_density_and_gradient({"p": np.array([0.0, 50.0])}, ["p"])
+    assert np.isfinite(log_density[0])
+    assert np.isnan(log_density[1])
