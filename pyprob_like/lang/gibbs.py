@@ -42,7 +42,7 @@ _WINDOWS, _SWEEPS_PER_WINDOW = 4, 15
 _MOST_THINNING = 64
 #: With less thinning than this, the chains are too short to tell.
 _PATIENCE = 4
-#: GraphChains with a larger R-hat were not yet warm, so their draws are dropped and their steps are tuned again.
+#: Chains with a larger R-hat were not yet warm, so their draws are dropped and their steps are tuned again.
 _WARM_R_HAT = 1.1
 
 #: What is kept of the chains at one time: the values that traces need, and the log likelihood of each.

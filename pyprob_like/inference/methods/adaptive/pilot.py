@@ -102,7 +102,8 @@ class Pilot:
             return points, needed
         rows = _peaks(self._earlier[0], layout, self._query.target.observations)[: 1 + self._size // 4]
         order = np.argsort(np.concatenate([np.arange(len(rows)) - 0.5, np.arange(len(points.z))]))
-        return EncodedTraces.concatenate([self._earlier_at(layout, rows), points]).take(order), needed + min(
+        starts = EncodedTraces.concatenate([self._earlier_at(layout, rows), points]).take(order)
+        return starts, needed + min(
             needed, len(rows)
         )
 
