@@ -103,9 +103,7 @@ class Pilot:
         rows = _peaks(self._earlier[0], layout, self._query.target.observations)[: 1 + self._size // 4]
         order = np.argsort(np.concatenate([np.arange(len(rows)) - 0.5, np.arange(len(points.z))]))
         starts = EncodedTraces.concatenate([self._earlier_at(layout, rows), points]).take(order)
-        return starts, needed + min(
-            needed, len(rows)
-        )
+        return starts, needed + min(needed, len(rows))
 
     def earlier_points(self, layout: VectorLayout) -> EncodedTraces:
         """Different samples of an earlier attempt, drawn by weights that are tempered enough to leave so many."""
