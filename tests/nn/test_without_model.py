@@ -9,7 +9,7 @@ import pyprob_like as pp
 from pyprob_like.distributions import Categorical, Dirichlet, Exact, Exponential, Normal, Poisson, TruncatedNormal
 from pyprob_like.nn.threads import torch_threads
 from tests.frozen import FOLDER
-from tests.models import g, small_network, unreliable
+from tests.models import g, narrow, small_network, unreliable
 from tests.monte_carlo import SIGMAS
 
 pytestmark = unreliable
@@ -33,8 +33,8 @@ def two():
 DATA = {"y": [6, 7, 5]}
 
 
-def test_a_file_is_all_that_is_needed(g_network, tmp_path):
-    g_network.save(tmp_path / "network.h5")
+def test_a_file_is_all_that_is_needed(tmp_path):
+    pp.train(g, 20_000, seed=0, architecture=narrow()).save(tmp_path / "network.h5")
     (tmp_path / "data.csv").write_text("y\n2\n")
     with pytest.warns(pp.InferenceWarning, match="is approximate"):
         posterior = pp.load(tmp_path / "network.h5").infer(tmp_path / "data.csv", seed=0)
