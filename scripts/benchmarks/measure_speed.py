@@ -60,14 +60,14 @@ def hmm(seed: int) -> dict[str, float]:
     measurements |= {"training": 100_000 / seconds, "vectorized": query(vectorized, count=200_000)}
     query(model, count=2000, workers=2)
     measurements |= {"network": query(model, count=50_000), "workers": query(model, count=50_000, workers=2)}
-    return measurements | {"alone": query(pp.Model(model.forward, reentrant=False), count=500)}
+    return measurements | {"alone": query(pp.Model(model.forward, reentrant=False), count=10_000)}
 
 
 def remote(program: str, seed: int) -> dict[str, float]:
     settings = {
         "fibers": (["--fibers"], {}, 40_960),
-        "forked": ([], {}, 4096),
-        "forked in two processes": ([], {"processes": 2}, 4096),
+        "forked": ([], {}, 10_000),
+        "forked in two processes": ([], {"processes": 2}, 10_000),
         "32 PPX 1.0 processes": (["--fibers"], {"extension": False, "processes": 32}, 2048),
         "one PPX 1.0 process": (["--fibers"], {"extension": False}, 600),
     }
@@ -135,7 +135,7 @@ def overhead(seed: int) -> dict[str, float]:
         "bare": rate(lambda: [slow(nothing, nothing) for _ in range(500)], 500),
         "with the network": sampling(slow, data, 10_000, network=network, seed=seed),
         "training": rate(pp.train, 10_000, slow, 10_000, seed=seed),
-        "one at a time": sampling(pp.Model(slow, reentrant=False), data, 300, network=network, seed=seed),
+        "one at a time": sampling(pp.Model(slow, reentrant=False), data, 2000, network=network, seed=seed),
     }
 
 
