@@ -201,7 +201,7 @@ def test_the_rates_of_a_simpy_queue():
     for last, step in zip(waits, np.diff(waits), strict=False):
         tail = service / (arrival + service) * np.exp(-np.where(step > 0, service, arrival) * abs(step))
         joint = joint * tail * (arrival if last + step > 0 else 1)
-    network = pp.train(pp.simulate(counter.model, 5000, seed=0), passes=4, seed=0)
+    network = pp.train(pp.simulate(counter.model, 15_000, seed=0), passes=3, seed=0)
     posterior = pp.infer(counter.model, {"wait": waits}, network=network, num_samples=1000, seed=0)
     assert posterior.approximate
     for name, values in (("arrival_rate", arrival), ("service_rate", service)):
