@@ -19,7 +19,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from itertools import combinations, islice
+from itertools import combinations, islice, product
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
@@ -237,7 +237,9 @@ def _follow(copies: _Copies, by_link: dict[Link, list[_Run]], seed: int) -> list
         )
         if odds >= _ODDS or (addresses and has_all_rounds):
             break
-        if not odds and not addresses and (has_all_rounds or time.monotonic() > deadline):
+        # Copies that have just come to agree need one more run to show whether they vary together.
+        begin_to_agree = len(history) == 2 and any(a[0] != b[0] and a[1] == b[1] for a, b in combinations(histories, 2))
+        if not (odds or addresses or begin_to_agree) and (has_all_rounds or time.monotonic() > deadline):
             break
     concerns = []
     if _odds_of_shared_noise(histories) >= _ODDS:
@@ -261,17 +263,17 @@ def _odds_of_shared_noise(histories: Sequence[Sequence[_Run]]) -> float:
     """The odds against chance that two copies sent the same varying sequence of numbers. Zero if none did.
 
     Independent runs could have come in any order, so the odds are the number of distinct orders of that sequence,
-    divided by the number of comparisons.
+    divided by the number of comparisons. It may begin at the second run: copies that are seeded from the clock at
+    each start may first have been started on either side of a tick.
     """
     prefixes = {prefix for history in histories for run in history for prefix in run.numbers}
-    pairs, most_orders = list(combinations(histories, 2)), 0
-    for prefix in prefixes:
-        for pair in pairs:
-            left, right = ([run.numbers.get(prefix) for run in history] for history in pair)
-            if left == right and len(counts := Counter(left)) > 1:
-                orders = math.factorial(len(left)) // math.prod(map(math.factorial, counts.values()))
-                most_orders = max(most_orders, orders)
-    return most_orders / max(1, len(prefixes) * len(pairs))
+    comparisons, most_orders = list(product(prefixes, combinations(histories, 2), (0, 1))), 0
+    for prefix, pair, start in comparisons:
+        left, right = ([run.numbers.get(prefix) for run in history[start:]] for history in pair)
+        if left == right and len(counts := Counter(left)) > 1:
+            orders = math.factorial(len(left)) // math.prod(map(math.factorial, counts.values()))
+            most_orders = max(most_orders, orders)
+    return most_orders / max(1, len(comparisons))
 
 
 def _pointers(histories: Sequence[Sequence[_Run]]) -> str:

@@ -4,6 +4,7 @@ import random
 import subprocess
 import sys
 import threading
+import traceback
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from functools import cache, partial
 
@@ -84,7 +85,8 @@ def test_errors_and_restarts_get_through_an_executor_that_keeps_only_their_text(
     with KeepsOnlyTextOfErrors(1) as executor:
         with pytest.raises(pp.SimulatorError, match="ZeroDivisionError") as caught:
             pp.simulate(lambda: 1 / (pp.sample(Normal(0, 1)) < 2.5), 2000, seed=0, executor=executor)
-        assert "in <lambda>" in str(caught.value.__cause__)
+        # Once Dask is imported, exceptions are pickled with their causes, so the worker's lines come in either form.
+        assert "in <lambda>" in "".join(traceback.format_exception(caught.value.__cause__))
         with pytest.warns(pp.InferenceWarning, match="shares state"):
             traces = pp.simulate(rarely_shares_state, 256, seed=0, executor=executor)
     assert np.array_equal(traces.results, traces["mu"])

@@ -107,6 +107,15 @@ def test_shared_noise_is_found(legacy, arguments, options):
     assert_concern(legacy(arguments, **options), "share their noise")
 
 
+def test_a_seed_from_the_clock_is_found_though_the_first_copies_start_in_different_seconds(
+    program, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    script = f'if [ {{copy}} = 1 ] && mkdir late 2>/dev/null; then sleep 1.1; fi; exec {program} noise,clock,once "$1"'
+    with pp.RemoteModel.launch(["sh", "-c", script, "sh", "{address}"], extension=False, restart=True) as model:
+        assert_concern(model, "share their noise")
+
+
 def test_copies_that_are_listening_share_their_noise_too(listening, program):
     with pp.RemoteModel([listening(program, "noise")[0] for _ in range(2)], extension=False) as model:
         assert_concern(model, "share their noise")
