@@ -236,12 +236,15 @@ class Batch:
         return self
 
     def __exit__(self, exception_type: object, *exception: object) -> None:
+        # The controller refers to this batch. With a cycle, the journal would stay until the next full collection.
+        self._note_local_draws = None
         self.executions.close(hurry=exception_type is not None)
 
     def allow_local_draws(self, allows: Callable[[Site], bool], note: Callable[[Events], None] | None = None) -> None:
         """Let executions draw for themselves, if they can, at the statements that the controller leaves to the prior.
 
         The controller then never sees those events, but `note` gets them. This ends at the first marked rejection loop.
+        The back end may outlive the batch, and keeps `allows`, which should therefore hold nothing large.
         """
         self._note_local_draws = note
         if isinstance(self.executions, DrawsLocally):

@@ -5,6 +5,7 @@ scores them, and hands draws to a proposal.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -88,7 +89,7 @@ class WeightingHandler:
         """
         batch, is_observed = self.batch, self.conditioner.is_observed
         if self.constraints is None and not (self.proposal.answers_uncontrolled or self._stops):
-            batch.allow_local_draws(self._is_noise, self._note_draw)
+            batch.allow_local_draws(partial(_is_noise, self.conditioner.observations), self._note_draw)
         if begin_again is None or self._stops or batch.size < _FEWEST_TO_SPECULATE or not batch.has_costly_pauses:
             batch.run(self)
             return
@@ -219,9 +220,6 @@ class WeightingHandler:
             self._stopped[events.ids[is_last]] = True
             self.batch.stop(events.ids[is_last])
 
-    def _is_noise(self, site: Site) -> bool:
-        return site.kind == SAMPLE and not site.control and not self.conditioner.is_observed(site)
-
     def _note_draw(self, events: Events) -> None:
         if not self.statistics.report.draws_between_data:
             self._stage_of_last_draw[events.ids] = self.stages(events.ids)
@@ -276,6 +274,10 @@ class WeightingHandler:
         for index in {failed // per_data_set for failed in batch.failed} - statistics.first_failures.keys():
             ids = range(index * per_data_set, (index + 1) * per_data_set)
             statistics.first_failures[index] = batch.first_failure(ids) or ""
+
+
+def _is_noise(observations: Observations, site: Site) -> bool:
+    return site.kind == SAMPLE and not site.control and not site.is_observed(observations.given)
 
 
 class Conditioner:

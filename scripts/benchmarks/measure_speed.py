@@ -102,6 +102,12 @@ def effective(name: str, seconds: str, seed: int) -> dict[str, float]:
     return measurements
 
 
+def alone(seed: int) -> dict[str, float]:
+    model, data = example("influenza")
+    query = partial(sampling, data=data, count=20_000, network=warm_up(model, data, traces=20_000), seed=seed)
+    return {"interleaved": query(model), "alone": query(pp.Model(model.forward, reentrant=False))}
+
+
 def save_gaussian(folder: str) -> dict[str, float]:
     pp.train(example("gaussian")[0], 20_000, seed=0).save(f"{folder}/ours.h5")
     return {}

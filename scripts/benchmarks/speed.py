@@ -118,6 +118,12 @@ def influenza(repeats: int) -> None:
     report("influenza", [Row(work, peer, column(runs[peer], a), column(ours, b)) for work, peer, a, b in against])
 
 
+def alone(repeats: int) -> None:
+    (runs,) = in_turns(repeats, (SPEED, "alone"))
+    rates = column(runs, "interleaved"), column(runs, "alone")
+    report("alone", [Row("Influenza traces, one at a time", "interleaved", *rates)])
+
+
 def trained_alike(repeats: int, title: str, libraries: dict[str, tuple[Any, ...]]) -> dict[str, list[dict[str, Any]]]:
     """Run each library with the same time for training, print how far it got, and return its runs."""
     all_runs = in_turns(repeats, *((*command, TRAINING_SECONDS) for command in libraries.values()))
@@ -180,4 +186,4 @@ def shares(repeats: int) -> None:
     )
 
 
-PARTS = (hmm, remote, effective, influenza, latency, overhead, scale, shares)
+PARTS = (hmm, remote, effective, influenza, alone, latency, overhead, scale, shares)

@@ -50,13 +50,17 @@ def unresolved_branch(traces: WeightedTraces, weights: Weights, observations: Ob
 
 def _poor_branches(site: Site, column: Column, weights: Array, fewest: float) -> Iterator[tuple[int, Array]]:
     """Each value of an element that has many draws and may have few effective ones, with the traces that have it."""
-    rows = np.flatnonzero(column.counts < _MOST_ADDRESSES)
+    # A column may have millions of rows, so this makes as few arrays of that length as it can.
+    rows = column.counts < _MOST_ADDRESSES if column.counts.max(initial=0) >= _MOST_ADDRESSES else slice(None)
     owners, counts = column.traces[rows], column.counts[rows]
-    for values in column.values[rows].reshape(len(rows), math.prod(site.shape)).T[:_MOST_ADDRESSES].astype(np.int64):
-        if not len(values) or np.ptp(values) > len(weights):
+    for values in column.values[rows].reshape(len(owners), math.prod(site.shape)).T[:_MOST_ADDRESSES]:
+        if not len(values) or int(values.max()) - (least := int(values.min())) > len(weights):
             continue
-        branches = (values - values.min()) * _MOST_ADDRESSES + counts
-        totals, squares = np.bincount(branches, weights[owners]), np.bincount(branches, weights[owners] ** 2)
+        branches = values.astype(np.int64)
+        branches -= least
+        branches *= _MOST_ADDRESSES
+        branches += counts
+        totals, squares = (np.bincount(branches, terms[owners]) for terms in (weights, weights**2))
         is_poor = (totals**2 < _LEAST_ESS * squares) | (squares < 1e-300)
         for branch in np.flatnonzero(is_poor & (np.bincount(branches) >= fewest)):
-            yield int(branch // _MOST_ADDRESSES + values.min()), owners[branches == branch]
+            yield int(branch) // _MOST_ADDRESSES + least, owners[branches == branch]
