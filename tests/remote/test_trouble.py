@@ -269,8 +269,8 @@ def test_the_kernel_is_told_to_give_up_on_a_silent_host(listening, cases, timeou
     with pp.RemoteModel(address, timeout=timeout):
         (connection,) = [
             each
-            for each in psutil.Process().net_connections()
-            if each.raddr and address.endswith(f":{each.raddr.port}")
+            for each in psutil.net_connections()
+            if each.pid == os.getpid() and each.raddr and address.endswith(f":{each.raddr.port}")
         ]
         with fromfd(connection.fd, connection.family, connection.type) as copy:
             assert copy.getsockopt(SOL_SOCKET, SO_KEEPALIVE)
