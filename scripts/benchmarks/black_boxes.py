@@ -69,7 +69,7 @@ def black_boxes(repeats: int) -> None:
                 [task, *(f"{share:.0%}" for share in (*figures, shares["moved, data"], shares["moved, either"]))]
             )
     broken = ["Narrowed: coverage", "local", "An output moved: data", "data or predictions"]
-    show(["Task", "Fresh data: coverage", "local", "data", "any of these", "predictions", *broken], rows)
+    show(["Task", "Fresh data: coverage", "local", "data", "any", "predictions", *broken], rows)
 
 
 def _cells(runs: list[dict[str, Any]]) -> list[str]:
