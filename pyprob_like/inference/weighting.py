@@ -277,6 +277,7 @@ class WeightingHandler:
 
 
 def _is_noise(observations: Observations, site: Site) -> bool:
+    """Whether a site is an uncontrolled draw with no data. As a method, it would keep the handler's batch alive."""
     return site.kind == SAMPLE and not site.control and not site.is_observed(observations.given)
 
 

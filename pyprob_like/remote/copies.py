@@ -263,8 +263,8 @@ def _odds_of_shared_noise(histories: Sequence[Sequence[_Run]]) -> float:
     """The odds against chance that two copies sent the same varying sequence of numbers. Zero if none did.
 
     Independent runs could have come in any order, so the odds are the number of distinct orders of that sequence,
-    divided by the number of comparisons. It may begin at the second run: copies that are seeded from the clock at
-    each start may first have been started on either side of a tick.
+    divided by the number of comparisons. The sequences are also compared without their first runs, since two copies
+    that take their seeds from the clock may have made those runs in different seconds.
     """
     prefixes = {prefix for history in histories for run in history for prefix in run.numbers}
     comparisons, most_orders = list(product(prefixes, combinations(histories, 2), (0, 1))), 0
